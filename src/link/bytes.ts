@@ -1,0 +1,47 @@
+/** Node's Buffer where there is one. Read from `globalThis` so that no bundler adds a polyfill for it. */
+export const NodeBuffer = (globalThis as { Buffer?: typeof Buffer }).Buffer
+
+export const encoder = new TextEncoder()
+export const decoder = new TextDecoder('utf-8', { ignoreBOM: true })
+
+/** Memory that may not be zeroed, and may be part of a larger buffer: fill it, and never send its `.buffer`. */
+export const allocate: (size: number) => Uint8Array = NodeBuffer
+  ? NodeBuffer.allocUnsafe
+  : (size) => new Uint8Array(size)
+
+export function concat(parts: readonly Uint8Array[], size: number): Uint8Array {
+  if (parts.length === 1) return parts[0] as Uint8Array
+  const whole = allocate(size)
+  let at = 0
+  for (const part of parts) {
+    whole.set(part, at)
+    at += part.length
+  }
+  return whole
+}
+
+export function copy(bytes: Uint8Array): Uint8Array {
+  const twin = allocate(bytes.length)
+  twin.set(bytes)
+  return twin
+}
+
+export const toBytes = (message: Uint8Array | string): Uint8Array =>
+  typeof message === 'string' ? encoder.encode(message) : message
+
+export const toText = (message: Uint8Array | string): string =>
+  typeof message === 'string' ? message : decoder.decode(message)
+
+export const readUint32 = (bytes: Uint8Array, at: number): number =>
+  (((bytes[at] as number) << 24) |
+    ((bytes[at + 1] as number) << 16) |
+    ((bytes[at + 2] as number) << 8) |
+    (bytes[at + 3] as number)) >>>
+  0
+
+export function writeUint32(bytes: Uint8Array, at: number, value: number): void {
+  bytes[at] = value >>> 24
+  bytes[at + 1] = value >>> 16
+  bytes[at + 2] = value >>> 8
+  bytes[at + 3] = value
+}

@@ -1,0 +1,29 @@
+export type Timer = ReturnType<typeof setTimeout>
+
+const settled = Promise.resolve()
+
+/** Runs a task once the current one has finished. Cheaper in Node than `queueMicrotask`, and never throttled. */
+export function soon(task: () => void): void {
+  settled.then(task)
+}
+
+/** `setTimeout`, except that a delay beyond its range of 24 days does not fire at once. */
+export const after = (ms: number, task: () => void): Timer => setTimeout(task, Math.min(Math.max(ms, 0), 2 ** 31 - 1))
+
+/** Waits for a promise to settle either way, but for no longer than `ms`. */
+export function atMost(ms: number, promise: Promise<unknown>): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = after(ms, resolve)
+    const done = (): void => {
+      clearTimeout(timer)
+      resolve()
+    }
+    promise.then(done, done)
+  })
+}
+
+/** The pause before retry number `attempt`, from 0: it doubles up to `max`, less up to half to spread a crowd. */
+export const backoff = (attempt: number, min: number, max: number): number =>
+  Math.min(min * 2 ** attempt, max) * (0.5 + Math.random() / 2)
+
+export const noop = (): void => {}

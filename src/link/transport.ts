@@ -1,0 +1,32 @@
+import type { Link } from './link.js'
+
+/** Options for TLS, handed to Node as they are: `ca`, `cert`, `key`, `servername` and so on. */
+export type TlsOptions = object
+
+/** What a transport is told when it dials. */
+export interface DialOptions {
+  tls?: TlsOptions
+}
+
+/** What a transport is told when it listens. */
+export interface ListenOptions {
+  tls?: TlsOptions
+  /** To be called with each new link. */
+  accept(link: Link): void
+}
+
+/** A transport that is listening. */
+export interface Listening {
+  /** The address to dial, with the port that was really bound. */
+  url: string
+  /** Stops taking new links. Links already accepted are closed by their owner. */
+  close(): void | Promise<void>
+  /** Called after the links have closed, to drop whatever never became one. */
+  destroy?(): void
+}
+
+/** A URL scheme of your own: `transports: { scheme: transport }`. */
+export interface Transport {
+  dial?(url: string, options: DialOptions): Link | Promise<Link>
+  listen?(url: string, options: ListenOptions): Listening | Promise<Listening>
+}

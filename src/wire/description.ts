@@ -1,0 +1,73 @@
+import { isRecord, refusal } from './error.js'
+
+/** What a kite says about itself. Only `ctx.identity` is verified. */
+export interface KiteInfo {
+  username: string
+  environment: string
+  name: string
+  version: string
+  region: string
+  hostname: string
+  id: string
+}
+
+/** Who the other end was verified to be. An `auth` function may add plain data of its own. */
+export interface Identity {
+  username: string
+  /** When the credentials lapse, in milliseconds since 1970. The connection ends then, unless they are renewed. */
+  expiresAt?: number
+  [claim: string]: unknown
+}
+
+/** What a kite presents, such as `{ type: 'token', key }`. */
+export interface Credentials {
+  type: string
+  key: string
+  [field: string]: unknown
+}
+
+export const INFO_FIELDS = ['username', 'environment', 'name', 'version', 'region', 'hostname', 'id'] as const
+
+/** The username of a kite that was given none. It yields to a verified one. */
+export const ANONYMOUS = 'anonymous'
+
+const MAX_NAME = 256
+const MAX_METHODS = 10_000
+
+export const isName = (value: unknown): value is string => typeof value === 'string' && value.length <= MAX_NAME
+
+/** Checks a description from the network or from options, and keeps only its known fields. */
+export function toInfo(value: unknown): KiteInfo {
+  const given = isRecord(value) ? value : {}
+  const info = {} as KiteInfo
+  for (const field of INFO_FIELDS) {
+    const text = given[field] ?? ''
+    if (!isName(text) || (field === 'id' && !text))
+      throw refusal('argumentError', `A kite's ${field} must be text of 1 to ${MAX_NAME} characters`)
+    info[field] = text
+  }
+  return info
+}
+
+export function toMethodNames(value: unknown): string[] {
+  if (Array.isArray(value) && value.length <= MAX_METHODS && value.every(isName)) return value
+  throw refusal('tooLarge', `A kite may offer ${MAX_METHODS} methods, with names of up to ${MAX_NAME} characters`)
+}
+
+export const toCredentials = (value: unknown): Credentials | undefined =>
+  isRecord(value) && typeof value.type === 'string' ? (value as Credentials) : undefined
+
+/** Reads a stamped identity. Its expiry is given as the time left, and is put on this machine's clock. */
+export function toIdentity(identity: unknown, expiresIn: unknown): Identity | undefined {
+  if (!isRecord(identity)) return undefined
+  return (typeof expiresIn === 'number' ? { ...identity, expiresAt: Date.now() + expiresIn } : identity) as Identity
+}
+
+/** Whether two identities are one holder, though their credentials may have been renewed in between. */
+export const sameHolder = (a?: Identity, b?: Identity): boolean => !a === !b && a?.username === b?.username
+
+/** 128 random bits, shaped like a UUID. `crypto.randomUUID` is missing on pages served over plain HTTP. */
+export function randomId(): string {
+  const hex = Array.from(crypto.getRandomValues(new Uint8Array(16)), (byte) => (byte + 256).toString(16).slice(1))
+  return [0, 4, 6, 8, 10].map((from, i) => hex.slice(from, [4, 6, 8, 10, 16][i]).join('')).join('-')
+}

@@ -1,0 +1,150 @@
+import { NodeBuffer } from '../link/bytes.js'
+import { noop } from '../link/time.js'
+import { KiteError, messageOf, refusal } from './error.js'
+import { BINARY_KINDS, Ext, isStream, type Reference } from './extensions.js'
+import type { Writer } from './writer.js'
+
+/** Collects the path to a value that cannot travel while the stack unwinds, so that success pays nothing for it. */
+class Unsendable {
+  readonly path: string[] = []
+  constructor(
+    readonly why: string,
+    readonly type: 'sendError' | 'tooLarge' = 'sendError',
+  ) {}
+}
+
+function within(step: string, thrown: unknown): unknown {
+  if (thrown instanceof KiteError) return thrown
+  const fault = thrown instanceof Unsendable ? thrown : new Unsendable(`reading it threw: ${messageOf(thrown)}`)
+  fault.path.unshift(step)
+  return fault
+}
+
+/** Writes a value, or throws a KiteError that says which part of `label` cannot travel, and why. */
+export function encode(writer: Writer, value: unknown, depth: number, label: string): void {
+  try {
+    write(writer, value, depth)
+  } catch (thrown) {
+    const fault = within(label, thrown)
+    if (!(fault instanceof Unsendable)) throw fault
+    const path = fault.path.slice(0, 12).join('') + (fault.path.length > 12 ? '…' : '')
+    throw refusal(fault.type, `Cannot send ${path}: ${fault.why}`)
+  }
+}
+
+function write(writer: Writer, value: unknown, depth: number): void {
+  if (typeof value === 'number') writer.number(value)
+  else if (typeof value === 'string') writeString(writer, value)
+  else if (typeof value === 'object') {
+    if (value === null) writer.byte(0xc0)
+    else if (depth < 1) throw new Unsendable('it is circular, or nested deeper than limits.depth', 'tooLarge')
+    else if (Array.isArray(value)) writeArray(writer, value, depth - 1)
+    else if (Object.getPrototypeOf(value) === Object.prototype && !(Symbol.asyncIterator in value))
+      writeRecord(writer, value, depth - 1)
+    else writeInstance(writer, value, depth - 1)
+  } else if (typeof value === 'boolean') writer.byte(value ? 0xc3 : 0xc2)
+  else if (value === undefined) {
+    writer.byte(0xd4)
+    writer.byte(Ext.undefined)
+    writer.byte(0)
+  } else if (typeof value === 'function') writeReference(writer, Ext.function, value)
+  else if (typeof value === 'bigint') writeExtension(writer, Ext.bigint, value.toString(16), depth)
+  else throw new Unsendable('it is a symbol')
+}
+
+function writeString(writer: Writer, text: string): void {
+  if (writer.string(text)) return
+  const body = writer.openExtension(Ext.utf16)
+  for (let i = 0; i < text.length; i++) {
+    writer.byte(text.charCodeAt(i) >> 8)
+    writer.byte(text.charCodeAt(i))
+  }
+  writer.closeExtension(body)
+}
+
+function writeArray(writer: Writer, items: readonly unknown[], depth: number): void {
+  const length = items.length
+  writer.array(length)
+  let i = 0
+  try {
+    for (; i < length; i++) write(writer, items[i], depth)
+  } catch (thrown) {
+    throw within(`[${i}]`, thrown)
+  }
+}
+
+function writeRecord(writer: Writer, record: object, depth: number): void {
+  const keys = Object.keys(record)
+  writer.map(keys.length)
+  let i = 0
+  try {
+    for (; i < keys.length; i++) {
+      const key = keys[i] as string
+      writeString(writer, key)
+      write(writer, (record as Record<string, unknown>)[key], depth)
+    }
+  } catch (thrown) {
+    throw within(`.${keys[i]}`, thrown)
+  }
+}
+
+function writeExtension(writer: Writer, type: number, content: unknown, depth: number): void {
+  const body = writer.openExtension(type)
+  write(writer, content, depth)
+  writer.closeExtension(body)
+}
+
+function writeReference(writer: Writer, kind: Reference['kind'], value: object): void {
+  writer.reserve(6)
+  writer.byte(0xd6)
+  writer.byte(kind)
+  writer.references ??= []
+  writer.references.push({ kind, value, offset: writer.at })
+  writer.bytes.fill(0, writer.at, writer.at + 4)
+  writer.at += 4
+}
+
+function writeBinary(writer: Writer, kind: string, bytes: Uint8Array): void {
+  if (kind === 'Uint8Array') {
+    writer.sized(0xc5, bytes.length)
+    writer.raw(bytes)
+    return
+  }
+  if (!BINARY_KINDS.includes(kind)) throw new Unsendable(`a ${kind} cannot travel`)
+  const body = writer.openExtension(Ext.binary)
+  writer.byte(BINARY_KINDS.indexOf(kind))
+  writer.raw(bytes)
+  writer.closeExtension(body)
+}
+
+/** Goes by the built-in tag and not by `instanceof`, so that values from another realm travel too. */
+const tagOf = (value: object): string => Object.prototype.toString.call(value).slice(8, -1)
+
+function writeInstance(writer: Writer, value: object, depth: number): void {
+  if (value instanceof Uint8Array) {
+    writeBinary(writer, NodeBuffer?.isBuffer(value) ? 'Buffer' : 'Uint8Array', value)
+    return
+  }
+  const tag = tagOf(value)
+  if (ArrayBuffer.isView(value))
+    writeBinary(writer, tag, new Uint8Array(value.buffer, value.byteOffset, value.byteLength))
+  else if (tag === 'ArrayBuffer') writeBinary(writer, tag, new Uint8Array(value as ArrayBuffer))
+  else if (tag === 'Date') writeExtension(writer, Ext.date, (value as Date).getTime(), depth)
+  else if (tag === 'Set') writeExtension(writer, Ext.set, [...(value as Set<unknown>)], depth + 1)
+  else if (tag === 'Map') writeExtension(writer, Ext.map, [...(value as Map<unknown, unknown>)].flat(), depth + 1)
+  else if (tag === 'Error' || value instanceof Error) {
+    const { name, message, cause } = value as Error
+    const fields = { ...value, name, message, ...(cause !== undefined && { cause }) }
+    delete (fields as Error).stack
+    writeExtension(writer, Ext.error, fields, depth + 1)
+  } else if (isStream(value)) {
+    // A Node stream that fails before the other end reads it would otherwise crash the process.
+    ;(value as Partial<NodeJS.EventEmitter>).on?.('error', noop)
+    writeReference(writer, Ext.stream, value)
+  } else if (Object.getPrototypeOf(Object.getPrototypeOf(value) ?? Object.prototype) === null && tag === 'Object')
+    writeRecord(writer, value, depth)
+  else {
+    const advice = tag === 'Promise' ? 'await it first' : 'send plain data, such as { ...value }'
+    throw new Unsendable(`an instance of ${value.constructor?.name || tag} would not arrive as it is; ${advice}`)
+  }
+}

@@ -1,0 +1,109 @@
+const TYPES = [
+  'genericError',
+  'argumentError',
+  'methodNotFound',
+  'peerNotFound',
+  'authenticationError',
+  'permissionDenied',
+  'requestLimitError',
+  'tooLarge',
+  'timeout',
+  'cancelled',
+  'disconnect',
+  'sendError',
+  'invalidResponse',
+] as const
+
+/** The kinds of failure. docs/errors.md says what causes each. */
+export type KiteErrorType = (typeof TYPES)[number]
+
+/** The fields of a `KiteError`, all optional. */
+export interface KiteErrorOptions {
+  /** Default `genericError`. */
+  type?: KiteErrorType
+  code?: unknown
+  data?: unknown
+  cause?: unknown
+  /** Default true. */
+  isLocal?: boolean
+  /** Default true. */
+  mayHaveRun?: boolean
+}
+
+/** What every failed call rejects with. Handlers may throw one to choose the `type`. */
+export class KiteError extends Error {
+  override name = 'KiteError'
+  /** The kind of failure. */
+  readonly type: KiteErrorType
+  /** The application's code, as thrown. */
+  declare readonly code?: unknown
+  /** The application's data, as thrown. */
+  declare readonly data?: unknown
+  /** Whether the error was made on this side. */
+  readonly isLocal: boolean
+  /** False only when the handler certainly did not start, so that a retry is safe. */
+  readonly mayHaveRun: boolean
+
+  constructor(message: string, options: KiteErrorOptions = {}) {
+    super(message, options.cause === undefined ? undefined : { cause: options.cause })
+    this.type = options.type ?? 'genericError'
+    this.isLocal = options.isLocal ?? true
+    this.mayHaveRun = options.mayHaveRun ?? true
+    if (options.code !== undefined) this.code = options.code
+    if (options.data !== undefined) this.data = options.data
+  }
+}
+
+/** An error for something that was stopped before any handler started. */
+export const refusal = (type: KiteErrorType, message: string, cause?: unknown): KiteError =>
+  new KiteError(message, { type, mayHaveRun: false, cause })
+
+export const isRecord = (value: unknown): value is Record<string, unknown> =>
+  typeof value === 'object' && value !== null && !Array.isArray(value)
+
+export function messageOf(thrown: unknown): string {
+  if (isRecord(thrown)) return typeof thrown.message === 'string' ? thrown.message : 'An object was thrown'
+  return typeof thrown === 'string' ? thrown : `${Array.isArray(thrown) ? 'An array' : String(thrown)} was thrown`
+}
+
+/** Keeps a KiteError, and makes a refusal of the given type out of anything else. */
+export const asRefusal = (type: KiteErrorType, thrown: unknown): KiteError =>
+  thrown instanceof KiteError ? thrown : refusal(type, messageOf(thrown), thrown)
+
+/** An error as it travels. */
+export interface ErrorFields {
+  type: KiteErrorType
+  message: string
+  mayHaveRun: boolean
+  code?: unknown
+  data?: unknown
+  cause?: unknown
+  stack?: unknown
+}
+
+export function errorToFields(thrown: unknown, mayHaveRun: boolean, withStack = false): ErrorFields {
+  const type = thrown instanceof KiteError ? thrown.type : 'genericError'
+  const fields: ErrorFields = { type, message: messageOf(thrown), mayHaveRun }
+  if (!isRecord(thrown)) return fields
+  if (!(thrown instanceof Error) && typeof thrown.message !== 'string') fields.data = thrown
+  for (const key of ['code', 'data', 'cause'] as const) if (thrown[key] !== undefined) fields[key] = thrown[key]
+  if (withStack) fields.stack = thrown.stack
+  return fields
+}
+
+export function errorFromFields(value: unknown): KiteError {
+  const fields = isRecord(value) ? value : {}
+  const error = new KiteError(messageOf(value), {
+    type: TYPES.find((type) => type === fields.type),
+    code: fields.code,
+    data: fields.data,
+    cause: fields.cause,
+    isLocal: false,
+    mayHaveRun: fields.mayHaveRun !== false,
+  })
+  if (typeof fields.stack === 'string') error.stack = fields.stack
+  return error
+}
+
+/** The other end sent something that the protocol does not allow. */
+export const malformed = (what: string): KiteError => refusal('invalidResponse', `Malformed message: ${what}`)

@@ -1,0 +1,48 @@
+/** The MessagePack extension types of wire version 1. */
+export const Ext = {
+  undefined: 0,
+  date: 1,
+  bigint: 2,
+  map: 3,
+  set: 4,
+  error: 5,
+  binary: 6,
+  utf16: 7,
+  function: 8,
+  stream: 9,
+} as const
+
+/** The first byte of a `binary` extension is an index into this list. A Uint8Array travels as plain `bin`. */
+export const BINARY_KINDS = [
+  'Buffer',
+  'ArrayBuffer',
+  'DataView',
+  'Int8Array',
+  'Uint8ClampedArray',
+  'Int16Array',
+  'Uint16Array',
+  'Int32Array',
+  'Uint32Array',
+  'Float32Array',
+  'Float64Array',
+  'BigInt64Array',
+  'BigUint64Array',
+]
+
+/** A function or a stream in an encoded value. Its four-byte id at `offset` is filled in by the session that sends it. */
+export interface Reference {
+  kind: typeof Ext.function | typeof Ext.stream
+  value: object
+  offset: number
+}
+
+/** Gives the local stand-in for a function or stream of the other end. */
+export type Revive = (kind: Reference['kind'], id: number) => unknown
+
+export const isStream = (value: object): boolean =>
+  Symbol.asyncIterator in value || typeof (value as ReadableStream).getReader === 'function'
+
+/** Sets a key that came from the network. Plain assignment to `__proto__` would change the prototype. */
+export function setOwn(target: object, key: string, value: unknown): void {
+  Object.defineProperty(target, key, { value, writable: true, enumerable: true, configurable: true })
+}

@@ -1,0 +1,40 @@
+import { allocate, writeUint32 } from '../link/bytes.js'
+import { pack } from './packed.js'
+
+/** The first byte of a session frame. */
+export const Frame = {
+  open: 1,
+  accept: 2,
+  refuse: 3,
+  data: 4,
+  /** Like `data`, but the payload goes on in the next frame. */
+  part: 5,
+  ack: 6,
+  ping: 7,
+  bye: 8,
+} as const
+
+/** The first byte of a circuit frame. Several circuit frames may share one message. */
+export const Op = { open: 16, opened: 17, data: 18, close: 19, pause: 20, resume: 21 } as const
+
+/** Every frame starts with a kind and two 32-bit numbers: sequence and acknowledgement, or circuit and length. */
+export const HEADER = 9
+
+/** The most payload in one session frame. */
+export const MAX_PAYLOAD = 256 * 1024
+
+const EMPTY = new Uint8Array(0)
+
+export function frame(kind: number, first: number, second: number, payload: Uint8Array = EMPTY): Uint8Array {
+  const bytes = allocate(HEADER + payload.length)
+  bytes[0] = kind
+  writeUint32(bytes, 1, first)
+  writeUint32(bytes, 5, second)
+  bytes.set(payload, HEADER)
+  return bytes
+}
+
+export const handshakeFrame = (kind: number, content: unknown): Uint8Array => frame(kind, 0, 0, pack(content))
+
+export const circuitFrame = (op: number, circuit: number, payload: Uint8Array = EMPTY): Uint8Array =>
+  frame(op, circuit, payload.length, payload)

@@ -1,0 +1,44 @@
+import { toText } from '../link/bytes.js'
+import type { KiteInfo } from './description.js'
+import { isRecord, malformed, refusal } from './error.js'
+
+const VERSION = 1
+
+/** Of two ends, the one with the lower rank opens the session. A wrapped transport draws a rank in between. */
+export const Rank = { dialler: 0, listener: 1 } as const
+
+/**
+ * The first message on a link: a `kite.ping` that older kites simply answer, with one extra key for us.
+ * `repeat` asks for the other end's greeting again, which may have passed before a socket was wrapped.
+ */
+export const greeting = (kite: KiteInfo, rank: number, repeat?: boolean): string =>
+  JSON.stringify({
+    method: 'kite.ping',
+    arguments: [
+      {
+        kite,
+        withArgs: [],
+        responseCallback: '[Function]',
+        mesh: { versions: [VERSION], rank, repeat: repeat || undefined },
+      },
+    ],
+    callbacks: { 0: ['0', 'responseCallback'] },
+    links: [],
+  })
+
+/** Text may arrive as bytes. No frame starts with a brace. */
+export const isText = (message: Uint8Array | string): boolean => typeof message === 'string' || message[0] === 0x7b
+
+/** Gives undefined when the other end's first message is in an older dialect. */
+export function readGreeting(message: Uint8Array | string): { rank: number; repeat: boolean } | undefined {
+  let first: unknown
+  try {
+    first = JSON.parse(toText(message))
+  } catch {}
+  if (!isRecord(first) || !Array.isArray(first.arguments)) throw malformed('the other end is not a kite')
+  const mesh: unknown = first.arguments[0]?.mesh
+  if (!isRecord(mesh)) return undefined
+  if (!Array.isArray(mesh.versions) || !mesh.versions.includes(VERSION))
+    throw refusal('invalidResponse', `The other end does not speak wire version ${VERSION}`)
+  return { rank: typeof mesh.rank === 'number' ? mesh.rank : Rank.dialler, repeat: mesh.repeat === true }
+}

@@ -1,0 +1,48 @@
+import { INFO_FIELDS, type KiteInfo, toInfo } from './description.js'
+import { isRecord, malformed, refusal } from './error.js'
+
+/** Which kites are meant. Every field that is given must match; `version` may be a range. */
+export interface Query extends Partial<KiteInfo> {
+  /** Kites that offer this method. */
+  method?: string
+}
+
+/** A registered kite. */
+export interface Listing extends KiteInfo {
+  /** The names of its methods. */
+  methods: string[]
+  /** Its own address, if it has one. Without one it is reached through the router. */
+  url?: string
+  /** A token for dialling `url`, from a kontrol that has keys. */
+  token?: string
+}
+
+const QUERY_FIELDS = [...INFO_FIELDS, 'method'] as const
+
+/** Checks a query, and drops its empty fields. Equal queries come out with their fields in the same order. */
+export function toQuery(value: unknown): Query {
+  if (!isRecord(value)) throw refusal('argumentError', 'A query is an object, such as { name: "math" }')
+  const unknown = Object.keys(value).find((key) => !(QUERY_FIELDS as readonly string[]).includes(key))
+  if (unknown !== undefined)
+    throw refusal(
+      'argumentError',
+      `Unknown query field "${unknown.slice(0, 64)}". The fields are ${QUERY_FIELDS.join(', ')}`,
+    )
+  const query: Query = {}
+  for (const field of QUERY_FIELDS) {
+    const text = value[field] ?? ''
+    if (typeof text !== 'string' || text.length > 256)
+      throw refusal('argumentError', `The query field "${field}" must be text of up to 256 characters`)
+    if (text) query[field] = text
+  }
+  return query
+}
+
+/** Reads kontrol's `{ kite, url, token, methods }`. */
+export function toListing(value: unknown): Listing {
+  if (!isRecord(value)) throw malformed('expected a kite from kontrol')
+  const listing: Listing = { ...toInfo(value.kite), methods: Array.isArray(value.methods) ? value.methods : [] }
+  for (const key of ['url', 'token'] as const)
+    if (value[key] && typeof value[key] === 'string') listing[key] = value[key]
+  return listing
+}

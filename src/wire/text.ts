@@ -1,0 +1,30 @@
+import { decoder } from '../link/bytes.js'
+
+type Utf8Buffer = Uint8Array & { utf8Slice?(start: number, end: number): string }
+
+export function readText(bytes: Utf8Buffer, start: number, end: number): string {
+  return bytes.utf8Slice ? bytes.utf8Slice(start, end) : decoder.decode(bytes.subarray(start, end))
+}
+
+const SLOTS = 2048
+const names: string[] = new Array(SLOTS).fill('')
+
+/**
+ * Reads a key or method name of under 32 bytes. These repeat, and a remembered string costs neither
+ * an allocation nor, used as a key, a search of the engine's string table. A hit is compared in full.
+ */
+export function readName(bytes: Uint8Array, start: number, end: number): string {
+  const size = end - start
+  let hash = size
+  for (let i = start; i < end; i++) hash = (hash * 31 + (bytes[i] as number)) | 0
+  const slot = hash & (SLOTS - 1)
+  const known = names[slot] as string
+  if (known.length === size) {
+    let i = 0
+    while (i < size && known.charCodeAt(i) === bytes[start + i]) i++
+    if (i === size) return known
+  }
+  const name = readText(bytes, start, end)
+  if (name.length === size) names[slot] = name
+  return name
+}
