@@ -1,0 +1,162 @@
+import type { Session } from '../session/session.js'
+import { errorFromFields, isRecord, type KiteError, malformed, refusal } from '../wire/error.js'
+import type { Revive } from '../wire/extensions.js'
+import type { Limits } from '../wire/limits.js'
+import { Reader } from '../wire/reader.js'
+import { Exports } from './exports.js'
+import { Imports, release } from './imports.js'
+import { type Dispatcher, Incoming } from './incoming.js'
+import { cancelled, Invocation, timedOut } from './invocation.js'
+import { Message } from './messages.js'
+import { Outgoing } from './outgoing.js'
+import { MIN_MESSAGE_BYTES, Sender } from './sender.js'
+
+export interface CallsListener extends Dispatcher {
+  /** Something that the other kite says about itself, such as a new list of methods. May throw. */
+  notice(notice: Record<string, unknown>): void
+}
+
+/** Calls, replies, passed functions and streams over one session. It reads each message and hands it on. */
+export class Calls {
+  readonly sender: Sender
+  readonly outgoing: Outgoing
+  readonly incoming: Incoming
+  readonly exports: Exports
+  readonly imports: Imports
+  readonly #limits: Limits
+  readonly #listener: CallsListener
+  /** The stand-ins made for the message being read, and their ids. */
+  #revived: { standIns: object[]; ids: number[] } | undefined
+
+  constructor(session: Session, own: Limits, agreed: Limits, timeout: number, listener: CallsListener) {
+    this.#limits = own
+    this.#listener = listener
+    this.sender = new Sender(session, agreed, (references, bytes) => this.exports.add(references, bytes))
+    this.exports = new Exports(this.sender, listener.exposeStacks)
+    this.outgoing = new Outgoing(this.sender, this.exports)
+    this.incoming = new Incoming(this.sender, this.exports, own, listener)
+    this.imports = new Imports(this.sender, own, timeout, (request) => this.outgoing.send(request))
+  }
+
+  notify(notice: Record<string, unknown>): void {
+    this.sender.control(Message.notice, 0, notice)
+  }
+
+  receive(bytes: Uint8Array, start: number): void {
+    const reader = new Reader(bytes, start, this.#revive)
+    while (reader.at < bytes.length && this.sender.session.state !== 'ended') {
+      // Zeros are what is left of a call that failed before it was sent.
+      if (bytes[reader.at] === 0) reader.at++
+      else this.#read(reader)
+    }
+    this.#revived = undefined
+  }
+
+  room(): void {
+    this.incoming.resumeDeferred()
+    if (this.exports.streams.size) for (const stream of this.exports.streams.values()) stream.wake()
+  }
+
+  end(error: KiteError, unreached: number): void {
+    const cause = error.type === 'disconnect' ? error : refusal('disconnect', error.message, error)
+    this.outgoing.end(error, unreached)
+    this.incoming.end(cause)
+    this.exports.end(cause)
+    this.imports.end(cause)
+  }
+
+  readonly #revive: Revive = (kind, id) => {
+    const standIn = this.imports.revive(kind, id)
+    this.#revived ??= { standIns: [], ids: [] }
+    this.#revived.standIns.push(standIn)
+    this.#revived.ids.push(id)
+    return standIn
+  }
+
+  #read(reader: Reader): void {
+    const start = reader.at
+    const { depth } = this.#limits
+    this.#revived = undefined
+    const length = reader.array()
+    const type = reader.value(0)
+    const id = reader.value(0)
+    const isCall = type === Message.call
+    if (length < (isCall ? 5 : 3) || typeof id !== 'number') throw malformed('it has the wrong shape')
+    const value = isCall ? reader.name(0) : reader.value(Math.max(depth, 8))
+    const timeout = isCall ? reader.value(0) : 0
+    const args = isCall ? reader.value(depth) : undefined
+    const meta = isCall && length > 5 ? reader.value(depth) : undefined
+    for (let read = isCall ? 6 : 3; read < length; read++) reader.value(depth)
+    const size = reader.at - start
+    if (size > this.#limits.messageBytes && size > MIN_MESSAGE_BYTES && type !== Message.notice)
+      throw refusal('tooLarge', `A message is larger than ${this.#limits.messageBytes} bytes (limits.messageBytes)`)
+    if (isCall) this.#call(id, value, timeout, args, meta, size)
+    else if (!this.#deliver(type, id, value, size)) this.#releaseRevived()
+  }
+
+  #call(id: number, target: unknown, timeout: unknown, args: unknown, meta: unknown, size: number): void {
+    const named = typeof target === 'string'
+    if (
+      !Array.isArray(args) ||
+      typeof timeout !== 'number' ||
+      !(timeout >= 0) ||
+      !(named || typeof target === 'number')
+    )
+      throw malformed('it is not a call')
+    const invocation = new Invocation(this.incoming, id, named ? target : '', args, timeout)
+    invocation.bytes = size
+    invocation.imported = this.#revived?.standIns
+    if (isRecord(meta)) invocation.meta = meta as Record<string, string>
+    if (named) this.incoming.callMethod(invocation)
+    else this.incoming.callFunction(invocation, target)
+  }
+
+  /** Returns false when nobody took the value. */
+  #deliver(type: unknown, id: number, value: unknown, size: number): boolean {
+    switch (type) {
+      case Message.result: {
+        const request = this.outgoing.take(id)
+        if (request?.signal && this.#revived) this.imports.tie(this.#revived.ids, request.signal)
+        request?.succeed(value)
+        return request !== undefined
+      }
+      case Message.error: {
+        const request = this.outgoing.take(id)
+        if (request) this.outgoing.fail(request, errorFromFields(value))
+        return request !== undefined
+      }
+      case Message.item: {
+        const sink = this.imports.streams.get(id)
+        sink?.push(value, size)
+        return sink !== undefined
+      }
+      case Message.end:
+        this.imports.streamEnded(id, value === null ? undefined : errorFromFields(value))
+        return true
+      case Message.credit: {
+        const [bytes, items] = Array.isArray(value) ? value : []
+        if (!Number.isSafeInteger(bytes) || !Number.isSafeInteger(items)) throw malformed('it is not a credit')
+        this.exports.streams.get(id)?.grant(bytes, items)
+        break
+      }
+      case Message.cancel:
+        this.incoming.cancel(id, value === 'timeout' ? timedOut() : cancelled())
+        break
+      case Message.release:
+        if (Array.isArray(value)) for (const each of value) this.exports.release(each)
+        break
+      case Message.hint: {
+        const request = this.outgoing.pending.get(id)
+        if (request && typeof value === 'string') request.hint = `: ${value.slice(0, 500)}`
+        break
+      }
+      case Message.notice:
+        if (isRecord(value)) this.#listener.notice(value)
+    }
+    return false
+  }
+
+  #releaseRevived(): void {
+    for (const standIn of this.#revived?.standIns ?? []) release(standIn)
+  }
+}

@@ -1,0 +1,74 @@
+import { writeUint32 } from '../link/bytes.js'
+import { type KiteError, refusal } from '../wire/error.js'
+import { Ext, type Reference } from '../wire/extensions.js'
+import { cancelled, type Invocation } from './invocation.js'
+import { Message } from './messages.js'
+import type { Sender } from './sender.js'
+import { StreamSource } from './stream-source.js'
+
+/** The functions and streams that this end has passed, kept until the other end lets go of them. */
+export class Exports {
+  readonly functions = new Map<number, (...args: never[]) => unknown>()
+  readonly streams = new Map<number, StreamSource>()
+  #lastId = 0
+
+  constructor(
+    readonly sender: Sender,
+    readonly exposeStacks: boolean,
+  ) {}
+
+  add(references: Reference[], bytes: Uint8Array): number[] {
+    const { limits } = this.sender
+    const streams = references.filter(({ kind }) => kind === Ext.stream).length
+    if (this.streams.size + streams > limits.streams)
+      throw refusal('requestLimitError', `More than ${limits.streams} streams would be open (limits.streams)`)
+    if (this.functions.size + references.length - streams > limits.callbacks)
+      throw refusal('requestLimitError', `More than ${limits.callbacks} functions would be live (limits.callbacks)`)
+    return references.map(({ kind, value, offset }) => {
+      const id = this.#nextId()
+      writeUint32(bytes, offset, id)
+      if (kind === Ext.function) this.functions.set(id, value as () => unknown)
+      else
+        this.streams.set(id, new StreamSource(id, value, this.sender, this.exposeStacks, () => this.streams.delete(id)))
+      return id
+    })
+  }
+
+  /** Ties the streams in a result to their call: its signal aborts if the reader leaves. */
+  belongTo(invocation: Invocation, ids: number[]): void {
+    for (const id of ids) {
+      const stream = this.streams.get(id)
+      if (!stream) continue
+      stream.invocation = invocation
+      invocation.streams++
+    }
+  }
+
+  /** A call that never ran leaves its streams unread, fit for a retry. One that may have run ends them. */
+  callFailed(ids: number[] | undefined, mayHaveRun: boolean): void {
+    for (const id of ids ?? []) {
+      if (!mayHaveRun) {
+        this.functions.delete(id)
+        this.streams.delete(id)
+      } else if (this.streams.has(id)) {
+        this.release(id)
+        this.sender.error(Message.end, id, cancelled(), true, false)
+      }
+    }
+  }
+
+  release(id: number): void {
+    if (!this.functions.delete(id)) this.streams.get(id)?.stop(cancelled())
+  }
+
+  end(error: KiteError): void {
+    this.functions.clear()
+    for (const stream of [...this.streams.values()]) stream.stop(error)
+  }
+
+  #nextId(): number {
+    do this.#lastId = (this.#lastId + 1) >>> 0
+    while (this.functions.has(this.#lastId) || this.streams.has(this.#lastId))
+    return this.#lastId
+  }
+}

@@ -1,0 +1,128 @@
+import { noop, soon } from '../link/time.js'
+import { KiteError, malformed, refusal } from '../wire/error.js'
+import { Ext, type Reference } from '../wire/extensions.js'
+import type { Limits } from '../wire/limits.js'
+import { onAbort } from './abort.js'
+import { Message } from './messages.js'
+import { Request } from './request.js'
+import { MIN_MESSAGE_BYTES, type Sender } from './sender.js'
+import { StreamSink } from './stream-sink.js'
+
+/** Registered for the whole process, so that `release` works on a stand-in made by another copy of this package. */
+export const RELEASE = Symbol.for('kitemesh.release')
+
+interface StandIn {
+  [RELEASE]?(): void
+}
+
+/**
+ * Tells the other end that a function or stream received from it is no longer needed, without waiting for
+ * garbage collection. Calling a released function rejects. Any other value is left alone.
+ */
+export function release(received: unknown): void {
+  ;(received as StandIn | undefined)?.[RELEASE]?.()
+}
+
+/** As many ids as fit in the smallest message that an end may refuse. */
+const RELEASES_PER_MESSAGE = MIN_MESSAGE_BYTES / 8
+
+/** The stand-ins for the functions and streams that the other end has passed. */
+export class Imports {
+  readonly functions = new Set<number>()
+  readonly streams = new Map<number, StreamSink>()
+  #collected: FinalizationRegistry<number> | undefined
+  #released: number[] = []
+
+  constructor(
+    readonly sender: Sender,
+    readonly limits: Limits,
+    readonly timeout: number,
+    readonly send: (request: Request) => void,
+  ) {}
+
+  revive(kind: Reference['kind'], id: number): object {
+    if (this.functions.has(id) || this.streams.has(id)) throw malformed('a function or stream came twice')
+    if (this.functions.size > this.limits.callbacks || this.streams.size > this.limits.streams)
+      throw refusal('requestLimitError', 'Too many functions or streams were passed (limits.callbacks, limits.streams)')
+    const standIn = kind === Ext.function ? this.#function(id) : this.#stream(id)
+    this.#collected ??= new FinalizationRegistry((gone) => this.#release(gone))
+    this.#collected.register(standIn, id)
+    return standIn
+  }
+
+  /** Lets the signal of a call go on to end the streams in its result. */
+  tie(ids: number[], signal: AbortSignal): void {
+    for (const id of ids) {
+      const sink = this.streams.get(id)
+      if (!sink) continue
+      sink.onEnd = onAbort(signal, () =>
+        this.#release(id, new KiteError('The stream was cancelled', { type: 'cancelled', cause: signal.reason })),
+      )
+    }
+  }
+
+  streamEnded(id: number, error: KiteError | undefined): void {
+    this.streams.get(id)?.end(error)
+    this.streams.delete(id)
+  }
+
+  end(error: KiteError): void {
+    this.functions.clear()
+    for (const id of this.streams.keys())
+      this.streamEnded(id, new KiteError(`The stream was cut. ${error.message}`, { type: 'disconnect', cause: error }))
+  }
+
+  #function(id: number): object {
+    const passed = (...args: unknown[]): Promise<unknown> => {
+      const result = new Promise((resolve, reject) => {
+        if (this.functions.has(id) || this.sender.session.state === 'ended')
+          this.send(new Request(id, args, this.timeout, resolve, reject))
+        else reject(refusal('methodNotFound', 'The passed function has been released'))
+      })
+      // Callbacks are mostly called and forgotten. A caller that has left must not crash this process.
+      result.catch(noop)
+      return result
+    }
+    ;(passed as StandIn)[RELEASE] = () => this.#release(id)
+    this.functions.add(id)
+    return passed
+  }
+
+  #stream(id: number): object {
+    const sink = this.#sink(id)
+    const leave = (): void => {
+      this.#release(id)
+      sink.end(undefined, true)
+    }
+    const stream: AsyncIterableIterator<unknown> & StandIn = {
+      [Symbol.asyncIterator]: () => stream,
+      next: () => sink.read(stream),
+      return: async (value: unknown) => {
+        leave()
+        return { done: true, value }
+      },
+      [RELEASE]: leave,
+    }
+    return stream
+  }
+
+  /** Apart from `#stream`, so that the sink shares no closure with its stand-in and lets that be collected. */
+  #sink(id: number): StreamSink {
+    const sink = new StreamSink((bytes, items) => this.sender.control(Message.credit, id, [bytes, items]))
+    this.streams.set(id, sink)
+    return sink
+  }
+
+  #release(id: number, error?: KiteError): void {
+    const sink = this.streams.get(id)
+    if (!this.functions.delete(id) && !this.streams.delete(id)) return
+    sink?.end(error, true)
+    if (this.#released.push(id) > 1) return
+    soon(() => {
+      const ids = this.#released
+      this.#released = []
+      for (let at = 0; at < ids.length; at += RELEASES_PER_MESSAGE)
+        this.sender.control(Message.release, 0, ids.slice(at, at + RELEASES_PER_MESSAGE))
+    })
+  }
+}

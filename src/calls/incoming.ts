@@ -1,0 +1,122 @@
+import { isRecord, type KiteError, refusal } from '../wire/error.js'
+import { isStream } from '../wire/extensions.js'
+import type { Limits } from '../wire/limits.js'
+import type { Exports } from './exports.js'
+import { release } from './imports.js'
+import { answerWith, type Invocation, type Responder, timedOut } from './invocation.js'
+import { Message } from './messages.js'
+import type { Sender } from './sender.js'
+import { discardStream } from './stream-source.js'
+
+/** What the layer above does with incoming calls. */
+export interface Dispatcher {
+  /** Must see to it that the invocation is resolved, rejected or refused exactly once. */
+  dispatch(invocation: Invocation): void
+  /** A failure that has no caller to go to. */
+  unheard(invocation: Invocation, thrown: unknown): void
+  readonly exposeStacks: boolean
+}
+
+/** The calls that the other end has made in one session, until each handler is done. */
+export class Incoming implements Responder {
+  /** Handlers that have not finished, whether or not their callers still wait. */
+  readonly running = new Set<Invocation>()
+  /** Calls put off until the other end has read our earlier answers. */
+  #deferred: Invocation[] = []
+  #deferredBytes = 0
+  readonly #byId = new Map<number, Invocation>()
+
+  constructor(
+    readonly sender: Sender,
+    readonly exports: Exports,
+    readonly limits: Limits,
+    readonly dispatcher: Dispatcher,
+  ) {}
+
+  callMethod(invocation: Invocation): void {
+    if (!this.#admit(invocation)) return
+    if (!this.#deferred.length && !this.sender.congested) this.dispatcher.dispatch(invocation)
+    else if (this.#deferredBytes >= this.limits.replayBytes)
+      invocation.refuse(refusal('requestLimitError', 'The caller is not reading its answers (limits.replayBytes)'))
+    else {
+      this.#deferred.push(invocation)
+      this.#deferredBytes += invocation.bytes
+    }
+    this.#track(invocation)
+  }
+
+  callFunction(invocation: Invocation, id: number): void {
+    if (!this.#admit(invocation)) return
+    const passed = this.exports.functions.get(id)
+    if (passed) answerWith(invocation, passed, invocation.args)
+    else invocation.refuse(refusal('methodNotFound', 'The passed function has been released'))
+    this.#track(invocation)
+  }
+
+  cancel(id: number, reason: KiteError): void {
+    this.#byId.get(id)?.abandon(reason)
+  }
+
+  resumeDeferred(): void {
+    while (this.#deferred.length && !this.sender.congested) {
+      const invocation = this.#deferred.shift() as Invocation
+      this.#deferredBytes -= invocation.bytes
+      if (invocation.state === 'open' && invocation.remaining > 0) this.dispatcher.dispatch(invocation)
+      else invocation.refuse(timedOut())
+    }
+  }
+
+  result(invocation: Invocation, value: unknown): void {
+    if (!this.#settle(invocation)) {
+      if (isRecord(value) && isStream(value)) discardStream(value)
+      return
+    }
+    try {
+      this.sender.value(Message.result, invocation.id, value, 'result')
+      if (this.sender.exported) this.exports.belongTo(invocation, this.sender.exported)
+    } catch (error) {
+      invocation.failed = true
+      this.sender.error(Message.error, invocation.id, error, true, false)
+    }
+  }
+
+  error(invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void {
+    if (this.#settle(invocation))
+      this.sender.error(Message.error, invocation.id, thrown, mayHaveRun, this.dispatcher.exposeStacks)
+    else if (invocation.state === 'open') this.dispatcher.unheard(invocation, thrown)
+    // A handler that ran may have kept a function. Its streams end with the call.
+    for (const standIn of invocation.imported ?? []) if (!mayHaveRun || isStream(standIn)) release(standIn)
+  }
+
+  hint(invocation: Invocation, text: string): void {
+    if (invocation.id) this.sender.control(Message.hint, invocation.id, text)
+  }
+
+  /** A one-way message was delivered, so its work goes on when the sender leaves. */
+  end(error: KiteError): void {
+    const deferred = this.#deferred.splice(0)
+    for (const invocation of [...this.running]) if (invocation.id) invocation.abandon(error)
+    for (const invocation of deferred) invocation.refuse(error)
+  }
+
+  #admit(invocation: Invocation): boolean {
+    if (this.running.size < this.limits.calls) return true
+    invocation.refuse(refusal('requestLimitError', `${this.limits.calls} calls are running already (limits.calls)`))
+    return false
+  }
+
+  /** Most handlers answer at once, and never enter these tables. */
+  #track(invocation: Invocation): void {
+    if (invocation.state !== 'open') return
+    this.running.add(invocation)
+    if (invocation.id) this.#byId.set(invocation.id, invocation)
+    if (this.sender.session.state === 'ended' && invocation.id)
+      invocation.abandon(refusal('disconnect', 'The connection was closed'))
+  }
+
+  /** Forgets the invocation, and says whether anyone waits for its answer. */
+  #settle(invocation: Invocation): boolean {
+    if (this.running.size && this.running.delete(invocation)) this.#byId.delete(invocation.id)
+    return invocation.state === 'open' && invocation.id !== 0
+  }
+}

@@ -1,0 +1,118 @@
+import { after, type Timer } from '../link/time.js'
+import { KiteError } from '../wire/error.js'
+
+/** How a dialect sends the outcome of an invocation. */
+export interface Responder {
+  result(invocation: Invocation, value: unknown): void
+  error(invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void
+  /** Tells the caller something to add to the message, should the call time out. */
+  hint(invocation: Invocation, text: string): void
+}
+
+/** One incoming call. It makes no timer or AbortController unless a handler asks for the signal. */
+export class Invocation {
+  /** `abandoned`: the caller no longer waits, though the handler may still be working. */
+  state: 'open' | 'answered' | 'abandoned' = 'open'
+  /** Set by the responder when the call could not be answered as the handler wished. */
+  failed = false
+  /** When it arrived, on the `performance.now()` clock. */
+  readonly arrived = performance.now()
+  /** Its size on the wire. */
+  bytes = 0
+  meta: Record<string, string> | undefined
+  /** The stand-ins for the functions and streams in its arguments. */
+  imported: object[] | undefined
+  /** Streams in its result that have not ended. */
+  streams = 0
+  /** Called once the handler has answered and its streams have ended. */
+  onFinished: (() => void) | undefined
+  onAbandoned: (() => void) | undefined
+  #controller: AbortController | undefined
+  #reason: KiteError | undefined
+  #timer: Timer | undefined
+
+  constructor(
+    readonly responder: Responder,
+    /** 0 for a one-way message. */
+    readonly id: number,
+    readonly method: string,
+    public args: unknown[],
+    /** Milliseconds that the caller had left, or 0. */
+    readonly timeout: number,
+  ) {}
+
+  get remaining(): number {
+    return this.timeout ? this.arrived + this.timeout - performance.now() : Infinity
+  }
+
+  get signal(): AbortSignal {
+    if (!this.#controller) {
+      this.#controller = new AbortController()
+      if (this.#reason) this.#controller.abort(this.#reason)
+      else if (this.timeout && this.state === 'open')
+        this.#timer = after(Math.ceil(this.remaining), () => this.abandon(timedOut()))
+    }
+    return this.#controller.signal
+  }
+
+  resolve(value: unknown): void {
+    this.responder.result(this, value)
+    this.#answered()
+  }
+
+  reject(thrown: unknown, mayHaveRun = true): void {
+    this.failed = true
+    this.responder.error(this, thrown, mayHaveRun)
+    this.#answered()
+  }
+
+  /** Answers that the handler will not run. */
+  refuse(error: unknown): void {
+    this.reject(error, false)
+  }
+
+  /** The caller has stopped waiting for the result, or reading its stream. */
+  abandon(reason: KiteError): void {
+    if (this.state === 'open') this.state = 'abandoned'
+    clearTimeout(this.#timer)
+    this.#reason ??= reason
+    this.#controller?.abort(reason)
+    this.onAbandoned?.()
+  }
+
+  streamEnded(): void {
+    if (--this.streams === 0) this.onFinished?.()
+  }
+
+  #answered(): void {
+    if (this.state === 'open') this.state = 'answered'
+    if (this.#timer) clearTimeout(this.#timer)
+    if (!this.streams) this.onFinished?.()
+  }
+}
+
+export const timedOut = (): KiteError => new KiteError("The caller's time ran out", { type: 'timeout' })
+
+export const cancelled = (): KiteError => new KiteError('The caller cancelled', { type: 'cancelled' })
+
+export const isThenable = (value: unknown): value is PromiseLike<unknown> =>
+  typeof value === 'object' && value !== null && typeof (value as PromiseLike<unknown>).then === 'function'
+
+/** Answers with what a function returns or throws. A plain value is answered without waiting for a tick. */
+export function answerWith(invocation: Invocation, run: (...args: never[]) => unknown, args: unknown[]): void {
+  let result: unknown
+  try {
+    result = run(...(args as never[]))
+    if (isThenable(result)) {
+      Promise.resolve(result).then(
+        (value) => invocation.resolve(value),
+        (thrown) => invocation.reject(thrown),
+      )
+      return
+    }
+  } catch (thrown) {
+    invocation.reject(thrown)
+    return
+  }
+  invocation.resolve(result)
+}

@@ -1,0 +1,122 @@
+import type { Session } from '../session/session.js'
+import { encode } from '../wire/encode.js'
+import { errorToFields, refusal } from '../wire/error.js'
+import type { Reference } from '../wire/extensions.js'
+import type { Limits } from '../wire/limits.js'
+import { Packed } from '../wire/packed.js'
+import type { Writer } from '../wire/writer.js'
+import { Message } from './messages.js'
+
+/** Gives ids to the functions and streams of a message, writing them into `bytes`. May throw. */
+export type Exporter = (references: Reference[], bytes: Uint8Array) => number[]
+
+/** Messages that keep a session going, such as errors, must fit even under a tiny `messageBytes`. */
+export const MIN_MESSAGE_BYTES = 4096
+
+/** Writes messages to a session, each whole or not at all. */
+export class Sender {
+  /** The ids of the functions and streams in the last message. */
+  exported: number[] | undefined
+  /** The size of the last message. */
+  size = 0
+  #writing = false
+
+  constructor(
+    readonly session: Session,
+    /** What the other end agreed to take. */
+    readonly limits: Limits,
+    readonly exporter: Exporter,
+  ) {}
+
+  /** Whether the other end is so far behind that no new work should start. */
+  get congested(): boolean {
+    return this.session.outbox.size >= this.limits.replayBytes
+  }
+
+  call(id: number, target: string | number, args: unknown[] | Packed, timeout: number, meta: object | undefined): void {
+    const writer = this.#begin(this.limits.messageBytes)
+    const start = writer.at
+    try {
+      writer.byte(meta ? 0x96 : 0x95)
+      writer.byte(Message.call)
+      writer.number(id)
+      encode(writer, target, 0, 'method')
+      writer.number(timeout)
+      if (!(args instanceof Packed)) encode(writer, args, this.limits.depth, 'args')
+      else if (args.limits.depth <= this.limits.depth) args.writeTo(writer)
+      else encode(writer, args.unpack(), this.limits.depth, 'args')
+      if (meta) encode(writer, meta, this.limits.depth, 'meta')
+      this.#finish(writer, start)
+    } catch (error) {
+      throw this.#undo(writer, start, error)
+    }
+    this.session.written()
+  }
+
+  /** Writes `[type, id, value]` for a value of the application's. Throws if it cannot travel. */
+  value(type: number, id: number, value: unknown, label: string): void {
+    // New calls stop at the limit. The answers of calls that were already running get as much again.
+    if (this.session.outbox.size >= 2 * this.limits.replayBytes)
+      throw refusal('requestLimitError', `Cannot send the ${label}: the other end is not reading (limits.replayBytes)`)
+    this.#write(type, id, value, label, this.limits.messageBytes, this.limits.depth)
+  }
+
+  /** Writes `[type, id, value]` for a small value of our own. */
+  control(type: number, id: number, value: unknown): void {
+    if (this.session.outbox.size < 3 * this.limits.replayBytes + this.limits.messageBytes)
+      this.#write(type, id, value, 'message', Infinity, 8)
+    else this.session.close(refusal('requestLimitError', 'The other end is not reading (limits.replayBytes)'))
+  }
+
+  /** Writes an error, leaving out those of its fields that cannot travel. */
+  error(type: number, id: number, thrown: unknown, mayHaveRun: boolean, withStack: boolean): void {
+    const fields = errorToFields(thrown, mayHaveRun, withStack)
+    for (const dropped of ['cause', 'data', 'stack', 'code'] as const) {
+      try {
+        this.value(type, id, fields, 'error')
+        return
+      } catch {
+        delete fields[dropped]
+      }
+    }
+    this.control(type, id, { ...fields, message: fields.message.slice(0, 1000) })
+  }
+
+  #write(type: number, id: number, value: unknown, label: string, maxBytes: number, depth: number): void {
+    this.exported = undefined
+    if (this.session.state === 'ended') return
+    const writer = this.#begin(maxBytes)
+    const start = writer.at
+    try {
+      writer.byte(0x93)
+      writer.byte(type)
+      writer.number(id)
+      encode(writer, value, depth, label)
+      this.#finish(writer, start)
+    } catch (error) {
+      throw this.#undo(writer, start, error)
+    }
+    this.session.written()
+  }
+
+  #begin(maxBytes: number): Writer {
+    if (this.#writing) throw refusal('sendError', 'A getter made a call while its object was being sent')
+    this.#writing = true
+    const writer = this.session.outbox.writer()
+    writer.begin(maxBytes)
+    return writer
+  }
+
+  #finish(writer: Writer, start: number): void {
+    writer.check()
+    this.exported = writer.references && this.exporter(writer.references, writer.bytes)
+    this.size = writer.at - start
+    this.#writing = false
+  }
+
+  #undo(writer: Writer, start: number, error: unknown): unknown {
+    writer.at = start
+    this.#writing = false
+    return error
+  }
+}

@@ -1,0 +1,59 @@
+import { asRefusal, type KiteError, refusal } from '../wire/error.js'
+import type { Limits } from '../wire/limits.js'
+import { Deadlines, type Holder, type Request } from './request.js'
+
+/** A bounded queue of calls that have nowhere to go yet. Their timeouts and signals still apply. */
+export class Waiting implements Holder {
+  readonly #requests = new Set<Request>()
+  readonly #deadlines = new Deadlines(this.#requests)
+  #bytes = 0
+
+  constructor(
+    readonly limits: Limits,
+    /** What they are waiting for, for the message of a timeout. */
+    readonly reason: () => string,
+  ) {}
+
+  get size(): number {
+    return this.#requests.size
+  }
+
+  add(request: Request): void {
+    try {
+      const limit = this.size >= this.limits.queuedCalls ? 'queuedCalls' : 'replayBytes'
+      if (limit === 'queuedCalls' || this.#bytes >= this.limits.replayBytes)
+        throw refusal('requestLimitError', `Too many calls are waiting (limits.${limit}): ${this.reason()}`)
+      this.#bytes += request.freeze(this.limits).bytes.length
+    } catch (error) {
+      request.fail(asRefusal('sendError', error))
+      return
+    }
+    request.holder = this
+    this.#requests.add(request)
+    this.#deadlines.watch(request.deadline)
+  }
+
+  withdraw(request: Request): boolean {
+    this.#requests.delete(request)
+    this.#bytes -= request.freeze(this.limits).bytes.length
+    if (!this.size) this.#deadlines.stop()
+    request.hint = `: ${this.reason()}`
+    return false
+  }
+
+  /** Hands on, in order, each call that still has time. */
+  flush(send: (request: Request) => void): void {
+    const requests = [...this.#requests]
+    this.#requests.clear()
+    this.#deadlines.stop()
+    this.#bytes = 0
+    for (const request of requests) {
+      request.holder = undefined
+      if (request.refresh()) send(request)
+    }
+  }
+
+  reject(error: KiteError): void {
+    this.flush((request) => request.fail(refusal(error.type, error.message, error.cause)))
+  }
+}

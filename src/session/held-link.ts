@@ -1,0 +1,105 @@
+import { type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../link/link.js'
+import { noop, soon } from '../link/time.js'
+import { refusal } from '../wire/error.js'
+
+type Message = Uint8Array | string
+
+/** Counted for each held message on top of its length, so that empty ones cannot pile up. */
+const OVERHEAD = 256
+
+/** A link during its handshake: messages are taken one at a time, and the rest are kept for whoever starts it next. */
+export class HeldLink implements Link {
+  /** Resolves once the link has really closed. */
+  readonly closed: Promise<void>
+  #receiver: LinkReceiver | undefined
+  #held: Message[] = []
+  #room: number
+  #failure: Error | undefined
+  #full = false
+  #wake = noop
+
+  constructor(
+    readonly inner: Link,
+    room: number,
+  ) {
+    this.#room = room
+    inner.limit?.(MAX_LINK_MESSAGE)
+    this.closed = new Promise((resolve) =>
+      inner.start({
+        message: (message) => (this.#receiver ? this.#receiver.message(message) : this.#hold(message)),
+        alive: () => this.#receiver?.alive?.(),
+        drain: () => {
+          this.#full = false
+          this.#receiver?.drain()
+        },
+        close: (error) => {
+          resolve()
+          this.#fail(error ?? new Error('the other end closed the link'))
+          this.#receiver?.close(error)
+        },
+      }),
+    )
+  }
+
+  get name(): string {
+    return this.inner.name
+  }
+
+  /** The next message. Rejects once the link has closed and none is left. */
+  async next(): Promise<Message> {
+    while (!this.#held.length) {
+      if (this.#failure) throw this.#failure
+      await new Promise<void>((resolve) => {
+        this.#wake = resolve
+      })
+    }
+    return this.#held.shift() as Message
+  }
+
+  /** Throws if the link has closed. */
+  check(): void {
+    if (this.#failure) throw this.#failure
+  }
+
+  /** Closes the link, and makes `next` and `check` throw this error. */
+  abort(error: Error, fault: LinkFault = 'dead'): void {
+    this.#held = []
+    this.#fail(error)
+    this.inner.close(fault)
+  }
+
+  start(receiver: LinkReceiver): void {
+    soon(() => {
+      const failure = this.#failure
+      for (const message of this.#held.splice(0)) receiver.message(message)
+      if (failure) receiver.close(failure)
+      else {
+        this.#receiver = receiver
+        if (!this.#full) receiver.drain()
+      }
+    })
+  }
+
+  send(message: Message): boolean {
+    this.#full = !this.inner.send(message)
+    return !this.#full
+  }
+
+  close(fault?: LinkFault): void {
+    this.inner.close(fault)
+  }
+
+  #hold(message: Message): void {
+    if (this.#failure) return
+    this.#room -= message.length + OVERHEAD
+    if (this.#room < 0 || message.length > MAX_LINK_MESSAGE)
+      this.abort(refusal('tooLarge', 'Too much was sent before the handshake ended'), 'tooLarge')
+    else this.#held.push(message)
+    this.#wake()
+  }
+
+  #fail(error: Error): void {
+    this.#failure ??= error
+    this.#wake()
+  }
+}

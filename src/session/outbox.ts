@@ -1,0 +1,147 @@
+import { copy } from '../link/bytes.js'
+import { Frame, frame, HEADER, MAX_PAYLOAD } from '../wire/frames.js'
+import { Writer } from '../wire/writer.js'
+
+/** A batch goes out at either size, so that the other end starts working while this one still writes. */
+const BATCH_MESSAGES = 64
+export const BATCH_BYTES = 32 * 1024
+
+/** Bytes sent and not yet acknowledged. It bounds what a router has to hold for one circuit. */
+const WINDOW = 2 * 1024 * 1024
+
+/** Writers are borrowed for one batch, so that an idle session holds no buffer. */
+const idleWriters: Writer[] = []
+const MAX_IDLE_WRITERS = 16
+const MAX_IDLE_SIZE = 2 * BATCH_BYTES
+
+/**
+ * Everything that a session has written and the other end has not acknowledged. It does no I/O.
+ * A position counts payload bytes since the session began, and so names a message for good.
+ */
+export class Outbox {
+  /** Payload before this position has been acknowledged. */
+  acknowledged = 0
+  /** Payload from this position on has never been given to a link. */
+  exposed = 0
+  #frames: Uint8Array[] = []
+  #firstSequence = 0
+  #cursor = 0
+  #cursorPosition = 0
+  #sealed = 0
+  #writer: Writer | undefined
+  #messages = 0
+
+  /** The position of the next message. */
+  get position(): number {
+    return this.#writer ? this.#sealed + this.#writer.at - HEADER : this.#sealed
+  }
+
+  /** Bytes held. */
+  get size(): number {
+    return this.position - this.acknowledged
+  }
+
+  /** Bytes that wait for their turn on the current link. */
+  get backlog(): number {
+    return this.position - this.#cursorPosition
+  }
+
+  /** The number of the next frame to go out on the current link. */
+  get sequence(): number {
+    return (this.#firstSequence + this.#cursor) >>> 0
+  }
+
+  get awaitsAcknowledgement(): boolean {
+    return this.#cursor > 0
+  }
+
+  /** The open batch, to append one message to. */
+  writer(): Writer {
+    if (!this.#writer) {
+      this.#writer = idleWriters.pop() ?? new Writer()
+      this.#writer.at = HEADER
+    }
+    return this.#writer
+  }
+
+  /** Counts a finished message, and says whether the batch should go now. */
+  counted(): boolean {
+    return ++this.#messages >= BATCH_MESSAGES || (this.#writer as Writer).at >= BATCH_BYTES
+  }
+
+  /** Turns the open batch into numbered frames. */
+  seal(): void {
+    const writer = this.#writer
+    if (!writer) return
+    const batch = writer.bytes.subarray(0, writer.at)
+    const reuse = writer.bytes.length <= MAX_IDLE_SIZE
+    this.#sealed = this.position
+    this.#writer = writer.references = undefined
+    this.#messages = 0
+    if (batch.length > HEADER + MAX_PAYLOAD) {
+      for (let at = HEADER; at < batch.length; at += MAX_PAYLOAD) {
+        const kind = at + MAX_PAYLOAD < batch.length ? Frame.part : Frame.data
+        this.#frames.push(frame(kind, 0, 0, batch.subarray(at, at + MAX_PAYLOAD)))
+      }
+    } else if (batch.length > HEADER) {
+      batch[0] = Frame.data
+      this.#frames.push(reuse || batch.length * 2 < writer.bytes.length ? copy(batch) : batch)
+    }
+    if (reuse && idleWriters.length < MAX_IDLE_WRITERS) idleWriters.push(writer)
+  }
+
+  /** Takes the next frame for the link, if there is one and the window allows. */
+  next(ignoreWindow: boolean): Uint8Array | undefined {
+    if (this.#cursor === this.#frames.length) return undefined
+    if (!ignoreWindow && this.#cursorPosition - this.acknowledged >= WINDOW) return undefined
+    let next = this.#frames[this.#cursor] as Uint8Array
+    // The header is about to be rewritten, and an earlier link may still hold these bytes.
+    if (this.#cursorPosition < this.exposed) next = this.#frames[this.#cursor] = copy(next)
+    this.#cursor++
+    this.#cursorPosition += next.length - HEADER
+    if (this.#cursorPosition > this.exposed) this.exposed = this.#cursorPosition
+    return next
+  }
+
+  /** Drops the frames numbered below `count`. Returns false if that includes one that was never sent. */
+  acknowledge(count: number): boolean {
+    const fresh = (count - this.#firstSequence) | 0
+    if (fresh <= 0) return true
+    if (fresh > this.#frames.length) return false
+    let position = this.acknowledged
+    for (let i = 0; i < fresh; i++) position += (this.#frames[i] as Uint8Array).length - HEADER
+    if (position > this.exposed) return false
+    if (fresh === 1) this.#frames.shift()
+    else this.#frames.splice(0, fresh)
+    this.acknowledged = position
+    this.#firstSequence = count
+    this.#cursor = Math.max(this.#cursor - fresh, 0)
+    this.#cursorPosition = Math.max(this.#cursorPosition, position)
+    return true
+  }
+
+  /** Starts again from the oldest frame, for a new link. */
+  rewind(): void {
+    this.#cursor = 0
+    this.#cursorPosition = this.acknowledged
+  }
+
+  /** Overwrites with zeros whatever is still held between two positions. */
+  blank(from: number, to: number): void {
+    let position = this.acknowledged
+    for (let i = 0; position < to && i <= this.#frames.length; i++) {
+      const bytes = this.#frames[i] ?? this.#writer?.bytes.subarray(0, this.#writer.at)
+      const size = bytes ? bytes.length - HEADER : 0
+      if (from < position + size)
+        bytes?.fill(0, HEADER + Math.max(from - position, 0), HEADER + Math.min(to - position, size))
+      position += size
+    }
+  }
+
+  clear(): void {
+    this.#frames = []
+    this.#writer = undefined
+    this.#cursor = 0
+    this.#sealed = this.#cursorPosition = this.acknowledged
+  }
+}

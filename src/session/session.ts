@@ -1,0 +1,229 @@
+import { concat, readUint32, writeUint32 } from '../link/bytes.js'
+import type { Link, LinkFault } from '../link/link.js'
+import { after, soon, type Timer } from '../link/time.js'
+import { asRefusal, errorFromFields, errorToFields, type KiteError, malformed, refusal } from '../wire/error.js'
+import { Frame, frame, HEADER } from '../wire/frames.js'
+import { pack, unpack } from '../wire/packed.js'
+import { Heartbeat } from './heartbeat.js'
+import { BATCH_BYTES, Outbox } from './outbox.js'
+
+/** Received bytes are acknowledged at once from this many on, and otherwise after `ACK_DELAY` ms. */
+const ACK_BYTES = 128 * 1024
+const ACK_DELAY = 200
+
+export interface SessionSettings {
+  resumeWithin: number
+  heartbeat: number
+  messageBytes: number
+}
+
+/** What a session reports to the layer above. */
+export interface SessionListener {
+  /** A run of whole messages, from `start` to the end of `bytes`. Each run comes once, in order. May throw. */
+  payload(bytes: Uint8Array, start: number): void
+  /** The outbox has shrunk. */
+  room(): void
+  /** The link is gone, and the session waits for another. */
+  suspended(cause: Error): void
+  /** The session is over. Nothing from position `unreached` on got to the other end. */
+  ended(error: KiteError, unreached: number): void
+}
+
+/** An ordered, exactly-once flow of messages in both directions, which outlives the links that carry it. */
+export class Session {
+  readonly outbox = new Outbox()
+  state: 'suspended' | 'linked' | 'ended' = 'suspended'
+  link: Link | undefined
+  readonly #settings: SessionSettings
+  readonly #listener: SessionListener
+  readonly #heartbeat = new Heartbeat()
+  /** The link before this one. It stays open until the other end has moved too, so that it never looks lost. */
+  #previous: Link | undefined
+  #full = false
+  #scheduled = false
+  #received = 0
+  #owed = 0
+  #parts: Uint8Array[] | undefined
+  #partBytes = 0
+  #ackTimer: Timer | undefined
+  #resumeTimer: Timer | undefined
+
+  constructor(settings: SessionSettings, listener: SessionListener) {
+    this.#settings = settings
+    this.#listener = listener
+  }
+
+  /** Carries on over this link, sending again whatever is unacknowledged. `patience` stretches the heartbeat. */
+  attach(link: Link, patience = 1): void {
+    clearTimeout(this.#resumeTimer)
+    this.#previous?.close('dead')
+    this.#previous = this.link
+    this.link = link
+    this.state = 'linked'
+    this.#full = false
+    this.outbox.rewind()
+    link.start({
+      message: (message) => this.link === link && this.#receive(message),
+      alive: () => {
+        if (this.link === link) this.#heartbeat.heard = true
+      },
+      drain: () => {
+        if (this.link !== link) return
+        this.#full = false
+        this.flush()
+      },
+      close: (error) => this.link === link && this.drop(error ?? new Error('the link closed')),
+    })
+    this.#heartbeat.start(
+      this.#settings.heartbeat,
+      patience,
+      () => this.#signal(Frame.ping),
+      () => this.drop(new Error('the other end fell silent')),
+    )
+    this.#signal(Frame.ack)
+    this.flush()
+  }
+
+  /** To be called after each message appended to `outbox.writer()`. */
+  written(): void {
+    if (this.outbox.counted()) this.#transmit(false)
+    if (this.#scheduled) return
+    this.#scheduled = true
+    soon(this.#flushScheduled)
+  }
+
+  flush(): void {
+    if (this.state === 'ended') return
+    this.#transmit(false)
+    if (this.#owed >= ACK_BYTES) this.#signal(Frame.ack)
+    this.#listener.room()
+  }
+
+  /** Gives up the current link, and waits for another. */
+  drop(cause: Error): void {
+    if (this.state !== 'linked') return
+    this.#detach('dead')
+    const { resumeWithin } = this.#settings
+    const lost = (): void => this.end(refusal('disconnect', `The connection was lost: ${cause.message}`, cause))
+    if (resumeWithin) {
+      this.state = 'suspended'
+      this.#resumeTimer = after(resumeWithin, lost)
+      this.#listener.suspended(cause)
+    } else lost()
+  }
+
+  /** Sends what is left and a goodbye, which spares the other end the wait for a resumption. */
+  close(error: KiteError, reasonGiven = error, fault?: LinkFault): void {
+    if (this.state === 'ended') return
+    this.#transmit(true)
+    const reason = pack({ ...errorToFields(reasonGiven, false), cause: undefined })
+    this.link?.send(frame(Frame.bye, this.outbox.sequence, this.#received, reason))
+    this.end(error, this.outbox.exposed, fault)
+  }
+
+  /** Ends the session without a word to the other end. */
+  end(error: KiteError, unreached = this.outbox.exposed, fault?: LinkFault): void {
+    if (this.state === 'ended') return
+    this.#detach(fault)
+    clearTimeout(this.#resumeTimer)
+    this.state = 'ended'
+    this.#parts = undefined
+    this.outbox.clear()
+    this.#listener.ended(error, unreached)
+  }
+
+  readonly #flushScheduled = (): void => {
+    this.#scheduled = false
+    this.flush()
+  }
+
+  #detach(fault?: LinkFault): void {
+    const link = this.link
+    this.#previous?.close('dead')
+    this.link = this.#previous = undefined
+    this.#heartbeat.stop()
+    clearTimeout(this.#ackTimer)
+    this.#ackTimer = undefined
+    link?.close(fault)
+  }
+
+  #transmit(all: boolean): void {
+    const { outbox, link } = this
+    outbox.seal()
+    while (link && (all || !this.#full)) {
+      const sequence = outbox.sequence
+      const next = outbox.next(all)
+      if (!next) return
+      writeUint32(next, 1, sequence)
+      writeUint32(next, 5, this.#received)
+      this.#owed = 0
+      this.#full = !link.send(next)
+      this.#watchAcknowledgements()
+    }
+  }
+
+  /** Sends a frame with no payload. On a full link it is put off, or an end that never reads could make these pile up. */
+  #signal(kind: number): void {
+    if (!this.link) return
+    this.#owed = this.#full ? ACK_BYTES : 0
+    if (!this.#full) this.#full = !this.link.send(frame(kind, this.outbox.sequence, this.#received))
+  }
+
+  /** Pays a small debt of acknowledgements, and asks after our own: a lost last frame shows in no other way. */
+  #watchAcknowledgements(): void {
+    if (this.#ackTimer) return
+    const { outbox } = this
+    const before = outbox.awaitsAcknowledgement ? outbox.acknowledged : -1
+    this.#ackTimer = after(ACK_DELAY, () => {
+      this.#ackTimer = undefined
+      if (outbox.awaitsAcknowledgement && outbox.acknowledged === before) this.#signal(Frame.ping)
+      else if (this.#owed) this.#signal(Frame.ack)
+      if (outbox.awaitsAcknowledgement) this.#watchAcknowledgements()
+    })
+  }
+
+  #receive(message: Uint8Array | string): void {
+    this.#heartbeat.heard = true
+    if (this.#previous) {
+      this.#previous.close()
+      this.#previous = undefined
+    }
+    try {
+      if (typeof message === 'string' || message.length < HEADER) throw malformed('it is not a frame')
+      this.#read(message)
+    } catch (thrown) {
+      const error = asRefusal('invalidResponse', thrown)
+      this.close(error, error, error.type === 'tooLarge' ? 'tooLarge' : 'malformed')
+    }
+    this.flush()
+  }
+
+  #read(bytes: Uint8Array): void {
+    const kind = bytes[0] as number
+    if (kind < Frame.data || kind > Frame.bye) throw malformed(`unknown frame kind ${kind}`)
+    if (!this.outbox.acknowledge(readUint32(bytes, 5))) throw malformed('it acknowledges a frame that was never sent')
+    const ahead = (readUint32(bytes, 1) - this.#received) | 0
+    if (kind === Frame.bye) this.end(errorFromFields(unpack(bytes, HEADER)), this.outbox.acknowledged)
+    else if (ahead > 0) this.drop(new Error('a frame went missing'))
+    else if (kind === Frame.ping) this.#signal(Frame.ack)
+    else if (kind !== Frame.ack && ahead === 0) {
+      this.#received = (this.#received + 1) >>> 0
+      this.#owed += bytes.length
+      this.#watchAcknowledgements()
+      if (kind === Frame.data && !this.#parts) this.#listener.payload(bytes, HEADER)
+      else this.#assemble(bytes.subarray(HEADER), kind === Frame.data)
+    }
+  }
+
+  #assemble(part: Uint8Array, last: boolean): void {
+    if (!last && part.length < BATCH_BYTES) throw malformed('a part is too short')
+    const parts = this.#parts ?? []
+    const size = (this.#parts ? this.#partBytes : 0) + part.length
+    if (size > this.#settings.messageBytes + BATCH_BYTES)
+      throw refusal('tooLarge', `A message is larger than ${this.#settings.messageBytes} bytes (limits.messageBytes)`)
+    parts.push(part)
+    this.#parts = last ? undefined : parts
+    this.#partBytes = size
+    if (last) this.#listener.payload(concat(parts, size), 0)
+  }
+}
