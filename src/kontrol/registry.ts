@@ -1,0 +1,114 @@
+import { type Identity, INFO_FIELDS, type KiteInfo } from '../wire/description.js'
+import type { Query } from '../wire/registry.js'
+import { versionMatcher } from './version.js'
+
+/** A kite that can be reached. Entries are never changed, only replaced. */
+export interface Entry {
+  readonly info: KiteInfo
+  readonly identity: Identity | undefined
+  readonly methods: readonly string[]
+  readonly url: string | undefined
+  /** False for a kite that is draining: nobody finds it, but sessions with it can still resume. */
+  readonly listed: boolean
+  /** What holds it here: its channel, or the router that told of it. */
+  readonly owner: object
+}
+
+/** Told of a change to a listed kite. `before` and `after` are undefined where it does not match. */
+export type Observer = (before: Entry | undefined, after: Entry | undefined) => void
+
+/** A checked query, and the one index key under which everything that matches it is filed. */
+export class Selector {
+  readonly key: string
+  readonly #version: ((version: string) => boolean) | undefined
+
+  constructor(readonly query: Query) {
+    const field = (['id', 'name', 'method', 'username'] as const).find((name) => query[name])
+    this.key = field ? `${field}:${query[field]}` : ''
+    this.#version = query.version ? versionMatcher(query.version) : undefined
+  }
+
+  matches(entry: Entry | undefined): entry is Entry {
+    const { query } = this
+    return (
+      !!entry?.listed &&
+      INFO_FIELDS.every((field) => field === 'version' || !query[field] || query[field] === entry.info[field]) &&
+      (!query.method || entry.methods.includes(query.method)) &&
+      (this.#version?.(entry.info.version) ?? true)
+    )
+  }
+}
+
+class Index<Item> {
+  readonly #sets = new Map<string, Set<Item>>()
+
+  get(key: string): Iterable<Item> {
+    return this.#sets.get(key) ?? []
+  }
+
+  add(key: string, item: Item): void {
+    this.#sets.set(key, (this.#sets.get(key) ?? new Set<Item>()).add(item))
+  }
+
+  delete(key: string, item: Item): void {
+    const set = this.#sets.get(key)
+    if (set?.delete(item) && !set.size) this.#sets.delete(key)
+  }
+}
+
+const keysOf = ({ info, methods }: Entry): string[] => [
+  `name:${info.name}`,
+  `username:${info.username}`,
+  ...methods.map((method) => `method:${method}`),
+]
+
+/** The kites that exist, and who watches them. Both are indexed, so neither a lookup nor a change scans the other. */
+export class Registry {
+  readonly entries = new Map<string, Entry>()
+  /** Told of every change, to kites that are not listed too. */
+  readonly followers = new Set<Observer>()
+  readonly #index = new Index<Entry>()
+  readonly #watchers = new Index<{ selector: Selector; observer: Observer }>()
+
+  find(selector: Selector): Entry[] {
+    const { id } = selector.query
+    const candidates = id
+      ? [this.entries.get(id)]
+      : selector.key
+        ? this.#index.get(selector.key)
+        : this.entries.values()
+    return [...candidates].filter((entry) => selector.matches(entry))
+  }
+
+  /** Returns the undo. */
+  watch(selector: Selector, observer: Observer): () => void {
+    const watcher = { selector, observer }
+    this.#watchers.add(selector.key, watcher)
+    return () => this.#watchers.delete(selector.key, watcher)
+  }
+
+  put(entry: Entry): void {
+    this.#replace(entry.info.id, entry)
+  }
+
+  /** Does nothing if the id has passed to another owner since. */
+  remove(id: string, owner: object): void {
+    if (this.entries.get(id)?.owner === owner) this.#replace(id, undefined)
+  }
+
+  #replace(id: string, after: Entry | undefined): void {
+    const before = this.entries.get(id)
+    const keysBefore = before ? keysOf(before) : []
+    const keysAfter = after ? keysOf(after) : []
+    if (after) this.entries.set(id, after)
+    else this.entries.delete(id)
+    for (const key of keysBefore) this.#index.delete(key, before as Entry)
+    for (const key of keysAfter) this.#index.add(key, after as Entry)
+    for (const key of new Set(['', `id:${id}`, ...keysBefore, ...keysAfter]))
+      for (const { selector, observer } of [...this.#watchers.get(key)]) {
+        const [was, is] = [before, after].map((entry) => (selector.matches(entry) ? entry : undefined))
+        if (was || is) observer(was, is)
+      }
+    for (const follower of this.followers) follower(before, after)
+  }
+}

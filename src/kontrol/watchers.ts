@@ -1,0 +1,114 @@
+import { release } from '../calls/imports.js'
+import type { Channel } from '../peer/channel.js'
+import type { HostObserver } from '../peer/host.js'
+import { randomId } from '../wire/description.js'
+import { type KiteError, refusal } from '../wire/error.js'
+import type { Entry, Registry, Selector } from './registry.js'
+
+/** Gives an entry as this asker may see it, or nothing. */
+export type Show = (entry: Entry) => Promise<object | undefined>
+
+type Handler = (event: object) => unknown
+
+/** Changes that wait for a slow `authorize` hook, in one watcher. */
+const MAX_BEHIND = 100_000
+
+/** Sends one client the changes to one query, in order, leaving out the kites that it may not see. */
+class Watcher {
+  readonly id = randomId()
+  /** Resolves when every change so far has been sent. */
+  sent: Promise<unknown>
+  readonly snapshot: Promise<object[]>
+  readonly #shown = new Set<string>()
+  readonly #unwatch: () => void
+  #behind = 0
+  #stopped = false
+
+  constructor(
+    readonly channel: Channel,
+    registry: Registry,
+    selector: Selector,
+    readonly show: Show,
+    readonly handler: Handler,
+  ) {
+    this.snapshot = showAll(registry.find(selector), show, this.#shown)
+    this.sent = this.snapshot.catch(() => {})
+    this.#unwatch = registry.watch(selector, (before, after) => {
+      if (++this.#behind > MAX_BEHIND) this.#lostTrack()
+      this.sent = this.sent.then(() => this.#send((after ?? before) as Entry, !!after)).catch(() => this.#lostTrack())
+    })
+  }
+
+  stop(): void {
+    this.#stopped = true
+    this.#unwatch()
+    release(this.handler)
+  }
+
+  async #send(entry: Entry, present: boolean): Promise<void> {
+    const { id } = entry.info
+    const shown = present && !this.#stopped ? await this.show(entry) : undefined
+    this.#behind--
+    if (this.#stopped || !(shown || this.#shown.delete(id))) return
+    if (shown) this.#shown.add(id)
+    const result = shown ? { action: 'REGISTER', ...shown } : { action: 'DEREGISTER', kite: entry.info }
+    Promise.resolve(this.handler({ err: null, result })).catch((error: KiteError) => {
+      if (error.isLocal && !this.#stopped) this.#lostTrack()
+    })
+  }
+
+  /** A change that cannot be delivered would leave a gap. A new session starts from a new snapshot. */
+  #lostTrack(): void {
+    this.channel.close(refusal('requestLimitError', 'The watcher fell too far behind'))
+  }
+}
+
+export async function showAll(entries: Entry[], show: Show, shownIds?: Set<string>): Promise<object[]> {
+  const all = await Promise.all(entries.map(show))
+  for (const [at, entry] of entries.entries()) if (all[at]) shownIds?.add(entry.info.id)
+  return all.filter((shown) => shown !== undefined)
+}
+
+/** The watchers of each connection. They end with it. */
+export class Watchers implements HostObserver {
+  readonly #byChannel = new Map<Channel, Map<string, Watcher>>()
+
+  constructor(
+    readonly registry: Registry,
+    readonly limit: number,
+  ) {}
+
+  get size(): number {
+    return [...this.#byChannel.values()].reduce((sum, watchers) => sum + watchers.size, 0)
+  }
+
+  async add(
+    channel: Channel,
+    selector: Selector,
+    show: Show,
+    handler: Handler,
+  ): Promise<{ kites: object[]; watcherID: string }> {
+    const watchers = this.#byChannel.get(channel) ?? new Map<string, Watcher>()
+    if (channel.state === 'ended') throw refusal('disconnect', 'The connection was closed')
+    if (watchers.size >= this.limit)
+      throw refusal('requestLimitError', `${this.limit} watchers are open (limits.circuits)`)
+    const watcher = new Watcher(channel, this.registry, selector, show, handler)
+    this.#byChannel.set(channel, watchers.set(watcher.id, watcher))
+    return { kites: await watcher.snapshot, watcherID: watcher.id }
+  }
+
+  cancel(channel: Channel, id: string): void {
+    const watchers = this.#byChannel.get(channel)
+    watchers?.get(id)?.stop()
+    watchers?.delete(id)
+  }
+
+  async flushed(channel: Channel): Promise<void> {
+    await Promise.all([...(this.#byChannel.get(channel)?.values() ?? [])].map(({ sent }) => sent))
+  }
+
+  ended(channel: Channel): void {
+    for (const watcher of this.#byChannel.get(channel)?.values() ?? []) watcher.stop()
+    this.#byChannel.delete(channel)
+  }
+}

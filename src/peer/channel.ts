@@ -1,0 +1,162 @@
+import type { Invocation } from '../calls/invocation.js'
+import type { Request } from '../calls/request.js'
+import { after, type Timer } from '../link/time.js'
+import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
+import { type KiteError, refusal } from '../wire/error.js'
+import { Connection } from './connection.js'
+import type { Host } from './host.js'
+import type { Kite } from './kite.js'
+import type { Service } from './methods/service.js'
+
+/** What a connection holds right now. */
+export interface Usage {
+  /** Calls made and not yet answered. */
+  pendingCalls: number
+  /** Calls received whose handlers are running or queued. */
+  runningCalls: number
+  /** Live passed functions, in both directions. */
+  callbacks: number
+  /** Open streams, in both directions. */
+  streams: number
+  /** Bytes that the other end has not acknowledged. */
+  bufferedBytes: number
+}
+
+export interface ChannelObserver {
+  /** It has a link: its first, or one that resumes it. */
+  linked?(channel: Channel): void
+  suspended?(channel: Channel, cause: Error): void
+  /** The other end's methods have changed, or it has begun to drain. */
+  changed?(channel: Channel): void
+  ended?(channel: Channel, error: KiteError): void
+}
+
+export const closedHere = (): KiteError => refusal('disconnect', 'The connection was closed')
+
+/** A conversation with one other kite, in whichever dialect. `Connection` is its public face. */
+export abstract class Channel {
+  state: 'new' | 'linked' | 'suspended' | 'ended' = 'new'
+  /** What the other end is, beyond a kite. */
+  role: 'router' | 'kontrol' | undefined
+  /** Whether the other end made the first move. */
+  inbound = false
+  /** Whether callers on this channel need an identity, unless a method opts out. */
+  demanding = false
+  /** Whether the other end asked to stay out of the registry. */
+  unlisted = false
+  /** Whether the other end is shutting down. */
+  draining = false
+  /** Set by each call in either direction, and cleared by whoever watches for idleness. */
+  used = true
+  identity: Identity | undefined
+  /** Who a router verified this end to be, for the calls that it makes to itself. */
+  ownIdentity: Identity | undefined
+  authentication: Credentials | undefined
+  methods: readonly string[] = []
+  transport = ''
+  service: Service
+  observer: ChannelObserver | undefined
+  otherEnd: Kite | undefined
+  /** Resolves when the latest link has really closed. */
+  closed: Promise<void> = Promise.resolve()
+  readonly connection: Connection
+  #expiry: Timer | undefined
+
+  constructor(
+    readonly host: Host,
+    public info: KiteInfo,
+  ) {
+    this.service = host.service
+    this.connection = new Connection(this)
+  }
+
+  /** Calls made and not yet answered. */
+  abstract readonly load: number
+  abstract send(request: Request): void
+  /** Tells the other end something about this one, where the dialect can. */
+  abstract notify(notice: Record<string, unknown>): void
+  abstract usage(): Usage
+  abstract close(error?: KiteError): void
+
+  /** Gives up the current link, keeping the session where the dialect can. */
+  relink(why: string): void {
+    this.close(refusal('disconnect', why))
+  }
+
+  /** Whether a call or stream is under way, in either direction. */
+  get busy(): boolean {
+    const usage = this.usage()
+    return usage.runningCalls + usage.pendingCalls + usage.streams + usage.bufferedBytes > 0
+  }
+
+  canCall(method: string): boolean {
+    return this.methods.includes(method)
+  }
+
+  /** In older dialects each call carries its own credentials. */
+  identityOf(_invocation: Invocation): Identity | undefined {
+    return this.identity
+  }
+
+  /** The names that the other end may know of. */
+  offered(): string[] {
+    const { service } = this
+    return this.demanding && !this.identity
+      ? service.names.filter((name) => service.find(name)?.spec.auth === false)
+      : service.names
+  }
+
+  dispatch(invocation: Invocation): void {
+    this.used = true
+    this.service.dispatch(invocation, this)
+  }
+
+  unheard(invocation: Invocation, thrown: unknown): void {
+    this.host.log('warning', `The one-way message "${invocation.method.slice(0, 256)}" failed`, thrown)
+  }
+
+  /** Takes an identity that this end has verified itself, and holds the other end to its expiry. */
+  verified(identity: Identity, credentials: Credentials | undefined): void {
+    this.identity = identity
+    this.authentication = credentials
+    clearTimeout(this.#expiry)
+    const { expiresAt } = identity
+    if (!expiresAt || this.state === 'ended') return
+    const check = (): void => {
+      if (Date.now() < expiresAt) this.#expiry = after(expiresAt - Date.now(), check)
+      else this.close(refusal('authenticationError', 'The token is expired, and was not renewed'))
+    }
+    this.#expiry = after(expiresAt - Date.now(), check)
+  }
+
+  protected linked(transport: string): void {
+    const { state, transport: before } = this
+    this.state = 'linked'
+    this.transport = transport
+    this.host.linked(this, state)
+    if (this.state === 'linked') this.observer?.linked?.(this)
+    if (before && before !== transport) this.connection.emit('transport', transport)
+  }
+
+  suspended(cause: Error): void {
+    this.state = 'suspended'
+    this.host.log('info', `Lost the link to ${this.info.name}`, cause)
+    this.host.observer.suspended?.(this, cause)
+    this.observer?.suspended?.(this, cause)
+  }
+
+  protected changed(): void {
+    this.host.observer.changed?.(this)
+    this.observer?.changed?.(this)
+  }
+
+  protected finish(error: KiteError): void {
+    if (this.state === 'ended') return
+    this.state = 'ended'
+    clearTimeout(this.#expiry)
+    this.observer?.ended?.(this, error)
+    this.host.ended(this, error)
+    this.connection.emit('close', error)
+    this.otherEnd?.emit('close', error)
+  }
+}

@@ -1,0 +1,41 @@
+import { messageOf } from '../wire/error.js'
+
+const LEVELS = ['critical', 'error', 'warning', 'notice', 'info', 'debug'] as const
+
+/** From the most to the least severe. */
+export type LogLevel = (typeof LEVELS)[number]
+
+/**
+ * Where log lines go: a function, or an object such as `console` or a pino logger.
+ * An object's missing `critical`, `warning` and `notice` fall back to `error`, `warn` and `info`.
+ */
+export type Logger =
+  ((level: LogLevel, message: string) => void) | Partial<Record<LogLevel | 'warn', (message: string) => void>>
+
+export type Log = (level: LogLevel, message: string, cause?: unknown) => void
+
+const FALLBACK: Partial<Record<LogLevel, 'error' | 'warn' | 'info'>> = {
+  critical: 'error',
+  warning: 'warn',
+  notice: 'info',
+}
+
+/** Keeps text from a peer on one line, and away from the terminal's control sequences. */
+export const escapeControls = (text: string): string =>
+  text.replace(/[\p{Cc}\u2028\u2029]/gu, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`)
+
+export function createLog(logger: Logger | undefined, level: LogLevel | number | undefined): Log {
+  const threshold = typeof level === 'number' ? level : LEVELS.indexOf(level ?? (logger ? 'info' : 'error'))
+  if (threshold < 0) throw new TypeError(`logLevel must be one of ${LEVELS.join(', ')}`)
+  const sink: Logger = logger ?? console
+  return (at, message, cause) => {
+    if (LEVELS.indexOf(at) > threshold) return
+    const line = escapeControls(cause === undefined ? message : `${message}: ${messageOf(cause)}`)
+    try {
+      if (typeof sink === 'function') sink(at, line)
+      else (sink[at] ?? sink[FALLBACK[at] ?? at])?.call(sink, logger ? line : `kitemesh: ${line}`)
+    } catch {
+      // A broken logger has nowhere to report to, and must not break the call that was being logged.
+    }
+  }
+}

@@ -1,0 +1,118 @@
+import type { TlsOptions, Transport } from '../link/transport.js'
+import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
+import type { Limits } from '../wire/limits.js'
+import type { Logger, LogLevel } from './logger.js'
+import type { Api, LoadOptions } from './methods/method.js'
+
+/** The built-in methods that reach into the host. */
+export type HostMethod = 'kite.systemInfo' | 'kite.log' | 'kite.print' | 'kite.prompt' | 'kite.getPass'
+
+/** What to present: credentials, a function that gives fresh ones, `true` for the local kite.key, or `false`. */
+export type Presented = Credentials | (() => Credentials | Promise<Credentials>) | boolean
+
+/** Accepts the tokens and kite.key files of one kontrol. */
+export interface TrustedKey {
+  /** Kontrol's public key, as PEM. */
+  publicKey: string | Uint8Array
+  /** Kontrol's username, which a token's `iss` must equal. Default `kontrol`. */
+  issuer?: string
+  /** Milliseconds by which clocks may disagree. Default 5,000. */
+  leeway?: number
+}
+
+/** What to demand: nothing, `true` to trust the kontrol in the local kite.key, a key, or a check that throws to refuse. */
+export type Demanded = boolean | TrustedKey | ((credentials: Credentials) => Identity | Promise<Identity>)
+
+/** What kites and listeners have in common. */
+export interface CommonOptions extends Partial<KiteInfo>, LoadOptions {
+  /** The methods to offer: a plain object, whose nested objects give dotted names, or a class instance. */
+  methods?: object
+  /** Methods that answer with `done(error, result)`. */
+  api?: Api
+  /** Which of the built-in methods that reach into the host to offer, or `true` for all. Node only. Default none. */
+  hostMethods?: boolean | readonly HostMethod[]
+  /** Milliseconds that a call may take. Default 10,000; 0 for no limit. */
+  timeout?: number
+  /** Milliseconds that a session waits for a new link. The lower of the two ends' applies. Default 5,000. */
+  resumeWithin?: number
+  /** Milliseconds within which a silent link is given up. The lower of the two ends' applies. Default 10,000; 0 for never. */
+  heartbeat?: number
+  limits?: Partial<Limits>
+  /** Sends the stack of a thrown error to the caller. Default false. */
+  exposeStacks?: boolean
+  /** Options for `wss://` and `tls://`. Node only. */
+  tls?: TlsOptions
+  /** URL schemes of your own. */
+  transports?: Record<string, Transport>
+  /** Default: the console. */
+  logger?: Logger
+  /** Default `error`, or `info` when a `logger` is given. A number counts from 0 for `critical`. */
+  logLevel?: LogLevel | number
+}
+
+/** How a kite tries again. */
+export interface ReconnectOptions {
+  /** Milliseconds before the first retry, at most. Default 100. */
+  minDelay?: number
+  /** The pause doubles up to this. Default 5,000. */
+  maxDelay?: number
+  /** Retries in one outage before the kite gives up. Default: no limit. */
+  maxAttempts?: number
+}
+
+/** Moves relayed sessions to a direct link. Made by `webrtc()` from `kitemesh/webrtc`. */
+export interface Upgrade {
+  readonly name: string
+}
+
+/** The options of a `Kite`. */
+export interface KiteOptions extends CommonOptions {
+  /** What to dial. A list is tried in turn. */
+  url?: string | readonly string[]
+  /** A connection made elsewhere, open or still opening. The kite then neither dials nor reconnects. */
+  transport?: object
+  /** Another name for `transport`. */
+  connection?: object
+  /** What this kite presents to the other end. */
+  auth?: Presented
+  /** What this kite demands of the other end. */
+  demand?: Demanded
+  /** Default true. */
+  autoConnect?: boolean
+  /** Default true. */
+  autoReconnect?: boolean | ReconnectOptions
+  /** `false` keeps this kite out of a router's registry: it calls others, but nobody finds it. Default true. */
+  register?: boolean
+  /** Milliseconds after which an unused connection that `peer()` opened is closed. Default 60,000; 0 for never. */
+  idleTimeout?: number
+  upgrade?: Upgrade
+}
+
+/** The options of one call. */
+export interface CallOptions {
+  /** Milliseconds; 0 for no limit. It covers the start of a stream, not its length. */
+  timeout?: number
+  /** Cancels the call, and the streams in its result. */
+  signal?: AbortSignal
+  /** Text that travels beside the arguments, as `ctx.meta`. */
+  meta?: Record<string, string>
+}
+
+/** The options of a one-way message. */
+export interface SendOptions {
+  /** Throws on what is known here to be wrong, which is otherwise only logged. */
+  strict?: boolean
+}
+
+/** The options of `close`. */
+export interface CloseOptions {
+  /** Lets running calls finish first, for up to this many milliseconds. `true` is 30,000. */
+  drain?: boolean | number
+}
+
+export function duration(name: string, value: unknown, fallback: number): number {
+  if (value === undefined) return fallback
+  if (value === false || value === Infinity) return name === 'resumeWithin' && value ? 2 ** 31 : 0
+  if (typeof value === 'number' && value >= 0) return Math.ceil(value)
+  throw new TypeError(`${name} must be a number of milliseconds, 0 or more`)
+}

@@ -1,0 +1,36 @@
+import type { Link } from '../link/link.js'
+import type { Transport } from '../link/transport.js'
+import type { HeldLink } from '../session/held-link.js'
+import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
+import type { Meeting } from './handshake.js'
+import type { Kite } from './kite.js'
+import type { Log } from './logger.js'
+import type { HostMethod, TrustedKey } from './options.js'
+
+export type Verify = (credentials: Credentials) => Identity | Promise<Identity>
+
+/** Speaks to ends that are not kitemesh. */
+export interface Dialects {
+  /** Whether this link must not be sent the greeting at all. */
+  claims(link: Link): boolean
+  /** Takes over a link, with its first message if one was read. Resolves once the channel is linked. */
+  speak(link: HeldLink, meeting: Meeting, first?: Uint8Array | string): Promise<void>
+}
+
+/** What an entry point supplies, so that the core imports no transport and nothing of Node's. */
+export interface Platform {
+  hostname: string
+  /** The page's address, against which a relative URL is read. */
+  base?: string
+  transports: Record<string, Transport>
+  /** Makes a link of a connection made elsewhere. Throws if it is closed, or of no known kind. */
+  wrap(transport: object): Link
+  /** Two ends of a link within this process. */
+  pair(): [Link, Link]
+  /** Constructs the entry point's own Kite class. */
+  kite(options: object): Kite
+  dialects?: Dialects
+  verifier?(trusted: true | TrustedKey, audience: KiteInfo): Verify
+  localCredentials?(): Credentials
+  hostMethods?(log: Log): Record<HostMethod, unknown>
+}

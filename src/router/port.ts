@@ -1,0 +1,147 @@
+import { writeUint32 } from '../link/bytes.js'
+import { MAX_LINK_MESSAGE } from '../link/link.js'
+import { closeFrame } from '../session/circuits.js'
+import type { Trunk, TrunkListener } from '../session/trunk.js'
+import { errorFromFields, type KiteError, malformed, refusal } from '../wire/error.js'
+import { circuitFrame, HEADER, Op } from '../wire/frames.js'
+import { unpack } from '../wire/packed.js'
+
+/** One half of a circuit: its number on one port, and the half on the other. */
+export class Leg {
+  other: Leg | undefined
+  /** Frames that came before the circuit was allowed. */
+  held: Uint8Array[] | undefined
+  onClose: (() => void) | undefined
+
+  constructor(
+    readonly port: Port,
+    readonly id: number,
+  ) {
+    port.legs.set(id, this)
+  }
+
+  get isOpen(): boolean {
+    return this.port.legs.get(this.id) === this
+  }
+
+  /** Closes both halves, and tells both ends. */
+  close(error?: KiteError): void {
+    if (!this.drop()) return
+    this.port.send(closeFrame(this.id, error))
+    this.other?.close(error)
+  }
+
+  /** Forgets this half alone. Returns false if it was gone already. */
+  drop(): boolean {
+    if (!this.isOpen) return false
+    this.port.legs.delete(this.id)
+    this.port.stalled?.delete(this)
+    this.takeHeld()
+    this.onClose?.()
+    return true
+  }
+
+  takeHeld(): Uint8Array[] {
+    const held = this.held ?? []
+    this.held = undefined
+    for (const frame of held) this.port.heldBytes -= frame.length + HELD_OVERHEAD
+    return held
+  }
+}
+
+/** What a port needs of the relay. */
+export interface Switchboard {
+  /** Bytes that may wait for one port. */
+  readonly bufferBytes: number
+  relayedBytes: number
+  open(leg: Leg, request: unknown): void
+}
+
+const HELD_OVERHEAD = 256
+
+/** A trunk at the router. It passes frames to other ports by their header, and never looks at a payload. */
+export class Port implements TrunkListener {
+  /** The legs on this port whose senders were told to pause. */
+  stalled: Set<Leg> | undefined
+  heldBytes = 0
+  #legs: Map<number, Leg> | undefined
+
+  constructor(
+    readonly board: Switchboard,
+    readonly trunk: Trunk,
+    /** Whether the other end is a router. Frames to and from one may be lost, and it is believed. */
+    readonly far: boolean,
+    /** The remainder, modulo 2, of the circuit numbers that this end chooses. */
+    readonly parity: number,
+  ) {
+    trunk.listener = this
+  }
+
+  /** Made on first use: most kites of a large mesh are idle. */
+  get legs(): Map<number, Leg> {
+    this.#legs ??= new Map()
+    return this.#legs
+  }
+
+  get overloaded(): boolean {
+    return this.trunk.excess > this.board.bufferBytes
+  }
+
+  /** Sends a frame of the router's own. An end that does not even read these is dropped. */
+  send(frame: Uint8Array): void {
+    if (this.trunk.excess > 2 * this.board.bufferBytes + MAX_LINK_MESSAGE) this.trunk.close('dead')
+    else this.trunk.forward(frame)
+  }
+
+  frame(op: number, id: number, frame: Uint8Array): void {
+    const leg = this.#legs?.get(id)
+    if (frame.length > MAX_LINK_MESSAGE) throw malformed('a circuit frame is too large')
+    if (op === Op.open) {
+      if (leg || id % 2 === this.parity) throw malformed('a circuit has a number that is not free')
+      const request = unpack(frame, HEADER)
+      this.board.open(new Leg(this, id), request)
+    } else if (!leg) {
+      // The frame that closed it may have been lost on the way.
+      if (this.far && op === Op.data) this.send(closeFrame(id))
+    } else if (op === Op.data || (op === Op.opened && this.far)) this.pass(leg, frame)
+    else if (op === Op.close) {
+      const reason = frame.length > HEADER ? errorFromFields(unpack(frame, HEADER)) : undefined
+      leg.drop()
+      leg.other?.close(reason && refusal(reason.type, reason.message.slice(0, 500)))
+    }
+  }
+
+  pass(leg: Leg, frame: Uint8Array): void {
+    const { other } = leg
+    if (!other) this.#hold(leg, frame)
+    else if (other.port.overloaded) leg.close(refusal('requestLimitError', 'The other kite is not reading'))
+    else {
+      const { port } = other
+      this.board.relayedBytes += frame.length
+      writeUint32(frame, 1, other.id)
+      // A lost `resume` would stall a circuit for good, so between routers the session's window does the pacing.
+      if (port.trunk.forward(frame) || this.far || port.stalled?.has(other)) return
+      port.stalled = (port.stalled ?? new Set()).add(other)
+      this.send(circuitFrame(Op.pause, leg.id))
+    }
+  }
+
+  drain(): void {
+    const { stalled = [] } = this
+    this.stalled = undefined
+    for (const { other } of stalled) other?.port.send(circuitFrame(Op.resume, other.id))
+  }
+
+  close(): void {
+    const error = refusal('disconnect', this.far ? 'the other router is out of reach' : 'the other kite lost its link')
+    for (const leg of [...(this.#legs?.values() ?? [])]) leg.close(error)
+  }
+
+  #hold(leg: Leg, frame: Uint8Array): void {
+    leg.held ??= []
+    leg.held.push(Uint8Array.from(frame))
+    this.heldBytes += frame.length + HELD_OVERHEAD
+    if (this.heldBytes > this.board.bufferBytes)
+      leg.close(refusal('requestLimitError', 'Too much was sent before the circuit opened'))
+  }
+}

@@ -1,0 +1,144 @@
+import type { Asker } from '../kontrol/access.js'
+import type { Books } from '../kontrol/directory.js'
+import type { Entry } from '../kontrol/registry.js'
+import { Channel } from '../peer/channel.js'
+import { Conversation } from '../peer/conversation.js'
+import type { Host, HostObserver } from '../peer/host.js'
+import type { Pacing, Trunk } from '../session/trunk.js'
+import { type KiteInfo, toIdentity, toInfo } from '../wire/description.js'
+import { asRefusal, isRecord, refusal } from '../wire/error.js'
+import { circuitFrame, Op } from '../wire/frames.js'
+import { pack } from '../wire/packed.js'
+import { Leg, Port, type Switchboard } from './port.js'
+
+/** Frames that arrive from many sockets in one turn of the event loop, bound for one socket, share a write. */
+export const ROUTER_PACING: Pacing = { schedule: setImmediate, alone: Infinity }
+
+/** Circuits from one kite to one other. A kite needs one; the cap keeps it from using up the other's `limits.circuits`. */
+const MAX_PER_PAIR = 64
+
+/** A live circuit, by its two kites. */
+export interface Crossing {
+  readonly from: KiteInfo
+  readonly to: KiteInfo
+}
+
+/** Identities expire by the clock of whoever verified them, so a stamp gives the time left. */
+const stampOf = ({ info, identity }: Asker): object => ({
+  kite: info,
+  identity,
+  expiresIn: identity?.expiresAt && identity.expiresAt - Date.now(),
+})
+
+/** Opens circuits between ports: finds the callee, asks whether the caller may, and tells each who the other is. */
+export class Relay implements Switchboard, HostObserver {
+  readonly bufferBytes: number
+  readonly crossings = new Set<Crossing>()
+  relayedBytes = 0
+  refusals = 0
+  /** Finds the port for an entry that no native kite here owns. */
+  readonly gateways: ((entry: Entry) => Port | undefined)[] = []
+  readonly #ports = new Map<Channel, Port>()
+  readonly #askers = new WeakMap<Port, Asker>()
+  readonly #pairs = new Map<string, number>()
+  /** Shared by all ports, so that a number is not used again when a port is replaced. */
+  #lastId = 0
+
+  constructor(
+    readonly host: Host,
+    readonly books: Books,
+  ) {
+    this.bufferBytes = host.limits.replayBytes
+  }
+
+  get bufferedBytes(): number {
+    return [...this.#ports.values()].reduce((sum, port) => sum + port.trunk.excess + port.heldBytes, 0)
+  }
+
+  /** Makes a port of a trunk whose circuits all come from one kite. */
+  portFor(trunk: Trunk, asker: Asker): Port {
+    const port = new Port(this, trunk, false, 0)
+    this.#askers.set(port, asker)
+    return port
+  }
+
+  linked(channel: Channel): void {
+    if (!(channel instanceof Conversation) || !channel.trunk) return
+    this.suspended(channel)
+    this.#ports.set(channel, this.portFor(channel.trunk, channel))
+  }
+
+  suspended(channel: Channel): void {
+    this.#ports.get(channel)?.close()
+    this.#ports.delete(channel)
+  }
+
+  ended(channel: Channel): void {
+    this.suspended(channel)
+  }
+
+  open(leg: Leg, request: unknown): void {
+    const refuse = (thrown: unknown): void => {
+      this.refusals++
+      leg.close(asRefusal('invalidResponse', thrown))
+    }
+    try {
+      const { to, kite, identity, expiresIn } = isRecord(request) ? request : ({} as Record<string, unknown>)
+      const asker = this.#askers.get(leg.port) ?? { info: toInfo(kite), identity: toIdentity(identity, expiresIn) }
+      const entry = this.#find(leg, to)
+      const verdict = this.books.access.allows('call', asker, entry.info)
+      const proceed = (allowed: boolean): void => {
+        if (!allowed) throw refusal('permissionDenied', `The caller may not call "${entry.info.name}"`)
+        if (this.#find(leg, to).info.username !== entry.info.username)
+          throw refusal('peerNotFound', 'it is not registered')
+        if (leg.isOpen) this.#connect(leg, asker, this.#find(leg, to))
+      }
+      if (typeof verdict === 'boolean') proceed(verdict)
+      else verdict.then(proceed).catch(refuse)
+    } catch (thrown) {
+      refuse(thrown)
+    }
+  }
+
+  #find({ port }: Leg, id: unknown): Entry {
+    const entry = this.books.registry.entries.get(id as string)
+    if (this.host.state !== 'running') throw refusal('disconnect', 'the router is shutting down')
+    if (!port.far && port.legs.size > this.host.limits.circuits) throw tooMany()
+    // A circuit crosses between routers once, or two that disagree would pass it back and forth.
+    if (!entry || (port.far && !(entry.owner instanceof Channel))) throw refusal('peerNotFound', 'it is not registered')
+    return entry
+  }
+
+  #connect(leg: Leg, asker: Asker, entry: Entry): void {
+    const port = this.#ports.get(entry.owner as Channel) ?? this.gateways.map((find) => find(entry)).find(Boolean)
+    if (!port) throw refusal('peerNotFound', 'it is out of reach')
+    const pair = JSON.stringify([asker.info.id, asker.identity?.username, entry.info.id])
+    const count = this.#pairs.get(pair) ?? 0
+    if (count >= MAX_PER_PAIR || (!port.far && port.legs.size >= this.host.limits.circuits)) throw tooMany()
+    if (port.overloaded) throw refusal('requestLimitError', 'The other kite is not reading')
+
+    do this.#lastId = (this.#lastId + 2) >>> 0
+    while (port.legs.has(this.#lastId + port.parity))
+    const other = new Leg(port, this.#lastId + port.parity)
+    const crossing = { from: asker.info, to: entry.info }
+    leg.other = other
+    other.other = leg
+    this.#pairs.set(pair, count + 1)
+    this.crossings.add(crossing)
+    leg.onClose = () => {
+      const left = (this.#pairs.get(pair) ?? 1) - 1
+      if (left) this.#pairs.set(pair, left)
+      else this.#pairs.delete(pair)
+      this.crossings.delete(crossing)
+    }
+    port.send(circuitFrame(Op.open, other.id, pack({ ...stampOf(asker), to: entry.info.id })))
+    // The callee's own router vouches for it.
+    if (!port.far)
+      leg.port.send(
+        circuitFrame(Op.opened, leg.id, pack(stampOf(entry.owner instanceof Channel ? entry.owner : entry))),
+      )
+    for (const frame of leg.takeHeld()) leg.port.pass(leg, frame)
+  }
+}
+
+const tooMany = (): Error => refusal('requestLimitError', 'Too many circuits are open (limits.circuits)')

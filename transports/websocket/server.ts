@@ -1,0 +1,141 @@
+import { createServer, type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from 'node:http'
+import { createServer as createSecureServer } from 'node:https'
+import type { Duplex } from 'node:stream'
+import { Server as TlsServer } from 'node:tls'
+import { WebSocketServer } from 'ws'
+import { MAX_LINK_MESSAGE } from '../../src/link/link.js'
+import type { Page, Site } from '../../src/link/site.js'
+import { noop } from '../../src/link/time.js'
+import type { Listening } from '../../src/link/transport.js'
+import { bind, boundUrl, hostOf } from '../bind.js'
+import { NodeWebSocketLink } from './node.js'
+
+type RequestListener = (request: IncomingMessage, response: ServerResponse) => void
+
+const PLAIN = { 'Content-Type': 'text/plain; charset=utf-8', 'X-Content-Type-Options': 'nosniff' }
+
+function refuseUpgrade(socket: Duplex, status: number, reason: string): void {
+  const head = Object.entries({ ...PLAIN, Connection: 'close', 'Content-Length': Buffer.byteLength(reason) })
+  socket.on('error', noop).once('finish', () => socket.destroy())
+  socket.end(
+    `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${head.map((pair) => `${pair.join(': ')}\r\n`).join('')}\r\n${reason}`,
+  )
+}
+
+/** A site under one path of an HTTP server. Whatever is not the site's goes to the server's own listeners. */
+class Mount {
+  readonly #sockets = new WebSocketServer({ noServer: true, clientTracking: false, maxPayload: MAX_LINK_MESSAGE })
+  readonly #prefix: string
+  #mounted = true
+
+  constructor(
+    readonly server: Server,
+    path: string,
+    readonly site: Site,
+    readonly shared: boolean,
+  ) {
+    this.#prefix = `/${path}`.replace(/^\/+/, '/').replace(/\/+$/, '')
+    // An event cannot be hidden from other listeners by a listener, and they may be added later: so `emit` is wrapped.
+    const emit = server.emit.bind(server) as (event: string, ...args: unknown[]) => boolean
+    const claims = (event: string, [request, second, head]: unknown[]): boolean =>
+      (event === 'request' && this.#request(request as IncomingMessage, second as ServerResponse)) ||
+      (event === 'upgrade' && this.#upgrade(request as IncomingMessage, second as Duplex, head as Buffer))
+    server.emit = (event: string, ...args: unknown[]) => (this.#mounted && claims(event, args)) || emit(event, ...args)
+    server.on('upgrade', this.#unclaimed)
+  }
+
+  get prefix(): string {
+    return this.#prefix
+  }
+
+  close(): void {
+    this.#mounted = false
+    this.server.off('upgrade', this.#unclaimed)
+  }
+
+  /** Node raises `upgrade` only if something listens. If only mounts do, nobody else would answer. */
+  readonly #unclaimed = Object.assign(
+    (_: IncomingMessage, socket: Duplex): void => {
+      const listeners = this.server.listeners('upgrade')
+      if (listeners[0] === this.#unclaimed && listeners.every((listener) => 'isMount' in listener))
+        refuseUpgrade(socket, 404, 'There is no kite at this path')
+    },
+    { isMount: true },
+  )
+
+  #pathOf(request: IncomingMessage): string | undefined {
+    const path = (request.url ?? '').replace(/[?#].*/s, '')
+    return `${path}/`.startsWith(`${this.#prefix}/`) ? path.slice(this.#prefix.length) : undefined
+  }
+
+  #refusal(request: IncomingMessage): string | undefined {
+    const address = this.server.address()
+    return this.site.refuses(
+      request,
+      typeof address === 'string' ? undefined : (address?.address ?? request.socket.localAddress),
+    )
+  }
+
+  #upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): boolean {
+    const path = this.#pathOf(request)
+    if (path === undefined || (this.shared && !/^(\/kite)?\/?$/.test(path))) return false
+    const refusal = this.#refusal(request)
+    if (refusal) refuseUpgrade(socket, 403, refusal)
+    else
+      this.#sockets.handleUpgrade(request, socket, head, (webSocket) =>
+        this.site.accept(new NodeWebSocketLink(webSocket)),
+      )
+    return true
+  }
+
+  #request(request: IncomingMessage, response: ServerResponse): boolean {
+    const path = this.#pathOf(request)
+    const page = path === undefined ? undefined : this.site.route(path, this.shared && !this.#prefix)
+    if (!page) return false
+    const refusal = this.#refusal(request)
+    if (refusal) response.writeHead(403, PLAIN).end(refusal)
+    else void serve(page, request, response, path as string)
+    return true
+  }
+}
+
+async function serve(page: Page, request: IncomingMessage, response: ServerResponse, path: string): Promise<void> {
+  try {
+    await page(request, response, path)
+  } catch {
+    if (response.headersSent) response.destroy()
+    else response.writeHead(500, PLAIN).end('Internal error')
+  }
+}
+
+const notFound: RequestListener = (_, response) => {
+  response.writeHead(404, PLAIN).end('Not found. Kites connect to this address over WebSocket.\n')
+}
+
+export async function listenWebSocket(address: string, site: Site): Promise<Listening> {
+  const url = new URL(address)
+  const secure = url.protocol === 'wss:'
+  if (secure && !site.tls) throw new TypeError('Listening on wss:// needs the option tls: { cert, key }')
+  const server = secure ? createSecureServer({ ...site.tls }, notFound) : createServer(notFound)
+  const mount = new Mount(server, url.pathname, site, false)
+  await bind(server, { host: hostOf(url), port: Number(url.port || (secure ? 443 : 80)) })
+  return {
+    url: boundUrl(secure ? 'wss' : 'ws', server, hostOf(url)) + mount.prefix,
+    close: () => void server.close(),
+    destroy: () => server.closeAllConnections(),
+  }
+}
+
+/** The address is empty until the server listens. */
+export function attachWebSocket(server: Server, path: string, site: Site): Listening {
+  const mount = new Mount(server, path, site, true)
+  return {
+    get url(): string {
+      const bound = server.address()
+      return bound && typeof bound === 'object'
+        ? boundUrl(server instanceof TlsServer ? 'wss' : 'ws', server) + mount.prefix
+        : ''
+    },
+    close: () => mount.close(),
+  }
+}
