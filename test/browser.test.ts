@@ -1,0 +1,82 @@
+import { describe, expect, test } from 'vitest'
+import { useChromium } from './support/browser.js'
+import { kite, readyKite, router, server } from './support/mesh.js'
+import { lacks } from './support/programs.mjs'
+import { proxy } from './support/proxy.js'
+
+describe.skipIf(lacks('chromium'))('in Chromium', () => {
+  const openTab = useChromium()
+
+  test('a tab calls Node, and the server calls into the tab', async () => {
+    const hub = await server({ methods: { apply: (f, x) => f(x) } })
+    const title = new Promise((resolve) => hub.on('connection', (connection) => resolve(connection.kite.tell('host'))))
+    const tab = await openTab()
+    const result = await tab.evaluate((url) => {
+      const me = new kitemesh.Kite({ url, methods: { host: () => location.hostname } })
+      return me.remote.apply((x) => x + 1, 41)
+    }, hub.url)
+    expect([result, await title]).toEqual([42, '127.0.0.1'])
+  })
+
+  test('a tab calls a tab and a Node kite through the router', async () => {
+    const { url } = await router()
+    await readyKite({ url, name: 'math', methods: { square: (x) => x * x } })
+    const [first, second] = [await openTab(), await openTab()]
+    await first.evaluate(
+      (url) => new kitemesh.Kite({ url, name: 'tab', methods: { shout: (s) => s.toUpperCase() } }).ready(),
+      url,
+    )
+    const results = await second.evaluate(async (url) => {
+      const me = new kitemesh.Kite(url)
+      return [await me.peer({ name: 'tab' }).remote.shout('hi'), await me.peer({ name: 'math' }).remote.square(5)]
+    }, url)
+    expect(results).toEqual(['HI', 25])
+  })
+
+  test('values survive a round trip through a tab', async () => {
+    const { url } = await router()
+    await (await openTab()).evaluate((url) => new kitemesh.Kite({ url, id: 'tab' }).ready(), url)
+    const value = [new Map([[1n, new Set([undefined])]]), new Date(5), '\ufeffçğ😀\ud800', new Float32Array([0.5]), -0]
+    const large = new Uint8Array(3_000_000).fill(9)
+    const peer = kite(url).peer('tab')
+    expect(await peer.tell('kite.echo', [value])).toEqual(value)
+    expect(Buffer.compare(await peer.tell('kite.echo', [large]), large)).toBe(0)
+  })
+
+  test('a tab wraps its own WebSocket, opening or open, and refuses a closed one', async () => {
+    const results = await (await openTab()).evaluate(
+      async (url) => {
+        const [opening, open] = [new WebSocket(url), new WebSocket(url)]
+        const ping = (transport) => new kitemesh.Kite({ transport }).tell('kite.ping')
+        const early = ping(opening)
+        await new Promise((resolve) => open.addEventListener('message', resolve))
+        const pongs = [await early, await ping(open)]
+        open.close()
+        return [...pongs, await (async () => ping(open))().catch((error) => error.message)]
+      },
+      (await server()).url,
+    )
+    expect(results).toEqual(['pong', 'pong', expect.stringContaining('already closed')])
+  })
+
+  test("a tab's web stream and calls carry on over a cut socket", async () => {
+    let wire
+    const methods = {
+      async sum(numbers) {
+        let total = 0
+        for await (const n of numbers) {
+          if (n % 2000 === 0) wire.cut()
+          total += n
+        }
+        return total
+      },
+    }
+    wire = await proxy((await server({ methods })).url)
+    const total = await (await openTab()).evaluate((url) => {
+      let n = 0
+      const pull = (controller) => (n < 5000 ? controller.enqueue(++n) : controller.close())
+      return new kitemesh.Kite(url).remote.sum(new ReadableStream({ pull }))
+    }, wire.url)
+    expect(total).toBe((5000 * 5001) / 2)
+  })
+})

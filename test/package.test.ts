@@ -1,0 +1,66 @@
+import { execFileSync } from 'node:child_process'
+import { cpSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { afterAll, describe, expect, test } from 'vitest'
+import { ROOT, run } from './support/process.js'
+
+const folder = mkdtempSync(join(tmpdir(), 'kitemesh-'))
+afterAll(() => rmSync(folder, { recursive: true, force: true }))
+
+const sh = (cwd, command, ...args) => execFileSync(command, args, { cwd, encoding: 'utf8', stdio: 'pipe' })
+
+/** The files of the checkout as a repository of their own, so that packing does not rebuild what other tests are running. */
+function checkout() {
+  const copy = join(folder, 'checkout')
+  const files = sh(ROOT, 'git', 'ls-files', '--cached', '--others', '--exclude-standard').trim().split('\n')
+  const gone = sh(ROOT, 'git', 'ls-files', '--deleted').split('\n')
+  for (const file of files) if (!gone.includes(file)) cpSync(join(ROOT, file), join(copy, file))
+  sh(copy, 'git', 'init', '-q')
+  sh(copy, 'git', 'add', '.')
+  sh(copy, 'git', '-c', 'user.name=test', '-c', 'user.email=test@localhost', 'commit', '-qm', 'test')
+  return copy
+}
+
+function packed() {
+  const copy = join(folder, 'packed')
+  for (const file of ['package.json', 'README.md', 'LICENSE', 'dist'])
+    cpSync(join(ROOT, file), join(copy, file), { recursive: true })
+  sh(copy, 'npm', 'pkg', 'delete', 'scripts.prepare')
+  return join(copy, sh(copy, 'npm', 'pack', '--silent').trim())
+}
+
+describe.each([
+  ['npm pack, with no optional packages or scripts', () => [packed(), '--ignore-scripts']],
+  ['a git URL', () => [`git+file://${checkout()}`]],
+])('installed from %s', (name, source) => {
+  const app = join(folder, name.split(' ')[1].replace(',', '-app'))
+
+  test('it installs', { timeout: 240_000 }, () => {
+    mkdirSync(app)
+    writeFileSync(join(app, 'package.json'), '{ "type": "module" }')
+    cpSync(join(ROOT, 'test/fixtures/consumer'), app, { recursive: true })
+    expect(sh(app, 'npm', 'install', '--omit=optional', '--prefer-offline', '--no-audit', ...source())).toContain(
+      'added',
+    )
+  })
+
+  test.each(['relay.mjs', 'relay.cjs'])('%s relays a call', async (file) => {
+    expect(await run(process.execPath, [file], { cwd: app })).toEqual({ code: 0, stdout: '16\n', stderr: '' })
+  })
+
+  test.each([
+    ['nodenext', 'nodenext'],
+    ['bundler', 'esnext'],
+  ])('its types hold under %s, and wrong arguments do not compile', { timeout: 60_000 }, async (resolution, module) => {
+    const many = Array.from({ length: 500 }, (_, n) => `m${n}(x: number, y: { a${n}: string }): ${n}`).join('\n')
+    writeFileSync(join(app, 'many.ts'), `export interface Many {\n${many}\n}`)
+    const flags = ['--noEmit', '--strict', '--target', 'es2022', '--module', module, '--moduleResolution', resolution]
+    const tsc = join(ROOT, 'node_modules/typescript/bin/tsc')
+    expect(await run(process.execPath, [tsc, ...flags, 'types.ts'], { cwd: app })).toEqual({
+      code: 0,
+      stdout: '',
+      stderr: '',
+    })
+  })
+})

@@ -1,0 +1,65 @@
+import { once } from 'node:events'
+import { connect, createServer } from 'node:net'
+import { closeAfter } from './leaks.js'
+
+/** A TCP proxy in front of a listener, whose sockets a test can break. */
+export async function proxy(target) {
+  const pairs = new Set()
+  let refusing = false
+  const server = createServer({ noDelay: true }, (client) => {
+    if (refusing) return client.destroy()
+    const upstream = connect({ port: Number(new URL(target).port), host: '127.0.0.1', noDelay: true })
+    const pair = { client, upstream, silent: false }
+    pairs.add(pair)
+    for (const [from, to] of [
+      [client, upstream],
+      [upstream, client],
+    ]) {
+      from.pipe(to, { end: false })
+      from.on('error', () => {}).on('close', () => pair.silent || to.end())
+    }
+  })
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  const cut = () => {
+    for (const { client, upstream } of pairs) for (const socket of [client, upstream]) socket.destroy()
+    pairs.clear()
+  }
+  return closeAfter({
+    url: target.replace(/:\d+/, `:${server.address().port}`),
+    cut,
+    /** Discards the bytes of the present sockets without closing them. New sockets work. */
+    silence() {
+      for (const pair of pairs) {
+        pair.silent = true
+        for (const socket of [pair.client, pair.upstream]) socket.unpipe().resume()
+      }
+    },
+    /** Stops reading what the listener sends. */
+    stall() {
+      for (const { upstream } of pairs) upstream.unpipe().pause()
+    },
+    unstall() {
+      for (const { client, upstream } of pairs) upstream.pipe(client, { end: false })
+    },
+    down() {
+      refusing = true
+      cut()
+    },
+    up() {
+      refusing = false
+    },
+    close() {
+      cut()
+      server.close()
+    },
+  })
+}
+
+/** A port on which nothing listens. */
+export async function freePort() {
+  const server = createServer()
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  const { port } = server.address()
+  await once(server.close(), 'close')
+  return port
+}
