@@ -1,0 +1,33 @@
+import { mkdirSync, writeFileSync } from 'node:fs'
+import { parseArgs } from 'node:util'
+import { CASES, type Case } from './cases.js'
+import { contenderNames } from './process.js'
+import { type Pace, type Result, race, role } from './race.js'
+import { caseTable, machine, progress } from './report.js'
+
+const { values } = parseArgs({
+  options: { quick: { type: 'boolean' }, only: { type: 'string' }, case: { type: 'string', default: '' } },
+})
+const pace: Pace = values.quick ? { warmUp: 300, round: 250, rounds: 3 } : { warmUp: 1000, round: 1000, rounds: 5 }
+
+const scout = role('scout')
+const all = await Promise.all((values.only?.split(',') ?? contenderNames()).map((name) => scout.ask('describe', name)))
+await scout.end()
+
+const entrants = (test: Case): typeof all =>
+  all.filter(({ direct, cannot }) => (test.relayed || direct) && !cannot.includes(test.payload))
+const cases = CASES.filter(({ name }) => new RegExp(values.case).test(name))
+const { step, clear } = progress(cases.flatMap(entrants).length * (pace.rounds + 1))
+const outcomes: (Case & { results: Result[] })[] = []
+
+console.log(`${machine()}; median of ${pace.rounds} rounds of ${pace.round} ms\n`)
+for (const test of cases) {
+  const results = await race(test, entrants(test), pace, step)
+  clear()
+  console.log(caseTable(test, results))
+  outcomes.push({ ...test, results })
+}
+
+mkdirSync('build/results', { recursive: true })
+writeFileSync('build/results/calls.json', JSON.stringify({ machine: machine(), pace, cases: outcomes }, null, 2))
+console.log('Written to build/results/')

@@ -1,0 +1,75 @@
+import { type ChildProcess, fork } from 'node:child_process'
+import { once } from 'node:events'
+import { readdirSync, readFileSync } from 'node:fs'
+import { fileURLToPath } from 'node:url'
+
+type Commands = Record<string, (...args: never[]) => unknown>
+
+/** Called by a module that runs as a child: answers its parent's commands, and ends when the parent does. */
+export function obey(commands: Commands): void {
+  process.on('disconnect', () => process.exit())
+  process.on('message', async ({ id, name, args }: { id: number; name: string; args: never[] }) => {
+    try {
+      process.send?.({ id, result: await commands[name]?.(...args) })
+    } catch (error) {
+      process.send?.({ id, error: (error as Error).stack ?? String(error) })
+    }
+  })
+}
+
+/** A module in a process of its own. PROFILE=folder makes each write a CPU profile there. */
+export class Child<Offered extends Commands> {
+  readonly process: ChildProcess
+  readonly #waiting = new Map<number, { resolve(result: never): void; reject(error: Error): void }>()
+  #lastId = 0
+
+  constructor(module: URL | string, label = 'child') {
+    const profile = process.env.PROFILE
+    const profiling = profile ? ['--cpu-prof', `--cpu-prof-dir=${profile}`, `--cpu-prof-name=${label}.cpuprofile`] : []
+    this.process = fork(fileURLToPath(module), [], { execArgv: ['--expose-gc', ...profiling] })
+    this.process.on('message', ({ id, result, error }: { id: number; result: never; error?: string }) => {
+      if (error) this.#waiting.get(id)?.reject(new Error(error))
+      else this.#waiting.get(id)?.resolve(result)
+      this.#waiting.delete(id)
+    })
+    this.process.on('exit', () => {
+      for (const { reject } of this.#waiting.values()) reject(new Error(`The ${label} process ended`))
+    })
+  }
+
+  get pid(): number {
+    return this.process.pid as number
+  }
+
+  ask<Name extends keyof Offered>(
+    name: Name,
+    ...args: Parameters<Offered[Name]>
+  ): Promise<Awaited<ReturnType<Offered[Name]>>> {
+    return new Promise((resolve, reject) => {
+      this.#waiting.set(++this.#lastId, { resolve, reject })
+      this.process.send({ id: this.#lastId, name, args })
+    })
+  }
+
+  async end(signal?: 'SIGKILL'): Promise<void> {
+    if (this.process.exitCode !== null || this.process.signalCode) return
+    if (signal) this.process.kill(signal)
+    else this.process.disconnect()
+    await once(this.process, 'exit')
+  }
+}
+
+/** CPU time in microseconds, and resident memory in bytes, now and at its peak. Linux only; NaN elsewhere. */
+export function usageOf(pid: number): { cpu: number; rss: number; peak: number } {
+  try {
+    const status = readFileSync(`/proc/${pid}/status`, 'utf8')
+    const bytes = (field: string): number => Number(new RegExp(`${field}:\\s*(\\d+)`).exec(status)?.[1]) * 1024
+    const [user, system] = readFileSync(`/proc/${pid}/stat`, 'utf8').replace(/.*\) /, '').split(' ').slice(11, 13)
+    return { cpu: (Number(user) + Number(system)) * 10_000, rss: bytes('VmRSS'), peak: bytes('VmHWM') }
+  } catch {
+    return { cpu: Number.NaN, rss: Number.NaN, peak: Number.NaN }
+  }
+}
+
+export const contenderNames = (): string[] =>
+  readdirSync(new URL('contenders', import.meta.url)).map((file) => file.replace(/\.js$/, ''))

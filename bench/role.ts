@@ -1,0 +1,27 @@
+// One role of one contender: server, relay, callee or caller.
+import type { Contender, Echo } from './contender.js'
+import { drive, type Load } from './load.js'
+import { obey } from './process.js'
+
+const load = async (name: string): Promise<Contender> => (await import(`./contenders/${name}.js`)).default
+const echoes: Echo[] = []
+
+const commands = {
+  async describe(name: string) {
+    const { kind = 'peer', cannot = [], direct } = await load(name)
+    return { name, kind, cannot, direct: !!direct }
+  },
+  serve: async (name: string) => (await (await load(name)).direct?.serve()) as string,
+  relay: async (name: string) => (await load(name)).relayed.relay(),
+  callee: async (name: string, url: string) => (await load(name)).relayed.callee(url),
+  async connect(name: string, url: string, relayed: boolean, sockets: number) {
+    const contender = await load(name)
+    while (echoes.length < sockets)
+      echoes.push((await (relayed ? contender.relayed.caller(url) : contender.direct?.dial(url))) as Echo)
+  },
+  drive: (work: Load) => drive(echoes, work),
+}
+
+export type RoleCommands = typeof commands
+
+obey(commands)
