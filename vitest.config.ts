@@ -12,7 +12,11 @@ export default defineConfig({
     ],
   },
   test: {
-    include: ['test/**/*.test.ts'],
+    projects: [
+      { extends: true, test: { name: 'main', include: ['test/*.test.ts'] } },
+      // ICE uses every network interface, so `npm test` gives these a network of their own.
+      { extends: true, test: { name: 'webrtc', include: ['test/webrtc/*.test.ts'] } },
+    ],
     setupFiles: ['test/support/leaks.ts'],
     // The native WebRTC module crashes a pool of threads.
     pool: 'forks',

@@ -10,6 +10,12 @@ execFileSync(process.execPath, [createRequire(import.meta.url).resolve('typescri
 const script = { bundle: true, minify: true, target: 'es2022', format: 'iife', logLevel: 'warning' }
 await build({
   ...script,
+  entryPoints: ['src/entry/full.ts'],
+  globalName: 'kitemesh',
+  outfile: 'dist/kitemesh.full.min.js',
+})
+await build({
+  ...script,
   entryPoints: ['src/entry/browser.ts'],
   globalName: 'kitemesh',
   outfile: 'dist/kitemesh.min.js',

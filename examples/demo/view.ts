@@ -33,3 +33,12 @@ export function log(
     find('small', line).textContent = note
   }
 }
+
+/** Puts a bar into a line of the log, and gives a function that moves it. */
+export function progressBar(write: ReturnType<typeof log>, size: number): (bytes: number) => void {
+  const bar = Object.assign(document.createElement('progress'), { max: size || 1, value: 0 })
+  write(bar)
+  return (bytes) => {
+    bar.value = bytes
+  }
+}

@@ -11,6 +11,9 @@ const PIECE = 256 * 1024
 /** Room for the message around a piece. */
 const ENVELOPE = 32
 
+/** A generator or stream that has an item ready gives it within this many promise ticks. */
+const LINGER_TICKS = 10
+
 function iterate(source: object): AsyncIterator<unknown> {
   // A reader can be cancelled in the middle of a read, and not every browser can iterate a web stream.
   const reader = (source as Partial<ReadableStream>).getReader?.() as ReadableStreamDefaultReader | undefined
@@ -99,6 +102,7 @@ export class StreamSource {
           item = item.subarray(0, size)
         }
         sender.value(Message.item, id, item, 'stream item')
+        sender.session.linger = LINGER_TICKS
         this.#bytes -= sender.size
         this.#items--
       }

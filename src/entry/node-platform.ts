@@ -1,7 +1,16 @@
+import { ChildProcess } from 'node:child_process'
 import type { Server } from 'node:http'
+import { Socket } from 'node:net'
 import { hostname } from 'node:os'
+import type { Duplex } from 'node:stream'
+import { TLSSocket } from 'node:tls'
+import { inspect } from 'node:util'
+import { MessagePort, Worker } from 'node:worker_threads'
 import type { WebSocket } from 'ws'
+import { alreadyClosed } from '../../transports/closing.js'
 import { memoryPair } from '../../transports/memory.js'
+import { StreamLink } from '../../transports/stream/link.js'
+import { tcpTransport, tlsTransport, unixTransport } from '../../transports/stream/sockets.js'
 import { dialWebSocket, NodeWebSocketLink } from '../../transports/websocket/node.js'
 import { attachWebSocket, listenWebSocket } from '../../transports/websocket/server.js'
 import type { Link } from '../link/link.js'
@@ -13,14 +22,31 @@ import { has, wrapStandard } from './wrap.js'
 
 const webSocket: Transport = { dial: dialWebSocket, listen: (url, site) => listenWebSocket(url, site as Site) }
 
+/** A port shows that it is closed only to the inspector. */
+const isClosedPort = (port: object): boolean =>
+  port instanceof Worker
+    ? port.threadId === -1
+    : port instanceof MessagePort && inspect(port, { depth: 0 }).includes('active: false')
+
 function wrap(transport: object): Link {
   if (has(transport, 'terminate', 'ping', 'on')) return new NodeWebSocketLink(transport as WebSocket)
+  if (isClosedPort(transport)) throw alreadyClosed('MessagePort or Worker')
+  if (transport === process) return new StreamLink('stdio', process.stdin, process.stdout)
+  if (transport instanceof ChildProcess) {
+    if (!transport.stdin || !transport.stdout)
+      throw new TypeError('The stdin and stdout of the child process must be pipes')
+    return new StreamLink('stdio', transport.stdout, transport.stdin)
+  }
+  if (has(transport, 'pipe', 'write') && !has(transport, 'signal')) {
+    const name = transport instanceof TLSSocket ? 'tls' : transport instanceof Socket ? 'tcp' : 'stream'
+    return new StreamLink(name, transport as Duplex, transport as Duplex)
+  }
   return wrapStandard(transport)
 }
 
 export const nodePlatform: Omit<ServerPlatform, 'kite'> = {
   hostname: hostname(),
-  transports: { ws: webSocket, wss: webSocket },
+  transports: { ws: webSocket, wss: webSocket, tcp: tcpTransport(), tls: tlsTransport, unix: unixTransport() },
   wrap,
   pair: memoryPair,
   attach: (server, path, site) => attachWebSocket(server as Server, path, site),

@@ -1,3 +1,5 @@
+import { messagePortLink, type Port } from '../../transports/message-port.js'
+import { dataChannelLink, type SimplePeer, simplePeerLink } from '../../transports/webrtc/channel.js'
 import { StandardWebSocketLink } from '../../transports/websocket/standard.js'
 import type { Link } from '../link/link.js'
 
@@ -7,6 +9,11 @@ export const has = (value: object, ...methods: string[]): boolean =>
 /** Makes a link of a connection of the web platform. Kinds are told by their shape, so that look-alikes work too. */
 export function wrapStandard(transport: object): Link {
   if (has(transport, 'start', 'send', 'close')) return transport as Link
+  if (has(transport, 'postMessage')) return messagePortLink(transport as Port)
+  if (has(transport, 'signal', 'send')) return simplePeerLink(transport as SimplePeer)
+  if ('ordered' in transport) return dataChannelLink(transport as RTCDataChannel)
   if (has(transport, 'send', 'addEventListener')) return new StandardWebSocketLink(transport as WebSocket)
-  throw new TypeError('A transport is a WebSocket or a Link')
+  throw new TypeError(
+    'A transport is a WebSocket, a stream, a MessagePort, a Worker, a simple-peer, a data channel or a Link',
+  )
 }

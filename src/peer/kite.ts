@@ -81,10 +81,11 @@ export class Kite<T = Untyped> extends Emitter<KiteEvents> {
     uplink.on('open', () => this.emit('open'))
     for (const event of ['close', 'reconnecting', 'error'] as const)
       uplink.on(event, (error) => this.emit(event, error))
-    // Refused for good, a kite has no standing with its peers either.
     uplink.on('stopped', (error) => {
-      mesh.stop(error)
-      void host.disconnect()
+      // Refused for good, a kite has no standing with its peers either. Otherwise only its circuits are lost.
+      const refused = error.type === 'authenticationError' || error.type === 'permissionDenied'
+      if (refused) mesh.stop(error)
+      for (const channel of [...host.channels]) if (refused || channel.transport === 'relay') channel.close()
     })
     if (options.autoConnect !== false || uplink.wrapped) uplink.start()
   }

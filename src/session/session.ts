@@ -34,6 +34,8 @@ export class Session {
   readonly outbox = new Outbox()
   state: 'suspended' | 'linked' | 'ended' = 'suspended'
   link: Link | undefined
+  /** Ticks that the next flush waits for. A stream sets it, so that items which come a few ticks apart share a frame. */
+  linger = 0
   readonly #settings: SessionSettings
   readonly #listener: SessionListener
   readonly #heartbeat = new Heartbeat()
@@ -133,8 +135,11 @@ export class Session {
   }
 
   readonly #flushScheduled = (): void => {
-    this.#scheduled = false
-    this.flush()
+    this.#scheduled = this.linger > 0
+    if (this.#scheduled) {
+      this.linger--
+      soon(this.#flushScheduled)
+    } else this.flush()
   }
 
   #detach(fault?: LinkFault): void {

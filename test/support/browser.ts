@@ -11,12 +11,16 @@ import { findProgram } from './programs.mjs'
 const QUIET = ['--disable-quic', '--disable-background-networking', '--disable-component-update', '--disable-sync']
 
 /** Launches Chromium for a suite. Gives a function that opens a tab, on a page that has the script build unless a URL is given. */
-export function useChromium(args = []) {
+export function useChromium(args = [], prepare) {
   let browser
   const site = createServer((request, response) => {
     const script = /^\/[\w.-]+\.js$/.test(request.url)
     response.setHeader('Content-Type', script ? 'text/javascript' : 'text/html')
-    response.end(script ? readFileSync(join(ROOT, 'dist', request.url)) : '<script src="/kitemesh.min.js"></script>')
+    response.end(
+      script
+        ? readFileSync(join(ROOT, 'dist', request.url))
+        : `<script src="/kitemesh${prepare ? '.full' : ''}.min.js"></script>`,
+    )
   })
   beforeAll(async () => {
     browser = await chromium.launch({ executablePath: findProgram('chromium'), args: [...QUIET, ...args] })
@@ -28,6 +32,7 @@ export function useChromium(args = []) {
   })
   return async (url, options) => {
     const context = await browser.newContext(options)
+    await prepare?.(context)
     const page = await context.newPage()
     const errors = []
     page.on('pageerror', (error) => errors.push(error.message))

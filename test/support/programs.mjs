@@ -4,13 +4,15 @@ import { delimiter, join } from 'node:path'
 /** The system programs that some suites need. A setting, where there is one, gives the path. */
 export const PROGRAMS = {
   chromium: { debian: 'chromium', setting: 'CHROMIUM', also: ['chromium-browser', 'google-chrome'] },
+  ip: { debian: 'iproute2' },
+  openssl: { debian: 'openssl' },
 }
 
 export function findProgram(name) {
   const { setting, also = [] } = PROGRAMS[name]
   const folders = [...(process.env.PATH ?? '').split(delimiter), '/usr/sbin', '/sbin']
   const candidates = [name, ...also].flatMap((each) => folders.map((folder) => join(folder, each)))
-  return [process.env[setting], ...candidates].find((path) => path && existsSync(path))
+  return [setting && process.env[setting], ...candidates].find((path) => path && existsSync(path))
 }
 
 export const missingPrograms = () => Object.keys(PROGRAMS).filter((name) => !findProgram(name))

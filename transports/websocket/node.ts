@@ -8,7 +8,7 @@ import {
   LinkRefused,
   MAX_LINK_MESSAGE,
 } from '../../src/link/link.js'
-import { noop } from '../../src/link/time.js'
+import { noop, soon } from '../../src/link/time.js'
 import type { DialOptions } from '../../src/link/transport.js'
 import { alreadyClosed, destroyWhenStalled } from '../closing.js'
 import { explain } from '../socket-errors.js'
@@ -34,7 +34,6 @@ export class NodeWebSocketLink implements Link {
   constructor(socket: WebSocket) {
     if (socket.readyState > WebSocket.OPEN) throw alreadyClosed('WebSocket')
     this.#socket = socket
-    this.#early = socket.readyState === WebSocket.CONNECTING ? [] : undefined
     socket.on('error', (error) => {
       this.#error ??= explain(error)
       // After a protocol error `ws` would wait 30 s for the other end to close.
@@ -45,6 +44,8 @@ export class NodeWebSocketLink implements Link {
   start(receiver: LinkReceiver): void {
     const socket = this.#socket
     this.#receiver = receiver
+    this.#early = socket.readyState === WebSocket.CONNECTING ? [] : undefined
+    if (socket.readyState === WebSocket.CLOSED) soon(() => receiver.close(this.#error))
     socket.binaryType = 'nodebuffer'
     socket.on('message', (data: Buffer, binary) => receiver.message(binary === false ? data.toString() : data))
     socket.on('close', (code) => {

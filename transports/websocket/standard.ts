@@ -17,12 +17,12 @@ export class StandardWebSocketLink implements Link {
   constructor(socket: WebSocket) {
     if (socket.readyState > 1) throw alreadyClosed('WebSocket')
     this.#socket = socket
-    this.#early = socket.readyState === 0 ? [] : undefined
   }
 
   start(receiver: LinkReceiver): void {
     const socket = this.#socket
     this.#receiver = receiver
+    this.#early = socket.readyState === 0 ? [] : undefined
     socket.binaryType = 'arraybuffer'
     socket.addEventListener('open', () => {
       const early = this.#early ?? []

@@ -175,12 +175,14 @@ export class Mesh {
   }
 
   #sweepLater(): void {
-    if (!this.#idleTimeout || this.#sweeper || this.uplink.halted) return
+    if (!this.#idleTimeout || this.#sweeper || this.host.state === 'closed') return
     this.#sweeper = after(this.#idleTimeout, () => {
       this.#sweeper = undefined
       this.#sweep()
       if (this.#rosters.size || this.routes.size) this.#sweepLater()
     })
+    // Tidying up is no reason for a process to stay.
+    this.#sweeper.unref?.()
   }
 
   #sweep(): void {

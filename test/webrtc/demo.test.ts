@@ -1,10 +1,12 @@
+import { randomBytes } from 'node:crypto'
+import { readFileSync } from 'node:fs'
 import { describe, expect, test } from 'vitest'
-import { useChromium } from './support/browser.js'
-import { start } from './support/process.js'
-import { lacks } from './support/programs.mjs'
+import { start } from '../support/process.js'
+import { lacks } from '../support/programs.mjs'
+import { useIsolatedChromium } from '../support/webrtc.js'
 
 describe.skipIf(lacks('chromium'))('the demo', () => {
-  const openTab = useChromium()
+  const openTab = useIsolatedChromium()
 
   test('lists who is online, and calls between Node, the server and tabs', async () => {
     const demo = start(process.execPath, ['--import', 'tsx', 'examples/demo/server.ts'], { env: { PORT: '0' } })
@@ -18,6 +20,16 @@ describe.skipIf(lacks('chromium'))('the demo', () => {
     await first.getByText('Say it').click()
     await second.getByText('say("<b>hi</b>")').waitFor()
     expect(await second.locator('#log b').count()).toBe(0)
+
+    await first.locator('.card', { hasText: 'Browser tab' }).getByText('direct').waitFor()
+    await first.locator('.card', { hasText: 'Node process' }).getByText('relayed').waitFor()
+    const buffer = randomBytes(3_000_000)
+    await first
+      .getByLabel('Send a file')
+      .setInputFiles({ name: 'noise.bin', mimeType: 'application/octet-stream', buffer })
+    await first.getByText('3,000,000 bytes received').waitFor()
+    const [download] = await Promise.all([second.waitForEvent('download'), second.getByText('Save noise.bin').click()])
+    expect(readFileSync(await download.path()).equals(buffer)).toBe(true)
 
     await second.close()
     await first.getByText('Say it').waitFor({ state: 'detached' })

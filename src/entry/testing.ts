@@ -1,0 +1,2 @@
+export { memoryPair } from '../../transports/memory.js'
+export { type ConformanceCase, conformance, type LinkPair, transportPair } from '../testing/conformance.js'

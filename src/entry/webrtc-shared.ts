@@ -1,0 +1,29 @@
+import { type SimplePeer, simplePeerLink } from '../../transports/webrtc/channel.js'
+import type { Upgrade } from '../peer/options.js'
+import { upgradeWith } from '../upgrade/path.js'
+
+/** The options of `webrtc()`. */
+export interface WebRtcOptions {
+  /** STUN and TURN servers. Default: none, which reaches only kites on the same network. */
+  iceServers?: readonly { urls: string | string[]; username?: string; credential?: string }[]
+  /** Milliseconds that ICE may take before the attempt is given up and tried again later. Default 10,000. */
+  connectTimeout?: number
+  /** Another implementation: an object with `RTCPeerConnection`, `RTCSessionDescription` and `RTCIceCandidate`. */
+  wrtc?: object
+}
+
+/** @internal */
+export function webrtcWith(Peer: unknown, { iceServers = [], connectTimeout = 10_000, wrtc }: WebRtcOptions): Upgrade {
+  return upgradeWith(
+    'webrtc',
+    (initiator, signal, connected) => {
+      // simple-peer names public STUN servers unless it is given a list, and its ICE timer would delay exit by 5 s.
+      const settings = { initiator, wrtc, config: { iceServers }, iceCompleteTimeout: 200 }
+      const peer = new (Peer as new (settings: object) => SimplePeer)(settings)
+      peer.on('signal', signal)
+      peer.on('connect', connected)
+      return { link: simplePeerLink(peer), signal: (data) => peer.destroyed || peer.signal(data) }
+    },
+    connectTimeout,
+  )
+}

@@ -1,0 +1,79 @@
+import type { Link } from '../link/link.js'
+import { MAX_LINK_MESSAGE } from '../link/link.js'
+import { after, noop, type Timer } from '../link/time.js'
+import { type Circuit, Circuits, KITE_PACING } from '../session/circuits.js'
+import { Trunk } from '../session/trunk.js'
+
+/** One try at a direct connection. */
+export interface Direct {
+  readonly link: Link
+  /** Takes what the other end's `signal` gave. May throw. */
+  signal(data: unknown): void
+}
+
+/** Makes direct connections. May throw. */
+export type Connector = (initiator: boolean, signal: (data: unknown) => void, connected: () => void) => Direct
+
+export interface AttemptListener {
+  signal(data: unknown): void
+  connected(): void
+  incoming(circuit: Circuit): void
+  failed(cause: unknown): void
+}
+
+/** Sessions on one direct connection: one each way, and room for those that are being replaced. */
+const MAX_CIRCUITS = 64
+
+/** A direct connection from its first signal to its end, and the circuits on it. */
+export class Attempt {
+  state: 'connecting' | 'connected' | 'over' = 'connecting'
+  readonly circuits: Circuits
+  readonly #direct: Direct
+  readonly #listener: AttemptListener
+  readonly #timer: Timer
+
+  constructor(connector: Connector, initiator: boolean, timeout: number, listener: AttemptListener) {
+    this.#listener = listener
+    this.#direct = connector(
+      initiator,
+      (data) => this.state !== 'over' && listener.signal(data),
+      () => {
+        if (this.state !== 'connecting') return
+        clearTimeout(this.#timer)
+        this.state = 'connected'
+        listener.connected()
+      },
+    )
+    this.#timer = after(timeout, () => this.fail(new Error(`ICE did not finish within ${timeout} ms`)))
+    const { link } = this.#direct
+    const trunk = new Trunk(link, KITE_PACING)
+    link.limit?.(MAX_LINK_MESSAGE)
+    this.circuits = new Circuits(trunk, {
+      name: link.name,
+      firstId: initiator ? 1 : 2,
+      limit: MAX_CIRCUITS,
+      incoming: listener.incoming,
+    })
+    trunk.start({ message: noop, drain: noop, close: (error) => this.fail(error ?? new Error('the channel closed')) })
+  }
+
+  signal(data: unknown): void {
+    try {
+      if (this.state !== 'over') this.#direct.signal(data)
+    } catch (error) {
+      this.fail(error)
+    }
+  }
+
+  fail(cause: unknown): void {
+    if (this.state === 'over') return
+    this.close('dead')
+    this.#listener.failed(cause)
+  }
+
+  close(fault?: 'dead'): void {
+    this.state = 'over'
+    clearTimeout(this.#timer)
+    this.circuits.trunk.close(fault)
+  }
+}

@@ -1,0 +1,181 @@
+import { after, backoff, noop, type Timer } from '../link/time.js'
+import type { Conversation } from '../peer/conversation.js'
+import type { Host } from '../peer/host.js'
+import type { UpgradeDriver } from '../peer/kite.js'
+import type { Circuit } from '../session/circuits.js'
+import { randomId } from '../wire/description.js'
+import { isRecord } from '../wire/error.js'
+import { Attempt, type Connector } from './attempt.js'
+
+const FIRST_RETRY = 500
+const LAST_RETRY = 60_000
+/** A connection that lasted this long starts its retries afresh. */
+const STABLE_AFTER = 10_000
+/** How long the other end has to take a session onto the direct connection, before that counts as dead. */
+const MOVE_TIMEOUT = 3000
+
+interface Tenant {
+  /** Whether the other end has said that it upgrades too. */
+  willing: boolean
+  /** Runs while a move is unanswered, and afterwards until the other end's credentials lapse. */
+  timer?: Timer
+  moving?: Circuit
+}
+
+/**
+ * The direct connection to one other kite, shared by every session with it, whichever end opened them.
+ * The kite with the lower id leads: it alone makes offers, so two that dial each other never collide.
+ */
+class Path {
+  readonly #tenants = new Map<Conversation, Tenant>()
+  #attempt: Attempt | undefined
+  /** Which attempt signals belong to: the leader's series, and a number that rises within it. */
+  #series = ''
+  #number = 0
+  #failures = 0
+  #retry: Timer | undefined
+
+  constructor(
+    readonly host: Host,
+    readonly connector: Connector,
+    readonly timeout: number,
+    readonly leads: boolean,
+    readonly onEmpty: () => void,
+  ) {
+    if (leads) this.#series = randomId()
+  }
+
+  /** A session has a relay link: its first, or one after the direct connection failed it. */
+  relayed(conversation: Conversation): void {
+    this.#settle(conversation)
+    this.#tenants.set(conversation, { willing: false })
+    conversation.upgrade = {
+      notice: ({ upgrade }) => isRecord(upgrade) && this.#hear(conversation, upgrade),
+      stop: () => this.#leave(conversation),
+    }
+    conversation.notify({ upgrade: { willing: true, series: this.#series } })
+  }
+
+  #hear(conversation: Conversation, { willing, series, number, signal }: Record<string, unknown>): void {
+    if (willing) {
+      Object.assign(this.#tenants.get(conversation) ?? {}, { willing: true })
+      // The other kite has restarted, so what looks like a connection to it is none.
+      if (this.leads && series !== this.#series && this.#attempt?.state === 'connected')
+        this.#attempt.fail('it restarted')
+      this.#advance()
+    } else if (typeof series === 'string' && typeof number === 'number' && isRecord(signal)) {
+      if (!this.leads && signal.type === 'offer' && (series !== this.#series || number > this.#number)) {
+        this.#series = series
+        this.#number = number
+        this.#connect(conversation)
+      }
+      if (series === this.#series && number === this.#number) this.#attempt?.signal(signal)
+    }
+  }
+
+  #advance(): void {
+    for (const [conversation, tenant] of this.#tenants) {
+      if (!tenant.willing || conversation.transport !== 'relay') continue
+      if (this.#attempt?.state === 'connected') {
+        if (!conversation.inbound && !tenant.moving) this.#move(conversation, tenant, this.#attempt)
+      } else if (this.leads && !this.#attempt && !this.#retry) {
+        this.#number++
+        this.#connect(conversation)
+      }
+    }
+  }
+
+  #connect(over: Conversation): void {
+    const stamp = { series: this.#series, number: this.#number }
+    let connectedAt = Infinity
+    const failed = (cause: unknown): void => {
+      this.host.log('info', `No direct connection to ${over.info.name}`, cause)
+      this.#attempt = undefined
+      if (performance.now() - connectedAt > STABLE_AFTER) this.#failures = 0
+      if (!this.leads) return
+      this.#retry = after(backoff(this.#failures++, FIRST_RETRY, LAST_RETRY), () => {
+        this.#retry = undefined
+        this.#advance()
+      })
+    }
+    this.#attempt?.close('dead')
+    try {
+      this.#attempt = new Attempt(this.connector, this.leads, this.timeout, {
+        signal: (signal) => over.notify({ upgrade: { ...stamp, signal: JSON.parse(JSON.stringify(signal)) } }),
+        connected: () => {
+          connectedAt = performance.now()
+          this.#advance()
+        },
+        incoming: (circuit) => {
+          const found = [...this.#tenants.keys()].find(
+            ({ inbound, terms }) => inbound && terms.secret === circuit.stamp,
+          )
+          if (found) this.#attach(found, circuit)
+          else circuit.close()
+        },
+        failed,
+      })
+    } catch (error) {
+      failed(error)
+    }
+  }
+
+  /** The end that opened the session asks, and moves only when the other end's first frame shows that it has. */
+  #move(conversation: Conversation, tenant: Tenant, attempt: Attempt): void {
+    const circuit = attempt.circuits.open(conversation.terms.secret)
+    tenant.moving = circuit
+    tenant.timer = after(MOVE_TIMEOUT, () => attempt.fail('the channel is silent'))
+    circuit.start({
+      message: () => {
+        if (tenant.moving !== circuit) return
+        tenant.moving = undefined
+        this.#attach(conversation, circuit)
+      },
+      drain: noop,
+      close: () => tenant.moving === circuit && this.#settle(conversation),
+    })
+  }
+
+  #attach(conversation: Conversation, circuit: Circuit): void {
+    const tenant = this.#settle(conversation) as Tenant
+    const expiresAt = conversation.identity?.expiresAt
+    // Only the router can vouch for the other kite again, so the session goes back there when its word runs out.
+    if (expiresAt) tenant.timer = after(expiresAt - Date.now(), () => conversation.relink('the credentials lapsed'))
+    conversation.attach(circuit)
+  }
+
+  #settle(conversation: Conversation): Tenant | undefined {
+    const tenant = this.#tenants.get(conversation)
+    clearTimeout(tenant?.timer)
+    tenant?.moving?.close()
+    if (tenant) tenant.moving = undefined
+    return tenant
+  }
+
+  #leave(conversation: Conversation): void {
+    this.#settle(conversation)
+    this.#tenants.delete(conversation)
+    if (this.#tenants.size) return
+    clearTimeout(this.#retry)
+    this.#attempt?.close()
+    this.onEmpty()
+  }
+}
+
+/** What a kite takes as its `upgrade`. Each kite that is given it gets paths of its own. */
+export function upgradeWith(name: string, connector: Connector, timeout: number): UpgradeDriver {
+  return {
+    name,
+    attend(host) {
+      const paths = new Map<string, Path>()
+      return (conversation) => {
+        const { info, identity } = conversation
+        const key = JSON.stringify([info.id, identity?.username])
+        const path =
+          paths.get(key) ?? new Path(host, connector, timeout, host.info.id < info.id, () => paths.delete(key))
+        paths.set(key, path)
+        path.relayed(conversation)
+      }
+    },
+  }
+}

@@ -1,0 +1,41 @@
+import { once } from 'node:events'
+import SimplePeer from 'simple-peer'
+import { describe } from 'vitest'
+import { nodePlatform } from '../../src/entry/node-platform.js'
+import { conforms } from '../support/conforms.js'
+import { native, watchedWrtc } from '../support/webrtc.js'
+
+describe.skipIf(!native)('a simple-peer that is still connecting', () =>
+  conforms(() => {
+    const options = { wrtc: watchedWrtc(), config: { iceServers: [] }, iceCompleteTimeout: 200 }
+    const peers = [new SimplePeer({ ...options, initiator: true }), new SimplePeer(options)]
+    for (const at of [0, 1]) peers[at].on('signal', (data) => peers[1 - at].destroyed || peers[1 - at].signal(data))
+    return { links: peers.map(nodePlatform.wrap), kill: () => peers[0].destroy() }
+  }),
+)
+
+describe.skipIf(!native)('an RTCDataChannel', () =>
+  conforms(async () => {
+    const { RTCPeerConnection } = watchedWrtc()
+    const [first, second] = [0, 1].map(() => new RTCPeerConnection({ iceServers: [] }))
+    const channels = [first, second].map((each) => each.createDataChannel('kite', { negotiated: true, id: 0 }))
+    const candidates = new EventTarget()
+    const described = once(candidates, 'described')
+    for (const [from, to] of [
+      [first, second],
+      [second, first],
+    ])
+      from.onicecandidate = ({ candidate }) =>
+        candidate && described.then(() => to.addIceCandidate(candidate)).catch(() => {})
+    await first.setLocalDescription(await first.createOffer())
+    await second.setRemoteDescription(first.localDescription)
+    await second.setLocalDescription(await second.createAnswer())
+    await first.setRemoteDescription(second.localDescription)
+    candidates.dispatchEvent(new Event('described'))
+    return {
+      links: channels.map(nodePlatform.wrap),
+      kill: () => first.close(),
+      dispose: () => [first.close(), second.close()],
+    }
+  }),
+)

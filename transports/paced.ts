@@ -1,0 +1,162 @@
+import { readUint32, toBytes, writeUint32 } from '../src/link/bytes.js'
+import type { Link, LinkFault, LinkReceiver } from '../src/link/link.js'
+import { soon } from '../src/link/time.js'
+import { destroyWhenStalled } from './closing.js'
+import { Deframer, PREFIX } from './framing.js'
+
+/** An ordered way of posting bytes that has no backpressure of its own, and perhaps a cap on their size. */
+export interface Pipe {
+  readonly name: string
+  /** The most bytes in one post, and in all that are unacknowledged. */
+  readonly chunk: number
+  readonly window: number
+  /** `opened` is called only if this returns false, for a pipe that is still opening. */
+  listen(received: (bytes: Uint8Array) => void, opened: () => void, closed: (error?: Error) => void): boolean
+  post(bytes: Uint8Array<ArrayBuffer>): void
+  close(): void
+}
+
+/** The first byte of a post. */
+const DATA = 0
+const ACK = 1
+const BYE = 2
+
+/** Sends messages through a pipe as a byte stream, in chunks, within a window that the other end acknowledges. */
+export class PacedLink implements Link {
+  readonly name: string
+  readonly #pipe: Pipe
+  readonly #deframer = new Deframer((message) => this.#receiver?.message(message))
+  #receiver: LinkReceiver | undefined
+  #open = false
+  #queue: Uint8Array[] = []
+  #queued = 0
+  #inFlight = 0
+  #owed = 0
+  #full = false
+  /** Set from the moment that the link is closing. */
+  #cancelDestroy: (() => void) | undefined
+
+  constructor(pipe: Pipe) {
+    this.name = pipe.name
+    this.#pipe = pipe
+  }
+
+  start(receiver: LinkReceiver): void {
+    this.#receiver = receiver
+    this.#open = this.#pipe.listen(
+      (bytes) => this.#read(bytes),
+      () => {
+        this.#open = true
+        // A whole window can arrive before this end hears that it is open.
+        this.#acknowledge()
+        this.#pump()
+      },
+      (error) => this.#end(error),
+    )
+  }
+
+  send(message: Uint8Array | string): boolean {
+    if (!this.#receiver || this.#cancelDestroy) return false
+    const bytes = toBytes(message)
+    const prefix = new Uint8Array(PREFIX)
+    writeUint32(prefix, 0, bytes.length)
+    // A channel carries few posts a second, so the messages of one tick share them.
+    if (!this.#queued) soon(() => this.#pump())
+    this.#queue.push(prefix, bytes)
+    this.#queued += PREFIX + bytes.length
+    this.#full = this.#queued >= this.#pipe.window
+    return !this.#full
+  }
+
+  close(fault?: LinkFault): void {
+    if (!this.#receiver || this.#cancelDestroy) return
+    this.#cancelDestroy = destroyWhenStalled(
+      () => this.#queued + this.#inFlight,
+      () => this.#end(),
+    )
+    soon(() => (fault === 'dead' || !this.#open ? this.#end() : this.#pump()))
+  }
+
+  limit(bytes: number): void {
+    this.#deframer.limit = bytes
+  }
+
+  #pump(): void {
+    const { chunk, window } = this.#pipe
+    while (this.#open && this.#queued && this.#inFlight < window) {
+      const post = new Uint8Array(1 + Math.min(this.#queued, chunk - 1))
+      let taken = 0
+      for (let at = 1; at < post.length; ) {
+        const head = this.#queue[taken] as Uint8Array
+        const part = head.subarray(0, post.length - at)
+        post.set(part, at)
+        at += part.length
+        if (part.length < head.length) this.#queue[taken] = head.subarray(part.length)
+        else taken++
+      }
+      this.#queue.splice(0, taken)
+      this.#queued -= post.length - 1
+      this.#inFlight += post.length - 1
+      this.#post(post)
+    }
+    // The pipe itself closes when the other end answers: closing it now could lose what is still on its way.
+    if (this.#cancelDestroy && !this.#queued) this.#sayBye()
+    else if (this.#full && this.#queued < window) {
+      this.#full = false
+      this.#receiver?.drain()
+    }
+  }
+
+  #sayBye(): void {
+    if (this.#open) this.#post(Uint8Array.of(BYE))
+    this.#open = false
+  }
+
+  #post(bytes: Uint8Array<ArrayBuffer>): void {
+    try {
+      this.#pipe.post(bytes)
+    } catch (error) {
+      this.#open = false
+      this.#end(error as Error)
+    }
+  }
+
+  #read(bytes: Uint8Array): void {
+    this.#receiver?.alive?.()
+    if (bytes[0] === ACK) {
+      this.#inFlight = Math.max(this.#inFlight - readUint32(bytes, 1), 0)
+      this.#pump()
+    } else if (bytes[0] === DATA) this.#take(bytes)
+    else this.#end(bytes[0] === BYE ? undefined : new Error('the other end is not a kite'))
+  }
+
+  #take(bytes: Uint8Array): void {
+    try {
+      this.#owed += bytes.length - 1
+      this.#acknowledge()
+      this.#deframer.push(bytes.subarray(1))
+    } catch (error) {
+      this.#end(error as Error)
+    }
+  }
+
+  #acknowledge(): void {
+    if (!this.#open || this.#owed < this.#pipe.window / 4) return
+    const ack = Uint8Array.of(ACK, 0, 0, 0, 0)
+    writeUint32(ack, 1, this.#owed)
+    this.#owed = 0
+    this.#post(ack)
+  }
+
+  #end(error?: Error): void {
+    const receiver = this.#receiver
+    if (!receiver) return
+    this.#receiver = undefined
+    this.#sayBye()
+    this.#queue = []
+    this.#queued = 0
+    this.#cancelDestroy?.()
+    this.#pipe.close()
+    receiver.close(error)
+  }
+}

@@ -1,0 +1,126 @@
+import { Socket } from 'node:net'
+import type { Readable, Writable } from 'node:stream'
+import { copy, toBytes } from '../../src/link/bytes.js'
+import { HIGH_WATER, type Link, type LinkFault, type LinkReceiver } from '../../src/link/link.js'
+import { soon } from '../../src/link/time.js'
+import { alreadyClosed, destroyWhenStalled } from '../closing.js'
+import { Deframer, PREFIX } from '../framing.js'
+import { explain } from '../socket-errors.js'
+
+/** How messages are marked off in a byte stream. */
+export interface Framing {
+  /** Gives what to write for one message. */
+  frame(message: Uint8Array): Uint8Array[]
+  reader(deliver: (message: Uint8Array) => void): { limit: number; push(chunk: Uint8Array): void }
+}
+
+/** Below this, copying a message behind its prefix is cheaper than a second write. */
+const COPY_BELOW = 4096
+
+const LENGTH_PREFIXED: Framing = {
+  frame(message) {
+    const copied = message.length < COPY_BELOW
+    const head = Buffer.allocUnsafe(PREFIX + (copied ? message.length : 0))
+    head.writeUInt32BE(message.length)
+    if (copied) head.set(message, PREFIX)
+    return copied ? [head] : [head, message]
+  },
+  reader: (deliver) => new Deframer(deliver),
+}
+
+/** A link over Node streams: a duplex given twice, or the two pipes of a process. */
+export class StreamLink implements Link {
+  readonly #input: Readable
+  readonly #output: Writable
+  readonly #framing: Framing
+  readonly #reader: ReturnType<Framing['reader']>
+  #receiver: LinkReceiver | undefined
+  #state: 'open' | 'closing' | 'closed' = 'open'
+  #error: Error | undefined
+  #cancelDestroy: (() => void) | undefined
+
+  constructor(
+    readonly name: string,
+    input: Readable,
+    output: Writable,
+    framing = LENGTH_PREFIXED,
+  ) {
+    if (input.destroyed || input.readableEnded || output.destroyed || output.writableEnded)
+      throw alreadyClosed('stream')
+    if (input.readableEncoding)
+      throw new TypeError('This stream gives text. A transport needs its bytes: do not call setEncoding')
+    this.#input = input
+    this.#output = output
+    this.#framing = framing
+    this.#reader = framing.reader((message) => this.#receiver?.message(message))
+    for (const stream of new Set([input, output])) stream.on('error', (error) => this.#destroy(explain(error)))
+    input.on('end', () => this.close()).on('close', () => this.#destroy())
+    output.on('finish', () => input.readableEnded && this.#destroy())
+  }
+
+  start(receiver: LinkReceiver): void {
+    if (this.#state === 'closed') soon(() => receiver.close(this.#error))
+    else {
+      this.#receiver = receiver
+      // Streams joined within one process deliver during the write. A link must not, so there it waits a tick.
+      const deferred = !(this.#input instanceof Socket)
+      this.#input.on('data', (chunk: Uint8Array) =>
+        deferred ? soon(() => this.#read(copy(chunk))) : this.#read(chunk),
+      )
+      this.#input.resume()
+    }
+  }
+
+  send(message: Uint8Array | string): boolean {
+    const output = this.#output
+    if (this.#state !== 'open') return false
+    const room = output.writableLength + message.length < HIGH_WATER
+    const [head, body] = this.#framing.frame(toBytes(message))
+    const written = room ? undefined : (): void => void (output.writableLength < HIGH_WATER && this.#receiver?.drain())
+    if (body) {
+      output.cork()
+      output.write(head)
+      output.write(body, written)
+      output.uncork()
+    } else output.write(head, written)
+    return room
+  }
+
+  close(fault?: LinkFault): void {
+    if (fault === 'dead' || (this.#output.writableFinished && this.#input.readableEnded)) this.#destroy()
+    if (this.#state !== 'open') return
+    this.#state = 'closing'
+    this.#output.end()
+    this.#cancelDestroy = destroyWhenStalled(
+      () => this.#output.writableLength,
+      () => this.#destroy(),
+    )
+  }
+
+  limit(bytes: number): void {
+    this.#reader.limit = bytes
+  }
+
+  #read(chunk: Uint8Array): void {
+    try {
+      this.#receiver?.alive?.()
+      this.#reader.push(chunk)
+    } catch (error) {
+      this.#destroy(error as Error)
+    }
+  }
+
+  #destroy(error?: Error): void {
+    const receiver = this.#receiver
+    if (this.#state === 'closed') return
+    this.#state = 'closed'
+    this.#error = error
+    this.#cancelDestroy?.()
+    this.#input.destroy()
+    this.#output.destroy()
+    soon(() => {
+      this.#receiver = undefined
+      receiver?.close(error)
+    })
+  }
+}

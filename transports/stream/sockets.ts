@@ -1,0 +1,90 @@
+import { lstat, unlink } from 'node:fs/promises'
+import * as net from 'node:net'
+import * as tls from 'node:tls'
+import type { Link } from '../../src/link/link.js'
+import { noop } from '../../src/link/time.js'
+import type { Listening, ListenOptions, Transport } from '../../src/link/transport.js'
+import { bind, boundUrl, hostOf } from '../bind.js'
+import { StreamLink } from './link.js'
+
+type ToLink = (socket: net.Socket) => Link
+
+const linkNamed =
+  (name: string): ToLink =>
+  (socket) =>
+    new StreamLink(name, socket, socket)
+
+function endpoint(address: string): { host: string; port: number; scheme: string } {
+  const url = new URL(address)
+  if (!url.port) throw new TypeError(`${url.protocol}// needs a port`)
+  return { host: hostOf(url), port: Number(url.port), scheme: url.protocol.slice(0, -1) }
+}
+
+async function listenOnPort(server: net.Server, address: string): Promise<Listening> {
+  const { host, port, scheme } = endpoint(address)
+  // Sockets that are still in their TLS handshake are nobody's links yet.
+  const sockets = new Set<net.Socket>()
+  server.on('connection', (socket) => sockets.add(socket.once('close', () => sockets.delete(socket))))
+  await bind(server, { host, port })
+  return {
+    url: boundUrl(scheme, server, host),
+    close: () => void server.close(),
+    destroy() {
+      for (const socket of sockets) socket.destroy()
+    },
+  }
+}
+
+export const tcpTransport = (toLink = linkNamed('tcp')): Transport => ({
+  dial: (url) => toLink(net.connect({ ...endpoint(url), noDelay: true })),
+  listen: (url, { accept }) =>
+    listenOnPort(
+      net.createServer({ noDelay: true }, (socket) => accept(toLink(socket))),
+      url,
+    ),
+})
+
+export const tlsTransport: Transport = {
+  dial(url, options) {
+    const { host, port } = endpoint(url)
+    const servername = net.isIP(host) ? undefined : host
+    return linkNamed('tls')(tls.connect({ servername, ...options.tls, host, port }).setNoDelay())
+  },
+  listen(url, options) {
+    if (!options.tls) throw new TypeError('tls:// needs the option tls: { cert, key }')
+    const accept = (socket: net.Socket): void => options.accept(linkNamed('tls')(socket))
+    const server = tls.createServer({ handshakeTimeout: 10_000, ...options.tls, noDelay: true }, accept)
+    return listenOnPort(
+      server.on('tlsClientError', (_, socket) => socket.destroy()),
+      url,
+    )
+  },
+}
+
+function pathOf(url: string): string {
+  const path = url.replace(/^[^:]+:\/\//, '')
+  // The system would cut a longer one short, and silently use another file.
+  if (Buffer.byteLength(path) > 103) throw new TypeError('the path of a Unix socket can be 103 bytes long at most')
+  return path
+}
+
+/** A killed process leaves its socket file behind. It is removed only if it is a socket, and nothing answers on it. */
+async function removeIfStale(path: string): Promise<void> {
+  if (!(await lstat(path).catch(noop))?.isSocket()) return
+  const probe = net.connect(path)
+  const failure = await new Promise<NodeJS.ErrnoException | undefined>((done) =>
+    probe.on('connect', done).on('error', done),
+  )
+  probe.destroy()
+  if (failure?.code === 'ECONNREFUSED') await unlink(path)
+}
+
+export const unixTransport = (toLink = linkNamed('unix')): Transport => ({
+  dial: (url) => toLink(net.connect({ path: pathOf(url) })),
+  async listen(url: string, { accept }: ListenOptions) {
+    const server = net.createServer((socket) => accept(toLink(socket)))
+    await removeIfStale(pathOf(url))
+    await bind(server, { path: pathOf(url) })
+    return { url, close: () => void server.close() }
+  },
+})
