@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import { useChromium } from './support/browser.js'
-import { kite, readyKite, router, server } from './support/mesh.js'
+import { kite, readyKite, router, server, until } from './support/mesh.js'
 import { lacks } from './support/programs.mjs'
 import { proxy } from './support/proxy.js'
 
@@ -78,5 +78,43 @@ describe.skipIf(lacks('chromium'))('in Chromium', () => {
       return new kitemesh.Kite(url).remote.sum(new ReadableStream({ pull }))
     }, wire.url)
     expect(total).toBe((5000 * 5001) / 2)
+  })
+
+  test('a Worker and a MessagePort are transports', async () => {
+    const results = await (await openTab()).evaluate(async () => {
+      const code = `importScripts('${location.origin}/kitemesh.min.js')
+        new kitemesh.Kite({ transport: self, methods: { size: (bytes) => bytes.length } })`
+      const worker = new kitemesh.Kite({ transport: new Worker(URL.createObjectURL(new Blob([code]))) })
+      const { port1, port2 } = new MessageChannel()
+      new kitemesh.Kite({ transport: port2, methods: { side: () => 'port 2' } })
+      return [
+        await worker.remote.size(new Uint8Array(5_000_000)),
+        await new kitemesh.Kite({ transport: port1 }).remote.side(),
+      ]
+    })
+    expect(results).toEqual([5_000_000, 'port 2'])
+  })
+
+  test('a tab finds, watches, describes and calls itself, with credentials that it renews', async () => {
+    const presented = []
+    const auth = ({ key }) => presented.push(key) && { username: 'ada', expiresAt: Date.now() + 2000 }
+    const { url } = await router({ auth })
+    const results = await (await openTab()).evaluate(async (url) => {
+      let key = 0
+      const who = kitemesh.method((ctx, greeting) => `${greeting} ${ctx.identity.username}`)
+      const me = new kitemesh.Kite({
+        url,
+        name: 'tab',
+        methods: { who },
+        auth: () => ({ type: 'count', key: `${key++}` }),
+      })
+      const { changes } = await me.kontrol.watchKites({ query: { method: 'who' } })
+      const { name } = await new Promise((resolve) => changes.on('register', resolve))
+      const peer = me.peer({ name }, { shardBy: (method) => method })
+      const [{ value }] = await peer.broadcast('who', 'hello')
+      return [value, (await peer.tell('kite.methods')).at(-1).params, (await me.kontrol.fetchKite()).username]
+    }, url)
+    expect(results).toEqual(['hello ada', [{ name: 'greeting' }], 'ada'])
+    await until(() => expect(presented).toContain('2'))
   })
 })

@@ -2,9 +2,21 @@ import { inspect } from 'node:util'
 import { Kite, KiteError, method } from 'kitemesh'
 import { pack } from 'msgpackr'
 import { describe, expect, test, vi } from 'vitest'
-import { direct, failure, gate, idle, kite, never, next, PATHS, range, server, until } from './support/mesh.js'
+import {
+  direct,
+  failure,
+  gate,
+  idle,
+  kite,
+  never,
+  next,
+  PATHS_AND_BUILDS,
+  range,
+  server,
+  until,
+} from './support/mesh.js'
 
-describe.each(PATHS)('calls %s', (_, connect) => {
+describe.each(PATHS_AND_BUILDS)('calls %s', (_, connect) => {
   test('an array is the argument list, and any other value is the one argument', async () => {
     const { to } = await connect({ methods: { args: (...args) => args } })
     expect(await to.tell('args', [1, 2])).toEqual([1, 2])
@@ -21,7 +33,7 @@ describe.each(PATHS)('calls %s', (_, connect) => {
     const { to, callee, caller } = await connect({ methods }, { name: 'caller', methods: { whoami: () => 'me' } })
     expect(await to.remote.greet()).toBe('hello me (caller)')
     const [connection] = callee.connections
-    expect(connection.kite).toBeInstanceOf(Kite)
+    expect(connection.kite).toBeInstanceOf(caller.constructor)
     expect(connection.kite.id).toBe(caller.id)
     expect(connection.kite.canCall('whoami')).toBe(true)
   })
@@ -53,8 +65,7 @@ describe.each(PATHS)('calls %s', (_, connect) => {
   test('an unknown method certainly did not run', async () => {
     const { to } = await connect()
     const error = await failure(to.remote.nothing())
-    expect(error).toBeInstanceOf(KiteError)
-    expect(error).toMatchObject({ type: 'methodNotFound', isLocal: false, mayHaveRun: false })
+    expect(error).toMatchObject({ name: 'KiteError', type: 'methodNotFound', isLocal: false, mayHaveRun: false })
     expect(error.message).toContain('nothing')
   })
 

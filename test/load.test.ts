@@ -9,17 +9,18 @@ import {
   idle,
   kite,
   never,
-  PATHS,
+  PATHS_AND_BUILDS,
   range,
   readyKite,
   relayed,
+  relayedInBrowserBuild,
   router,
   server,
   until,
 } from './support/mesh.js'
 import { proxy } from './support/proxy.js'
 
-describe.each(PATHS)('%s', (_, connect) => {
+describe.each(PATHS_AND_BUILDS)('%s', (_, connect) => {
   test.each(['cancelled', 'timeout', 'disconnect'])('ctx.signal aborts with the reason %s', async (type) => {
     const [started, aborted] = [gate(), gate()]
     const wait = method(async ({ signal }) => {
@@ -82,14 +83,18 @@ test('the time left travels, less the wait for a connection, whatever the clocks
   expect(await left).toBeGreaterThan(10_000)
 })
 
+const onMethod = (limit, work) => ({ methods: { work: method(limit, (_, n) => work(n)) } })
+const onKite = (limit, work) => ({ ...limit, methods: { work } })
+
 describe.each([
-  ['a method', (limit, work) => ({ methods: { work: method(limit, (_, n) => work(n)) } })],
-  ['a kite', (limit, work) => ({ ...limit, methods: { work } })],
-])('a limit on %s', (_, limited) => {
+  ['a method', onMethod, direct],
+  ['a kite', onKite, direct],
+  ['a kite of the browser build', onKite, relayedInBrowserBuild],
+])('a limit on %s', (_, limited, connect) => {
   test('concurrency holds, in order, and a cancelled call keeps its slot until its work ends', async () => {
     const gates = range(4).map(gate)
     const started = []
-    const { to, callee } = await direct(limited({ concurrency: 2 }, (n) => started.push(n) && gates[n].opened))
+    const { to, callee } = await connect(limited({ concurrency: 2 }, (n) => started.push(n) && gates[n].opened))
     const cancel = new AbortController()
     const first = failure(to.tell('work', 0, { signal: cancel.signal }))
     const rest = [1, 2, 3].map((n) => to.remote.work(n))
@@ -105,7 +110,10 @@ describe.each([
   test('past the queue comes requestLimitError; queued work that is given up never starts; all settles', async () => {
     const stuck = gate()
     const work = vi.fn(() => stuck.opened)
-    const { to, callee, caller } = await direct({ ...limited({ concurrency: 1 }, work), limits: { queuedCalls: 10 } })
+    const { hub, to, callee, caller } = await connect({
+      ...limited({ concurrency: 1 }, work),
+      limits: { queuedCalls: 10 },
+    })
     const cancel = new AbortController()
     const calls = range(11).map((n) => failure(to.tell('work', n, n === 5 ? { signal: cancel.signal } : {})))
     expect(await failure(to.remote.work())).toMatchObject({ type: 'requestLimitError', mayHaveRun: false })
@@ -115,18 +123,18 @@ describe.each([
     await Promise.all(calls)
     await until(() => expect(callee.connections).toEqual([]))
     stuck.open()
-    await kite(callee.url).remote.work('later')
+    await (hub ? kite(hub.url).peer(callee.id) : kite(callee.url)).remote.work('later')
     expect(work.mock.calls).toEqual([[0], ['later']])
   })
 
   test('rate holds calls back until the next interval', async () => {
-    const { to } = await direct(limited({ rate: { limit: 2, interval: 150 } }, () => Date.now()))
+    const { to } = await connect(limited({ rate: { limit: 2, interval: 150 } }, () => Date.now()))
     const times = await Promise.all(range(5).map(() => to.remote.work()))
     for (const at of [2, 3, 4]) expect(times[at] - times[at - 2]).toBeGreaterThanOrEqual(140)
   })
 
   test('replies and callbacks do not wait behind handlers', async () => {
-    const { to } = await direct(
+    const { to } = await connect(
       limited({ concurrency: 1 }, async (callback) => (await callback(() => 'inner')).toUpperCase()),
     )
     expect(await Promise.all(range(3).map(() => to.remote.work((inner) => inner())))).toEqual([

@@ -1,7 +1,9 @@
 import { execFileSync } from 'node:child_process'
-import { cpSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { gzipSync } from 'node:zlib'
+import { build } from 'esbuild'
 import { afterAll, describe, expect, test } from 'vitest'
 import { ROOT, run } from './support/process.js'
 
@@ -47,6 +49,35 @@ describe.each([
 
   test.each(['relay.mjs', 'relay.cjs'])('%s relays a call', async (file) => {
     expect(await run(process.execPath, [file], { cwd: app })).toEqual({ code: 0, stdout: '16\n', stderr: '' })
+  })
+
+  test('every entry loads by import and by require, and WebRTC says what to install', async () => {
+    const { stdout, stderr } = await run(process.execPath, ['entries.mjs'], { cwd: app })
+    expect([stdout, stderr]).toEqual([expect.stringContaining('npm install wrtc@npm:@roamhq/wrtc'), ''])
+  })
+
+  test('a browser bundle needs no polyfill, is at most 30 KB, and holds no simple-peer, ws or NATS', async () => {
+    const bundle = (contents) =>
+      build({
+        stdin: { contents, resolveDir: app },
+        bundle: true,
+        minify: true,
+        format: 'esm',
+        metafile: true,
+        write: false,
+      })
+    const { metafile, outputFiles } = await bundle("export * from 'kitemesh'")
+    expect(Object.keys(metafile.inputs)).toEqual([
+      expect.stringContaining('kitemesh/dist/browser/browser.js'),
+      '<stdin>',
+    ])
+    expect(outputFiles[0].text).not.toMatch(/\bprocess\.|\bglobal\b|require\(|iceServers|nats/)
+    expect(gzipSync(outputFiles[0].contents).length).toBeLessThanOrEqual(30 * 1024)
+    for (const shipped of ['browser/browser.js', 'kitemesh.min.js'])
+      expect(gzipSync(readFileSync(join(app, 'node_modules/kitemesh/dist', shipped))).length).toBeLessThanOrEqual(
+        30_000,
+      )
+    expect((await bundle("export * from 'kitemesh/webrtc'")).outputFiles[0].text).toContain('iceServers')
   })
 
   test.each([

@@ -5,18 +5,7 @@ import { soon } from '../src/link/time.js'
 /** Deliveries in a row before timers and I/O get a turn. Without one, two busy ends would starve the process. */
 const BURST = 64
 
-function nextTask(task: () => void): void {
-  if (typeof setImmediate === 'function') setImmediate(task)
-  else {
-    // Unlike a timer, a message is not throttled in a background tab.
-    const { port1, port2 } = new MessageChannel()
-    port1.onmessage = () => {
-      port1.close()
-      task()
-    }
-    port2.postMessage(0)
-  }
-}
+const nextTask = globalThis.setImmediate ?? setTimeout
 
 class MemoryLink implements Link {
   readonly name = 'memory'

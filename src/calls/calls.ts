@@ -1,7 +1,7 @@
 import type { Session } from '../session/session.js'
 import { errorFromFields, isRecord, type KiteError, malformed, refusal } from '../wire/error.js'
 import type { Revive } from '../wire/extensions.js'
-import type { Limits } from '../wire/limits.js'
+import { type Limits, tooLarge } from '../wire/limits.js'
 import { Reader } from '../wire/reader.js'
 import { Exports } from './exports.js'
 import { Imports, release } from './imports.js'
@@ -89,7 +89,7 @@ export class Calls {
     for (let read = isCall ? 6 : 3; read < length; read++) reader.value(depth)
     const size = reader.at - start
     if (size > this.#limits.messageBytes && size > MIN_MESSAGE_BYTES && type !== Message.notice)
-      throw refusal('tooLarge', `A message is larger than ${this.#limits.messageBytes} bytes (limits.messageBytes)`)
+      throw tooLarge(this.#limits.messageBytes)
     if (isCall) this.#call(id, value, timeout, args, meta, size)
     else if (!this.#deliver(type, id, value, size)) this.#releaseRevived()
   }

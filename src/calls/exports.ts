@@ -1,6 +1,7 @@
 import { writeUint32 } from '../link/bytes.js'
-import { type KiteError, refusal } from '../wire/error.js'
+import type { KiteError } from '../wire/error.js'
 import { Ext, type Reference } from '../wire/extensions.js'
+import { tooMany } from '../wire/limits.js'
 import { cancelled, type Invocation } from './invocation.js'
 import { Message } from './messages.js'
 import type { Sender } from './sender.js'
@@ -20,10 +21,9 @@ export class Exports {
   add(references: Reference[], bytes: Uint8Array): number[] {
     const { limits } = this.sender
     const streams = references.filter(({ kind }) => kind === Ext.stream).length
-    if (this.streams.size + streams > limits.streams)
-      throw refusal('requestLimitError', `More than ${limits.streams} streams would be open (limits.streams)`)
+    if (this.streams.size + streams > limits.streams) throw tooMany('streams', limits.streams)
     if (this.functions.size + references.length - streams > limits.callbacks)
-      throw refusal('requestLimitError', `More than ${limits.callbacks} functions would be live (limits.callbacks)`)
+      throw tooMany('callbacks', limits.callbacks)
     return references.map(({ kind, value, offset }) => {
       const id = this.#nextId()
       writeUint32(bytes, offset, id)

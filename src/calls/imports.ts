@@ -1,7 +1,7 @@
 import { noop, soon } from '../link/time.js'
 import { KiteError, malformed, refusal } from '../wire/error.js'
 import { Ext, type Reference } from '../wire/extensions.js'
-import type { Limits } from '../wire/limits.js'
+import { type Limits, tooMany } from '../wire/limits.js'
 import { onAbort } from './abort.js'
 import { Message } from './messages.js'
 import { Request } from './request.js'
@@ -42,8 +42,8 @@ export class Imports {
 
   revive(kind: Reference['kind'], id: number): object {
     if (this.functions.has(id) || this.streams.has(id)) throw malformed('a function or stream came twice')
-    if (this.functions.size > this.limits.callbacks || this.streams.size > this.limits.streams)
-      throw refusal('requestLimitError', 'Too many functions or streams were passed (limits.callbacks, limits.streams)')
+    if (this.functions.size > this.limits.callbacks) throw tooMany('callbacks', this.limits.callbacks)
+    if (this.streams.size > this.limits.streams) throw tooMany('streams', this.limits.streams)
     const standIn = kind === Ext.function ? this.#function(id) : this.#stream(id)
     this.#collected ??= new FinalizationRegistry((gone) => this.#release(gone))
     this.#collected.register(standIn, id)

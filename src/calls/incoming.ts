@@ -1,6 +1,6 @@
 import { isRecord, type KiteError, refusal } from '../wire/error.js'
 import { isStream } from '../wire/extensions.js'
-import type { Limits } from '../wire/limits.js'
+import { type Limits, notReading, tooMany } from '../wire/limits.js'
 import type { Exports } from './exports.js'
 import { release } from './imports.js'
 import { answerWith, type Invocation, type Responder, timedOut } from './invocation.js'
@@ -36,8 +36,7 @@ export class Incoming implements Responder {
   callMethod(invocation: Invocation): void {
     if (!this.#admit(invocation)) return
     if (!this.#deferred.length && !this.sender.congested) this.dispatcher.dispatch(invocation)
-    else if (this.#deferredBytes >= this.limits.replayBytes)
-      invocation.refuse(refusal('requestLimitError', 'The caller is not reading its answers (limits.replayBytes)'))
+    else if (this.#deferredBytes >= this.limits.replayBytes) invocation.refuse(notReading())
     else {
       this.#deferred.push(invocation)
       this.#deferredBytes += invocation.bytes
@@ -101,7 +100,7 @@ export class Incoming implements Responder {
 
   #admit(invocation: Invocation): boolean {
     if (this.running.size < this.limits.calls) return true
-    invocation.refuse(refusal('requestLimitError', `${this.limits.calls} calls are running already (limits.calls)`))
+    invocation.refuse(tooMany('calls', this.limits.calls))
     return false
   }
 

@@ -1,15 +1,15 @@
 /** The first item of each message in a session. docs/protocol.md gives the items that follow. */
-export const Message = {
+export enum Message {
   /** A call that its caller gave up before it could be sure of its delivery. */
-  withdrawn: 0,
-  call: 1,
-  result: 2,
-  error: 3,
-  cancel: 4,
-  release: 5,
-  credit: 6,
-  item: 7,
-  end: 8,
-  hint: 9,
-  notice: 10,
-} as const
+  withdrawn = 0,
+  call = 1,
+  result = 2,
+  error = 3,
+  cancel = 4,
+  release = 5,
+  credit = 6,
+  item = 7,
+  end = 8,
+  hint = 9,
+  notice = 10,
+}

@@ -1,4 +1,5 @@
 import { asRefusal, KiteError, refusal } from '../wire/error.js'
+import { notReading, tooMany } from '../wire/limits.js'
 import type { Exports } from './exports.js'
 import { Message } from './messages.js'
 import { Deadlines, type Holder, type Request } from './request.js'
@@ -23,10 +24,8 @@ export class Outgoing implements Holder {
     const sender = this.#sender
     try {
       if (this.#ended) throw refusal('disconnect', `Cannot call ${request.label}. ${this.#ended.message}`)
-      if (this.pending.size >= sender.limits.calls)
-        throw refusal('requestLimitError', `${sender.limits.calls} calls are in flight already (limits.calls)`)
-      if (sender.congested)
-        throw refusal('requestLimitError', 'Too much is waiting for the other end to read it (limits.replayBytes)')
+      if (this.pending.size >= sender.limits.calls) throw tooMany('calls', sender.limits.calls)
+      if (sender.congested) throw notReading()
       request.id = request.onResult ? this.#nextId() : 0
       request.start = sender.session.outbox.position
       sender.call(request.id, request.target, request.args, request.remaining, request.meta)

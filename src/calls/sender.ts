@@ -2,7 +2,7 @@ import type { Session } from '../session/session.js'
 import { encode } from '../wire/encode.js'
 import { errorToFields, refusal } from '../wire/error.js'
 import type { Reference } from '../wire/extensions.js'
-import type { Limits } from '../wire/limits.js'
+import { type Limits, notReading } from '../wire/limits.js'
 import { Packed } from '../wire/packed.js'
 import type { Writer } from '../wire/writer.js'
 import { Message } from './messages.js'
@@ -56,8 +56,7 @@ export class Sender {
   /** Writes `[type, id, value]` for a value of the application's. Throws if it cannot travel. */
   value(type: number, id: number, value: unknown, label: string): void {
     // New calls stop at the limit. The answers of calls that were already running get as much again.
-    if (this.session.outbox.size >= 2 * this.limits.replayBytes)
-      throw refusal('requestLimitError', `Cannot send the ${label}: the other end is not reading (limits.replayBytes)`)
+    if (this.session.outbox.size >= 2 * this.limits.replayBytes) throw notReading()
     this.#write(type, id, value, label, this.limits.messageBytes, this.limits.depth)
   }
 
@@ -65,7 +64,7 @@ export class Sender {
   control(type: number, id: number, value: unknown): void {
     if (this.session.outbox.size < 3 * this.limits.replayBytes + this.limits.messageBytes)
       this.#write(type, id, value, 'message', Infinity, 8)
-    else this.session.close(refusal('requestLimitError', 'The other end is not reading (limits.replayBytes)'))
+    else this.session.close(notReading())
   }
 
   /** Writes an error, leaving out those of its fields that cannot travel. */

@@ -1,5 +1,5 @@
 import { asRefusal, type KiteError, refusal } from '../wire/error.js'
-import type { Limits } from '../wire/limits.js'
+import { type Limits, overLimit } from '../wire/limits.js'
 import { Deadlines, type Holder, type Request } from './request.js'
 
 /** A bounded queue of calls that have nowhere to go yet. Their timeouts and signals still apply. */
@@ -22,7 +22,7 @@ export class Waiting implements Holder {
     try {
       const limit = this.size >= this.limits.queuedCalls ? 'queuedCalls' : 'replayBytes'
       if (limit === 'queuedCalls' || this.#bytes >= this.limits.replayBytes)
-        throw refusal('requestLimitError', `Too many calls are waiting (limits.${limit}): ${this.reason()}`)
+        throw overLimit(limit, `Too many calls are waiting: ${this.reason()}`)
       this.#bytes += request.freeze(this.limits).bytes.length
     } catch (error) {
       request.fail(asRefusal('sendError', error))

@@ -1,8 +1,8 @@
-import { memoryPair } from '../../transports/memory.js'
 import { StandardWebSocketLink } from '../../transports/websocket/standard.js'
 import type { Transport } from '../link/transport.js'
 import type { Kontrol as CoreKontrol } from '../peer/discovery/kontrol.js'
 import type { Kite as CoreKite } from '../peer/kite.js'
+import { smallQueue } from '../peer/methods/small-queue.js'
 import type { Untyped } from '../peer/remote.js'
 import { bindClasses, type KiteClass, type KontrolClass } from './classes.js'
 import { wrapStandard } from './wrap.js'
@@ -16,7 +16,14 @@ const classes = bindClasses({
   base: globalThis.location?.href,
   transports: { ws: webSocket, wss: webSocket },
   wrap: wrapStandard,
-  pair: memoryPair,
+  pair() {
+    const { port1, port2 } = new MessageChannel()
+    return [wrapStandard(port1), wrapStandard(port2)]
+  },
+  queue: smallQueue,
+  guard() {
+    throw new TypeError('For demand, import Kite from kitemesh/compat')
+  },
 })
 
 /** An endpoint that offers methods and calls those of its other end. */

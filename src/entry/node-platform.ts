@@ -6,6 +6,7 @@ import type { Duplex } from 'node:stream'
 import { TLSSocket } from 'node:tls'
 import { inspect } from 'node:util'
 import { MessagePort, Worker } from 'node:worker_threads'
+import PQueue from 'p-queue'
 import type { WebSocket } from 'ws'
 import { alreadyClosed } from '../../transports/closing.js'
 import { memoryPair } from '../../transports/memory.js'
@@ -13,9 +14,12 @@ import { StreamLink } from '../../transports/stream/link.js'
 import { tcpTransport, tlsTransport, unixTransport } from '../../transports/stream/sockets.js'
 import { dialWebSocket, NodeWebSocketLink } from '../../transports/websocket/node.js'
 import { attachWebSocket, listenWebSocket } from '../../transports/websocket/server.js'
+import { readKiteKey } from '../auth/kite-key.js'
+import { verifierFor } from '../auth/verify.js'
 import type { Link } from '../link/link.js'
 import type { Site } from '../link/site.js'
 import type { Transport } from '../link/transport.js'
+import { Guard } from '../peer/guard.js'
 import { hostMethods } from '../server/host-methods.js'
 import type { ServerPlatform } from '../server/listener.js'
 import { has, wrapStandard } from './wrap.js'
@@ -49,6 +53,9 @@ export const nodePlatform: Omit<ServerPlatform, 'kite'> = {
   transports: { ws: webSocket, wss: webSocket, tcp: tcpTransport(), tls: tlsTransport, unix: unixTransport() },
   wrap,
   pair: memoryPair,
+  queue: (limits) => new PQueue({ ...limits, strict: limits.interval !== undefined }),
   attach: (server, path, site) => attachWebSocket(server as Server, path, site),
   hostMethods,
+  guard: (demand, audience) => new Guard(typeof demand === 'function' ? demand : verifierFor(demand, audience)),
+  localCredentials: () => readKiteKey().credentials,
 }

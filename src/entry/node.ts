@@ -7,6 +7,9 @@ import { KiteServer as CoreKiteServer, type KiteServerOptions } from '../server/
 import { bindClasses, type KiteClass, type KontrolClass } from './classes.js'
 import { nodePlatform } from './node-platform.js'
 
+export type { KeyPair } from '../auth/issuer.js'
+export { generateKeys } from '../auth/key-files.js'
+export { type KiteKeyClaims, readKiteKey } from '../auth/kite-key.js'
 export type { AccessRequest, Authorize } from '../kontrol/access.js'
 export type { KontrolServerOptions, KontrolStats } from '../kontrol/server.js'
 export type { RouterOptions, RouterStats } from '../router/router.js'

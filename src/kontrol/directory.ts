@@ -1,4 +1,5 @@
 import { normaliseUrl, schemeOf } from '../link/address.js'
+import { noop } from '../link/time.js'
 import { call } from '../peer/caller.js'
 import { Channel } from '../peer/channel.js'
 import { CallContext } from '../peer/methods/context.js'
@@ -80,7 +81,10 @@ export function directoryMethods(books: Books): object {
         const show = async ({ info, url, methods }: Entry): Promise<object | undefined> => {
           if (!(await access.allows('see', asker, info))) return undefined
           const token =
-            url && books.token && (await access.allows('call', asker, info)) && (await books.token(asker, info))
+            url &&
+            books.token &&
+            (await access.allows('call', asker, info)) &&
+            (await books.token(asker, info).catch(noop))
           return { kite: info, methods, ...(url && { url }), ...(token && { token }) }
         }
         const handler = watchHandler ?? watchCallback

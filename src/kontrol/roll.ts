@@ -1,9 +1,9 @@
 import { call } from '../peer/caller.js'
 import type { Channel } from '../peer/channel.js'
-import { checkStampable } from '../peer/credentials.js'
 import type { HostObserver } from '../peer/host.js'
-import { sameHolder } from '../wire/description.js'
+import { type Identity, sameHolder } from '../wire/description.js'
 import { KiteError, refusal } from '../wire/error.js'
+import { pack } from '../wire/packed.js'
 import type { Access } from './access.js'
 import type { Registry } from './registry.js'
 
@@ -95,4 +95,14 @@ async function isAlive(holder: Channel): Promise<boolean> {
     () => true,
     (error) => error instanceof KiteError && !error.isLocal,
   )
+}
+
+/** Throws unless the identity can be stamped on a circuit: it names a user, and is small, plain data. */
+function checkStampable(identity: Identity): void {
+  let size = Infinity
+  try {
+    size = pack(identity).length
+  } catch {}
+  if (typeof identity.username !== 'string' || size > 16_384)
+    throw refusal('authenticationError', 'The auth function must return plain data of up to 16 KiB, with a username')
 }

@@ -1,17 +1,29 @@
+import { Issuer, type KeyPair } from '../auth/issuer.js'
+import { readKeys } from '../auth/key-files.js'
+import { DEFAULT_ISSUER } from '../auth/verify.js'
 import type { Channel } from '../peer/channel.js'
 import type { Stats } from '../peer/host.js'
 import { collect } from '../peer/methods/collect.js'
+import { duration } from '../peer/options.js'
 import { Listener, type ListenerOptions, type ServerPlatform } from '../server/listener.js'
+import type { KiteInfo } from '../wire/description.js'
 import { Access, type Authorize } from './access.js'
 import { type Books, directoryMethods } from './directory.js'
 import { Registry } from './registry.js'
 import { Roll } from './roll.js'
+import { type RegisterMachine, registerMachineMethod, Tokens, tokenMethods } from './tokens.js'
 import { Watchers } from './watchers.js'
 
 /** The options of a `KontrolServer`. */
 export interface KontrolServerOptions extends ListenerOptions {
+  /** The key pair to issue credentials with, or the folder that holds it. With `auth` left out, it demands them too. */
+  keys?: KeyPair | string
+  /** Milliseconds that a token lasts. Default one hour. */
+  tokenTtl?: number
   /** Widens or narrows who may register, see and call whom. */
   authorize?: Authorize
+  /** Lets machines ask for a kite.key. Without it nobody can. */
+  registerMachine?: RegisterMachine
 }
 
 /** What a kontrol holds right now. */
@@ -27,19 +39,47 @@ export interface KontrolStats extends Stats {
 export class KontrolServer extends Listener {
   /** @internal */
   readonly books: Books
+  readonly #tokens: Tokens | undefined
 
   /** @internal */
   constructor(options: KontrolServerOptions, platform: ServerPlatform, role: 'kontrol' | 'router' = 'kontrol') {
-    super(options, platform, role)
+    const { keys, username = DEFAULT_ISSUER, registerMachine } = options
+    const issuer = keys ? new Issuer(typeof keys === 'string' ? readKeys(keys) : keys, username) : undefined
+    const ownKey = issuer && { publicKey: issuer.publicKey, issuer: username }
+    const auth = options.auth === undefined || options.auth === true ? (ownKey ?? options.auth) : options.auth
+    // Tokens from an open kontrol would let anyone be anyone, at every kite that trusts its key.
+    if (issuer && !auth) throw new TypeError('A kontrol with keys must authenticate its callers. Leave out auth: false')
+    if (registerMachine && !issuer) throw new TypeError('registerMachine needs the keys option')
+    super({ ...options, username, auth }, platform, role)
+
     const { host } = this
     const registry = new Registry()
-    const access = new Access(!!this.verify, options.authorize, host.log)
+    const access = new Access(!!this.guard, options.authorize, host.log)
     const roll = new Roll(registry, access, role === 'router')
     const watchers = new Watchers(registry, host.limits.circuits)
-    this.books = { registry, access, roll, watchers }
+    const tokens = issuer && new Tokens(issuer, duration('tokenTtl', options.tokenTtl, 3_600_000))
+    const offer = (methods: object): void => host.service.add(collect(methods, 'plain'), true)
+    this.#tokens = tokens
+    this.books = { registry, access, roll, watchers, token: tokens && ((asker, target) => tokens.issue(asker, target)) }
     this.role = { name: role, clustered: false }
     this.observers.push(watchers, roll)
-    host.service.add(collect(directoryMethods(this.books), 'plain'), true)
+    offer(directoryMethods(this.books))
+    if (tokens) offer(tokenMethods(this.books, tokens, host.info))
+    if (registerMachine) offer(registerMachineMethod(registerMachine, (user) => this.issueKiteKey(user)))
+  }
+
+  /** The content of a kite.key for this user. It does not expire. `url` is where its holder finds kontrol. */
+  async issueKiteKey(username: string, { url }: { url?: string } = {}): Promise<string> {
+    return this.#issuing.issuer.kiteKey(username, url ?? this.url?.replace(/^ws(.*)/, 'http$1/kite') ?? '')
+  }
+
+  /** A short-lived token for this user, such as a web page gets. It is for this kontrol, unless `audience` is another kite. */
+  async issueToken(
+    username: string,
+    options: { audience?: Pick<KiteInfo, 'username' | 'environment' | 'name'>; ttl?: number } = {},
+  ): Promise<string> {
+    const { issuer, ttl } = this.#issuing
+    return issuer.token(username, options.audience ?? this.host.info, options.ttl ?? ttl)
   }
 
   override stats(): KontrolStats {
@@ -50,5 +90,10 @@ export class KontrolServer extends Listener {
   /** @internal */
   override admit(channel: Channel): Promise<void> {
     return this.books.roll.admit(channel)
+  }
+
+  get #issuing(): Tokens {
+    if (!this.#tokens) throw new TypeError('Issuing credentials needs the keys option')
+    return this.#tokens
   }
 }

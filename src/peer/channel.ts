@@ -1,9 +1,9 @@
 import type { Invocation } from '../calls/invocation.js'
 import type { Request } from '../calls/request.js'
-import { after, type Timer } from '../link/time.js'
 import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
 import { type KiteError, refusal } from '../wire/error.js'
 import { Connection } from './connection.js'
+import type { Guard } from './guard.js'
 import type { Host } from './host.js'
 import type { Kite } from './kite.js'
 import type { Service } from './methods/service.js'
@@ -31,6 +31,12 @@ export interface ChannelObserver {
   ended?(channel: Channel, error: KiteError): void
 }
 
+/** Takes the notices that a channel does not read itself, until the channel ends. */
+export interface NoticeListener {
+  notice(notice: Record<string, unknown>): void
+  stop(): void
+}
+
 export const closedHere = (): KiteError => refusal('disconnect', 'The connection was closed')
 
 /** A conversation with one other kite, in whichever dialect. `Connection` is its public face. */
@@ -40,8 +46,9 @@ export abstract class Channel {
   role: 'router' | 'kontrol' | undefined
   /** Whether the other end made the first move. */
   inbound = false
-  /** Whether callers on this channel need an identity, unless a method opts out. */
-  demanding = false
+  /** Set where callers need an identity, unless a method opts out. */
+  guard: Guard | undefined
+  lease: NoticeListener | undefined
   /** Whether the other end asked to stay out of the registry. */
   unlisted = false
   /** Whether the other end is shutting down. */
@@ -60,7 +67,6 @@ export abstract class Channel {
   /** Resolves when the latest link has really closed. */
   closed: Promise<void> = Promise.resolve()
   readonly connection: Connection
-  #expiry: Timer | undefined
 
   constructor(
     readonly host: Host,
@@ -100,10 +106,7 @@ export abstract class Channel {
 
   /** The names that the other end may know of. */
   offered(): string[] {
-    const { service } = this
-    return this.demanding && !this.identity
-      ? service.names.filter((name) => service.find(name)?.spec.auth === false)
-      : service.names
+    return this.guard?.offered(this) ?? this.service.names
   }
 
   dispatch(invocation: Invocation): void {
@@ -113,20 +116,6 @@ export abstract class Channel {
 
   unheard(invocation: Invocation, thrown: unknown): void {
     this.host.log('warning', `The one-way message "${invocation.method.slice(0, 256)}" failed`, thrown)
-  }
-
-  /** Takes an identity that this end has verified itself, and holds the other end to its expiry. */
-  verified(identity: Identity, credentials: Credentials | undefined): void {
-    this.identity = identity
-    this.authentication = credentials
-    clearTimeout(this.#expiry)
-    const { expiresAt } = identity
-    if (!expiresAt || this.state === 'ended') return
-    const check = (): void => {
-      if (Date.now() < expiresAt) this.#expiry = after(expiresAt - Date.now(), check)
-      else this.close(refusal('authenticationError', 'The token is expired, and was not renewed'))
-    }
-    this.#expiry = after(expiresAt - Date.now(), check)
   }
 
   protected linked(transport: string): void {
@@ -153,7 +142,7 @@ export abstract class Channel {
   protected finish(error: KiteError): void {
     if (this.state === 'ended') return
     this.state = 'ended'
-    clearTimeout(this.#expiry)
+    this.lease?.stop()
     this.observer?.ended?.(this, error)
     this.host.ended(this, error)
     this.connection.emit('close', error)

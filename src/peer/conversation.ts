@@ -4,11 +4,10 @@ import type { Link } from '../link/link.js'
 import { Session, type SessionListener } from '../session/session.js'
 import { Trunk } from '../session/trunk.js'
 import { type KiteInfo, toMethodNames } from '../wire/description.js'
-import { type KiteError, refusal } from '../wire/error.js'
+import type { KiteError } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
-import { Channel, closedHere, type Usage } from './channel.js'
+import { Channel, closedHere, type NoticeListener, type Usage } from './channel.js'
 import type { Host } from './host.js'
-import type { Renewal } from './renewal.js'
 
 /** What the two ends of a session agreed on. */
 export interface Terms {
@@ -16,12 +15,6 @@ export interface Terms {
   limits: Limits
   heartbeat: number
   resumeWithin: number
-}
-
-/** Takes the notices that a conversation does not read itself. */
-export interface NoticeListener {
-  notice(notice: Record<string, unknown>): void
-  stop(): void
 }
 
 /** A circuit is slower to give up than the links under it, which know better whether they are dead. */
@@ -35,7 +28,7 @@ export class Conversation extends Channel implements SessionListener, CallsListe
   trunk: Trunk | undefined
   /** Whether the other end is one of several routers, which must all hear of this kite before it is ready. */
   clustered = false
-  renewal: Renewal | undefined
+  renewal: NoticeListener | undefined
   upgrade: NoticeListener | undefined
 
   constructor(
@@ -85,7 +78,7 @@ export class Conversation extends Channel implements SessionListener, CallsListe
   }
 
   close(error?: KiteError): void {
-    this.session.close(error ?? closedHere(), error ?? refusal('disconnect', 'The other end closed the connection'))
+    this.session.close(error ?? closedHere())
   }
 
   override relink(why: string): void {
@@ -112,7 +105,6 @@ export class Conversation extends Channel implements SessionListener, CallsListe
     if (notice.methods) this.methods = toMethodNames(notice.methods)
     if (notice.draining) this.draining = true
     if (notice.methods || notice.draining) this.changed()
-    this.renewal?.notice(notice)
-    this.upgrade?.notice(notice)
+    for (const listener of [this.lease, this.renewal, this.upgrade]) listener?.notice(notice)
   }
 }

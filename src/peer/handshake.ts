@@ -7,8 +7,8 @@ import { KiteError } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
 import type { Channel, ChannelObserver } from './channel.js'
 import type { Present } from './credentials.js'
+import type { Guard } from './guard.js'
 import type { Host } from './host.js'
-import type { Verify } from './platform.js'
 
 /** Who is at the other end of a circuit, in the word of the router. */
 export interface Stamp {
@@ -27,7 +27,7 @@ export interface Meeting {
   /** Given for a link between two kites that someone has introduced. There is then no greeting. */
   readonly stamp?: () => Stamp
   readonly present?: Present
-  readonly verify?: Verify
+  readonly guard?: Guard
   /** The session to take up again. */
   readonly resume?: Channel
   /** False where no other link can follow this one. */

@@ -10,7 +10,7 @@ import { createLog, type Log } from './logger.js'
 import { BUILTINS } from './methods/builtins.js'
 import { collect, type Offer } from './methods/collect.js'
 import { type MethodStats, Service } from './methods/service.js'
-import { type CloseOptions, type CommonOptions, duration, type HostMethod } from './options.js'
+import { type CloseOptions, type CommonOptions, duration } from './options.js'
 import type { Platform } from './platform.js'
 
 /** What a kite or listener holds right now, and what it has done. */
@@ -71,9 +71,9 @@ export class Host {
     this.resumeWithin = duration('resumeWithin', options.resumeWithin, 5000)
     this.exposeStacks = options.exposeStacks === true
     this.log = createLog(options.logger, options.logLevel)
-    this.service = new Service(this.limits, options)
+    this.service = new Service(this, options)
     this.service.add(BUILTINS, true)
-    if (options.hostMethods) this.service.add(this.#hostMethods(options.hostMethods))
+    if (options.hostMethods) this.service.add(platform.hostMethods?.(options.hostMethods, this.log) ?? [])
     if (options.api) this.service.add(collect(options.api, 'api'))
     if (options.methods) this.service.add(collect(options.methods, 'plain'))
   }
@@ -140,12 +140,5 @@ export class Host {
     const closed = this.disconnect()
     this.service.close()
     return closed
-  }
-
-  #hostMethods(wanted: true | readonly HostMethod[]): Offer[] {
-    const all = collect(this.platform.hostMethods?.(this.log) ?? {}, 'plain')
-    const chosen = all.filter(({ name }) => wanted === true || wanted.includes(name as HostMethod))
-    if (all.length && (wanted === true || chosen.length === new Set(wanted).size)) return chosen
-    throw new TypeError(`hostMethods here can be: ${all.map(({ name }) => name).join(', ') || 'none'}`)
   }
 }

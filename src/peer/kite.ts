@@ -231,7 +231,7 @@ export class Kite<T = Untyped> extends Emitter<KiteEvents> {
   get #service(): Service {
     const { host, way } = this
     if (way instanceof Mesh) return host.service
-    if (way.service === host.service) way.service = new Service(host.limits, {}, host.service)
+    if (way.service === host.service) way.service = new Service(host, {}, host.service)
     return way.service
   }
 }

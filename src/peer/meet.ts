@@ -8,19 +8,17 @@ import {
   type KiteInfo,
   randomId,
   sameHolder,
-  toCredentials,
   toInfo,
   toMethodNames,
 } from '../wire/description.js'
-import { asRefusal, errorFromFields, errorToFields, isRecord, malformed, refusal } from '../wire/error.js'
+import { asRefusal, errorFromFields, isRecord, malformed, refusal, toReason } from '../wire/error.js'
 import { Frame, HEADER, handshakeFrame } from '../wire/frames.js'
 import { greeting, isText, Rank, readGreeting } from '../wire/greeting.js'
 import { agreeLimits } from '../wire/limits.js'
 import { unpack } from '../wire/packed.js'
 import { Conversation } from './conversation.js'
-import { authenticate, present } from './credentials.js'
+import { present, renewal } from './credentials.js'
 import type { Meeting } from './handshake.js'
-import { Renewal } from './renewal.js'
 
 type Hello = Record<string, unknown>
 
@@ -54,9 +52,9 @@ export async function meet(dial: () => Link | Promise<Link>, meeting: Meeting): 
   }
 }
 
-function ownHello({ host, resumable, verify }: Meeting): Hello {
+function ownHello({ host, resumable, guard }: Meeting): Hello {
   const { info, limits, heartbeat } = host
-  return { kite: info, limits, heartbeat, resumeWithin: resumable ? host.resumeWithin : 0, demands: !!verify }
+  return { kite: info, limits, heartbeat, resumeWithin: resumable ? host.resumeWithin : 0, demands: !!guard }
 }
 
 async function readHello(link: HeldLink, kind: number): Promise<Hello> {
@@ -80,30 +78,21 @@ function converse(meeting: Meeting, info: KiteInfo, secret: string, hello: Hello
     resumeWithin: meeting.resumable ? Math.min(host.resumeWithin, Math.max(Number(hello.resumeWithin) || 0, 0)) : 0,
   })
   conversation.observer = meeting.observer
-  conversation.demanding = !!meeting.verify
-  if (meeting.present || meeting.verify)
-    conversation.renewal = new Renewal(conversation, meeting.present, meeting.verify)
+  conversation.guard = meeting.guard
+  if (typeof meeting.present === 'function') conversation.renewal = renewal(conversation, meeting.present)
   return conversation
 }
 
 function identify(conversation: Conversation, meeting: Meeting, identity: Identity | undefined, hello: Hello): void {
-  if (meeting.verify && identity) conversation.verified(identity, toCredentials(hello.auth))
+  if (meeting.guard && identity) meeting.guard.hold(conversation, identity, hello.auth)
   else conversation.identity = identity
-}
-
-/** A verified username replaces a missing one, and any other claim is refused. */
-export function underIdentity(info: KiteInfo, identity: Identity | undefined): KiteInfo {
-  const username = identity?.username
-  if (typeof username !== 'string' || username === info.username) return info
-  if (info.username === ANONYMOUS || !info.username) return { ...info, username }
-  throw refusal('permissionDenied', `The kite calls itself "${info.username}", but its credentials name "${username}"`)
 }
 
 const canResume = (old: unknown, info: KiteInfo, identity: Identity | undefined): old is Conversation =>
   old instanceof Conversation && old.state !== 'ended' && old.info.id === info.id && sameHolder(old.identity, identity)
 
 async function open(link: HeldLink, meeting: Meeting): Promise<void> {
-  const { host, resume, verify } = meeting
+  const { host, resume, guard } = meeting
   const auth = meeting.present && (await present(meeting.present))
   const secret = resume instanceof Conversation && resume.state !== 'ended' ? resume.terms.secret : undefined
   const methods = host.service.names
@@ -112,7 +101,7 @@ async function open(link: HeldLink, meeting: Meeting): Promise<void> {
   )
   const hello = await readHello(link, Frame.accept)
   const stamp = meeting.stamp?.()
-  const identity = verify ? await authenticate(verify, hello.auth) : stamp?.identity
+  const identity = guard ? await guard.authenticate(hello.auth) : stamp?.identity
   const info = stamp?.kite ?? toInfo(hello.kite)
   const offered = toMethodNames(hello.methods)
   if (typeof hello.session !== 'string') throw malformed('expected a session')
@@ -129,21 +118,18 @@ async function open(link: HeldLink, meeting: Meeting): Promise<void> {
     conversation.clustered = hello.clustered === true
     if (host.info.username === ANONYMOUS && typeof hello.username === 'string') host.info.username = hello.username
   }
-  conversation.renewal?.announce()
   if (methods !== host.service.names) conversation.notify({ methods: conversation.offered() })
   conversation.attach(conversation.role === 'router' ? new Trunk(link, KITE_PACING) : link, link.closed)
   if (!resumed) resume?.close(refusal('disconnect', 'The other end has restarted, or has given the session up'))
 }
 
 async function accept(link: HeldLink, meeting: Meeting): Promise<void> {
-  const { host, verify, role, handshake } = meeting
+  const { host, guard, role, handshake } = meeting
   const hello = await readHello(link, Frame.open)
   let conversation: Conversation | undefined
   try {
-    const stamp = meeting.stamp?.()
-    const anonymous = !verify || (!hello.auth && host.service.hasPublicMethods)
-    const identity = anonymous ? stamp?.identity : await authenticate(verify, hello.auth)
-    const info = stamp?.kite ?? underIdentity(toInfo(hello.kite), identity)
+    const claimed = meeting.stamp?.() ?? { kite: toInfo(hello.kite), identity: undefined }
+    const { kite: info, identity } = guard ? await guard.admit(hello.auth, claimed.kite, host.service) : claimed
     const methods = toMethodNames(hello.methods)
     const auth = hello.demands && meeting.present ? await present(meeting.present) : undefined
     const old = typeof hello.resume === 'string' ? host.resumable.get(hello.resume) : undefined
@@ -173,12 +159,11 @@ async function accept(link: HeldLink, meeting: Meeting): Promise<void> {
   } catch (thrown) {
     const error = asRefusal('disconnect', thrown)
     if (conversation?.state === 'new') conversation.close(error)
-    link.send(handshakeFrame(Frame.refuse, { ...errorToFields(error, false), cause: undefined }))
+    link.send(handshakeFrame(Frame.refuse, toReason(error)))
     handshake.abort(error, true)
     return
   }
   if (conversation.terms.resumeWithin) host.resumable.set(conversation.terms.secret, conversation)
-  conversation.renewal?.announce()
   conversation.attach(role?.pacing ? new Trunk(link, role.pacing) : link, link.closed)
 }
 

@@ -1,13 +1,14 @@
 import type { Link } from '../link/link.js'
 import type { Transport } from '../link/transport.js'
 import type { HeldLink } from '../session/held-link.js'
-import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
+import type { Credentials, KiteInfo } from '../wire/description.js'
+import type { Guard } from './guard.js'
 import type { Meeting } from './handshake.js'
 import type { Kite } from './kite.js'
 import type { Log } from './logger.js'
-import type { HostMethod, TrustedKey } from './options.js'
-
-export type Verify = (credentials: Credentials) => Identity | Promise<Identity>
+import type { Offer } from './methods/collect.js'
+import type { MakeQueue } from './methods/throttle.js'
+import type { Demanded, HostMethod } from './options.js'
 
 /** Speaks to ends that are not kitemesh. */
 export interface Dialects {
@@ -27,10 +28,12 @@ export interface Platform {
   wrap(transport: object): Link
   /** Two ends of a link within this process. */
   pair(): [Link, Link]
+  queue: MakeQueue
   /** Constructs the entry point's own Kite class. */
   kite(options: object): Kite
   dialects?: Dialects
-  verifier?(trusted: true | TrustedKey, audience: KiteInfo): Verify
+  /** Throws where such a demand cannot be checked. */
+  guard(demand: Exclude<Demanded, false>, audience: KiteInfo): Guard
   localCredentials?(): Credentials
-  hostMethods?(log: Log): Record<HostMethod, unknown>
+  hostMethods?(wanted: true | readonly HostMethod[], log: Log): Offer[]
 }

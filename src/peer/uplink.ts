@@ -6,13 +6,13 @@ import { type KiteError, refusal } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
 import type { Outlet } from './caller.js'
 import type { Channel } from './channel.js'
-import { type Present, toPresent, toVerify } from './credentials.js'
+import { type Present, toPresent } from './credentials.js'
 import { Emitter } from './emitter.js'
+import type { Guard } from './guard.js'
 import type { Handshake } from './handshake.js'
 import type { Host } from './host.js'
 import { meet, randomRank } from './meet.js'
 import type { CommonOptions, KiteOptions, ReconnectOptions } from './options.js'
-import type { Verify } from './platform.js'
 import { Route, type RoutePlan } from './route.js'
 
 export interface UplinkEvents {
@@ -40,7 +40,7 @@ export class Uplink extends Emitter<UplinkEvents> implements RoutePlan, Outlet {
   readonly pauses: ReconnectOptions | undefined
   readonly wrapped: boolean
   present: Present
-  readonly verify: Verify | undefined
+  readonly guard: Guard | undefined
   readonly #host: Host
   readonly #targets: { address: string; dial(): Link | Promise<Link> }[]
   readonly #reconnects: boolean
@@ -57,7 +57,7 @@ export class Uplink extends Emitter<UplinkEvents> implements RoutePlan, Outlet {
     if (transport && urls.length) throw new TypeError('Give a kite a url or a transport, not both')
     this.#host = host
     this.present = toPresent(options.auth, host.platform)
-    this.verify = toVerify(options.demand, host.platform, host.info)
+    this.guard = options.demand ? host.platform.guard(options.demand, host.info) : undefined
     this.wrapped = !!transport
     this.#targets = urls.map((url) => ({ address: printable(url), dial: dialler(host, options, url) }))
     if (transport) {
@@ -136,7 +136,7 @@ export class Uplink extends Emitter<UplinkEvents> implements RoutePlan, Outlet {
       rank: this.wrapped ? randomRank() : Rank.dialler,
       wrapped: this.wrapped,
       present: this.present,
-      verify: this.verify,
+      guard: this.guard,
       resume: route.channel,
       resumable: this.#reconnects,
       unlisted: this.#unlisted,

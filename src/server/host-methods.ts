@@ -3,6 +3,7 @@ import os from 'node:os'
 import { createInterface } from 'node:readline'
 import { Writable } from 'node:stream'
 import type { Log } from '../peer/logger.js'
+import { collect, type Offer } from '../peer/methods/collect.js'
 import { method } from '../peer/methods/method.js'
 import type { HostMethod } from '../peer/options.js'
 import { KiteError, refusal } from '../wire/error.js'
@@ -45,7 +46,7 @@ async function systemInfo(): Promise<object> {
 }
 
 /** The built-in methods that reach into the host, in the shapes that Go kite gives them. */
-export const hostMethods = (log: Log): Record<HostMethod, unknown> => ({
+const allHostMethods = (log: Log): Record<HostMethod, unknown> => ({
   'kite.systemInfo': method({ description: 'Disk (KiB) and memory (bytes) of the host' }, systemInfo),
   'kite.log': method({ description: "Writes a line to this kite's log" }, (ctx, message) => {
     log('info', `${ctx.kite.name}: ${text(message)}`)
@@ -63,3 +64,10 @@ export const hostMethods = (log: Log): Record<HostMethod, unknown> => ({
     ask(forTerminal(question), true, ctx.signal),
   ),
 })
+
+export function hostMethods(wanted: true | readonly HostMethod[], log: Log): Offer[] {
+  const all = collect(allHostMethods(log), 'plain')
+  const chosen = all.filter(({ name }) => wanted === true || wanted.includes(name as HostMethod))
+  if (wanted === true || chosen.length === new Set(wanted).size) return chosen
+  throw new TypeError(`hostMethods can be: ${all.map(({ name }) => name).join(', ')}`)
+}

@@ -1,3 +1,4 @@
+import { readKiteKey } from '../auth/kite-key.js'
 import type { Kontrol } from '../peer/discovery/kontrol.js'
 import type { Kite } from '../peer/kite.js'
 import type { KiteOptions } from '../peer/options.js'
@@ -20,11 +21,14 @@ export class KiteServer extends Listener {
 
   /** @internal */
   constructor(options: KiteServerOptions, platform: ServerPlatform) {
-    super(options, platform, 'server')
+    // Tokens for this server name its user, who is that of the kite.key unless another is given.
+    const username = options.username ?? (options.auth === true ? readKiteKey().claims.sub : undefined)
+    super({ ...options, username }, platform, 'server')
     this.#publicUrl = options.publicUrl
     if (!options.kontrol) return
     const { transports, logger, logLevel, timeout } = options
-    const given = typeof options.kontrol === 'string' ? { url: options.kontrol } : options.kontrol
+    const given =
+      typeof options.kontrol === 'string' ? { url: options.kontrol, auth: options.auth === true } : options.kontrol
     this.#envoy = platform.kite({ ...this.host.info, transports, logger, logLevel, timeout, ...given, register: false })
     // Kontrol may tell the envoy whose it is, and tokens for this server will name that user.
     this.#envoy.on('open', () => {

@@ -4,15 +4,16 @@ import type { Page, Site } from '../link/site.js'
 import type { Listening } from '../link/transport.js'
 import type { Channel } from '../peer/channel.js'
 import type { Connection } from '../peer/connection.js'
-import { type Present, toPresent, toVerify } from '../peer/credentials.js'
+import { type Present, toPresent } from '../peer/credentials.js'
 import { Emitter } from '../peer/emitter.js'
+import type { Guard } from '../peer/guard.js'
 import { Handshake, type Meeting } from '../peer/handshake.js'
 import { Host, type HostObserver, type Stats } from '../peer/host.js'
 import { meet } from '../peer/meet.js'
 import { collect } from '../peer/methods/collect.js'
 import type { Middleware } from '../peer/methods/method.js'
 import type { CloseOptions, CommonOptions, Demanded, Presented } from '../peer/options.js'
-import type { Platform, Verify } from '../peer/platform.js'
+import type { Platform } from '../peer/platform.js'
 import type { KiteInfo } from '../wire/description.js'
 import { type KiteError, messageOf } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
@@ -60,7 +61,7 @@ export class Listener extends Emitter<ListenerEvents> {
   /** @internal */
   readonly host: Host
   /** @internal */
-  readonly verify: Verify | undefined
+  readonly guard: Guard | undefined
   /** @internal Those who follow the channels, in order. */
   readonly observers: HostObserver[] = []
   /** @internal What it serves over plain HTTP. */
@@ -83,16 +84,16 @@ export class Listener extends Emitter<ListenerEvents> {
     this.host = host
     this.#options = options
     this.#platform = platform
-    this.verify = toVerify(options.auth, platform, host.info)
+    this.guard = options.auth ? platform.guard(options.auth, host.info) : undefined
     this.#present = toPresent(options.credentials, platform)
-    const guard = new OriginGuard(options, !!this.verify)
+    const origins = new OriginGuard(options, !!this.guard)
     this.#site = {
       tls: options.tls,
       messageBytes: host.limits.messageBytes,
       accept: (link) => this.#accept(link),
       route: (path, shared) => this.routes.map((route) => route(path, shared)).find(Boolean),
       refuses: (request, boundTo) => {
-        const reason = this.#exposes(boundTo) ? unguarded(String(boundTo)) : guard.refuses(request, boundTo)
+        const reason = this.#exposes(boundTo) ? unguarded(String(boundTo)) : origins.refuses(request, boundTo)
         if (reason) this.#refused(reason)
         return reason
       },
@@ -236,7 +237,7 @@ export class Listener extends Emitter<ListenerEvents> {
   }
 
   #accept(link: Link, wrapped = false): void {
-    const { host, verify, role } = this
+    const { host, guard, role } = this
     const handshake = new Handshake(host)
     handshake.outcome.catch((error) => this.#refused(error))
     if (host.state === 'closed') handshake.abort(new Error('the listener is closed'))
@@ -246,7 +247,7 @@ export class Listener extends Emitter<ListenerEvents> {
     void meet(() => link, {
       host,
       handshake,
-      verify,
+      guard,
       role,
       admit,
       wrapped,

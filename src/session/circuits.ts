@@ -1,16 +1,17 @@
 import { toBytes } from '../link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 import { soon } from '../link/time.js'
-import { errorFromFields, errorToFields, refusal } from '../wire/error.js'
+import { errorFromFields, type KiteError, toReason } from '../wire/error.js'
 import { circuitFrame, HEADER, Op } from '../wire/frames.js'
+import { tooMany } from '../wire/limits.js'
 import { pack, unpack } from '../wire/packed.js'
 import type { Pacing, Trunk, TrunkListener } from './trunk.js'
 
 /** A full batch of small calls is about this large. Holding it back for company would stall the pipeline. */
 export const KITE_PACING: Pacing = { schedule: soon, alone: 512 }
 
-export const closeFrame = (circuit: number, error?: unknown): Uint8Array =>
-  circuitFrame(Op.close, circuit, error ? pack({ ...errorToFields(error, false), cause: undefined }) : undefined)
+export const closeFrame = (circuit: number, error?: KiteError): Uint8Array =>
+  circuitFrame(Op.close, circuit, error ? pack(toReason(error)) : undefined)
 
 /** A link to another kite, carried on a trunk. */
 export class Circuit implements Link {
@@ -78,7 +79,7 @@ export class Circuits implements TrunkListener {
   open(request: unknown): Circuit {
     const { name, limit } = this.#options
     if (this.trunk.state === 'closed') throw new Error('the link is down')
-    if (this.table.size >= limit) throw refusal('requestLimitError', `${limit} circuits are open (limits.circuits)`)
+    if (this.table.size >= limit) throw tooMany('circuits', limit)
     const circuit = new Circuit(name, this.#nextId, this)
     do this.#nextId = (this.#nextId + 2) >>> 0
     while (this.table.has(this.#nextId))
@@ -120,7 +121,7 @@ export class Circuits implements TrunkListener {
   #accept(id: number, stamp: unknown): void {
     const { name, limit, incoming } = this.#options
     if (this.table.size >= limit) {
-      this.trunk.forward(closeFrame(id, refusal('requestLimitError', `${limit} circuits are open (limits.circuits)`)))
+      this.trunk.forward(closeFrame(id, tooMany('circuits', limit)))
       return
     }
     const circuit = new Circuit(name, id, this)

@@ -1,8 +1,9 @@
 import { concat, readUint32, writeUint32 } from '../link/bytes.js'
 import type { Link, LinkFault } from '../link/link.js'
 import { after, soon, type Timer } from '../link/time.js'
-import { asRefusal, errorFromFields, errorToFields, type KiteError, malformed, refusal } from '../wire/error.js'
+import { asRefusal, errorFromFields, type KiteError, malformed, refusal, toReason } from '../wire/error.js'
 import { Frame, frame, HEADER } from '../wire/frames.js'
+import { tooLarge } from '../wire/limits.js'
 import { pack, unpack } from '../wire/packed.js'
 import { Heartbeat } from './heartbeat.js'
 import { BATCH_BYTES, Outbox } from './outbox.js'
@@ -115,10 +116,10 @@ export class Session {
   }
 
   /** Sends what is left and a goodbye, which spares the other end the wait for a resumption. */
-  close(error: KiteError, reasonGiven = error, fault?: LinkFault): void {
+  close(error: KiteError, fault?: LinkFault): void {
     if (this.state === 'ended') return
     this.#transmit(true)
-    const reason = pack({ ...errorToFields(reasonGiven, false), cause: undefined })
+    const reason = pack(toReason(error))
     this.link?.send(frame(Frame.bye, this.outbox.sequence, this.#received, reason))
     this.end(error, this.outbox.exposed, fault)
   }
@@ -198,7 +199,7 @@ export class Session {
       this.#read(message)
     } catch (thrown) {
       const error = asRefusal('invalidResponse', thrown)
-      this.close(error, error, error.type === 'tooLarge' ? 'tooLarge' : 'malformed')
+      this.close(error, error.type === 'tooLarge' ? 'tooLarge' : 'malformed')
     }
     this.flush()
   }
@@ -224,8 +225,7 @@ export class Session {
     if (!last && part.length < BATCH_BYTES) throw malformed('a part is too short')
     const parts = this.#parts ?? []
     const size = (this.#parts ? this.#partBytes : 0) + part.length
-    if (size > this.#settings.messageBytes + BATCH_BYTES)
-      throw refusal('tooLarge', `A message is larger than ${this.#settings.messageBytes} bytes (limits.messageBytes)`)
+    if (size > this.#settings.messageBytes + BATCH_BYTES) throw tooLarge(this.#settings.messageBytes)
     parts.push(part)
     this.#parts = last ? undefined : parts
     this.#partBytes = size

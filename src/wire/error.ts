@@ -70,7 +70,7 @@ export function messageOf(thrown: unknown): string {
 export const asRefusal = (type: KiteErrorType, thrown: unknown): KiteError =>
   thrown instanceof KiteError ? thrown : refusal(type, messageOf(thrown), thrown)
 
-/** An error as it travels. */
+/** @foreign An error as it travels. */
 export interface ErrorFields {
   type: KiteErrorType
   message: string
@@ -82,7 +82,8 @@ export interface ErrorFields {
 }
 
 export function errorToFields(thrown: unknown, mayHaveRun: boolean, withStack = false): ErrorFields {
-  const type = thrown instanceof KiteError ? thrown.type : 'genericError'
+  // By its name, because a program may hold two copies of this package.
+  const type = isRecord(thrown) && thrown.name === 'KiteError' ? (thrown.type as KiteErrorType) : 'genericError'
   const fields: ErrorFields = { type, message: messageOf(thrown), mayHaveRun }
   if (!isRecord(thrown)) return fields
   if (!(thrown instanceof Error) && typeof thrown.message !== 'string') fields.data = thrown
@@ -90,6 +91,9 @@ export function errorToFields(thrown: unknown, mayHaveRun: boolean, withStack = 
   if (withStack) fields.stack = thrown.stack
   return fields
 }
+
+/** Why a session or circuit was refused or ended, as it travels. */
+export const toReason = ({ type, message }: KiteError): ErrorFields => ({ type, message, mayHaveRun: false })
 
 export function errorFromFields(value: unknown): KiteError {
   const fields = isRecord(value) ? value : {}

@@ -1,16 +1,16 @@
 /** The MessagePack extension types of wire version 1. */
-export const Ext = {
-  undefined: 0,
-  date: 1,
-  bigint: 2,
-  map: 3,
-  set: 4,
-  error: 5,
-  binary: 6,
-  utf16: 7,
-  function: 8,
-  stream: 9,
-} as const
+export enum Ext {
+  undefined = 0,
+  date = 1,
+  bigint = 2,
+  map = 3,
+  set = 4,
+  error = 5,
+  binary = 6,
+  utf16 = 7,
+  function = 8,
+  stream = 9,
+}
 
 /** The first byte of a `binary` extension is an index into this list. A Uint8Array travels as plain `bin`. */
 export const BINARY_KINDS = [
@@ -31,7 +31,7 @@ export const BINARY_KINDS = [
 
 /** A function or a stream in an encoded value. Its four-byte id at `offset` is filled in by the session that sends it. */
 export interface Reference {
-  kind: typeof Ext.function | typeof Ext.stream
+  kind: Ext.function | Ext.stream
   value: object
   offset: number
 }

@@ -2,20 +2,27 @@ import { allocate, writeUint32 } from '../link/bytes.js'
 import { pack } from './packed.js'
 
 /** The first byte of a session frame. */
-export const Frame = {
-  open: 1,
-  accept: 2,
-  refuse: 3,
-  data: 4,
+export enum Frame {
+  open = 1,
+  accept = 2,
+  refuse = 3,
+  data = 4,
   /** Like `data`, but the payload goes on in the next frame. */
-  part: 5,
-  ack: 6,
-  ping: 7,
-  bye: 8,
-} as const
+  part = 5,
+  ack = 6,
+  ping = 7,
+  bye = 8,
+}
 
 /** The first byte of a circuit frame. Several circuit frames may share one message. */
-export const Op = { open: 16, opened: 17, data: 18, close: 19, pause: 20, resume: 21 } as const
+export enum Op {
+  open = 16,
+  opened = 17,
+  data = 18,
+  close = 19,
+  pause = 20,
+  resume = 21,
+}
 
 /** Every frame starts with a kind and two 32-bit numbers: sequence and acknowledgement, or circuit and length. */
 export const HEADER = 9

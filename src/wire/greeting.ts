@@ -5,7 +5,10 @@ import { isRecord, malformed, refusal } from './error.js'
 const VERSION = 1
 
 /** Of two ends, the one with the lower rank opens the session. A wrapped transport draws a rank in between. */
-export const Rank = { dialler: 0, listener: 1 } as const
+export enum Rank {
+  dialler = 0,
+  listener = 1,
+}
 
 /**
  * The first message on a link: a `kite.ping` that older kites simply answer, with one extra key for us.

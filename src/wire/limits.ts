@@ -1,4 +1,4 @@
-import { isRecord } from './error.js'
+import { isRecord, type KiteError, refusal } from './error.js'
 
 /** Caps on what one connection may send or hold. docs/limits.md says what happens past each. */
 export interface Limits {
@@ -59,3 +59,15 @@ function merge(base: Limits, other: Record<string, unknown>, pick: (a: number, b
   }
   return merged
 }
+
+/** The error for passing a limit, which it names. */
+export const overLimit = (name: keyof Limits, what: string): KiteError =>
+  refusal(name === 'messageBytes' || name === 'depth' ? 'tooLarge' : 'requestLimitError', `${what} (limits.${name})`)
+
+export const tooMany = (name: keyof Limits, limit: number): KiteError =>
+  overLimit(name, `More than ${limit} ${name} at once`)
+
+export const tooLarge = (limit: number): KiteError =>
+  overLimit('messageBytes', `The message is larger than ${limit} bytes`)
+
+export const notReading = (): KiteError => overLimit('replayBytes', 'The other end is not reading')

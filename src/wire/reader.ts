@@ -89,7 +89,7 @@ export class Reader {
       case 0xdf:
         return this.#record(this.#uint(2 << (marker - 0xde)), depth)
       default:
-        throw malformed('it holds the unused marker 0xc1')
+        throw malformed('the marker 0xc1')
     }
   }
 
@@ -154,7 +154,7 @@ export class Reader {
     const nested = (marker >= 0xc7 && marker <= 0xc9) || (marker >= 0xd4 && marker <= 0xd8)
     if (type > Ext.error || nested) throw malformed(`unknown or misplaced extension ${type}`)
     const content = this.value(depth)
-    if (this.at !== end) throw malformed('an extension has the wrong length')
+    if (this.at !== end) throw malformed(`extension ${type} has the wrong content`)
     return fromContent(type, content)
   }
 }

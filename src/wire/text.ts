@@ -1,9 +1,9 @@
-import { decoder } from '../link/bytes.js'
+import { decoder, NodeBuffer } from '../link/bytes.js'
 
 type Utf8Buffer = Uint8Array & { utf8Slice?(start: number, end: number): string }
 
 export function readText(bytes: Utf8Buffer, start: number, end: number): string {
-  return bytes.utf8Slice ? bytes.utf8Slice(start, end) : decoder.decode(bytes.subarray(start, end))
+  return NodeBuffer && bytes.utf8Slice ? bytes.utf8Slice(start, end) : decoder.decode(bytes.subarray(start, end))
 }
 
 const SLOTS = 2048

@@ -1,6 +1,6 @@
 import { allocate, encoder, NodeBuffer, writeUint32 } from '../link/bytes.js'
-import { refusal } from './error.js'
 import type { Reference } from './extensions.js'
+import { tooLarge } from './limits.js'
 
 type Utf8Buffer = Uint8Array & { utf8Write(text: string, at: number, room: number): number }
 
@@ -24,8 +24,7 @@ export class Writer {
 
   /** Throws if the message, with `more` bytes added, is over its limit. */
   check(more = 0): void {
-    if (this.at + more - this.#start > this.#maxBytes)
-      throw refusal('tooLarge', `The message is larger than ${this.#maxBytes} bytes (limits.messageBytes)`)
+    if (this.at + more - this.#start > this.#maxBytes) throw tooLarge(this.#maxBytes)
   }
 
   /** Makes room for `size` bytes, of which at least `certain` will be used. */

@@ -8,7 +8,7 @@ import { PacedLink } from '../paced.js'
  */
 const PACE = { name: 'webrtc', chunk: 16 * 1024, window: 128 * 1024 }
 
-/** What we use of a simple-peer. */
+/** @foreign What we use of a simple-peer. */
 export interface SimplePeer {
   readonly connected: boolean
   readonly destroyed: boolean

@@ -1,13 +1,13 @@
 import { answerWith, type Invocation } from '../../calls/invocation.js'
 import { toMethodNames } from '../../wire/description.js'
 import { refusal } from '../../wire/error.js'
-import type { Limits } from '../../wire/limits.js'
 import type { Channel } from '../channel.js'
+import type { Host } from '../host.js'
 import type { Offer } from './collect.js'
 import { CallContext } from './context.js'
 import type { LoadOptions, Middleware } from './method.js'
 import { Pipeline } from './pipeline.js'
-import { Throttle } from './throttle.js'
+import { type Throttle, toThrottle } from './throttle.js'
 
 /** What one method has done. Times run from a call's arrival to its answer, or the end of its stream. */
 export interface MethodStats {
@@ -32,28 +32,23 @@ export class Service {
   readonly middleware: Middleware[] = []
   /** Whether any middleware has an `outgoing`. */
   wrapsOutgoing = false
-  readonly #limits: Limits
+  readonly #toThrottle: (load: LoadOptions) => Throttle | undefined
   readonly #throttle: Throttle | undefined
   #names: string[] | undefined
 
   /** A service with a parent adds to it, for one connection. */
   constructor(
-    limits: Limits,
+    { limits, platform }: Pick<Host, 'limits' | 'platform'>,
     load: LoadOptions,
     readonly parent?: Service,
   ) {
-    this.#limits = limits
-    this.#throttle = parent ? parent.#throttle : Throttle.of(load, limits.queuedCalls, limits.replayBytes)
+    this.#toThrottle = (options) => toThrottle(options, limits, platform.queue)
+    this.#throttle = parent ? parent.#throttle : this.#toThrottle(load)
   }
 
   get names(): string[] {
     this.#names ??= [...this.entries.keys()]
     return this.parent ? [...new Set([...this.parent.names, ...this.#names])] : this.#names
-  }
-
-  /** Whether a caller without credentials has any business here. */
-  get hasPublicMethods(): boolean {
-    return [...this.entries.values()].some((entry) => entry.spec.auth === false && entry.name !== 'kite.ping')
   }
 
   find(name: string): Entry | undefined {
@@ -64,7 +59,7 @@ export class Service {
     toMethodNames([...new Set([...this.names, ...offers.map(({ name }) => name)])])
     for (const offer of offers) {
       const { spec } = offer
-      const throttle = Throttle.of(spec, this.#limits.queuedCalls, this.#limits.replayBytes)
+      const throttle = this.#toThrottle(spec)
       const checked = offer.style === 'api' || typeof spec.auth === 'function' || !!spec.params?.some((p) => p.schema)
       const stats = { calls: 0, errors: 0, totalMs: 0, maxMs: 0 }
       this.entries.set(offer.name, { ...offer, builtin, checked: checked || !!throttle, throttle, stats })
@@ -78,16 +73,10 @@ export class Service {
     this.wrapsOutgoing ||= !!middleware.outgoing
   }
 
-  /** Withdraws everything but the built-in methods. */
-  clear(): void {
-    for (const entry of this.entries.values()) if (!entry.builtin) this.entries.delete(entry.name)
-    this.#names = undefined
-  }
-
   dispatch(invocation: Invocation, channel: Channel): void {
     const entry = this.find(invocation.method)
-    const auth = entry?.spec.auth ?? channel.demanding
-    if (auth && (auth === true || channel.demanding) && !channel.identityOf(invocation))
+    const auth = entry?.spec.auth
+    if ((auth === true || (auth !== false && channel.guard)) && !channel.identityOf(invocation))
       invocation.refuse(refusal('authenticationError', 'No authentication information is provided'))
     else if (!entry)
       invocation.refuse(refusal('methodNotFound', `Method not found: ${invocation.method.slice(0, 256)}`))

@@ -1,35 +1,54 @@
-import PQueue from 'p-queue'
 import type { Invocation } from '../../calls/invocation.js'
 import { refusal } from '../../wire/error.js'
+import type { Limits } from '../../wire/limits.js'
 import type { LoadOptions } from './method.js'
+
+/** @foreign In p-queue's terms. */
+export interface QueueLimits {
+  concurrency: number
+  intervalCap?: number
+  interval?: number
+}
+
+/** @foreign What a throttle needs of p-queue. */
+export interface TaskQueue {
+  readonly size: number
+  add(task: () => Promise<void>, options: { signal: AbortSignal }): Promise<void>
+}
+
+export type MakeQueue = (limits: QueueLimits) => TaskQueue
+
+/** Gives nothing where there is no limit, so that such calls pay nothing. */
+export function toThrottle(
+  { concurrency, rate }: LoadOptions,
+  limits: Limits,
+  makeQueue: MakeQueue,
+): Throttle | undefined {
+  if (concurrency === undefined && rate === undefined) return undefined
+  const { limit, interval } = typeof rate === 'object' ? rate : { limit: rate, interval: 1000 }
+  if (!((concurrency ?? 1) >= 1) || (rate !== undefined && !(Number(limit) >= 1 && interval > 0)))
+    throw new TypeError('concurrency and rate must be 1 or more. For a slower rate give { limit, interval }')
+  return new Throttle(
+    makeQueue({ concurrency: concurrency ?? Infinity, ...(limit && { intervalCap: limit, interval }) }),
+    limits,
+  )
+}
 
 /** A `concurrency` and `rate` limit with a bounded queue. */
 export class Throttle {
-  readonly #queue: PQueue
+  readonly #queue: TaskQueue
+  readonly #limits: Limits
   readonly #tasks = new Set<AbortController>()
   #bytes = 0
 
-  /** Gives nothing where there is no limit, so that such calls pay nothing. */
-  static of(options: LoadOptions, maxCalls: number, maxBytes: number): Throttle | undefined {
-    return options.concurrency === undefined && options.rate === undefined
-      ? undefined
-      : new Throttle(options, maxCalls, maxBytes)
-  }
-
-  private constructor(
-    { concurrency = Infinity, rate }: LoadOptions,
-    readonly maxCalls: number,
-    readonly maxBytes: number,
-  ) {
-    const { limit, interval } = typeof rate === 'object' ? rate : { limit: rate, interval: 1000 }
-    if (!(concurrency >= 1) || (rate !== undefined && !(Number(limit) >= 1 && interval > 0)))
-      throw new TypeError('concurrency and rate must be 1 or more. For a slower rate give { limit, interval }')
-    this.#queue = new PQueue({ concurrency, ...(limit && { intervalCap: limit, interval, strict: true }) })
+  constructor(queue: TaskQueue, limits: Limits) {
+    this.#queue = queue
+    this.#limits = limits
   }
 
   /** Runs the task in its turn. Rejects if the queue is full, or the call is abandoned while it waits. */
   async run(invocation: Invocation, task: () => Promise<void>): Promise<void> {
-    if (this.#queue.size >= this.maxCalls || this.#bytes >= this.maxBytes)
+    if (this.#queue.size >= this.#limits.queuedCalls || this.#bytes >= this.#limits.replayBytes)
       throw refusal('requestLimitError', `Too many calls are waiting for "${invocation.method}" (limits.queuedCalls)`)
     // p-queue frees the slot of an aborted task while its work goes on, so only a waiting task is ever aborted.
     const waiting = new AbortController()

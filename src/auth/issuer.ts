@@ -1,0 +1,68 @@
+import { createPublicKey, type KeyObject, randomUUID } from 'node:crypto'
+import type { KiteInfo } from '../wire/description.js'
+import { refusal } from '../wire/error.js'
+import { loadPrivateKey, loadPublicKey, type Pem, toPem } from './pem.js'
+import { DEFAULT_ISSUER } from './verify.js'
+
+/** Kontrol's RSA key pair, as PEM. */
+export interface KeyPair {
+  privateKey: Pem
+  /** Worked out from the private key if it is left out. */
+  publicKey?: Pem
+}
+
+/** Go allows no leeway, so what is issued is dated this many seconds back. */
+const BACKDATE = 300
+
+/** The audience of a token for one kite. An empty part, or a slash within one, would make it match others. */
+function audienceOf({ username, environment, name }: Pick<KiteInfo, 'username' | 'environment' | 'name'>): string {
+  if ([username, environment, name].every((part) => /^[^/]+$/.test(part))) return `/${username}/${environment}/${name}`
+  throw refusal(
+    'argumentError',
+    'A token can name only a kite whose username, environment and name are set, and hold no "/"',
+  )
+}
+
+/** Signs tokens and kite.key files in the form that Go kite reads. */
+export class Issuer {
+  readonly publicKey: string
+  readonly #privateKey: KeyObject
+
+  constructor(
+    keys: KeyPair,
+    readonly name = DEFAULT_ISSUER,
+  ) {
+    this.#privateKey = loadPrivateKey(keys.privateKey)
+    this.publicKey = toPem(createPublicKey(this.#privateKey))
+    if (keys.publicKey && toPem(loadPublicKey(keys.publicKey)) !== this.publicKey)
+      throw new TypeError('The public key does not belong to the private key')
+  }
+
+  async token(username: string, target: Parameters<typeof audienceOf>[0], ttl: number): Promise<string> {
+    const now = Math.floor(Date.now() / 1000)
+    return this.#sign(username, {
+      aud: audienceOf(target),
+      nbf: now - BACKDATE,
+      exp: Math.ceil((Date.now() + ttl) / 1000),
+    })
+  }
+
+  kiteKey(username: string, kontrolURL: string): Promise<string> {
+    return this.#sign(username, { kontrolURL, kontrolKey: this.publicKey })
+  }
+
+  async #sign(sub: string, claims: object): Promise<string> {
+    if (typeof sub !== 'string' || !/^[^/]{1,256}$/.test(sub))
+      throw refusal('argumentError', 'A username is 1 to 256 characters, with no "/"')
+    const { SignJWT } = await import('jose/jwt/sign')
+    return new SignJWT({
+      iss: this.name,
+      sub,
+      iat: Math.floor(Date.now() / 1000) - BACKDATE,
+      jti: randomUUID(),
+      ...claims,
+    })
+      .setProtectedHeader({ alg: 'RS256', typ: 'JWT' })
+      .sign(this.#privateKey)
+  }
+}

@@ -1,0 +1,71 @@
+import type { KeyObject } from 'node:crypto'
+import type { JWTPayload } from 'jose'
+import type { Verify } from '../peer/guard.js'
+import type { TrustedKey } from '../peer/options.js'
+import type { KiteInfo } from '../wire/description.js'
+import { readKiteKey } from './kite-key.js'
+import { loadPublicKey } from './pem.js'
+
+/** The `iss` of a kontrol that was given no username. */
+export const DEFAULT_ISSUER = 'kontrol'
+
+const DEFAULT_LEEWAY = 5000
+
+/** Go kites renew a token when they read "token is expired", so those words stay. */
+const REASONS: Record<string, string> = {
+  ERR_JWT_EXPIRED: 'token is expired',
+  ERR_JWS_SIGNATURE_VERIFICATION_FAILED: 'it was signed with another key',
+  ERR_JOSE_ALG_NOT_ALLOWED: 'its algorithm is not RS256 or RS512',
+}
+
+/** An audience is `/username/environment/name`, where a missing or empty environment or name matches any. */
+function isFor(aud: unknown, kite: KiteInfo): boolean {
+  if (typeof aud !== 'string' || aud[0] !== '/') return false
+  const [username, environment, name] = aud.slice(1).split('/')
+  // Go's kontrol issues `/` when a kite renews by id. We accept it from a trusted issuer, and never issue it.
+  return (
+    aud === '/' ||
+    (username === kite.username && (!environment || environment === kite.environment) && (!name || name === kite.name))
+  )
+}
+
+async function check(jwt: string, publicKey: KeyObject, leeway: number): Promise<JWTPayload> {
+  const { jwtVerify } = await import('jose/jwt/verify')
+  try {
+    return (await jwtVerify(jwt, publicKey, { algorithms: ['RS256', 'RS512'], clockTolerance: leeway / 1000 })).payload
+  } catch (error) {
+    const { code = '', claim } = error as { code?: string; claim?: string }
+    throw new Error(REASONS[code] ?? (claim ? `its "${claim}" is not valid now` : 'it is not a signed JWT'))
+  }
+}
+
+/** Accepts the tokens that one kontrol issued for `audience`, and the kite.key files that it issued to anyone. */
+export function verifierFor(trusted: true | TrustedKey, audience: KiteInfo): Verify {
+  const local = trusted === true ? readKiteKey().claims : undefined
+  const {
+    publicKey: pem,
+    issuer = DEFAULT_ISSUER,
+    leeway = DEFAULT_LEEWAY,
+  } = local ? { publicKey: local.kontrolKey, issuer: local.iss } : (trusted as TrustedKey)
+  if (!pem) throw new TypeError('Credentials are demanded with true, { publicKey }, or a function')
+  const publicKey = loadPublicKey(pem)
+
+  return async ({ type, key }) => {
+    if (type !== 'token' && type !== 'kiteKey') throw new Error(`Unknown authentication type: ${type.slice(0, 64)}`)
+    const fail = (reason: string): never => {
+      throw new Error(`${type}: ${reason}`)
+    }
+    const claims = await check(String(key).trim(), publicKey, leeway).catch((error: Error) => fail(error.message))
+    if (claims.iss !== issuer) fail(`it was issued by "${claims.iss}", not "${issuer}"`)
+    if (typeof claims.sub !== 'string' || !claims.sub) fail('it names no user')
+    if (Number(claims.iat) * 1000 > Date.now() + leeway) fail('it was issued in the future')
+    // A token must not pass as a kite.key, which is good for every audience.
+    if (type === 'kiteKey' && (claims.aud !== undefined || typeof claims.kontrolKey !== 'string'))
+      fail('it is not a kite.key')
+    if (type === 'token' && !isFor(claims.aud, audience)) fail('it is for another audience')
+    return {
+      username: claims.sub as string,
+      ...(claims.exp !== undefined && { expiresAt: claims.exp * 1000 + leeway }),
+    }
+  }
+}

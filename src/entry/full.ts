@@ -1,3 +1,0 @@
-// Everything that runs in a browser, for the larger script build.
-export * from './browser.js'
-export { webrtc } from './webrtc-browser.js'
