@@ -19,6 +19,7 @@ const types = await rollup({
   external: /^[^./](?!ist\/)/,
   treeshake: { moduleSideEffects: false },
   plugins: [dts()],
+  onwarn() {},
 })
 await types.write({ dir: 'dist/types', minifyInternalExports: false, chunkFileNames: '[name]-shared.d.ts' })
 for (const file of readdirSync('dist', { recursive: true }))
@@ -26,7 +27,7 @@ for (const file of readdirSync('dist', { recursive: true }))
 
 // The browser entry is held to 30 KB, which it meets only with the names of private members shortened.
 // The bundles use each other's objects, so they share one table of short names.
-const MODULES = ['browser', 'webrtc-browser']
+const MODULES = ['browser', 'compat-browser', 'webrtc-browser']
 const names = privateNames(MODULES)
 const mangleProps = new RegExp(`^(${names.join('|')})$`)
 let mangleCache = {}
@@ -62,4 +63,4 @@ async function bundle(entries, outfile, options) {
 
 for (const entry of MODULES) await bundle([entry], `dist/browser/${entry}.js`, { format: 'esm', packages: 'external' })
 await bundle(['browser'], 'dist/kitemesh.min.js', { globalName: 'kitemesh' })
-await bundle(['browser', 'webrtc-browser'], 'dist/kitemesh.full.min.js', { globalName: 'kitemesh' })
+await bundle(['compat-browser', 'webrtc-browser'], 'dist/kitemesh.full.min.js', { globalName: 'kitemesh' })

@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest'
 import { useChromium } from './support/browser.js'
 import { kite, readyKite, router, server, until } from './support/mesh.js'
+import { oldServer } from './support/old.js'
 import { lacks } from './support/programs.mjs'
 import { proxy } from './support/proxy.js'
 
@@ -117,4 +118,23 @@ describe.skipIf(lacks('chromium'))('in Chromium', () => {
     expect(results).toEqual(['hello ada', [{ name: 'greeting' }], 'ada'])
     await until(() => expect(presented).toContain('2'))
   })
+
+  test.each(['WebSocket', 'SockJS'])(
+    'a tab calls a kite.js server over %s with the compat build, and is told to use it',
+    async (transport) => {
+      const { url } = await oldServer(transport, { api: { count: (tick, done) => done(null, void tick(1) ?? 'done') } })
+      const tab = await openTab()
+      const plain = await tab.evaluate(
+        (url) => new kitemesh.Kite({ url, autoReconnect: false }).ready().catch((error) => error.message),
+        url,
+      )
+      expect(plain).toContain(transport === 'SockJS' ? 'did not open' : 'kitemesh/compat')
+      await tab.addScriptTag({ url: '/kitemesh.full.min.js' })
+      const results = await tab.evaluate(async (url) => {
+        const [me, ticks] = [new kitemesh.Kite(url), []]
+        return [await me.remote.count((n) => ticks.push(n)), ticks, await me.ping(), me.readyState, me.options.url]
+      }, url)
+      expect(results).toEqual(['done', [1], 'pong', 1, url])
+    },
+  )
 })

@@ -4,6 +4,7 @@ import { conformance, memoryPair, transportPair } from 'kitemesh/testing'
 import { describe, expect, test } from 'vitest'
 import { WebSocket } from 'ws'
 import { nodePlatform } from '../src/entry/node-platform.js'
+import { webTransport } from '../src/entry/node-transports.js'
 import { Circuits } from '../src/session/circuits.js'
 import { StreamLink } from '../transports/stream/link.js'
 import { StandardWebSocketLink } from '../transports/websocket/standard.js'
@@ -31,6 +32,10 @@ describe("the web platform's WebSocket interface", () => {
   const dial = (url) => new StandardWebSocketLink(new WebSocket(url).on('error', () => {}))
   conforms(() => pairOf('ws://127.0.0.1:0', {}, { ...transports.ws, dial }))
 })
+
+describe.each(['sockjs', 'polling'])('SockJS, as %s', (way) =>
+  conforms(() => pairOf('ws://127.0.0.1:0', {}, webTransport([way]))),
+)
 
 describe('a duplex', () =>
   conforms(() => {

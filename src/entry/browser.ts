@@ -1,35 +1,25 @@
-import { StandardWebSocketLink } from '../../transports/websocket/standard.js'
-import type { Transport } from '../link/transport.js'
-import type { Kontrol as CoreKontrol } from '../peer/discovery/kontrol.js'
-import type { Kite as CoreKite } from '../peer/kite.js'
-import { smallQueue } from '../peer/methods/small-queue.js'
+import { Kontrol as CoreKontrol } from '../peer/discovery/kontrol.js'
+import { Kite as CoreKite } from '../peer/kite.js'
+import type { KiteOptions } from '../peer/options.js'
+import type { Platform } from '../peer/platform.js'
 import type { Untyped } from '../peer/remote.js'
-import { bindClasses, type KiteClass, type KontrolClass } from './classes.js'
-import { wrapStandard } from './wrap.js'
+import { browserPlatform } from './browser-platform.js'
+import { clientOptions } from './client-options.js'
 
 export * from './shared.js'
 
-const webSocket: Transport = { dial: (url) => new StandardWebSocketLink(new WebSocket(url)) }
+const platform: Platform = { ...browserPlatform, kite: (options) => new Kite(options) }
 
-const classes = bindClasses({
-  hostname: globalThis.location?.hostname ?? 'browser',
-  base: globalThis.location?.href,
-  transports: { ws: webSocket, wss: webSocket },
-  wrap: wrapStandard,
-  pair() {
-    const { port1, port2 } = new MessageChannel()
-    return [wrapStandard(port1), wrapStandard(port2)]
-  },
-  queue: smallQueue,
-  guard() {
-    throw new TypeError('For demand, import Kite from kitemesh/compat')
-  },
-})
+/** An endpoint that offers methods and calls those of its other end. `T` is the type of those, for `remote`. */
+export class Kite<T = Untyped> extends CoreKite<T> {
+  constructor(options: string | KiteOptions = {}) {
+    super(options, platform)
+  }
+}
 
-/** An endpoint that offers methods and calls those of its other end. */
-export const Kite: KiteClass = classes.Kite
-export type Kite<T = Untyped> = CoreKite<T>
-
-/** The client of kontrol. */
-export const Kontrol: KontrolClass = classes.Kontrol
-export type Kontrol = CoreKontrol
+/** The client of kontrol, with a kite of its own that is not listed. */
+export class Kontrol extends CoreKontrol {
+  constructor(options: string | KiteOptions) {
+    super(new Kite(clientOptions(options)).kontrolParts())
+  }
+}

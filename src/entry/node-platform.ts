@@ -10,21 +10,21 @@ import PQueue from 'p-queue'
 import type { WebSocket } from 'ws'
 import { alreadyClosed } from '../../transports/closing.js'
 import { memoryPair } from '../../transports/memory.js'
+import { wrapSockJs } from '../../transports/sockjs/wrap.js'
 import { StreamLink } from '../../transports/stream/link.js'
-import { tcpTransport, tlsTransport, unixTransport } from '../../transports/stream/sockets.js'
-import { dialWebSocket, NodeWebSocketLink } from '../../transports/websocket/node.js'
-import { attachWebSocket, listenWebSocket } from '../../transports/websocket/server.js'
+import { NodeWebSocketLink } from '../../transports/websocket/node.js'
+import { attachWebSocket } from '../../transports/websocket/server.js'
 import { readKiteKey } from '../auth/kite-key.js'
 import { verifierFor } from '../auth/verify.js'
+import { logLevelSetting } from '../compat/config.js'
+import { dialects } from '../compat/dialects.js'
+import type { KiteJsPlatform } from '../compat/kitejs.js'
 import type { Link } from '../link/link.js'
-import type { Site } from '../link/site.js'
-import type { Transport } from '../link/transport.js'
 import { Guard } from '../peer/guard.js'
 import { hostMethods } from '../server/host-methods.js'
 import type { ServerPlatform } from '../server/listener.js'
+import { nodeTransports, webTransport } from './node-transports.js'
 import { has, wrapStandard } from './wrap.js'
-
-const webSocket: Transport = { dial: dialWebSocket, listen: (url, site) => listenWebSocket(url, site as Site) }
 
 /** A port shows that it is closed only to the inspector. */
 const isClosedPort = (port: object): boolean =>
@@ -48,10 +48,13 @@ function wrap(transport: object): Link {
   return wrapStandard(transport)
 }
 
-export const nodePlatform: Omit<ServerPlatform, 'kite'> = {
+export const nodePlatform: Omit<ServerPlatform & KiteJsPlatform, 'kite'> = {
   hostname: hostname(),
-  transports: { ws: webSocket, wss: webSocket, tcp: tcpTransport(), tls: tlsTransport, unix: unixTransport() },
-  wrap,
+  transports: nodeTransports,
+  sockjs: webTransport(['sockjs', 'polling']),
+  dialects,
+  logLevel: logLevelSetting,
+  wrap: (transport) => wrapSockJs(transport) ?? wrap(transport),
   pair: memoryPair,
   queue: (limits) => new PQueue({ ...limits, strict: limits.interval !== undefined }),
   attach: (server, path, site) => attachWebSocket(server as Server, path, site),

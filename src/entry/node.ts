@@ -1,15 +1,25 @@
+import { readBody } from '../../transports/read-body.js'
+import { registerOverHttp } from '../compat/http-register.js'
+import { type KiteApi, KiteJsKite, type KiteJsPlatform, loggerOf, setApi, TRANSPORT_CLASSES } from '../compat/kitejs.js'
+import { KiteJsKontrol } from '../compat/kitejs-kontrol.js'
+import { serveRope } from '../compat/rope.js'
+import { relaySignals } from '../compat/signals.js'
 import { KontrolServer as CoreKontrolServer, type KontrolServerOptions } from '../kontrol/server.js'
 import type { Kontrol as CoreKontrol } from '../peer/discovery/kontrol.js'
 import type { Kite as CoreKite } from '../peer/kite.js'
+import type { KiteOptions } from '../peer/options.js'
 import type { Untyped } from '../peer/remote.js'
 import { Router as CoreRouter, type RouterOptions } from '../router/router.js'
 import { KiteServer as CoreKiteServer, type KiteServerOptions } from '../server/kite-server.js'
-import { bindClasses, type KiteClass, type KontrolClass } from './classes.js'
+import type { ServerPlatform } from '../server/listener.js'
+import { clientOptions } from './client-options.js'
 import { nodePlatform } from './node-platform.js'
+import { standardClient, standardServer } from './standard-options.js'
 
 export type { KeyPair } from '../auth/issuer.js'
 export { generateKeys } from '../auth/key-files.js'
 export { type KiteKeyClaims, readKiteKey } from '../auth/kite-key.js'
+export { KiteApi } from '../compat/kitejs.js'
 export type { AccessRequest, Authorize } from '../kontrol/access.js'
 export type { KontrolServerOptions, KontrolStats } from '../kontrol/server.js'
 export type { RouterOptions, RouterStats } from '../router/router.js'
@@ -17,20 +27,46 @@ export type { KiteServerOptions } from '../server/kite-server.js'
 export type { ListenerEvents, ListenerOptions } from '../server/listener.js'
 export * from './shared.js'
 
-const { platform, ...classes } = bindClasses(nodePlatform)
+const platform: ServerPlatform & KiteJsPlatform = { ...nodePlatform, kite: (options) => new Kite(options) }
 
-/** An endpoint that offers methods and calls those of its other end. */
-export const Kite: KiteClass = classes.Kite
-export type Kite<T = Untyped> = CoreKite<T>
+function serveGoKites(kontrol: CoreKontrolServer): void {
+  relaySignals(kontrol)
+  kontrol.closers.push(registerOverHttp(kontrol, readBody))
+}
 
-/** The client of kontrol. */
-export const Kontrol: KontrolClass = classes.Kontrol
-export type Kontrol = CoreKontrol
+/** An endpoint that offers methods and calls those of its other end. `T` is the type of those, for `remote`. */
+export class Kite<T = Untyped> extends (KiteJsKite as typeof CoreKite)<T> {
+  constructor(options: string | KiteOptions = {}) {
+    super(options, platform)
+  }
+}
+
+/** The client of kontrol, with a kite of its own that is not listed. With no `url` it takes Go kite's settings. */
+export class Kontrol extends (KiteJsKontrol as typeof CoreKontrol) {
+  constructor(options: string | KiteOptions = {}) {
+    super(new Kite(standardClient(clientOptions(options))).kontrolParts())
+  }
+}
 
 /** A kite that listens. Each kite that dials it is a `connection`, and either side calls the other. */
 export class KiteServer extends CoreKiteServer {
+  /** @internal For programs written for kite.js, as are the members below. */
+  static readonly transport = TRANSPORT_CLASSES
+  /** @internal */
+  readonly server = this
+  /** @internal */
+  readonly logger = loggerOf(this.host)
+  /** @internal */
+  readonly options: KiteServerOptions
+
   constructor(options: KiteServerOptions = {}) {
-    super(options, platform)
+    super(standardServer(options), platform)
+    this.options = options
+  }
+
+  /** @internal */
+  setApi(api: KiteApi): void {
+    setApi(this.host, api)
   }
 }
 
@@ -38,6 +74,7 @@ export class KiteServer extends CoreKiteServer {
 export class KontrolServer extends CoreKontrolServer {
   constructor(options: KontrolServerOptions = {}) {
     super(options, platform)
+    serveGoKites(this)
   }
 }
 
@@ -45,5 +82,7 @@ export class KontrolServer extends CoreKontrolServer {
 export class Router extends CoreRouter {
   constructor(options: RouterOptions = {}) {
     super(options, platform)
+    serveGoKites(this)
+    serveRope(this)
   }
 }

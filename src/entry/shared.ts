@@ -11,7 +11,16 @@ export type { MethodDescription, ParamDescription } from '../peer/methods/descri
 export type { Api, Context, Method, MethodSpec, Middleware, ParamSpec } from '../peer/methods/method.js'
 export { method } from '../peer/methods/method.js'
 export type { MethodStats } from '../peer/methods/service.js'
-export type { CallOptions, CloseOptions, KiteOptions, ReconnectOptions, SendOptions } from '../peer/options.js'
+export type {
+  CallOptions,
+  CloseOptions,
+  Demanded,
+  KiteOptions,
+  Presented,
+  ReconnectOptions,
+  SendOptions,
+  Upgrade,
+} from '../peer/options.js'
 export type { BroadcastResult, Peer, PeerOptions } from '../peer/peer.js'
 export type { Remote } from '../peer/remote.js'
 export type { Credentials, Identity, KiteInfo } from '../wire/description.js'

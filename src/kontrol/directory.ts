@@ -1,4 +1,4 @@
-import { normaliseUrl, schemeOf } from '../link/address.js'
+import { normaliseUrl, schemeOf, toSockJsUrl } from '../link/address.js'
 import { noop } from '../link/time.js'
 import { call } from '../peer/caller.js'
 import { Channel } from '../peer/channel.js'
@@ -85,7 +85,13 @@ export function directoryMethods(books: Books): object {
             books.token &&
             (await access.allows('call', asker, info)) &&
             (await books.token(asker, info).catch(noop))
-          return { kite: info, methods, ...(url && { url }), ...(token && { token }) }
+          // kite.js throws on a listing with no token, so both fields are always text.
+          return {
+            kite: info,
+            methods,
+            url: ctx.connection.transport === 'sockjs' ? toSockJsUrl(url ?? '') : (url ?? ''),
+            token: token || '',
+          }
         }
         const handler = watchHandler ?? watchCallback
         if (typeof handler !== 'function') return { kites: await showAll(registry.find(selector), show) }

@@ -12,7 +12,7 @@ const PROBE_TIMEOUT = 1000
 
 /** What a kite has registered by a call, beyond what its handshake said. */
 export interface Address {
-  url: string
+  url: string | undefined
   methods: readonly string[] | undefined
 }
 

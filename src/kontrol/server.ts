@@ -1,6 +1,7 @@
 import { Issuer, type KeyPair } from '../auth/issuer.js'
 import { readKeys } from '../auth/key-files.js'
 import { DEFAULT_ISSUER } from '../auth/verify.js'
+import { toSockJsUrl } from '../link/address.js'
 import type { Channel } from '../peer/channel.js'
 import type { Stats } from '../peer/host.js'
 import { collect } from '../peer/methods/collect.js'
@@ -70,7 +71,7 @@ export class KontrolServer extends Listener {
 
   /** The content of a kite.key for this user. It does not expire. `url` is where its holder finds kontrol. */
   async issueKiteKey(username: string, { url }: { url?: string } = {}): Promise<string> {
-    return this.#issuing.issuer.kiteKey(username, url ?? this.url?.replace(/^ws(.*)/, 'http$1/kite') ?? '')
+    return this.#issuing.issuer.kiteKey(username, url ?? toSockJsUrl(this.url ?? ''))
   }
 
   /** A short-lived token for this user, such as a web page gets. It is for this kontrol, unless `audience` is another kite. */

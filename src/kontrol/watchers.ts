@@ -51,7 +51,9 @@ class Watcher {
     this.#behind--
     if (this.#stopped || !(shown || this.#shown.delete(id))) return
     if (shown) this.#shown.add(id)
-    const result = shown ? { action: 'REGISTER', ...shown } : { action: 'DEREGISTER', kite: entry.info }
+    const result = shown
+      ? { action: 'REGISTER', ...shown }
+      : { action: 'DEREGISTER', kite: entry.info, url: '', token: '' }
     Promise.resolve(this.handler({ err: null, result })).catch((error: KiteError) => {
       if (error.isLocal && !this.#stopped) this.#lostTrack()
     })

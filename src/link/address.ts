@@ -24,3 +24,6 @@ export function normaliseUrl(typed: string, base?: string): string {
 
 export const isLoopback = (host: string): boolean =>
   /^(localhost|.+\.localhost|(::ffff:)?127(\.\d{1,3}){3}|::1|\[::1\])$/i.test(host)
+
+/** The address of one of our listeners as a Go kite, which speaks only SockJS, must be given it. */
+export const toSockJsUrl = (url: string): string => url.replace(/^ws(s?:.*?)(\/kite)?$/, 'http$1/kite')

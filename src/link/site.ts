@@ -7,8 +7,9 @@ export interface Site extends ListenOptions {
   refuses(request: IncomingMessage, boundTo: string | undefined): string | undefined
   /** Finds what answers a plain request. `path` is relative to where the listener is mounted. */
   route(path: string, shared: boolean): Page | undefined
-  /** The largest message that a transport which buffers whole requests may take. */
-  readonly messageBytes: number
 }
 
 export type Page = (request: IncomingMessage, response: ServerResponse, path: string) => void | Promise<void>
+
+/** Reads a request's body, or gives undefined if it is over the limit. */
+export type ReadBody = (request: IncomingMessage, limit: number) => Promise<Uint8Array | undefined>

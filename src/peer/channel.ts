@@ -51,6 +51,8 @@ export abstract class Channel {
   lease: NoticeListener | undefined
   /** Whether the other end asked to stay out of the registry. */
   unlisted = false
+  /** Whether a listener keeps it from the application: it has not logged in yet, or is the listener's own. */
+  provisional = false
   /** Whether the other end is shutting down. */
   draining = false
   /** Set by each call in either direction, and cleared by whoever watches for idleness. */
@@ -97,6 +99,11 @@ export abstract class Channel {
 
   canCall(method: string): boolean {
     return this.methods.includes(method)
+  }
+
+  /** Older kites announce nothing, and so lack nothing. */
+  lacks(method: string): boolean {
+    return this.methods.length > 0 && !this.canCall(method)
   }
 
   /** In older dialects each call carries its own credentials. */

@@ -70,7 +70,7 @@ export class Host {
     this.heartbeat = duration('heartbeat', options.heartbeat, 10_000)
     this.resumeWithin = duration('resumeWithin', options.resumeWithin, 5000)
     this.exposeStacks = options.exposeStacks === true
-    this.log = createLog(options.logger, options.logLevel)
+    this.log = createLog(options.logger, options.logLevel ?? platform.logLevel?.())
     this.service = new Service(this, options)
     this.service.add(BUILTINS, true)
     if (options.hostMethods) this.service.add(platform.hostMethods?.(options.hostMethods, this.log) ?? [])
@@ -80,7 +80,9 @@ export class Host {
 
   /** A router or kontrol that this kite dialled is not among them. */
   get connections(): Connection[] {
-    return [...this.channels].filter((channel) => !channel.role).map((channel) => channel.connection)
+    return [...this.channels]
+      .filter((channel) => !channel.role && !channel.provisional)
+      .map((channel) => channel.connection)
   }
 
   offer(offers: Offer[]): void {

@@ -60,7 +60,7 @@ export class Kite<T = Untyped> extends Emitter<KiteEvents> {
     this.host = host
     if (options instanceof Channel) {
       this.way = options
-      this.#outlet = { send: (request: Request) => options.send(request), lacks: (method) => !options.canCall(method) }
+      this.#outlet = { send: (request: Request) => options.send(request), lacks: (method) => options.lacks(method) }
       return
     }
     const uplink = new Uplink(host, options)

@@ -52,7 +52,7 @@ export class Peer<T = Untyped> {
     this.#options = options
     this.#outlet = {
       send: (request) => this.#send(request),
-      lacks: (method) => this.#current.members.length > 0 && !this.canCall(method),
+      lacks: (method) => this.#current.members.some(({ listing }) => listing.methods.length) && !this.canCall(method),
     }
     this.#roster = mesh.roster(this.#query)
   }

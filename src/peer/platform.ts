@@ -5,7 +5,7 @@ import type { Credentials, KiteInfo } from '../wire/description.js'
 import type { Guard } from './guard.js'
 import type { Meeting } from './handshake.js'
 import type { Kite } from './kite.js'
-import type { Log } from './logger.js'
+import type { Log, LogLevel } from './logger.js'
 import type { Offer } from './methods/collect.js'
 import type { MakeQueue } from './methods/throttle.js'
 import type { Demanded, HostMethod } from './options.js'
@@ -32,6 +32,7 @@ export interface Platform {
   /** Constructs the entry point's own Kite class. */
   kite(options: object): Kite
   dialects?: Dialects
+  logLevel?(): LogLevel | undefined
   /** Throws where such a demand cannot be checked. */
   guard(demand: Exclude<Demanded, false>, audience: KiteInfo): Guard
   localCredentials?(): Credentials

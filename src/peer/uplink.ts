@@ -98,7 +98,7 @@ export class Uplink extends Emitter<UplinkEvents> implements RoutePlan, Outlet {
   }
 
   lacks(method: string): boolean {
-    return this.route.channel?.canCall(method) === false
+    return !!this.route.channel?.lacks(method)
   }
 
   /** Resolves when there is a link. Rejects when the route stops, or after `timeout` ms unless that is 0. */

@@ -1,4 +1,6 @@
 import { readKiteKey } from '../auth/kite-key.js'
+import { toSockJsUrl } from '../link/address.js'
+import { Conversation } from '../peer/conversation.js'
 import type { Kontrol } from '../peer/discovery/kontrol.js'
 import type { Kite } from '../peer/kite.js'
 import type { KiteOptions } from '../peer/options.js'
@@ -6,8 +8,8 @@ import { Listener, type ListenerOptions, type ServerPlatform } from './listener.
 
 /** The options of a `KiteServer`. */
 export interface KiteServerOptions extends ListenerOptions {
-  /** A kontrol or router with which `listen` registers this server's address. */
-  kontrol?: string | Pick<KiteOptions, 'url' | 'auth' | 'demand' | 'tls' | 'heartbeat'>
+  /** A kontrol or router with which `listen` registers this server's address. `true` takes Go kite's settings. */
+  kontrol?: true | string | Pick<KiteOptions, 'url' | 'auth' | 'demand' | 'tls' | 'transports' | 'heartbeat'>
   /** The address to register, where others reach this server by another than the one that it binds. */
   publicUrl?: string
 }
@@ -25,11 +27,12 @@ export class KiteServer extends Listener {
     const username = options.username ?? (options.auth === true ? readKiteKey().claims.sub : undefined)
     super({ ...options, username }, platform, 'server')
     this.#publicUrl = options.publicUrl
-    if (!options.kontrol) return
+    if (!options.kontrol || options.kontrol === true) return
     const { transports, logger, logLevel, timeout } = options
     const given =
       typeof options.kontrol === 'string' ? { url: options.kontrol, auth: options.auth === true } : options.kontrol
     this.#envoy = platform.kite({ ...this.host.info, transports, logger, logLevel, timeout, ...given, register: false })
+    this.closers.push(() => this.#envoy?.close())
     // Kontrol may tell the envoy whose it is, and tokens for this server will name that user.
     this.#envoy.on('open', () => {
       this.host.info.username = (this.#envoy as Kite).getKiteInfo().username
@@ -52,7 +55,11 @@ export class KiteServer extends Listener {
   override async started(url: string): Promise<void> {
     if (this.#registered) return
     this.#registered = this.#publicUrl ?? url
-    await this.#register()
+    await this.#register().catch((error) => {
+      // It listens all the same, and registers when kontrol is back.
+      this.#envoy?.once('open', () => this.#register())
+      throw error
+    })
   }
 
   /** @internal */
@@ -60,16 +67,18 @@ export class KiteServer extends Listener {
     await this.#envoy?.close()
   }
 
-  /** @internal */
-  override async stopped(): Promise<void> {
-    await this.#envoy?.close()
-  }
-
   async #register(): Promise<void> {
     // Kontrol asks `who` of the kite that registered.
     const who = this.host.service.find('kite.who')
     if (who) this.#envoy?.host.service.add([who])
-    if (this.#registered)
-      await this.#envoy?.kontrol.register({ url: this.#registered, methods: this.host.service.names })
+    const envoy = this.#envoy
+    if (!envoy || !this.#registered) return
+    const channel = await envoy.kontrolParts().uplink.whenOpen(this.host.timeout)
+    // Go's kontrol hands the address to Go kites as it stands.
+    const native = channel instanceof Conversation
+    await envoy.kontrol.register({
+      url: native ? this.#registered : toSockJsUrl(this.#registered),
+      methods: this.host.service.names,
+    })
   }
 }

@@ -6,7 +6,7 @@ import type { Channel } from '../peer/channel.js'
 import type { Connection } from '../peer/connection.js'
 import { type Present, toPresent } from '../peer/credentials.js'
 import { Emitter } from '../peer/emitter.js'
-import type { Guard } from '../peer/guard.js'
+import { Guard } from '../peer/guard.js'
 import { Handshake, type Meeting } from '../peer/handshake.js'
 import { Host, type HostObserver, type Stats } from '../peer/host.js'
 import { meet } from '../peer/meet.js'
@@ -14,7 +14,7 @@ import { collect } from '../peer/methods/collect.js'
 import type { Middleware } from '../peer/methods/method.js'
 import type { CloseOptions, CommonOptions, Demanded, Presented } from '../peer/options.js'
 import type { Platform } from '../peer/platform.js'
-import type { KiteInfo } from '../wire/description.js'
+import type { Identity, KiteInfo } from '../wire/description.js'
 import { type KiteError, messageOf } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
 import { OriginGuard } from './origins.js'
@@ -27,6 +27,8 @@ export interface ListenerOptions extends CommonOptions {
   credentials?: Presented
   /** The address that a bare port binds. Default 127.0.0.1. */
   host?: string
+  /** The port that `listen()` binds when it is given none. Default: any free one. */
+  port?: number
   /** Pages that may connect, such as `https://app.example.com`, besides its own. `*` allows all. */
   origins?: readonly string[]
   /** Further names under which it may be reached while it is open on loopback, as behind a reverse proxy. */
@@ -66,6 +68,8 @@ export class Listener extends Emitter<ListenerEvents> {
   readonly observers: HostObserver[] = []
   /** @internal What it serves over plain HTTP. */
   readonly routes: ((path: string, shared: boolean) => Page | undefined)[] = []
+  /** @internal What else ends when it closes. */
+  readonly closers: (() => unknown)[] = []
   /** @internal */
   role: Meeting['role']
   /** @internal Links that were turned away. */
@@ -89,7 +93,6 @@ export class Listener extends Emitter<ListenerEvents> {
     const origins = new OriginGuard(options, !!this.guard)
     this.#site = {
       tls: options.tls,
-      messageBytes: host.limits.messageBytes,
       accept: (link) => this.#accept(link),
       route: (path, shared) => this.routes.map((route) => route(path, shared)).find(Boolean),
       refuses: (request, boundTo) => {
@@ -104,8 +107,8 @@ export class Listener extends Emitter<ListenerEvents> {
       suspended: (channel, cause) => each((observer) => observer.suspended?.(channel, cause)),
       changed: (channel) => each((observer) => observer.changed?.(channel)),
       ended: (channel, error) => each((observer) => observer.ended?.(channel, error)),
-      added: (channel) => this.emit('connection', channel.connection),
-      removed: (channel, error) => this.emit('disconnect', channel.connection, error),
+      added: (channel) => channel.provisional || this.emit('connection', channel.connection),
+      removed: (channel, error) => channel.provisional || this.emit('disconnect', channel.connection, error),
     }
   }
 
@@ -142,7 +145,7 @@ export class Listener extends Emitter<ListenerEvents> {
   }
 
   /** Listens on a port or URL, and resolves to the address to dial. May be called for several. Port 0 takes a free one. */
-  async listen(where: number | string = 0): Promise<string> {
+  async listen(where: number | string = this.#options.port ?? 0): Promise<string> {
     const { host = '127.0.0.1', transports } = this.#options
     const bare = /^\d+$/.test(String(where).trim())
     if (bare ? Number(where) > 65535 : typeof where !== 'string') throw new TypeError(`${where} is not a port`)
@@ -184,7 +187,19 @@ export class Listener extends Emitter<ListenerEvents> {
 
   /** Takes a connection made elsewhere, of any kind that a kite's `transport` can be. */
   accept(transport: object): void {
-    this.#accept(this.#platform.wrap(transport), true)
+    this.#accept(this.#platform.wrap(transport), { wrapped: true })
+  }
+
+  /** @internal Gives the far end of a link within this process, whose kite gets this identity for any credentials. */
+  acceptInside(identity: Identity | undefined): Link {
+    const [near, far] = this.#platform.pair()
+    const guard = identity && new Guard(() => identity)
+    const admit = async (channel: Channel): Promise<void> => {
+      channel.provisional = true
+      await this.admit?.(channel)
+    }
+    this.#accept(near, { admit, guard: guard ?? this.guard })
+    return far
   }
 
   /** What it holds right now, and what its methods have done. */
@@ -197,7 +212,11 @@ export class Listener extends Emitter<ListenerEvents> {
     const { host } = this
     const finish = async (): Promise<void> => {
       const listenings = this.#listenings.splice(0)
-      await Promise.all([host.close(), this.stopped?.(), ...listenings.map((listening) => listening.close())])
+      await Promise.all([
+        host.close(),
+        ...this.closers.map((close) => close()),
+        ...listenings.map((listening) => listening.close()),
+      ])
       for (const listening of listenings) listening.destroy?.()
     }
     if (host.state === 'running' && options.drain) {
@@ -216,8 +235,6 @@ export class Listener extends Emitter<ListenerEvents> {
   draining?(): Promise<void>
   /** @internal What a drain waits for, besides calls. */
   otherWork?(): number
-  /** @internal */
-  stopped?(): Promise<void>
   /** @internal See `Meeting`. */
   admit?(channel: Channel): Promise<void>
 
@@ -236,7 +253,7 @@ export class Listener extends Emitter<ListenerEvents> {
     this.host.log('notice', 'Refused a connection', reason)
   }
 
-  #accept(link: Link, wrapped = false): void {
+  #accept(link: Link, special?: Partial<Meeting>): void {
     const { host, guard, role } = this
     const handshake = new Handshake(host)
     handshake.outcome.catch((error) => this.#refused(error))
@@ -250,10 +267,10 @@ export class Listener extends Emitter<ListenerEvents> {
       guard,
       role,
       admit,
-      wrapped,
       rank: Rank.listener,
       present: this.#present,
       resumable: true,
+      ...special,
     })
   }
 }

@@ -3,9 +3,9 @@ import { type Link, MAX_LINK_MESSAGE } from '../link/link.js'
 import { after, noop } from '../link/time.js'
 import type { DialOptions, Transport } from '../link/transport.js'
 
-/** Two ends of one link that have not been started. */
+/** Two ends of one link that have not been started. The second may come once the first has been. */
 export interface LinkPair {
-  links: readonly [Link, Link]
+  links: readonly [Link, Link | Promise<Link>]
   /** Makes the first end die without a goodbye. Default: its `close('dead')`. */
   kill?(): unknown
   /** Frees whatever the pair needed, such as a server. */
@@ -159,13 +159,13 @@ export function conformance(connect: () => LinkPair | Promise<LinkPair>): Confor
     name,
     async run() {
       const pair = await connect()
-      const probes = pair.links.map((link) => new Probe(link)) as [Probe, Probe]
+      const probes = [new Probe(pair.links[0]), new Probe(await pair.links[1])] as const
       try {
         await check(...probes, pair)
         const [fault] = probes.flatMap(({ faults }) => faults)
         if (fault) throw new Error(fault)
       } finally {
-        for (const link of pair.links) link.close('dead')
+        for (const { link } of probes) link.close('dead')
         await pair.dispose?.()
       }
     },
@@ -184,5 +184,6 @@ export async function transportPair(transport: Transport, url: string, options: 
     await listening.close()
     listening.destroy?.()
   }
-  return { links: [await transport.dial(listening.url, options), await accepted], dispose }
+  // Some links reach out only when they are started, and the other end exists only then.
+  return { links: [await transport.dial(listening.url, options), accepted], dispose }
 }

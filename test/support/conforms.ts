@@ -13,7 +13,9 @@ export function conforms(connect) {
   test('carries every kind of value between two kites', async () => {
     const { links, dispose } = await connect()
     closeAfter({ close: () => dispose?.() })
-    closeAfter(new KiteServer()).accept(links[1])
-    deepStrictEqual(await kite({ transport: links[0] }).tell('kite.echo', [VALUES]), VALUES)
+    const listener = closeAfter(new KiteServer())
+    const caller = kite({ transport: links[0] })
+    listener.accept(await links[1])
+    deepStrictEqual(await caller.tell('kite.echo', [VALUES]), VALUES)
   })
 }

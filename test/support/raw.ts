@@ -7,11 +7,11 @@ import { closeAfter } from './leaks.js'
 import { until } from './mesh.js'
 
 /** A WebSocket with no kite behind it, for sending what a kite never would. */
-export async function rawSocket(url, options) {
+export async function rawSocket(url, options, onMessage = () => {}) {
   const socket = new WebSocket(url, options)
   const received = []
   const closed = new Promise((resolve) => socket.on('close', resolve))
-  socket.on('message', (data) => received.push(data))
+  socket.on('message', (data) => received.push(data)).on('message', onMessage)
   closeAfter({ close: () => socket.on('error', () => {}).terminate() })
   await once(socket, 'open')
   socket.on('error', () => {})

@@ -109,7 +109,7 @@ export class NodeWebSocketLink implements Link {
 
   #declined(response: IncomingMessage): void {
     const status = response.statusCode ?? 0
-    const Failure = status === 401 || status === 403 ? LinkRefused : UpgradeDeclined
+    const Failure = status === 401 || status === 403 ? LinkRefused : status < 500 ? UpgradeDeclined : Error
     const finish = (body?: Buffer): void => {
       const plain = body && response.headers['content-type']?.startsWith('text/plain')
       const detail = plain ? ` (${body.toString('utf8', 0, 300).trim()})` : ''
@@ -120,8 +120,6 @@ export class NodeWebSocketLink implements Link {
   }
 }
 
-export function dialWebSocket(url: string, { tls }: DialOptions, origin?: string): Link {
-  return new NodeWebSocketLink(
-    new WebSocket(url, { ...tls, origin, perMessageDeflate: false, maxPayload: MAX_LINK_MESSAGE }),
-  )
+export function dialWebSocket(url: string, { tls }: DialOptions): Link {
+  return new NodeWebSocketLink(new WebSocket(url, { ...tls, perMessageDeflate: false, maxPayload: MAX_LINK_MESSAGE }))
 }

@@ -8,6 +8,7 @@ import type { Page, Site } from '../../src/link/site.js'
 import { noop } from '../../src/link/time.js'
 import type { Listening } from '../../src/link/transport.js'
 import { bind, boundUrl, hostOf } from '../bind.js'
+import { acceptSockJsSocket, isSockJsSocket, SockJsPages } from '../sockjs/server.js'
 import { NodeWebSocketLink } from './node.js'
 
 type RequestListener = (request: IncomingMessage, response: ServerResponse) => void
@@ -26,6 +27,7 @@ function refuseUpgrade(socket: Duplex, status: number, reason: string): void {
 class Mount {
   readonly #sockets = new WebSocketServer({ noServer: true, clientTracking: false, maxPayload: MAX_LINK_MESSAGE })
   readonly #prefix: string
+  readonly #sockjs = new SockJsPages((link) => this.site.accept(link))
   #mounted = true
 
   constructor(
@@ -68,6 +70,11 @@ class Mount {
     return `${path}/`.startsWith(`${this.#prefix}/`) ? path.slice(this.#prefix.length) : undefined
   }
 
+  /** SockJS is served under any prefix, except at the root of someone else's server, where it keeps to `/kite`. */
+  #servesSockJs(path: string): boolean {
+    return !this.shared || !!this.#prefix || path.startsWith('/kite/')
+  }
+
   #refusal(request: IncomingMessage): string | undefined {
     const address = this.server.address()
     return this.site.refuses(
@@ -78,23 +85,28 @@ class Mount {
 
   #upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): boolean {
     const path = this.#pathOf(request)
-    if (path === undefined || (this.shared && !/^(\/kite)?\/?$/.test(path))) return false
+    if (path === undefined) return false
+    const sockjs = this.#servesSockJs(path) && isSockJsSocket(path)
+    if (this.shared && !sockjs && !/^(\/kite)?\/?$/.test(path)) return false
     const refusal = this.#refusal(request)
     if (refusal) refuseUpgrade(socket, 403, refusal)
     else
-      this.#sockets.handleUpgrade(request, socket, head, (webSocket) =>
-        this.site.accept(new NodeWebSocketLink(webSocket)),
-      )
+      this.#sockets.handleUpgrade(request, socket, head, (webSocket) => {
+        const link = new NodeWebSocketLink(webSocket)
+        this.site.accept(sockjs ? acceptSockJsSocket(link, request) : link)
+      })
     return true
   }
 
   #request(request: IncomingMessage, response: ServerResponse): boolean {
     const path = this.#pathOf(request)
-    const page = path === undefined ? undefined : this.site.route(path, this.shared && !this.#prefix)
+    if (path === undefined) return false
+    const page =
+      this.site.route(path, this.shared && !this.#prefix) ?? (this.#servesSockJs(path) && this.#sockjs.route(path))
     if (!page) return false
     const refusal = this.#refusal(request)
     if (refusal) response.writeHead(403, PLAIN).end(refusal)
-    else void serve(page, request, response, path as string)
+    else void serve(page, request, response, path)
     return true
   }
 }

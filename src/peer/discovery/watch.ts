@@ -43,6 +43,8 @@ export class Watch {
   #subscription: Subscription | undefined
   #timer: Timer | undefined
   #cancelled = false
+  /** A kontrol that ignored the handler would keep each new one for ever, so it is given no more. */
+  #unwatchable: Channel | undefined
 
   constructor(
     readonly host: Host,
@@ -107,7 +109,11 @@ export class Watch {
     }
     const load = async (): Promise<void> => {
       try {
-        const { kites, watcherID } = await getKites(this.host, channel, { ...this.request, watchHandler })
+        const { kites, watcherID } = await getKites(
+          this.host,
+          channel,
+          this.#unwatchable === channel ? this.request : { ...this.request, watchHandler },
+        )
         subscription.id = watcherID
         if (this.#subscription !== subscription) return
         const ids = new Set(kites.map(({ id }) => id))
@@ -115,6 +121,7 @@ export class Watch {
         for (const listing of kites) this.#add(listing)
         for (const event of early ?? []) this.#change(event)
         if (watcherID) return
+        this.#unwatchable = channel
         this.#subscription = undefined
         this.#pollLater()
       } catch (error) {

@@ -1,0 +1,131 @@
+import { isRecord, malformed, refusal } from '../wire/error.js'
+import { isStream, setOwn } from '../wire/extensions.js'
+import { type Limits, overLimit, tooLarge } from '../wire/limits.js'
+
+type Path = (string | number)[]
+export type Callback = (...args: unknown[]) => unknown
+
+/** @foreign One message of dnode's protocol, which the kite dialect is built on. */
+export interface DnodeMessage {
+  method: string | number
+  arguments: unknown[]
+  callbacks?: unknown
+  links?: unknown
+}
+
+export const FUNCTION = '[Function]'
+
+/** Makes plain JSON data of a value. Each function is left as a placeholder and reported with its path. */
+export function toJsonData(
+  root: unknown,
+  label: string,
+  limits: Limits,
+  onFunction?: (fn: Callback, path: Path) => void,
+): unknown {
+  const path: Path = []
+  let budget = limits.messageBytes
+  const cannot = (what: string): never => {
+    const where =
+      label +
+      path
+        .slice(-12)
+        .map((step) => (typeof step === 'number' ? `[${step}]` : `.${step}`))
+        .join('')
+    throw refusal('sendError', `Cannot send ${where}: it is ${what}, and the other end takes only JSON`)
+  }
+  const inside = (step: string | number, value: unknown): unknown => {
+    path.push(step)
+    const data = convert(value)
+    path.pop()
+    return data
+  }
+  const convert = (value: unknown): unknown => {
+    budget -= typeof value === 'string' ? value.length + 1 : 1
+    if (budget < 0) throw tooLarge(limits.messageBytes)
+    if (typeof value === 'function') {
+      if (!onFunction) return cannot('a function')
+      onFunction(value as Callback, [...path])
+      return FUNCTION
+    }
+    if (typeof value === 'bigint' || typeof value === 'symbol') return cannot(`a ${typeof value}`)
+    if (typeof value === 'number' && !Number.isFinite(value)) return cannot(String(value))
+    if (typeof value !== 'object' || value === null) return value
+    if (path.length >= limits.depth)
+      throw overLimit('depth', `Cannot send ${label}: it is circular, or nested too deeply`)
+    if (Array.isArray(value)) return Array.from(value, (item, index) => inside(index, item))
+    if (isStream(value)) return cannot('a stream')
+    const { toJSON } = value as { toJSON?: unknown }
+    if (typeof toJSON === 'function' && !ArrayBuffer.isView(value)) return inside('toJSON()', toJSON.call(value))
+    const tag = Object.prototype.toString.call(value).slice(8, -1)
+    if (tag !== 'Object' && tag !== 'Error') return cannot(`a ${tag}`)
+    const fields = value instanceof Error ? { ...value, name: value.name, message: value.message } : value
+    return Object.fromEntries(Object.entries(fields).map(([key, field]) => [key, inside(key, field)]))
+  }
+  return convert(root)
+}
+
+export function checkDepth(value: unknown, depth: number): void {
+  if (typeof value !== 'object' || value === null) return
+  if (depth < 1) throw overLimit('depth', 'A value is nested too deeply')
+  for (const item of Object.values(value)) checkDepth(item, depth - 1)
+}
+
+/** The envelope around the application's values. */
+const ENVELOPE_DEPTH = 4
+
+/** Gives undefined for JSON that is no message, which is ignored as the older ends ignore it. */
+export function parseMessage(text: string, limits: Limits): DnodeMessage | undefined {
+  let message: unknown
+  if (text.length > limits.messageBytes) throw tooLarge(limits.messageBytes)
+  try {
+    message = JSON.parse(text)
+  } catch {
+    throw malformed('it is not JSON')
+  }
+  checkDepth(message, limits.depth + ENVELOPE_DEPTH)
+  if (!isRecord(message) || (typeof message.method !== 'string' && typeof message.method !== 'number')) return undefined
+  return { ...message, method: message.method, arguments: Array.isArray(message.arguments) ? message.arguments : [] }
+}
+
+const isPath = (path: unknown): path is Path =>
+  Array.isArray(path) && path.every((step) => typeof step === 'string' || typeof step === 'number')
+
+/** Follows only the own properties of data, so that no path from the network reaches a prototype. */
+function follow(root: unknown, path: Path): unknown {
+  let value = root
+  for (const step of path) {
+    if (typeof value !== 'object' || value === null || !Object.hasOwn(value, step)) return undefined
+    value = (value as Record<string, unknown>)[step]
+  }
+  return value
+}
+
+function put(root: unknown, path: Path, value: unknown): void {
+  const holder = follow(root, path.slice(0, -1))
+  const key = path.at(-1)
+  if (key === undefined || key === '__proto__') return
+  if (isRecord(holder)) setOwn(holder, String(key), value)
+  else if (Array.isArray(holder) && /^\d+$/.test(String(key)) && Number(key) <= holder.length)
+    holder[Number(key)] = value
+}
+
+/** Puts a message's functions and cycles back into its arguments. Paths that lead nowhere are ignored. */
+export function restore(
+  { arguments: args, callbacks, links }: DnodeMessage,
+  functionFor: (id: number) => Callback,
+): unknown[] {
+  for (const [id, path] of Object.entries(typeof callbacks === 'object' && callbacks ? callbacks : {}))
+    if (/^\d{1,15}$/.test(id) && isPath(path)) put(args, path, functionFor(Number(id)))
+  for (const link of Array.isArray(links) ? links : []) {
+    const { from, to }: Record<string, unknown> = isRecord(link) ? link : {}
+    // dnode links only to an ancestor. Other links could describe a value that doubles at each level.
+    if (
+      isPath(from) &&
+      isPath(to) &&
+      from.length < to.length &&
+      from.every((step, at) => String(step) === String(to[at]))
+    )
+      put(args, to, follow(args, from))
+  }
+  return args
+}

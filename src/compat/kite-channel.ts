@@ -1,0 +1,203 @@
+import type { Invocation } from '../calls/invocation.js'
+import type { Request } from '../calls/request.js'
+import { after, type Timer } from '../link/time.js'
+import { present } from '../peer/credentials.js'
+import { Heartbeat } from '../session/heartbeat.js'
+import { type Credentials, type Identity, sameHolder, toCredentials, toInfo } from '../wire/description.js'
+import { isRecord, type KiteError, refusal } from '../wire/error.js'
+import { fromOldError, toOldError } from './errors.js'
+import type { DnodeMessage } from './json.js'
+import { NO_REPLY, OldChannel, REPLY } from './old-channel.js'
+import { expiryOf } from './token.js'
+
+/** There is no resumption to fall back on, so a silent link gets longer than a native one. */
+const PATIENCE = 3
+/** How long fresh credentials are used if they do not say when they expire. */
+const REFRESH = 60_000
+
+const isOutcome = (args: unknown[]): args is [Record<string, unknown>] =>
+  args.length === 1 && isRecord(args[0]) && Object.keys(args[0]).every((key) => /^(error|result)$/.test(key))
+
+/** A channel to kite.js, Go kite or a rope node. It sends only what is safe for all of them, and takes what any sends. */
+export class KiteChannel extends OldChannel {
+  /** Credentials that hold for requests which carry none, as a rope node gives them once. */
+  standing: Credentials | undefined
+  /** Whether it is written in JavaScript. Only then do its messages have `links`. */
+  isScript = false
+  /** Called when it first logs in. */
+  onAnnounced: (() => void) | undefined
+  readonly #heartbeat = new Heartbeat()
+  readonly #authenticated = new WeakSet<Invocation>()
+  #credentials: Credentials | undefined
+  #refresh: Timer | undefined
+  #described = false
+  /** A kite.js server turns every `f(a, b)` into `f({ error: a, result: b })`. */
+  #wrapsArguments = false
+  /** Requests wait here while credentials are checked, so that they start in order. */
+  #checks: Promise<void> | undefined
+  #checkingBytes = 0
+
+  /** Gets the credentials that go with each request of ours. */
+  async prepare(): Promise<void> {
+    const source = this.inbound ? undefined : this.meeting.present
+    this.#credentials = await present(source)
+    if (typeof source === 'function') this.#refreshLater()
+  }
+
+  introduce({ arguments: [envelope] }: DnodeMessage): void {
+    if (isRecord(envelope)) this.describe(envelope.kite)
+  }
+
+  override open(first: Uint8Array | string): void {
+    const ping = (): void => this.write(this.#envelope('kite.ping', [], undefined))
+    this.#heartbeat.start(this.host.heartbeat, PATIENCE, ping, () =>
+      this.close(refusal('disconnect', 'The other end fell silent'), 'dead'),
+    )
+    super.open(first)
+  }
+
+  /** Takes the other end's description. The first one holds for the connection. */
+  describe(kite: unknown): void {
+    if (this.#described || !isRecord(kite)) return
+    this.info = toInfo({ ...kite, id: kite.id || this.info.id })
+    this.#described = true
+    this.#nameUser()
+  }
+
+  /** Checks credentials against the listener's demand, and against the user that the connection has had so far. */
+  async logIn(presented: unknown): Promise<void> {
+    const { guard } = this
+    if (!guard) return
+    const identity = await guard.authenticate(presented)
+    if (this.identity && !sameHolder(identity, this.identity))
+      throw refusal('authenticationError', 'These credentials are those of another user')
+    // A Go client renews without telling anyone. Only kontrol, which goes on listing and telling it things, ends it at expiry.
+    if (this.meeting.role) guard.hold(this, identity, presented)
+    this.identity = identity
+    this.authentication = toCredentials(presented)
+    this.#nameUser()
+    this.link.inner.limit?.(this.host.limits.messageBytes)
+    if (!this.provisional || this.state === 'ended') return
+    this.provisional = false
+    this.host.observer.added?.(this)
+    this.onAnnounced?.()
+  }
+
+  override identityOf(invocation: Invocation): Identity | undefined {
+    return this.#authenticated.has(invocation) ? this.identity : undefined
+  }
+
+  protected override heard(): void {
+    this.#heartbeat.heard = true
+  }
+
+  protected request(method: string, args: unknown[]): DnodeMessage {
+    // Read each time: a kite.js program changes the key in place.
+    const credentials = this.#credentials
+    return this.#envelope(method, args, credentials && { type: credentials.type, key: String(credentials.key) })
+  }
+
+  protected outcome(args: unknown[], request: Request): unknown {
+    // A kite.js client answers `(error, result)`, and its `new Error()` arrives as `{}`.
+    const whole =
+      args.length === 1 && isRecord(args[0]) && ('error' in args[0] || 'result' in args[0]) ? args[0] : undefined
+    const [error, result] = whole ? [whole.error, whole.result] : args
+    if (error) throw fromOldError(error, request.target)
+    return result
+  }
+
+  protected override numbered(message: DnodeMessage, size: number): void {
+    const args = message.arguments
+    this.isScript ||= !!message.links
+    if (message.method === NO_REPLY)
+      this.#wrapsArguments ||= !!message.links && !this.inbound && isOutcome(args) && args[0].result === 'pong'
+    // Its callback paths are those from before the wrapping, so this comes first.
+    const unwrap = this.#wrapsArguments && isOutcome(args) && !/"result"/.test(JSON.stringify(message.callbacks ?? {}))
+    const [{ error, result } = {}] = unwrap ? (args as Record<string, unknown>[]) : []
+    const unwrapped = result !== undefined ? [error, result] : error !== undefined ? [error] : []
+    super.numbered(unwrap ? { ...message, arguments: unwrapped } : message, size)
+  }
+
+  protected named(message: DnodeMessage, size: number): void {
+    const [envelope] = this.argumentsOf(message)
+    if (!isRecord(envelope) || message.method === 'methods') return
+    const { withArgs, responseCallback, authentication, kite } = envelope
+    this.describe(kite)
+    const args = Array.isArray(withArgs) ? withArgs : withArgs === null || withArgs === undefined ? [] : [withArgs]
+    const answer = (failed: boolean, value: unknown): unknown[] => [
+      failed ? { error: toOldError(value), result: null } : { error: null, result: value ?? null },
+    ]
+    const invocation = this.invocation(
+      message.method as string,
+      args,
+      size,
+      typeof responseCallback === 'function' ? responseCallback : undefined,
+      answer,
+    )
+    if (!invocation) return
+    const credentials = toCredentials(authentication) ?? this.standing
+    if (!this.guard) this.authentication = credentials
+    if (this.#checks || (this.guard && credentials && !this.#holds(credentials)))
+      this.#checkThenStart(invocation, credentials)
+    else this.#start(invocation, !!this.guard && !!credentials)
+  }
+
+  protected override end(error: KiteError): void {
+    this.#heartbeat.stop()
+    clearTimeout(this.#refresh)
+    super.end(error)
+  }
+
+  #envelope(method: string, withArgs: unknown[], authentication: Credentials | undefined): DnodeMessage {
+    return {
+      method,
+      arguments: [{ kite: this.host.info, authentication, withArgs, responseCallback: REPLY }],
+      links: [],
+    }
+  }
+
+  #holds(credentials: Credentials): boolean {
+    const expired = Number(this.identity?.expiresAt) <= Date.now()
+    return !expired && !!this.identity && JSON.stringify(credentials) === JSON.stringify(this.authentication)
+  }
+
+  #checkThenStart(invocation: Invocation, credentials: Credentials | undefined): void {
+    this.#checkingBytes += invocation.bytes
+    if (this.#checkingBytes > this.host.limits.replayBytes)
+      throw refusal('tooLarge', 'Too much waits for its credentials to be checked')
+    const checks = Promise.resolve(this.#checks).then(async () => {
+      try {
+        if (credentials && !this.#holds(credentials) && this.state !== 'ended') await this.logIn(credentials)
+        this.#start(invocation, !!credentials)
+      } catch (error) {
+        if (this.service.find(invocation.method)?.spec.auth === false) this.#start(invocation, false)
+        else invocation.refuse(error)
+      }
+      this.#checkingBytes -= invocation.bytes
+      if (this.#checks === checks) this.#checks = undefined
+    })
+    this.#checks = checks
+  }
+
+  #start(invocation: Invocation, authenticated: boolean): void {
+    if (authenticated) this.#authenticated.add(invocation)
+    if (this.state === 'ended') invocation.refuse(refusal('disconnect', 'The connection was closed'))
+    else this.dispatch(invocation)
+  }
+
+  /** As in Go, a verified user replaces the one in the description. */
+  #nameUser(): void {
+    if (typeof this.identity?.username === 'string') this.info = { ...this.info, username: this.identity.username }
+  }
+
+  #refreshLater(): void {
+    const left = (expiryOf(this.#credentials?.key) ?? Infinity) - Date.now()
+    if (this.state === 'ended') return
+    this.#refresh = after(Math.max(Math.min(left / 4, left === Infinity ? REFRESH : Infinity), 100), () =>
+      this.prepare().catch((error) => {
+        this.host.log('warning', 'Could not renew the credentials', error)
+        this.#refreshLater()
+      }),
+    )
+  }
+}

@@ -1,0 +1,200 @@
+// The names that programs written for kite.js 1.0 use, as a thin layer over the same classes.
+
+import { after, noop, type Timer } from '../link/time.js'
+import type { Transport } from '../link/transport.js'
+import { Channel } from '../peer/channel.js'
+import type { Host } from '../peer/host.js'
+import { Kite } from '../peer/kite.js'
+import type { LogLevel } from '../peer/logger.js'
+import { collect } from '../peer/methods/collect.js'
+import type { Api } from '../peer/methods/method.js'
+import type { CallOptions, KiteOptions } from '../peer/options.js'
+import type { Platform } from '../peer/platform.js'
+import type { Untyped } from '../peer/remote.js'
+import { toCredentials } from '../wire/description.js'
+import { KiteError } from '../wire/error.js'
+import { expiryOf } from './token.js'
+
+export type NodeCallback = (error: Untyped, result?: Untyped) => void
+
+/** Gives the outcome to a callback too, if one was passed. */
+export function nodeify<Result>(promise: Promise<Result>, callback: unknown): Promise<Result> {
+  if (typeof callback === 'function') promise.then((result) => callback(null, result), callback as NodeCallback)
+  return promise
+}
+
+/** A set of `api` methods, for `setApi`, as kite.js has it. */
+export class KiteApi {
+  readonly auth: boolean | undefined
+  readonly methods: Api
+
+  constructor(_kite: unknown, { auth, methods = {} }: { auth?: boolean; methods?: Api } = {}) {
+    this.auth = auth
+    this.methods = methods
+  }
+}
+
+/** Replaces every method but the built-in ones. */
+export function setApi(host: Host, api: KiteApi): void {
+  if (!(api instanceof KiteApi)) throw new TypeError('setApi takes a KiteApi')
+  const { entries } = host.service
+  for (const entry of entries.values()) if (!entry.builtin) entries.delete(entry.name)
+  host.offer(
+    collect(api.methods, 'api').map((offer) =>
+      api.auth === false ? { ...offer, spec: { auth: false, ...offer.spec } } : offer,
+    ),
+  )
+}
+
+export function loggerOf({ log }: Host): Record<LogLevel, (...parts: unknown[]) => void> {
+  const at =
+    (level: LogLevel) =>
+    (...parts: unknown[]) =>
+      log(level, parts.map(String).join(' '))
+  return {
+    critical: at('critical'),
+    error: at('error'),
+    warning: at('warning'),
+    notice: at('notice'),
+    info: at('info'),
+    debug: at('debug'),
+  }
+}
+
+/** Stand for the two transports in `transportClass`. Listeners serve both at once, and ignore them. */
+export const TRANSPORT_CLASSES = { WebSocket: class WebSocket {}, SockJS: class SockJS {} }
+
+/** @foreign */
+interface OldOptions extends KiteOptions {
+  prefix?: string
+  transportClass?: new (...args: unknown[]) => object
+  transportOptions?: unknown
+  backoff?: { initialDelayMs?: number; maxDelayMs?: number; maxReconnectAttempts?: number }
+}
+
+export interface KiteJsPlatform extends Platform {
+  /** Dials SockJS without trying a plain WebSocket first. */
+  sockjs: Transport
+}
+
+function translate(options: OldOptions, platform: KiteJsPlatform): OldOptions {
+  const { url, prefix, transportClass: Class, transportOptions, backoff } = options
+  const native = { ...options }
+  if (prefix && typeof url === 'string') native.url = url + prefix
+  if (backoff && options.autoReconnect !== false)
+    native.autoReconnect = {
+      minDelay: backoff.initialDelayMs,
+      maxDelay: backoff.maxDelayMs,
+      maxAttempts: backoff.maxReconnectAttempts,
+    }
+  if (!Class || Class === TRANSPORT_CLASSES.WebSocket) return native
+  // The class gets the address in the scheme that the program wrote: SockJS takes only http.
+  const asWritten = (address: string): string => (/^http/i.test(String(url)) ? address.replace(/^ws/, 'http') : address)
+  const custom: Transport = {
+    dial: (address) =>
+      platform.wrap(
+        transportOptions ? new Class(asWritten(address), null, transportOptions) : new Class(asWritten(address)),
+      ),
+  }
+  const transport = Class === TRANSPORT_CLASSES.SockJS ? platform.sockjs : custom
+  return { ...native, transports: { ws: transport, wss: transport, ...options.transports } }
+}
+
+/** kite.js raises `tokenExpired` this long before the token does. */
+const EARLY = 5 * 60_000
+
+/** @foreign The core's Kite with kite.js's members. They are left out of the published types. */
+export class KiteJsKite<T> extends Kite<T> {
+  static readonly transport = TRANSPORT_CLASSES
+  static readonly DebugLevel = { CRITICAL: 0, ERROR: 1, WARNING: 2, NOTICE: 3, INFO: 4, DEBUG: 5 }
+  static readonly Error = KiteError
+  options: OldOptions
+  #logger: unknown
+  #expiry: Timer | undefined
+
+  constructor(given: string | KiteOptions | Channel, platform: KiteJsPlatform) {
+    const options =
+      given instanceof Channel ? {} : translate(typeof given === 'string' ? { url: given } : given, platform)
+    super(given instanceof Channel ? given : options, platform)
+    this.options = { autoConnect: true, autoReconnect: true, prefix: '', ...options }
+    if (this.way instanceof Channel) return
+    this.way.uplink.on('stopped', (error, gaveUp) => {
+      clearTimeout(this.#expiry)
+      if (gaveUp && error.type === 'disconnect' && this.options.autoReconnect) this.#raise('backOffFailed')
+    })
+    this.#watchToken()
+  }
+
+  get logger(): unknown {
+    this.#logger ??= loggerOf(this.host)
+    return this.#logger
+  }
+
+  set logger(logger: unknown) {
+    this.#logger = logger
+  }
+
+  /** 0 not ready, 1 ready, 3 closed, 5 connecting. */
+  get readyState(): number {
+    if (this.way instanceof Channel) return this.way.state === 'ended' ? 3 : 1
+    const { state, failure } = this.way.uplink.route
+    return state === 'open' ? 1 : state === 'connecting' ? 5 : failure ? 3 : 0
+  }
+
+  override tell<Result = Untyped>(
+    method: string,
+    params?: unknown,
+    options?: CallOptions | NodeCallback,
+  ): Promise<Result> {
+    return typeof options === 'function'
+      ? nodeify(super.tell(method, params), options)
+      : super.tell(method, params, options)
+  }
+
+  override ready(callback?: NodeCallback): Promise<void> {
+    if (typeof callback !== 'function') return super.ready()
+    // kite.js calls it when the kite opens, however long that takes, and never for a failure.
+    const opened =
+      this.readyState === 1 ? Promise.resolve() : new Promise<void>((resolve) => this.once('open', resolve))
+    return opened.then(() => callback(null))
+  }
+
+  override disconnect(reconnect?: boolean): Promise<void> {
+    const disconnected = super.disconnect()
+    if (reconnect === true) this.connect().catch(noop)
+    return disconnected
+  }
+
+  ping(callback?: NodeCallback): Promise<unknown> {
+    return nodeify(this.tell('kite.ping'), callback)
+  }
+
+  setApi(api: KiteApi): void {
+    setApi(this.host, api)
+  }
+
+  getToken(): string | undefined {
+    return toCredentials(this.options.auth)?.key
+  }
+
+  setToken(token: string): void {
+    const auth = toCredentials(this.options.auth)
+    if (!auth) throw new TypeError('The auth option must be set before a token can be')
+    auth.key = token
+    if (!(this.way instanceof Channel)) this.way.uplink.route.channel?.notify({ auth })
+    this.#watchToken()
+    this.#raise('tokenSet', token)
+  }
+
+  #watchToken(): void {
+    const left = Number(expiryOf(this.getToken())) - Date.now()
+    clearTimeout(this.#expiry)
+    if (Number.isNaN(left)) return
+    this.#expiry = after(Math.max(left - EARLY, left / 2), () => this.#raise('tokenExpired'))
+    this.#expiry.unref?.()
+  }
+
+  #raise(event: string, ...args: unknown[]): void {
+    this.emit(event as 'open', ...(args as []))
+  }
+}

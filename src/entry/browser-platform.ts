@@ -1,0 +1,22 @@
+import { StandardWebSocketLink } from '../../transports/websocket/standard.js'
+import type { Link } from '../link/link.js'
+import { smallQueue } from '../peer/methods/small-queue.js'
+import type { Platform } from '../peer/platform.js'
+import { wrapStandard } from './wrap.js'
+
+export const openSocket = (url: string): Link => new StandardWebSocketLink(new WebSocket(url))
+
+export const browserPlatform: Omit<Platform, 'kite'> = {
+  hostname: globalThis.location?.hostname ?? 'browser',
+  base: globalThis.location?.href,
+  transports: { ws: { dial: openSocket }, wss: { dial: openSocket } },
+  wrap: wrapStandard,
+  pair() {
+    const { port1, port2 } = new MessageChannel()
+    return [wrapStandard(port1), wrapStandard(port2)]
+  },
+  queue: smallQueue,
+  guard() {
+    throw new TypeError('For demand, import Kite from kitemesh/compat')
+  },
+}

@@ -1,0 +1,47 @@
+// The browser entry with what the size budget leaves out: the kite dialect, SockJS, kite.js's names, and `demand`.
+import { ALL_WAYS, dialWays, type Way } from '../../transports/sockjs/dial.js'
+import { wrapSockJs } from '../../transports/sockjs/wrap.js'
+import { dialects } from '../compat/dialects.js'
+import { KiteJsKite, type KiteJsPlatform } from '../compat/kitejs.js'
+import { KiteJsKontrol } from '../compat/kitejs-kontrol.js'
+import type { Transport } from '../link/transport.js'
+import type { Kontrol as CoreKontrol } from '../peer/discovery/kontrol.js'
+import { Guard } from '../peer/guard.js'
+import type { Kite as CoreKite } from '../peer/kite.js'
+import type { KiteOptions } from '../peer/options.js'
+import type { Untyped } from '../peer/remote.js'
+import { browserPlatform, openSocket } from './browser-platform.js'
+import { clientOptions } from './client-options.js'
+
+export { KiteApi } from '../compat/kitejs.js'
+export * from './shared.js'
+
+// A page is not told why a socket did not open, so each failure is worth the next way.
+const dialling = (ways: readonly Way[]): Transport => ({ dial: (url) => dialWays(url, ways, openSocket, () => true) })
+
+const platform: KiteJsPlatform = {
+  ...browserPlatform,
+  transports: { ws: dialling(ALL_WAYS), wss: dialling(ALL_WAYS) },
+  sockjs: dialling(['sockjs', 'polling']),
+  wrap: (transport) => wrapSockJs(transport) ?? browserPlatform.wrap(transport),
+  kite: (options) => new Kite(options),
+  dialects,
+  guard(demand) {
+    if (typeof demand !== 'function') throw new TypeError('In a browser, credentials are demanded with a function')
+    return new Guard(demand)
+  },
+}
+
+/** An endpoint that offers methods and calls those of its other end, which may be an older kite. */
+export class Kite<T = Untyped> extends (KiteJsKite as typeof CoreKite)<T> {
+  constructor(options: string | KiteOptions = {}) {
+    super(options, platform)
+  }
+}
+
+/** The client of kontrol, with a kite of its own that is not listed. */
+export class Kontrol extends (KiteJsKontrol as typeof CoreKontrol) {
+  constructor(options: string | KiteOptions) {
+    super(new Kite(clientOptions(options)).kontrolParts())
+  }
+}

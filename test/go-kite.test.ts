@@ -1,0 +1,219 @@
+import { writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { KiteServer, Kontrol, KontrolServer } from 'kitemesh'
+import { afterEach, describe, expect, test, vi } from 'vitest'
+import { GO_KITE, goClient, goServer } from './support/go-like.js'
+import { keys, kiteKeyOf } from './support/keys.js'
+import { closeAfter } from './support/leaks.js'
+import { failure, kite, listening, router, server, until } from './support/mesh.js'
+import { scratchFolder } from './support/process.js'
+
+afterEach(() => void vi.unstubAllEnvs())
+
+const http = (listener, path) => listener.url.replace('ws', 'http') + path
+const fetched = async (url, options) => {
+  const response = await fetch(url, { ...options, headers: { connection: 'close', ...options?.headers } })
+  return [response.status, (await response.text()).trim()]
+}
+
+describe('dialling a Go kite', () => {
+  const methods = {
+    square: (x) => x * x,
+    count: (tick) => void tick(1, 'two'),
+    key: (envelope) => envelope.authentication,
+    custom: () => Promise.reject({ type: 'quotaError', message: 'too much', code: '42' }),
+  }
+
+  test.each([
+    ['ws', true],
+    ['http', true],
+    ['http', false],
+  ])('works at its %s:// address, with upgrades %s', async (scheme, upgrades) => {
+    const go = await goServer(methods, { upgrades })
+    const me = kite({
+      url: go.url.replace('http', scheme),
+      auth: { type: 'kiteKey', key: 'k', extra: 1 },
+      methods: { hello: () => 'hi' },
+    })
+    const tick = vi.fn()
+    expect([await me.tell('square', 4), await me.remote.count(tick), tick.mock.calls]).toEqual([16, null, [[1, 'two']]])
+    expect(await me.remote.key()).toEqual({ type: 'kiteKey', key: 'k' })
+    expect(await failure(me.remote.custom())).toMatchObject({
+      type: 'genericError',
+      code: '42',
+      data: { type: 'quotaError' },
+    })
+    expect(await failure(me.remote.missing())).toMatchObject({ type: 'methodNotFound', mayHaveRun: false })
+    me.send('square', 2, { strict: true })
+    expect(await go.ends[0].tell('hello')).toEqual({ error: null, result: 'hi' })
+  })
+})
+
+test('a Go client calls our server at /kite', async () => {
+  const methods = {
+    args: (...args) => args,
+    none() {},
+    fail: () => Promise.reject(Object.assign(new Error('no'), { code: 7, data: 1n })),
+  }
+  const go = await goClient(`${(await server({ methods })).url}/kite`)
+  expect(await go.tell('args')).toEqual({ error: null, result: [] })
+  expect(await go.tell('none')).toEqual({ error: null, result: null })
+  expect(await go.tell('fail')).toEqual({
+    error: { type: 'genericError', message: 'no', code: '7', id: expect.stringMatching(/^\w{16}$/) },
+    result: null,
+  })
+  const beat = vi.fn()
+  await go.tell('kite.heartbeat', [10, beat])
+  expect(beat.mock.calls).toEqual([[]])
+})
+
+describe('our kontrol', () => {
+  test('registers a Go kite, and gives Go clients addresses that they can dial', async () => {
+    const kontrol = await listening(KontrolServer, { keys })
+    const auth = await kiteKeyOf(kontrol, 'ada')
+    const math = await goServer({ square: (x, { authentication }) => `${x * x} ${authentication.type}` })
+    const go = await goClient(`${kontrol.url}/kite`, {}, { ...GO_KITE, username: 'unknown' })
+    expect((await go.tell('register', [{ url: math.url }])).error.type).toBe('authenticationError')
+    expect((await go.tell('register', [{ url: math.url }], auth)).result).toEqual({
+      url: math.url,
+      heartbeatInterval: 0,
+    })
+    expect(await kite({ url: kontrol.url, auth }).peer({ username: 'ada', name: 'go' }).remote.square(3)).toBe(
+      '9 token',
+    )
+
+    const ours = await server({
+      name: 'ours',
+      kontrol: { url: kontrol.url, auth },
+      auth: { publicKey: keys.publicKey },
+    })
+    const query = { username: 'ada', environment: '', name: 'ours', version: '', region: '', hostname: '', id: '' }
+    const [found] = (await go.tell('getKites', [{ query, watchCallback: null, who: null }], auth)).result.kites
+    expect(found).toMatchObject({ kite: { id: ours.id }, url: http(ours, '/kite') })
+    const { result: key } = await go.tell('getToken', [{ ...query, username: '', name: '', id: ours.id }], auth)
+    for (const token of [found.token, key])
+      expect((await (await goClient(found.url)).tell('kite.echo', [1], { type: 'token', key: token })).result).toBe(1)
+    expect((await go.tell('getKey', null, auth)).result).toBe(keys.publicKey)
+    go.socket.terminate()
+    await until(() => expect(kontrol.stats().kites).toBe(1))
+  })
+
+  test('registers over HTTP, for as long as heartbeats come', async () => {
+    const kontrol = await router({ keys })
+    const [ada, bob] = await Promise.all(['ada', 'bob'].map((user) => kiteKeyOf(kontrol, user)))
+    const url = 'http://127.0.0.1:1/kite'
+    const register = (body) =>
+      fetched(http(kontrol, '/register'), {
+        method: 'POST',
+        body: typeof body === 'string' ? body : JSON.stringify({ url, kite: GO_KITE, ...body }),
+      })
+    const beat = (id) => fetched(http(kontrol, `/heartbeat?id=${id}`))
+    expect([await beat('go-1'), (await beat(''))[0]]).toEqual([[200, 'registeragain'], 400])
+    for (const [body, status] of [
+      ['{', 400],
+      [{}, 401],
+      [{ auth: { type: 'kiteKey', key: 'x' } }, 401],
+      [{ auth: ada, url: '' }, 400],
+    ])
+      expect(await register(body)).toEqual([status, expect.stringMatching(/^\{"err":"/)])
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] })
+    expect(await register({ auth: ada })).toEqual([200, JSON.stringify({ url, heartbeatInterval: 10 })])
+    expect((await register({ auth: bob }))[0]).toBe(401)
+    vi.advanceTimersByTime(20_000)
+    expect(await beat('go-1')).toEqual([200, 'pong'])
+    vi.advanceTimersByTime(20_000)
+    expect(kontrol.stats().kites).toBe(1)
+    vi.advanceTimersByTime(10_000)
+    expect([kontrol.stats().kites, await beat('go-1')]).toEqual([0, [200, 'registeragain']])
+  })
+
+  test('relays WebRTC signals, and names their true sender', async () => {
+    const { url } = await listening(KontrolServer)
+    const heard = vi.fn()
+    const [a, b] = await Promise.all(
+      ['a', 'b'].map((id) => goClient(`${url}/kite`, { 'kite.handleWebRTC': heard }, { ...GO_KITE, id })),
+    )
+    const signal = { type: 'OFFER', src: 'made-up', dst: 'b', payload: { sdp: { type: 'offer' } } }
+    expect((await a.tell('kite.handleWebRTC', [signal])).error.message).toBe('dst not registered')
+    expect((await b.tell('kite.handleWebRTC', [{}])).error.message).toBe('dst not set')
+    expect(await a.tell('kite.handleWebRTC', [signal])).toEqual({ error: null, result: null })
+    expect(heard.mock.calls[0][0]).toEqual({ ...signal, src: 'a' })
+  })
+})
+
+describe("Go's kontrol", () => {
+  async function goKontrol() {
+    const kites = []
+    const register = ({ url }, { kite }) =>
+      kites.push({ kite, url, keyId: 'k', token: 'first' }) && { url, heartbeatInterval: 0 }
+    const getKites = ({ query }) => {
+      const found = kites.filter(({ kite }) => kite.name === query.name)
+      return found.length ? { kites: found } : Promise.reject({ message: '100: Key not found (/kites/ada) [7]' })
+    }
+    return { kites, ...(await goServer({ register, getKites, getToken: () => 'fresh' })) }
+  }
+
+  test('registers our server under an address for Go, and our client finds and calls it', async () => {
+    const go = await goKontrol()
+    const me = kite(go.url)
+    const peer = me.peer({ name: 'math' })
+    expect([
+      await me.kontrol.fetchKites({ query: { name: 'math' } }),
+      (await failure(peer.remote.square(1))).type,
+    ]).toEqual([[], 'peerNotFound'])
+    const auth = ({ key }) => key === 'fresh' && { username: 'anonymous' }
+    const math = await server({ name: 'math', kontrol: go.url, auth, methods: { square: (x) => x * x } })
+    expect(go.kites[0].url).toBe(http(math, '/kite'))
+    expect(await peer.remote.square(3)).toBe(9)
+  })
+
+  test('is found through kite.key and the KITE_* settings', async () => {
+    const [go, other] = [await goKontrol(), await goKontrol()]
+    const home = scratchFolder()
+    writeFileSync(join(home, 'kite.key'), await new KontrolServer({ keys }).issueKiteKey('ada', { url: go.url }))
+    const settings = {
+      KITE_HOME: home,
+      KITE_ENVIRONMENT: 'staging',
+      KITE_REGION: 'eu',
+      KITE_TRANSPORT: 'XHRPolling',
+      KITE_TIMEOUT: '1m30s',
+    }
+    for (const [name, value] of Object.entries(settings)) vi.stubEnv(name, value)
+    const math = await server({ name: 'math', kontrol: true })
+    expect(go.kites[0].kite).toMatchObject({ username: 'ada', environment: 'staging', region: 'eu' })
+    expect(go.ends[0].received[1].arguments[0].authentication.type).toBe('kiteKey')
+    expect([math.host.timeout, new KiteServer().getKiteInfo().region]).toEqual([90_000, 'local'])
+    vi.stubEnv('KITE_KONTROL_URL', other.url)
+    await closeAfter(new Kontrol()).fetchKites()
+    expect(other.ends).toHaveLength(1)
+    vi.stubEnv('KITE_TIMEOUT', '15')
+    expect(() => new Kontrol()).toThrow('KITE_TIMEOUT is "15"')
+  })
+})
+
+describe('our SockJS', () => {
+  test.each(['websocket', 'xhr-streaming', 'xhr-polling'])(
+    'serves sockjs-client over %s, natively',
+    async (transports) => {
+      const { default: SockJS } = await import('sockjs-client')
+      const me = kite({ transport: new SockJS(http(await server(), '/kite'), null, { transports }) })
+      const value = new Map([[1n, Buffer.alloc(400_000, 1)]])
+      expect(await me.tell('kite.echo', [value])).toEqual(value)
+    },
+  )
+
+  test('has the same Origin check and size limit as WebSocket', async () => {
+    const hub = await server({ origins: ['https://app.example'] })
+    const session = http(hub, '/kite/000/abc')
+    const post = async (action, options) => (await fetched(`${session}/${action}`, { method: 'POST', ...options }))[0]
+    const foreign = { headers: { origin: 'https://evil.example' } }
+    expect([
+      await post('xhr', foreign),
+      (await fetched(http(hub, '/kite/info'), foreign))[0],
+      await post('xhr_send'),
+    ]).toEqual([403, 403, 404])
+    expect(await post('xhr', { headers: { origin: 'https://app.example' } })).toBe(200)
+    expect(await post('xhr_send', { body: JSON.stringify(['x'.repeat(1_100_000)]) }).catch(() => 413)).toBe(413)
+    expect(await post('xhr_send', { body: '[]' })).toBe(404)
+  })
+})

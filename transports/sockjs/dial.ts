@@ -1,0 +1,88 @@
+import type { Link, LinkFault, LinkReceiver } from '../../src/link/link.js'
+import { FramedLink } from './frames.js'
+import { PollingClientLink } from './polling-client.js'
+import { TextOnlyLink } from './text-only.js'
+
+/** Tries several ways to one server in turn, until one of them brings a message. */
+class FallbackLink implements Link {
+  #link: Link
+  /** What was sent while it is not yet known which way works. */
+  #sent: (Uint8Array | string)[] | undefined = []
+  #limit: number | undefined
+  #firstError: Error | undefined
+
+  constructor(
+    readonly ways: (() => Link)[],
+    readonly worthAnotherWay: (error: Error | undefined) => boolean,
+  ) {
+    this.#link = (ways.shift() as () => Link)()
+  }
+
+  get name(): string {
+    return this.#link.name
+  }
+
+  start(receiver: LinkReceiver): void {
+    this.#link.start({
+      message: (message) => {
+        this.#sent = undefined
+        receiver.message(message)
+      },
+      drain: () => receiver.drain(),
+      close: (error) => {
+        const sent = this.#sent
+        const next = sent && this.worthAnotherWay(error) && this.ways.shift()
+        this.#firstError ??= error
+        if (!next) return receiver.close(sent ? this.#firstError : error)
+        this.#link = next()
+        if (this.#limit) this.limit(this.#limit)
+        this.start(receiver)
+        for (const message of sent) this.#link.send(message)
+      },
+    })
+  }
+
+  send(message: Uint8Array | string): boolean {
+    if (this.ways.length) this.#sent?.push(message)
+    return this.#link.send(message)
+  }
+
+  close(fault?: LinkFault): void {
+    this.ways.length = 0
+    this.#link.close(fault)
+  }
+
+  limit(bytes: number): void {
+    this.#limit = bytes
+    this.#link.limit?.(bytes)
+  }
+}
+
+/** A plain WebSocket, SockJS over a WebSocket, and SockJS over polling. */
+export type Way = 'plain' | 'sockjs' | 'polling'
+
+/** Go kites and rope servers speak only SockJS, and nothing in their address says so. */
+export const ALL_WAYS: readonly Way[] = ['plain', 'sockjs', 'polling']
+
+/** Dials a `ws://` or `wss://` address in the first of these ways that works. */
+export function dialWays(
+  url: string,
+  ways: readonly Way[],
+  openSocket: (url: string) => Link,
+  declined: (error: Error | undefined) => boolean,
+): Link {
+  const session = (): string => {
+    const id = Array.from(crypto.getRandomValues(new Uint8Array(10)), (byte) => (byte + 256).toString(16).slice(1))
+    return `${url.replace(/\/*(\?.*)?$/, '')}/000/${id.join('')}`
+  }
+  const sockjs = (inner: Link): Link => new TextOnlyLink(new FramedLink(inner, 'client'))
+  const open: Record<Way, () => Link> = {
+    plain: () => openSocket(url),
+    sockjs: () => sockjs(openSocket(`${session()}/websocket`)),
+    polling: () => sockjs(new PollingClientLink(session().replace(/^ws/, 'http'))),
+  }
+  return new FallbackLink(
+    ways.map((way) => open[way]),
+    declined,
+  )
+}

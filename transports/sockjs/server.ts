@@ -1,0 +1,75 @@
+import { randomInt } from 'node:crypto'
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { Link } from '../../src/link/link.js'
+import type { Page } from '../../src/link/site.js'
+import { readBody } from '../read-body.js'
+import { FramedLink, parseMessages } from './frames.js'
+import { PollingSession } from './polling-session.js'
+import { TextOnlyLink } from './text-only.js'
+
+const SESSION = /\/[^/.]+\/([^/.]{1,128})\/(websocket|xhr|xhr_streaming|xhr_send)$/
+
+/** Whether this is where a SockJS client opens its WebSocket. */
+export const isSockJsSocket = (path: string): boolean => SESSION.exec(path)?.[2] === 'websocket'
+
+export const acceptSockJsSocket = (socket: Link, request: IncomingMessage): Link =>
+  new TextOnlyLink(new FramedLink(socket, 'server'), request.socket.remoteAddress)
+
+/** SockJS's plain HTTP side: its greeting, `info`, and the xhr transports. The Origin has been checked by now. */
+export class SockJsPages {
+  readonly #sessions = new Map<string, PollingSession>()
+
+  constructor(readonly accept: (link: Link) => void) {}
+
+  route(path: string): Page | undefined {
+    const [, id, action] = SESSION.exec(path) ?? []
+    if (path === '/kite')
+      return (_, response) => void response.setHeader('Content-Type', 'text/plain').end('Welcome to SockJS!\n')
+    if (!path.endsWith('/info') && (!id || action === 'websocket')) return undefined
+    return async (request, response) => {
+      const { origin } = request.headers
+      response.setHeader('Cache-Control', 'no-store').setHeader('Vary', 'Origin')
+      if (origin)
+        response.setHeader('Access-Control-Allow-Origin', origin).setHeader('Access-Control-Allow-Credentials', 'true')
+      if (request.method === 'OPTIONS')
+        response
+          .writeHead(204, {
+            'Access-Control-Allow-Methods': 'GET, POST',
+            'Access-Control-Allow-Headers': 'Content-Type',
+          })
+          .end()
+      else if (!id) {
+        const info = { websocket: true, origins: ['*:*'], cookie_needed: false, entropy: randomInt(2 ** 32) }
+        response.setHeader('Content-Type', 'application/json').end(JSON.stringify(info))
+      } else if (request.method !== 'POST') response.writeHead(405, { Allow: 'POST' }).end()
+      else if (action === 'xhr_send') await this.#receive(id, request, response)
+      else this.#poll(id, request, response, action === 'xhr_streaming')
+    }
+  }
+
+  #poll(id: string, request: IncomingMessage, response: ServerResponse, streaming: boolean): void {
+    let session = this.#sessions.get(id)
+    if (!session) {
+      session = new PollingSession(() => this.#sessions.delete(id))
+      this.#sessions.set(id, session)
+      this.accept(new TextOnlyLink(session, request.socket.remoteAddress))
+    }
+    request.resume()
+    session.poll(response.setHeader('Content-Type', 'application/javascript; charset=UTF-8'), streaming)
+  }
+
+  async #receive(id: string, request: IncomingMessage, response: ServerResponse): Promise<void> {
+    const session = this.#sessions.get(id)
+    if (!session) return void response.writeHead(404).end()
+    const body = await readBody(request, session.maxBody)
+    let messages: string[]
+    try {
+      messages = parseMessages(String(body))
+    } catch {
+      response.writeHead(body ? 400 : 413, { Connection: 'close' }).end()
+      return session.close(body ? 'malformed' : 'tooLarge')
+    }
+    session.deliver(messages)
+    response.writeHead(204, { 'Content-Type': 'text/plain; charset=UTF-8' }).end()
+  }
+}

@@ -1,0 +1,39 @@
+import type { Link } from '../../src/link/link.js'
+import { alreadyClosed } from '../closing.js'
+import { StandardWebSocketLink } from '../websocket/standard.js'
+import { TextOnlyLink } from './text-only.js'
+
+/** @foreign A connection of the `sockjs` server package. */
+interface ServerConnection {
+  readyState: number
+  remoteAddress: string
+  on(event: string, handler: (text: string) => void): void
+  write(text: unknown): void
+  close(): void
+}
+
+function serverConnectionLink(connection: ServerConnection): Link {
+  if (connection.readyState > 1) throw alreadyClosed('SockJS connection')
+  return {
+    name: 'sockjs',
+    start(receiver) {
+      connection.on('data', (text) => receiver.message(text))
+      connection.on('close', () => queueMicrotask(() => receiver.close()))
+    },
+    // The package does not say when it is full. A native session's window still bounds what waits in it.
+    send(text) {
+      connection.write(text)
+      return true
+    },
+    close: () => connection.close(),
+  }
+}
+
+/** Makes a link of a socket of the `sockjs-client` or `sockjs` package. Gives nothing for anything else. */
+export function wrapSockJs(transport: object): Link | undefined {
+  if ('_transportsWhitelist' in transport)
+    return new TextOnlyLink(new StandardWebSocketLink(transport as unknown as WebSocket))
+  if (!('_session' in transport && 'prefix' in transport)) return undefined
+  const connection = transport as unknown as ServerConnection
+  return new TextOnlyLink(serverConnectionLink(connection), connection.remoteAddress)
+}
