@@ -13,6 +13,7 @@ const commands = {
   },
   serve: async (name: string) => (await (await load(name)).direct?.serve()) as string,
   relay: async (name: string) => (await load(name)).relayed.relay(),
+  clusterRouter: async (cluster: string) => new (await import('kitemesh')).Router({ cluster }).listen(0),
   callee: async (name: string, url: string) => (await load(name)).relayed.callee(url),
   async connect(name: string, url: string, relayed: boolean, sockets: number) {
     const contender = await load(name)

@@ -71,7 +71,7 @@ test.each([
 test('a lookup by id, name or method reads only the kites that have it', () => {
   const registry = new Registry()
   for (const n of range(1000))
-    registry.put({ info: { id: `id${n}`, name: `name${n}` }, methods: [`method${n}`], listed: true })
+    registry.put({ info: { id: `id${n}`, name: `name${n}` }, methods: [`method${n}`], listed: true, owner: registry })
   const matches = vi.spyOn(Selector.prototype, 'matches')
   for (const query of [{ id: 'id5' }, { name: 'name5' }, { method: 'method5' }])
     expect(registry.find(new Selector(query))).toHaveLength(1)

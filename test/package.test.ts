@@ -42,7 +42,7 @@ describe.each([
     mkdirSync(app)
     writeFileSync(join(app, 'package.json'), '{ "type": "module" }')
     cpSync(join(ROOT, 'test/fixtures/consumer'), app, { recursive: true })
-    expect(sh(app, 'npm', 'install', '--omit=optional', '--prefer-offline', '--no-audit', ...source())).toContain(
+    expect(sh(app, 'npm', 'install', '--omit=optional', '--prefer-offline', '--no-audit', '@opentelemetry/api@1', ...source())).toContain(
       'added',
     )
   })

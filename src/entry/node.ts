@@ -1,9 +1,12 @@
 import { readBody } from '../../transports/read-body.js'
+import { Cluster } from '../cluster/cluster.js'
+import { toSettings } from '../cluster/options.js'
 import { registerOverHttp } from '../compat/http-register.js'
 import { type KiteApi, KiteJsKite, type KiteJsPlatform, loggerOf, setApi, TRANSPORT_CLASSES } from '../compat/kitejs.js'
 import { KiteJsKontrol } from '../compat/kitejs-kontrol.js'
 import { serveRope } from '../compat/rope.js'
 import { relaySignals } from '../compat/signals.js'
+import { serveOperations } from '../gateway/operations.js'
 import { KontrolServer as CoreKontrolServer, type KontrolServerOptions } from '../kontrol/server.js'
 import type { Kontrol as CoreKontrol } from '../peer/discovery/kontrol.js'
 import type { Kite as CoreKite } from '../peer/kite.js'
@@ -22,14 +25,15 @@ export { type KiteKeyClaims, readKiteKey } from '../auth/kite-key.js'
 export { KiteApi } from '../compat/kitejs.js'
 export type { AccessRequest, Authorize } from '../kontrol/access.js'
 export type { KontrolServerOptions, KontrolStats } from '../kontrol/server.js'
-export type { RouterOptions, RouterStats } from '../router/router.js'
+export type { ClusterOptions, RouterOptions, RouterStats } from '../router/router.js'
 export type { KiteServerOptions } from '../server/kite-server.js'
 export type { ListenerEvents, ListenerOptions } from '../server/listener.js'
 export * from './shared.js'
 
 const platform: ServerPlatform & KiteJsPlatform = { ...nodePlatform, kite: (options) => new Kite(options) }
 
-function serveGoKites(kontrol: CoreKontrolServer): void {
+function equip(kontrol: CoreKontrolServer): void {
+  serveOperations(kontrol)
   relaySignals(kontrol)
   kontrol.closers.push(registerOverHttp(kontrol, readBody))
 }
@@ -74,7 +78,7 @@ export class KiteServer extends CoreKiteServer {
 export class KontrolServer extends CoreKontrolServer {
   constructor(options: KontrolServerOptions = {}) {
     super(options, platform)
-    serveGoKites(this)
+    equip(this)
   }
 }
 
@@ -82,7 +86,12 @@ export class KontrolServer extends CoreKontrolServer {
 export class Router extends CoreRouter {
   constructor(options: RouterOptions = {}) {
     super(options, platform)
-    serveGoKites(this)
+    equip(this)
     serveRope(this)
+    if (!options.cluster) return
+    const cluster = new Cluster(this, toSettings(options.cluster))
+    this.starting = cluster.started
+    this.clusterSize = () => cluster.size
+    this.closers.push(() => cluster.close())
   }
 }

@@ -1,4 +1,4 @@
-import { type Identity, INFO_FIELDS, type KiteInfo } from '../wire/description.js'
+import { type Identity, INFO_FIELDS, type KiteInfo, sameHolder } from '../wire/description.js'
 import type { Query } from '../wire/registry.js'
 import { versionMatcher } from './version.js'
 
@@ -10,6 +10,8 @@ export interface Entry {
   readonly url: string | undefined
   /** False for a kite that is draining: nobody finds it, but sessions with it can still resume. */
   readonly listed: boolean
+  /** When it was registered. It decides between claims to one id, and is later than any claim that it found. */
+  readonly since: number
   /** What holds it here: its channel, or the router that told of it. */
   readonly owner: object
 }
@@ -67,6 +69,9 @@ export class Registry {
   readonly entries = new Map<string, Entry>()
   /** Told of every change, to kites that are not listed too. */
   readonly followers = new Set<Observer>()
+  /** Told of each claim and withdrawal, whether or not it decides the id. */
+  onClaim: ((id: string, entry: Entry | undefined, owner: object) => void) | undefined
+  readonly #contested = new Map<string, Entry[]>()
   readonly #index = new Index<Entry>()
   readonly #watchers = new Index<{ selector: Selector; observer: Observer }>()
 
@@ -87,13 +92,40 @@ export class Registry {
     return () => this.#watchers.delete(selector.key, watcher)
   }
 
-  put(entry: Entry): void {
-    this.#replace(entry.info.id, entry)
+  /** Adds or updates an owner's claim to an id. */
+  put(claim: Omit<Entry, 'since'> & { since?: number }): void {
+    const { id } = claim.info
+    const claims = this.#claimsTo(id)
+    const since =
+      claim.since ??
+      claims.find(({ owner }) => owner === claim.owner)?.since ??
+      Math.max(Date.now(), ...claims.map((other) => other.since + 1))
+    const entry = { ...claim, since }
+    this.#settle(id, [...claims.filter(({ owner }) => owner !== claim.owner), entry])
+    this.onClaim?.(id, entry, claim.owner)
   }
 
-  /** Does nothing if the id has passed to another owner since. */
   remove(id: string, owner: object): void {
-    if (this.entries.get(id)?.owner === owner) this.#replace(id, undefined)
+    const claims = this.#claimsTo(id)
+    if (!claims.some((claim) => claim.owner === owner)) return
+    this.#settle(
+      id,
+      claims.filter((claim) => claim.owner !== owner),
+    )
+    this.onClaim?.(id, undefined, owner)
+  }
+
+  #claimsTo(id: string): Entry[] {
+    return this.#contested.get(id) ?? [this.entries.get(id) ?? []].flat()
+  }
+
+  /** Routers can disagree for a while. The id stays with the user who had it first, and goes to their latest kite. */
+  #settle(id: string, claims: Entry[]): void {
+    claims.sort((a, b) => a.since - b.since)
+    const winner = claims.findLast(({ identity }) => sameHolder(identity, claims[0]?.identity))
+    if (claims.length > 1) this.#contested.set(id, claims)
+    else this.#contested.delete(id)
+    if (winner !== this.entries.get(id)) this.#replace(id, winner)
   }
 
   #replace(id: string, after: Entry | undefined): void {

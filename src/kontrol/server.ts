@@ -40,6 +40,8 @@ export interface KontrolStats extends Stats {
 export class KontrolServer extends Listener {
   /** @internal */
   readonly books: Books
+  /** @internal */
+  clusterSize: (() => number) | undefined
   readonly #tokens: Tokens | undefined
 
   /** @internal */

@@ -3,11 +3,26 @@ import type { ServerPlatform } from '../server/listener.js'
 import { Relay, ROUTER_PACING } from './relay.js'
 
 /** The options of a `Router`. */
-export interface RouterOptions extends KontrolServerOptions {}
+export interface RouterOptions extends KontrolServerOptions {
+  /** The NATS through which several routers act as one: an address, a list, or options. */
+  cluster?: string | readonly string[] | ClusterOptions
+}
+
+/** How to join a mesh. Other fields, such as `user`, `pass`, `token` and `tls`, go to the NATS client. */
+export interface ClusterOptions {
+  servers: string | readonly string[]
+  /** Routers with the same name form one mesh. Default `default`. */
+  mesh?: string
+  /** Milliseconds within which the kites of a silent router are dropped. Default 5,000. */
+  lease?: number
+  [natsOption: string]: unknown
+}
 
 /** What a router holds right now, and what it has relayed. */
 export interface RouterStats extends KontrolStats {
   circuits: number
+  /** Routers in the mesh, this one among them. 0 while NATS is away. */
+  routers: number
   /** Bytes of circuit frames passed on since it started. */
   relayedBytes: number
 }
@@ -21,7 +36,7 @@ export class Router extends KontrolServer {
   constructor(options: RouterOptions, platform: ServerPlatform) {
     super(options, platform, 'router')
     this.relay = new Relay(this.host, this.books)
-    this.role = { name: 'router', clustered: false, pacing: ROUTER_PACING }
+    this.role = { name: 'router', clustered: !!options.cluster, pacing: ROUTER_PACING }
     // Before the registry, so that a kite has its port by the time anyone hears of it.
     this.observers.unshift(this.relay)
   }
@@ -32,6 +47,7 @@ export class Router extends KontrolServer {
     return {
       ...stats,
       circuits: relay.crossings.size,
+      routers: this.clusterSize?.() ?? 1,
       relayedBytes: relay.relayedBytes,
       refusals: stats.refusals + relay.refusals,
       bufferedBytes: stats.bufferedBytes + relay.bufferedBytes,

@@ -160,7 +160,7 @@ export class Listener extends Emitter<ListenerEvents> {
     if (/^(wss?|tcp|tls|dnode)$/.test(scheme) && this.#exposes(new URL(url).hostname))
       throw new Error(unguarded(printable(url)))
     this.#checkRunning()
-    await this.starting?.()
+    await this.starting
     let listening: Listening
     try {
       listening = await transport.listen(url, this.#site)
@@ -227,8 +227,8 @@ export class Listener extends Emitter<ListenerEvents> {
     return this.#closing as Promise<void>
   }
 
-  /** @internal Runs before each `listen`. */
-  starting?(): Promise<void>
+  /** @internal What `listen` waits for. */
+  starting: Promise<void> | undefined
   /** @internal Runs after each `listen`. */
   started?(url: string): Promise<void>
   /** @internal */

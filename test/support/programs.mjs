@@ -4,6 +4,7 @@ import { delimiter, join } from 'node:path'
 /** The system programs that some suites need. A setting, where there is one, gives the path. */
 export const PROGRAMS = {
   chromium: { debian: 'chromium', setting: 'CHROMIUM', also: ['chromium-browser', 'google-chrome'] },
+  'nats-server': { debian: 'nats-server', setting: 'NATS_SERVER' },
   ip: { debian: 'iproute2' },
   openssl: { debian: 'openssl' },
 }

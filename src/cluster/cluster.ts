@@ -1,0 +1,223 @@
+import { askWho } from '../kontrol/directory.js'
+import type { Entry } from '../kontrol/registry.js'
+import { after, atMost, type Timer } from '../link/time.js'
+import type { Router } from '../router/router.js'
+import { errorFromFields, errorToFields, isRecord, KiteError, refusal } from '../wire/error.js'
+import { pack, unpack } from '../wire/packed.js'
+import { ALL, Bus, type BusListener, type Topic } from './bus.js'
+import { FarRouter } from './far-router.js'
+import { Journal } from './journal.js'
+import type { ClusterSettings } from './options.js'
+
+/** A router beats this often in a lease. It counts its own ticks, so its own pause evicts nobody. */
+const TICKS = 10
+/** How long a new router listens for others before it takes kites. */
+const INTRODUCTIONS = 100
+const MAX_ROUTERS = 1024
+
+type Talk = Record<string, unknown>
+
+/** Makes routers act as one: each tells the others of its own kites, and circuits cross to the router of the callee. */
+export class Cluster implements BusListener {
+  /** Resolves when this router has caught up, or has found NATS away. */
+  readonly started: Promise<void>
+  readonly #bus: Bus
+  readonly #journal = new Journal()
+  readonly #others = new Map<string, FarRouter>()
+  /** Each is asked after every event, and returns true once it has stopped waiting. */
+  readonly #waiters = new Set<() => boolean>()
+  readonly #questions = new Map<number, (answer: Talk) => void>()
+  #lastQuestion = 0
+  #timer: Timer | undefined
+  #closed = false
+
+  constructor(
+    readonly router: Router,
+    readonly settings: ClusterSettings,
+  ) {
+    const { books, relay, host } = router
+    this.#bus = new Bus(settings.mesh, settings.nats, this, host.log)
+    books.registry.onClaim = (id, entry, owner) => {
+      if (!(owner instanceof FarRouter) && this.#journal.note(id, entry, owner)) setImmediate(() => this.#publish())
+    }
+    books.spread = () => this.#spread()
+    books.askFar = (entry, who) => this.#ask(entry, who)
+    relay.gateways.push(({ owner }) => {
+      if (!(owner instanceof FarRouter)) return undefined
+      if (!this.#bus.isUp) throw refusal('disconnect', 'its router is out of reach, as NATS is away')
+      return owner.port
+    })
+    this.#tick()
+    this.started = this.#bus.connect().then(() => this.#catchUp())
+  }
+
+  /** The routers that are known, this one among them, or 0 while NATS is away. */
+  get size(): number {
+    return this.#bus.isUp ? this.#others.size + 1 : 0
+  }
+
+  up(): void {
+    this.#say(ALL, { kind: 'beat', version: this.#journal.version, fresh: true })
+  }
+
+  down(): void {
+    for (const other of this.#others.values()) other.closeCircuits()
+    this.#wake()
+  }
+
+  drain(): void {
+    for (const other of this.#others.values()) other.drain()
+  }
+
+  message(from: string, topic: Topic, bytes: Uint8Array): void {
+    const other = this.#others.get(from) ?? this.#meet(from)
+    other.silent = 0
+    if (topic === 'frames') other.receiveFrames(bytes)
+    else {
+      const talk = unpack(bytes)
+      if (isRecord(talk)) this.#hear(other, talk)
+      this.#wake()
+    }
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true
+    clearTimeout(this.#timer)
+    for (const other of this.#others.values()) this.#drop(other)
+    this.#say(ALL, { kind: 'bye' })
+    await this.#bus.close()
+    this.#wake()
+  }
+
+  #say(to: string, talk: object): void {
+    this.#bus.send(to, 'talk', pack(talk))
+  }
+
+  #meet(id: string): FarRouter {
+    if (this.#others.size >= MAX_ROUTERS) throw new Error(`A mesh has at most ${MAX_ROUTERS} routers`)
+    const other = new FarRouter(id, this.#bus, this.router.relay, this.router.books.registry)
+    this.#others.set(id, other)
+    // It may have outlived its lease here, and still hold circuits of which this router has let go.
+    this.#say(id, { kind: 'beat', version: this.#journal.version, fresh: true })
+    return other
+  }
+
+  #hear(other: FarRouter, talk: Talk): void {
+    const version = Number(talk.version)
+    const records = (): unknown[] => (talk.records as Uint8Array[]).map((record) => unpack(record))
+    switch (talk.kind) {
+      case 'beat':
+        if (talk.fresh) other.closeCircuits()
+        this.#answer(other, version <= Number(other.version), talk.fresh === true || talk.confirm === true)
+        break
+      case 'changes':
+        this.#answer(other, other.applyChanges(version, records()), true)
+        break
+      case 'snapshot':
+        other.applySnapshot(version, Number(talk.part), talk.last === true, records())
+        if (talk.last) this.#answer(other, other.version === version, true)
+        break
+      case 'want':
+        this.#publish()
+        for (const part of this.#journal.snapshot()) this.#say(other.id, part)
+        break
+      case 'have':
+        other.confirmed = Math.max(other.confirmed, version)
+        break
+      case 'who':
+        void this.#answerWho(other, talk)
+        break
+      case 'answer':
+        this.#questions.get(talk.question as number)?.(talk)
+        break
+      case 'bye':
+        this.#drop(other)
+    }
+  }
+
+  #answer(other: FarRouter, upToDate: boolean, confirm: boolean): void {
+    if (upToDate) {
+      if (confirm) this.#say(other.id, { kind: 'have', version: other.version })
+    } else if (performance.now() - other.askedAt > (2 * this.settings.lease) / TICKS) {
+      other.askedAt = performance.now()
+      this.#say(other.id, { kind: 'want' })
+    }
+  }
+
+  #publish(): void {
+    for (const changes of this.#journal.takeChanges()) this.#say(ALL, changes)
+  }
+
+  #tick(): void {
+    this.#timer = after(this.settings.lease / TICKS, () => this.#tick())
+    for (const other of this.#others.values()) if (++other.silent >= TICKS) this.#drop(other)
+    this.#say(ALL, { kind: 'beat', version: this.#journal.version, confirm: this.#waiters.size > 0 })
+    this.#wake()
+  }
+
+  #drop(other: FarRouter): void {
+    this.#others.delete(other.id)
+    other.drop()
+  }
+
+  #wake(): void {
+    for (const waiter of this.#waiters) if (waiter()) this.#waiters.delete(waiter)
+  }
+
+  /** Resolves when this holds of every live router, or NATS is away. */
+  #everyRouter(holds: (other: FarRouter) => boolean): Promise<void> {
+    return new Promise((resolve) => {
+      const waiter = (): boolean => {
+        const over = this.#closed || !this.#bus.isUp || [...this.#others.values()].every(holds)
+        if (over) resolve()
+        return over
+      }
+      if (!waiter()) this.#waiters.add(waiter)
+    })
+  }
+
+  async #catchUp(): Promise<void> {
+    if (this.#bus.isUp) await new Promise<void>((resolve) => after(INTRODUCTIONS, resolve))
+    await atMost(
+      this.settings.lease,
+      this.#everyRouter(({ version }) => version !== undefined),
+    )
+  }
+
+  async #spread(): Promise<void> {
+    await this.started
+    // After the journal's own turn, so that kites which come together share a message.
+    await new Promise(setImmediate)
+    const { version } = this.#journal
+    await this.#everyRouter(({ confirmed }) => confirmed >= version)
+  }
+
+  async #ask({ owner, info }: Entry, who: unknown): Promise<unknown> {
+    if (!(owner instanceof FarRouter)) throw refusal('peerNotFound', 'The kite that matches cannot be asked kite.who')
+    const question = ++this.#lastQuestion
+    let answer: Talk | undefined
+    this.#say(owner.id, { kind: 'who', question, id: info.id, who })
+    const answered = new Promise<void>((resolve) =>
+      this.#questions.set(question, (talk) => {
+        answer = talk
+        resolve()
+      }),
+    )
+    await atMost(this.settings.lease, answered)
+    this.#questions.delete(question)
+    if (!answer) throw new KiteError('kite.who was not answered in time', { type: 'timeout' })
+    if (answer.error) throw errorFromFields(answer.error)
+    return answer.result
+  }
+
+  async #answerWho(asker: FarRouter, { question, id, who }: Talk): Promise<void> {
+    try {
+      const holder = this.router.books.roll.holderOf(String(id))
+      if (!holder) throw refusal('peerNotFound', 'The kite that matches has left')
+      this.#say(asker.id, { kind: 'answer', question, result: await askWho(holder, who) })
+    } catch (thrown) {
+      const { type, message } = errorToFields(thrown, true)
+      this.#say(asker.id, { kind: 'answer', question, error: { type, message: message.slice(0, 1000) } })
+    }
+  }
+}

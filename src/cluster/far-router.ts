@@ -1,0 +1,127 @@
+import type { Entry, Registry } from '../kontrol/registry.js'
+import type { LinkReceiver } from '../link/link.js'
+import { noop } from '../link/time.js'
+import { Port, type Switchboard } from '../router/port.js'
+import { ROUTER_PACING } from '../router/relay.js'
+import { Trunk } from '../session/trunk.js'
+import { toIdentity, toInfo, toMethodNames } from '../wire/description.js'
+import type { Bus } from './bus.js'
+
+/** An entry as it travels between routers. */
+export const toRecord = ({ info, identity, methods, url, listed, since }: Entry): object => ({
+  info,
+  identity,
+  methods,
+  url,
+  listed,
+  since,
+})
+
+/** Another router of the mesh: what this one knows of its kites, and the port to it. */
+export class FarRouter {
+  /** The version of its registry that this router holds. Undefined until a whole snapshot has come. */
+  version: number | undefined
+  /** The version of this router's registry that it has confirmed. */
+  confirmed = -1
+  /** Ticks since it was last heard. */
+  silent = 0
+  /** When it was last asked for a snapshot, so that it is not asked again while one is on its way. */
+  askedAt = -Infinity
+  readonly #ids = new Set<string>()
+  #snapshot: { version: number; next: number; unseen: Set<string> } | undefined
+  #port: { port: Port; receiver: LinkReceiver } | undefined
+
+  constructor(
+    readonly id: string,
+    readonly bus: Bus,
+    readonly board: Switchboard,
+    readonly registry: Registry,
+  ) {}
+
+  get port(): Port {
+    return this.#open().port
+  }
+
+  receiveFrames(bytes: Uint8Array): void {
+    this.#open().receiver.message(bytes)
+  }
+
+  drain(): void {
+    this.#port?.receiver.drain()
+  }
+
+  /** Closes every circuit to it. Their sessions resume over new ones. */
+  closeCircuits(): void {
+    this.#port?.receiver.close()
+  }
+
+  /** Applies the changes that lead to `version`. Returns false if some before them were missed. */
+  applyChanges(version: number, records: unknown[]): boolean {
+    if (this.version !== version - 1) return version <= Number(this.version)
+    for (const record of records) this.#apply(record)
+    this.version = version
+    return true
+  }
+
+  /** Applies one part of a snapshot. With the last, kites that it did not name are dropped. */
+  applySnapshot(version: number, part: number, last: boolean, records: unknown[]): void {
+    if (part === 0) this.#snapshot = { version, next: 0, unseen: new Set(this.#ids) }
+    const snapshot = this.#snapshot
+    if (snapshot?.version !== version || snapshot.next++ !== part) {
+      this.#snapshot = undefined
+      return
+    }
+    for (const record of records) snapshot.unseen.delete(this.#apply(record))
+    if (!last) return
+    for (const id of snapshot.unseen) this.#apply(id)
+    this.#snapshot = undefined
+    this.version = version
+    this.askedAt = -Infinity
+  }
+
+  drop(): void {
+    this.closeCircuits()
+    this.bus.forget(this.id)
+    for (const id of [...this.#ids]) this.#apply(id)
+  }
+
+  /** A record is an entry, or the id of one that is gone. */
+  #apply(record: unknown): string {
+    if (typeof record === 'string') {
+      this.#ids.delete(record)
+      this.registry.remove(record, this)
+      return record
+    }
+    const { info, identity, methods, url, listed, since } = record as Record<string, unknown>
+    const entry = {
+      info: toInfo(info),
+      identity: toIdentity(identity, undefined),
+      methods: toMethodNames(methods),
+      url: typeof url === 'string' ? url : undefined,
+      listed: listed === true,
+      since: Number(since),
+      owner: this,
+    }
+    this.#ids.add(entry.info.id)
+    this.registry.put(entry)
+    return entry.info.id
+  }
+
+  #open(): { port: Port; receiver: LinkReceiver } {
+    if (this.#port && this.#port.port.trunk.state !== 'closed') return this.#port
+    let receiver: LinkReceiver | undefined
+    const start = (given: LinkReceiver): void => {
+      receiver = given
+    }
+    const trunk = new Trunk(
+      { name: 'nats', start, send: (bytes) => this.bus.send(this.id, 'frames', bytes as Uint8Array), close: noop },
+      ROUTER_PACING,
+    )
+    trunk.start({ message: noop, drain: noop, close: noop })
+    this.#port = {
+      port: new Port(this.board, trunk, true, Number(this.bus.id < this.id)),
+      receiver: receiver as LinkReceiver,
+    }
+    return this.#port
+  }
+}

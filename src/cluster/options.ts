@@ -1,0 +1,40 @@
+import type { ConnectionOptions } from '@nats-io/transport-node'
+import { duration } from '../peer/options.js'
+import type { ClusterOptions } from '../router/router.js'
+
+export interface ClusterSettings {
+  mesh: string
+  lease: number
+  nats: ConnectionOptions
+}
+
+export function toSettings(given: string | readonly string[] | ClusterOptions): ClusterSettings {
+  const options: ClusterOptions =
+    typeof given === 'string' || Array.isArray(given) ? { servers: given } : (given as ClusterOptions)
+  const { mesh = 'default', lease: givenLease, servers = [], ...nats } = options
+  const lease = duration('cluster.lease', givenLease, 5000)
+  if (typeof mesh !== 'string' || !mesh || mesh.length > 64)
+    throw new TypeError('cluster.mesh is a name of 1 to 64 characters')
+  if (lease < 100) throw new TypeError('cluster.lease must be 100 ms or more')
+  const urls = [servers]
+    .flat()
+    .flatMap((each) => each.split(','))
+    .map(toUrl)
+  if (!urls.length) throw new TypeError('cluster needs the address of NATS, such as nats://localhost:4222')
+  // The client ignores credentials in an address, and takes `tls://` as no more than a hint.
+  const { username, password } = urls.find((url) => url.username) ?? {}
+  const [user, pass] = [username, password].map((part) => part && decodeURIComponent(part))
+  const login = user ? (pass ? { user, pass } : { token: user }) : {}
+  const tls = urls.some(({ protocol }) => protocol === 'tls:') ? { tls: {} } : {}
+  return {
+    mesh,
+    lease,
+    nats: { pingInterval: lease / 4, maxPingOut: 3, ...login, ...tls, ...nats, servers: urls.map(({ host }) => host) },
+  }
+}
+
+function toUrl(address: string): URL {
+  const text = address.includes('://') ? address.trim() : `nats://${address.trim()}`
+  if (URL.canParse(text) && /^(nats|tls):\/\/./i.test(text)) return new URL(text)
+  throw new TypeError('An address in cluster is not one of NATS. Write it like nats://localhost:4222')
+}

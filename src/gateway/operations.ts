@@ -1,0 +1,59 @@
+import type { Registry } from 'prom-client'
+import type { KontrolServer } from '../kontrol/server.js'
+import type { Page } from '../link/site.js'
+import type { RouterStats } from '../router/router.js'
+import { messageOf } from '../wire/error.js'
+import { bearerOf } from './bearer.js'
+
+/** The stat, its metric, and what it counts. A name that ends in `_total` is a counter. */
+const METRICS: [keyof RouterStats, string, string][] = [
+  ['kites', 'kites', 'Registered kites, on all routers of the mesh'],
+  ['connections', 'connections', 'Sessions with this router'],
+  ['watchers', 'watchers', 'Open watches of the registry'],
+  ['circuits', 'circuits', 'Open circuits'],
+  ['routers', 'routers', 'Routers in the mesh, or 0 while NATS is away'],
+  ['bufferedBytes', 'buffered_bytes', 'Bytes that wait for slow readers'],
+  ['relayedBytes', 'relayed_bytes_total', 'Bytes of circuit frames passed on'],
+  ['refusals', 'refusals_total', 'Connections and circuits turned away'],
+  ['resumptions', 'resumptions_total', 'Sessions with this router that carried on over a new link'],
+]
+
+async function metricsOf(server: KontrolServer): Promise<Registry> {
+  const { Counter, Gauge, Registry } = await import('prom-client')
+  // A registry of its own for each scrape: nothing is global, and the stats are read once.
+  const registry = new Registry()
+  const stats: Partial<RouterStats> = server.stats()
+  for (const [stat, name, help] of METRICS) {
+    const Metric = name.endsWith('_total') ? Counter : Gauge
+    if (stat in stats) new Metric({ name: `kitemesh_${name}`, help, registers: [registry] }).inc(stats[stat] as number)
+  }
+  return registry
+}
+
+/** Serves `/healthz` and `/metrics`. */
+export function serveOperations(server: KontrolServer): void {
+  const health: Page = (_, response) => {
+    const ok = server.host.state === 'running'
+    // A router without NATS still serves its own kites, so it must not be taken out of a load balancer.
+    const body = {
+      status: ok ? 'ok' : 'draining',
+      cluster: server.role?.clustered ? (server.clusterSize?.() ? 'up' : 'down') : undefined,
+    }
+    response.writeHead(ok ? 200 : 503, { 'Content-Type': 'application/json' }).end(JSON.stringify(body))
+  }
+  const metrics: Page = async (request, response) => {
+    try {
+      await server.guard?.authenticate(bearerOf(request))
+    } catch (error) {
+      response
+        .writeHead(401, { 'WWW-Authenticate': 'Bearer', 'Content-Type': 'text/plain' })
+        .end(`${messageOf(error)}\n`)
+      return
+    }
+    const registry = await metricsOf(server)
+    response.writeHead(200, { 'Content-Type': registry.contentType }).end(await registry.metrics())
+  }
+  server.routes.push((path, shared) =>
+    shared ? undefined : path === '/healthz' ? health : path === '/metrics' ? metrics : undefined,
+  )
+}
