@@ -1,5 +1,5 @@
 // Compiles the package into dist/. Node gets the compiler's output as it is; browsers get minified bundles.
-import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { chmodSync, cpSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { basename } from 'node:path'
 import { build } from 'esbuild'
 import { rollup } from 'rollup'
@@ -64,3 +64,13 @@ async function bundle(entries, outfile, options) {
 for (const entry of MODULES) await bundle([entry], `dist/browser/${entry}.js`, { format: 'esm', packages: 'external' })
 await bundle(['browser'], 'dist/kitemesh.min.js', { globalName: 'kitemesh' })
 await bundle(['compat-browser', 'webrtc-browser'], 'dist/kitemesh.full.min.js', { globalName: 'kitemesh' })
+
+await build({
+  entryPoints: ['src/entry/console.ts'],
+  outfile: 'dist/console/app.js',
+  bundle: true,
+  minify: true,
+  target: 'es2022',
+})
+for (const file of ['index.html', 'style.css']) cpSync(`src/console/page/${file}`, `dist/console/${file}`)
+chmodSync('dist/src/entry/cli.js', 0o755)

@@ -9,6 +9,7 @@ import { keys, kiteKeyOf, now, otherKeys, sign } from './support/keys.js'
 import { closeAfter } from './support/leaks.js'
 import { direct, failure, kite, listening, next, readyKite, router, server } from './support/mesh.js'
 import { scratchFolder } from './support/process.js'
+import { SAVED_AS } from './support/saved.js'
 
 const who = method((ctx) => ctx.identity?.username)
 const math = { username: 'ada', environment: 'test', name: 'math', auth: { publicKey: keys.publicKey } }
@@ -192,13 +193,6 @@ describe('kontrol with keys', () => {
 })
 
 describe('key files', () => {
-  const SAVED_AS = {
-    'as written': (text) => text,
-    'with blank lines around': (text) => `\n${text}\n\n`,
-    'with CRLF': (text) => `${text}\n`.replaceAll('\n', '\r\n'),
-    'with a byte-order mark': (text) => `\ufeff${text}`,
-    'as UTF-16': (text) => Buffer.from(`\ufeff${text}\r\n`, 'utf16le'),
-  }
   const forms = (create, pem, types) => types.map((type) => create(pem).export({ type, format: 'pem' }))
 
   test.each(Object.keys(SAVED_AS))('saved %s, in any form, load alike', async (how) => {

@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { KiteServer, Kontrol, KontrolServer } from 'kitemesh'
 import { afterEach, describe, expect, test, vi } from 'vitest'
 import { GO_KITE, goClient, goServer } from './support/go-like.js'
+import { httpUrl, request } from './support/http.js'
 import { keys, kiteKeyOf } from './support/keys.js'
 import { closeAfter } from './support/leaks.js'
 import { failure, kite, listening, router, server, until } from './support/mesh.js'
@@ -10,10 +11,9 @@ import { scratchFolder } from './support/process.js'
 
 afterEach(() => void vi.unstubAllEnvs())
 
-const http = (listener, path) => listener.url.replace('ws', 'http') + path
-const fetched = async (url, options) => {
-  const response = await fetch(url, { ...options, headers: { connection: 'close', ...options?.headers } })
-  return [response.status, (await response.text()).trim()]
+const fetched = async (listener, path, options) => {
+  const { status, body } = await request(listener, path, options)
+  return [status, String(body).trim()]
 }
 
 describe('dialling a Go kite', () => {
@@ -89,7 +89,7 @@ describe('our kontrol', () => {
     })
     const query = { username: 'ada', environment: '', name: 'ours', version: '', region: '', hostname: '', id: '' }
     const [found] = (await go.tell('getKites', [{ query, watchCallback: null, who: null }], auth)).result.kites
-    expect(found).toMatchObject({ kite: { id: ours.id }, url: http(ours, '/kite') })
+    expect(found).toMatchObject({ kite: { id: ours.id }, url: httpUrl(ours, '/kite') })
     const { result: key } = await go.tell('getToken', [{ ...query, username: '', name: '', id: ours.id }], auth)
     for (const token of [found.token, key])
       expect((await (await goClient(found.url)).tell('kite.echo', [1], { type: 'token', key: token })).result).toBe(1)
@@ -103,11 +103,11 @@ describe('our kontrol', () => {
     const [ada, bob] = await Promise.all(['ada', 'bob'].map((user) => kiteKeyOf(kontrol, user)))
     const url = 'http://127.0.0.1:1/kite'
     const register = (body) =>
-      fetched(http(kontrol, '/register'), {
+      fetched(kontrol, '/register', {
         method: 'POST',
         body: typeof body === 'string' ? body : JSON.stringify({ url, kite: GO_KITE, ...body }),
       })
-    const beat = (id) => fetched(http(kontrol, `/heartbeat?id=${id}`))
+    const beat = (id) => fetched(kontrol, `/heartbeat?id=${id}`)
     expect([await beat('go-1'), (await beat(''))[0]]).toEqual([[200, 'registeragain'], 400])
     for (const [body, status] of [
       ['{', 400],
@@ -163,7 +163,7 @@ describe("Go's kontrol", () => {
     ]).toEqual([[], 'peerNotFound'])
     const auth = ({ key }) => key === 'fresh' && { username: 'anonymous' }
     const math = await server({ name: 'math', kontrol: go.url, auth, methods: { square: (x) => x * x } })
-    expect(go.kites[0].url).toBe(http(math, '/kite'))
+    expect(go.kites[0].url).toBe(httpUrl(math, '/kite'))
     expect(await peer.remote.square(3)).toBe(9)
   })
 
@@ -196,7 +196,7 @@ describe('our SockJS', () => {
     'serves sockjs-client over %s, natively',
     async (transports) => {
       const { default: SockJS } = await import('sockjs-client')
-      const me = kite({ transport: new SockJS(http(await server(), '/kite'), null, { transports }) })
+      const me = kite({ transport: new SockJS(httpUrl(await server(), '/kite'), null, { transports }) })
       const value = new Map([[1n, Buffer.alloc(400_000, 1)]])
       expect(await me.tell('kite.echo', [value])).toEqual(value)
     },
@@ -204,12 +204,12 @@ describe('our SockJS', () => {
 
   test('has the same Origin check and size limit as WebSocket', async () => {
     const hub = await server({ origins: ['https://app.example'] })
-    const session = http(hub, '/kite/000/abc')
-    const post = async (action, options) => (await fetched(`${session}/${action}`, { method: 'POST', ...options }))[0]
+    const post = async (action, options) =>
+      (await fetched(hub, `/kite/000/abc/${action}`, { method: 'POST', ...options }))[0]
     const foreign = { headers: { origin: 'https://evil.example' } }
     expect([
       await post('xhr', foreign),
-      (await fetched(http(hub, '/kite/info'), foreign))[0],
+      (await fetched(hub, '/kite/info', foreign))[0],
       await post('xhr_send'),
     ]).toEqual([403, 403, 404])
     expect(await post('xhr', { headers: { origin: 'https://app.example' } })).toBe(200)

@@ -42,9 +42,18 @@ describe.each([
     mkdirSync(app)
     writeFileSync(join(app, 'package.json'), '{ "type": "module" }')
     cpSync(join(ROOT, 'test/fixtures/consumer'), app, { recursive: true })
-    expect(sh(app, 'npm', 'install', '--omit=optional', '--prefer-offline', '--no-audit', '@opentelemetry/api@1', ...source())).toContain(
-      'added',
-    )
+    expect(
+      sh(
+        app,
+        'npm',
+        'install',
+        '--omit=optional',
+        '--prefer-offline',
+        '--no-audit',
+        '@opentelemetry/api@1',
+        ...source(),
+      ),
+    ).toContain('added')
   })
 
   test.each(['relay.mjs', 'relay.cjs'])('%s relays a call', async (file) => {

@@ -1,6 +1,6 @@
 import type { ConnectionOptions } from '@nats-io/transport-node'
 import { duration } from '../peer/options.js'
-import type { ClusterOptions } from '../router/router.js'
+import type { ClusterOptions } from '../router/options.js'
 
 export interface ClusterSettings {
   mesh: string

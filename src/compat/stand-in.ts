@@ -3,8 +3,6 @@ import type { Channel } from '../peer/channel.js'
 import type { Kite } from '../peer/kite.js'
 import { OldChannel } from './old-channel.js'
 
-const INSIDE = { type: 'inside', key: '' }
-
 /** Native kites inside the router, each acting for one connection: under its description, and with its identity. */
 export class StandIns {
   readonly #kites = new Map<Channel, Kite>()
@@ -20,27 +18,13 @@ export class StandIns {
     let kite = this.#kites.get(channel)
     if (kite) return kite
     const { info, identity } = channel
-    const { host, books } = this.router
+    const { books } = this.router
     // A kite that is registered itself keeps its id, so the one that makes its `run` calls needs another.
     const id =
       channel instanceof OldChannel && books.roll.holderOf(info.id) !== channel
         ? info.id
         : `${info.id.slice(0, 250)}:run`
-    // The connection's own expiry ends the stand-in with it.
-    const transport = this.router.acceptInside(identity && { ...identity, expiresAt: undefined })
-    const { limits, timeout, log } = host
-    kite = host.platform.kite({
-      ...info,
-      id,
-      transport,
-      auth: INSIDE,
-      register: false,
-      heartbeat: 0,
-      limits,
-      timeout,
-      logger: log,
-      logLevel: 'warning',
-    })
+    kite = this.router.kiteInside({ ...info, id }, identity)
     this.#kites.set(channel, kite)
     kite.on('open', () => this.#ids.add(id)).on('close', () => this.#ids.delete(id))
     return kite

@@ -6,13 +6,17 @@ import { type KiteApi, KiteJsKite, type KiteJsPlatform, loggerOf, setApi, TRANSP
 import { KiteJsKontrol } from '../compat/kitejs-kontrol.js'
 import { serveRope } from '../compat/rope.js'
 import { relaySignals } from '../compat/signals.js'
+import { serveConsole } from '../console/serve.js'
+import { serveGateway } from '../gateway/gateway.js'
 import { serveOperations } from '../gateway/operations.js'
 import { KontrolServer as CoreKontrolServer, type KontrolServerOptions } from '../kontrol/server.js'
 import type { Kontrol as CoreKontrol } from '../peer/discovery/kontrol.js'
 import type { Kite as CoreKite } from '../peer/kite.js'
 import type { KiteOptions } from '../peer/options.js'
 import type { Untyped } from '../peer/remote.js'
-import { Router as CoreRouter, type RouterOptions } from '../router/router.js'
+import type { RouterOptions } from '../router/options.js'
+import { Router as CoreRouter } from '../router/router.js'
+import type { ServeOptions } from '../serve/serve.js'
 import { KiteServer as CoreKiteServer, type KiteServerOptions } from '../server/kite-server.js'
 import type { ServerPlatform } from '../server/listener.js'
 import { clientOptions } from './client-options.js'
@@ -25,7 +29,10 @@ export { type KiteKeyClaims, readKiteKey } from '../auth/kite-key.js'
 export { KiteApi } from '../compat/kitejs.js'
 export type { AccessRequest, Authorize } from '../kontrol/access.js'
 export type { KontrolServerOptions, KontrolStats } from '../kontrol/server.js'
-export type { ClusterOptions, RouterOptions, RouterStats } from '../router/router.js'
+export type { ClusterOptions, GatewayOptions, ResourceOptions, RouterOptions } from '../router/options.js'
+export type { RouterStats } from '../router/router.js'
+export type { ScriptEvent } from '../serve/script-event.js'
+export type { ServeOptions } from '../serve/serve.js'
 export type { KiteServerOptions } from '../server/kite-server.js'
 export type { ListenerEvents, ListenerOptions } from '../server/listener.js'
 export * from './shared.js'
@@ -88,10 +95,18 @@ export class Router extends CoreRouter {
     super(options, platform)
     equip(this)
     serveRope(this)
+    if (options.gateway) serveGateway(this, options.gateway === true ? {} : options.gateway, readBody)
+    if (options.console !== false) serveConsole(this, options.console === true)
     if (!options.cluster) return
     const cluster = new Cluster(this, toSettings(options.cluster))
     this.starting = cluster.started
     this.clusterSize = () => cluster.size
     this.closers.push(() => cluster.close())
   }
+}
+
+/** Offers a folder as a kite: each module as a namespace, and each other executable file as a method. Resolves when it is ready. */
+export async function serve(folder: string, options: ServeOptions): Promise<Kite> {
+  const { serveFolder } = await import('../serve/serve.js')
+  return serveFolder(folder, options, { kite: platform.kite, server: (settings) => new KiteServer(settings) })
 }

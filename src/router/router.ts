@@ -1,22 +1,7 @@
-import { KontrolServer, type KontrolServerOptions, type KontrolStats } from '../kontrol/server.js'
+import { KontrolServer, type KontrolStats } from '../kontrol/server.js'
 import type { ServerPlatform } from '../server/listener.js'
+import type { RouterOptions } from './options.js'
 import { Relay, ROUTER_PACING } from './relay.js'
-
-/** The options of a `Router`. */
-export interface RouterOptions extends KontrolServerOptions {
-  /** The NATS through which several routers act as one: an address, a list, or options. */
-  cluster?: string | readonly string[] | ClusterOptions
-}
-
-/** How to join a mesh. Other fields, such as `user`, `pass`, `token` and `tls`, go to the NATS client. */
-export interface ClusterOptions {
-  servers: string | readonly string[]
-  /** Routers with the same name form one mesh. Default `default`. */
-  mesh?: string
-  /** Milliseconds within which the kites of a silent router are dropped. Default 5,000. */
-  lease?: number
-  [natsOption: string]: unknown
-}
 
 /** What a router holds right now, and what it has relayed. */
 export interface RouterStats extends KontrolStats {

@@ -9,6 +9,7 @@ import { Emitter } from '../peer/emitter.js'
 import { Guard } from '../peer/guard.js'
 import { Handshake, type Meeting } from '../peer/handshake.js'
 import { Host, type HostObserver, type Stats } from '../peer/host.js'
+import type { Kite } from '../peer/kite.js'
 import { meet } from '../peer/meet.js'
 import { collect } from '../peer/methods/collect.js'
 import type { Middleware } from '../peer/methods/method.js'
@@ -190,16 +191,33 @@ export class Listener extends Emitter<ListenerEvents> {
     this.#accept(this.#platform.wrap(transport), { wrapped: true })
   }
 
-  /** @internal Gives the far end of a link within this process, whose kite gets this identity for any credentials. */
-  acceptInside(identity: Identity | undefined): Link {
-    const [near, far] = this.#platform.pair()
-    const guard = identity && new Guard(() => identity)
+  /** @internal A kite within this process, connected to this listener as this identity, and hidden from the application. */
+  kiteInside(info: Partial<KiteInfo>, identity: Identity | undefined): Kite {
+    const [near, transport] = this.#platform.pair()
     const admit = async (channel: Channel): Promise<void> => {
       channel.provisional = true
       await this.admit?.(channel)
     }
-    this.#accept(near, { admit, guard: guard ?? this.guard })
-    return far
+    // Whoever asks for the kite holds it to its expiry.
+    this.#accept(near, {
+      admit,
+      guard: identity ? new Guard(() => ({ ...identity, expiresAt: undefined })) : this.guard,
+    })
+    const { limits, timeout, log: logger } = this.host
+    const { tls, transports } = this.#options
+    const auth = { type: 'inside', key: '' }
+    return this.#platform.kite({
+      ...info,
+      transport,
+      auth,
+      register: false,
+      limits,
+      timeout,
+      tls,
+      transports,
+      logger,
+      logLevel: 'warning',
+    })
   }
 
   /** What it holds right now, and what its methods have done. */

@@ -5,6 +5,9 @@ import { delimiter, join } from 'node:path'
 export const PROGRAMS = {
   chromium: { debian: 'chromium', setting: 'CHROMIUM', also: ['chromium-browser', 'google-chrome'] },
   'nats-server': { debian: 'nats-server', setting: 'NATS_SERVER' },
+  curl: { debian: 'curl' },
+  python3: { debian: 'python3' },
+  ps: { debian: 'procps' },
   ip: { debian: 'iproute2' },
   openssl: { debian: 'openssl' },
 }

@@ -1,0 +1,135 @@
+import { type Command, Option } from 'commander'
+import type { KontrolServer, KontrolServerOptions } from '../kontrol/server.js'
+import { isLoopback } from '../link/address.js'
+import type { LogLevel } from '../peer/logger.js'
+import { jsonOrText } from '../wire/json-view.js'
+import { type ClientFlags, dialling, type Library, untilDrained, whenRefused, withClientFlags } from './context.js'
+import { durationIn, listed, pairs, wholeNumber } from './input.js'
+import { print, printJson, UsageError } from './output.js'
+
+interface ServiceFlags {
+  drain: number
+  logLevel: LogLevel
+  json?: boolean
+}
+
+interface ListenFlags extends ServiceFlags {
+  port: number
+  host: string
+  keys?: string
+  open?: boolean
+  origin?: string[]
+  listen?: string[]
+}
+
+const withServiceFlags = (command: Command): Command =>
+  command
+    .addOption(
+      new Option('--drain <time>', 'how long SIGTERM lets calls finish')
+        .argParser(durationIn('s'))
+        .default(30_000, '30s'),
+    )
+    .addOption(
+      new Option('--log-level <level>', 'what to log')
+        .choices(['critical', 'error', 'warning', 'notice', 'info', 'debug'])
+        .default('warning'),
+    )
+
+const withListenFlags = (command: Command, port: number): Command =>
+  withServiceFlags(
+    command
+      .option('--port <port>', 'the port; 0 takes a free one', wholeNumber, port)
+      .option('--host <host>', 'the address to bind', '127.0.0.1')
+      .option('--keys <folder>', 'the folder that "kitemesh keygen" made; turns authentication on')
+      .option('--open', 'let anyone connect, even beyond loopback')
+      .option('--origin <origin>', 'a web page that may connect; may be repeated', listed)
+      .option('--listen <url>', 'another address, such as tcp://127.0.0.1:3211; may be repeated', listed),
+  )
+
+const logging = ({ logLevel }: ServiceFlags): Pick<KontrolServerOptions, 'logger' | 'logLevel'> => ({
+  logLevel,
+  logger: (level, message) => void process.stderr.write(`${new Date().toISOString()} ${level} ${message}\n`),
+})
+
+function listenerOptions(flags: ListenFlags): KontrolServerOptions {
+  const { host, keys, open, origin } = flags
+  if (keys && open) throw new UsageError('Give --keys or --open, not both')
+  if (!keys && !open && !isLoopback(host))
+    throw new UsageError(
+      `Anyone who reaches ${host} could connect. Add --keys <folder> (make it with "kitemesh keygen"), or --open to allow that`,
+    )
+  return { host, keys, auth: open ? false : undefined, origins: origin, ...logging(flags) }
+}
+
+async function runListener(listener: KontrolServer, flags: ListenFlags, pages: Record<string, string>): Promise<void> {
+  const urls: string[] = []
+  try {
+    for (const where of [flags.port, ...(flags.listen ?? [])]) urls.push(await listener.listen(where))
+  } catch (error) {
+    await listener.close()
+    throw error
+  }
+  const drained = untilDrained(listener, flags.drain)
+  const links = Object.entries(pages).map(([name, path]) => [name, `${urls[0]?.replace(/^ws/, 'http')}${path}`])
+  if (flags.json) printJson({ url: urls[0], urls, ...Object.fromEntries(links) })
+  else print([`Listening on ${urls.join(' and ')}`, ...links.map(([name, url]) => `  ${name}: ${url}`)].join('\n'))
+  await drained
+}
+
+export function addListeners(program: Command, library: Library): void {
+  withListenFlags(
+    program.command('router').description('run a router, with kontrol, the console and the HTTP gateway'),
+    3210,
+  )
+    .option('--cluster <url>', 'the NATS through which routers form one mesh')
+    .option('--mesh <name>', 'the name of that mesh')
+    .option('--resource <name>', 'a REST resource, served by the kites of that name; may be repeated', listed)
+    .option('--no-gateway', 'do not serve /api')
+    .action(async (flags: ListenFlags & { cluster?: string; mesh?: string; resource?: string[]; gateway: boolean }) => {
+      const cluster = flags.cluster === undefined ? undefined : { servers: flags.cluster, mesh: flags.mesh }
+      const router = new library.Router({
+        ...listenerOptions(flags),
+        cluster,
+        gateway: flags.gateway && { resources: flags.resource },
+      })
+      await runListener(router, flags, { console: '/console', ...(flags.gateway && { gateway: '/api' }) })
+    })
+
+  withListenFlags(
+    program.command('kontrol').description('run kontrol alone, for kites that have their own addresses'),
+    4000,
+  ).action((flags: ListenFlags) => runListener(new library.KontrolServer(listenerOptions(flags)), flags, {}))
+
+  withServiceFlags(
+    withClientFlags(
+      program.command('serve').description("offer a folder's modules and scripts as a kite").argument('<dir>'),
+    ),
+  )
+    .option('--name <name>', "the kite's name (default: the folder's)")
+    .option('--mount <name=url>', 'offer another service under this name; may be repeated', pairs)
+    .option('--param <name=value>', 'a value for plugins; may be repeated', pairs)
+    .action(
+      async (
+        folder: string,
+        flags: ClientFlags &
+          ServiceFlags & { name?: string; mount?: Record<string, string>; param?: Record<string, string> },
+      ) => {
+        const params = Object.fromEntries(
+          Object.entries(flags.param ?? {}).map(([name, value]) => [name, jsonOrText(value)]),
+        )
+        const kite = await library.serve(folder, {
+          ...dialling(flags),
+          ...logging(flags),
+          name: flags.name,
+          mount: flags.mount,
+          params,
+        })
+        const drained = untilDrained(kite, flags.drain)
+        const { name, id } = kite.getKiteInfo()
+        const methods = kite.host.service.names.filter((method) => !method.startsWith('kite.'))
+        if (flags.json) printJson({ name, id, methods })
+        else print(`Serving ${methods.join(', ')} as "${name}"`)
+        await Promise.race([drained, whenRefused(kite)]).finally(() => kite.close())
+      },
+    )
+}

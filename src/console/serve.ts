@@ -1,0 +1,53 @@
+import { readFile } from 'node:fs/promises'
+import { createRequire } from 'node:module'
+import { join } from 'node:path'
+import { askerOf } from '../kontrol/directory.js'
+import { collect } from '../peer/methods/collect.js'
+import { method } from '../peer/methods/method.js'
+import type { Router } from '../router/router.js'
+
+const FILES = new Map([
+  ['/console', ['index.html', 'text/html']],
+  ['/console/app.js', ['app.js', 'text/javascript']],
+  ['/console/style.css', ['style.css', 'text/css']],
+])
+
+const HEADERS = {
+  'Content-Security-Policy':
+    "default-src 'self'; connect-src 'self' ws: wss:; img-src data:; frame-ancestors 'none'; base-uri 'none'; form-action 'none'",
+  'X-Content-Type-Options': 'nosniff',
+  'Cache-Control': 'no-cache',
+}
+
+/** The most circuits that one answer lists. */
+const MAX_CIRCUITS = 1000
+
+/** Serves the console's page, which holds no data and is a kite like any other, and the one method that only it needs. */
+export function serveConsole(router: Router, asked: boolean): void {
+  const { relay, books, host } = router
+  router.routes.push((path, shared) => {
+    const [file, type] = FILES.get(path) ?? []
+    if (shared && !asked) return undefined
+    if (path === '/console/') return (_, response) => void response.writeHead(308, { Location: '../console' }).end()
+    if (!file) return undefined
+    return async (_, response) => {
+      const body = await readFile(
+        join(createRequire(import.meta.url).resolve('kitemesh/package.json'), '../dist/console', file),
+      )
+      response.writeHead(200, { ...HEADERS, 'Content-Type': `${type}; charset=utf-8` }).end(body)
+    }
+  })
+  const getCircuits = method(
+    { description: 'The circuits through this router between kites that the caller may see' },
+    async (ctx) => {
+      const circuits: { from: string; to: string }[] = []
+      for (const { from, to } of [...relay.crossings]) {
+        if (circuits.length >= MAX_CIRCUITS) break
+        const sees = await Promise.all([from, to].map((kite) => books.access.allows('see', askerOf(ctx), kite)))
+        if (sees.every(Boolean)) circuits.push({ from: from.id, to: to.id })
+      }
+      return circuits
+    },
+  )
+  host.service.add(collect({ getCircuits }, 'plain'), true)
+}

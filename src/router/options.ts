@@ -1,0 +1,37 @@
+import type { KontrolServerOptions } from '../kontrol/server.js'
+
+/** The options of a `Router`. */
+export interface RouterOptions extends KontrolServerOptions {
+  /** The NATS through which several routers act as one: an address, a list, or options. */
+  cluster?: string | readonly string[] | ClusterOptions
+  /** Serves the HTTP gateway at `/api`. Default false. */
+  gateway?: boolean | GatewayOptions
+  /** Serves the web console at `/console`. Default true, except when attached at the root of another server. */
+  console?: boolean
+}
+
+/** How to join a mesh. Other fields, such as `user`, `pass`, `token` and `tls`, go to the NATS client. */
+export interface ClusterOptions {
+  servers: string | readonly string[]
+  /** Routers with the same name form one mesh. Default `default`. */
+  mesh?: string
+  /** Milliseconds within which the kites of a silent router are dropped. Default 5,000. */
+  lease?: number
+  [natsOption: string]: unknown
+}
+
+/** The options of the HTTP gateway. */
+export interface GatewayOptions {
+  /** REST resources, by the first segment of their path. */
+  resources?: readonly string[] | Record<string, ResourceOptions>
+}
+
+/** Maps POST, GET, PUT and DELETE onto a worker's `create`, `read`, `update` and `delete`. */
+export interface ResourceOptions {
+  /** The name of the kites that serve it. Default: the resource's own. */
+  kite?: string
+  /** Put before each method's name, with a dot. */
+  namespace?: string
+  /** Further methods, each with its verb: `{ publish: 'POST' }` serves `/article/publish` and `/article/:id/publish`. */
+  actions?: Record<string, string>
+}

@@ -1,0 +1,38 @@
+import { isStream } from './extensions.js'
+
+function toBase64(view: ArrayBufferView): string {
+  const bytes = new Uint8Array(view.buffer, view.byteOffset, view.byteLength)
+  let binary = ''
+  for (let at = 0; at < bytes.length; at += 8192) binary += String.fromCharCode(...bytes.subarray(at, at + 8192))
+  return btoa(binary)
+}
+
+function replace(this: Record<string, unknown>, key: string, converted: unknown): unknown {
+  // The original, because a Buffer has already made a list of numbers of itself.
+  const value = this[key]
+  if (typeof value === 'bigint' || (typeof value === 'number' && !Number.isFinite(value))) return String(value)
+  if (typeof value === 'function') return '[Function]'
+  if (typeof value !== 'object' || value === null) return value
+  if (value instanceof Uint8Array || value instanceof DataView) return toBase64(value)
+  if (value instanceof ArrayBuffer) return toBase64(new DataView(value))
+  if (value instanceof Map || value instanceof Set || ArrayBuffer.isView(value))
+    return [...(value as Iterable<unknown>)]
+  if (value instanceof Error) return { ...value, name: value.name, message: value.message }
+  return isStream(value) ? '[Stream]' : converted
+}
+
+/** JSON for those who have no kite library. What JSON lacks becomes text or a list; docs/gateway.md has the table. */
+export const toJson = (value: unknown, indent?: number): string => JSON.stringify(value ?? null, replace, indent)
+
+/** A value as someone typed it: JSON where it parses, and otherwise the text. */
+export function jsonOrText(typed: string): unknown {
+  try {
+    return JSON.parse(typed)
+  } catch {
+    return typed
+  }
+}
+
+/** Whether a result is a stream as a whole. */
+export const isFlow = (value: unknown): value is AsyncIterable<unknown> =>
+  typeof value === 'object' && value !== null && isStream(value)
