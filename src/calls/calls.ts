@@ -115,13 +115,13 @@ export class Calls {
   #deliver(type: unknown, id: number, value: unknown, size: number): boolean {
     switch (type) {
       case Message.result: {
-        const request = this.outgoing.take(id)
+        const request = this.outgoing.pending.take(id)
         if (request?.signal && this.#revived) this.imports.tie(this.#revived.ids, request.signal)
         request?.succeed(value)
         return request !== undefined
       }
       case Message.error: {
-        const request = this.outgoing.take(id)
+        const request = this.outgoing.pending.take(id)
         if (request) this.outgoing.fail(request, errorFromFields(value))
         return request !== undefined
       }

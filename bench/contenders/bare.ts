@@ -1,0 +1,57 @@
+// The limit: ws and msgpackr with batching, and no RPC at all. Answers come in order, so nothing has an id.
+import { pack, unpack } from 'msgpackr'
+import type { WebSocket } from 'ws'
+import type { Contender, Echo } from '../contender.js'
+import { dial, listen } from '../sockets.js'
+
+const BATCH = 64
+
+/** A message is four bytes for the forwarder, then a list of values. */
+function reply(socket: WebSocket): void {
+  socket.on('message', (data: Buffer) =>
+    socket.send(Buffer.concat([data.subarray(0, 4), pack(unpack(data.subarray(4)))])),
+  )
+}
+
+function caller(socket: WebSocket): Echo {
+  const waiting: ((answer: unknown) => void)[][] = []
+  let values: unknown[] = []
+  let resolvers: ((answer: unknown) => void)[] = []
+  const flush = (): void => {
+    if (!values.length) return
+    socket.send(Buffer.concat([Buffer.alloc(4), pack(values)]))
+    waiting.push(resolvers)
+    values = []
+    resolvers = []
+  }
+  socket.on('message', (data: Buffer) => {
+    const answers: unknown[] = unpack(data.subarray(4))
+    for (const [at, resolve] of waiting.shift()?.entries() ?? []) resolve(answers[at])
+  })
+  return (value) =>
+    new Promise((resolve) => {
+      resolvers.push(resolve)
+      if (values.push(value) === BATCH || value instanceof Uint8Array) flush()
+      else if (values.length === 1) queueMicrotask(flush)
+    })
+}
+
+const client = async (url: string): Promise<Echo> => (await dial(url, caller)).wired
+
+/** Passes messages between each caller and the callee, by the caller's number in their first four bytes. */
+export function forwarder(): Promise<string> {
+  const callers: WebSocket[] = []
+  let callee: WebSocket
+  return listen((socket, request) => {
+    const number = callers.push(socket) - 1
+    if (request.url === '/callee')
+      callee = socket.on('message', (data: Buffer) => callers[data.readUInt32BE()]?.send(data))
+    else socket.on('message', (data: Buffer) => data.writeUInt32BE(number) && callee.send(data))
+  })
+}
+
+export default {
+  kind: 'limit',
+  direct: { serve: () => listen(reply), dial: client },
+  relayed: { relay: forwarder, callee: async (url) => void (await dial(`${url}/callee`, reply)), caller: client },
+} satisfies Contender
