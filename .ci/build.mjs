@@ -1,29 +1,40 @@
-// Compiles the package into dist/. Node gets the compiler's output as it is; browsers get minified bundles.
-import { chmodSync, cpSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
-import { basename } from 'node:path'
+// Builds the package into dist/: readable bundles for Node, minified ones for browsers, the public types and the console.
+import { chmodSync, cpSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { basename, isAbsolute } from 'node:path'
 import { build } from 'esbuild'
 import { rollup } from 'rollup'
 import { dts } from 'rollup-plugin-dts'
 import { minify } from 'terser'
 import { compile, privateNames } from './surface.mjs'
 
-rmSync('dist', { recursive: true, force: true })
+for (const folder of ['dist', 'build/lib']) rmSync(folder, { recursive: true, force: true })
 compile()
-mkdirSync('dist/browser')
+mkdirSync('dist/browser', { recursive: true })
 
+const manifest = readFileSync('package.json', 'utf8')
+
+/** Joins the compiler's files for the entry points that package.json names under `dist/<folder>`. */
+async function join(folder, extension, plugins) {
+  const entries = manifest.match(new RegExp(`(?<=dist/${folder}/)[\\w-]+`, 'g'))
+  const bundle = await rollup({
+    input: Object.fromEntries(entries.map((entry) => [entry, `./build/lib/src/entry/${entry}${extension}`])),
+    external: (id) => !id.startsWith('.') && !isAbsolute(id),
+    treeshake: { moduleSideEffects: 'no-external' },
+    plugins,
+    onwarn: (warning, warn) => warning.plugin || warn(warning),
+  })
+  await bundle.write({
+    dir: `dist/${folder}`,
+    minifyInternalExports: false,
+    chunkFileNames: `[name]-shared${extension}`,
+  })
+}
+
+// A few files load in a third of the time of a hundred, and take a megabyte less of heap. That keeps a bare router
+// under the 8 MB from which V8 answers every 32 MB of buffers with a full collection.
+await join('node', '.js', [])
 // Only the declarations that an entry point reaches are published, so users need none of our private or Node's types.
-const { exports } = JSON.parse(readFileSync('package.json', 'utf8'))
-const typed = [...new Set(JSON.stringify(exports).match(/(?<=types\/)[\w-]+/g))]
-const types = await rollup({
-  input: Object.fromEntries(typed.map((entry) => [entry, `dist/src/entry/${entry}.d.ts`])),
-  external: /^[^./](?!ist\/)/,
-  treeshake: { moduleSideEffects: false },
-  plugins: [dts()],
-  onwarn() {},
-})
-await types.write({ dir: 'dist/types', minifyInternalExports: false, chunkFileNames: '[name]-shared.d.ts' })
-for (const file of readdirSync('dist', { recursive: true }))
-  if (/^(src|transports).*\.d\.ts$/.test(file)) rmSync(`dist/${file}`)
+await join('types', '.d.ts', [dts()])
 
 // The browser entry is held to 30 KB, which it meets only with the names of private members shortened.
 // The bundles use each other's objects, so they share one table of short names.
@@ -73,4 +84,4 @@ await build({
   target: 'es2022',
 })
 for (const file of ['index.html', 'style.css']) cpSync(`src/console/page/${file}`, `dist/console/${file}`)
-chmodSync('dist/src/entry/cli.js', 0o755)
+chmodSync('dist/node/cli.js', 0o755)

@@ -1,7 +1,7 @@
 // Calls that cross two routers and NATS, beside plain request and reply on a NATS of its own.
 import { quantile } from './load.js'
 import { role } from './race.js'
-import { machine, table, whole } from './report.js'
+import { machine, spreadTable } from './report.js'
 
 const ROUNDS = 5
 const TARGET = 3
@@ -29,18 +29,12 @@ for (let round = -1; round < ROUNDS; round++)
 for (const child of [...routers, ...teams.flatMap(({ children }) => children)]) await child.end()
 
 const [ours = [], theirs = []] = teams.map(({ rounds }) => rounds)
-const row = (name: string, rounds: number[]): string[] => [
-  name,
-  whole(quantile(rounds, 0.5)),
-  `${whole(Math.min(...rounds))}–${whole(Math.max(...rounds))}`,
-]
 const ratio = quantile(ours, 0.5) / quantile(theirs, 0.5)
 console.log(`${machine()}\n`)
 console.log(
-  table([
-    ['a number, 256 in flight', 'calls/s', 'spread'],
-    row('kitemesh, across two routers', ours),
-    row('NATS request and reply', theirs),
-  ]),
+  spreadTable('a number, 256 in flight', 'calls/s', {
+    'kitemesh, across two routers': ours,
+    'NATS request and reply': theirs,
+  }),
 )
 console.log(`${ratio.toFixed(1)}×, target ${TARGET}× ${ratio >= TARGET ? 'met' : 'MISSED'}`)

@@ -2,7 +2,7 @@
 import { quantile } from './load.js'
 import { table } from './report.js'
 
-const { Registry, Selector } = await import(new URL('../../dist/src/kontrol/registry.js', import.meta.url).href)
+const { Registry, Selector } = await import(new URL('../lib/src/kontrol/registry.js', import.meta.url).href)
 
 const QUERIES: Record<string, (n: number) => object> = {
   id: (n) => ({ id: `id-${n}` }),

@@ -1,6 +1,7 @@
 import { mkdirSync, writeFileSync } from 'node:fs'
 import { parseArgs } from 'node:util'
 import { CASES, type Case } from './cases.js'
+import { chart } from './chart.js'
 import { contenderNames } from './process.js'
 import { type Pace, type Result, race, role } from './race.js'
 import { caseTable, machine, progress } from './report.js'
@@ -8,7 +9,7 @@ import { caseTable, machine, progress } from './report.js'
 const { values } = parseArgs({
   options: { quick: { type: 'boolean' }, only: { type: 'string' }, case: { type: 'string', default: '' } },
 })
-const pace: Pace = values.quick ? { warmUp: 300, round: 250, rounds: 3 } : { warmUp: 1000, round: 1000, rounds: 5 }
+const pace: Pace = values.quick ? { warmUp: 300, round: 150, rounds: 3 } : { warmUp: 1000, round: 1000, rounds: 5 }
 
 const scout = role('scout')
 const all = await Promise.all((values.only?.split(',') ?? contenderNames()).map((name) => scout.ask('describe', name)))
@@ -30,4 +31,5 @@ for (const test of cases) {
 
 mkdirSync('build/results', { recursive: true })
 writeFileSync('build/results/calls.json', JSON.stringify({ machine: machine(), pace, cases: outcomes }, null, 2))
-console.log('Written to build/results/')
+writeFileSync('build/results/calls.svg', chart(outcomes))
+console.log('Written to build/results/calls.json and calls.svg')

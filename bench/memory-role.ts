@@ -1,6 +1,6 @@
 import { setTimeout as pause } from 'node:timers/promises'
 import { Kite, Router } from 'kitemesh'
-import { obey } from './process.js'
+import { obey, settledHeap } from './process.js'
 
 const CHUNK = 64 * 1024
 
@@ -42,13 +42,7 @@ const commands = {
     await Promise.all(Array.from({ length: 256 }, lane))
     return heard
   },
-  async heap() {
-    for (let turn = 0; turn < 5; turn++) {
-      globalThis.gc?.()
-      await pause(100)
-    }
-    return process.memoryUsage().heapUsed
-  },
+  heap: settledHeap,
 }
 
 export type MemoryCommands = typeof commands

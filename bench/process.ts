@@ -1,6 +1,7 @@
 import { type ChildProcess, fork } from 'node:child_process'
 import { once } from 'node:events'
 import { readdirSync, readFileSync } from 'node:fs'
+import { setTimeout as pause } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 
 type Commands = Record<string, (...args: never[]) => unknown>
@@ -25,7 +26,9 @@ export class Child<Offered extends Commands> {
 
   constructor(module: URL | string, label = 'child') {
     const profile = process.env.PROFILE
-    const profiling = profile ? ['--cpu-prof', `--cpu-prof-dir=${profile}`, `--cpu-prof-name=${label}.cpuprofile`] : []
+    const profiling = profile
+      ? ['--cpu-prof', `--cpu-prof-dir=${profile}`, `--cpu-prof-name=${label.replace(/\W+/g, '-')}.cpuprofile`]
+      : []
     this.process = fork(fileURLToPath(module), [], { execArgv: ['--expose-gc', ...profiling] })
     this.process.on('message', ({ id, result, error }: { id: number; result: never; error?: string }) => {
       if (error) this.#waiting.get(id)?.reject(new Error(error))
@@ -73,3 +76,12 @@ export function usageOf(pid: number): { cpu: number; rss: number; peak: number }
 
 export const contenderNames = (): string[] =>
   readdirSync(new URL('contenders', import.meta.url)).map((file) => file.replace(/\.js$/, ''))
+
+/** This process's heap, after collections have had the time to free what they can. */
+export async function settledHeap(): Promise<number> {
+  for (let turn = 0; turn < 5; turn++) {
+    globalThis.gc?.()
+    await pause(100)
+  }
+  return process.memoryUsage().heapUsed
+}

@@ -1,5 +1,6 @@
 import { cpus, totalmem } from 'node:os'
 import type { Case } from './cases.js'
+import { quantile } from './load.js'
 import type { Result } from './race.js'
 
 export const whole = (value: number): string => Math.round(value).toLocaleString('en')
@@ -21,6 +22,17 @@ export function table(rows: string[][]): string {
     ...body.map(line),
   ].join('\n')
 }
+
+/** The median and the spread of each contender's rounds. */
+export const spreadTable = (title: string, unit: string, rounds: Record<string, number[]>): string =>
+  table([
+    [title, unit, 'spread'],
+    ...Object.entries(rounds).map(([name, all]) => [
+      name,
+      whole(quantile(all, 0.5)),
+      `${whole(Math.min(...all))}–${whole(Math.max(...all))}`,
+    ]),
+  ])
 
 export function caseTable(test: Case, results: Result[]): string {
   const ours = results.find(({ name }) => name === 'kitemesh')?.ratio ?? 0

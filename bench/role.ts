@@ -1,7 +1,7 @@
 // One role of one contender: server, relay, callee or caller.
 import type { Contender, Echo } from './contender.js'
 import { drive, type Load } from './load.js'
-import { obey } from './process.js'
+import { obey, settledHeap } from './process.js'
 
 const load = async (name: string): Promise<Contender> => (await import(`./contenders/${name}.js`)).default
 const echoes: Echo[] = []
@@ -20,6 +20,21 @@ const commands = {
     while (echoes.length < sockets)
       echoes.push((await (relayed ? contender.relayed.caller(url) : contender.direct?.dial(url))) as Echo)
   },
+  async idle(name: string, url: string, count: number) {
+    const { relayed } = await load(name)
+    const join = relayed.idle ?? relayed.caller
+    for (let joined = 0; joined < count; joined += 100) await Promise.all(Array.from({ length: 100 }, () => join(url)))
+  },
+  /** Starts a router at an address, and gives the milliseconds until this many kites have registered. */
+  async welcomeBack(url: string, count: number) {
+    const router = new (await import('kitemesh')).Router()
+    await router.listen(url)
+    const started = performance.now()
+    let back = 0
+    await new Promise((resolve) => router.on('connection', () => ++back === count && resolve(back)))
+    return performance.now() - started
+  },
+  heap: settledHeap,
   drive: (work: Load) => drive(echoes, work),
 }
 

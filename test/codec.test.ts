@@ -3,7 +3,7 @@ import fc from 'fast-check'
 import { KiteError } from 'kitemesh'
 import { Packr } from 'msgpackr'
 import { expect, test } from 'vitest'
-import { Packed, pack } from '../src/wire/packed.js'
+import { freeze, pack } from '../src/wire/packed.js'
 import { Reader } from '../src/wire/reader.js'
 
 const SEEDED = { seed: 20261, numRuns: 1000 }
@@ -20,7 +20,7 @@ const anything = fc.anything({
 test('any value comes back equal', () => {
   fc.assert(
     fc.property(fc.tuple(anything, fc.date({ noInvalidDate: true })), (value) =>
-      deepStrictEqual(new Packed(value).unpack(), value),
+      deepStrictEqual(freeze(value).unpack(), value),
     ),
     SEEDED,
   )

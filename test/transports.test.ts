@@ -54,7 +54,7 @@ test('a child process is a kite over its stdio, and exits when that closes', asy
 test('a Worker is a kite, beside its own messages, and its death fails open calls', async () => {
   const script = `
     const { parentPort } = require('node:worker_threads')
-    const { Kite } = require(${JSON.stringify(`${ROOT}dist/src/entry/node.js`)})
+    const { Kite } = require(${JSON.stringify(`${ROOT}dist/node/node.js`)})
     parentPort.postMessage('my own')
     new Kite({ transport: parentPort, methods: { square: (x) => x * x, never: () => new Promise(() => {}) } })`
   const worker = new Worker(script, { eval: true })

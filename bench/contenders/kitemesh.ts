@@ -16,6 +16,7 @@ export const over = (address: string | number): Contender => ({
   relayed: {
     relay: () => new Router().listen(address),
     callee: (url) => new Kite({ url, name: 'echo', methods }).ready(),
+    idle: (url) => new Kite(url).ready(),
     async caller(url) {
       const peer = new Kite(url).peer<typeof methods>({ name: 'echo' })
       await peer.ready()

@@ -2,9 +2,9 @@ import { verify } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { join } from 'node:path'
-import { decodeJwt } from 'jose/jwt/decode'
 import type { Credentials } from '../wire/description.js'
 import { messageOf } from '../wire/error.js'
+import { claimsOf } from '../wire/jwt.js'
 import { decodeText } from '../wire/text-file.js'
 import { loadPublicKey } from './pem.js'
 
@@ -33,12 +33,8 @@ export function readKiteKey(path = kiteKeyPath()): { credentials: Credentials; c
     })
   }
   const key = decodeText(bytes, path).replace(/\s/g, '')
-  let claims: KiteKeyClaims
-  try {
-    claims = decodeJwt<KiteKeyClaims>(key) as KiteKeyClaims
-  } catch {
-    throw new TypeError(`${path} is not a kite.key: it does not hold a JWT`)
-  }
+  const claims = claimsOf(key) as KiteKeyClaims | undefined
+  if (!claims) throw new TypeError(`${path} is not a kite.key: it does not hold a JWT`)
   // Constructors cannot wait, and jose verifies only asynchronously.
   const cut = key.lastIndexOf('.')
   const publicKey = loadPublicKey(claims.kontrolKey, `The kontrolKey in ${path}`)

@@ -27,7 +27,7 @@ export class Outgoing implements Holder {
       if (sender.congested) throw notReading()
       request.id = request.onResult ? this.pending.nextId() : 0
       request.start = sender.session.outbox.position
-      sender.call(request.id, request.target, request.args, request.remaining, request.meta)
+      sender.call(request)
     } catch (error) {
       request.fail(asRefusal('sendError', error))
       return

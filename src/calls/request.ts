@@ -1,7 +1,7 @@
 import { after, type Timer } from '../link/time.js'
 import { KiteError } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
-import { Packed } from '../wire/packed.js'
+import { freeze, Packed } from '../wire/packed.js'
 import { onAbort } from './abort.js'
 
 /** Wherever a request waits: in a queue, or for its reply. */
@@ -23,6 +23,8 @@ export class Request {
   signal: AbortSignal | undefined
   /** Offered each failure after which a retry is safe. Returns true when it has sent the request elsewhere. */
   reroute: ((request: Request, error: KiteError) => boolean) | undefined
+  /** Whether its arguments must be kept as they were sent, for `reroute`. */
+  keepsArgs = false
   /** For `reroute`: the kite that it was sent to last, those where it failed before, and its shard key. */
   sentTo = ''
   tried: string[] | undefined
@@ -61,7 +63,7 @@ export class Request {
 
   /** Fixes the arguments as they are now, for sending later. Throws if they cannot travel. */
   freeze(limits: Limits): Packed {
-    if (!(this.args instanceof Packed)) this.args = new Packed(this.args, limits, 'args')
+    if (!(this.args instanceof Packed)) this.args = freeze(this.args, limits, 'args')
     return this.args
   }
 

@@ -6,6 +6,7 @@ import { type Limits, notReading } from '../wire/limits.js'
 import { Packed } from '../wire/packed.js'
 import type { Writer } from '../wire/writer.js'
 import { Message } from './messages.js'
+import type { Request } from './request.js'
 
 /** Gives ids to the functions and streams of a message, writing them into `bytes`. May throw. */
 export type Exporter = (references: Reference[], bytes: Uint8Array) => number[]
@@ -33,7 +34,8 @@ export class Sender {
     return this.session.outbox.size >= this.limits.replayBytes
   }
 
-  call(id: number, target: string | number, args: unknown[] | Packed, timeout: number, meta: object | undefined): void {
+  call(request: Request): void {
+    const { id, target, args, remaining: timeout, meta } = request
     const writer = this.#begin(this.limits.messageBytes)
     const start = writer.at
     try {
@@ -42,11 +44,15 @@ export class Sender {
       writer.number(id)
       encode(writer, target, 0, 'method')
       writer.number(timeout)
-      if (!(args instanceof Packed)) encode(writer, args, this.limits.depth, 'args')
-      else if (args.limits.depth <= this.limits.depth) args.writeTo(writer)
-      else encode(writer, args.unpack(), this.limits.depth, 'args')
+      const { depth } = this.limits
+      const argsStart = writer.at
+      if (!(args instanceof Packed)) encode(writer, args, depth, 'args')
+      else if (args.depth <= depth) args.writeTo(writer)
+      else encode(writer, args.unpack(), depth, 'args')
+      const kept = request.keepsArgs ? new Packed(writer, argsStart, depth) : args
       if (meta) encode(writer, meta, this.limits.depth, 'meta')
       this.#finish(writer, start)
+      request.args = kept
     } catch (error) {
       throw this.#undo(writer, start, error)
     }

@@ -5,10 +5,10 @@ import { present } from '../peer/credentials.js'
 import { Heartbeat } from '../session/heartbeat.js'
 import { type Credentials, type Identity, sameHolder, toCredentials, toInfo } from '../wire/description.js'
 import { isRecord, type KiteError, refusal } from '../wire/error.js'
+import { expiryOf } from '../wire/jwt.js'
 import { fromOldError, toOldError } from './errors.js'
 import type { DnodeMessage } from './json.js'
 import { NO_REPLY, OldChannel, REPLY } from './old-channel.js'
-import { expiryOf } from './token.js'
 
 /** There is no resumption to fall back on, so a silent link gets longer than a native one. */
 const PATIENCE = 3

@@ -13,7 +13,7 @@ import type { Platform } from '../peer/platform.js'
 import type { Untyped } from '../peer/remote.js'
 import { toCredentials } from '../wire/description.js'
 import { KiteError } from '../wire/error.js'
-import { expiryOf } from './token.js'
+import { expiryOf } from '../wire/jwt.js'
 
 export type NodeCallback = (error: Untyped, result?: Untyped) => void
 

@@ -94,6 +94,8 @@ export abstract class OldChannel extends Channel implements Holder {
       return
     }
     if (!request.onResult) return
+    // What was sent as JSON cannot be sent on as it was made.
+    if (request.keepsArgs) request.reroute = undefined
     request.holder = this
     this.#pending.set(request.id, request)
     this.#deadlines.watch(request.deadline)

@@ -1,14 +1,11 @@
 import type { IncomingMessage } from 'node:http'
 import type { Credentials } from '../wire/description.js'
+import { claimsOf } from '../wire/jwt.js'
 
 /** A key as someone pasted it: a kite.key if it is a JWT that holds kontrol's key, and otherwise a token. */
 export function credentialsFor(pasted: string): Credentials {
   const key = pasted.trim()
-  try {
-    if (JSON.parse(atob(String(key.split('.')[1]).replaceAll('-', '+').replaceAll('_', '/'))).kontrolKey)
-      return { type: 'kiteKey', key }
-  } catch {}
-  return { type: 'token', key }
+  return { type: claimsOf(key)?.kontrolKey ? 'kiteKey' : 'token', key }
 }
 
 export function bearerOf({ headers }: IncomingMessage): Credentials | undefined {

@@ -1,17 +1,18 @@
-import semver from 'semver'
+import { createRequire } from 'node:module'
+import type * as Semver from 'semver'
 import { refusal } from '../wire/error.js'
 
 const GO_TERM = /^(=|!=|>=|<=|>|<|~>)?\s*v?(\d+(?:\.\d+){0,2})(-[\w.-]+)?$/
 
-type Test = (version: semver.SemVer) => boolean
+type Test = (version: Semver.SemVer) => boolean
 
 /** One term of a Go kite constraint. Missing parts are zeros, where semver would read them as wildcards. */
-function goTerm(term: string): Test | undefined {
+function goTerm(semver: typeof Semver, term: string): Test | undefined {
   const [, operator = '=', digits = '', prerelease = ''] = GO_TERM.exec(term.trim()) ?? []
   const parts = digits.split('.').map(Number)
   const bound = digits && semver.parse(`${[...parts, 0, 0].slice(0, 3).join('.')}${prerelease}`)
   if (!bound) return undefined
-  if (operator !== '~>') return (version) => semver.cmp(version, operator as semver.Operator, bound)
+  if (operator !== '~>') return (version) => semver.cmp(version, operator as Semver.Operator, bound)
   // All parts but the last are fixed: `~> 1.0` admits 1.2.0, and `~> 1.0.0` does not.
   return (version) =>
     semver.gte(version, bound) && parts.slice(0, -1).every((part, at) => part === [version.major, version.minor][at])
@@ -19,8 +20,10 @@ function goTerm(term: string): Test | undefined {
 
 /** Reads a query's `version`: a semver range or, if it has a comma, `!=` or `~>`, a constraint of Go kite. */
 export function versionMatcher(wanted: string): (version: string) => boolean {
+  // Loaded here, since most programs never ask for a version.
+  const semver: typeof Semver = createRequire(import.meta.url)('semver')
   let tests: (Test | undefined)[]
-  if (/,|!=|~>/.test(wanted)) tests = wanted.split(',').map(goTerm)
+  if (/,|!=|~>/.test(wanted)) tests = wanted.split(',').map((term) => goTerm(semver, term))
   else if (semver.validRange(wanted)) {
     const range = new semver.Range(wanted)
     tests = [(version) => range.test(version)]

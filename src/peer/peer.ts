@@ -1,7 +1,7 @@
 import type { Request } from '../calls/request.js'
 import { Waiting } from '../calls/waiting.js'
 import { asRefusal, type KiteError, type KiteErrorType, refusal } from '../wire/error.js'
-import { Packed } from '../wire/packed.js'
+import { freeze } from '../wire/packed.js'
 import { type Listing, type Query, toQuery } from '../wire/registry.js'
 import { type Outlet, send, tell, toArgs } from './caller.js'
 import type { Connection } from './connection.js'
@@ -97,7 +97,7 @@ export class Peer<T = Untyped> {
     options?: CallOptions,
   ): Promise<BroadcastResult<Result>[]> {
     const { host } = this.#mesh
-    const args = new Packed(toArgs(params), host.limits, 'args')
+    const args = freeze(toArgs(params), host.limits, 'args')
     const kites = await this.#listed()
     const results = await Promise.allSettled(
       kites.map((listing) => {
@@ -129,13 +129,13 @@ export class Peer<T = Untyped> {
         const key = shardBy(request.target as string, args)
         request.shard = isPrimitive(key) ? String(key) : JSON.stringify(key)
       }
-      // A call that moves to another kite must arrive there as it was made.
-      if (!this.#query.id)
-        request.args = args.every(isPrimitive) ? args.slice() : request.freeze(this.#mesh.host.limits)
     } catch (error) {
       request.fail(asRefusal('argumentError', error))
       return
     }
+    // A call that moves to another kite must arrive there as it was made.
+    if (args.every(isPrimitive)) request.args = args.slice()
+    else request.keepsArgs = !this.#query.id
     request.reroute = this.#reroute
     if (this.#waiting?.size || !this.#place(request)) this.#wait(request)
   }

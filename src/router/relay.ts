@@ -12,7 +12,7 @@ import { pack } from '../wire/packed.js'
 import { Leg, Port, type Switchboard } from './port.js'
 
 /** Frames that arrive from many sockets in one turn of the event loop, bound for one socket, share a write. */
-export const ROUTER_PACING: Pacing = { schedule: setImmediate, alone: Infinity }
+export const ROUTER_PACING: Pacing = { schedule: setImmediate, alone: Infinity, eager: true }
 
 /** Circuits from one kite to one other. A kite needs one; the cap keeps it from using up the other's `limits.circuits`. */
 const MAX_PER_PAIR = 64

@@ -9,7 +9,7 @@ import { after } from '../link/time.js'
 import type { KiteServer, KiteServerOptions } from '../server/kite-server.js'
 import { KiteError, messageOf, refusal } from '../wire/error.js'
 import { toJson } from '../wire/json-view.js'
-import { Packed } from '../wire/packed.js'
+import { freeze } from '../wire/packed.js'
 import type { ScriptEvent } from './script-event.js'
 import { StderrSplitter } from './stderr-calls.js'
 
@@ -127,7 +127,7 @@ class Run extends Readable {
 /** A report that is nested too deeply to send would otherwise end the whole stream. */
 function travels(data: unknown): boolean {
   try {
-    return !new Packed([[data]]).references
+    return !freeze([[data]]).references
   } catch {
     return false
   }

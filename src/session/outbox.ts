@@ -1,5 +1,5 @@
 import { copy } from '../link/bytes.js'
-import { Frame, frame, HEADER, MAX_PAYLOAD } from '../wire/frames.js'
+import { Frame, frame, HEADER, MAX_PAYLOAD, withHeadroom } from '../wire/frames.js'
 import { Writer } from '../wire/writer.js'
 
 /** A batch goes out at either size, so that the other end starts working while this one still writes. */
@@ -9,10 +9,8 @@ export const BATCH_BYTES = 32 * 1024
 /** Bytes sent and not yet acknowledged. It bounds what a router has to hold for one circuit. */
 const WINDOW = 2 * 1024 * 1024
 
-/** Writers are borrowed for one batch, so that an idle session holds no buffer. */
-const idleWriters: Writer[] = []
-const MAX_IDLE_WRITERS = 16
-const MAX_IDLE_SIZE = 2 * BATCH_BYTES
+/** A batch starts after room for its own header and a circuit's. */
+const START = 2 * HEADER
 
 /**
  * Everything that a session has written and the other end has not acknowledged. It does no I/O.
@@ -33,7 +31,7 @@ export class Outbox {
 
   /** The position of the next message. */
   get position(): number {
-    return this.#writer ? this.#sealed + this.#writer.at - HEADER : this.#sealed
+    return this.#writer ? this.#sealed + this.#writer.at - START : this.#sealed
   }
 
   /** Bytes held. */
@@ -57,10 +55,7 @@ export class Outbox {
 
   /** The open batch, to append one message to. */
   writer(): Writer {
-    if (!this.#writer) {
-      this.#writer = idleWriters.pop() ?? new Writer()
-      this.#writer.at = HEADER
-    }
+    this.#writer ??= Writer.borrow(START)
     return this.#writer
   }
 
@@ -73,10 +68,9 @@ export class Outbox {
   seal(): void {
     const writer = this.#writer
     if (!writer) return
-    const batch = writer.bytes.subarray(0, writer.at)
-    const reuse = writer.bytes.length <= MAX_IDLE_SIZE
+    const batch = writer.bytes.subarray(HEADER, writer.at)
     this.#sealed = this.position
-    this.#writer = writer.references = undefined
+    this.#writer = undefined
     this.#messages = 0
     if (batch.length > HEADER + MAX_PAYLOAD) {
       for (let at = HEADER; at < batch.length; at += MAX_PAYLOAD) {
@@ -85,9 +79,11 @@ export class Outbox {
       }
     } else if (batch.length > HEADER) {
       batch[0] = Frame.data
-      this.#frames.push(reuse || batch.length * 2 < writer.bytes.length ? copy(batch) : batch)
+      const copied = writer.reusable || batch.length * 2 < writer.bytes.length
+      if (!copied) withHeadroom.add(batch)
+      this.#frames.push(copied ? copy(batch) : batch)
     }
-    if (reuse && idleWriters.length < MAX_IDLE_WRITERS) idleWriters.push(writer)
+    writer.giveBack()
   }
 
   /** Takes the next frame for the link, if there is one and the window allows. */
@@ -130,7 +126,7 @@ export class Outbox {
   blank(from: number, to: number): void {
     let position = this.acknowledged
     for (let i = 0; position < to && i <= this.#frames.length; i++) {
-      const bytes = this.#frames[i] ?? this.#writer?.bytes.subarray(0, this.#writer.at)
+      const bytes = this.#frames[i] ?? this.#writer?.bytes.subarray(HEADER, this.#writer.at)
       const size = bytes ? bytes.length - HEADER : 0
       if (from < position + size)
         bytes?.fill(0, HEADER + Math.max(from - position, 0), HEADER + Math.min(to - position, size))

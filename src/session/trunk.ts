@@ -15,6 +15,8 @@ export interface TrunkListener {
 export interface Pacing {
   schedule(flush: () => void): void
   alone: number
+  /** Whether the first frame of a turn goes at once too, as a lone call's does best. */
+  eager?: boolean
 }
 
 const MAX_BATCH = 64 * 1024
@@ -79,6 +81,7 @@ export class Trunk implements Link {
     if (frame.length >= this.#pacing.alone || this.#batchBytes >= MAX_BATCH) this.#flush()
     else if (!this.#scheduled) {
       this.#scheduled = true
+      if (this.#pacing.eager) this.#flush()
       this.#pacing.schedule(this.#flushScheduled)
     }
     return this.state === 'open'

@@ -32,16 +32,26 @@ export const MAX_PAYLOAD = 256 * 1024
 
 const EMPTY = new Uint8Array(0)
 
-export function frame(kind: number, first: number, second: number, payload: Uint8Array = EMPTY): Uint8Array {
-  const bytes = allocate(HEADER + payload.length)
+function headed(bytes: Uint8Array, kind: number, first: number, second: number): Uint8Array {
   bytes[0] = kind
   writeUint32(bytes, 1, first)
   writeUint32(bytes, 5, second)
-  bytes.set(payload, HEADER)
   return bytes
+}
+
+export function frame(kind: number, first: number, second: number, payload: Uint8Array = EMPTY): Uint8Array {
+  const bytes = allocate(HEADER + payload.length)
+  bytes.set(payload, HEADER)
+  return headed(bytes, kind, first, second)
 }
 
 export const handshakeFrame = (kind: number, content: unknown): Uint8Array => frame(kind, 0, 0, pack(content))
 
-export const circuitFrame = (op: number, circuit: number, payload: Uint8Array = EMPTY): Uint8Array =>
-  frame(op, circuit, payload.length, payload)
+/** Large frames that have `HEADER` spare bytes before them, so that putting one on a circuit need not copy it. */
+export const withHeadroom = new WeakSet<Uint8Array>()
+
+export function circuitFrame(op: number, circuit: number, payload: Uint8Array = EMPTY): Uint8Array {
+  const { length } = payload
+  if (length < 4096 || !withHeadroom.has(payload)) return frame(op, circuit, length, payload)
+  return headed(new Uint8Array(payload.buffer, payload.byteOffset - HEADER, HEADER + length), op, circuit, length)
+}

@@ -6,6 +6,11 @@ type Utf8Buffer = Uint8Array & { utf8Write(text: string, at: number, room: numbe
 
 const float = new DataView(new ArrayBuffer(8))
 
+/** Writers are borrowed for one batch, so that an idle session holds no buffer. */
+const idle: Writer[] = []
+const MAX_IDLE = 16
+const MAX_IDLE_BYTES = 64 * 1024
+
 /** A growing buffer that writes MessagePack's own types. */
 export class Writer {
   bytes = allocate(512)
@@ -14,6 +19,22 @@ export class Writer {
   references: Reference[] | undefined
   #start = 0
   #maxBytes = Infinity
+
+  static borrow(at: number): Writer {
+    const writer = idle.pop() ?? new Writer()
+    writer.at = at
+    return writer
+  }
+
+  /** False once it has grown large. Its bytes are then never written again, and can be kept without a copy. */
+  get reusable(): boolean {
+    return this.bytes.length <= MAX_IDLE_BYTES
+  }
+
+  giveBack(): void {
+    this.references = undefined
+    if (this.reusable && idle.length < MAX_IDLE) idle.push(this)
+  }
 
   /** Starts a message that may take up to `maxBytes`. */
   begin(maxBytes: number): void {

@@ -3,6 +3,7 @@ import type { Readable, Writable } from 'node:stream'
 import { copy, toBytes } from '../../src/link/bytes.js'
 import { HIGH_WATER, type Link, type LinkFault, type LinkReceiver } from '../../src/link/link.js'
 import { soon } from '../../src/link/time.js'
+import { expectLargeMessages } from '../allocator.js'
 import { alreadyClosed, destroyWhenStalled } from '../closing.js'
 import { Deframer, PREFIX } from '../framing.js'
 import { explain } from '../socket-errors.js'
@@ -103,6 +104,7 @@ export class StreamLink implements Link {
 
   #read(chunk: Uint8Array): void {
     try {
+      expectLargeMessages(chunk.length)
       this.#receiver?.alive?.()
       this.#reader.push(chunk)
     } catch (error) {

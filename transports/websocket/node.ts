@@ -10,6 +10,7 @@ import {
 } from '../../src/link/link.js'
 import { noop, soon } from '../../src/link/time.js'
 import type { DialOptions } from '../../src/link/transport.js'
+import { expectLargeMessages } from '../allocator.js'
 import { alreadyClosed, destroyWhenStalled } from '../closing.js'
 import { explain } from '../socket-errors.js'
 
@@ -47,7 +48,10 @@ export class NodeWebSocketLink implements Link {
     this.#early = socket.readyState === WebSocket.CONNECTING ? [] : undefined
     if (socket.readyState === WebSocket.CLOSED) soon(() => receiver.close(this.#error))
     socket.binaryType = 'nodebuffer'
-    socket.on('message', (data: Buffer, binary) => receiver.message(binary === false ? data.toString() : data))
+    socket.on('message', (data: Buffer, binary) => {
+      expectLargeMessages(data.length)
+      receiver.message(binary === false ? data.toString() : data)
+    })
     socket.on('close', (code) => {
       this.#receiver = undefined
       this.#cancelDestroy?.()
@@ -73,6 +77,7 @@ export class NodeWebSocketLink implements Link {
       return false
     }
     if (socket.readyState !== WebSocket.OPEN) return false
+    expectLargeMessages(message.length)
     const room = socket.bufferedAmount + message.length < HIGH_WATER
     socket.send(message, typeof message === 'string' ? TEXT : BINARY, room ? undefined : () => this.#written())
     return room

@@ -1,0 +1,19 @@
+import { toText } from '../link/bytes.js'
+import { isRecord } from './error.js'
+
+/** What a JWT says, or nothing if it is none. It is not verified: this is for its holder. */
+export function claimsOf(jwt: unknown): Record<string, unknown> | undefined {
+  try {
+    const binary = atob(String(String(jwt).split('.')[1]).replaceAll('-', '+').replaceAll('_', '/'))
+    const claims: unknown = JSON.parse(toText(Uint8Array.from(binary, (character) => character.charCodeAt(0))))
+    return isRecord(claims) ? claims : undefined
+  } catch {
+    return undefined
+  }
+}
+
+/** When a JWT expires, in milliseconds since 1970. */
+export function expiryOf(jwt: unknown): number | undefined {
+  const exp = claimsOf(jwt)?.exp
+  return typeof exp === 'number' ? exp * 1000 : undefined
+}
