@@ -124,7 +124,7 @@ describe.each(PATHS_AND_BUILDS)('streams %s', (_, connect) => {
 
   test.each([
     ['items', 1, 1024],
-    ['bytes', Buffer.alloc(100_000), 11],
+    ['bytes', Buffer.alloc(100_000), 21],
   ])('a reader that stops holds the source to a window of %s, and small calls pass', async (_name, item, window) => {
     const source = endless(() => {}, item)
     const { to } = await connect({ methods: { flow: () => source } })
@@ -147,7 +147,7 @@ describe.each(PATHS_AND_BUILDS)('streams %s', (_, connect) => {
     for (const _ of range(20)) {
       const before = chunks
       await to.tell('kite.ping')
-      expect(chunks - before).toBeLessThanOrEqual(48)
+      expect(chunks - before).toBeLessThanOrEqual(3 * 32)
     }
     release(stream)
     await reading
@@ -178,7 +178,7 @@ test('200 MB with an oversize last chunk reaches a slow reader whole, and the so
   const { to } = await relayed({ methods: { digest } })
   expect(await to.tell('digest', [upload()], { timeout: 0 })).toBe(sent.digest('hex'))
   expect(read).toBe(200_000_000)
-  expect(ahead).toBeLessThanOrEqual(2_100_000)
+  expect(ahead).toBeLessThanOrEqual(3_100_000)
 })
 
 test('a stream that is dropped unread is ended by garbage collection', async () => {

@@ -6,6 +6,9 @@ import { dial, listen } from '../sockets.js'
 
 const BATCH = 64
 
+// Makes glibc keep freed buffers, as ours does (transports/allocator.ts), so that the limit is not held back by that.
+Buffer.allocUnsafeSlow(30_000_000)
+
 /** A message is four bytes for the forwarder, then a list of values. */
 function reply(socket: WebSocket): void {
   socket.on('message', (data: Buffer) =>

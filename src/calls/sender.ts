@@ -105,7 +105,7 @@ export class Sender {
   }
 
   #begin(maxBytes: number): Writer {
-    if (this.#writing) throw refusal('sendError', 'A getter made a call while its object was being sent')
+    if (this.#writing) throw refusal('sendError', 'A getter in the value made a call')
     this.#writing = true
     const writer = this.session.outbox.writer()
     writer.begin(maxBytes)

@@ -1,7 +1,7 @@
 import { type KiteError, malformed } from '../wire/error.js'
 
 /** The credit that a reader keeps open. */
-const WINDOW_BYTES = 1024 * 1024
+const WINDOW_BYTES = 2 * 1024 * 1024
 const WINDOW_ITEMS = 1024
 
 interface PendingRead {

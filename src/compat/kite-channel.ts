@@ -102,8 +102,11 @@ export class KiteChannel extends OldChannel {
     const whole =
       args.length === 1 && isRecord(args[0]) && ('error' in args[0] || 'result' in args[0]) ? args[0] : undefined
     const [error, result] = whole ? [whole.error, whole.result] : args
-    if (error) throw fromOldError(error, request.target)
-    return result
+    if (!error) return result
+    const failure = fromOldError(error, request.target)
+    // Go's kontrol mostly reports "no match" as this error of its store.
+    if (request.target === 'getKites' && failure.message.startsWith('100: Key not found')) return { kites: [] }
+    throw failure
   }
 
   protected override numbered(message: DnodeMessage, size: number): void {

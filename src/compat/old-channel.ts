@@ -108,6 +108,10 @@ export abstract class OldChannel extends Channel implements Holder {
 
   notify(_notice: Record<string, unknown>): void {}
 
+  relink(why: string): void {
+    this.close(refusal('disconnect', why))
+  }
+
   usage(): Usage {
     const [pendingCalls, runningCalls, callbacks] = [this.load, this.#running.size, this.#functions.size]
     return { pendingCalls, runningCalls, callbacks, streams: 0, bufferedBytes: this.#excess ?? 0 }

@@ -13,7 +13,5 @@ export function wrapStandard(transport: object): Link {
   if (has(transport, 'signal', 'send')) return simplePeerLink(transport as SimplePeer)
   if ('ordered' in transport) return dataChannelLink(transport as RTCDataChannel)
   if (has(transport, 'send', 'addEventListener')) return new StandardWebSocketLink(transport as WebSocket)
-  throw new TypeError(
-    'A transport is a WebSocket, a stream, a MessagePort, a Worker, a simple-peer, a data channel or a Link',
-  )
+  throw new TypeError('A transport is a socket, stream, port, worker, data channel or Link')
 }

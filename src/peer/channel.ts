@@ -22,6 +22,8 @@ export interface Usage {
   bufferedBytes: number
 }
 
+export const noUsage = (): Usage => ({ pendingCalls: 0, runningCalls: 0, callbacks: 0, streams: 0, bufferedBytes: 0 })
+
 export interface ChannelObserver {
   /** It has a link: its first, or one that resumes it. */
   linked?(channel: Channel): void
@@ -87,9 +89,7 @@ export abstract class Channel {
   abstract close(error?: KiteError): void
 
   /** Gives up the current link, keeping the session where the dialect can. */
-  relink(why: string): void {
-    this.close(refusal('disconnect', why))
-  }
+  abstract relink(why: string): void
 
   /** Whether a call or stream is under way, in either direction. */
   get busy(): boolean {

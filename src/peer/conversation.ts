@@ -6,7 +6,7 @@ import { Trunk } from '../session/trunk.js'
 import { type KiteInfo, toMethodNames } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
-import { Channel, closedHere, type NoticeListener, type Usage } from './channel.js'
+import { Channel, closedHere, type NoticeListener, noUsage, type Usage } from './channel.js'
 import type { Host } from './host.js'
 
 /** What the two ends of a session agreed on. */
@@ -23,13 +23,13 @@ const RELAY_PATIENCE = 2
 /** A channel to another kitemesh end: a session, and the calls over it. */
 export class Conversation extends Channel implements SessionListener, CallsListener {
   readonly session: Session
-  readonly calls: Calls
   /** The current link, if it also carries circuits. */
   trunk: Trunk | undefined
   /** Whether the other end is one of several routers, which must all hear of this kite before it is ready. */
   clustered = false
   renewal: NoticeListener | undefined
   upgrade: NoticeListener | undefined
+  #calls: Calls | undefined
 
   constructor(
     host: Host,
@@ -39,7 +39,12 @@ export class Conversation extends Channel implements SessionListener, CallsListe
     super(host, info)
     const { heartbeat, resumeWithin } = terms
     this.session = new Session({ heartbeat, resumeWithin, messageBytes: host.limits.messageBytes }, this)
-    this.calls = new Calls(this.session, host.limits, terms.limits, host.timeout, this)
+  }
+
+  /** Made on first use: most kites of a large mesh never call their router. */
+  get calls(): Calls {
+    this.#calls ??= new Calls(this.session, this.host.limits, this.terms.limits, this.host.timeout, this)
+    return this.#calls
   }
 
   get exposeStacks(): boolean {
@@ -47,7 +52,7 @@ export class Conversation extends Channel implements SessionListener, CallsListe
   }
 
   get load(): number {
-    return this.calls.outgoing.pending.size
+    return this.#calls?.outgoing.pending.size ?? 0
   }
 
   attach(link: Link, closed?: Promise<void>): void {
@@ -67,7 +72,8 @@ export class Conversation extends Channel implements SessionListener, CallsListe
   }
 
   usage(): Usage {
-    const { incoming, exports, imports } = this.calls
+    if (!this.#calls) return noUsage()
+    const { incoming, exports, imports } = this.#calls
     return {
       pendingCalls: this.load,
       runningCalls: incoming.running.size,
@@ -81,7 +87,7 @@ export class Conversation extends Channel implements SessionListener, CallsListe
     this.session.close(error ?? closedHere())
   }
 
-  override relink(why: string): void {
+  relink(why: string): void {
     this.session.drop(new Error(why))
   }
 
@@ -90,7 +96,7 @@ export class Conversation extends Channel implements SessionListener, CallsListe
   }
 
   room(): void {
-    this.calls.room()
+    this.#calls?.room()
   }
 
   ended(error: KiteError, unreached: number): void {

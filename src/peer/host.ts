@@ -1,8 +1,8 @@
 import { after, atMost } from '../link/time.js'
 import { ANONYMOUS, type KiteInfo, randomId, toInfo } from '../wire/description.js'
-import { type KiteError, refusal } from '../wire/error.js'
+import type { KiteError } from '../wire/error.js'
 import { type Limits, resolveLimits } from '../wire/limits.js'
-import type { Channel, ChannelObserver, Usage } from './channel.js'
+import { type Channel, type ChannelObserver, closedHere, noUsage, type Usage } from './channel.js'
 import type { Connection } from './connection.js'
 import type { Conversation } from './conversation.js'
 import type { Handshake } from './handshake.js'
@@ -108,7 +108,7 @@ export class Host {
   }
 
   stats(channels: Iterable<Channel> = this.channels): Stats {
-    const total: Usage = { pendingCalls: 0, runningCalls: 0, callbacks: 0, streams: 0, bufferedBytes: 0 }
+    const total = noUsage()
     let connections = 0
     for (const channel of channels) {
       connections++
@@ -131,7 +131,7 @@ export class Host {
 
   /** Ends every session, and resolves when their links have closed. */
   disconnect(alsoAwait?: Promise<void>): Promise<void> {
-    for (const handshake of [...this.handshakes]) handshake.abort(refusal('disconnect', 'The kite was closed'))
+    for (const handshake of [...this.handshakes]) handshake.abort(closedHere())
     const channels = [...this.channels]
     for (const channel of channels) channel.close()
     return atMost(CLOSE_WAIT, Promise.all([alsoAwait, ...channels.map((channel) => channel.closed)]))

@@ -47,8 +47,6 @@ export class Kite<T = Untyped> extends Emitter<KiteEvents> {
   readonly host: Host
   /** @internal Either this kite's own way out, or the channel of the connection whose other end it stands for. */
   readonly way: Mesh | Channel
-  /** @internal Kites that close with this one. */
-  readonly companions: Kite[] = []
   readonly #outlet: Outlet
   #remote: Remote<T> | undefined
   #kontrol: Kontrol | undefined
@@ -193,11 +191,7 @@ export class Kite<T = Untyped> extends Emitter<KiteEvents> {
     if (way instanceof Channel) return way.connection.close()
     const finish = async (): Promise<void> => {
       host.state = 'closed'
-      await Promise.all([
-        Kite.prototype.disconnect.call(this),
-        host.close(),
-        ...this.companions.map((kite) => kite.close()),
-      ])
+      await Promise.all([Kite.prototype.disconnect.call(this), host.close()])
     }
     if (host.state === 'running' && options.drain) this.#closing = host.drain(options, () => way.waiting).then(finish)
     else if (host.state !== 'closed' && !options.drain) this.#closing = finish()
@@ -231,7 +225,7 @@ export class Kite<T = Untyped> extends Emitter<KiteEvents> {
 
   get #mesh(): Mesh {
     if (this.way instanceof Mesh) return this.way
-    throw new TypeError('connection.kite only calls the other end. Use the kite that dialled the router')
+    throw new TypeError('connection.kite only calls the other end')
   }
 
   get #service(): Service {

@@ -120,7 +120,7 @@ async function open(link: HeldLink, meeting: Meeting): Promise<void> {
   }
   if (methods !== host.service.names) conversation.notify({ methods: conversation.offered() })
   conversation.attach(conversation.role === 'router' ? new Trunk(link, KITE_PACING) : link, link.closed)
-  if (!resumed) resume?.close(refusal('disconnect', 'The other end has restarted, or has given the session up'))
+  if (!resumed) resume?.close(refusal('disconnect', 'The other end has restarted, or ended the session'))
 }
 
 async function accept(link: HeldLink, meeting: Meeting): Promise<void> {

@@ -29,6 +29,7 @@ export interface RoutePlan {
 }
 
 const STABLE_AFTER = 1000
+const NOT_NEEDED = new Error('no longer needed')
 
 /** Keeps a channel to one target alive: dials, resumes, backs off, and holds calls while there is no link. */
 export class Route implements ChannelObserver {
@@ -166,6 +167,6 @@ export class Route implements ChannelObserver {
     const handshake = this.#handshake
     this.#handshake = undefined
     clearTimeout(this.#timer)
-    handshake?.abort(new Error('no longer needed'))
+    handshake?.abort(NOT_NEEDED)
   }
 }

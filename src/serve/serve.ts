@@ -62,7 +62,7 @@ export async function serveFolder(
     for (const [name, url] of Object.entries(mounts)) {
       const { logger, logLevel, timeout, tls, transports } = options
       const remote = make.kite({ url, register: false, logger, logLevel, timeout, tls, transports })
-      kite.companions.push(remote)
+      kite.kontrolParts().uplink.on('stopped', () => kite.host.state === 'closed' && remote.close())
       await mount(kite, name, remote)
     }
     await kite.connect()

@@ -7,7 +7,7 @@ const BATCH_MESSAGES = 64
 export const BATCH_BYTES = 32 * 1024
 
 /** Bytes sent and not yet acknowledged. It bounds what a router has to hold for one circuit. */
-const WINDOW = 2 * 1024 * 1024
+const WINDOW = 4 * 1024 * 1024
 
 /** A batch starts after room for its own header and a circuit's. */
 const START = 2 * HEADER

@@ -9,7 +9,7 @@ import { Heartbeat } from './heartbeat.js'
 import { BATCH_BYTES, Outbox } from './outbox.js'
 
 /** Received bytes are acknowledged at once from this many on, and otherwise after `ACK_DELAY` ms. */
-const ACK_BYTES = 128 * 1024
+const ACK_BYTES = 512 * 1024
 const ACK_DELAY = 200
 
 export interface SessionSettings {

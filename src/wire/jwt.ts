@@ -3,8 +3,9 @@ import { isRecord } from './error.js'
 
 /** What a JWT says, or nothing if it is none. It is not verified: this is for its holder. */
 export function claimsOf(jwt: unknown): Record<string, unknown> | undefined {
+  if (typeof jwt !== 'string') return undefined
   try {
-    const binary = atob(String(String(jwt).split('.')[1]).replaceAll('-', '+').replaceAll('_', '/'))
+    const binary = atob(String(jwt.split('.')[1]).replaceAll('-', '+').replaceAll('_', '/'))
     const claims: unknown = JSON.parse(toText(Uint8Array.from(binary, (character) => character.charCodeAt(0))))
     return isRecord(claims) ? claims : undefined
   } catch {

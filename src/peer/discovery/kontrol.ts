@@ -44,7 +44,7 @@ export const notFound = (query: Query): KiteError => refusal('peerNotFound', `No
 
 function toRequest(lookup: Lookup): { query: Query; who?: unknown } {
   const stray = Object.keys(lookup).find((key) => key !== 'query' && key !== 'who')
-  if (stray) throw refusal('argumentError', `Unknown option "${stray}". A lookup is written { query: { ${stray}: … } }`)
+  if (stray) throw refusal('argumentError', `A lookup is written { query: { ${stray} } }`)
   return { query: toQuery(lookup.query ?? {}), ...(lookup.who !== undefined && { who: lookup.who }) }
 }
 

@@ -144,7 +144,7 @@ export class Mesh {
   #accept(link: Link, stamp: () => Stamp): void {
     const { host } = this
     const handshake = new Handshake(host)
-    handshake.outcome.catch((error) => host.log('debug', 'A circuit did not open', error))
+    handshake.outcome.catch((error) => host.log('debug', 'Could not connect', error))
     // Sessions that wait to resume hold no circuit, and so escape the limit on those.
     if (host.channels.size > 2 * host.limits.circuits) handshake.abort(new Error('too many sessions'))
     void meet(() => link, { host, handshake, rank: Rank.listener, resumable: true, stamp })

@@ -1,5 +1,5 @@
 import { after, noop, type Timer } from '../../link/time.js'
-import { asRefusal, isRecord, type KiteError, malformed } from '../../wire/error.js'
+import { asRefusal, isRecord, malformed } from '../../wire/error.js'
 import { type Listing, type Query, toListing } from '../../wire/registry.js'
 import { call } from '../caller.js'
 import type { Channel } from '../channel.js'
@@ -28,11 +28,7 @@ export async function getKites(
   channel: Pick<Channel, 'send'>,
   request: object,
 ): Promise<{ kites: Listing[]; watcherID: unknown }> {
-  const answer = await call(host, channel, 'getKites', [request]).catch((error: KiteError) => {
-    // Go's kontrol mostly reports "no match" as this error of its store.
-    if (/^100: Key not found/.test(error.message)) return { kites: [] }
-    throw error
-  })
+  const answer = await call(host, channel, 'getKites', [request])
   if (!isRecord(answer) || !Array.isArray(answer.kites ?? [])) throw malformed('expected kites from kontrol')
   return { kites: ((answer.kites ?? []) as unknown[]).map(toListing), watcherID: answer.watcherID }
 }

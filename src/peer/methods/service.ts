@@ -62,7 +62,18 @@ export class Service {
       const throttle = this.#toThrottle(spec)
       const checked = offer.style === 'api' || typeof spec.auth === 'function' || !!spec.params?.some((p) => p.schema)
       const stats = { calls: 0, errors: 0, totalMs: 0, maxMs: 0 }
-      this.entries.set(offer.name, { ...offer, builtin, checked: checked || !!throttle, throttle, stats })
+      const { name, style, run, source } = offer
+      this.entries.set(name, {
+        name,
+        style,
+        run,
+        source,
+        spec,
+        builtin,
+        checked: checked || !!throttle,
+        throttle,
+        stats,
+      })
     }
     this.#names = undefined
   }

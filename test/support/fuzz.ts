@@ -1,0 +1,293 @@
+// Seeded fuzzing of each parser that we wrote. A target throws only if its parser did something that it must not.
+import { Calls } from '../../src/calls/calls.js'
+import { answerWith } from '../../src/calls/invocation.js'
+import { dialects } from '../../src/compat/dialects.js'
+import { nodePlatform } from '../../src/entry/node-platform.js'
+import { Selector } from '../../src/kontrol/registry.js'
+import { Host } from '../../src/peer/host.js'
+import { StderrSplitter } from '../../src/serve/stderr-calls.js'
+import { Circuits, KITE_PACING } from '../../src/session/circuits.js'
+import { Session } from '../../src/session/session.js'
+import { Trunk } from '../../src/session/trunk.js'
+import { KiteError } from '../../src/wire/error.js'
+import { circuitFrame, Frame, frame, Op } from '../../src/wire/frames.js'
+import { greeting, readGreeting } from '../../src/wire/greeting.js'
+import { resolveLimits } from '../../src/wire/limits.js'
+import { pack } from '../../src/wire/packed.js'
+import { toQuery } from '../../src/wire/registry.js'
+import { Deframer } from '../../transports/framing.js'
+import { FramedLink } from '../../transports/sockjs/frames.js'
+import { TextOnlyLink } from '../../transports/sockjs/text-only.js'
+import { LineReader } from '../../transports/stream/lines.js'
+import { seeded } from './seeded.js'
+
+const WORDS = [
+  '__proto__',
+  'constructor',
+  'null',
+  '[',
+  ']',
+  '{',
+  '}',
+  '"',
+  ',',
+  '-1',
+  '1e999',
+  '\n',
+  '\0',
+  '\u2028',
+  '>>>',
+  '(',
+  ')',
+  '||',
+  '~>',
+  '4294967295',
+]
+const limits = resolveLimits({ messageBytes: 65536 })
+
+/** Changes bytes, or where the input is JSON, often one of its values: a broken syntax never gets far. */
+function mutate(seed, random) {
+  let bytes = Buffer.from(seed)
+  if (bytes[0] === 0x7b && random(3)) {
+    const odd = [null, 0, -1, 1e21, '', [], {}, [[]], true, WORDS[random(WORDS.length)], [0, '__proto__', 'x']]
+    return Buffer.from(
+      JSON.stringify(JSON.parse(bytes), (key, value) => (key && !random(15) ? structuredClone(odd[random(odd.length)]) : value)),
+    )
+  }
+  for (let changes = 1 + random(4); changes; changes--) {
+    const [at, length] = [random(bytes.length), random(8)]
+    const inserts = [
+      Buffer.of(random(256)),
+      Buffer.of(),
+      Buffer.from(WORDS[random(WORDS.length)]),
+      Buffer.alloc(random(3000), bytes.subarray(at, at + 1 + length).toString('latin1') || 'x', 'latin1'),
+    ]
+    if (random(2)) bytes[at] = random(256)
+    else bytes = Buffer.concat([bytes.subarray(0, at), inserts[random(inserts.length)], bytes.subarray(at + length)])
+  }
+  return bytes
+}
+
+function refusedCleanly(run, isClean = (error) => error instanceof KiteError) {
+  try {
+    run()
+  } catch (error) {
+    if (!isClean(error)) throw error
+  }
+}
+
+function inPieces(bytes, random, push) {
+  for (let at = 0, size = 0; at < bytes.length; at += size) {
+    size = 1 + random(40)
+    push(bytes.subarray(at, at + size))
+  }
+}
+
+function stubLink() {
+  const link = { name: 'fuzz', send: () => true, close() {}, start: (receiver) => Object.assign(link, { receiver }) }
+  return Object.assign(link, { inner: link })
+}
+
+/** The layers close on any exception, so one that is not of ours shows as the cause of the end. */
+function checkEnd(error) {
+  if (error?.cause instanceof Error && !(error.cause instanceof KiteError) && error.isLocal) throw error.cause
+}
+
+const value = new Map([
+  [
+    1n,
+    { at: new Date(0), set: new Set([1.5]), error: new TypeError('x'), floats: new Float32Array(2), text: 'ü\ud800' },
+  ],
+])
+const payload = Buffer.concat([
+  pack([1, 1, 'echo', 100, [value], { meta: 'x' }]),
+  Buffer.from([0x95, 1, 2, ...pack('echo'), 0, 0x92, 0xd6, 8, 0, 0, 0, 1, 0xd6, 9, 0, 0, 0, 2]),
+  ...[
+    [6, 2, [99, 9]],
+    [2, 1, 0],
+    [3, 1, { type: 'timeout' }],
+    [4, 1, 'timeout'],
+    [5, 0, [1]],
+    [8, 2, null],
+    [9, 1, 'h'],
+    [10, 0, {}],
+  ].map(pack),
+])
+const envelope = {
+  kite: { id: 'a', name: 'b' },
+  authentication: { type: 't', key: 'k' },
+  withArgs: [{ f: '[Function]' }],
+  responseCallback: '[Function]',
+}
+const links = [{ from: ['0'], to: ['0', 'self'] }]
+const host = new Host({ limits, heartbeat: 0, methods: { echo: (...args) => args }, logger() {} }, nodePlatform, 'fuzz')
+
+async function oldDialect(first, input) {
+  const link = Object.assign(stubLink(), { next: async () => first.text })
+  const end = {}
+  const observer = { ended: (_, error) => Object.assign(end, { error }) }
+  await dialects.speak(link, { host, observer, handshake: { complete() {} } }, first.greeting)
+  const [channel] = host.channels
+  link.receiver.message(input)
+  channel.close()
+  checkEnd(end.error)
+}
+
+export const TARGETS = {
+  frames: {
+    seeds: [
+      frame(Frame.data, 0, 0, payload),
+      frame(Frame.bye, 0, 0, pack({ message: 'bye' })),
+      Buffer.concat([
+        circuitFrame(Op.open, 2, pack({})),
+        circuitFrame(Op.data, 2, payload),
+        circuitFrame(Op.close, 2, pack({})),
+      ]),
+    ],
+    run(input) {
+      let reason
+      const ended = (error) => {
+        reason = error
+        calls.end(error, 0)
+      }
+      const session = new Session(
+        { heartbeat: 0, resumeWithin: 0, ...limits },
+        { payload: (bytes, at) => calls.receive(bytes, at), room() {}, ended },
+      )
+      const calls = new Calls(session, limits, limits, 0, {
+        notice() {},
+        unheard() {},
+        dispatch: (call) => answerWith(call, (...args) => args, call.args),
+      })
+      const link = stubLink()
+      const trunk = new Circuits(new Trunk(link, KITE_PACING), { firstId: 1, limit: 4, incoming() {} }).trunk
+      session.attach(trunk)
+      link.receiver.message(input)
+      session.end(new KiteError('done'))
+      if (reason.cause?.message !== 'a frame went missing') checkEnd(reason)
+    },
+  },
+  'kite JSON': {
+    seeds: [
+      greeting({ id: 'a' }, 0),
+      JSON.stringify({
+        method: 'echo',
+        arguments: [envelope],
+        callbacks: { 1: [0, 'responseCallback'], 2: ['0', 'withArgs', '0', 'f'] },
+        links,
+      }),
+      JSON.stringify({
+        method: 0,
+        arguments: [{ error: { type: 'x', message: 'y' }, result: 'pong' }],
+        callbacks: {},
+        links: [],
+      }),
+    ],
+    async run(input) {
+      refusedCleanly(() => readGreeting(input))
+      await oldDialect({ greeting: '{"method":0,"arguments":[]}' }, input)
+    },
+  },
+  'dnode lines': {
+    seeds: [
+      JSON.stringify({
+        method: 'methods',
+        arguments: [{ a: { b: '[Function]' } }],
+        callbacks: { 0: ['0', 'a', 'b'] },
+        links,
+      }),
+      JSON.stringify({ method: 6, arguments: [{}, '[Function]'], callbacks: { 3: ['1'] }, links }),
+      JSON.stringify({ method: 'cull', arguments: [1, 2] }),
+    ],
+    async run(input, random) {
+      const lines = []
+      const reader = new LineReader((line) => lines.push(Buffer.from(line)), 4096)
+      refusedCleanly(
+        () => inPieces(Buffer.concat([input, Buffer.of(10)]), random, (piece) => reader.push(piece)),
+        ({ message }) => /over the limit/.test(message),
+      )
+      if (lines[0]) await oldDialect({ text: '{"method":"methods","arguments":[{}]}' }, lines[0])
+    },
+  },
+  'stream framing': {
+    seeds: [Buffer.from([0, 0, 0, 3, 1, 2, 3, 0, 0, 0, 0, 0, 0, 0, 60, ...Buffer.alloc(60, 7), 0, 0, 0, 1, 9])],
+    run(input, random) {
+      const [whole, pieces] = [[], []]
+      for (const got of [whole, pieces]) {
+        const deframer = Object.assign(new Deframer((message) => got.push(Buffer.from(message).toString('hex'))), {
+          limit: 4096,
+        })
+        refusedCleanly(
+          () => (got === whole ? deframer.push(input) : inPieces(input, random, (piece) => deframer.push(piece))),
+          ({ message }) => /over the limit/.test(message),
+        )
+      }
+      if (String(whole) !== String(pieces)) throw new Error('How the bytes were cut changed the messages')
+    },
+  },
+  'SockJS frames': {
+    seeds: ['a["{}","=AQID"]', '["{}","=AQID"]', 'm"x"', 'c[3000,"Go away!"]'],
+    run(input, random) {
+      const link = stubLink()
+      new TextOnlyLink(new FramedLink(link, random(2) ? 'client' : 'server')).start({ message() {} })
+      link.receiver.message(String(input))
+    },
+  },
+  queries: {
+    seeds: [
+      '>= 1.1, < 2',
+      '~> 1.0.0-rc.1',
+      '^1.2 || 3.x - 4',
+      JSON.stringify({ name: 'math', version: '!= 1', method: 'a' }),
+    ],
+    run(input) {
+      let query = { version: String(input) }
+      try {
+        if (input[0] === 0x7b) query = JSON.parse(input)
+      } catch {}
+      refusedCleanly(() =>
+        new Selector(toQuery(query)).matches({
+          listed: true,
+          methods: [],
+          info: { version: String(input).slice(3, 200) },
+        }),
+      )
+    },
+  },
+  'stderr calls': {
+    seeds: ['text\n>>> kite.progress(50, 100)\n', ">>> sooner.emit('done', { a: [1, 'b'] });\r\nmore"],
+    run(input, random) {
+      let output = ''
+      const splitter = new StderrSplitter(
+        () => false,
+        (text) => {
+          output += text
+        },
+      )
+      inPieces(input, random, (piece) => splitter.push(piece.toString('latin1')))
+      splitter.push('', true)
+      if (output !== input.toString('latin1')) throw new Error('Output was lost or changed')
+    },
+  },
+}
+
+/** Gives the slowest input's time in milliseconds. Throws, naming the input, if a target does. */
+export async function fuzz(name, runs, seed = 1) {
+  const { seeds, run } = TARGETS[name]
+  const random = seeded(seed)
+  let slowest = 0
+  for (let n = 0; n < runs; n++) {
+    const input = mutate(seeds[random(seeds.length)], random)
+    const [hex, started] = [input.toString('hex', 0, 400), performance.now()]
+    try {
+      await run(input, random)
+    } catch (cause) {
+      throw new Error(`${name}, seed ${seed}, input ${n}: ${hex}`, { cause })
+    }
+    slowest = Math.max(slowest, performance.now() - started)
+    if (n % 500 === 0) await new Promise(setImmediate)
+  }
+  if (Object.keys(Object.prototype).length + Object.keys(Array.prototype).length)
+    throw new Error(`${name} changed a prototype`)
+  return slowest
+}
