@@ -6,6 +6,7 @@ import { DEFAULT_ISSUER } from './verify.js'
 
 /** Kontrol's RSA key pair, as PEM. */
 export interface KeyPair {
+  /** PKCS#1 or PKCS#8. */
   privateKey: Pem
   /** Worked out from the private key if it is left out. */
   publicKey?: Pem

@@ -16,6 +16,7 @@ export interface KiteKeyClaims {
   iss: string
   /** Kontrol's public key, as PEM. */
   kontrolKey: string
+  /** Where kontrol is. */
   kontrolURL?: string
   [claim: string]: unknown
 }

@@ -20,9 +20,8 @@ export class Waiting implements Holder {
 
   add(request: Request): void {
     try {
-      const limit = this.size >= this.limits.queuedCalls ? 'queuedCalls' : 'replayBytes'
-      if (limit === 'queuedCalls' || this.#bytes >= this.limits.replayBytes)
-        throw overLimit(limit, `Too many calls are waiting: ${this.reason()}`)
+      const limit = this.size >= this.limits.calls ? 'calls' : this.#bytes >= this.limits.replayBytes && 'replayBytes'
+      if (limit) throw overLimit(limit, `Too many calls are waiting: ${this.reason()}`)
       this.#bytes += request.freeze(this.limits).bytes.length
     } catch (error) {
       request.fail(asRefusal('sendError', error))

@@ -25,7 +25,9 @@ export function nodeify<Result>(promise: Promise<Result>, callback: unknown): Pr
 
 /** A set of `api` methods, for `setApi`, as kite.js has it. */
 export class KiteApi {
+  /** `false` opts its methods out of a listener's demand. */
   readonly auth: boolean | undefined
+  /** The handlers. */
   readonly methods: Api
 
   constructor(_kite: unknown, { auth, methods = {} }: { auth?: boolean; methods?: Api } = {}) {

@@ -31,6 +31,7 @@ export interface KontrolServerOptions extends ListenerOptions {
 export interface KontrolStats extends Stats {
   /** Registered kites. In a cluster, those of all routers. */
   kites: number
+  /** Open watches of the registry. */
   watchers: number
   /** Connections and circuits that were turned away. */
   refusals: number
@@ -85,6 +86,7 @@ export class KontrolServer extends Listener {
     return issuer.token(username, options.audience ?? this.host.info, options.ttl ?? ttl)
   }
 
+  /** What it holds right now. */
   override stats(): KontrolStats {
     const { registry, watchers } = this.books
     return { ...super.stats(), kites: registry.entries.size, watchers: watchers.size, refusals: this.refusals }

@@ -5,11 +5,13 @@ export type TlsOptions = object
 
 /** What a transport is told when it dials. */
 export interface DialOptions {
+  /** The kite's `tls` option. */
   tls?: TlsOptions
 }
 
 /** What a transport is told when it listens. */
 export interface ListenOptions {
+  /** The listener's `tls` option. */
   tls?: TlsOptions
   /** To be called with each new link. */
   accept(link: Link): void
@@ -27,6 +29,8 @@ export interface Listening {
 
 /** A URL scheme of your own: `transports: { scheme: transport }`. */
 export interface Transport {
+  /** Makes a link to an address. It may still be opening, and reports a failure as its closing. */
   dial?(url: string, options: DialOptions): Link | Promise<Link>
+  /** Starts to take links at an address. */
   listen?(url: string, options: ListenOptions): Listening | Promise<Listening>
 }

@@ -1,6 +1,7 @@
 import { isThenable } from '../calls/invocation.js'
 import type { Log } from './logger.js'
 
+/** Event names, and the arguments of each. */
 type EventMap<Events> = Record<keyof Events, unknown[]>
 
 interface Subscription {

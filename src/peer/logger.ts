@@ -1,5 +1,6 @@
 import { messageOf } from '../wire/error.js'
 
+/** The values of `LogLevel`. */
 const LEVELS = ['critical', 'error', 'warning', 'notice', 'info', 'debug'] as const
 
 /** From the most to the least severe. */

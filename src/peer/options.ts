@@ -37,6 +37,7 @@ export interface CommonOptions extends Partial<KiteInfo>, LoadOptions {
   resumeWithin?: number
   /** Milliseconds within which a silent link is given up. The lower of the two ends' applies. Default 10,000; 0 for never. */
   heartbeat?: number
+  /** Caps for each connection. */
   limits?: Partial<Limits>
   /** Sends the stack of a thrown error to the caller. Default false. */
   exposeStacks?: boolean
@@ -62,6 +63,7 @@ export interface ReconnectOptions {
 
 /** Moves relayed sessions to a direct link. Made by `webrtc()` from `kitemesh/webrtc`. */
 export interface Upgrade {
+  /** What `connection.transport` says once a session has moved. */
   readonly name: string
 }
 
@@ -75,16 +77,17 @@ export interface KiteOptions extends CommonOptions {
   connection?: object
   /** What this kite presents to the other end. */
   auth?: Presented
-  /** What this kite demands of the other end. */
+  /** What this kite demands of the other end. In a browser it needs `kitemesh/compat`. */
   demand?: Demanded
-  /** Default true. */
+  /** Whether to dial at once, without waiting for `connect()`. Default true. */
   autoConnect?: boolean
-  /** Default true. */
+  /** Whether, and how, to dial again after a loss. Default true. */
   autoReconnect?: boolean | ReconnectOptions
   /** `false` keeps this kite out of a router's registry: it calls others, but nobody finds it. Default true. */
   register?: boolean
   /** Milliseconds after which an unused connection that `peer()` opened is closed. Default 60,000; 0 for never. */
   idleTimeout?: number
+  /** `webrtc()`, to go direct with peers that have it too. */
   upgrade?: Upgrade
 }
 

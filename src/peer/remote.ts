@@ -4,7 +4,9 @@ import type { Method } from './methods/method.js'
 // biome-ignore lint/suspicious/noExplicitAny: a caller who gives no type argument must be able to use the result
 export type Untyped = any
 
+/** What is no object. */
 type Primitive = string | number | bigint | boolean | null | undefined
+/** What arrives with the type that it was sent with. */
 type Unchanged = Primitive | Date | Error | ArrayBuffer | ArrayBufferView | Map<unknown, unknown> | Set<unknown>
 
 /** A result as the caller gets it: functions return promises, and streams are async iterators. */
@@ -22,6 +24,7 @@ export type Received<T, Depth extends unknown[] = []> = 0 extends 1 & T
             ? { [Key in keyof T]: Received<T[Key], [...Depth, unknown]> }
             : T
 
+/** Names that `remote` never calls. */
 type Hidden = `_${string}` | 'then' | 'toJSON' | 'toString' | 'valueOf' | symbol
 
 /** The methods of `T`, as they are called from another kite. */

@@ -12,6 +12,7 @@ export interface RouterOptions extends KontrolServerOptions {
 
 /** How to join a mesh. Other fields, such as `user`, `pass`, `token` and `tls`, go to the NATS client. */
 export interface ClusterOptions {
+  /** The addresses of NATS. */
   servers: string | readonly string[]
   /** Routers with the same name form one mesh. Default `default`. */
   mesh?: string

@@ -5,6 +5,7 @@ import { Relay, ROUTER_PACING } from './relay.js'
 
 /** What a router holds right now, and what it has relayed. */
 export interface RouterStats extends KontrolStats {
+  /** Open circuits through this router. */
   circuits: number
   /** Routers in the mesh, this one among them. 0 while NATS is away. */
   routers: number
@@ -26,6 +27,7 @@ export class Router extends KontrolServer {
     this.observers.unshift(this.relay)
   }
 
+  /** What it holds right now, and what it has relayed. */
   override stats(): RouterStats {
     const stats = super.stats()
     const { relay } = this

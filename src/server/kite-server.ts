@@ -45,6 +45,7 @@ export class KiteServer extends Listener {
     return this.#envoy.kontrol
   }
 
+  /** Offers more methods, and tells connected kites and kontrol. */
   override expose(methods: object): this {
     super.expose(methods)
     this.#register().catch((error) => this.host.log('warning', 'Could not tell kontrol of the new methods', error))

@@ -40,6 +40,7 @@ export interface ListenerOptions extends CommonOptions {
 
 /** The events of everything that listens. */
 export interface ListenerEvents {
+  /** A kite has opened a session. */
   connection: [connection: Connection]
   /** A session has ended, and will not resume. */
   disconnect: [connection: Connection, reason: KiteError]
@@ -47,7 +48,9 @@ export interface ListenerEvents {
 
 /** An `http.Server` or `https.Server`. */
 export interface HttpServer {
+  /** Where it is bound. */
   address(): { address: string } | string | null
+  /** Tells it from a plain TCP server. It is never called. */
   closeAllConnections(): void
 }
 

@@ -5,6 +5,7 @@ import type { DialOptions, Transport } from '../link/transport.js'
 
 /** Two ends of one link that have not been started. The second may come once the first has been. */
 export interface LinkPair {
+  /** The two ends. */
   links: readonly [Link, Link | Promise<Link>]
   /** Makes the first end die without a goodbye. Default: its `close('dead')`. */
   kill?(): unknown
@@ -14,7 +15,9 @@ export interface LinkPair {
 
 /** One check. `run` rejects, saying what went wrong, if the link fails it. */
 export interface ConformanceCase {
+  /** What the link must do. */
   name: string
+  /** Runs the check on a fresh pair. */
   run(): Promise<void>
 }
 

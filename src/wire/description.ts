@@ -2,17 +2,25 @@ import { isRecord, refusal } from './error.js'
 
 /** What a kite says about itself. Only `ctx.identity` is verified. */
 export interface KiteInfo {
+  /** Whose kite it is. Default `anonymous`, which yields to a verified name. */
   username: string
+  /** Default `development`. */
   environment: string
+  /** What it does. Kites of one name can share its calls. */
   name: string
+  /** Default `1.0.0`. */
   version: string
+  /** Default `local`. */
   region: string
+  /** Default: the machine's, or the page's. */
   hostname: string
+  /** Unique in a mesh. Default: random. */
   id: string
 }
 
 /** Who the other end was verified to be. An `auth` function may add plain data of its own. */
 export interface Identity {
+  /** The user. Access and resumption go by it. */
   username: string
   /** When the credentials lapse, in milliseconds since 1970. The connection ends then, unless they are renewed. */
   expiresAt?: number
@@ -21,7 +29,9 @@ export interface Identity {
 
 /** What a kite presents, such as `{ type: 'token', key }`. */
 export interface Credentials {
+  /** `token`, `kiteKey`, or a kind of your own. */
   type: string
+  /** The secret. */
   key: string
   [field: string]: unknown
 }

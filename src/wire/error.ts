@@ -1,3 +1,4 @@
+/** The values of `KiteErrorType`. */
 const TYPES = [
   'genericError',
   'argumentError',
@@ -21,8 +22,11 @@ export type KiteErrorType = (typeof TYPES)[number]
 export interface KiteErrorOptions {
   /** Default `genericError`. */
   type?: KiteErrorType
+  /** The application's code. */
   code?: unknown
+  /** The application's data. */
   data?: unknown
+  /** What led to it. */
   cause?: unknown
   /** Default true. */
   isLocal?: boolean
@@ -32,6 +36,7 @@ export interface KiteErrorOptions {
 
 /** What every failed call rejects with. Handlers may throw one to choose the `type`. */
 export class KiteError extends Error {
+  /** Always `KiteError`. */
   override name = 'KiteError'
   /** The kind of failure. */
   readonly type: KiteErrorType

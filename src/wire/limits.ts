@@ -6,9 +6,9 @@ export interface Limits {
   messageBytes: number
   /** Levels of nesting in a value. Default 256. */
   depth: number
-  /** Calls in flight, each way. Default 100,000. */
+  /** Calls in flight, each way, and calls that wait for a connection. Default 100,000. */
   calls: number
-  /** Calls that wait for a connection, or behind one `concurrency` or `rate` limit. Default 10,000. */
+  /** Calls that wait behind one `concurrency` or `rate` limit. Default 10,000. */
   queuedCalls: number
   /** Live passed functions, each way. Default 1,000,000. */
   callbacks: number

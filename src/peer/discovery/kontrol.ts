@@ -21,7 +21,9 @@ export interface Lookup {
 
 /** The events of a watcher. */
 export interface ChangeEvents {
+  /** A kite matches. */
   register: [kite: Listing]
+  /** It no longer does. */
   deregister: [kite: Listing]
 }
 

@@ -4,20 +4,27 @@ import type { Offer } from './collect.js'
 
 /** One parameter, as `kite.methods` gives it. */
 export interface ParamDescription {
+  /** As declared, or as read from the function. */
   name: string
+  /** As declared. */
   description?: string
   /** JSON Schema. */
   schema?: Record<string, unknown>
   /** The keys of a parameter that is an object of keyword arguments. */
   keywords?: string[]
+  /** Whether it takes a function. */
   callback?: boolean
+  /** Whether it takes all further arguments. */
   rest?: boolean
 }
 
 /** One method, as `kite.methods` gives it. Names that were not declared are read from the function: display only. */
 export interface MethodDescription {
+  /** The name to call. */
   name: string
+  /** As declared, or empty. */
   description: string
+  /** In the order of the arguments. */
   params: ParamDescription[]
   /** The keyword arguments of all parameters. */
   keywords: string[]

@@ -15,6 +15,7 @@ export interface Context {
   readonly identity: Identity | undefined
   /** What the caller presented to this kite. Always undefined through a router. */
   readonly authentication: Credentials | undefined
+  /** The connection that the call came over, to call back on. */
   readonly connection: Connection
   /** Aborts when the caller cancels, times out, leaves, or stops reading the result's stream. */
   readonly signal: AbortSignal
@@ -26,6 +27,7 @@ export interface Context {
 
 /** An outgoing call, as middleware sees it. */
 export interface OutgoingCall {
+  /** The name that is called. */
   readonly method: string
   /** Sent along with the call. Middleware may add to it. */
   readonly meta: Record<string, string>
@@ -34,6 +36,7 @@ export interface OutgoingCall {
 /** Wraps incoming calls: what it returns or throws is the answer. Its `outgoing` wraps this kite's own calls. */
 export interface Middleware {
   (ctx: Context, next: () => Promise<unknown>): unknown
+  /** Must call `next` before it awaits anything, or calls may change order. */
   outgoing?(call: OutgoingCall, next: () => Promise<unknown>): Promise<unknown>
 }
 
@@ -47,7 +50,9 @@ export interface LoadOptions {
 
 /** One declared parameter. */
 export interface ParamSpec {
+  /** Named in an `argumentError`. */
   name: string
+  /** Shown by `kite.methods`. */
   description?: string
   /** Any Standard Schema. The handler gets its output. */
   schema?: StandardSchemaV1
@@ -59,6 +64,7 @@ export interface ParamSpec {
 
 /** What `method()` can declare. */
 export interface MethodSpec extends LoadOptions {
+  /** Shown by `kite.methods`. */
   description?: string
   /** In the order of the arguments. */
   params?: readonly ParamSpec[]
@@ -72,7 +78,9 @@ export const METHOD = Symbol.for('kitemesh.method')
 
 /** A handler that takes the context, with its declaration. Made by `method()`. */
 export interface Method<Args extends unknown[] = Untyped[], Result = unknown> {
+  /** What was declared. */
   readonly spec: MethodSpec
+  /** What runs. */
   readonly handler: (ctx: Context, ...args: Args) => Result
 }
 

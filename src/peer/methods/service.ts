@@ -11,9 +11,13 @@ import { type Throttle, toThrottle } from './throttle.js'
 
 /** What one method has done. Times run from a call's arrival to its answer, or the end of its stream. */
 export interface MethodStats {
+  /** Calls that have finished. */
   calls: number
+  /** Those that failed. */
   errors: number
+  /** Their times, added up. */
   totalMs: number
+  /** The longest. */
   maxMs: number
 }
 

@@ -1,6 +1,6 @@
 import type { Invocation } from '../../calls/invocation.js'
-import { refusal } from '../../wire/error.js'
-import type { Limits } from '../../wire/limits.js'
+import { type Limits, overLimit } from '../../wire/limits.js'
+import { closedHere } from '../channel.js'
 import type { LoadOptions } from './method.js'
 
 /** @foreign In p-queue's terms. */
@@ -40,6 +40,7 @@ export class Throttle {
   readonly #limits: Limits
   readonly #tasks = new Set<AbortController>()
   #bytes = 0
+  #closed = false
 
   constructor(queue: TaskQueue, limits: Limits) {
     this.#queue = queue
@@ -49,7 +50,7 @@ export class Throttle {
   /** Runs the task in its turn. Rejects if the queue is full, or the call is abandoned while it waits. */
   async run(invocation: Invocation, task: () => Promise<void>): Promise<void> {
     if (this.#queue.size >= this.#limits.queuedCalls || this.#bytes >= this.#limits.replayBytes)
-      throw refusal('requestLimitError', `Too many calls are waiting for "${invocation.method}" (limits.queuedCalls)`)
+      throw overLimit('queuedCalls', `Too many calls are waiting: "${invocation.method}" is busy`)
     // p-queue frees the slot of an aborted task while its work goes on, so only a waiting task is ever aborted.
     const waiting = new AbortController()
     const leave = (): void => {
@@ -64,13 +65,14 @@ export class Throttle {
     }
     const start = (): Promise<void> => {
       leave()
-      return task()
+      return this.#closed ? Promise.reject(closedHere()) : task()
     }
     await this.#queue.add(start, { signal: waiting.signal }).finally(() => this.#tasks.delete(waiting))
   }
 
   /** Lets go of every task, running ones too: p-queue keeps its rate timer until it has none. */
   close(): void {
-    for (const task of [...this.#tasks].reverse()) task.abort()
+    this.#closed = true
+    for (const task of this.#tasks) task.abort()
   }
 }
