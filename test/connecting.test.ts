@@ -96,7 +96,7 @@ describe('reconnecting', () => {
     const client = kite({
       url: (await server({ methods: { note } })).url,
       autoConnect: false,
-      limits: { queuedCalls: 2 },
+      limits: { calls: 2 },
     })
     const [brief, patient] = [failure(client.tell('note', 'brief', { timeout: 10 })), client.tell('note', 'patient')]
     expect(await failure(client.tell('note', 'extra'))).toMatchObject({ type: 'requestLimitError', mayHaveRun: false })

@@ -1,4 +1,6 @@
+import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
+import { createServer } from 'node:http'
 import { join } from 'node:path'
 import { KiteServer, Kontrol, KontrolServer } from 'kitemesh'
 import { afterEach, describe, expect, test, vi } from 'vitest'
@@ -7,7 +9,7 @@ import { httpUrl, request } from './support/http.js'
 import { keys, kiteKeyOf } from './support/keys.js'
 import { closeAfter } from './support/leaks.js'
 import { failure, kite, listening, router, server, until } from './support/mesh.js'
-import { scratchFolder } from './support/process.js'
+import { runScript, scratchFolder } from './support/process.js'
 
 afterEach(() => void vi.unstubAllEnvs())
 
@@ -191,7 +193,30 @@ describe("Go's kontrol", () => {
   })
 })
 
+test('KITE_LOG_LEVEL holds for every kite, and KITE_VERSION ends a server that takes the settings', async () => {
+  const info = vi.spyOn(console, 'info').mockImplementation(() => {})
+  vi.stubEnv('KITE_LOG_LEVEL', 'info')
+  await server()
+  expect(info).toHaveBeenCalledWith(expect.stringContaining('Listening on'))
+  const script = `import { KiteServer } from 'kitemesh'; new KiteServer({ version: '2.3.4', kontrol: true })`
+  expect(await runScript(script, [], { env: { KITE_VERSION: '1' } })).toEqual({
+    code: 0,
+    stdout: '2.3.4\n',
+    stderr: '',
+  })
+})
+
 describe('our SockJS', () => {
+  test('dials a server of the sockjs package, whose connection can be wrapped', async () => {
+    const { default: sockjs } = await import('sockjs')
+    const http = createServer()
+    const theirs = sockjs.createServer({ log() {}, disconnect_delay: 10 })
+    theirs.on('connection', (transport) => kite({ transport })).installHandlers(http)
+    await once(http.listen(0, '127.0.0.1'), 'listening')
+    closeAfter(http)
+    expect(await kite(`127.0.0.1:${http.address().port}`).tell('kite.echo', 5n)).toBe(5n)
+  })
+
   test.each(['websocket', 'xhr-streaming', 'xhr-polling'])(
     'serves sockjs-client over %s, natively',
     async (transports) => {

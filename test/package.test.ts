@@ -5,7 +5,8 @@ import { join } from 'node:path'
 import { gzipSync } from 'node:zlib'
 import { build } from 'esbuild'
 import { afterAll, describe, expect, test } from 'vitest'
-import { ROOT, run } from './support/process.js'
+import { get } from './support/http.js'
+import { ROOT, run, start } from './support/process.js'
 
 const folder = mkdtempSync(join(tmpdir(), 'kitemesh-'))
 afterAll(() => rmSync(folder, { recursive: true, force: true }))
@@ -24,13 +25,27 @@ function checkout() {
   return copy
 }
 
+let tarball
+
 function packed() {
+  if (tarball) return tarball
   const copy = join(folder, 'packed')
   for (const file of ['package.json', 'README.md', 'LICENSE', 'dist'])
     cpSync(join(ROOT, file), join(copy, file), { recursive: true })
   sh(copy, 'npm', 'pkg', 'delete', 'scripts.prepare')
-  return join(copy, sh(copy, 'npm', 'pack', '--silent').trim())
+  tarball = join(copy, sh(copy, 'npm', 'pack', '--silent').trim())
+  return tarball
 }
+
+test('publint and arethetypeswrong find nothing', { timeout: 60_000 }, async () => {
+  expect(await run('node_modules/.bin/publint', ['--strict', packed()])).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining('All good'),
+  })
+  // The package is ES modules, which Node 20.19 can require. The script builds are not modules at all.
+  const flags = ['--profile', 'esm-only', '--exclude-entrypoints', 'dist/kitemesh.min.js', 'dist/kitemesh.full.min.js']
+  expect(await run('node_modules/.bin/attw', [packed(), ...flags])).toMatchObject({ code: 0 })
+})
 
 describe.each([
   ['npm pack, with no optional packages or scripts', () => [packed(), '--ignore-scripts']],
@@ -58,6 +73,12 @@ describe.each([
 
   test.each(['relay.mjs', 'relay.cjs'])('%s relays a call', async (file) => {
     expect(await run(process.execPath, [file], { cwd: app })).toEqual({ code: 0, stdout: '16\n', stderr: '' })
+  })
+
+  test('its command runs a router that serves the console', async () => {
+    const hub = start(join(app, 'node_modules/.bin/kitemesh'), ['router', '--port', '0'])
+    hub.url = await hub.printed(/ws:\S+/)
+    expect((await get(hub, '/console/app.js')).status).toBe(200)
   })
 
   test('every entry loads by import and by require, and WebRTC says what to install', async () => {
