@@ -1,8 +1,13 @@
-// The time of one lookup in the registry, by its size. The registry is private, so it is loaded by its path.
+// The time of one lookup in the registry, by its size, and the memory of one record.
+import { randomUUID } from 'node:crypto'
 import { quantile } from './load.js'
-import { table } from './report.js'
+import { table, whole } from './report.js'
 
-const { Registry, Selector } = await import(new URL('../lib/src/kontrol/registry.js', import.meta.url).href)
+// These are private, so they are loaded by their paths.
+const source = (path: string): string => new URL(`../lib/src/${path}.js`, import.meta.url).href
+const { Registry, Selector } = await import(source('kontrol/registry'))
+const { FarRouter } = await import(source('cluster/far-router'))
+const { pack, unpack } = await import(source('wire/packed'))
 
 const QUERIES: Record<string, (n: number) => object> = {
   id: (n) => ({ id: `id-${n}` }),
@@ -31,3 +36,36 @@ function microseconds(size: number): string[] {
 
 const rows = [1000, 100_000].map((size) => [size.toLocaleString('en'), ...microseconds(size)])
 console.log(table([['kites', ...Object.keys(QUERIES)], ...rows]))
+
+function heap(): number {
+  ;(globalThis.gc as () => void)()
+  return process.memoryUsage().heapUsed
+}
+
+/** What a router holds for each kite of another, decoded as it comes from NATS. */
+function bytesOfRecord(count: number): number {
+  const registry = new Registry()
+  const other = new FarRouter('other', undefined, undefined, registry)
+  const methods = Array.from({ length: 10 }, (_, n) => `service.method${n}`)
+  const before = heap()
+  for (let n = 0; n < count; n++) {
+    const username = `user-${n >> 2}`
+    const info = {
+      id: randomUUID(),
+      username,
+      environment: 'production',
+      name: 'shop',
+      version: '1.2.0',
+      region: 'eu',
+      hostname: `host-${n}`,
+    }
+    other.applySnapshot(1, n, n === count - 1, [
+      unpack(pack({ info, identity: { username }, methods, listed: true, since: Date.now() })),
+    ])
+  }
+  const grown = heap() - before
+  if (registry.find(new Selector({ name: 'shop' })).length !== count) throw new Error('The registry lacks records')
+  return grown / count
+}
+
+console.log(`\nThe record of a kite on another router: ${whole(bytesOfRecord(100_000))} bytes of heap`)
