@@ -1,0 +1,55 @@
+import { readdirSync, readFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import { expect, test } from 'vitest'
+import { ROOT } from './support/process.js'
+
+/** From the bottom up. A folder may import those in earlier rows, and itself. */
+const LAYERS = [
+  ['link'],
+  ['wire', 'transports', 'testing'],
+  ['session'],
+  ['calls'],
+  ['peer'],
+  ['auth', 'upgrade'],
+  ['server'],
+  ['kontrol'],
+  ['router'],
+  ['compat', 'cluster', 'gateway', 'serve'],
+  ['console', 'cli'],
+  ['entry'],
+]
+
+const files = ['src', 'transports'].flatMap((top) =>
+  readdirSync(join(ROOT, top), { recursive: true })
+    .filter((file) => file.endsWith('.ts'))
+    .map((file) => join(top, file)),
+)
+
+const imports = files.flatMap((from) => {
+  const statements = readFileSync(join(ROOT, from), 'utf8').matchAll(
+    /(?:^(?:import|export) (type )?[^'=]*?from |import\()'(\.[^']*)\.js'/gm,
+  )
+  return [...statements].map(([, typeOnly, path]) => ({ from, to: join(dirname(from), `${path}.ts`), typeOnly }))
+})
+
+const folderOf = (file) => file.replace(/^src\//, '').split('/')[0]
+const rankOf = (file) => LAYERS.findIndex((row) => row.includes(folderOf(file)))
+
+test('imports point down the layers, and only the entry points wire transports in', () => {
+  expect(imports.length).toBeGreaterThan(500)
+  expect(files.filter((file) => rankOf(file) < 0)).toEqual([])
+  const allowed = ({ from, to }) =>
+    folderOf(from) === folderOf(to) ||
+    (folderOf(to) === 'transports' ? folderOf(from) === 'entry' : rankOf(to) < rankOf(from))
+  expect(imports.filter((each) => !allowed(each))).toEqual([])
+})
+
+test('no modules import each other in a cycle', () => {
+  let left = imports.filter(({ typeOnly }) => !typeOnly)
+  for (let before = Infinity; left.length < before; ) {
+    before = left.length
+    const importers = new Set(left.map(({ from }) => from))
+    left = left.filter(({ to }) => importers.has(to))
+  }
+  expect(left).toEqual([])
+})
