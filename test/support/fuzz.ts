@@ -51,7 +51,9 @@ function mutate(seed, random) {
   if (bytes[0] === 0x7b && random(3)) {
     const odd = [null, 0, -1, 1e21, '', [], {}, [[]], true, WORDS[random(WORDS.length)], [0, '__proto__', 'x']]
     return Buffer.from(
-      JSON.stringify(JSON.parse(bytes), (key, value) => (key && !random(15) ? structuredClone(odd[random(odd.length)]) : value)),
+      JSON.stringify(JSON.parse(bytes), (key, value) =>
+        key && !random(15) ? structuredClone(odd[random(odd.length)]) : value,
+      ),
     )
   }
   for (let changes = 1 + random(4); changes; changes--) {

@@ -1,0 +1,95 @@
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import { expect, test } from 'vitest'
+import { apiReference } from '../.ci/api.mjs'
+import { DEFAULT_LIMITS } from '../src/wire/limits.js'
+import { ROOT, run } from './support/process.js'
+
+const read = (page) => readFileSync(join(ROOT, page), 'utf8')
+const pages = [
+  'README.md',
+  ...readdirSync(join(ROOT, 'docs')).flatMap((file) => (file.endsWith('.md') ? `docs/${file}` : [])),
+]
+const blocks = (page, language) =>
+  [...read(page).matchAll(new RegExp(`^\`\`\`${language}\\n(.*?)^\`\`\``, 'gms'))].map(([, code]) => code)
+
+/** What a snippet may take for granted. */
+const GIVEN = `declare const url: string
+declare const kite: import('kitemesh').Kite
+declare const peer: import('kitemesh').Peer`
+
+const folder = join(ROOT, 'build/docs')
+rmSync(folder, { recursive: true, force: true })
+mkdirSync(folder, { recursive: true })
+writeFileSync(join(folder, 'given.d.ts'), GIVEN)
+for (const page of pages.filter((each) => each !== 'docs/api.md'))
+  for (const [at, code] of blocks(page, 'ts').entries())
+    writeFileSync(join(folder, `${page.replace(/^docs\/|\.md$/g, '')}-${at}.ts`), `${code}export {}`)
+
+test('the TypeScript in the README and docs compiles against the built package', { timeout: 60_000 }, async () => {
+  const files = readdirSync(folder).map((file) => join(folder, file))
+  const flags = [
+    '--noEmit',
+    '--strict',
+    '--skipLibCheck',
+    '--target',
+    'es2022',
+    '--module',
+    'nodenext',
+    '--types',
+    'node',
+  ]
+  expect(files.length).toBeGreaterThan(15)
+  expect(await run(process.execPath, ['node_modules/typescript/bin/tsc', ...flags, ...files])).toMatchObject({
+    code: 0,
+    stdout: '',
+  })
+})
+
+test.each([
+  ['README', '16\n1\n2\n3\n'],
+  ['calls', 'a client\n16\n'],
+])('the first example in %s runs, and exits', async (page, stdout) => {
+  const result = await run(process.execPath, ['--import', 'tsx', join(folder, `${page}-0.ts`)])
+  expect({ ...result, stdout: result.stdout.split('\n').sort() }).toEqual({
+    code: 0,
+    stderr: '',
+    stdout: stdout.split('\n').sort(),
+  })
+})
+
+test('the commands in the README and docs exist, with their flags', async () => {
+  const lines = pages.flatMap((page) => blocks(page, 'sh').flatMap((code) => code.split('\n')))
+  const { scripts } = JSON.parse(read('package.json'))
+  for (const [, script] of pages
+    .map(read)
+    .join()
+    .matchAll(/npm run ([\w:]+)/g))
+    expect(scripts).toHaveProperty([script])
+  for (const [, command, ...words] of lines
+    .filter((line) => line.startsWith('kitemesh '))
+    .map((line) => line.split(' '))) {
+    const { stdout } = await run(process.execPath, ['dist/node/cli.js', command, '--help'])
+    for (const word of [`Usage: kitemesh ${command}`, ...words.filter((each) => each.startsWith('--'))])
+      expect(stdout).toContain(word)
+  }
+})
+
+test('links and named files exist, and the README lists every page', () => {
+  for (const page of pages) {
+    const links = [...read(page).matchAll(/\]\((?!https:|#)([^)#]+)/g)].map(([, link]) => join(dirname(page), link))
+    const named = read(page).match(/(?<=`)(src|test|bench|transports|\.ci)\/[\w./-]*(?=`)/g) ?? []
+    expect(
+      [...links, ...named].filter((path) => !existsSync(join(ROOT, path))),
+      page,
+    ).toEqual([])
+  }
+  for (const page of pages.slice(1)) expect(read('README.md')).toContain(`(${page})`)
+  for (const limit of Object.keys(DEFAULT_LIMITS)) expect(read('docs/limits.md')).toContain(`| \`${limit}\` |`)
+})
+
+test('the public types are those in docs/api.md (after a deliberate change: npm run api), each with a doc comment', () => {
+  const { text, undocumented } = apiReference()
+  expect(undocumented).toEqual([])
+  expect(text).toBe(read('docs/api.md'))
+})
