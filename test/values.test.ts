@@ -1,6 +1,6 @@
 import { runInNewContext } from 'node:vm'
 import { release } from 'kitemesh'
-import { describe, expect, test, vi } from 'vitest'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { direct, failure, gate, kite, PATHS, range, server, until } from './support/mesh.js'
 import { runScript } from './support/process.js'
 import { VALUES } from './support/values.js'
@@ -70,6 +70,14 @@ describe.each(PATHS)('values %s', (_, connect) => {
       gc()
       expect(caller.stats().callbacks).toBe(before)
     })
+  })
+
+  test('a session makes no FinalizationRegistry, whose death could stop V8 from running any other', async () => {
+    const made = vi.spyOn(globalThis, 'FinalizationRegistry')
+    onTestFinished(() => made.mockRestore())
+    const { to } = await connect({ methods: { call: (callback) => callback() } })
+    expect(await to.remote.call(() => 1)).toBe(1)
+    expect(made).not.toHaveBeenCalled()
   })
 
   test('a callback of an ended session rejects, and crashes nobody who ignores that', async () => {

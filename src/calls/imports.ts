@@ -26,11 +26,14 @@ export function release(received: unknown): void {
 /** As many ids as fit in the smallest message that an end may refuse. */
 const RELEASES_PER_MESSAGE = MIN_MESSAGE_BYTES / 8
 
+// One for the process: if V8 collects a registry that has work pending, it never again runs the callbacks of any.
+const collected = new FinalizationRegistry<[WeakRef<Imports>, number]>(([imports, id]) => imports.deref()?.release(id))
+
 /** The stand-ins for the functions and streams that the other end has passed. */
 export class Imports {
   readonly functions = new Set<number>()
   readonly streams = new Map<number, StreamSink>()
-  #collected: FinalizationRegistry<number> | undefined
+  #self: WeakRef<Imports> | undefined
   #released: number[] = []
 
   constructor(
@@ -45,8 +48,8 @@ export class Imports {
     if (this.functions.size > this.limits.callbacks) throw tooMany('callbacks', this.limits.callbacks)
     if (this.streams.size > this.limits.streams) throw tooMany('streams', this.limits.streams)
     const standIn = kind === Ext.function ? this.#function(id) : this.#stream(id)
-    this.#collected ??= new FinalizationRegistry((gone) => this.#release(gone))
-    this.#collected.register(standIn, id)
+    this.#self ??= new WeakRef(this)
+    collected.register(standIn, [this.#self, id])
     return standIn
   }
 
@@ -56,7 +59,7 @@ export class Imports {
       const sink = this.streams.get(id)
       if (!sink) continue
       sink.onEnd = onAbort(signal, () =>
-        this.#release(id, new KiteError('The stream was cancelled', { type: 'cancelled', cause: signal.reason })),
+        this.release(id, new KiteError('The stream was cancelled', { type: 'cancelled', cause: signal.reason })),
       )
     }
   }
@@ -83,7 +86,7 @@ export class Imports {
       result.catch(noop)
       return result
     }
-    ;(passed as StandIn)[RELEASE] = () => this.#release(id)
+    ;(passed as StandIn)[RELEASE] = () => this.release(id)
     this.functions.add(id)
     return passed
   }
@@ -91,7 +94,7 @@ export class Imports {
   #stream(id: number): object {
     const sink = this.#sink(id)
     const leave = (): void => {
-      this.#release(id)
+      this.release(id)
       sink.end(undefined, true)
     }
     const stream: AsyncIterableIterator<unknown> & StandIn = {
@@ -113,7 +116,7 @@ export class Imports {
     return sink
   }
 
-  #release(id: number, error?: KiteError): void {
+  release(id: number, error?: KiteError): void {
     const sink = this.streams.get(id)
     if (!this.functions.delete(id) && !this.streams.delete(id)) return
     sink?.end(error, true)
