@@ -1,5 +1,5 @@
 import { PassThrough } from 'node:stream'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, test, vi } from 'vitest'
 import { circuitFrame, Frame, frame, handshakeFrame, Op } from '../src/wire/frames.js'
 import { greeting } from '../src/wire/greeting.js'
 import { pack } from '../src/wire/packed.js'
@@ -70,9 +70,11 @@ describe('an end that ignores the limits is cut off', () => {
   })
 
   test('a flood during a slow handshake', async () => {
-    const raw = await rawSocket((await server({ auth: never })).url)
+    const auth = vi.fn(never)
+    const raw = await rawSocket((await server({ auth })).url)
     raw.socket.send(greeting({}, 0))
-    raw.socket.send(handshakeFrame(Frame.open, { auth: { type: 'any', key: '' } }))
+    raw.socket.send(handshakeFrame(Frame.open, { kite: { id: 'raw', name: 'raw' }, auth: { type: 'any', key: '' } }))
+    await until(() => expect(auth).toHaveBeenCalled())
     for (const _ of range(4)) raw.socket.send(Buffer.alloc(400_000))
     expect(await raw.closed).toBe(1009)
   })
