@@ -31,6 +31,7 @@ export function log(
   return (result, note = '') => {
     find('output', line).replaceChildren(result)
     find('small', line).textContent = note
+    line.classList.toggle('failed', note === 'failed')
   }
 }
 
