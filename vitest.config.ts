@@ -1,7 +1,16 @@
 import { fileURLToPath } from 'node:url'
 import { defineConfig } from 'vitest/config'
+import { BaseSequencer } from 'vitest/node'
 
 const entry = (name) => fileURLToPath(new URL(`src/entry/${name}.ts`, import.meta.url))
+
+/** Installing the package takes longest, so it starts first. With no earlier run to go by, vitest sorts by file size. */
+class InstallFirst extends BaseSequencer {
+  async sort(files) {
+    const installs = ({ moduleId }) => Number(moduleId.endsWith('/package.test.ts'))
+    return (await super.sort(files)).sort((a, b) => installs(b) - installs(a))
+  }
+}
 
 export default defineConfig({
   // Tests run the source. The processes and pages that they start run the build.
@@ -21,6 +30,7 @@ export default defineConfig({
     // The native WebRTC module crashes a pool of threads.
     pool: 'forks',
     maxWorkers: 2,
+    sequence: { sequencer: InstallFirst },
     execArgv: ['--expose-gc'],
     testTimeout: 30_000,
     hookTimeout: 60_000,
