@@ -50,6 +50,8 @@ async function bundle(entries, outfile, options) {
     outfile,
     write: false,
     bundle: true,
+    // A library may use one of those names for something that must keep it, such as `module.exports`.
+    packages: 'external',
     target: 'es2022',
     minify: true,
     sourcemap: 'external',
@@ -72,9 +74,18 @@ async function bundle(entries, outfile, options) {
   writeFileSync(`${outfile}.map`, map)
 }
 
-for (const entry of MODULES) await bundle([entry], `dist/browser/${entry}.js`, { format: 'esm', packages: 'external' })
+for (const entry of MODULES) await bundle([entry], `dist/browser/${entry}.js`, { format: 'esm' })
 await bundle(['browser'], 'dist/kitemesh.min.js', { globalName: 'kitemesh' })
-await bundle(['compat-browser', 'webrtc-browser'], 'dist/kitemesh.full.min.js', { globalName: 'kitemesh' })
+await bundle(['compat-browser', 'webrtc-browser'], 'build/full.js', { format: 'esm' })
+await build({
+  entryPoints: ['build/full.js'],
+  outfile: 'dist/kitemesh.full.min.js',
+  globalName: 'kitemesh',
+  bundle: true,
+  minify: true,
+  sourcemap: true,
+  target: 'es2022',
+})
 
 await build({
   entryPoints: ['src/entry/console.ts'],
