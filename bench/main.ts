@@ -22,6 +22,7 @@ const { step, clear } = progress(cases.flatMap(entrants).length * (pace.rounds +
 const outcomes: (Case & { results: Result[] })[] = []
 
 console.log(`${machine()}; median of ${pace.rounds} rounds of ${pace.round} ms\n`)
+if (values.quick) console.log('Quick mode: these rounds are too short to judge the targets by.\n')
 for (const test of cases) {
   const results = await race(test, entrants(test), pace, step)
   clear()
