@@ -26,10 +26,7 @@ const code = (node) => `\`${tidy(node.getText()).replaceAll('|', '\\|')}\``
 
 function exportsOf(entry) {
   const clauses = parse(`${entry}.d.ts`).statements.filter(ts.isExportDeclaration)
-  const names = clauses.flatMap((clause) =>
-    clause.exportClause.elements.map((each) => [each.name.text, clause.isTypeOnly]),
-  )
-  return names.map(([name]) => name).sort()
+  return clauses.flatMap((clause) => clause.exportClause.elements.map((each) => each.name.text)).sort()
 }
 
 /** A class of an entry point and the core class that it completes share a name, and so a section. */

@@ -1,6 +1,7 @@
 // The time of one lookup in the registry, by its size, and the memory of one record.
 import { randomUUID } from 'node:crypto'
 import { quantile } from './load.js'
+import { settledHeap } from './process.js'
 import { table, whole } from './report.js'
 
 // These are private, so they are loaded by their paths.
@@ -37,17 +38,12 @@ function microseconds(size: number): string[] {
 const rows = [1000, 100_000].map((size) => [size.toLocaleString('en'), ...microseconds(size)])
 console.log(table([['kites', ...Object.keys(QUERIES)], ...rows]))
 
-function heap(): number {
-  ;(globalThis.gc as () => void)()
-  return process.memoryUsage().heapUsed
-}
-
 /** What a router holds for each kite of another, decoded as it comes from NATS. */
-function bytesOfRecord(count: number): number {
+async function bytesOfRecord(count: number): Promise<number> {
   const registry = new Registry()
   const other = new FarRouter('other', undefined, undefined, registry)
   const methods = Array.from({ length: 10 }, (_, n) => `service.method${n}`)
-  const before = heap()
+  const before = await settledHeap()
   for (let n = 0; n < count; n++) {
     const username = `user-${n >> 2}`
     const info = {
@@ -63,9 +59,9 @@ function bytesOfRecord(count: number): number {
       unpack(pack({ info, identity: { username }, methods, listed: true, since: Date.now() })),
     ])
   }
-  const grown = heap() - before
+  const grown = (await settledHeap()) - before
   if (registry.find(new Selector({ name: 'shop' })).length !== count) throw new Error('The registry lacks records')
   return grown / count
 }
 
-console.log(`\nThe record of a kite on another router: ${whole(bytesOfRecord(100_000))} bytes of heap`)
+console.log(`\nThe record of a kite on another router: ${whole(await bytesOfRecord(100_000))} bytes of heap`)
