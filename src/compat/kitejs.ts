@@ -114,6 +114,7 @@ export class KiteJsKite<T> extends Kite<T> {
   #logger: unknown
   #expiry: Timer | undefined
 
+  /** @internal */
   constructor(given: string | KiteOptions | Channel, platform: KiteJsPlatform) {
     const options =
       given instanceof Channel ? {} : translate(typeof given === 'string' ? { url: given } : given, platform)
