@@ -1,10 +1,10 @@
 import type { ConnectionOptions, NatsConnection } from '@nats-io/transport-node'
-import { concat, readUint32 } from '../link/bytes.js'
+import { concat, randomHex, readUint32 } from '../link/bytes.js'
 import { HIGH_WATER } from '../link/link.js'
-import { after, atMost, backoff, noop, type Timer } from '../link/time.js'
+import { noop } from '../link/time.js'
 import type { Log } from '../peer/logger.js'
-import { randomId } from '../wire/description.js'
 import { frame, HEADER } from '../wire/frames.js'
+import { NatsKeeper } from './nats-keeper.js'
 
 /** `frames` are circuit frames, and `talk` is what routers say to each other. */
 export type Topic = 'frames' | 'talk'
@@ -19,9 +19,6 @@ export interface BusListener {
 /** The address of every router at once. */
 export const ALL = 'all'
 
-const MIN_RETRY = 50
-const MAX_RETRY = 500
-const CONNECT_TIMEOUT = 2000
 /** The largest message that is put together from pieces. */
 const MAX_MESSAGE = 32 * 1024 * 1024
 
@@ -30,12 +27,10 @@ const MAX_MESSAGE = 32 * 1024 * 1024
  * `kitemesh.<mesh>.<to>.<from>.<topic>`, and holds only hex digits and fixed words.
  */
 export class Bus {
-  readonly id = randomId().replaceAll('-', '')
+  readonly id = randomHex(16)
   readonly #prefix: string
   readonly #pieces = new Map<string, { number: number; size: number; parts: Uint8Array[] }>()
-  #connection: NatsConnection | undefined
-  #retry: Timer | undefined
-  #closed = false
+  readonly #nats: NatsKeeper
   #splitMessages = 0
   /** Bytes that the server has not confirmed. The client would buffer them without limit. */
   #unconfirmed = 0
@@ -43,64 +38,34 @@ export class Bus {
 
   constructor(
     mesh: string,
-    readonly options: ConnectionOptions,
+    options: ConnectionOptions,
     readonly listener: BusListener,
     readonly log: Log,
   ) {
     this.#prefix = `kitemesh.${Buffer.from(mesh, 'utf16le').toString('hex')}`
+    const subjects = [ALL, this.id].map((to) => `${this.#prefix}.${to}.*.*`)
+    const down = (): void => {
+      this.#pieces.clear()
+      this.#unconfirmed = 0
+      this.#confirming = false
+      listener.down()
+    }
+    const message = (subject: string, data: Uint8Array): void => this.#receive(subject, data)
+    this.#nats = new NatsKeeper(options, subjects, { message, up: () => listener.up(), down }, log)
   }
 
   get isUp(): boolean {
-    return !!this.#connection
+    return !!this.#nats.connection
   }
 
-  /** Connects, and again after every loss. Resolves when the first attempt is over, whatever its outcome. */
-  async connect(failures = 0): Promise<void> {
-    const again = (count: number): void => {
-      if (!this.#closed) this.#retry = after(backoff(count, MIN_RETRY, MAX_RETRY), () => void this.connect(count))
-    }
-    let connection: NatsConnection | undefined
-    try {
-      const { connect } = await import('@nats-io/transport-node')
-      // Its own reconnection gives up, cannot be stopped before the first success, and drops publishes silently.
-      connection = await connect({
-        timeout: CONNECT_TIMEOUT,
-        ...this.options,
-        reconnect: false,
-        waitOnFirstConnect: false,
-        noEcho: true,
-      })
-      for (const to of [ALL, this.id])
-        connection.subscribe(`${this.#prefix}.${to}.*.*`, {
-          callback: (error, message) =>
-            error
-              ? this.log('error', 'NATS refused a subscription', error)
-              : this.#receive(message.subject, message.data),
-        })
-      await atMost(CONNECT_TIMEOUT, connection.flush())
-      if (this.#closed) return await connection.close()
-    } catch (error) {
-      this.log(failures ? 'debug' : 'error', 'Cannot reach NATS, and will go on trying', error)
-      void connection?.close()
-      return again(failures + 1)
-    }
-    this.#connection = connection
-    this.#unconfirmed = 0
-    this.#confirming = false
-    this.listener.up()
-    void connection.closed().then((error) => {
-      if (this.#closed) return
-      this.#connection = undefined
-      this.#pieces.clear()
-      this.log('warning', 'Lost the connection to NATS', error ?? undefined)
-      this.listener.down()
-      again(0)
-    })
+  /** Resolves when the first attempt is over, whatever its outcome. */
+  connect(): Promise<void> {
+    return this.#nats.connect()
   }
 
   /** Returns false when NATS is behind, or away. */
   send(to: string, topic: Topic, bytes: Uint8Array): boolean {
-    const connection = this.#connection
+    const connection = this.#nats.connection
     if (!connection || connection.isClosed()) return false
     const subject = `${this.#prefix}.${to}.${this.id}.${topic}`
     const room = connection.info?.max_payload ?? HIGH_WATER
@@ -122,14 +87,8 @@ export class Bus {
     this.#pieces.delete(router)
   }
 
-  async close(): Promise<void> {
-    const connection = this.#connection
-    this.#closed = true
-    this.#connection = undefined
-    clearTimeout(this.#retry)
-    if (!connection) return
-    await atMost(MAX_RETRY, connection.flush())
-    await atMost(MAX_RETRY, connection.close())
+  close(): Promise<void> {
+    return this.#nats.close()
   }
 
   #confirm(connection: NatsConnection): void {
@@ -140,7 +99,7 @@ export class Bus {
       .flush()
       .catch(noop)
       .then(() => {
-        if (this.#connection !== connection) return
+        if (this.#nats.connection !== connection) return
         this.#confirming = false
         this.#unconfirmed -= sent
         this.#confirm(connection)
@@ -152,7 +111,7 @@ export class Bus {
     const [, from, topic, piece] = /\.([\da-f]{32})\.(frames|talk)(-piece)?$/.exec(subject) ?? []
     try {
       const whole = from && (piece ? this.#assemble(from, data) : data)
-      if (whole && this.#connection) this.listener.message(from, topic as Topic, whole)
+      if (whole && this.#nats.connection) this.listener.message(from, topic as Topic, whole)
     } catch (error) {
       this.log('warning', 'Ignored a message from NATS', error)
     }

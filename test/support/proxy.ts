@@ -34,6 +34,10 @@ export async function proxy(target) {
         for (const socket of [pair.client, pair.upstream]) socket.unpipe().resume()
       }
     },
+    /** Stops reading the present sockets, both ways. New sockets work. */
+    freeze() {
+      for (const { client, upstream } of pairs) for (const socket of [client, upstream]) socket.unpipe().pause()
+    },
     /** Stops reading what the listener sends. */
     stall() {
       for (const { upstream } of pairs) upstream.unpipe().pause()
