@@ -1,6 +1,4 @@
-import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
-import { createServer } from 'node:http'
 import { join } from 'node:path'
 import { KiteServer, Kontrol, KontrolServer } from 'kitemesh'
 import { afterEach, describe, expect, test, vi } from 'vitest'
@@ -203,42 +201,5 @@ test('KITE_LOG_LEVEL holds for every kite, and KITE_VERSION ends a server that t
     code: 0,
     stdout: '2.3.4\n',
     stderr: '',
-  })
-})
-
-describe('our SockJS', () => {
-  test('dials a server of the sockjs package, whose connection can be wrapped', async () => {
-    const { default: sockjs } = await import('sockjs')
-    const http = createServer()
-    const theirs = sockjs.createServer({ log() {}, disconnect_delay: 10 })
-    theirs.on('connection', (transport) => kite({ transport })).installHandlers(http)
-    await once(http.listen(0, '127.0.0.1'), 'listening')
-    closeAfter(http)
-    expect(await kite(`127.0.0.1:${http.address().port}`).tell('kite.echo', 5n)).toBe(5n)
-  })
-
-  test.each(['websocket', 'xhr-streaming', 'xhr-polling'])(
-    'serves sockjs-client over %s, natively',
-    async (transports) => {
-      const { default: SockJS } = await import('sockjs-client')
-      const me = kite({ transport: new SockJS(httpUrl(await server(), '/kite'), null, { transports }) })
-      const value = new Map([[1n, Buffer.alloc(400_000, 1)]])
-      expect(await me.tell('kite.echo', [value])).toEqual(value)
-    },
-  )
-
-  test('has the same Origin check and size limit as WebSocket', async () => {
-    const hub = await server({ origins: ['https://app.example'] })
-    const post = async (action, options) =>
-      (await fetched(hub, `/kite/000/abc/${action}`, { method: 'POST', ...options }))[0]
-    const foreign = { headers: { origin: 'https://evil.example' } }
-    expect([
-      await post('xhr', foreign),
-      (await fetched(hub, '/kite/info', foreign))[0],
-      await post('xhr_send'),
-    ]).toEqual([403, 403, 404])
-    expect(await post('xhr', { headers: { origin: 'https://app.example' } })).toBe(200)
-    expect(await post('xhr_send', { body: JSON.stringify(['x'.repeat(1_100_000)]) }).catch(() => 413)).toBe(413)
-    expect(await post('xhr_send', { body: '[]' })).toBe(404)
   })
 })

@@ -163,3 +163,14 @@ describe('a failure to connect names the address and the cause', () => {
     expect(await cause({ url: url.replace('ws', 'wss') })).toContain('does not speak TLS')
   })
 })
+
+test.skipIf(lacks('openssl')).each(['wss', 'tls'])(
+  'closing a %s listener drops sockets that never began TLS',
+  async (scheme) => {
+    const hub = await server({ tls: certificate() }, `${scheme}://127.0.0.1:0`)
+    const silent = connect(new URL(hub.url).port, '127.0.0.1').on('error', () => {})
+    closeAfter({ close: () => silent.destroy() })
+    await readyKite({ url: hub.url, tls: certificate(), autoReconnect: false })
+    await Promise.all([next(silent, 'close'), hub.close()])
+  },
+)

@@ -1,4 +1,4 @@
-import type { AddressInfo, ListenOptions, Server } from 'node:net'
+import type { AddressInfo, ListenOptions, Server, Socket } from 'node:net'
 import { noop } from '../src/link/time.js'
 
 /** Node's default of 511 drops connections when thousands of kites return to a restarted router. */
@@ -10,6 +10,15 @@ export function bind(server: Server, options: ListenOptions): Promise<void> {
     server.once('error', reject).on('error', noop)
     server.listen({ backlog: BACKLOG, ...options }, resolve)
   })
+}
+
+/** Returns what destroys the server's sockets. Those still in their TLS handshake are known to nothing else. */
+export function trackSockets(server: Server): () => void {
+  const sockets = new Set<Socket>()
+  server.on('connection', (socket) => sockets.add(socket.once('close', () => sockets.delete(socket))))
+  return () => {
+    for (const socket of sockets) socket.destroy()
+  }
 }
 
 /** The host of a URL as `net` wants it, without the brackets around an IPv6 address. */

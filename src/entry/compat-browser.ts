@@ -1,5 +1,6 @@
 // The browser entry with what the size budget leaves out: the kite dialect, SockJS, kite.js's names, and `demand`.
 import { ALL_WAYS, dialWays, type Way } from '../../transports/sockjs/dial.js'
+import { postByFetch } from '../../transports/sockjs/post-fetch.js'
 import { wrapSockJs } from '../../transports/sockjs/wrap.js'
 import { dialects } from '../compat/dialects.js'
 import { KiteJsKite, type KiteJsPlatform } from '../compat/kitejs.js'
@@ -17,7 +18,9 @@ export { KiteApi } from '../compat/kitejs.js'
 export * from './shared.js'
 
 // A page is not told why a socket did not open, so each failure is worth the next way.
-const dialling = (ways: readonly Way[]): Transport => ({ dial: (url) => dialWays(url, ways, openSocket, () => true) })
+const dialling = (ways: readonly Way[]): Transport => ({
+  dial: (url) => dialWays(url, ways, { openSocket, post: postByFetch, declined: () => true }),
+})
 
 const platform: KiteJsPlatform = {
   ...browserPlatform,

@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net'
 import { ALL_WAYS, dialWays, type Way } from '../../transports/sockjs/dial.js'
+import { postWith } from '../../transports/sockjs/post-node.js'
 import { LINES } from '../../transports/stream/lines.js'
 import { StreamLink } from '../../transports/stream/link.js'
 import { tcpTransport, tlsTransport, unixTransport } from '../../transports/stream/sockets.js'
@@ -12,12 +13,11 @@ import type { Transport } from '../link/transport.js'
 
 export const webTransport = (ways: readonly Way[]): Transport => ({
   dial: (url, options) =>
-    dialWays(
-      url,
-      ways,
-      (address) => dialWebSocket(address, options),
-      (error) => error instanceof UpgradeDeclined,
-    ),
+    dialWays(url, ways, {
+      openSocket: (address) => dialWebSocket(address, options),
+      post: postWith(options),
+      declined: (error) => error instanceof UpgradeDeclined,
+    }),
   listen: (url, site) => listenWebSocket(url, site as Site),
 })
 

@@ -1,6 +1,7 @@
+import { randomHex } from '../../src/link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../../src/link/link.js'
-import { FramedLink } from './frames.js'
-import { PollingClientLink } from './polling-client.js'
+import { ClosedByServer, FramedLink } from './frames.js'
+import { PollingClientLink, type Post } from './polling-client.js'
 import { TextOnlyLink } from './text-only.js'
 
 /** Tries several ways to one server in turn, until one of them brings a message. */
@@ -33,6 +34,8 @@ class FallbackLink implements Link {
         const sent = this.#sent
         const next = sent && this.worthAnotherWay(error) && this.ways.shift()
         this.#firstError ??= error
+        // A server that gave a reason has been reached.
+        if (error instanceof ClosedByServer) return receiver.close(error)
         if (!next) return receiver.close(sent ? this.#firstError : error)
         this.#link = next()
         if (this.#limit) this.limit(this.#limit)
@@ -64,22 +67,26 @@ export type Way = 'plain' | 'sockjs' | 'polling'
 /** Go kites and rope servers speak only SockJS, and nothing in their address says so. */
 export const ALL_WAYS: readonly Way[] = ['plain', 'sockjs', 'polling']
 
+/** What a platform dials with. */
+export interface Means {
+  openSocket(url: string): Link
+  post: Post
+  /** Whether this failure is worth trying the next way. */
+  declined(error: Error | undefined): boolean
+}
+
 /** Dials a `ws://` or `wss://` address in the first of these ways that works. */
-export function dialWays(
-  url: string,
-  ways: readonly Way[],
-  openSocket: (url: string) => Link,
-  declined: (error: Error | undefined) => boolean,
-): Link {
-  const session = (): string => {
-    const id = Array.from(crypto.getRandomValues(new Uint8Array(10)), (byte) => (byte + 256).toString(16).slice(1))
-    return `${url.replace(/\/*(\?.*)?$/, '')}/000/${id.join('')}`
+export function dialWays(url: string, ways: readonly Way[], { openSocket, post, declined }: Means): Link {
+  /** Gives the addresses of a new session, which keep the query. */
+  const session = (base: string): ((action: string) => string) => {
+    const id = randomHex(10)
+    return (action) => base.replace(/\/*(\?.*)?$/, (_, query = '') => `/000/${id}/${action}${query}`)
   }
   const sockjs = (inner: Link): Link => new TextOnlyLink(new FramedLink(inner, 'client'))
   const open: Record<Way, () => Link> = {
     plain: () => openSocket(url),
-    sockjs: () => sockjs(openSocket(`${session()}/websocket`)),
-    polling: () => sockjs(new PollingClientLink(session().replace(/^ws/, 'http'))),
+    sockjs: () => sockjs(openSocket(session(url)('websocket'))),
+    polling: () => sockjs(new PollingClientLink(session(url.replace(/^ws/, 'http')), post)),
   }
   return new FallbackLink(
     ways.map((way) => open[way]),

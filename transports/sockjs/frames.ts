@@ -12,6 +12,16 @@ export function parseMessages(json: string): string[] {
   throw new TypeError('A SockJS frame holds something other than strings')
 }
 
+/** The server ended the session with a close frame. */
+export class ClosedByServer extends Error {}
+
+/** Servers close a session normally with 1000 or 3000. */
+function readCloseFrame(json: string): Error | undefined {
+  const [code, reason] = JSON.parse(json)
+  if (code === 1000 || code === 3000) return undefined
+  return new ClosedByServer(`the server closed the session: ${JSON.stringify([code, reason]).slice(0, 300)}`)
+}
+
 /** SockJS's framing, over a WebSocket or over the requests of a polling client. */
 export class FramedLink implements Link {
   readonly name = 'sockjs'
@@ -26,7 +36,10 @@ export class FramedLink implements Link {
     const read = (frame: string): string[] => {
       if (this.side === 'server') return frame ? parseMessages(frame) : []
       if (frame[0] === 'a' || frame[0] === 'm') return parseMessages(frame.slice(1))
-      if (frame[0] === 'c') this.inner.close()
+      if (frame[0] === 'c') {
+        fault = readCloseFrame(frame.slice(1))
+        this.inner.close()
+      }
       return []
     }
     this.inner.start({

@@ -9,6 +9,13 @@ const MAX_COLLISIONS = 50
 /** Small messages share a request up to this size. */
 const MAX_BODY = 64 * 1024
 
+/** Makes one POST request, and resolves when the head of its response has come. */
+export type Post = (
+  url: string,
+  body: string | undefined,
+  signal: AbortSignal,
+) => Promise<{ status: number; chunks: AsyncIterable<Uint8Array> }>
+
 /** SockJS's xhr-polling, as a client. It takes and gives SockJS frames, so it goes under a `FramedLink`. */
 export class PollingClientLink implements Link {
   readonly name = 'sockjs'
@@ -20,7 +27,10 @@ export class PollingClientLink implements Link {
   #limit = 2 * MAX_LINK_MESSAGE
   #cancelDestroy: (() => void) | undefined
 
-  constructor(readonly session: string) {}
+  constructor(
+    readonly urlOf: (action: string) => string,
+    readonly post: Post,
+  ) {}
 
   start(receiver: LinkReceiver): void {
     this.#receiver = receiver
@@ -49,17 +59,12 @@ export class PollingClientLink implements Link {
   }
 
   async #request(action: string, body?: string): Promise<string> {
-    const response = await fetch(`${this.session}/${action}`, {
-      method: 'POST',
-      body,
-      signal: this.#stop.signal,
-      redirect: 'error',
-    })
-    if (!response.ok) throw new Error(`the server answered HTTP ${response.status}`)
-    const reader = response.body?.pipeThrough(new TextDecoderStream()).getReader()
+    const { status, chunks } = await this.post(this.urlOf(action), body, this.#stop.signal)
+    if (status >= 300) throw new Error(`the server answered HTTP ${status}`)
+    const decoder = new TextDecoder()
     let text = ''
-    for (let step = await reader?.read(); step && !step.done; step = await reader?.read()) {
-      text += step.value
+    for await (const chunk of chunks) {
+      text += decoder.decode(chunk, { stream: true })
       if (text.length > this.#limit + HIGH_WATER) throw new Error('a message is over the size limit')
     }
     return text

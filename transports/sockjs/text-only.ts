@@ -1,13 +1,8 @@
-import { NodeBuffer, toBytes } from '../../src/link/bytes.js'
+import { NodeBuffer, toBase64, toBytes } from '../../src/link/bytes.js'
 import { type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../../src/link/link.js'
 
 /** Starts a message that is base64. No JSON starts with it. */
 const BINARY = '='
-
-function toBase64(bytes: Uint8Array): string {
-  if (NodeBuffer) return NodeBuffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString('base64')
-  return btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(''))
-}
 
 function fromBase64(text: string): Uint8Array {
   if (NodeBuffer) return NodeBuffer.from(text, 'base64')

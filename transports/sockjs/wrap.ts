@@ -7,9 +7,18 @@ import { TextOnlyLink } from './text-only.js'
 interface ServerConnection {
   readyState: number
   remoteAddress: string
-  on(event: string, handler: (text: string) => void): void
+  on(event: string, handler: (message: unknown) => void): void
   write(text: unknown): void
   close(): void
+}
+
+/** Both packages pass on any JSON value as a message. Empty text is malformed in every dialect, and ends the link. */
+const textOf = (message: unknown): string => (typeof message === 'string' ? message : '')
+
+function clientSocketLink(socket: WebSocket): Link {
+  // Its events are plain objects, and this listener comes before the link's.
+  socket.addEventListener('message', (event) => Object.assign(event, { data: textOf(event.data) }))
+  return new StandardWebSocketLink(socket)
 }
 
 function serverConnectionLink(connection: ServerConnection): Link {
@@ -17,7 +26,7 @@ function serverConnectionLink(connection: ServerConnection): Link {
   return {
     name: 'sockjs',
     start(receiver) {
-      connection.on('data', (text) => receiver.message(text))
+      connection.on('data', (message) => receiver.message(textOf(message)))
       connection.on('close', () => queueMicrotask(() => receiver.close()))
     },
     // The package does not say when it is full. A native session's window still bounds what waits in it.
@@ -31,8 +40,7 @@ function serverConnectionLink(connection: ServerConnection): Link {
 
 /** Makes a link of a socket of the `sockjs-client` or `sockjs` package. Gives nothing for anything else. */
 export function wrapSockJs(transport: object): Link | undefined {
-  if ('_transportsWhitelist' in transport)
-    return new TextOnlyLink(new StandardWebSocketLink(transport as unknown as WebSocket))
+  if ('_transportsWhitelist' in transport) return new TextOnlyLink(clientSocketLink(transport as unknown as WebSocket))
   if (!('_session' in transport && 'prefix' in transport)) return undefined
   const connection = transport as unknown as ServerConnection
   return new TextOnlyLink(serverConnectionLink(connection), connection.remoteAddress)

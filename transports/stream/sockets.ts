@@ -4,7 +4,7 @@ import * as tls from 'node:tls'
 import type { Link } from '../../src/link/link.js'
 import { noop } from '../../src/link/time.js'
 import type { Listening, ListenOptions, Transport } from '../../src/link/transport.js'
-import { bind, boundUrl, hostOf } from '../bind.js'
+import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
 import { StreamLink } from './link.js'
 
 type ToLink = (socket: net.Socket) => Link
@@ -22,16 +22,12 @@ function endpoint(address: string): { host: string; port: number; scheme: string
 
 async function listenOnPort(server: net.Server, address: string): Promise<Listening> {
   const { host, port, scheme } = endpoint(address)
-  // Sockets that are still in their TLS handshake are nobody's links yet.
-  const sockets = new Set<net.Socket>()
-  server.on('connection', (socket) => sockets.add(socket.once('close', () => sockets.delete(socket))))
+  const destroy = trackSockets(server)
   await bind(server, { host, port })
   return {
     url: boundUrl(scheme, server, host),
     close: () => void server.close(),
-    destroy() {
-      for (const socket of sockets) socket.destroy()
-    },
+    destroy,
   }
 }
 

@@ -7,7 +7,7 @@ import { MAX_LINK_MESSAGE } from '../../src/link/link.js'
 import type { Page, Site } from '../../src/link/site.js'
 import { noop } from '../../src/link/time.js'
 import type { Listening } from '../../src/link/transport.js'
-import { bind, boundUrl, hostOf } from '../bind.js'
+import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
 import { acceptSockJsSocket, isSockJsSocket, SockJsPages } from '../sockjs/server.js'
 import { NodeWebSocketLink } from './node.js'
 
@@ -87,7 +87,7 @@ class Mount {
     const path = this.#pathOf(request)
     if (path === undefined) return false
     const sockjs = this.#servesSockJs(path) && isSockJsSocket(path)
-    if (this.shared && !sockjs && !/^(\/kite)?\/?$/.test(path)) return false
+    if (this.shared && !sockjs && !/^(\/kite(\/websocket)?)?\/?$/.test(path)) return false
     const refusal = this.#refusal(request)
     if (refusal) refuseUpgrade(socket, 403, refusal)
     else
@@ -130,11 +130,12 @@ export async function listenWebSocket(address: string, site: Site): Promise<List
   if (secure && !site.tls) throw new TypeError('Listening on wss:// needs the option tls: { cert, key }')
   const server = secure ? createSecureServer({ ...site.tls }, notFound) : createServer(notFound)
   const mount = new Mount(server, url.pathname, site, false)
+  const destroy = secure ? trackSockets(server) : () => server.closeAllConnections()
   await bind(server, { host: hostOf(url), port: Number(url.port || (secure ? 443 : 80)) })
   return {
     url: boundUrl(secure ? 'wss' : 'ws', server, hostOf(url)) + mount.prefix,
     close: () => void server.close(),
-    destroy: () => server.closeAllConnections(),
+    destroy,
   }
 }
 
