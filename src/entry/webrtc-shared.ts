@@ -22,7 +22,13 @@ export function webrtcWith(Peer: unknown, { iceServers = [], connectTimeout = 10
       const peer = new (Peer as new (settings: object) => SimplePeer)(settings)
       peer.on('signal', signal)
       peer.on('connect', connected)
-      return { link: simplePeerLink(peer), signal: (data) => peer.destroyed || peer.signal(data) }
+      return {
+        link: simplePeerLink(peer),
+        // simple-peer would also obey requests to renegotiate and to add media.
+        signal({ type, sdp, candidate }: Record<string, unknown>) {
+          if (!peer.destroyed && (sdp || candidate)) peer.signal({ type, sdp, candidate })
+        },
+      }
     },
     connectTimeout,
   )

@@ -8,7 +8,7 @@ import { Trunk } from '../session/trunk.js'
 export interface Direct {
   readonly link: Link
   /** Takes what the other end's `signal` gave. May throw. */
-  signal(data: unknown): void
+  signal(data: Record<string, unknown>): void
 }
 
 /** Makes direct connections. May throw. */
@@ -23,6 +23,9 @@ export interface AttemptListener {
 
 /** Sessions on one direct connection: one each way, and room for those that are being replaced. */
 const MAX_CIRCUITS = 64
+/** What the other end may signal in one attempt: a description, and its candidates. simple-peer would keep any number. */
+const MAX_SIGNALS = 256
+const MAX_SIGNAL_LENGTH = 64 * 1024
 
 /** A direct connection from its first signal to its end, and the circuits on it. */
 export class Attempt {
@@ -31,6 +34,7 @@ export class Attempt {
   readonly #direct: Direct
   readonly #listener: AttemptListener
   readonly #timer: Timer
+  #signals = 0
 
   constructor(connector: Connector, initiator: boolean, timeout: number, listener: AttemptListener) {
     this.#listener = listener
@@ -57,8 +61,10 @@ export class Attempt {
     trunk.start({ message: noop, drain: noop, close: (error) => this.fail(error ?? new Error('the channel closed')) })
   }
 
-  signal(data: unknown): void {
+  signal(data: Record<string, unknown>): void {
     try {
+      if (++this.#signals > MAX_SIGNALS) throw new Error('it sent too many signals')
+      if (JSON.stringify(data).length > MAX_SIGNAL_LENGTH) throw new Error('it sent too large a signal')
       if (this.state !== 'over') this.#direct.signal(data)
     } catch (error) {
       this.fail(error)

@@ -1,6 +1,6 @@
 import { once } from 'node:events'
 import SimplePeer from 'simple-peer'
-import { describe } from 'vitest'
+import { describe, expect, test } from 'vitest'
 import { nodePlatform } from '../../src/entry/node-platform.js'
 import { conforms } from '../support/conforms.js'
 import { native, watchedWrtc } from '../support/webrtc.js'
@@ -38,4 +38,17 @@ describe.skipIf(!native)('an RTCDataChannel', () =>
       dispose: () => [first.close(), second.close()],
     }
   }),
+)
+
+test.skipIf(!native).each([{ ordered: false }, { maxRetransmits: 0 }, { maxPacketLifeTime: 100 }])(
+  'a channel with %j would corrupt the stream, and is refused',
+  async (channelConfig) => {
+    const wrtc = watchedWrtc()
+    const connection = new wrtc.RTCPeerConnection({ iceServers: [] })
+    const peer = new SimplePeer({ wrtc, config: { iceServers: [] }, channelConfig, initiator: true })
+    for (const transport of [connection.createDataChannel('kite', channelConfig), peer])
+      expect(() => nodePlatform.wrap(transport)).toThrow('ordered and reliable')
+    connection.close()
+    peer.destroy()
+  },
 )

@@ -1,6 +1,7 @@
 import { method } from 'kitemesh'
 import { webrtc } from 'kitemesh/webrtc'
 import { describe, expect, test, vi } from 'vitest'
+import { Conversation } from '../../src/peer/conversation.js'
 import { confine, ISOLATED } from '../support/loopback-ice.mjs'
 import { kite, next, range, readyKite, router, until } from '../support/mesh.js'
 import { runScript } from '../support/process.js'
@@ -61,6 +62,22 @@ describe.skipIf(!native)('the upgrade', () => {
       [3, 1],
       [3, 1],
     ])
+  })
+
+  test('the other kite can ask for no media, and its signals are capped', async () => {
+    const lines = []
+    const { a, b, wrtcs } = await twoKites({ logger: (_, line) => lines.push(line) })
+    const sent = vi.spyOn(Conversation.prototype, 'notify')
+    await a.peer('b').tell('kite.ping')
+    await over('webrtc', a, b)
+    const { upgrade } = sent.mock.calls.map(([notice]) => notice).find((notice) => notice.upgrade?.signal)
+    const signal = (signal) => b.connections[0].kite.way.notify({ upgrade: { ...upgrade, signal } })
+    signal({ type: 'transceiverRequest', transceiverRequest: { kind: 'audio' } })
+    await b.connections[0].kite.tell('kite.ping')
+    expect(wrtcs[0].made[0].getTransceivers()).toEqual([])
+    for (const _ of range(300)) signal({ type: 'renegotiate', renegotiate: true })
+    await until(() => expect(lines).toContain('No direct connection to kite: it sent too many signals'))
+    expect(await a.peer('b').tell('kite.ping')).toBe('pong')
   })
 
   test('a silent channel is noticed by the heartbeat, and its calls finish over the relay', async () => {

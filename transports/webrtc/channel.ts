@@ -8,10 +8,21 @@ import { PacedLink } from '../paced.js'
  */
 const PACE = { name: 'webrtc', chunk: 16 * 1024, window: 128 * 1024 }
 
+type Reliability = Partial<Pick<RTCDataChannel, 'ordered' | 'maxRetransmits' | 'maxPacketLifeTime'>>
+
+/** Where a browser says null for no limit, wrtc says this. */
+const NO_LIMIT = 65_535
+
+function checkReliable({ ordered, maxRetransmits, maxPacketLifeTime }: Reliability = {}): void {
+  if (ordered === false || Math.min(maxRetransmits ?? NO_LIMIT, maxPacketLifeTime ?? NO_LIMIT) < NO_LIMIT)
+    throw new TypeError('A data channel must be ordered and reliable')
+}
+
 /** @foreign What we use of a simple-peer. */
 export interface SimplePeer {
   readonly connected: boolean
   readonly destroyed: boolean
+  readonly channelConfig?: Reliability
   on(event: string, handler: (value: never) => void): unknown
   signal(data: unknown): void
   send(bytes: Uint8Array): void
@@ -20,6 +31,7 @@ export interface SimplePeer {
 
 export function simplePeerLink(peer: SimplePeer): Link {
   if (peer.destroyed) throw alreadyClosed('simple-peer')
+  checkReliable(peer.channelConfig)
   return new PacedLink({
     ...PACE,
     listen(received, opened, closed) {
@@ -37,7 +49,7 @@ export function simplePeerLink(peer: SimplePeer): Link {
 
 export function dataChannelLink(channel: RTCDataChannel): Link {
   if (channel.readyState.startsWith('clos')) throw alreadyClosed('RTCDataChannel')
-  if (channel.ordered === false) throw new TypeError('A data channel must be ordered and reliable to be a transport')
+  checkReliable(channel)
   return new PacedLink({
     ...PACE,
     listen(received, opened, closed) {
