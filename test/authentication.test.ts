@@ -222,6 +222,18 @@ describe('key files', () => {
     expect(() => readKiteKey(path)).toThrow('signature does not match')
   })
 
+  test('a kite.key loads under either algorithm that a listener accepts', async () => {
+    const path = join(scratchFolder(), 'kite.key')
+    writeFileSync(path, await sign({ kontrolKey: keys.publicKey }, { alg: 'RS512' }))
+    await readyKite({ url: (await server(math)).url, auth: readKiteKey(path).credentials })
+  })
+
+  test.each([-1, Number.NaN, '1h', Infinity])('the time %s is refused where it is given', async (time) => {
+    expect(() => new KiteServer({ auth: { publicKey: keys.publicKey, leeway: time } })).toThrow('leeway must be')
+    expect(() => new Router({ keys, tokenTtl: time })).toThrow('tokenTtl must be')
+    expect((await failure(new Router({ keys }).issueToken('ada', { ttl: time }))).message).toContain('ttl must be')
+  })
+
   test('a private key is written with mode 0600, and never overwritten', async () => {
     const folder = join(scratchFolder(), 'keys')
     const { privateKey } = await generateKeys(folder)

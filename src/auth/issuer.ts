@@ -24,6 +24,12 @@ function audienceOf({ username, environment, name }: Pick<KiteInfo, 'username' |
   )
 }
 
+/** A token always expires. What should not is a kite.key. */
+export function checkTtl(name: string, ttl: number): number {
+  if (Number.isFinite(ttl) && ttl > 0) return ttl
+  throw new TypeError(`${name} must be a finite number of milliseconds, above 0`)
+}
+
 /** Signs tokens and kite.key files in the form that Go kite reads. */
 export class Issuer {
   readonly publicKey: string
@@ -44,7 +50,7 @@ export class Issuer {
     return this.#sign(username, {
       aud: audienceOf(target),
       nbf: now - BACKDATE,
-      exp: Math.ceil((Date.now() + ttl) / 1000),
+      exp: Math.ceil((Date.now() + checkTtl('ttl', ttl)) / 1000),
     })
   }
 

@@ -39,7 +39,8 @@ export function readKiteKey(path = kiteKeyPath()): { credentials: Credentials; c
   // Constructors cannot wait, and jose verifies only asynchronously.
   const cut = key.lastIndexOf('.')
   const publicKey = loadPublicKey(claims.kontrolKey, `The kontrolKey in ${path}`)
-  if (!verify('sha256', Buffer.from(key.slice(0, cut)), publicKey, Buffer.from(key.slice(cut + 1), 'base64url')))
+  const [signed, signature] = [Buffer.from(key.slice(0, cut)), Buffer.from(key.slice(cut + 1), 'base64url')]
+  if (!['sha256', 'sha512'].some((hash) => verify(hash, signed, publicKey, signature)))
     throw new TypeError(`${path} is damaged: its signature does not match`)
   return { credentials: { type: 'kiteKey', key }, claims }
 }

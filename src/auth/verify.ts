@@ -48,6 +48,8 @@ export function verifierFor(trusted: true | TrustedKey, audience: KiteInfo): Ver
     leeway = DEFAULT_LEEWAY,
   } = local ? { publicKey: local.kontrolKey, issuer: local.iss } : (trusted as TrustedKey)
   if (!pem) throw new TypeError('Credentials are demanded with true, { publicKey }, or a function')
+  if (!(Number.isFinite(leeway) && leeway >= 0))
+    throw new TypeError('leeway must be a number of milliseconds, 0 or more')
   const publicKey = loadPublicKey(pem)
 
   return async ({ type, key }) => {

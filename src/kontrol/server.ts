@@ -1,11 +1,10 @@
-import { Issuer, type KeyPair } from '../auth/issuer.js'
+import { checkTtl, Issuer, type KeyPair } from '../auth/issuer.js'
 import { readKeys } from '../auth/key-files.js'
 import { DEFAULT_ISSUER } from '../auth/verify.js'
 import { toSockJsUrl } from '../link/address.js'
 import type { Channel } from '../peer/channel.js'
 import type { Stats } from '../peer/host.js'
 import { collect } from '../peer/methods/collect.js'
-import { duration } from '../peer/options.js'
 import { Listener, type ListenerOptions, type ServerPlatform } from '../server/listener.js'
 import type { KiteInfo } from '../wire/description.js'
 import { Access, type Authorize } from './access.js'
@@ -61,7 +60,7 @@ export class KontrolServer extends Listener {
     const access = new Access(!!this.guard, options.authorize, host.log)
     const roll = new Roll(registry, access, role === 'router')
     const watchers = new Watchers(registry, host.limits.circuits)
-    const tokens = issuer && new Tokens(issuer, duration('tokenTtl', options.tokenTtl, 3_600_000))
+    const tokens = issuer && new Tokens(issuer, checkTtl('tokenTtl', options.tokenTtl ?? 3_600_000))
     const offer = (methods: object): void => host.service.add(collect(methods, 'plain'), true)
     this.#tokens = tokens
     this.books = { registry, access, roll, watchers, token: tokens && ((asker, target) => tokens.issue(asker, target)) }
