@@ -127,6 +127,13 @@ describe.each([
     expect(work.mock.calls).toEqual([[0], ['later']])
   })
 
+  test('a rate may be infinite, and one that no timer or queue can keep is refused', async () => {
+    const { to, callee } = await connect(limited({ rate: Infinity }, () => 1))
+    expect(await to.remote.work()).toBe(1)
+    for (const rate of [null, '2', { limit: 1, interval: 2 ** 31 }, { limit: 1, interval: Infinity }])
+      expect(() => callee.expose({ other: method({ rate }, () => {}) })).toThrow('concurrency and rate')
+  })
+
   test('rate holds calls back until the next interval', async () => {
     const { to } = await connect(limited({ rate: { limit: 2, interval: 150 } }, () => Date.now()))
     const times = await Promise.all(range(5).map(() => to.remote.work()))

@@ -1,4 +1,4 @@
-import { isRecord, type KiteError, refusal } from '../wire/error.js'
+import { closedHere, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { isStream } from '../wire/extensions.js'
 import { type Limits, notReading, tooMany } from '../wire/limits.js'
 import type { Exports } from './exports.js'
@@ -109,8 +109,7 @@ export class Incoming implements Responder {
     if (invocation.state !== 'open') return
     this.running.add(invocation)
     if (invocation.id) this.#byId.set(invocation.id, invocation)
-    if (this.sender.session.state === 'ended' && invocation.id)
-      invocation.abandon(refusal('disconnect', 'The connection was closed'))
+    if (this.sender.session.state === 'ended' && invocation.id) invocation.abandon(closedHere())
   }
 
   /** Forgets the invocation, and says whether anyone waits for its answer. */

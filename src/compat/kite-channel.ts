@@ -4,7 +4,7 @@ import { after, type Timer } from '../link/time.js'
 import { present } from '../peer/credentials.js'
 import { Heartbeat } from '../session/heartbeat.js'
 import { type Credentials, type Identity, sameHolder, toCredentials, toInfo } from '../wire/description.js'
-import { isRecord, type KiteError, refusal } from '../wire/error.js'
+import { closedHere, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { expiryOf } from '../wire/jwt.js'
 import { fromOldError, toOldError } from './errors.js'
 import type { DnodeMessage } from './json.js'
@@ -184,7 +184,7 @@ export class KiteChannel extends OldChannel {
 
   #start(invocation: Invocation, authenticated: boolean): void {
     if (authenticated) this.#authenticated.add(invocation)
-    if (this.state === 'ended') invocation.refuse(refusal('disconnect', 'The connection was closed'))
+    if (this.state === 'ended') invocation.refuse(closedHere())
     else this.dispatch(invocation)
   }
 

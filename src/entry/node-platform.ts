@@ -56,7 +56,7 @@ export const nodePlatform: Omit<ServerPlatform & KiteJsPlatform, 'kite'> = {
   logLevel: logLevelSetting,
   wrap: (transport) => wrapSockJs(transport) ?? wrap(transport),
   pair: memoryPair,
-  queue: (limits) => new PQueue({ ...limits, strict: limits.interval !== undefined }),
+  queue: (limits) => new PQueue({ ...limits, strict: limits.intervalCap < Infinity }),
   attach: (server, path, site) => attachWebSocket(server as Server, path, site),
   hostMethods,
   guard: (demand, audience) => new Guard(typeof demand === 'function' ? demand : verifierFor(demand, audience)),

@@ -2,7 +2,7 @@ import { release } from '../calls/imports.js'
 import type { Channel } from '../peer/channel.js'
 import type { HostObserver } from '../peer/host.js'
 import { randomId } from '../wire/description.js'
-import { type KiteError, refusal } from '../wire/error.js'
+import { closedHere, type KiteError, refusal } from '../wire/error.js'
 import type { Entry, Registry, Selector } from './registry.js'
 
 /** Gives an entry as this asker may see it, or nothing. */
@@ -91,7 +91,7 @@ export class Watchers implements HostObserver {
     handler: Handler,
   ): Promise<{ kites: object[]; watcherID: string }> {
     const watchers = this.#byChannel.get(channel) ?? new Map<string, Watcher>()
-    if (channel.state === 'ended') throw refusal('disconnect', 'The connection was closed')
+    if (channel.state === 'ended') throw closedHere()
     if (watchers.size >= this.limit)
       throw refusal('requestLimitError', `${this.limit} watchers are open (limits.circuits)`)
     const watcher = new Watcher(channel, this.registry, selector, show, handler)

@@ -1,7 +1,7 @@
 import type { Invocation } from '../calls/invocation.js'
 import type { Request } from '../calls/request.js'
 import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
-import { type KiteError, refusal } from '../wire/error.js'
+import type { KiteError } from '../wire/error.js'
 import { Connection } from './connection.js'
 import type { Guard } from './guard.js'
 import type { Host } from './host.js'
@@ -38,8 +38,6 @@ export interface NoticeListener {
   notice(notice: Record<string, unknown>): void
   stop(): void
 }
-
-export const closedHere = (): KiteError => refusal('disconnect', 'The connection was closed')
 
 /** A conversation with one other kite, in whichever dialect. `Connection` is its public face. */
 export abstract class Channel {

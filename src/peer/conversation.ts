@@ -4,9 +4,9 @@ import type { Link } from '../link/link.js'
 import { Session, type SessionListener } from '../session/session.js'
 import { Trunk } from '../session/trunk.js'
 import { type KiteInfo, toMethodNames } from '../wire/description.js'
-import type { KiteError } from '../wire/error.js'
+import { closedHere, type KiteError } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
-import { Channel, closedHere, type NoticeListener, noUsage, type Usage } from './channel.js'
+import { Channel, type NoticeListener, noUsage, type Usage } from './channel.js'
 import type { Host } from './host.js'
 
 /** What the two ends of a session agreed on. */

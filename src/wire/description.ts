@@ -1,3 +1,4 @@
+import { randomHex } from '../link/bytes.js'
 import { isRecord, refusal } from './error.js'
 
 /** What a kite says about itself. Only `ctx.identity` is verified. */
@@ -77,7 +78,4 @@ export function toIdentity(identity: unknown, expiresIn: unknown): Identity | un
 export const sameHolder = (a?: Identity, b?: Identity): boolean => !a === !b && a?.username === b?.username
 
 /** 128 random bits, shaped like a UUID. `crypto.randomUUID` is missing on pages served over plain HTTP. */
-export function randomId(): string {
-  const hex = Array.from(crypto.getRandomValues(new Uint8Array(16)), (byte) => (byte + 256).toString(16).slice(1))
-  return [0, 4, 6, 8, 10].map((from, i) => hex.slice(from, [4, 6, 8, 10, 16][i]).join('')).join('-')
-}
+export const randomId = (): string => [4, 2, 2, 2, 6].map(randomHex).join('-')

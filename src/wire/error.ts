@@ -63,6 +63,8 @@ export class KiteError extends Error {
 export const refusal = (type: KiteErrorType, message: string, cause?: unknown): KiteError =>
   new KiteError(message, { type, mayHaveRun: false, cause })
 
+export const closedHere = (): KiteError => refusal('disconnect', 'The connection was closed')
+
 export const isRecord = (value: unknown): value is Record<string, unknown> =>
   typeof value === 'object' && value !== null && !Array.isArray(value)
 

@@ -1,11 +1,5 @@
+import { toBase64 } from '../link/bytes.js'
 import { isStream } from './extensions.js'
-
-function toBase64(view: ArrayBufferView): string {
-  const bytes = new Uint8Array(view.buffer, view.byteOffset, view.byteLength)
-  let binary = ''
-  for (let at = 0; at < bytes.length; at += 8192) binary += String.fromCharCode(...bytes.subarray(at, at + 8192))
-  return btoa(binary)
-}
 
 function replace(this: Record<string, unknown>, key: string, converted: unknown): unknown {
   // The original, because a Buffer has already made a list of numbers of itself.
@@ -13,8 +7,9 @@ function replace(this: Record<string, unknown>, key: string, converted: unknown)
   if (typeof value === 'bigint' || (typeof value === 'number' && !Number.isFinite(value))) return String(value)
   if (typeof value === 'function') return '[Function]'
   if (typeof value !== 'object' || value === null) return value
-  if (value instanceof Uint8Array || value instanceof DataView) return toBase64(value)
-  if (value instanceof ArrayBuffer) return toBase64(new DataView(value))
+  if (value instanceof Uint8Array || value instanceof DataView)
+    return toBase64(new Uint8Array(value.buffer, value.byteOffset, value.byteLength))
+  if (value instanceof ArrayBuffer) return toBase64(new Uint8Array(value))
   if (value instanceof Map || value instanceof Set || ArrayBuffer.isView(value))
     return [...(value as Iterable<unknown>)]
   if (value instanceof Error) return { ...value, name: value.name, message: value.message }

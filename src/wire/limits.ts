@@ -34,7 +34,7 @@ export const DEFAULT_LIMITS: Limits = {
   handshakeTimeout: 10_000,
 }
 
-const isLimit = (value: unknown): value is number => typeof value === 'number' && value >= 1
+export const isLimit = (value: unknown): value is number => typeof value === 'number' && value >= 1
 
 export function resolveLimits(given?: Partial<Limits>): Limits {
   if (!given) return DEFAULT_LIMITS

@@ -2,6 +2,7 @@ import { answerWith, type Invocation } from '../../calls/invocation.js'
 import { toMethodNames } from '../../wire/description.js'
 import { refusal } from '../../wire/error.js'
 import type { Channel } from '../channel.js'
+import { NO_CREDENTIALS } from '../guard.js'
 import type { Host } from '../host.js'
 import type { Offer } from './collect.js'
 import { CallContext } from './context.js'
@@ -92,7 +93,7 @@ export class Service {
     const entry = this.find(invocation.method)
     const auth = entry?.spec.auth
     if ((auth === true || (auth !== false && channel.guard)) && !channel.identityOf(invocation))
-      invocation.refuse(refusal('authenticationError', 'No authentication information is provided'))
+      invocation.refuse(refusal('authenticationError', NO_CREDENTIALS))
     else if (!entry)
       invocation.refuse(refusal('methodNotFound', `Method not found: ${invocation.method.slice(0, 256)}`))
     else if (channel.host.state !== 'running' && !entry.builtin)

@@ -2,7 +2,7 @@ import { after, type Timer } from '../../link/time.js'
 import type { QueueLimits, TaskQueue } from './throttle.js'
 
 /** The part of p-queue that a throttle uses, for browsers, where p-queue would take a seventh of the size budget. */
-export function smallQueue({ concurrency, intervalCap = Infinity, interval = 0 }: QueueLimits): TaskQueue {
+export function smallQueue({ concurrency, intervalCap, interval }: QueueLimits): TaskQueue {
   const waiting = new Set<() => void>()
   /** When the tasks of the last interval started. */
   const starts: number[] = []
@@ -18,7 +18,7 @@ export function smallQueue({ concurrency, intervalCap = Infinity, interval = 0 }
         timer = after((starts[0] as number) + interval - now, advance)
         return
       }
-      starts.push(now)
+      if (intervalCap < Infinity) starts.push(now)
       waiting.delete(start)
       running++
       start()

@@ -1,13 +1,13 @@
 import type { Invocation } from '../../calls/invocation.js'
-import { type Limits, overLimit } from '../../wire/limits.js'
-import { closedHere } from '../channel.js'
+import { closedHere } from '../../wire/error.js'
+import { isLimit, type Limits, overLimit } from '../../wire/limits.js'
 import type { LoadOptions } from './method.js'
 
 /** @foreign In p-queue's terms. */
 export interface QueueLimits {
   concurrency: number
-  intervalCap?: number
-  interval?: number
+  intervalCap: number
+  interval: number
 }
 
 /** @foreign What a throttle needs of p-queue. */
@@ -25,11 +25,18 @@ export function toThrottle(
   makeQueue: MakeQueue,
 ): Throttle | undefined {
   if (concurrency === undefined && rate === undefined) return undefined
-  const { limit, interval } = typeof rate === 'object' ? rate : { limit: rate, interval: 1000 }
-  if (!((concurrency ?? 1) >= 1) || (rate !== undefined && !(Number(limit) >= 1 && interval > 0)))
-    throw new TypeError('concurrency and rate must be 1 or more. For a slower rate give { limit, interval }')
+  const { limit = rate, interval = 1000 }: Record<string, unknown> = Object(rate)
+  // p-queue would give a longer interval to a timer, which then fires at once.
+  if (
+    !isLimit(concurrency ?? 1) ||
+    !isLimit(rate === undefined ? 1 : limit) ||
+    !(isLimit(interval) && interval < 2 ** 31)
+  )
+    throw new TypeError(
+      'concurrency and rate must be 1 or more. For a slower rate give { limit, interval }, of up to 24 days',
+    )
   return new Throttle(
-    makeQueue({ concurrency: concurrency ?? Infinity, ...(limit && { intervalCap: limit, interval }) }),
+    makeQueue({ concurrency: concurrency ?? Infinity, intervalCap: isLimit(limit) ? limit : Infinity, interval }),
     limits,
   )
 }
@@ -49,8 +56,9 @@ export class Throttle {
 
   /** Runs the task in its turn. Rejects if the queue is full, or the call is abandoned while it waits. */
   async run(invocation: Invocation, task: () => Promise<void>): Promise<void> {
-    if (this.#queue.size >= this.#limits.queuedCalls || this.#bytes >= this.#limits.replayBytes)
-      throw overLimit('queuedCalls', `Too many calls are waiting: "${invocation.method}" is busy`)
+    const { queuedCalls, replayBytes } = this.#limits
+    const full = this.#queue.size >= queuedCalls ? 'queuedCalls' : this.#bytes >= replayBytes && 'replayBytes'
+    if (full) throw overLimit(full, `Too many calls are waiting: "${invocation.method}" is busy`)
     // p-queue frees the slot of an aborted task while its work goes on, so only a waiting task is ever aborted.
     const waiting = new AbortController()
     const leave = (): void => {
