@@ -1,21 +1,18 @@
-import { askWho } from '../kontrol/directory.js'
-import type { Entry } from '../kontrol/registry.js'
 import { after, atMost, type Timer } from '../link/time.js'
 import type { Router } from '../router/router.js'
-import { errorFromFields, errorToFields, isRecord, KiteError, refusal } from '../wire/error.js'
+import { isRecord, refusal } from '../wire/error.js'
 import { pack, unpack } from '../wire/packed.js'
 import { ALL, Bus, type BusListener, type Topic } from './bus.js'
 import { FarRouter } from './far-router.js'
 import { Journal } from './journal.js'
 import type { ClusterSettings } from './options.js'
+import { type Talk, WhoRelay } from './who.js'
 
 /** A router beats this often in a lease. It counts its own ticks, so its own pause evicts nobody. */
 const TICKS = 10
 /** How long a new router listens for others before it takes kites. */
 const INTRODUCTIONS = 100
 const MAX_ROUTERS = 1024
-
-type Talk = Record<string, unknown>
 
 /** Makes routers act as one: each tells the others of its own kites, and circuits cross to the router of the callee. */
 export class Cluster implements BusListener {
@@ -26,8 +23,7 @@ export class Cluster implements BusListener {
   readonly #others = new Map<string, FarRouter>()
   /** Each is asked after every event, and returns true once it has stopped waiting. */
   readonly #waiters = new Set<() => boolean>()
-  readonly #questions = new Map<number, (answer: Talk) => void>()
-  #lastQuestion = 0
+  readonly #who: WhoRelay
   #timer: Timer | undefined
   #closed = false
 
@@ -37,11 +33,12 @@ export class Cluster implements BusListener {
   ) {
     const { books, relay, host } = router
     this.#bus = new Bus(settings.mesh, settings.nats, this, host.log)
+    this.#who = new WhoRelay(books.roll, settings.lease, (to, talk) => this.#say(to, talk))
     books.registry.onClaim = (id, entry, owner) => {
       if (!(owner instanceof FarRouter) && this.#journal.note(id, entry, owner)) setImmediate(() => this.#publish())
     }
     books.spread = () => this.#spread()
-    books.askFar = (entry, who) => this.#ask(entry, who)
+    books.askFar = (entry, who) => this.#who.ask(entry, who)
     relay.gateways.push(({ owner }) => {
       if (!(owner instanceof FarRouter)) return undefined
       if (!this.#bus.isUp) throw refusal('disconnect', 'its router is out of reach, as NATS is away')
@@ -125,10 +122,10 @@ export class Cluster implements BusListener {
         other.confirmed = Math.max(other.confirmed, version)
         break
       case 'who':
-        void this.#answerWho(other, talk)
+        void this.#who.answer(other, talk)
         break
       case 'answer':
-        this.#questions.get(talk.question as number)?.(talk)
+        this.#who.answered(talk)
         break
       case 'bye':
         this.#drop(other)
@@ -190,34 +187,5 @@ export class Cluster implements BusListener {
     await new Promise(setImmediate)
     const { version } = this.#journal
     await this.#everyRouter(({ confirmed }) => confirmed >= version)
-  }
-
-  async #ask({ owner, info }: Entry, who: unknown): Promise<unknown> {
-    if (!(owner instanceof FarRouter)) throw refusal('peerNotFound', 'The kite that matches cannot be asked kite.who')
-    const question = ++this.#lastQuestion
-    let answer: Talk | undefined
-    this.#say(owner.id, { kind: 'who', question, id: info.id, who })
-    const answered = new Promise<void>((resolve) =>
-      this.#questions.set(question, (talk) => {
-        answer = talk
-        resolve()
-      }),
-    )
-    await atMost(this.settings.lease, answered)
-    this.#questions.delete(question)
-    if (!answer) throw new KiteError('kite.who was not answered in time', { type: 'timeout' })
-    if (answer.error) throw errorFromFields(answer.error)
-    return answer.result
-  }
-
-  async #answerWho(asker: FarRouter, { question, id, who }: Talk): Promise<void> {
-    try {
-      const holder = this.router.books.roll.holderOf(String(id))
-      if (!holder) throw refusal('peerNotFound', 'The kite that matches has left')
-      this.#say(asker.id, { kind: 'answer', question, result: await askWho(holder, who) })
-    } catch (thrown) {
-      const { type, message } = errorToFields(thrown, true)
-      this.#say(asker.id, { kind: 'answer', question, error: { type, message: message.slice(0, 1000) } })
-    }
   }
 }
