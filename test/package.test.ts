@@ -30,7 +30,7 @@ let tarball
 function packed() {
   if (tarball) return tarball
   const copy = join(folder, 'packed')
-  for (const file of ['package.json', 'README.md', 'LICENSE', 'dist'])
+  for (const file of ['package.json', 'README.md', 'LICENSE', 'dist', 'docs'])
     cpSync(join(ROOT, file), join(copy, file), { recursive: true })
   sh(copy, 'npm', 'pkg', 'delete', 'scripts.prepare')
   tarball = join(copy, sh(copy, 'npm', 'pack', '--silent').trim())
@@ -48,7 +48,7 @@ test('publint and arethetypeswrong find nothing', { timeout: 60_000 }, async () 
 })
 
 describe.each([
-  ['npm pack, with no optional packages or scripts', () => [packed(), '--ignore-scripts']],
+  ['npm pack, with no optional packages or scripts', () => [packed(), '--ignore-scripts', '--engine-strict']],
   ['a git URL', () => [`git+file://${checkout()}`]],
 ])('installed from %s', (name, source) => {
   const app = join(folder, name.split(' ')[1].replace(',', '-app'))

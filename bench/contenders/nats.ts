@@ -1,6 +1,7 @@
 // Request and reply on a real nats-server, with msgpackr for the values and a callback subscription, its fastest kind.
-import { connect } from '@nats-io/transport-node'
+
 import { pack, unpack } from 'msgpackr'
+import { connect } from 'nats-peer'
 import type { Contender } from '../contender.js'
 import { startNats } from '../nats-server.js'
 
