@@ -11,8 +11,8 @@ import { asRefusal, isRecord, messageOf, refusal } from '../wire/error.js'
 import type { Channel, NoticeListener } from './channel.js'
 import type { Service } from './methods/service.js'
 
-/** Throws, or returns nothing, to refuse. */
-export type Verify = (credentials: Credentials) => Identity | Promise<Identity>
+/** Gives an identity. Throws, or returns nothing, to refuse. */
+export type Verify = (credentials: Credentials) => unknown
 
 export const NO_CREDENTIALS = 'No authentication information is provided'
 
@@ -28,7 +28,7 @@ export class Guard {
     const credentials = toCredentials(presented)
     try {
       if (!credentials) throw new Error(NO_CREDENTIALS)
-      const verdict: unknown = await this.verify(credentials)
+      const verdict = await this.verify(credentials)
       if (!verdict) throw new Error('The credentials were refused')
       const identity = (isRecord(verdict) ? verdict : { username: String(verdict) }) as Identity
       if (Number(identity.expiresAt) <= Date.now()) throw new Error('The token is expired')

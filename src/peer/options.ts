@@ -7,8 +7,14 @@ import type { Api, LoadOptions } from './methods/method.js'
 /** The built-in methods that reach into the host. */
 export type HostMethod = 'kite.systemInfo' | 'kite.log' | 'kite.print' | 'kite.prompt' | 'kite.getPass'
 
+/** Credentials, which may be of an interface of your own. */
+type AnyCredentials = Credentials | Pick<Credentials, 'type' | 'key'>
+
+/** An identity, which may be of an interface of your own, or nothing to refuse. */
+type Verdict = Identity | Pick<Identity, 'username' | 'expiresAt'> | false | null | undefined
+
 /** What to present: credentials, a function that gives fresh ones, `true` for the local kite.key, or `false`. */
-export type Presented = Credentials | (() => Credentials | Promise<Credentials>) | boolean
+export type Presented = AnyCredentials | (() => AnyCredentials | Promise<AnyCredentials>) | boolean
 
 /** Accepts the tokens and kite.key files of one kontrol. */
 export interface TrustedKey {
@@ -21,7 +27,7 @@ export interface TrustedKey {
 }
 
 /** What to demand: nothing, `true` to trust the kontrol in the local kite.key, a key, or a check that throws to refuse. */
-export type Demanded = boolean | TrustedKey | ((credentials: Credentials) => Identity | Promise<Identity>)
+export type Demanded = boolean | TrustedKey | ((credentials: Credentials) => Verdict | Promise<Verdict>)
 
 /** What kites and listeners have in common. */
 export interface CommonOptions extends Partial<KiteInfo>, LoadOptions {
