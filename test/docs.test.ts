@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path'
 import { expect, test } from 'vitest'
 import { apiReference } from '../.ci/api.mjs'
 import { DEFAULT_LIMITS } from '../src/wire/limits.js'
-import { ROOT, run } from './support/process.js'
+import { ROOT, run, runScript, scratchFolder } from './support/process.js'
 
 const read = (page) => readFileSync(join(ROOT, page), 'utf8')
 const pages = [
@@ -56,6 +56,27 @@ test.each([
     stderr: '',
     stdout: stdout.split('\n').sort(),
   })
+})
+
+test('the snippets that need only a router run one after another', async () => {
+  const cwd = scratchFolder()
+  writeFileSync(join(cwd, 'video.mp4'), 'frames')
+  const snippets = ['calls-1', 'calls-2', 'errors-0', 'discovery-0', 'discovery-1', 'discovery-2', 'deployment-2']
+  const script = `
+    import { Kite, Router } from 'kitemesh'
+    globalThis.url = await new Router().listen(0)
+    globalThis.kite = new Kite(url)
+    globalThis.peer = kite.peer({ name: 'bank' })
+    await kite.ready()
+    process.chdir(${JSON.stringify(cwd)})
+    for (const name of ${JSON.stringify(snippets)}) await import(${JSON.stringify(folder)} + '/' + name + '.ts')
+    process.exit()`
+  expect(await runScript(script, ['--import', 'tsx'])).toMatchObject({
+    code: 0,
+    stderr: '',
+    stdout: expect.stringContaining('Safe to try again: peerNotFound'),
+  })
+  expect(readFileSync(join(cwd, 'copy.mp4'), 'utf8')).toBe('frames')
 })
 
 test('the commands in the README and docs exist, with their flags', async () => {
