@@ -2,7 +2,11 @@ import { fileURLToPath } from 'node:url'
 import { defineConfig } from 'vitest/config'
 import { BaseSequencer } from 'vitest/node'
 
-const entry = (name) => fileURLToPath(new URL(`src/entry/${name}.ts`, import.meta.url))
+/** Names the `dist/node` of an installed package, to be tested in place of the source. */
+const installed = process.env.KITEMESH_UNDER_TEST
+
+const entry = (name) =>
+  installed ? `${installed}/${name}.js` : fileURLToPath(new URL(`src/entry/${name}.ts`, import.meta.url))
 
 /** Installing the package takes longest, so it starts first. With no earlier run to go by, vitest sorts by file size. */
 class InstallFirst extends BaseSequencer {

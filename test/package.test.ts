@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process'
-import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { gzipSync } from 'node:zlib'
@@ -74,6 +74,17 @@ describe.each([
   test.each(['relay.mjs', 'relay.cjs'])('%s relays a call', async (file) => {
     expect(await run(process.execPath, [file], { cwd: app })).toEqual({ code: 0, stdout: '16\n', stderr: '' })
   })
+
+  if (name.includes('no optional'))
+    test('the tests of calls, values and routing pass on it', { timeout: 120_000 }, async () => {
+      expect(['bufferutil', 'wrtc'].filter((addon) => existsSync(join(app, 'node_modules', addon)))).toEqual([])
+      const files = ['calls', 'values', 'router'].map((file) => `test/${file}.test.ts`)
+      const env = { KITEMESH_UNDER_TEST: join(app, 'node_modules/kitemesh/dist/node'), NO_COLOR: '1' }
+      expect(await run('node_modules/.bin/vitest', ['run', '--maxWorkers=1', ...files], { env })).toMatchObject({
+        code: 0,
+        stdout: expect.stringContaining('3 passed (3)'),
+      })
+    })
 
   test('its command runs a router that serves the console', async () => {
     const hub = start(join(app, 'node_modules/.bin/kitemesh'), ['router', '--port', '0'])
