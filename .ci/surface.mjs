@@ -25,7 +25,7 @@ export function exportsOf(entry) {
 }
 
 /** Visits the signatures of these entry points' exports, and of every type of ours that they mention. */
-export function walkPublic(entries, visit = () => {}) {
+function walkPublic(entries, visit = () => {}) {
   const declarations = new Set(entries.flatMap(exportsOf).flatMap(([, symbol]) => symbol.declarations))
   for (const declaration of declarations)
     walk(declaration, (node) => {

@@ -9,7 +9,7 @@ export interface Pace {
   rounds: number
 }
 
-export interface Entrant {
+interface Entrant {
   name: string
   kind: string
 }

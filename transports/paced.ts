@@ -5,7 +5,7 @@ import { destroyWhenStalled } from './closing.js'
 import { Deframer, PREFIX } from './framing.js'
 
 /** An ordered way of posting bytes that has no backpressure of its own, and perhaps a cap on their size. */
-export interface Pipe {
+interface Pipe {
   readonly name: string
   /** The most bytes in one post, and in all that are unacknowledged. */
   readonly chunk: number

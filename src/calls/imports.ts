@@ -9,7 +9,7 @@ import { MIN_MESSAGE_BYTES, type Sender } from './sender.js'
 import { StreamSink } from './stream-sink.js'
 
 /** Registered for the whole process, so that `release` works on a stand-in made by another copy of this package. */
-export const RELEASE = Symbol.for('kitemesh.release')
+const RELEASE = Symbol.for('kitemesh.release')
 
 interface StandIn {
   [RELEASE]?(): void

@@ -9,7 +9,7 @@ import { Message } from './messages.js'
 import type { Request } from './request.js'
 
 /** Gives ids to the functions and streams of a message, writing them into `bytes`. May throw. */
-export type Exporter = (references: Reference[], bytes: Uint8Array) => number[]
+type Exporter = (references: Reference[], bytes: Uint8Array) => number[]
 
 /** Messages that keep a session going, such as errors, must fit even under a tiny `messageBytes`. */
 export const MIN_MESSAGE_BYTES = 4096

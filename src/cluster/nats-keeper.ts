@@ -4,7 +4,7 @@ import type { ConnectionOptions, NatsConnection } from '@nats-io/transport-node'
 import { after, atMost, backoff, noop, type Timer } from '../link/time.js'
 import type { Log } from '../peer/logger.js'
 
-export interface NatsListener {
+interface NatsListener {
   message(subject: string, data: Uint8Array): void
   up(): void
   down(): void

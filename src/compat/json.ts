@@ -13,7 +13,7 @@ export interface DnodeMessage {
   links?: unknown
 }
 
-export const FUNCTION = '[Function]'
+const FUNCTION = '[Function]'
 
 /** Makes plain JSON data of a value. Each function is left as a placeholder and reported with its path. */
 export function toJsonData(
@@ -64,7 +64,7 @@ export function toJsonData(
   return convert(root)
 }
 
-export function checkDepth(value: unknown, depth: number): void {
+function checkDepth(value: unknown, depth: number): void {
   if (typeof value !== 'object' || value === null) return
   if (depth < 1) throw overLimit('depth', 'A value is nested too deeply')
   for (const item of Object.values(value)) checkDepth(item, depth - 1)

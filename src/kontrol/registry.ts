@@ -17,7 +17,7 @@ export interface Entry {
 }
 
 /** Told of a change to a listed kite. `before` and `after` are undefined where it does not match. */
-export type Observer = (before: Entry | undefined, after: Entry | undefined) => void
+type Observer = (before: Entry | undefined, after: Entry | undefined) => void
 
 /** A checked query, and the one index key under which everything that matches it is filed. */
 export class Selector {

@@ -11,7 +11,7 @@ import type { Registry } from './registry.js'
 const PROBE_TIMEOUT = 1000
 
 /** What a kite has registered by a call, beyond what its handshake said. */
-export interface Address {
+interface Address {
   url: string | undefined
   methods: readonly string[] | undefined
 }

@@ -3,10 +3,11 @@ import type { Channel } from '../peer/channel.js'
 import type { HostObserver } from '../peer/host.js'
 import { randomId } from '../wire/description.js'
 import { closedHere, type KiteError, refusal } from '../wire/error.js'
+import { overLimit } from '../wire/limits.js'
 import type { Entry, Registry, Selector } from './registry.js'
 
 /** Gives an entry as this asker may see it, or nothing. */
-export type Show = (entry: Entry) => Promise<object | undefined>
+type Show = (entry: Entry) => Promise<object | undefined>
 
 type Handler = (event: object) => unknown
 
@@ -92,8 +93,7 @@ export class Watchers implements HostObserver {
   ): Promise<{ kites: object[]; watcherID: string }> {
     const watchers = this.#byChannel.get(channel) ?? new Map<string, Watcher>()
     if (channel.state === 'ended') throw closedHere()
-    if (watchers.size >= this.limit)
-      throw refusal('requestLimitError', `${this.limit} watchers are open (limits.circuits)`)
+    if (watchers.size >= this.limit) throw overLimit('circuits', `${this.limit} watchers are open`)
     const watcher = new Watcher(channel, this.registry, selector, show, handler)
     this.#byChannel.set(channel, watchers.set(watcher.id, watcher))
     return { kites: await watcher.snapshot, watcherID: watcher.id }

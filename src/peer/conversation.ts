@@ -10,7 +10,7 @@ import { Channel, type NoticeListener, noUsage, type Usage } from './channel.js'
 import type { Host } from './host.js'
 
 /** What the two ends of a session agreed on. */
-export interface Terms {
+interface Terms {
   secret: string
   limits: Limits
   heartbeat: number

@@ -15,7 +15,7 @@ import { meet, randomRank } from './meet.js'
 import type { CommonOptions, KiteOptions, ReconnectOptions } from './options.js'
 import { Route, type RoutePlan } from './route.js'
 
-export interface UplinkEvents {
+interface UplinkEvents {
   open: [channel: Channel]
   close: [error: KiteError]
   reconnecting: [error: KiteError]

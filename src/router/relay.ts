@@ -8,6 +8,7 @@ import type { Pacing, Trunk } from '../session/trunk.js'
 import { type KiteInfo, toIdentity, toInfo } from '../wire/description.js'
 import { asRefusal, isRecord, refusal } from '../wire/error.js'
 import { circuitFrame, Op } from '../wire/frames.js'
+import { overLimit } from '../wire/limits.js'
 import { pack } from '../wire/packed.js'
 import { Leg, Port, type Switchboard } from './port.js'
 
@@ -18,7 +19,7 @@ export const ROUTER_PACING: Pacing = { schedule: setImmediate, alone: Infinity, 
 const MAX_PER_PAIR = 64
 
 /** A live circuit, by its two kites. */
-export interface Crossing {
+interface Crossing {
   readonly from: KiteInfo
   readonly to: KiteInfo
 }
@@ -141,4 +142,4 @@ export class Relay implements Switchboard, HostObserver {
   }
 }
 
-const tooMany = (): Error => refusal('requestLimitError', 'Too many circuits are open (limits.circuits)')
+const tooMany = (): Error => overLimit('circuits', 'Too many circuits are open')

@@ -3,7 +3,7 @@ import { join, parse, resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { isRecord, messageOf } from '../wire/error.js'
 
-export type Plugin = (kite: unknown, params: unknown) => unknown
+type Plugin = (kite: unknown, params: unknown) => unknown
 
 /** What one file gives. */
 export type Item =

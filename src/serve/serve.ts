@@ -15,7 +15,7 @@ export interface ServeOptions extends KiteOptions {
   params?: Record<string, unknown>
 }
 
-export interface Makers {
+interface Makers {
   kite(options: KiteOptions): Kite
   server: MakeServer
 }

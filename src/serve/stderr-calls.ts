@@ -5,7 +5,7 @@ const MAX_LINE = 64 * 1024
 const MARK = '>>>'
 const CALL = /^>>>[ \t]*(?:kite|sooner)\.(progress|emit)\(/
 
-export interface StderrCall {
+interface StderrCall {
   name: 'progress' | 'emit'
   args: unknown[]
 }

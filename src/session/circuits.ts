@@ -50,7 +50,7 @@ export class Circuit implements Link {
   }
 }
 
-export interface CircuitsOptions {
+interface CircuitsOptions {
   /** The name of each circuit, as a link. */
   name: string
   /** The two ends of a trunk number their circuits apart: one takes 1 for the odd numbers, the other 2. */

@@ -12,7 +12,7 @@ import { BATCH_BYTES, Outbox } from './outbox.js'
 const ACK_BYTES = 512 * 1024
 const ACK_DELAY = 200
 
-export interface SessionSettings {
+interface SessionSettings {
   resumeWithin: number
   heartbeat: number
   messageBytes: number

@@ -5,7 +5,7 @@ import { type Circuit, Circuits, KITE_PACING } from '../session/circuits.js'
 import { Trunk } from '../session/trunk.js'
 
 /** One try at a direct connection. */
-export interface Direct {
+interface Direct {
   readonly link: Link
   /** Takes what the other end's `signal` gave. May throw. */
   signal(data: Record<string, unknown>): void
@@ -14,7 +14,7 @@ export interface Direct {
 /** Makes direct connections. May throw. */
 export type Connector = (initiator: boolean, signal: (data: unknown) => void, connected: () => void) => Direct
 
-export interface AttemptListener {
+interface AttemptListener {
   signal(data: unknown): void
   connected(): void
   incoming(circuit: Circuit): void

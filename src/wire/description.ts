@@ -45,7 +45,7 @@ export const ANONYMOUS = 'anonymous'
 const MAX_NAME = 256
 const MAX_METHODS = 10_000
 
-export const isName = (value: unknown): value is string => typeof value === 'string' && value.length <= MAX_NAME
+const isName = (value: unknown): value is string => typeof value === 'string' && value.length <= MAX_NAME
 
 /** Checks a description from the network or from options, and keeps only its known fields. */
 export function toInfo(value: unknown): KiteInfo {

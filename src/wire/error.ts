@@ -78,7 +78,7 @@ export const asRefusal = (type: KiteErrorType, thrown: unknown): KiteError =>
   thrown instanceof KiteError ? thrown : refusal(type, messageOf(thrown), thrown)
 
 /** @foreign An error as it travels. */
-export interface ErrorFields {
+interface ErrorFields {
   type: KiteErrorType
   message: string
   mayHaveRun: boolean

@@ -68,7 +68,7 @@ export type Way = 'plain' | 'sockjs' | 'polling'
 export const ALL_WAYS: readonly Way[] = ['plain', 'sockjs', 'polling']
 
 /** What a platform dials with. */
-export interface Means {
+interface Means {
   openSocket(url: string): Link
   post: Post
   /** Whether this failure is worth trying the next way. */
