@@ -37,8 +37,8 @@ test.each(['websocket', 'xhr-streaming', 'xhr-polling'])(
   'a listener serves sockjs-client over %s',
   async (transports) => {
     const me = kite({ transport: new SockJS(httpUrl(await server(), '/kite'), null, { transports }) })
-    const value = new Map([[1n, Buffer.alloc(400_000, 1)]])
-    expect(await me.tell('kite.echo', [value])).toEqual(value)
+    const bytes = Buffer.alloc(400_000, 'kite')
+    expect((await me.tell('kite.echo', [new Map([[1n, bytes]])])).get(1n).equals(bytes)).toBe(true)
   },
 )
 
