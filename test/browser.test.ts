@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import { useChromium } from './support/browser.js'
+import { goServer } from './support/go-like.js'
 import { kite, readyKite, router, server, until } from './support/mesh.js'
 import { oldServer } from './support/old.js'
 import { lacks } from './support/programs.mjs'
@@ -137,4 +138,13 @@ describe.skipIf(lacks('chromium'))('in Chromium', () => {
       expect(results).toEqual(['done', [1], 'pong', 1, url])
     },
   )
+
+  test('a tab with the compat build polls where no WebSocket gets through', async () => {
+    const { url } = await goServer({ echo: (text) => text }, { upgrades: false })
+    const tab = await openTab()
+    await tab.addScriptTag({ url: '/kitemesh.full.min.js' })
+    const text = '😀'.repeat(100_000)
+    const echoed = ([url, text]) => new kitemesh.Kite(url).tell('echo', text).then((echo) => echo === text)
+    expect(await tab.evaluate(echoed, [url, text])).toBe(true)
+  })
 })

@@ -1,9 +1,12 @@
+import { writeFileSync } from 'node:fs'
+import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
 import { kite, range, readyKite, router, until } from './support/mesh.js'
 import { natsServer } from './support/nats.js'
-import { runScript } from './support/process.js'
+import { runScript, scratchFolder } from './support/process.js'
 import { lacks } from './support/programs.mjs'
 import { freePort, proxy } from './support/proxy.js'
+import { certificate } from './support/tls.js'
 
 const meshOf = (size, ...hubs) =>
   until(() => expect(hubs.map((hub) => hub.stats().routers)).toEqual(hubs.map(() => size)))
@@ -48,6 +51,18 @@ describe.skipIf(lacks('nats-server'))("a router's connection to NATS", () => {
     await readyKite({ url: hubs[1].url, id: 'late' })
     const late = kite(hubs[0].url).peer('late')
     await until(async () => expect(await late.tell('kite.ping')).toBe('pong'))
+  })
+
+  test.skipIf(lacks('openssl'))('is made over TLS, to a server whose certificate is trusted', async () => {
+    const { key, cert, ca } = certificate()
+    const file = join(scratchFolder(), 'both.pem')
+    writeFileSync(file, key + cert)
+    const { port } = await natsServer(`tls { cert_file: "${file}", key_file: "${file}" }`)
+    const servers = `tls://localhost:${port}`
+    const lines = []
+    await meshOf(1, await router({ cluster: { servers, tls: { ca } } }))
+    await meshOf(0, await router({ cluster: servers, logger: (_, line) => lines.push(line) }))
+    expect(lines[0]).toMatch(/^Cannot reach NATS/)
   })
 
   test.each([

@@ -114,7 +114,7 @@ export class KiteJsKite<T> extends Kite<T> {
   #logger: unknown
   #expiry: Timer | undefined
 
-  /** @internal */
+  /** @internal Otherwise the browser build would keep every name that `Channel` leads to. */
   constructor(given: string | KiteOptions | Channel, platform: KiteJsPlatform) {
     const options =
       given instanceof Channel ? {} : translate(typeof given === 'string' ? { url: given } : given, platform)

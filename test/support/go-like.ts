@@ -75,6 +75,7 @@ export async function goServer(methods, { upgrades = true } = {}) {
   const sessions = new Map()
   const http = createServer(async (request, response) => {
     const [, id, action] = /^\/kite\/\d{3}\/(\w{20})\/(xhr|xhr_send)$/.exec(request.url) ?? []
+    response.setHeader('Access-Control-Allow-Origin', '*')
     if (!id) return response.writeHead(request.url === '/kite' ? 200 : 400).end('Welcome to SockJS!\n')
     const session = sessions.get(id) ?? { frames: ['o', 'c[2010,"Another connection still open"]', 'h'] }
     const flush = () =>
