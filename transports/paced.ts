@@ -74,7 +74,7 @@ export class PacedLink implements Link {
       () => this.#queued + this.#inFlight,
       () => this.#end(),
     )
-    soon(() => (fault === 'dead' || !this.#open ? this.#end() : this.#pump()))
+    soon(fault === 'dead' || !this.#open ? () => this.#end() : () => this.#pump())
   }
 
   limit(bytes: number): void {
