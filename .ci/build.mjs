@@ -13,9 +13,9 @@ mkdirSync('dist/browser', { recursive: true })
 
 const manifest = readFileSync('package.json', 'utf8')
 
-/** Joins the compiler's files for the entry points that package.json names under `dist/<folder>`. */
-async function join(folder, extension, plugins) {
-  const entries = manifest.match(new RegExp(`(?<=dist/${folder}/)[\\w-]+`, 'g'))
+/** Joins the compiler's files for the entry points that package.json names under `dist/<folder>`, and `others`. */
+async function join(folder, extension, plugins, others = []) {
+  const entries = [...manifest.match(new RegExp(`(?<=dist/${folder}/)[\\w-]+`, 'g')), ...others]
   const bundle = await rollup({
     input: Object.fromEntries(entries.map((entry) => [entry, `./build/lib/src/entry/${entry}${extension}`])),
     external: (id) => !id.startsWith('.') && !isAbsolute(id),
@@ -32,7 +32,7 @@ async function join(folder, extension, plugins) {
 
 // A few files load in a third of the time of a hundred, and take a megabyte less of heap. That keeps a bare router
 // under the 8 MB from which V8 answers every 32 MB of buffers with a full collection.
-await join('node', '.js', [])
+await join('node', '.js', [], ['webrtc-helper'])
 // Only the declarations that an entry point reaches are published, so users need none of our private or Node's types.
 await join('types', '.d.ts', [dts()])
 

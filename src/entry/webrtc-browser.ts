@@ -8,5 +8,5 @@ export type { WebRtcOptions }
 
 /** For a kite's `upgrade`: moves relayed sessions to a WebRTC data channel when the other kite has it too. */
 export function webrtc(options: WebRtcOptions = {}): Upgrade {
-  return webrtcWith(Peer, options)
+  return webrtcWith((settings) => new Peer(settings), options)
 }

@@ -8,18 +8,21 @@ export interface WebRtcOptions {
   iceServers?: readonly { urls: string | string[]; username?: string; credential?: string }[]
   /** Milliseconds that ICE may take before the attempt is given up and tried again later. Default 10,000. */
   connectTimeout?: number
-  /** Another implementation: an object with `RTCPeerConnection`, `RTCSessionDescription` and `RTCIceCandidate`. */
+  /** Another implementation: an object with `RTCPeerConnection`, `RTCSessionDescription` and `RTCIceCandidate`. It runs in this process. */
   wrtc?: object
 }
 
 /** @internal */
-export function webrtcWith(Peer: unknown, { iceServers = [], connectTimeout = 10_000, wrtc }: WebRtcOptions): Upgrade {
+export function webrtcWith(
+  makePeer: (settings: object) => SimplePeer,
+  { iceServers = [], connectTimeout = 10_000, wrtc }: WebRtcOptions,
+): Upgrade {
   return upgradeWith(
     'webrtc',
     (initiator, signal, connected) => {
       // simple-peer names public STUN servers unless it is given a list, and its ICE timer would delay exit by 5 s.
       const settings = { initiator, wrtc, config: { iceServers }, iceCompleteTimeout: 200 }
-      const peer = new (Peer as new (settings: object) => SimplePeer)(settings)
+      const peer = makePeer(settings)
       peer.on('signal', signal)
       peer.on('connect', connected)
       return {

@@ -1,4 +1,6 @@
 import { createRequire } from 'node:module'
+import { join } from 'node:path'
+import { helpedPeer } from '../../transports/webrtc/helper.js'
 import type { Upgrade } from '../peer/options.js'
 import { type WebRtcOptions, webrtcWith } from './webrtc-shared.js'
 
@@ -6,9 +8,9 @@ export type { WebRtcOptions }
 
 const require = createRequire(import.meta.url)
 
-function loadWrtc(): object {
+function checkWrtc(): void {
   try {
-    return require('wrtc')
+    require('wrtc')
   } catch (cause) {
     throw new Error('WebRTC in Node needs the optional wrtc package: npm install wrtc@npm:@roamhq/wrtc', { cause })
   }
@@ -16,5 +18,8 @@ function loadWrtc(): object {
 
 /** For a kite's `upgrade`: moves relayed sessions to a WebRTC data channel when the other kite has it too. */
 export function webrtc(options: WebRtcOptions = {}): Upgrade {
-  return webrtcWith(require('simple-peer'), { ...options, wrtc: options.wrtc ?? loadWrtc() })
+  if (options.wrtc) return webrtcWith((settings) => new (require('simple-peer'))(settings), options)
+  checkWrtc()
+  const script = join(require.resolve('kitemesh/package.json'), '../dist/node/webrtc-helper.js')
+  return webrtcWith((settings) => helpedPeer(script, settings), options)
 }

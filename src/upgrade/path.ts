@@ -53,15 +53,15 @@ class Path {
       notice: ({ upgrade }) => isRecord(upgrade) && this.#hear(conversation, upgrade),
       stop: () => this.#leave(conversation),
     }
-    conversation.notify({ upgrade: { willing: true, series: this.#series } })
+    conversation.notify({ upgrade: { willing: true, series: this.leads || this.#attempt ? this.#series : '' } })
   }
 
   #hear(conversation: Conversation, { willing, series, number, signal }: Record<string, unknown>): void {
     if (willing) {
       Object.assign(this.#tenants.get(conversation) ?? {}, { willing: true })
-      // The other kite has restarted, so what looks like a connection to it is none.
+      // The other kite has restarted or lost its end, so what looks like a connection to it is none.
       if (this.leads && series !== this.#series && this.#attempt?.state === 'connected')
-        this.#attempt.fail('it restarted')
+        this.#attempt.fail('the other end is gone')
       this.#advance()
     } else if (typeof series === 'string' && typeof number === 'number' && isRecord(signal)) {
       if (!this.leads && signal.type === 'offer' && (series !== this.#series || number > this.#number)) {

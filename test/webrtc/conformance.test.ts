@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto'
 import { once } from 'node:events'
 import SimplePeer from 'simple-peer'
 import { describe, expect, test } from 'vitest'
@@ -18,7 +19,8 @@ describe.skipIf(!native)('an RTCDataChannel', () =>
   conforms(async () => {
     const { RTCPeerConnection } = watchedWrtc()
     const [first, second] = [0, 1].map(() => new RTCPeerConnection({ iceServers: [] }))
-    const channels = [first, second].map((each) => each.createDataChannel('kite', { negotiated: true, id: 0 }))
+    const label = randomUUID()
+    const channels = [first, second].map((each) => each.createDataChannel(label, { negotiated: true, id: 0 }))
     const candidates = new EventTarget()
     const described = once(candidates, 'described')
     for (const [from, to] of [

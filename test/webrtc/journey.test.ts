@@ -5,7 +5,7 @@ import { closeAfter } from '../support/leaks.js'
 import { router, until } from '../support/mesh.js'
 import { routerProcess } from '../support/process.js'
 import { lacks } from '../support/programs.mjs'
-import { native, useIsolatedChromium, watchedWrtc } from '../support/webrtc.js'
+import { helpers, native, useIsolatedChromium } from '../support/webrtc.js'
 
 // These two run in Node or in a tab, so they use nothing from outside themselves.
 function callee({ Kite, upgrade }, url) {
@@ -59,10 +59,8 @@ describe.skipIf(!native || lacks('chromium'))('a session with calls and a stream
   const openTab = useIsolatedChromium()
   const places = {
     async Node(role, url) {
-      const wrtc = watchedWrtc()
-      const made = closeAfter(
-        role({ Kite, upgrade: webrtc({ wrtc, iceServers: [] }), peerConnections: wrtc.made }, url),
-      )
+      const peerConnections = [{ close: () => helpers().at(-1).kill('SIGKILL') }]
+      const made = closeAfter(role({ Kite, upgrade: webrtc({ iceServers: [] }), peerConnections }, url))
       return async (name, arg) => made[name](arg)
     },
     async Chromium(role, url) {

@@ -2,10 +2,10 @@ import { method } from 'kitemesh'
 import { webrtc } from 'kitemesh/webrtc'
 import { describe, expect, test, vi } from 'vitest'
 import { Conversation } from '../../src/peer/conversation.js'
-import { confine, ISOLATED } from '../support/loopback-ice.mjs'
+import { confine } from '../support/loopback-ice.mjs'
 import { kite, next, range, readyKite, router, until } from '../support/mesh.js'
 import { runScript } from '../support/process.js'
-import { native, watchedWrtc } from '../support/webrtc.js'
+import { helpers, native, watchedWrtc } from '../support/webrtc.js'
 
 async function twoKites({ change, upgrade, hub: hubOptions, ...options } = {}) {
   const hub = await router(hubOptions)
@@ -149,16 +149,30 @@ describe.skipIf(!native)('the upgrade', () => {
     await next(callee.connections[0], 'close')
   })
 
+  test.each(['0', 'z'])('kite %s outlives a crash of wrtc, fails no call, and soon goes direct again', async (id) => {
+    const { hub } = await twoKites()
+    const [me, another] = [id, 'another'].map((id) => kite({ url: hub.url, id, upgrade: webrtc() }))
+    await Promise.all([me.peer('a').tell('kite.ping'), another.peer('b').tell('kite.ping')])
+    await over('webrtc', me, another)
+    const transports = []
+    me.connections[0].on('transport', (name) => transports.push(name))
+    expect(helpers().length).toBe(1)
+    helpers()[0].kill('SIGKILL')
+    expect(await me.peer('a').tell('kite.ping')).toBe('pong')
+    await until(() => expect(transports).toEqual(['relay', 'webrtc']), 8000)
+    await over('webrtc', me, another)
+    await Promise.all([me.close(), another.close()])
+    await until(() => expect(helpers().length).toBe(0))
+  })
+
   test('a process with a live channel exits by itself after close()', async () => {
     const script = `
       import { once } from 'node:events'
       import { Kite, Router } from 'kitemesh'
       import { webrtc } from 'kitemesh/webrtc'
-      import native from 'wrtc'
-      import { ALLOWED, confine } from './test/support/loopback-ice.mjs'
       const router = new Router()
       const url = await router.listen(0)
-      const upgrade = ${ISOLATED} ? webrtc() : webrtc({ wrtc: { ...native, RTCPeerConnection: confine(native.RTCPeerConnection, ALLOWED) } })
+      const upgrade = webrtc()
       const [a, b] = [new Kite({ url, upgrade }), new Kite({ url, upgrade })]
       await b.ready()
       await a.peer(b.id).tell('kite.ping')

@@ -23,7 +23,7 @@ export interface SimplePeer {
   readonly connected: boolean
   readonly destroyed: boolean
   readonly channelConfig?: Reliability
-  on(event: string, handler: (value: never) => void): unknown
+  on<Value>(event: string, handler: (value: Value) => void): unknown
   signal(data: unknown): void
   send(bytes: Uint8Array): void
   destroy(): void

@@ -1,0 +1,8 @@
+// Preloaded into the processes that WebRTC tests start, so that the helper keeps to the allowed candidates too.
+import { createRequire } from 'node:module'
+import { ALLOWED, confine } from './loopback-ice.mjs'
+
+if (process.argv[1]?.endsWith('webrtc-helper.js')) {
+  const wrtc = createRequire(import.meta.url)('wrtc')
+  wrtc.RTCPeerConnection = confine(wrtc.RTCPeerConnection, ALLOWED)
+}
