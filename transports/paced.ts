@@ -28,6 +28,8 @@ export class PacedLink implements Link {
   readonly #deframer = new Deframer((message) => this.#receiver?.message(message))
   #receiver: LinkReceiver | undefined
   #open = false
+  /** Data waits until the other end has posted something: wrtc can lose what arrives before that end listens. */
+  #heard = false
   #queue: Uint8Array[] = []
   #queued = 0
   #inFlight = 0
@@ -47,12 +49,12 @@ export class PacedLink implements Link {
       (bytes) => this.#read(bytes),
       () => {
         this.#open = true
-        // A whole window can arrive before this end hears that it is open.
         this.#acknowledge()
         this.#pump()
       },
       (error) => this.#end(error),
     )
+    soon(() => this.#acknowledge())
   }
 
   send(message: Uint8Array | string): boolean {
@@ -83,7 +85,7 @@ export class PacedLink implements Link {
 
   #pump(): void {
     const { chunk, window } = this.#pipe
-    while (this.#open && this.#queued && this.#inFlight < window) {
+    while (this.#open && this.#heard && this.#queued && this.#inFlight < window) {
       const post = new Uint8Array(1 + Math.min(this.#queued, chunk - 1))
       let taken = 0
       for (let at = 1; at < post.length; ) {
@@ -123,6 +125,12 @@ export class PacedLink implements Link {
 
   #read(bytes: Uint8Array): void {
     this.#receiver?.alive?.()
+    if (!this.#heard && bytes[0] !== BYE) {
+      this.#heard = true
+      // The other end may have missed our first post.
+      this.#acknowledge()
+      soon(() => this.#pump())
+    }
     if (bytes[0] === ACK) {
       this.#inFlight = Math.max(this.#inFlight - readUint32(bytes, 1), 0)
       this.#pump()
@@ -133,7 +141,7 @@ export class PacedLink implements Link {
   #take(bytes: Uint8Array): void {
     try {
       this.#owed += bytes.length - 1
-      this.#acknowledge()
+      if (this.#owed >= this.#pipe.window / 4) this.#acknowledge()
       this.#deframer.push(bytes.subarray(1))
     } catch (error) {
       this.#end(error as Error)
@@ -141,7 +149,7 @@ export class PacedLink implements Link {
   }
 
   #acknowledge(): void {
-    if (!this.#open || this.#owed < this.#pipe.window / 4) return
+    if (!this.#open) return
     const ack = Uint8Array.of(ACK, 0, 0, 0, 0)
     writeUint32(ack, 1, this.#owed)
     this.#owed = 0
