@@ -1,15 +1,18 @@
 // Builds the package into dist/: readable bundles for Node, minified ones for browsers, the public types and the console.
-import { chmodSync, cpSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
-import { basename, isAbsolute } from 'node:path'
+import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { isAbsolute } from 'node:path'
 import { build } from 'esbuild'
 import { rollup } from 'rollup'
 import { dts } from 'rollup-plugin-dts'
-import { minify } from 'terser'
-import { compile, privateNames } from './surface.mjs'
+import ts from 'typescript'
+import { fingerprint, markFresh } from './fresh.mjs'
 
+const sources = fingerprint()
 for (const folder of ['dist', 'build/lib']) rmSync(folder, { recursive: true, force: true })
-compile()
-mkdirSync('dist/browser', { recursive: true })
+
+// Reporting type errors is the job of `npm run typecheck`.
+const config = ts.parseJsonConfigFileContent(ts.readConfigFile('tsconfig.json', ts.sys.readFile).config, ts.sys, '.')
+ts.createProgram(config.fileNames, config.options).emit()
 
 const manifest = readFileSync('package.json', 'utf8')
 
@@ -36,63 +39,39 @@ await join('node', '.js', [], ['webrtc-helper'])
 // Only the declarations that an entry point reaches are published, so users need none of our private or Node's types.
 await join('types', '.d.ts', [dts()])
 
-// The browser entry is held to 30 KB, which it meets only with the names of private members shortened.
-// The bundles use each other's objects, so they share one table of short names.
-const MODULES = ['browser', 'compat-browser', 'webrtc-browser']
-const names = privateNames(MODULES)
-const mangleProps = new RegExp(`^(${names.join('|')})$`)
-let mangleCache = {}
+/** The folders of the packages that the browser bundles hold. */
+const bundled = new Set()
 
 async function bundle(entries, outfile, options) {
-  const contents = entries.map((entry) => `export * from './${entry}.js'`).join('\n')
-  const result = await build({
-    stdin: { contents, resolveDir: 'src/entry' },
+  const { metafile } = await build({
+    stdin: { contents: entries.map((entry) => `export * from './${entry}.js'`).join('\n'), resolveDir: 'src/entry' },
     outfile,
-    write: false,
     bundle: true,
-    // A library may use one of those names for something that must keep it, such as `module.exports`.
-    packages: 'external',
     target: 'es2022',
     minify: true,
-    sourcemap: 'external',
-    mangleProps,
-    mangleCache,
+    sourcemap: true,
+    metafile: true,
     define: { 'globalThis.Buffer': 'undefined' },
     tsconfigRaw: { compilerOptions: { useDefineForClassFields: false } },
     ...options,
   })
-  mangleCache = result.mangleCache
-  const [{ text: content }, { text }] = result.outputFiles
-  const sourceMap = { content, url: `${basename(outfile)}.map`, includeSources: true }
-  const { code, map } = await minify(text, {
-    module: options.format === 'esm',
-    ecma: 2020,
-    compress: { passes: 2 },
-    sourceMap,
-  })
-  writeFileSync(outfile, code)
-  writeFileSync(`${outfile}.map`, map)
+  for (const input of Object.keys(metafile.inputs)) bundled.add(/.*node_modules\/(@[^/]+\/)?[^/]+/.exec(input)?.[0])
 }
 
-for (const entry of MODULES) await bundle([entry], `dist/browser/${entry}.js`, { format: 'esm' })
+for (const entry of ['browser', 'compat-browser', 'webrtc-browser'])
+  await bundle([entry], `dist/browser/${entry}.js`, { format: 'esm', external: ['simple-peer'] })
 await bundle(['browser'], 'dist/kitemesh.min.js', { globalName: 'kitemesh' })
-await bundle(['compat-browser', 'webrtc-browser'], 'build/full.js', { format: 'esm' })
-await build({
-  entryPoints: ['build/full.js'],
-  outfile: 'dist/kitemesh.full.min.js',
-  globalName: 'kitemesh',
-  bundle: true,
-  minify: true,
-  sourcemap: true,
-  target: 'es2022',
-})
-
-await build({
-  entryPoints: ['src/entry/console.ts'],
-  outfile: 'dist/console/app.js',
-  bundle: true,
-  minify: true,
-  target: 'es2022',
-})
+await bundle(['compat-browser', 'webrtc-browser'], 'dist/kitemesh.full.min.js', { globalName: 'kitemesh' })
+await bundle(['console'], 'dist/console/app.js', { sourcemap: false })
 for (const file of ['index.html', 'style.css']) cpSync(`src/console/page/${file}`, `dist/console/${file}`)
 chmodSync('dist/node/cli.js', 0o755)
+
+const licences = [...bundled]
+  .filter(Boolean)
+  .sort()
+  .map((folder) => {
+    const file = readdirSync(folder).find((name) => /^licen[cs]e/i.test(name))
+    return `${folder.replace(/.*node_modules\//, '')}\n\n${readFileSync(`${folder}/${file}`, 'utf8')}`
+  })
+writeFileSync('dist/BUNDLED-LICENSES.txt', licences.join('\n\n'))
+markFresh(sources)

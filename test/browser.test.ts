@@ -45,6 +45,37 @@ describe.skipIf(lacks('chromium'))('in Chromium', () => {
     expect(Buffer.compare(await peer.tell('kite.echo', [large]), large)).toBe(0)
   })
 
+  test('a tab demands credentials of the end that it dialled', async () => {
+    const ends = await Promise.all(['genuine', 'forged'].map((key) => server({ credentials: { type: 'word', key } })))
+    const outcomes = await (await openTab()).evaluate(
+      (urls) => {
+        const demand = ({ key }) => key === 'genuine' && { username: 'hub' }
+        const ping = (url) => new kitemesh.Kite({ url, demand }).tell('kite.ping').catch((error) => error.type)
+        return Promise.all(urls.map(ping))
+      },
+      ends.map(({ url }) => url),
+    )
+    expect(outcomes).toEqual(['pong', 'authenticationError'])
+  })
+
+  test("a tab's load limit holds, in order", async () => {
+    const { url } = await router()
+    await (await openTab()).evaluate((url) => {
+      let running = 0
+      const work = async (n, pause) => {
+        const beside = running++
+        await pause()
+        running--
+        return [n, beside]
+      }
+      return new kitemesh.Kite({ url, id: 'tab', concurrency: 1, rate: 1000, methods: { work } }).ready()
+    }, url)
+    const { remote } = kite(url).peer('tab')
+    const order = []
+    const results = await Promise.all([0, 1, 2].map((n) => remote.work(n, () => order.push(n))))
+    expect([results, order]).toEqual([[0, 1, 2].map((n) => [n, 0]), [0, 1, 2]])
+  })
+
   test('a tab wraps its own WebSocket, opening or open, and refuses a closed one', async () => {
     const results = await (await openTab()).evaluate(
       async (url) => {

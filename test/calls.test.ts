@@ -2,21 +2,9 @@ import { inspect } from 'node:util'
 import { Kite, KiteError, method } from 'kitemesh'
 import { pack } from 'msgpackr'
 import { describe, expect, test, vi } from 'vitest'
-import {
-  direct,
-  failure,
-  gate,
-  idle,
-  kite,
-  never,
-  next,
-  PATHS_AND_BUILDS,
-  range,
-  server,
-  until,
-} from './support/mesh.js'
+import { direct, failure, gate, idle, kite, never, next, PATHS, range, server, until } from './support/mesh.js'
 
-describe.each(PATHS_AND_BUILDS)('calls %s', (_, connect) => {
+describe.each(PATHS)('calls %s', (_, connect) => {
   test('an array is the argument list, and any other value is the one argument', async () => {
     const { to } = await connect({ methods: { args: (...args) => args } })
     expect(await to.tell('args', [1, 2])).toEqual([1, 2])

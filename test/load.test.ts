@@ -9,18 +9,17 @@ import {
   idle,
   kite,
   never,
-  PATHS_AND_BUILDS,
+  PATHS,
   range,
   readyKite,
   relayed,
-  relayedInBrowserBuild,
   router,
   server,
   until,
 } from './support/mesh.js'
 import { proxy } from './support/proxy.js'
 
-describe.each(PATHS_AND_BUILDS)('%s', (_, connect) => {
+describe.each(PATHS)('%s', (_, connect) => {
   test.each(['cancelled', 'timeout', 'disconnect'])('ctx.signal aborts with the reason %s', async (type) => {
     const [started, aborted] = [gate(), gate()]
     const wait = method(async ({ signal }) => {
@@ -89,7 +88,6 @@ const onKite = (limit, work) => ({ ...limit, methods: { work } })
 describe.each([
   ['a method', onMethod, direct],
   ['a kite', onKite, direct],
-  ['a kite of the browser build', onKite, relayedInBrowserBuild],
 ])('a limit on %s', (_, limited, connect) => {
   test('concurrency holds, in order, and a cancelled call keeps its slot until its work ends', async () => {
     const gates = range(4).map(gate)

@@ -3,7 +3,7 @@ import { createReadStream } from 'node:fs'
 import { PassThrough, Readable } from 'node:stream'
 import { method, release } from 'kitemesh'
 import { describe, expect, test, vi } from 'vitest'
-import { collect, direct, failure, gate, idle, PATHS_AND_BUILDS, range, relayed, until } from './support/mesh.js'
+import { collect, direct, failure, gate, idle, PATHS, range, relayed, until } from './support/mesh.js'
 
 async function* count(to) {
   for (let n = 0; n < to; n++) yield n
@@ -26,7 +26,7 @@ const KINDS = {
   'a web stream': () => ReadableStream.from(count(3000)),
 }
 
-describe.each(PATHS_AND_BUILDS)('streams %s', (_, connect) => {
+describe.each(PATHS)('streams %s', (_, connect) => {
   test.each(Object.keys(KINDS))('%s travels in arguments and results, at any depth', async (kind) => {
     const methods = { take: ({ inner }) => collect(inner[0]), give: () => ({ stream: KINDS[kind]() }) }
     const { to, caller, callee } = await connect({ methods })

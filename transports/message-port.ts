@@ -3,7 +3,7 @@ import { PacedLink } from './paced.js'
 
 type Handler = (event: MessageEvent) => void
 
-/** @foreign A MessagePort, a Worker, or the global scope of a browser's worker. Node's have `on`; the web's have events. */
+/** A MessagePort, a Worker, or the global scope of a browser's worker. Node's have `on`; the web's have events. */
 export interface Port {
   postMessage(message: unknown, transfer: ArrayBuffer[]): void
   start?(): void

@@ -5,7 +5,7 @@ import { type Limits, overLimit, tooLarge } from '../wire/limits.js'
 type Path = (string | number)[]
 export type Callback = (...args: unknown[]) => unknown
 
-/** @foreign One message of dnode's protocol, which the kite dialect is built on. */
+/** One message of dnode's protocol, which the kite dialect is built on. */
 export interface DnodeMessage {
   method: string | number
   arguments: unknown[]

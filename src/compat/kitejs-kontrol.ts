@@ -20,7 +20,7 @@ const KITE_MEMBERS = [
   'readyState',
 ]
 
-/** @foreign The core's Kontrol with kite.js's members. They are left out of the published types. */
+/** The core's Kontrol with kite.js's members. They are left out of the published types. */
 export class KiteJsKontrol extends Kontrol {
   override async fetchKites(lookup?: Lookup, callback?: NodeCallback): Promise<Listing[]> {
     return nodeify(

@@ -66,7 +66,6 @@ export function loggerOf({ log }: Host): Record<LogLevel, (...parts: unknown[]) 
 /** Stand for the two transports in `transportClass`. Listeners serve both at once, and ignore them. */
 export const TRANSPORT_CLASSES = { WebSocket: class WebSocket {}, SockJS: class SockJS {} }
 
-/** @foreign */
 interface OldOptions extends KiteOptions {
   prefix?: string
   transportClass?: new (...args: unknown[]) => object
@@ -105,7 +104,7 @@ function translate(options: OldOptions, platform: KiteJsPlatform): OldOptions {
 /** kite.js raises `tokenExpired` this long before the token does. */
 const EARLY = 5 * 60_000
 
-/** @foreign The core's Kite with kite.js's members. They are left out of the published types. */
+/** The core's Kite with kite.js's members. They are left out of the published types. */
 export class KiteJsKite<T> extends Kite<T> {
   static readonly transport = TRANSPORT_CLASSES
   static readonly DebugLevel = { CRITICAL: 0, ERROR: 1, WARNING: 2, NOTICE: 3, INFO: 4, DEBUG: 5 }
@@ -114,7 +113,6 @@ export class KiteJsKite<T> extends Kite<T> {
   #logger: unknown
   #expiry: Timer | undefined
 
-  /** @internal Otherwise the browser build would keep every name that `Channel` leads to. */
   constructor(given: string | KiteOptions | Channel, platform: KiteJsPlatform) {
     const options =
       given instanceof Channel ? {} : translate(typeof given === 'string' ? { url: given } : given, platform)

@@ -1,6 +1,6 @@
 import { StandardWebSocketLink } from '../../transports/websocket/standard.js'
 import type { Link } from '../link/link.js'
-import { smallQueue } from '../peer/methods/small-queue.js'
+import { Guard } from '../peer/guard.js'
 import type { Platform } from '../peer/platform.js'
 import { wrapStandard } from './wrap.js'
 
@@ -15,8 +15,8 @@ export const browserPlatform: Omit<Platform, 'kite'> = {
     const { port1, port2 } = new MessageChannel()
     return [wrapStandard(port1), wrapStandard(port2)]
   },
-  queue: smallQueue,
-  guard() {
-    throw new TypeError('For demand, import Kite from kitemesh/compat')
+  guard(demand) {
+    if (typeof demand !== 'function') throw new TypeError('In a browser, credentials are demanded with a function')
+    return new Guard(demand)
   },
 }

@@ -1,4 +1,4 @@
-// The browser entry with what the size budget leaves out: the kite dialect, SockJS, kite.js's names, and `demand`.
+// The browser entry with what the size budget leaves out: the kite dialect, SockJS and kite.js's names.
 import { ALL_WAYS, dialWays, type Way } from '../../transports/sockjs/dial.js'
 import { postByFetch } from '../../transports/sockjs/post-fetch.js'
 import { wrapSockJs } from '../../transports/sockjs/wrap.js'
@@ -7,7 +7,6 @@ import { KiteJsKite, type KiteJsPlatform } from '../compat/kitejs.js'
 import { KiteJsKontrol } from '../compat/kitejs-kontrol.js'
 import type { Transport } from '../link/transport.js'
 import type { Kontrol as CoreKontrol } from '../peer/discovery/kontrol.js'
-import { Guard } from '../peer/guard.js'
 import type { Kite as CoreKite } from '../peer/kite.js'
 import type { KiteOptions } from '../peer/options.js'
 import type { Untyped } from '../peer/remote.js'
@@ -29,10 +28,6 @@ const platform: KiteJsPlatform = {
   wrap: (transport) => wrapSockJs(transport) ?? browserPlatform.wrap(transport),
   kite: (options) => new Kite(options),
   dialects,
-  guard(demand) {
-    if (typeof demand !== 'function') throw new TypeError('In a browser, credentials are demanded with a function')
-    return new Guard(demand)
-  },
 }
 
 /** An endpoint that offers methods and calls those of its other end, which may be an older kite. */

@@ -6,7 +6,6 @@ import type { Duplex } from 'node:stream'
 import { TLSSocket } from 'node:tls'
 import { inspect } from 'node:util'
 import { MessagePort, Worker } from 'node:worker_threads'
-import PQueue from 'p-queue'
 import type { WebSocket } from 'ws'
 import { alreadyClosed } from '../../transports/closing.js'
 import { memoryPair } from '../../transports/memory.js'
@@ -56,7 +55,6 @@ export const nodePlatform: Omit<ServerPlatform & KiteJsPlatform, 'kite'> = {
   logLevel: logLevelSetting,
   wrap: (transport) => wrapSockJs(transport) ?? wrap(transport),
   pair: memoryPair,
-  queue: (limits) => new PQueue({ ...limits, strict: limits.intervalCap < Infinity }),
   attach: (server, path, site) => attachWebSocket(server as Server, path, site),
   hostMethods,
   guard: (demand, audience) => new Guard(typeof demand === 'function' ? demand : verifierFor(demand, audience)),

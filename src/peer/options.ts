@@ -83,7 +83,7 @@ export interface KiteOptions extends CommonOptions {
   connection?: object
   /** What this kite presents to the other end. */
   auth?: Presented
-  /** What this kite demands of the other end. In a browser it needs `kitemesh/compat`. */
+  /** What this kite demands of the other end. In a browser, a function. */
   demand?: Demanded
   /** Whether to dial at once, without waiting for `connect()`. Default true. */
   autoConnect?: boolean

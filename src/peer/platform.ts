@@ -7,7 +7,6 @@ import type { Meeting } from './handshake.js'
 import type { Kite } from './kite.js'
 import type { Log, LogLevel } from './logger.js'
 import type { Offer } from './methods/collect.js'
-import type { MakeQueue } from './methods/throttle.js'
 import type { Demanded, HostMethod } from './options.js'
 
 /** Speaks to ends that are not kitemesh. */
@@ -28,7 +27,6 @@ export interface Platform {
   wrap(transport: object): Link
   /** Two ends of a link within this process. */
   pair(): [Link, Link]
-  queue: MakeQueue
   /** Constructs the entry point's own Kite class. */
   kite(options: object): Kite
   dialects?: Dialects

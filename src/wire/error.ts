@@ -77,7 +77,7 @@ export function messageOf(thrown: unknown): string {
 export const asRefusal = (type: KiteErrorType, thrown: unknown): KiteError =>
   thrown instanceof KiteError ? thrown : refusal(type, messageOf(thrown), thrown)
 
-/** @foreign An error as it travels. */
+/** An error as it travels. */
 interface ErrorFields {
   type: KiteErrorType
   message: string

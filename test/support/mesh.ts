@@ -1,7 +1,5 @@
-import { createRequire } from 'node:module'
 import { Kite, KiteServer, Router } from 'kitemesh'
 import { expect, vi } from 'vitest'
-import { WebSocket } from 'ws'
 import { closeAfter } from './leaks.js'
 
 export const kite = (options) => closeAfter(new Kite(options))
@@ -29,10 +27,10 @@ export async function direct(calleeOptions = {}, callerOptions = {}) {
 }
 
 /** The same through a router. */
-export async function relayed(calleeOptions = {}, callerOptions = {}, Class = Kite) {
+export async function relayed(calleeOptions = {}, callerOptions = {}) {
   const hub = await router()
-  const callee = closeAfter(new Class({ url: hub.url, name: 'callee', ...calleeOptions }))
-  const caller = closeAfter(new Class({ url: hub.url, name: 'caller', ...callerOptions }))
+  const callee = kite({ url: hub.url, name: 'callee', ...calleeOptions })
+  const caller = kite({ url: hub.url, name: 'caller', ...callerOptions })
   await callee.ready()
   const to = caller.peer({ name: 'callee' })
   await to.tell('kite.ping')
@@ -43,18 +41,6 @@ export const PATHS = [
   ['directly', direct],
   ['through a router', relayed],
 ]
-
-/** The browser build has shortened names and a queue of its own, so it is put through the same tests. */
-export async function relayedInBrowserBuild(calleeOptions, callerOptions) {
-  globalThis.WebSocket ??= class extends WebSocket {
-    constructor(url) {
-      super(url).on('error', () => {})
-    }
-  }
-  return relayed(calleeOptions, callerOptions, createRequire(import.meta.url)('../../dist/browser/browser.js').Kite)
-}
-
-export const PATHS_AND_BUILDS = [...PATHS, ['through a router, in the browser build', relayedInBrowserBuild]]
 
 export const until = (check, timeout = 10_000) => vi.waitFor(check, { timeout, interval: 5 })
 

@@ -41,6 +41,8 @@ export async function oldServer(transport, options) {
   const port = await freePort()
   const listen = net.Server.prototype.listen
   const spy = vi.spyOn(net.Server.prototype, 'listen').mockImplementation(function () {
+    // Its sockjs leaves the socket of a declined upgrade with no error listener, and a closing tab resets it.
+    this.on('connection', (socket) => socket.on('error', () => {}))
     return listen.call(this, port, '127.0.0.1')
   })
   const server = new old.KiteServer({

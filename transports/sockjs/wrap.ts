@@ -3,7 +3,7 @@ import { alreadyClosed } from '../closing.js'
 import { StandardWebSocketLink } from '../websocket/standard.js'
 import { TextOnlyLink } from './text-only.js'
 
-/** @foreign A connection of the `sockjs` server package. */
+/** A connection of the `sockjs` server package. */
 interface ServerConnection {
   readyState: number
   remoteAddress: string

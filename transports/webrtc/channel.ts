@@ -18,7 +18,7 @@ function checkReliable({ ordered, maxRetransmits, maxPacketLifeTime }: Reliabili
     throw new TypeError('A data channel must be ordered and reliable')
 }
 
-/** @foreign What we use of a simple-peer. */
+/** What we use of a simple-peer. */
 export interface SimplePeer {
   readonly connected: boolean
   readonly destroyed: boolean

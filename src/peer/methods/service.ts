@@ -43,11 +43,11 @@ export class Service {
 
   /** A service with a parent adds to it, for one connection. */
   constructor(
-    { limits, platform }: Pick<Host, 'limits' | 'platform'>,
+    { limits }: Pick<Host, 'limits'>,
     load: LoadOptions,
     readonly parent?: Service,
   ) {
-    this.#toThrottle = (options) => toThrottle(options, limits, platform.queue)
+    this.#toThrottle = (options) => toThrottle(options, limits)
     this.#throttle = parent ? parent.#throttle : this.#toThrottle(load)
   }
 

@@ -1,29 +1,11 @@
+import PQueue from 'p-queue'
 import type { Invocation } from '../../calls/invocation.js'
 import { closedHere } from '../../wire/error.js'
 import { isLimit, type Limits, overLimit } from '../../wire/limits.js'
 import type { LoadOptions } from './method.js'
 
-/** @foreign In p-queue's terms. */
-export interface QueueLimits {
-  concurrency: number
-  intervalCap: number
-  interval: number
-}
-
-/** @foreign What a throttle needs of p-queue. */
-export interface TaskQueue {
-  readonly size: number
-  add(task: () => Promise<void>, options: { signal: AbortSignal }): Promise<void>
-}
-
-export type MakeQueue = (limits: QueueLimits) => TaskQueue
-
 /** Gives nothing where there is no limit, so that such calls pay nothing. */
-export function toThrottle(
-  { concurrency, rate }: LoadOptions,
-  limits: Limits,
-  makeQueue: MakeQueue,
-): Throttle | undefined {
+export function toThrottle({ concurrency, rate }: LoadOptions, limits: Limits): Throttle | undefined {
   if (concurrency === undefined && rate === undefined) return undefined
   const { limit = rate, interval = 1000 }: Record<string, unknown> = Object(rate)
   // p-queue would give a longer interval to a timer, which then fires at once.
@@ -35,21 +17,25 @@ export function toThrottle(
     throw new TypeError(
       'concurrency and rate must be 1 or more. For a slower rate give { limit, interval }, of up to 24 days',
     )
-  return new Throttle(
-    makeQueue({ concurrency: concurrency ?? Infinity, intervalCap: isLimit(limit) ? limit : Infinity, interval }),
-    limits,
-  )
+  const intervalCap = isLimit(limit) ? limit : Infinity
+  const queue = new PQueue({
+    concurrency: concurrency ?? Infinity,
+    intervalCap,
+    interval,
+    strict: intervalCap < Infinity,
+  })
+  return new Throttle(queue, limits)
 }
 
 /** A `concurrency` and `rate` limit with a bounded queue. */
 export class Throttle {
-  readonly #queue: TaskQueue
+  readonly #queue: PQueue
   readonly #limits: Limits
   readonly #tasks = new Set<AbortController>()
   #bytes = 0
   #closed = false
 
-  constructor(queue: TaskQueue, limits: Limits) {
+  constructor(queue: PQueue, limits: Limits) {
     this.#queue = queue
     this.#limits = limits
   }
