@@ -26,7 +26,7 @@ export default defineConfig({
   },
   test: {
     projects: [
-      { extends: true, test: { name: 'main', include: ['test/*.test.ts'] } },
+      { extends: true, test: { name: 'main', include: ['test/*.test.ts', 'test/release/*.test.ts'] } },
       // ICE uses every network interface, so `npm test` gives these a network of their own.
       { extends: true, test: { name: 'webrtc', include: ['test/webrtc/*.test.ts'] } },
     ],
