@@ -30,8 +30,8 @@ describe.skipIf(!RELEASE)('the released types', { timeout: 60_000 }, () => {
   test('are all there, and none is narrower', () => {
     const current = new Map(typedEntries(ROOT).map(({ label, types }) => [label, types]))
     const entries = typedEntries(RELEASE).map(({ label, types }) => ({ label, old: types, now: current.get(label) }))
-    expect(entries.filter(({ now }) => !now)).toEqual([])
-    expect(narrowings(entries)).toEqual([])
+    const gone = entries.filter(({ now }) => !now).map(({ label }) => `${label} has no types`)
+    expect([...gone, ...narrowings(entries.filter(({ now }) => now))]).toEqual([])
   })
 
   test('may be added to', () => {
