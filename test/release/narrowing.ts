@@ -16,6 +16,7 @@ export const NEWLY_REQUIRED = 'is newly required'
 const is = (type, flags) => (type.flags & flags) !== 0
 const variantsOf = (type) => (type.isUnion() ? type.types : [type])
 const isClass = (type) => type.symbol?.flags & SymbolFlags.Class && !(type.objectFlags & ObjectFlags.Anonymous)
+const isNamed = (type) => is(type, TypeFlags.Object) && (type.target ?? type).objectFlags & ObjectFlags.ClassOrInterface
 const isOptional = (member) => (member.flags & SymbolFlags.Optional) !== 0
 const hasModifier = ({ valueDeclaration: node }, flags) => node && ts.getCombinedModifierFlags(node) & flags
 const isReadonly = (member) =>
@@ -52,7 +53,8 @@ export class Comparison {
     const key = `${old.id} ${isClass(now) ? (now.target ?? now).id : now.id} ${way}`
     if (!this.#done.has(key)) {
       this.#done.set(key, [])
-      this.#done.set(key, [...new Set(this.#compare(old, now, way, path))])
+      const at = isNamed(old) && !this.#isForeign(old) ? old.symbol.name.replace(/\$\d+$/, '') : path
+      this.#done.set(key, [...new Set(this.#compare(old, now, way, at))])
     }
     return this.#done.get(key)
   }
@@ -85,8 +87,7 @@ export class Comparison {
 
   /** An array, a tuple, or a named type of the platform or of another package. */
   #isForeign(type) {
-    const named = (type.target ?? type).objectFlags & ObjectFlags.ClassOrInterface
-    return this.#checker.isTupleType(type) || (named && !type.symbol.declarations.some(this.#isOurs))
+    return this.#checker.isTupleType(type) || (isNamed(type) && !type.symbol.declarations.some(this.#isOurs))
   }
 
   /** Every variant remains. What is taken gains none, but for a further name in a set of names, such as of errors. */
@@ -132,9 +133,9 @@ export class Comparison {
       faults.push(...(index ? this.faults(type, index.type, way, `${path}[key]`) : [`${path}[key] is gone`]))
     }
     for (const kind of [SignatureKind.Call, SignatureKind.Construct])
-      for (const was of checker.getSignaturesOfType(old, kind)) {
+      for (const [at, was] of checker.getSignaturesOfType(old, kind).entries()) {
         const overloads = checker.getSignaturesOfType(now, kind).map((each) => this.#signatures(was, each, way, path))
-        faults.push(...(overloads.length ? fewest(overloads) : [`${path} can no longer be called`]))
+        if (overloads.every((each) => each.length)) faults.push(...(overloads[at] ?? [`${path} has lost a signature`]))
       }
     return faults
   }
