@@ -9,6 +9,7 @@ export function methodsOf(version) {
   const { KiteError, method } = VERSIONS[version]
   return {
     square: (x) => x * x,
+    valueNamed: (kind) => VALUES[kind],
     seen: method((ctx) => ({ name: ctx.kite.name, meta: ctx.meta, timed: ctx.deadline > Date.now() })),
     askBack: method((ctx, x) => ctx.connection.kite.tell('square', x)),
     compose: async (f, x) => ({ once: await f(x), again: async (y) => f(await f(y)) }),
@@ -45,9 +46,12 @@ export const EXCHANGES = {
     })
   },
 
-  async 'each kind of value comes back equal'(to) {
-    for (const [kind, value] of Object.entries(VALUES))
+  // An echo alone would undo a kind that the other end mistakes for another.
+  async 'each kind of value arrives equal'(to) {
+    for (const [kind, value] of Object.entries(VALUES)) {
+      deepStrictEqual(await to.remote.valueNamed(kind), value, kind)
       deepStrictEqual(await to.tell('kite.echo', [value]), value, kind)
+    }
   },
 
   async 'functions travel both ways'(to) {
