@@ -7,6 +7,7 @@ import { VALUES } from '../support/values.js'
 
 export function methodsOf(version) {
   const { KiteError, method } = VERSIONS[version]
+  const aborted = gate()
   return {
     square: (x) => x * x,
     valueNamed: (kind) => VALUES[kind],
@@ -23,11 +24,11 @@ export function methodsOf(version) {
     refuse() {
       throw new KiteError('not you', { type: 'permissionDenied', code: 'E_WHO', data: { tries: 3n } })
     },
-    wait: method((ctx, started, aborted) => {
-      ctx.signal.addEventListener('abort', () => aborted())
-      started()
-      return new Promise((resolve) => ctx.signal.addEventListener('abort', resolve))
+    wait: method(({ signal }) => {
+      signal.addEventListener('abort', () => aborted.open(signal.reason.type))
+      return aborted.opened
     }),
+    whyAborted: () => aborted.opened,
   }
 }
 
@@ -79,10 +80,12 @@ export const EXCHANGES = {
   },
 
   async 'a cancellation reaches the handler'(to) {
-    const [cancel, aborted] = [new AbortController(), gate()]
-    const call = to.tell('wait', [() => cancel.abort(), aborted.open], { signal: cancel.signal })
-    expect(await failure(call)).toMatchObject({ type: 'cancelled' })
-    await aborted.opened
+    const cancel = new AbortController()
+    const call = failure(to.tell('wait', [], { signal: cancel.signal }))
+    // Calls keep their order, so the handler has started once this is answered.
+    await to.tell('kite.ping')
+    cancel.abort()
+    expect([(await call).type, await to.remote.whyAborted()]).toEqual(['cancelled', 'cancelled'])
   },
 }
 
