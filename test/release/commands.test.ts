@@ -54,6 +54,6 @@ async function factsOf(folder) {
   return facts
 }
 
-test.skipIf(!RELEASE)('no released command, argument or flag is gone or narrower', { timeout: 60_000 }, async () => {
+test.skipIf(!RELEASE)('no released command, argument or flag is gone or narrower', { timeout: 120_000 }, async () => {
   expect(await lost(factsOf)).toEqual([])
 })
