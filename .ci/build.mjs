@@ -62,7 +62,7 @@ for (const entry of ['browser', 'compat-browser', 'webrtc-browser'])
   await bundle([entry], `dist/browser/${entry}.js`, { format: 'esm', external: ['simple-peer'] })
 await bundle(['browser'], 'dist/kitemesh.min.js', { globalName: 'kitemesh' })
 await bundle(['compat-browser', 'webrtc-browser'], 'dist/kitemesh.full.min.js', { globalName: 'kitemesh' })
-await bundle(['console'], 'dist/console/app.js', { sourcemap: false })
+await bundle([], 'dist/console/app.js', { stdin: undefined, entryPoints: ['src/entry/console.ts'], sourcemap: false })
 for (const file of ['index.html', 'style.css']) cpSync(`src/console/page/${file}`, `dist/console/${file}`)
 chmodSync('dist/node/cli.js', 0o755)
 

@@ -57,7 +57,7 @@ describe('a listener that trusts a key', () => {
     })
     expect(await failure(caller.ready())).toMatchObject({ type: 'authenticationError' })
     await readyKite({ url: hub.url, auth: await token() })
-    expect([errors.length, hub.refusals, handler.mock.calls.length]).toEqual([1, 1, 0])
+    expect([errors.length, hub.acceptor.refusals, handler.mock.calls.length]).toEqual([1, 1, 0])
     if (auth) expect(inspect([error, lines], { depth: 9 })).not.toContain(auth.key)
   })
 

@@ -131,7 +131,7 @@ describe.skipIf(lacks('nats-server'))('routers over NATS', () => {
     const call = kite({ url: urls[0], register: false, heartbeat: 300 }).peer('mover').remote.slow()
     await until(() => expect(callee.stats().runningCalls).toBe(1))
     wire.silence()
-    callee.way.uplink.channel.relink('moving')
+    callee.side.uplink.linked.relink('moving')
     finish.open('done')
     expect(await call).toBe('done')
     wire.cut()

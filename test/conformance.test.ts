@@ -61,7 +61,7 @@ describe('the relay', () =>
   conforms(async () => {
     const { url } = await router()
     const kites = [await readyKite(url), await readyKite(url)]
-    const [near, far] = kites.map((each) => each.way.uplink.channel.trunk)
+    const [near, far] = kites.map((each) => each.side.uplink.linked.trunk)
     const options = { name: 'relay', firstId: 1, limit: 8 }
     const accepted = new Promise((incoming) => new Circuits(far, { ...options, incoming }))
     const opened = new Circuits(near, options).open({ to: kites[1].id })

@@ -26,7 +26,9 @@ for (const page of pages.filter((each) => each !== 'docs/api.md'))
   for (const [at, code] of blocks(page, 'ts').entries())
     writeFileSync(join(folder, `${page.replace(/^docs\/|\.md$/g, '')}-${at}.ts`), `${code}export {}`)
 
-test('the TypeScript in the README and docs compiles against the built package', { timeout: 60_000 }, async () => {
+test("the TypeScript in the README and docs, and that for Node's types, compiles against the built package", {
+  timeout: 60_000,
+}, async () => {
   const files = readdirSync(folder).map((file) => join(folder, file))
   const flags = [
     '--noEmit',
@@ -40,7 +42,9 @@ test('the TypeScript in the README and docs compiles against the built package',
     'node',
   ]
   expect(files.length).toBeGreaterThan(15)
-  expect(await run(process.execPath, ['node_modules/typescript/bin/tsc', ...flags, ...files])).toMatchObject({
+  expect(
+    await run(process.execPath, ['node_modules/typescript/bin/tsc', ...flags, ...files, 'test/fixtures/node-types.ts']),
+  ).toMatchObject({
     code: 0,
     stdout: '',
   })

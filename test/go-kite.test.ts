@@ -182,7 +182,7 @@ describe("Go's kontrol", () => {
     const math = await server({ name: 'math', kontrol: true })
     expect(go.kites[0].kite).toMatchObject({ username: 'ada', environment: 'staging', region: 'eu' })
     expect(go.ends[0].received[1].arguments[0].authentication.type).toBe('kiteKey')
-    expect([math.host.timeout, new KiteServer().getKiteInfo().region]).toEqual([90_000, 'local'])
+    expect([math.parts.settings.timeout, new KiteServer().getKiteInfo().region]).toEqual([90_000, 'local'])
     vi.stubEnv('KITE_KONTROL_URL', other.url)
     await closeAfter(new Kontrol()).fetchKites()
     expect(other.ends).toHaveLength(1)

@@ -7,9 +7,12 @@ import { ROOT } from './support/process.js'
 const LAYERS = [
   ['link'],
   ['wire', 'transports', 'testing'],
-  ['session'],
+  ['session', 'report'],
   ['calls'],
-  ['peer'],
+  ['methods'],
+  ['connection'],
+  ['discovery'],
+  ['kite'],
   ['auth', 'upgrade'],
   ['server'],
   ['kontrol'],
@@ -27,9 +30,9 @@ const files = ['src', 'transports'].flatMap((top) =>
 
 const imports = files.flatMap((from) => {
   const statements = readFileSync(join(ROOT, from), 'utf8').matchAll(
-    /(?:^(?:import|export) (type )?[^'=]*?from |import\()'(\.[^']*)\.js'/gm,
+    /(?:^(?:import|export) [^'=]*?from |import\()'(\.[^']*)\.js'/gm,
   )
-  return [...statements].map(([, typeOnly, path]) => ({ from, to: join(dirname(from), `${path}.ts`), typeOnly }))
+  return [...statements].map(([, path]) => ({ from, to: join(dirname(from), `${path}.ts`) }))
 })
 
 const folderOf = (file) => file.replace(/^src\//, '').split('/')[0]
@@ -44,12 +47,12 @@ test('imports point down the layers, and only the entry points wire transports i
   expect(imports.filter((each) => !allowed(each))).toEqual([])
 })
 
-test('no modules import each other in a cycle', () => {
-  let left = imports.filter(({ typeOnly }) => !typeOnly)
+test('no modules import each other in a circle, types included', () => {
+  let left = imports
   for (let before = Infinity; left.length < before; ) {
     before = left.length
-    const importers = new Set(left.map(({ from }) => from))
-    left = left.filter(({ to }) => importers.has(to))
+    const [importers, imported] = ['from', 'to'].map((end) => new Set(left.map((each) => each[end])))
+    left = left.filter(({ from, to }) => importers.has(to) && imported.has(from))
   }
   expect(left).toEqual([])
 })

@@ -21,7 +21,7 @@ test('/healthz answers 200, and 503 during a drain', async () => {
 test('/metrics counts kites, circuits, bytes, refusals, resumptions and buffered bytes', async () => {
   const { hub, caller, to } = await relayed()
   await get(hub, '/metrics', { origin: 'https://evil.example' })
-  caller.way.uplink.channel.relink('a test')
+  caller.side.uplink.linked.relink('a test')
   await to.tell('kite.echo', 'x'.repeat(5000))
   const { body } = await get(hub, '/metrics')
   const value = (name) => Number(new RegExp(`^kitemesh_${name} (\\d+)$`, 'm').exec(body)[1])

@@ -87,7 +87,7 @@ test.each(NOT_TEXT)('the message %s, which the sockjs package passes on, ends th
   const hub = closeAfter(new KiteServer())
   const address = await bound(sockjsServer((connection) => hub.accept(connection)))
   const { socket, closed } = await rawSocket(`ws://${address}/000/abc/websocket`)
-  await until(() => expect(hub.host.handshakes.size).toBe(1))
+  await until(() => expect(hub.endpoint.handshaker.size).toBe(1))
   socket.send(`[${json}]`)
   await closed
   expect(await kite(address).tell('kite.ping')).toBe('pong')

@@ -1,4 +1,4 @@
-import { after, type Timer } from '../link/time.js'
+import { after, isThenable, type Timer } from '../link/time.js'
 import { KiteError } from '../wire/error.js'
 
 /** How a dialect sends the outcome of an invocation. */
@@ -94,9 +94,6 @@ export class Invocation {
 export const timedOut = (): KiteError => new KiteError("The caller's time ran out", { type: 'timeout' })
 
 export const cancelled = (): KiteError => new KiteError('The caller cancelled', { type: 'cancelled' })
-
-export const isThenable = (value: unknown): value is PromiseLike<unknown> =>
-  typeof value === 'object' && value !== null && typeof (value as PromiseLike<unknown>).then === 'function'
 
 /** Answers with what a function returns or throws. A plain value is answered without waiting for a tick. */
 export function answerWith(invocation: Invocation, run: (...args: never[]) => unknown, args: unknown[]): void {

@@ -1,5 +1,5 @@
 import { type Command, Option } from 'commander'
-import type { Kite } from '../peer/kite.js'
+import type { Kite } from '../kite/api.js'
 import { type ClientFlags, dialling, interruption, type Library, withCredentials, withKite } from './context.js'
 import { durationIn, wholeNumber } from './input.js'
 import { ProgressBar, print, printJson, UsageError } from './output.js'

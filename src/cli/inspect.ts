@@ -1,8 +1,9 @@
 import { once } from 'node:events'
 import { type Command, Option } from 'commander'
-import type { Kite } from '../peer/kite.js'
-import { escapeControls } from '../peer/logger.js'
-import { readDescription } from '../peer/methods/read-description.js'
+import type { Kite } from '../kite/api.js'
+import { localSideOf } from '../kite/kite.js'
+import { readDescription } from '../methods/read-description.js'
+import { escapeControls } from '../report/logger.js'
 import { isRecord, type KiteError } from '../wire/error.js'
 import type { Listing, Query } from '../wire/registry.js'
 import { type ClientFlags, interruption, type Library, whenRefused, withClientFlags, withKite } from './context.js'
@@ -80,7 +81,7 @@ export function addInspection(program: Command, library: Library): void {
     withCallee(library, target, flags, async (callee) => {
       const told: unknown = await callee.tell('kite.methods').catch((error: KiteError) => {
         // A dnode program cannot describe itself, but has said which methods it has.
-        const announced = (callee as Kite).kontrolParts?.().uplink.channel?.methods
+        const announced = 'kontrol' in callee ? localSideOf(callee as Kite).uplink.linked?.remoteMethods : undefined
         if (error.type !== 'methodNotFound' || !announced?.length) throw error
         return announced.map((name) => ({ name }))
       })

@@ -1,7 +1,8 @@
 import { type Command, Option } from 'commander'
+import { localSideOf } from '../kite/kite.js'
 import type { KontrolServer, KontrolServerOptions } from '../kontrol/server.js'
 import { isLoopback } from '../link/address.js'
-import type { LogLevel } from '../peer/logger.js'
+import type { LogLevel } from '../report/logger.js'
 import { jsonOrText } from '../wire/json-view.js'
 import { type ClientFlags, dialling, type Library, untilDrained, whenRefused, withClientFlags } from './context.js'
 import { durationIn, listed, pairs, wholeNumber } from './input.js'
@@ -126,7 +127,7 @@ export function addListeners(program: Command, library: Library): void {
         })
         const drained = untilDrained(kite, flags.drain)
         const { name, id } = kite.getKiteInfo()
-        const methods = kite.host.service.names.filter((method) => !method.startsWith('kite.'))
+        const methods = localSideOf(kite).endpoint.methods.names.filter((method) => !method.startsWith('kite.'))
         if (flags.json) printJson({ name, id, methods })
         else print(`Serving ${methods.join(', ')} as "${name}"`)
         await Promise.race([drained, whenRefused(kite)]).finally(() => kite.close())

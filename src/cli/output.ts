@@ -1,4 +1,4 @@
-import { escapeControls } from '../peer/logger.js'
+import { escapeControls } from '../report/logger.js'
 import { KiteError, messageOf } from '../wire/error.js'
 import { toJson } from '../wire/json-view.js'
 

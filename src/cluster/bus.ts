@@ -2,7 +2,7 @@ import type { ConnectionOptions, NatsConnection } from '@nats-io/transport-node'
 import { concat, randomHex, readUint32 } from '../link/bytes.js'
 import { HIGH_WATER } from '../link/link.js'
 import { noop } from '../link/time.js'
-import type { Log } from '../peer/logger.js'
+import type { Log } from '../report/logger.js'
 import { frame, HEADER } from '../wire/frames.js'
 import { NatsKeeper } from './nats-keeper.js'
 

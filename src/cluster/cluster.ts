@@ -1,5 +1,7 @@
+import type { Entry, Replicas } from '../kontrol/registry.js'
 import { after, atMost, type Timer } from '../link/time.js'
-import type { Router } from '../router/router.js'
+import type { RouterParts } from '../router/router.js'
+import type { Extension } from '../server/extension.js'
 import { isRecord, refusal } from '../wire/error.js'
 import { pack, unpack } from '../wire/packed.js'
 import { ALL, Bus, type BusListener, type Topic } from './bus.js'
@@ -15,9 +17,9 @@ const INTRODUCTIONS = 100
 const MAX_ROUTERS = 1024
 
 /** Makes routers act as one: each tells the others of its own kites, and circuits cross to the router of the callee. */
-export class Cluster implements BusListener {
+export class Cluster implements BusListener, Replicas, Extension {
   /** Resolves when this router has caught up, or has found NATS away. */
-  readonly started: Promise<void>
+  readonly starting: Promise<void>
   readonly #bus: Bus
   readonly #journal = new Journal()
   readonly #others = new Map<string, FarRouter>()
@@ -28,29 +30,41 @@ export class Cluster implements BusListener {
   #closed = false
 
   constructor(
-    readonly router: Router,
+    readonly router: Pick<RouterParts, 'registry' | 'registrar' | 'relay' | 'settings'>,
     readonly settings: ClusterSettings,
   ) {
-    const { books, relay, host } = router
-    this.#bus = new Bus(settings.mesh, settings.nats, this, host.log)
-    this.#who = new WhoRelay(books.roll, settings.lease, (to, talk) => this.#say(to, talk))
-    books.registry.onClaim = (id, entry, owner) => {
-      if (!(owner instanceof FarRouter) && this.#journal.note(id, entry, owner)) setImmediate(() => this.#publish())
-    }
-    books.spread = () => this.#spread()
-    books.askFar = (entry, who) => this.#who.ask(entry, who)
-    relay.gateways.push(({ owner }) => {
+    const { registry, registrar, relay } = router
+    this.#bus = new Bus(settings.mesh, settings.nats, this, router.settings.log)
+    this.#who = new WhoRelay(registrar, settings.lease, (to, talk) => this.#say(to, talk))
+    registry.replicateTo(this)
+    relay.reachFar(({ owner }) => {
       if (!(owner instanceof FarRouter)) return undefined
       if (!this.#bus.isUp) throw refusal('disconnect', 'its router is out of reach, as NATS is away')
       return owner.port
     })
     this.#tick()
-    this.started = this.#bus.connect().then(() => this.#catchUp())
+    this.starting = this.#bus.connect().then(() => this.#catchUp())
   }
 
   /** The routers that are known, this one among them, or 0 while NATS is away. */
   get size(): number {
     return this.#bus.isUp ? this.#others.size + 1 : 0
+  }
+
+  claimed(id: string, entry: Entry | undefined, owner: object): void {
+    if (!(owner instanceof FarRouter) && this.#journal.note(id, entry, owner)) setImmediate(() => this.#publish())
+  }
+
+  async spread(): Promise<void> {
+    await this.starting
+    // After the journal's own turn, so that kites which come together share a message.
+    await new Promise(setImmediate)
+    const { version } = this.#journal
+    await this.#everyRouter(({ confirmed }) => confirmed >= version)
+  }
+
+  askWho(entry: Entry, who: unknown): Promise<unknown> {
+    return this.#who.ask(entry, who)
   }
 
   up(): void {
@@ -92,7 +106,7 @@ export class Cluster implements BusListener {
 
   #meet(id: string): FarRouter {
     if (this.#others.size >= MAX_ROUTERS) throw new Error(`A mesh has at most ${MAX_ROUTERS} routers`)
-    const other = new FarRouter(id, this.#bus, this.router.relay, this.router.books.registry)
+    const other = new FarRouter(id, this.#bus, this.router.relay, this.router.registry)
     this.#others.set(id, other)
     // It may have outlived its lease here, and still hold circuits of which this router has let go.
     this.#say(id, { kind: 'beat', version: this.#journal.version, fresh: true })
@@ -179,13 +193,5 @@ export class Cluster implements BusListener {
       this.settings.lease,
       this.#everyRouter(({ version }) => version !== undefined),
     )
-  }
-
-  async #spread(): Promise<void> {
-    await this.started
-    // After the journal's own turn, so that kites which come together share a message.
-    await new Promise(setImmediate)
-    const { version } = this.#journal
-    await this.#everyRouter(({ confirmed }) => confirmed >= version)
   }
 }

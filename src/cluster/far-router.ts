@@ -1,4 +1,4 @@
-import type { Entry, Registry } from '../kontrol/registry.js'
+import type { Registry } from '../kontrol/registry.js'
 import type { LinkReceiver } from '../link/link.js'
 import { noop } from '../link/time.js'
 import { Port, type Switchboard } from '../router/port.js'
@@ -6,16 +6,6 @@ import { ROUTER_PACING } from '../router/relay.js'
 import { Trunk } from '../session/trunk.js'
 import { toIdentity, toInfo, toMethodNames } from '../wire/description.js'
 import type { Bus } from './bus.js'
-
-/** An entry as it travels between routers. */
-export const toRecord = ({ info, identity, methods, url, listed, since }: Entry): object => ({
-  info,
-  identity,
-  methods,
-  url,
-  listed,
-  since,
-})
 
 /** Another router of the mesh: what this one knows of its kites, and the port to it. */
 export class FarRouter {

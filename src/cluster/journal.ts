@@ -1,9 +1,18 @@
 import type { Entry } from '../kontrol/registry.js'
 import { pack } from '../wire/packed.js'
-import { toRecord } from './far-router.js'
 
 /** Records are sent in messages of about this size. */
 const BATCH_BYTES = 256 * 1024
+
+/** An entry as it travels between routers. */
+const toRecord = ({ info, identity, methods, url, listed, since }: Entry): object => ({
+  info,
+  identity,
+  methods,
+  url,
+  listed,
+  since,
+})
 
 function batches(items: Iterable<Entry | string>): Uint8Array[][] {
   const all: Uint8Array[][] = [[]]

@@ -2,7 +2,7 @@ import { once } from 'node:events'
 import { connect as dial } from 'node:net'
 import type { ConnectionOptions, NatsConnection } from '@nats-io/transport-node'
 import { after, atMost, backoff, noop, type Timer } from '../link/time.js'
-import type { Log } from '../peer/logger.js'
+import type { Log } from '../report/logger.js'
 
 interface NatsListener {
   message(subject: string, data: Uint8Array): void

@@ -1,5 +1,5 @@
 import type { ConnectionOptions } from '@nats-io/transport-node'
-import { duration } from '../peer/options.js'
+import { duration } from '../link/time.js'
 import type { ClusterOptions } from '../router/options.js'
 
 export interface ClusterSettings {

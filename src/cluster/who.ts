@@ -1,6 +1,5 @@
-import { askWho } from '../kontrol/directory.js'
+import type { Registrar } from '../kontrol/registrar.js'
 import type { Entry } from '../kontrol/registry.js'
-import type { Roll } from '../kontrol/roll.js'
 import { atMost } from '../link/time.js'
 import { errorFromFields, errorToFields, KiteError, refusal } from '../wire/error.js'
 import { FarRouter } from './far-router.js'
@@ -14,7 +13,7 @@ export class WhoRelay {
   #lastQuestion = 0
 
   constructor(
-    readonly roll: Roll,
+    readonly registrar: Registrar,
     readonly timeout: number,
     readonly say: (to: string, talk: Talk) => void,
   ) {}
@@ -43,9 +42,9 @@ export class WhoRelay {
 
   async answer(asker: FarRouter, { question, id, who }: Talk): Promise<void> {
     try {
-      const holder = this.roll.holderOf(String(id))
+      const holder = this.registrar.holderOf(String(id))
       if (!holder) throw refusal('peerNotFound', 'The kite that matches has left')
-      this.say(asker.id, { kind: 'answer', question, result: await askWho(holder, who) })
+      this.say(asker.id, { kind: 'answer', question, result: await holder.call('kite.who', [who]) })
     } catch (thrown) {
       const { type, message } = errorToFields(thrown, true)
       this.say(asker.id, { kind: 'answer', question, error: { type, message: message.slice(0, 1000) } })

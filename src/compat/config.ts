@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs'
 import { kiteKeyPath, readKiteKey } from '../auth/kite-key.js'
-import type { LogLevel } from '../peer/logger.js'
+import type { LogLevel } from '../report/logger.js'
 import type { Credentials } from '../wire/description.js'
 
 /** Go kite's standard configuration: the local kite.key, then the `KITE_*` settings. What neither gives is left out. */

@@ -1,40 +1,34 @@
+import type { Handshake } from '../connection/handshake.js'
+import type { Dialects } from '../connection/handshaker.js'
 import { toText } from '../link/bytes.js'
-import type { Link } from '../link/link.js'
-import type { Meeting } from '../peer/handshake.js'
-import type { Dialects } from '../peer/platform.js'
 import type { HeldLink } from '../session/held-link.js'
 import { refusal } from '../wire/error.js'
-import { DnodeChannel, type ReplyStyle } from './dnode-channel.js'
+import { DnodeConnection } from './dnode-connection.js'
 import { parseMessage } from './json.js'
-import { KiteChannel } from './kite-channel.js'
+import { OldKiteConnection } from './old-kite-connection.js'
 
-/** A link that speaks plain dnode, which nothing on the wire would tell. */
-export interface DnodeLink extends Link {
-  replyStyle?: ReplyStyle
-}
-
-async function speak(link: HeldLink, meeting: Meeting, greeting?: Uint8Array | string): Promise<void> {
-  if (meeting.guard && meeting.observer && !meeting.wrapped)
+async function speak(link: HeldLink, handshake: Handshake, greeting?: Uint8Array | string): Promise<void> {
+  const { guard, dialler, wrapped, present, resume } = handshake.options
+  if (guard && dialler && !wrapped)
     throw refusal(
       'authenticationError',
       'The other end speaks an older dialect, and cannot present the demanded credentials',
     )
-  const channel = greeting === undefined ? new DnodeChannel(link, meeting) : new KiteChannel(link, meeting)
+  const connection =
+    greeting === undefined ? new DnodeConnection(link, handshake) : new OldKiteConnection(link, handshake)
   try {
-    if (channel instanceof DnodeChannel) {
-      channel.replyStyle = (link.inner as DnodeLink).replyStyle ?? 'guess'
-      channel.offer()
-    } else if (meeting.present) await channel.prepare()
+    if (connection instanceof DnodeConnection) connection.offer()
+    else if (present) await connection.prepare()
     const first = greeting ?? (await link.next())
-    const message = parseMessage(toText(first), meeting.host.limits)
-    if (message) channel.introduce(message)
-    meeting.handshake.complete()
-    channel.open(first)
+    const message = parseMessage(toText(first), handshake.local.settings.limits)
+    if (message) connection.introduce(message)
+    handshake.complete()
+    connection.open(first)
   } catch (error) {
-    channel.close()
+    connection.close()
     throw error
   }
-  meeting.resume?.close()
+  resume?.close()
 }
 
 export const dialects: Dialects = { claims: (link) => link.name === 'dnode', speak }

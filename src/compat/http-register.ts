@@ -1,8 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import { toAddress } from '../kontrol/directory.js'
-import type { KontrolServer } from '../kontrol/server.js'
+import { toAddress } from '../kontrol/methods.js'
+import type { KontrolServerParts } from '../kontrol/parts.js'
 import type { ReadBody } from '../link/site.js'
 import { after, type Timer } from '../link/time.js'
+import type { Extension } from '../server/extension.js'
 import { sameHolder, toInfo } from '../wire/description.js'
 import { isRecord, KiteError, messageOf, refusal } from '../wire/error.js'
 
@@ -17,9 +18,13 @@ const reply = (response: ServerResponse, status: number, text: string): void =>
     .writeHead(status, { 'Content-Type': 'text/plain; charset=utf-8', 'X-Content-Type-Options': 'nosniff' })
     .end(text)
 
-/** Registers Go kites that hold no connection: `POST /register`, kept alive by `GET /heartbeat`. Returns the undo. */
-export function registerOverHttp(kontrol: KontrolServer, readBody: ReadBody): () => void {
-  const { registry, access, roll } = kontrol.books
+type Parts = Pick<KontrolServerParts, 'registry' | 'access' | 'registrar' | 'guard' | 'connections'>
+
+/** Registers Go kites that hold no connection: `POST /register`, kept alive by `GET /heartbeat`. */
+export function registerOverHttp(
+  { registry, access, registrar, guard, connections }: Parts,
+  readBody: ReadBody,
+): Extension {
   const leases = new Map<string, { timer?: Timer; expiresAt: number }>()
 
   const drop = (id: string): void => {
@@ -41,15 +46,14 @@ export function registerOverHttp(kontrol: KontrolServer, readBody: ReadBody): ()
     const body: unknown = JSON.parse(String((await readBody(request, MAX_BODY)) ?? 'too large'))
     const { url: given, kite, auth } = isRecord(body) ? body : ({} as Record<string, unknown>)
     const url = toAddress(given)
-    const identity = await kontrol.guard?.authenticate(auth)
+    const identity = await guard?.authenticate(auth)
     const info = toInfo({ ...(isRecord(kite) && kite), ...(identity && { username: identity.username }) })
     if (!(await access.allows('register', { info, identity }, info)))
       throw refusal('permissionDenied', 'This kite may not register here')
-    const owner = roll.holderOf(info.id) ?? registry.entries.get(info.id)
-    if (owner && (!sameHolder(owner.identity, identity) || roll.holderOf(info.id)))
+    const owner = registrar.holderOf(info.id) ?? registry.entries.get(info.id)
+    if (owner && (!sameHolder(owner.identity, identity) || registrar.holderOf(info.id)))
       throw refusal('permissionDenied', `The id "${info.id}" belongs to another kite`)
-    if (leases.size >= MAX_LEASES || kontrol.host.state !== 'running')
-      throw new Error('No more kites can register here')
+    if (leases.size >= MAX_LEASES || connections.state !== 'running') throw new Error('No more kites can register here')
     const lease = leases.get(info.id) ?? { expiresAt: 0 }
     leases.set(info.id, Object.assign(lease, { expiresAt: identity?.expiresAt ?? Infinity }))
     registry.put({ info, identity, methods: [], url, listed: true, owner: lease })
@@ -57,7 +61,7 @@ export function registerOverHttp(kontrol: KontrolServer, readBody: ReadBody): ()
     return { url, heartbeatInterval: BEAT_SECONDS }
   }
 
-  kontrol.routes.push((path, shared) => {
+  const route: Extension['route'] = (path, shared) => {
     // At the root of someone else's server these names are too common to take.
     if (shared || (path !== '/register' && path !== '/heartbeat')) return undefined
     return async (request, response) => {
@@ -76,6 +80,6 @@ export function registerOverHttp(kontrol: KontrolServer, readBody: ReadBody): ()
         reply(response, denied ? 401 : 400, `${JSON.stringify({ err })}\n`)
       }
     }
-  })
-  return () => [...leases.keys()].forEach(drop)
+  }
+  return { route, close: () => [...leases.keys()].forEach(drop) }
 }

@@ -1,8 +1,9 @@
-import { Kontrol, type Lookup, type Watcher } from '../peer/discovery/kontrol.js'
-import type { Kite, KiteEvents } from '../peer/kite.js'
-import type { KiteOptions } from '../peer/options.js'
-import type { Untyped } from '../peer/remote.js'
+import type { Kite, KiteEvents } from '../kite/api.js'
+import { KontrolFace } from '../kite/kontrol.js'
+import type { KiteOptions } from '../kite/options.js'
+import type { Lookup } from '../kite/watcher.js'
 import { type Listing, toListing } from '../wire/registry.js'
+import type { Untyped } from '../wire/untyped.js'
 import { type NodeCallback, nodeify } from './kitejs.js'
 
 const KITE_MEMBERS = [
@@ -21,20 +22,9 @@ const KITE_MEMBERS = [
 ]
 
 /** The core's Kontrol with kite.js's members. They are left out of the published types. */
-export class KiteJsKontrol extends Kontrol {
+export class KiteJsKontrol extends KontrolFace {
   override async fetchKites(lookup?: Lookup, callback?: NodeCallback): Promise<Listing[]> {
-    return nodeify(
-      super.fetchKites(lookup).then((listings) => listings.map((listing) => this.#actingAsKite(listing))),
-      callback,
-    )
-  }
-
-  override async watchKites(lookup?: Lookup): Promise<Watcher> {
-    const watcher = await super.watchKites(lookup)
-    const { changes } = watcher
-    const emit = changes.emit.bind(changes)
-    changes.emit = (event, listing) => emit(event, this.#actingAsKite({ ...listing }))
-    return watcher
+    return nodeify(super.fetchKites(lookup), callback)
   }
 
   /** Also takes kite.js's `{ kite, token, url }`, and then waits for `connect()` as kite.js does. */
@@ -63,16 +53,17 @@ export class KiteJsKontrol extends Kontrol {
   }
 
   /** kite.js gives unconnected kites where we give listings. These hidden members make the kite when first used. */
-  #actingAsKite(listing: Listing): Listing {
+  protected override present(listing: Listing): Listing {
+    const acting = { ...listing }
     let kite: Kite | undefined
     const { methods: _methods, url: _url, token: _token, ...info } = listing
     const member = (name: string): unknown => {
       if (name === 'getKiteInfo') return () => info
-      kite ??= super.createKite(listing, { autoConnect: false })
+      kite ??= super.createKite(acting, { autoConnect: false })
       const value: unknown = Reflect.get(kite, name)
       return typeof value === 'function' ? value.bind(kite) : value
     }
-    for (const name of KITE_MEMBERS) Object.defineProperty(listing, name, { get: () => member(name) })
-    return listing
+    for (const name of KITE_MEMBERS) Object.defineProperty(acting, name, { get: () => member(name) })
+    return acting
   }
 }

@@ -1,19 +1,21 @@
 // The names that programs written for kite.js 1.0 use, as a thin layer over the same classes.
 
+import type { CallOptions } from '../calls/call.js'
+import type { Uplink } from '../connection/uplink.js'
+import type { Endpoint } from '../kite/endpoint.js'
+import { KiteFace, type KiteSource, localSideOf, toKiteOptions, toSide } from '../kite/kite.js'
+import type { KiteOptions } from '../kite/options.js'
+import type { Platform } from '../kite/platform.js'
+import { RemoteSide } from '../kite/remote-side.js'
 import { after, noop, type Timer } from '../link/time.js'
 import type { Transport } from '../link/transport.js'
-import { Channel } from '../peer/channel.js'
-import type { Host } from '../peer/host.js'
-import { Kite } from '../peer/kite.js'
-import type { LogLevel } from '../peer/logger.js'
-import { collect } from '../peer/methods/collect.js'
-import type { Api } from '../peer/methods/method.js'
-import type { CallOptions, KiteOptions } from '../peer/options.js'
-import type { Platform } from '../peer/platform.js'
-import type { Untyped } from '../peer/remote.js'
+import { collect } from '../methods/collect.js'
+import type { Api } from '../methods/spec.js'
+import type { Log, LogLevel } from '../report/logger.js'
 import { toCredentials } from '../wire/description.js'
 import { KiteError } from '../wire/error.js'
 import { expiryOf } from '../wire/jwt.js'
+import type { Untyped } from '../wire/untyped.js'
 
 export type NodeCallback = (error: Untyped, result?: Untyped) => void
 
@@ -37,18 +39,17 @@ export class KiteApi {
 }
 
 /** Replaces every method but the built-in ones. */
-export function setApi(host: Host, api: KiteApi): void {
+export function setApi(endpoint: Pick<Endpoint, 'methods' | 'offer'>, api: KiteApi): void {
   if (!(api instanceof KiteApi)) throw new TypeError('setApi takes a KiteApi')
-  const { entries } = host.service
-  for (const entry of entries.values()) if (!entry.builtin) entries.delete(entry.name)
-  host.offer(
+  endpoint.methods.clear()
+  endpoint.offer(
     collect(api.methods, 'api').map((offer) =>
       api.auth === false ? { ...offer, spec: { auth: false, ...offer.spec } } : offer,
     ),
   )
 }
 
-export function loggerOf({ log }: Host): Record<LogLevel, (...parts: unknown[]) => void> {
+export function loggerOf(log: Log): Record<LogLevel, (...parts: unknown[]) => void> {
   const at =
     (level: LogLevel) =>
     (...parts: unknown[]) =>
@@ -105,21 +106,23 @@ function translate(options: OldOptions, platform: KiteJsPlatform): OldOptions {
 const EARLY = 5 * 60_000
 
 /** The core's Kite with kite.js's members. They are left out of the published types. */
-export class KiteJsKite<T> extends Kite<T> {
+export class KiteJsKite<T> extends KiteFace<T> {
   static readonly transport = TRANSPORT_CLASSES
   static readonly DebugLevel = { CRITICAL: 0, ERROR: 1, WARNING: 2, NOTICE: 3, INFO: 4, DEBUG: 5 }
   static readonly Error = KiteError
   options: OldOptions
+  /** Undefined for `connection.kite`. */
+  readonly #uplink: Uplink | undefined
   #logger: unknown
   #expiry: Timer | undefined
 
-  constructor(given: string | KiteOptions | Channel, platform: KiteJsPlatform) {
-    const options =
-      given instanceof Channel ? {} : translate(typeof given === 'string' ? { url: given } : given, platform)
-    super(given instanceof Channel ? given : options, platform)
+  constructor(given: KiteSource, platform: KiteJsPlatform) {
+    const remote = given instanceof RemoteSide
+    const options = remote ? {} : translate(toKiteOptions(given), platform)
+    super(toSide(remote ? given : options, platform))
     this.options = { autoConnect: true, autoReconnect: true, prefix: '', ...options }
-    if (this.way instanceof Channel) return
-    this.way.uplink.on('stopped', (error, gaveUp) => {
+    this.#uplink = remote ? undefined : localSideOf(this).uplink
+    this.#uplink?.on('stopped', (error, gaveUp) => {
       clearTimeout(this.#expiry)
       if (gaveUp && error.type === 'disconnect' && this.options.autoReconnect) this.#raise('backOffFailed')
     })
@@ -127,7 +130,7 @@ export class KiteJsKite<T> extends Kite<T> {
   }
 
   get logger(): unknown {
-    this.#logger ??= loggerOf(this.host)
+    this.#logger ??= loggerOf(this.side.teller.settings.log)
     return this.#logger
   }
 
@@ -137,8 +140,8 @@ export class KiteJsKite<T> extends Kite<T> {
 
   /** 0 not ready, 1 ready, 3 closed, 5 connecting. */
   get readyState(): number {
-    if (this.way instanceof Channel) return this.way.state === 'ended' ? 3 : 1
-    const { state, failure } = this.way.uplink.route
+    if (!this.#uplink) return this.side.stats().connections ? 1 : 3
+    const { state, failure } = this.#uplink.dialler
     return state === 'open' ? 1 : state === 'connecting' ? 5 : failure ? 3 : 0
   }
 
@@ -171,7 +174,7 @@ export class KiteJsKite<T> extends Kite<T> {
   }
 
   setApi(api: KiteApi): void {
-    setApi(this.host, api)
+    setApi(this.side.teller as Endpoint, api)
   }
 
   getToken(): string | undefined {
@@ -182,7 +185,7 @@ export class KiteJsKite<T> extends Kite<T> {
     const auth = toCredentials(this.options.auth)
     if (!auth) throw new TypeError('The auth option must be set before a token can be')
     auth.key = token
-    if (!(this.way instanceof Channel)) this.way.uplink.route.channel?.notify({ auth })
+    this.#uplink?.dialler.connection?.notify({ auth })
     this.#watchToken()
     this.#raise('tokenSet', token)
   }

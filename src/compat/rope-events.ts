@@ -1,7 +1,7 @@
 import { Request } from '../calls/request.js'
+import type { Connection } from '../connection/connection.js'
 import type { Access, Asker } from '../kontrol/access.js'
 import { noop } from '../link/time.js'
-import type { Channel } from '../peer/channel.js'
 import type { KiteInfo } from '../wire/description.js'
 import { refusal } from '../wire/error.js'
 
@@ -19,27 +19,27 @@ const shown = ({ from, to, method, time }: Exec): object => ({ from: from.id, to
 
 /** Rope's subscriptions and history. Each kite hears only of kites that it may see. */
 export class RopeEvents {
-  readonly #subscribers = new Map<Channel, { events: Set<string>; sent: Promise<void> }>()
+  readonly #subscribers = new Map<Connection, { events: Set<string>; sent: Promise<void> }>()
   readonly #history: Exec[] = []
 
   constructor(readonly access: Access) {}
 
-  subscribe(channel: Channel, event: unknown): string {
-    if (channel.lacks('rope.notify')) throw refusal('argumentError', 'A subscriber must offer rope.notify')
-    const subscriber = this.#subscribers.get(channel) ?? { events: new Set(), sent: Promise.resolve() }
+  subscribe(connection: Connection, event: unknown): string {
+    if (connection.lacks('rope.notify')) throw refusal('argumentError', 'A subscriber must offer rope.notify')
+    const subscriber = this.#subscribers.get(connection) ?? { events: new Set(), sent: Promise.resolve() }
     subscriber.events.add(checked(event))
-    if (channel.state !== 'ended') this.#subscribers.set(channel, subscriber)
+    if (connection.state !== 'ended') this.#subscribers.set(connection, subscriber)
     return `Now subscribed to ${event}`
   }
 
-  unsubscribe(channel: Channel, event: unknown): string {
+  unsubscribe(connection: Connection, event: unknown): string {
     const name = checked(event)
-    this.#subscribers.get(channel)?.events.delete(name)
+    this.#subscribers.get(connection)?.events.delete(name)
     return `Now unsubscribed from ${name}`
   }
 
-  ended(channel: Channel): void {
-    this.#subscribers.delete(channel)
+  ended(connection: Connection): void {
+    this.#subscribers.delete(connection)
   }
 
   node(event: 'node.added' | 'node.removed', kiteInfo: KiteInfo): void {
@@ -67,10 +67,10 @@ export class RopeEvents {
   }
 
   #publish(about: KiteInfo[], notice: { event: string; kiteInfo?: KiteInfo; data: object }): void {
-    for (const [channel, subscriber] of this.#subscribers) {
+    for (const [connection, subscriber] of this.#subscribers) {
       if (!subscriber.events.has(notice.event)) continue
-      subscriber.sent = Promise.all([this.#sees(channel, about), subscriber.sent]).then(([allowed]) => {
-        if (allowed) channel.send(new Request('rope.notify', [notice], 0, undefined, noop))
+      subscriber.sent = Promise.all([this.#sees(connection, about), subscriber.sent]).then(([allowed]) => {
+        if (allowed) connection.send(new Request('rope.notify', [notice], 0, undefined, noop))
       })
     }
   }

@@ -1,19 +1,21 @@
+import type { CallOptions } from '../calls/call.js'
 import { Request } from '../calls/request.js'
-import { askerOf, permitted } from '../kontrol/directory.js'
+import type { Connection } from '../connection/connection.js'
+import { notFound } from '../discovery/kontrol-calls.js'
+import type { Context } from '../kite/api.js'
+import { CallContext } from '../kite/context.js'
+import { localSideOf } from '../kite/kite.js'
+import { method } from '../kite/method.js'
+import { askerOf } from '../kontrol/access.js'
+import type { KontrolServerParts } from '../kontrol/parts.js'
 import { type Entry, Selector } from '../kontrol/registry.js'
-import type { KontrolServer } from '../kontrol/server.js'
 import { noop } from '../link/time.js'
-import { call } from '../peer/caller.js'
-import type { Channel } from '../peer/channel.js'
-import { notFound } from '../peer/discovery/kontrol.js'
-import { collect } from '../peer/methods/collect.js'
-import { CallContext } from '../peer/methods/context.js'
-import { type Context, method } from '../peer/methods/method.js'
-import type { CallOptions } from '../peer/options.js'
+import { collect } from '../methods/collect.js'
+import type { Extension } from '../server/extension.js'
 import { toMethodNames } from '../wire/description.js'
 import { isRecord, refusal } from '../wire/error.js'
-import { toQuery } from '../wire/registry.js'
-import { KiteChannel } from './kite-channel.js'
+import { type Query, toQuery } from '../wire/registry.js'
+import { OldKiteConnection } from './old-kite-connection.js'
 import { RopeEvents } from './rope-events.js'
 import { StandIns } from './stand-in.js'
 
@@ -37,33 +39,45 @@ const onward = (ctx: Context): CallOptions => ({
   timeout: ctx.deadline && Math.max(ctx.deadline - Date.now(), 1),
 })
 
+type Parts = Pick<
+  KontrolServerParts,
+  'settings' | 'methods' | 'registry' | 'access' | 'registrar' | 'kiteInside' | 'faceOf'
+>
+
 /** Makes a router a rope server. An old node is registered through a stand-in, which ends its circuits and passes the calls on. */
-class Rope {
+class Rope implements Extension {
   readonly #standIns: StandIns
   readonly #events: RopeEvents
+  /** Nodes that were identified before they logged in, and what they answered. */
+  readonly #unproven = new WeakMap<Connection, Record<string, unknown>>()
   readonly #nodes = new WeakMap<object, Node>()
 
-  constructor(readonly router: KontrolServer) {
+  constructor(readonly router: Parts) {
     this.#standIns = new StandIns(router)
-    this.#events = new RopeEvents(router.books.access)
-    router.books.registry.followers.add((before, after) => {
+    this.#events = new RopeEvents(router.access)
+    router.registry.follow((before, after) => {
       if (before?.listed && !after?.listed) this.#events.node('node.removed', before.info)
       if (after?.listed && !before?.listed) this.#events.node('node.added', after.info)
     })
   }
 
-  linked(channel: Channel): void {
-    if (channel instanceof KiteChannel)
-      this.#identify(channel).catch((error) => this.router.host.log('notice', 'A rope node was not registered', error))
+  linked(connection: Connection): void {
+    if (connection instanceof OldKiteConnection) this.#identify(connection).catch(this.#unregistered)
   }
 
-  ended(channel: Channel): void {
-    this.#standIns.ended(channel)
-    this.#events.ended(channel)
+  added(connection: Connection): void {
+    const answer = this.#unproven.get(connection)
+    if (answer) this.#register(connection as OldKiteConnection, answer).catch(this.#unregistered)
+    this.#unproven.delete(connection)
+  }
+
+  ended(connection: Connection): void {
+    this.#standIns.ended(connection)
+    this.#events.ended(connection)
   }
 
   get methods(): object {
-    const { channelOf } = CallContext
+    const { connectionOf } = CallContext
     const events = this.#events
     return {
       run: method({ description: 'Rope: calls a method of a kite' }, (ctx, request) => this.#run(ctx, fields(request))),
@@ -80,10 +94,10 @@ class Rope {
         }
       }),
       subscribe: method({ description: 'Rope: asks for calls of rope.notify' }, (ctx, event) =>
-        events.subscribe(channelOf(ctx), event),
+        events.subscribe(connectionOf(ctx), event),
       ),
       unsubscribe: method({ description: 'Rope: ends a subscription' }, (ctx, event) =>
-        events.unsubscribe(channelOf(ctx), event),
+        events.unsubscribe(connectionOf(ctx), event),
       ),
       history: method({ description: 'Rope: the last calls that this router passed on' }, (ctx, request) => {
         const { skip = 0, limit = 10 } = fields(request)
@@ -92,8 +106,15 @@ class Rope {
     }
   }
 
+  readonly #unregistered = (error: unknown): void =>
+    this.router.settings.log('notice', 'A rope node was not registered', error)
+
+  #permitted(action: 'see' | 'call', ctx: Context, query: Query): Promise<Entry[]> {
+    return this.router.access.permitted(action, askerOf(ctx), this.router.registry.find(new Selector(query)))
+  }
+
   #visible(ctx: Context, method?: unknown): Promise<Entry[]> {
-    return permitted(this.router.books, 'see', askerOf(ctx), new Selector(toQuery({ method })))
+    return this.#permitted('see', ctx, toQuery({ method }))
   }
 
   #nodeOf({ owner, methods, info }: Entry): Node {
@@ -105,64 +126,61 @@ class Rope {
     if (typeof method !== 'string' || !method) throw refusal('argumentError', 'run takes { kiteId?, method, args? }')
     if (method.startsWith('rope.')) throw refusal('permissionDenied', 'rope.* methods cannot be run')
     const query = toQuery(kiteId ? { id: kiteId } : { method })
-    const candidates = await permitted(this.router.books, 'call', askerOf(ctx), new Selector(query))
+    const candidates = await this.#permitted('call', ctx, query)
     const target = candidates[Math.floor(Math.random() * candidates.length)]
-    const channel = CallContext.channelOf(ctx)
+    const connection = CallContext.connectionOf(ctx)
     if (!target) throw notFound(query)
-    if (channel.state === 'ended') return undefined
+    if (connection.state === 'ended') return undefined
     this.#events.exec(ctx.kite, target.info, method)
     return this.#standIns
-      .for(channel)
+      .for(connection)
       .peer(target.info.id)
       .tell(method, args ?? [], onward(ctx))
   }
 
-  async #identify(channel: KiteChannel): Promise<void> {
-    const { host, books } = this.router
+  async #identify(connection: OldKiteConnection): Promise<void> {
     // A kite that is no rope node refuses this or, if it is kite.js, never answers.
-    const answer = fields(await call(host, channel, 'rope.identify', [channel.connection.id]).catch(noop))
+    const answer = fields(await connection.call('rope.identify', [this.router.faceOf(connection).id]).catch(noop))
     if (!answer.kiteInfo) return
-    channel.describe(answer.kiteInfo)
-    channel.methods = toMethodNames(answer.api ?? [])
-    if (answer.token && channel.guard) {
-      const credentials = isRecord(answer.token) ? answer.token : { type: 'token', key: answer.token }
-      await channel.logIn(credentials)
-      channel.standing = channel.authentication
-    }
-    const register = (): Promise<void> => this.#register(channel, answer)
-    if (!books.access.guarded || channel.identity) await register()
-    else
-      channel.onAnnounced = () =>
-        void register().catch((error) => host.log('notice', 'A rope node was not registered', error))
+    connection.describe(answer.kiteInfo)
+    connection.learnMethods(toMethodNames(answer.api ?? []))
+    if (answer.token && connection.guarded)
+      await connection.logInForGood(isRecord(answer.token) ? answer.token : { type: 'token', key: answer.token })
+    if (connection.hidden) this.#unproven.set(connection, answer)
+    else await this.#register(connection, answer)
   }
 
-  async #register(channel: KiteChannel, { signatures, docs, useragent }: Record<string, unknown>): Promise<void> {
-    const { host, books } = this.router
-    const api = channel.methods.filter((name) => !name.startsWith('rope.'))
+  async #register(
+    connection: OldKiteConnection,
+    { signatures, docs, useragent }: Record<string, unknown>,
+  ): Promise<void> {
+    const { registrar, registry } = this.router
+    const api = connection.remoteMethods.filter((name) => !name.startsWith('rope.'))
     const forward = (name: string): unknown =>
       method({ description: String(fields(docs)[name] ?? '') }, (ctx, ...args) => {
-        if (!this.#standIns.has(ctx.kite.id)) this.#events.exec(ctx.kite, channel.info, name)
-        return call(host, channel, name, args, onward(ctx))
+        if (!this.#standIns.has(ctx.kite.id)) this.#events.exec(ctx.kite, connection.info, name)
+        return connection.call(name, args, onward(ctx))
       })
-    if (channel.state === 'ended') return
-    const standIn = this.#standIns.for(channel).expose(Object.fromEntries(api.map((name) => [name, forward(name)])))
+    if (connection.state === 'ended') return
+    const standIn = this.#standIns.for(connection).expose(Object.fromEntries(api.map((name) => [name, forward(name)])))
     await standIn.ready()
-    const inside = books.roll.holderOf(standIn.id) as Channel
+    const inside = registrar.holderOf(standIn.id) as Connection
     const browser = Object.entries(BROWSERS).find(([, pattern]) => pattern.test(String(useragent)))?.[0]
-    const connectedFrom = (channel.link.inner as { remoteAddress?: string }).remoteAddress ?? channel.info.hostname
-    const type = browser ?? (channel.isScript ? 'js' : 'go')
+    const connectedFrom =
+      (connection.link.inner as { remoteAddress?: string }).remoteAddress ?? connection.info.hostname
+    const type = browser ?? (connection.isScript ? 'js' : 'go')
     this.#nodes.set(inside, { type, api, signatures: fields(signatures), connectedFrom })
-    await books.roll.register(inside, { url: undefined, methods: standIn.host.service.names })
-    await books.spread?.()
-    const identified = { id: channel.info.id, connectedFrom, auth: !!channel.identity }
-    channel.send(new Request('rope.identified', [identified], 0, undefined, noop))
+    await registrar.register(inside, { url: undefined, methods: localSideOf(standIn).endpoint.methods.names })
+    await registry.replicas?.spread()
+    const identified = { id: connection.info.id, connectedFrom, auth: !!connection.identity }
+    connection.send(new Request('rope.identified', [identified], 0, undefined, noop))
   }
 }
 
 /** Adds rope's methods to a router, except those whose names it has given to its own. */
-export function serveRope(router: KontrolServer): void {
+export function serveRope(router: Parts): Extension {
   const rope = new Rope(router)
-  const { service } = router.host
-  router.observers.push(rope)
-  service.add(collect(rope.methods, 'plain').filter(({ name }) => !service.find(name)))
+  const { methods } = router
+  methods.add(collect(rope.methods, 'plain').filter(({ name }) => !methods.find(name)))
+  return rope
 }

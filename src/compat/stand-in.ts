@@ -1,37 +1,36 @@
-import type { KontrolServer } from '../kontrol/server.js'
-import type { Channel } from '../peer/channel.js'
-import type { Kite } from '../peer/kite.js'
-import { OldChannel } from './old-channel.js'
+import type { Connection } from '../connection/connection.js'
+import type { Kite } from '../kite/api.js'
+import type { KontrolServerParts } from '../kontrol/parts.js'
+import { OldConnection } from './old-connection.js'
 
 /** Native kites inside the router, each acting for one connection: under its description, and with its identity. */
 export class StandIns {
-  readonly #kites = new Map<Channel, Kite>()
+  readonly #kites = new Map<Connection, Kite>()
   readonly #ids = new Set<string>()
 
-  constructor(readonly router: KontrolServer) {}
+  constructor(readonly router: Pick<KontrolServerParts, 'registrar' | 'kiteInside'>) {}
 
   has(id: string): boolean {
     return this.#ids.has(id)
   }
 
-  for(channel: Channel): Kite {
-    let kite = this.#kites.get(channel)
+  for(connection: Connection): Kite {
+    let kite = this.#kites.get(connection)
     if (kite) return kite
-    const { info, identity } = channel
-    const { books } = this.router
+    const { info, identity } = connection
     // A kite that is registered itself keeps its id, so the one that makes its `run` calls needs another.
     const id =
-      channel instanceof OldChannel && books.roll.holderOf(info.id) !== channel
+      connection instanceof OldConnection && this.router.registrar.holderOf(info.id) !== connection
         ? info.id
         : `${info.id.slice(0, 250)}:run`
     kite = this.router.kiteInside({ ...info, id }, identity)
-    this.#kites.set(channel, kite)
+    this.#kites.set(connection, kite)
     kite.on('open', () => this.#ids.add(id)).on('close', () => this.#ids.delete(id))
     return kite
   }
 
-  ended(channel: Channel): void {
-    void this.#kites.get(channel)?.close()
-    this.#kites.delete(channel)
+  ended(connection: Connection): void {
+    void this.#kites.get(connection)?.close()
+    this.#kites.delete(connection)
   }
 }

@@ -1,10 +1,11 @@
 import { readFile } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
-import { askerOf } from '../kontrol/directory.js'
-import { collect } from '../peer/methods/collect.js'
-import { method } from '../peer/methods/method.js'
-import type { Router } from '../router/router.js'
+import { method } from '../kite/method.js'
+import { askerOf } from '../kontrol/access.js'
+import { collect } from '../methods/collect.js'
+import type { RouterParts } from '../router/router.js'
+import type { Extension } from '../server/extension.js'
 
 const FILES = new Map([
   ['/console', ['index.html', 'text/html']],
@@ -23,9 +24,11 @@ const HEADERS = {
 const MAX_CIRCUITS = 1000
 
 /** Serves the console's page, which holds no data and is a kite like any other, and the one method that only it needs. */
-export function serveConsole(router: Router, asked: boolean): void {
-  const { relay, books, host } = router
-  router.routes.push((path, shared) => {
+export function serveConsole(
+  { relay, access, methods }: Pick<RouterParts, 'relay' | 'access' | 'methods'>,
+  asked: boolean,
+): Extension {
+  const route: Extension['route'] = (path, shared) => {
     const [file, type] = FILES.get(path) ?? []
     if (shared && !asked) return undefined
     if (path === '/console/') return (_, response) => void response.writeHead(308, { Location: '../console' }).end()
@@ -36,18 +39,19 @@ export function serveConsole(router: Router, asked: boolean): void {
       )
       response.writeHead(200, { ...HEADERS, 'Content-Type': `${type}; charset=utf-8` }).end(body)
     }
-  })
+  }
   const getCircuits = method(
     { description: 'The circuits through this router between kites that the caller may see' },
     async (ctx) => {
       const circuits: { from: string; to: string }[] = []
       for (const { from, to } of [...relay.crossings]) {
         if (circuits.length >= MAX_CIRCUITS) break
-        const sees = await Promise.all([from, to].map((kite) => books.access.allows('see', askerOf(ctx), kite)))
+        const sees = await Promise.all([from, to].map((kite) => access.allows('see', askerOf(ctx), kite)))
         if (sees.every(Boolean)) circuits.push({ from: from.id, to: to.id })
       }
       return circuits
     },
   )
-  host.service.add(collect({ getCircuits }, 'plain'), true)
+  methods.add(collect({ getCircuits }, 'plain'), true)
+  return { route }
 }

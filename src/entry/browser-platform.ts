@@ -1,7 +1,7 @@
 import { StandardWebSocketLink } from '../../transports/websocket/standard.js'
+import { Guard } from '../connection/guard.js'
+import type { Platform } from '../kite/platform.js'
 import type { Link } from '../link/link.js'
-import { Guard } from '../peer/guard.js'
-import type { Platform } from '../peer/platform.js'
 import { wrapStandard } from './wrap.js'
 
 export const openSocket = (url: string): Link => new StandardWebSocketLink(new WebSocket(url))

@@ -1,25 +1,25 @@
-import { Kontrol as CoreKontrol } from '../peer/discovery/kontrol.js'
-import { Kite as CoreKite } from '../peer/kite.js'
-import type { KiteOptions } from '../peer/options.js'
-import type { Platform } from '../peer/platform.js'
-import type { Untyped } from '../peer/remote.js'
+import { KiteFace, toSide } from '../kite/kite.js'
+import { KontrolFace } from '../kite/kontrol.js'
+import type { KiteOptions } from '../kite/options.js'
+import type { Platform } from '../kite/platform.js'
+import type { Untyped } from '../wire/untyped.js'
 import { browserPlatform } from './browser-platform.js'
-import { clientOptions } from './client-options.js'
+import { clientOptions, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
 
 export * from './shared.js'
 
 const platform: Platform = { ...browserPlatform, kite: (options) => new Kite(options) }
 
 /** An endpoint that offers methods and calls those of its other end. `T` is the type of those, for `remote`. */
-export class Kite<T = Untyped> extends CoreKite<T> {
+export class Kite<T = Untyped> extends (KiteFace as KiteBase)<T> {
   constructor(options: string | KiteOptions = {}) {
-    super(options, platform)
+    super(toSide(options, platform))
   }
 }
 
 /** The client of kontrol, with a kite of its own that is not listed. */
-export class Kontrol extends CoreKontrol {
+export class Kontrol extends (KontrolFace as KontrolBase) {
   constructor(options: string | KiteOptions) {
-    super(new Kite(clientOptions(options)).kontrolParts())
+    super(...kontrolOver(new Kite(clientOptions(options))))
   }
 }

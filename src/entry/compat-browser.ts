@@ -5,13 +5,11 @@ import { wrapSockJs } from '../../transports/sockjs/wrap.js'
 import { dialects } from '../compat/dialects.js'
 import { KiteJsKite, type KiteJsPlatform } from '../compat/kitejs.js'
 import { KiteJsKontrol } from '../compat/kitejs-kontrol.js'
+import type { KiteOptions } from '../kite/options.js'
 import type { Transport } from '../link/transport.js'
-import type { Kontrol as CoreKontrol } from '../peer/discovery/kontrol.js'
-import type { Kite as CoreKite } from '../peer/kite.js'
-import type { KiteOptions } from '../peer/options.js'
-import type { Untyped } from '../peer/remote.js'
+import type { Untyped } from '../wire/untyped.js'
 import { browserPlatform, openSocket } from './browser-platform.js'
-import { clientOptions } from './client-options.js'
+import { clientOptions, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
 
 export { KiteApi } from '../compat/kitejs.js'
 export * from './shared.js'
@@ -31,15 +29,15 @@ const platform: KiteJsPlatform = {
 }
 
 /** An endpoint that offers methods and calls those of its other end, which may be an older kite. */
-export class Kite<T = Untyped> extends (KiteJsKite as typeof CoreKite)<T> {
+export class Kite<T = Untyped> extends (KiteJsKite as KiteBase)<T> {
   constructor(options: string | KiteOptions = {}) {
     super(options, platform)
   }
 }
 
 /** The client of kontrol, with a kite of its own that is not listed. */
-export class Kontrol extends (KiteJsKontrol as typeof CoreKontrol) {
+export class Kontrol extends (KiteJsKontrol as KontrolBase) {
   constructor(options: string | KiteOptions) {
-    super(new Kite(clientOptions(options)).kontrolParts())
+    super(...kontrolOver(new Kite(clientOptions(options))))
   }
 }

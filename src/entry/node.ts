@@ -7,19 +7,17 @@ import { KiteJsKontrol } from '../compat/kitejs-kontrol.js'
 import { serveRope } from '../compat/rope.js'
 import { relaySignals } from '../compat/signals.js'
 import { serveConsole } from '../console/serve.js'
-import { serveGateway } from '../gateway/gateway.js'
-import { serveOperations } from '../gateway/operations.js'
+import { Gateway } from '../gateway/gateway.js'
+import { operations } from '../gateway/operations.js'
+import type { KiteOptions } from '../kite/options.js'
 import { KontrolServer as CoreKontrolServer, type KontrolServerOptions } from '../kontrol/server.js'
-import type { Kontrol as CoreKontrol } from '../peer/discovery/kontrol.js'
-import type { Kite as CoreKite } from '../peer/kite.js'
-import type { KiteOptions } from '../peer/options.js'
-import type { Untyped } from '../peer/remote.js'
 import type { RouterOptions } from '../router/options.js'
 import { Router as CoreRouter } from '../router/router.js'
 import type { ServeOptions } from '../serve/serve.js'
 import { KiteServer as CoreKiteServer, type KiteServerOptions } from '../server/kite-server.js'
-import type { ServerPlatform } from '../server/listener.js'
-import { clientOptions } from './client-options.js'
+import type { ServerPlatform } from '../server/options.js'
+import type { Untyped } from '../wire/untyped.js'
+import { clientOptions, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
 import { nodePlatform } from './node-platform.js'
 import { standardClient, standardServer } from './standard-options.js'
 
@@ -34,28 +32,30 @@ export type { RouterStats } from '../router/router.js'
 export type { ScriptEvent } from '../serve/script-event.js'
 export type { ServeOptions } from '../serve/serve.js'
 export type { KiteServerOptions } from '../server/kite-server.js'
-export type { ListenerEvents, ListenerOptions } from '../server/listener.js'
+export type { ListenerEvents } from '../server/listener.js'
+export type { ListenerOptions } from '../server/options.js'
 export * from './shared.js'
 
 const platform: ServerPlatform & KiteJsPlatform = { ...nodePlatform, kite: (options) => new Kite(options) }
 
 function equip(kontrol: CoreKontrolServer): void {
-  serveOperations(kontrol)
-  relaySignals(kontrol)
-  kontrol.closers.push(registerOverHttp(kontrol, readBody))
+  const { parts } = kontrol
+  kontrol.extend(operations(parts, () => kontrol.stats()))
+  kontrol.extend(relaySignals(parts))
+  kontrol.extend(registerOverHttp(parts, readBody))
 }
 
 /** An endpoint that offers methods and calls those of its other end. `T` is the type of those, for `remote`. */
-export class Kite<T = Untyped> extends (KiteJsKite as typeof CoreKite)<T> {
+export class Kite<T = Untyped> extends (KiteJsKite as KiteBase)<T> {
   constructor(options: string | KiteOptions = {}) {
     super(options, platform)
   }
 }
 
 /** The client of kontrol, with a kite of its own that is not listed. With no `url` it takes Go kite's settings. */
-export class Kontrol extends (KiteJsKontrol as typeof CoreKontrol) {
+export class Kontrol extends (KiteJsKontrol as KontrolBase) {
   constructor(options: string | KiteOptions = {}) {
-    super(new Kite(standardClient(clientOptions(options))).kontrolParts())
+    super(...kontrolOver(new Kite(standardClient(clientOptions(options)))))
   }
 }
 
@@ -66,7 +66,7 @@ export class KiteServer extends CoreKiteServer {
   /** @internal */
   readonly server = this
   /** @internal */
-  readonly logger = loggerOf(this.host)
+  readonly logger = loggerOf(this.endpoint.settings.log)
   /** @internal */
   readonly options: KiteServerOptions
 
@@ -77,7 +77,7 @@ export class KiteServer extends CoreKiteServer {
 
   /** @internal */
   setApi(api: KiteApi): void {
-    setApi(this.host, api)
+    setApi(this.endpoint, api)
   }
 }
 
@@ -94,14 +94,11 @@ export class Router extends CoreRouter {
   constructor(options: RouterOptions = {}) {
     super(options, platform)
     equip(this)
-    serveRope(this)
-    if (options.gateway) serveGateway(this, options.gateway === true ? {} : options.gateway, readBody)
-    if (options.console !== false) serveConsole(this, options.console === true)
-    if (!options.cluster) return
-    const cluster = new Cluster(this, toSettings(options.cluster))
-    this.starting = cluster.started
-    this.clusterSize = () => cluster.size
-    this.closers.push(() => cluster.close())
+    const { parts } = this
+    this.extend(serveRope(parts))
+    if (options.gateway) this.extend(new Gateway(parts, options.gateway === true ? {} : options.gateway, readBody))
+    if (options.console !== false) this.extend(serveConsole(parts, options.console === true))
+    if (options.cluster) this.extend(new Cluster(parts, toSettings(options.cluster)))
   }
 }
 

@@ -8,7 +8,7 @@ import {
   type Tracer,
   trace,
 } from '@opentelemetry/api'
-import type { Middleware } from '../peer/methods/method.js'
+import type { Middleware } from '../kite/api.js'
 
 async function ending(span: Span, next: () => Promise<unknown>): Promise<unknown> {
   try {

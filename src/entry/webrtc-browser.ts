@@ -1,7 +1,7 @@
 // The package's main file needs polyfills of Node's modules. This build of it holds its own.
 // @ts-expect-error it has no types
 import Peer from 'simple-peer/simplepeer.min.js'
-import type { Upgrade } from '../peer/options.js'
+import type { Upgrade } from '../kite/options.js'
 import { type WebRtcOptions, webrtcWith } from './webrtc-shared.js'
 
 export type { WebRtcOptions }

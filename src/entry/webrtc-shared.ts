@@ -1,6 +1,6 @@
 import { type SimplePeer, simplePeerLink } from '../../transports/webrtc/channel.js'
-import type { Upgrade } from '../peer/options.js'
-import { upgradeWith } from '../upgrade/path.js'
+import type { Upgrade } from '../kite/options.js'
+import { upgradeWith } from '../upgrade/upgrader.js'
 
 /** The options of `webrtc()`. */
 export interface WebRtcOptions {

@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { helpedPeer } from '../../transports/webrtc/helper.js'
-import type { Upgrade } from '../peer/options.js'
+import type { Upgrade } from '../kite/options.js'
 import { type WebRtcOptions, webrtcWith } from './webrtc-shared.js'
 
 export type { WebRtcOptions }

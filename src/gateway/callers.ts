@@ -1,5 +1,5 @@
-import type { Kite } from '../peer/kite.js'
-import type { Listener } from '../server/listener.js'
+import type { Kite } from '../kite/api.js'
+import type { ListenerParts } from '../server/extension.js'
 import type { Identity } from '../wire/description.js'
 import { toJson } from '../wire/json-view.js'
 
@@ -11,7 +11,7 @@ export class Callers {
   readonly #kites = new Map<string, Kite>()
   readonly #retiring = new Set<Kite>()
 
-  constructor(readonly router: Listener) {}
+  constructor(readonly router: Pick<ListenerParts, 'kiteInside'>) {}
 
   for(identity: Identity | undefined): Kite {
     // Each request is checked against its own expiry, so tokens of one user share a kite.

@@ -1,6 +1,6 @@
-import type { Kite } from '../peer/kite.js'
-import type { MethodDescription } from '../peer/methods/describe.js'
-import { readDescription } from '../peer/methods/read-description.js'
+import type { Kite } from '../kite/api.js'
+import type { MethodDescription } from '../methods/describe.js'
+import { readDescription } from '../methods/read-description.js'
 
 /** The kites of one name. */
 export interface Service {

@@ -1,9 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { Kite } from '../kite/api.js'
 import type { Page, ReadBody } from '../link/site.js'
 import { after, type Timer } from '../link/time.js'
-import type { Kite } from '../peer/kite.js'
 import type { GatewayOptions } from '../router/options.js'
-import type { Router } from '../router/router.js'
+import type { Extension, ListenerParts } from '../server/extension.js'
 import { isRecord, KiteError, messageOf, refusal } from '../wire/error.js'
 import { isFlow } from '../wire/json-view.js'
 import { tooLarge } from '../wire/limits.js'
@@ -40,16 +40,16 @@ function queryOf({ url = '' }: IncomingMessage): Record<string, unknown> {
 }
 
 /** Lets programs with no kite library call the mesh over HTTP. It is an ordinary client of the router. */
-class Gateway {
-  readonly callers: Callers
+export class Gateway implements Extension {
+  readonly #callers: Callers
   readonly #resources: ResourceRoute[]
 
   constructor(
-    readonly router: Router,
+    readonly router: Pick<ListenerParts, 'settings' | 'connections' | 'guard' | 'kiteInside'>,
     options: GatewayOptions,
     readonly readBody: ReadBody,
   ) {
-    this.callers = new Callers(router)
+    this.#callers = new Callers(router)
     this.#resources = resourceRoutes(options.resources)
   }
 
@@ -59,12 +59,16 @@ class Gateway {
     return actions.size ? (request, response) => this.#serve(request, response, actions) : undefined
   }
 
+  close(): Promise<void> {
+    return this.#callers.close()
+  }
+
   #apiActions([name, ...rest]: string[]): Map<string, Action> {
-    const { guard, host } = this.router
+    const { guard, settings } = this.router
     if (name === undefined) return new Map([['GET', async (kite) => ({ services: await describeMesh(kite) })]])
     if (name === 'openapi.json' && !rest.length)
       return new Map([
-        ['GET', async (kite) => toOpenApi(await describeMesh(kite), this.#resources, !!guard, host.info.version)],
+        ['GET', async (kite) => toOpenApi(await describeMesh(kite), this.#resources, !!guard, settings.info.version)],
       ])
     const call: Action = async (kite, request, signal) => {
       if (!name || rest.length !== 1) throw refusal('methodNotFound', 'A call is POST /api/<name>/<method>')
@@ -106,7 +110,7 @@ class Gateway {
 
   /** Any Content-Type is read as JSON: `curl -d` calls it a form. */
   async #bodyOf(request: IncomingMessage): Promise<unknown> {
-    const { messageBytes } = this.router.host.limits
+    const { messageBytes } = this.router.settings.limits
     const encoding = request.headers['content-encoding'] ?? 'identity'
     const charset = /charset="?([\w-]+)/i.exec(request.headers['content-type'] ?? '')?.[1]
     if (encoding !== 'identity')
@@ -148,7 +152,7 @@ class Gateway {
   }
 
   async #run(request: IncomingMessage, response: ServerResponse, action: Action): Promise<void> {
-    const { guard, host } = this.router
+    const { guard, connections } = this.router
     const stop = new AbortController()
     let expiry: Timer | undefined
     response.on(
@@ -156,13 +160,13 @@ class Gateway {
       () => response.writableFinished || stop.abort(new KiteError('The client hung up', { type: 'cancelled' })),
     )
     try {
-      if (host.state !== 'running') throw refusal('disconnect', 'The router is shutting down')
+      if (connections.state !== 'running') throw refusal('disconnect', 'The router is shutting down')
       const identity = await guard?.authenticate(bearerOf(request))
       if (identity?.expiresAt)
         expiry = after(identity.expiresAt - Date.now(), () =>
           stop.abort(new KiteError('The token is expired', { type: 'authenticationError' })),
         )
-      const result = await action(this.callers.for(identity), request, stop.signal)
+      const result = await action(this.#callers.for(identity), request, stop.signal)
       if (isFlow(result)) await sendEvents(response, result, stop.signal)
       else sendJson(response, 200, result)
     } catch (thrown) {
@@ -173,10 +177,4 @@ class Gateway {
       stop.abort()
     }
   }
-}
-
-export function serveGateway(router: Router, options: GatewayOptions, readBody: ReadBody): void {
-  const gateway = new Gateway(router, options, readBody)
-  router.routes.push((path) => gateway.route(path))
-  router.closers.push(() => gateway.callers.close())
 }

@@ -1,4 +1,4 @@
-import type { MethodDescription } from '../peer/methods/describe.js'
+import type { MethodDescription } from '../methods/describe.js'
 import { isRecord } from '../wire/error.js'
 import type { Service } from './describe.js'
 import { ID, type ResourceRoute } from './resources.js'

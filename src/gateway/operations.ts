@@ -1,7 +1,8 @@
 import type { Registry } from 'prom-client'
-import type { KontrolServer } from '../kontrol/server.js'
+import type { KontrolServerParts } from '../kontrol/parts.js'
 import type { Page } from '../link/site.js'
 import type { RouterStats } from '../router/router.js'
+import type { Extension } from '../server/extension.js'
 import { messageOf } from '../wire/error.js'
 import { bearerOf } from './bearer.js'
 
@@ -18,11 +19,10 @@ const METRICS: [keyof RouterStats, string, string][] = [
   ['resumptions', 'resumptions_total', 'Sessions with this router that carried on over a new link'],
 ]
 
-async function metricsOf(server: KontrolServer): Promise<Registry> {
+async function metricsOf(stats: Partial<RouterStats>): Promise<Registry> {
   const { Counter, Gauge, Registry } = await import('prom-client')
   // A registry of its own for each scrape: nothing is global, and the stats are read once.
   const registry = new Registry()
-  const stats: Partial<RouterStats> = server.stats()
   for (const [stat, name, help] of METRICS) {
     const Metric = name.endsWith('_total') ? Counter : Gauge
     if (stat in stats) new Metric({ name: `kitemesh_${name}`, help, registers: [registry] }).inc(stats[stat] as number)
@@ -31,29 +31,33 @@ async function metricsOf(server: KontrolServer): Promise<Registry> {
 }
 
 /** Serves `/healthz` and `/metrics`. */
-export function serveOperations(server: KontrolServer): void {
+export function operations(
+  { connections, registry, guard }: Pick<KontrolServerParts, 'connections' | 'registry' | 'guard'>,
+  stats: () => Partial<RouterStats>,
+): Extension {
   const health: Page = (_, response) => {
-    const ok = server.host.state === 'running'
+    const ok = connections.state === 'running'
     // A router without NATS still serves its own kites, so it must not be taken out of a load balancer.
     const body = {
       status: ok ? 'ok' : 'draining',
-      cluster: server.role?.clustered ? (server.clusterSize?.() ? 'up' : 'down') : undefined,
+      cluster: registry.replicas && (registry.replicas.size ? 'up' : 'down'),
     }
     response.writeHead(ok ? 200 : 503, { 'Content-Type': 'application/json' }).end(JSON.stringify(body))
   }
   const metrics: Page = async (request, response) => {
     try {
-      await server.guard?.authenticate(bearerOf(request))
+      await guard?.authenticate(bearerOf(request))
     } catch (error) {
       response
         .writeHead(401, { 'WWW-Authenticate': 'Bearer', 'Content-Type': 'text/plain' })
         .end(`${messageOf(error)}\n`)
       return
     }
-    const registry = await metricsOf(server)
-    response.writeHead(200, { 'Content-Type': registry.contentType }).end(await registry.metrics())
+    const scraped = await metricsOf(stats())
+    response.writeHead(200, { 'Content-Type': scraped.contentType }).end(await scraped.metrics())
   }
-  server.routes.push((path, shared) =>
-    shared ? undefined : path === '/healthz' ? health : path === '/metrics' ? metrics : undefined,
-  )
+  return {
+    route: (path, shared) =>
+      shared ? undefined : path === '/healthz' ? health : path === '/metrics' ? metrics : undefined,
+  }
 }

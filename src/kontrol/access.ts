@@ -1,6 +1,8 @@
-import { isThenable } from '../calls/invocation.js'
-import type { Log } from '../peer/logger.js'
+import type { Context } from '../kite/api.js'
+import { isThenable } from '../link/time.js'
+import type { Log } from '../report/logger.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
+import type { Entry } from './registry.js'
 
 /** A question for the `authorize` hook. */
 export interface AccessRequest {
@@ -25,6 +27,8 @@ export interface Asker {
   readonly identity: Identity | undefined
 }
 
+export const askerOf = (ctx: Context): Asker => ({ info: ctx.kite, identity: ctx.identity })
+
 /** Decides who may register, see and call whom. */
 export class Access {
   constructor(
@@ -32,6 +36,12 @@ export class Access {
     readonly hook: Authorize | undefined,
     readonly log: Log,
   ) {}
+
+  /** Those of the entries that the asker may act on. */
+  async permitted(action: 'see' | 'call', asker: Asker, entries: Entry[]): Promise<Entry[]> {
+    const verdicts = await Promise.all(entries.map(({ info }) => this.allows(action, asker, info)))
+    return entries.filter((_, at) => verdicts[at])
+  }
 
   /** Answers at once unless the hook does not. */
   allows(action: AccessRequest['action'], { info, identity }: Asker, target: KiteInfo): boolean | Promise<boolean> {

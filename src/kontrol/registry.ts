@@ -12,7 +12,7 @@ export interface Entry {
   readonly listed: boolean
   /** When it was registered. It decides between claims to one id, and is later than any claim that it found. */
   readonly since: number
-  /** What holds it here: its channel, or the router that told of it. */
+  /** What holds it here: its connection, or the router that told of it. */
   readonly owner: object
 }
 
@@ -64,24 +64,52 @@ const keysOf = ({ info, methods }: Entry): string[] => [
   ...methods.map((method) => `method:${method}`),
 ]
 
+/** The copies of a registry on the other routers of a cluster. */
+export interface Replicas {
+  /** The routers that are known, this one among them, or 0 while they are out of reach. */
+  readonly size: number
+  /** Told of each claim and withdrawal here, whether or not it decides the id. */
+  claimed(id: string, entry: Entry | undefined, owner: object): void
+  /** Resolves when they have heard of every change here. */
+  spread(): Promise<void>
+  /** Asks `kite.who` of a kite on another router. */
+  askWho(entry: Entry, who: unknown): Promise<unknown>
+}
+
 /** The kites that exist, and who watches them. Both are indexed, so neither a lookup nor a change scans the other. */
 export class Registry {
-  readonly entries = new Map<string, Entry>()
-  /** Told of every change, to kites that are not listed too. */
-  readonly followers = new Set<Observer>()
-  /** Told of each claim and withdrawal, whether or not it decides the id. */
-  onClaim: ((id: string, entry: Entry | undefined, owner: object) => void) | undefined
+  readonly #entries = new Map<string, Entry>()
+  readonly #followers: Observer[] = []
+  #replicas: Replicas | undefined
   readonly #contested = new Map<string, Entry[]>()
   readonly #index = new Index<Entry>()
   readonly #watchers = new Index<{ selector: Selector; observer: Observer }>()
 
+  get entries(): ReadonlyMap<string, Entry> {
+    return this.#entries
+  }
+
+  /** Undefined outside a cluster. */
+  get replicas(): Replicas | undefined {
+    return this.#replicas
+  }
+
+  replicateTo(replicas: Replicas): void {
+    this.#replicas = replicas
+  }
+
+  /** The follower is told of every change, to kites that are not listed too. */
+  follow(follower: Observer): void {
+    this.#followers.push(follower)
+  }
+
   find(selector: Selector): Entry[] {
     const { id } = selector.query
     const candidates = id
-      ? [this.entries.get(id)]
+      ? [this.#entries.get(id)]
       : selector.key
         ? this.#index.get(selector.key)
-        : this.entries.values()
+        : this.#entries.values()
     return [...candidates].filter((entry) => selector.matches(entry))
   }
 
@@ -102,7 +130,7 @@ export class Registry {
       Math.max(Date.now(), ...claims.map((other) => other.since + 1))
     const entry = { ...claim, since }
     this.#settle(id, [...claims.filter(({ owner }) => owner !== claim.owner), entry])
-    this.onClaim?.(id, entry, claim.owner)
+    this.#replicas?.claimed(id, entry, claim.owner)
   }
 
   remove(id: string, owner: object): void {
@@ -112,11 +140,11 @@ export class Registry {
       id,
       claims.filter((claim) => claim.owner !== owner),
     )
-    this.onClaim?.(id, undefined, owner)
+    this.#replicas?.claimed(id, undefined, owner)
   }
 
   #claimsTo(id: string): Entry[] {
-    return this.#contested.get(id) ?? [this.entries.get(id) ?? []].flat()
+    return this.#contested.get(id) ?? [this.#entries.get(id) ?? []].flat()
   }
 
   /** Routers can disagree for a while. The id stays with the user who had it first, and goes to their latest kite. */
@@ -125,15 +153,15 @@ export class Registry {
     const winner = claims.findLast(({ identity }) => sameHolder(identity, claims[0]?.identity))
     if (claims.length > 1) this.#contested.set(id, claims)
     else this.#contested.delete(id)
-    if (winner !== this.entries.get(id)) this.#replace(id, winner)
+    if (winner !== this.#entries.get(id)) this.#replace(id, winner)
   }
 
   #replace(id: string, after: Entry | undefined): void {
-    const before = this.entries.get(id)
+    const before = this.#entries.get(id)
     const keysBefore = before ? keysOf(before) : []
     const keysAfter = after ? keysOf(after) : []
-    if (after) this.entries.set(id, after)
-    else this.entries.delete(id)
+    if (after) this.#entries.set(id, after)
+    else this.#entries.delete(id)
     for (const key of keysBefore) this.#index.delete(key, before as Entry)
     for (const key of keysAfter) this.#index.add(key, after as Entry)
     for (const key of new Set(['', `id:${id}`, ...keysBefore, ...keysAfter]))
@@ -141,6 +169,6 @@ export class Registry {
         const [was, is] = [before, after].map((entry) => (selector.matches(entry) ? entry : undefined))
         if (was || is) observer(was, is)
       }
-    for (const follower of this.followers) follower(before, after)
+    for (const follower of this.#followers) follower(before, after)
   }
 }

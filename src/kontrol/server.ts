@@ -1,16 +1,18 @@
 import { checkTtl, Issuer, type KeyPair } from '../auth/issuer.js'
 import { readKeys } from '../auth/key-files.js'
 import { DEFAULT_ISSUER } from '../auth/verify.js'
+import type { Role } from '../connection/handshake.js'
+import type { Stats } from '../kite/stats.js'
 import { toSockJsUrl } from '../link/address.js'
-import type { Channel } from '../peer/channel.js'
-import type { Stats } from '../peer/host.js'
-import { collect } from '../peer/methods/collect.js'
-import { Listener, type ListenerOptions, type ServerPlatform } from '../server/listener.js'
+import { collect } from '../methods/collect.js'
+import { Listener } from '../server/listener.js'
+import type { ListenerOptions, ServerPlatform } from '../server/options.js'
 import type { KiteInfo } from '../wire/description.js'
 import { Access, type Authorize } from './access.js'
-import { type Books, directoryMethods } from './directory.js'
+import { kontrolMethods } from './methods.js'
+import type { KontrolServerParts } from './parts.js'
+import { Registrar } from './registrar.js'
 import { Registry } from './registry.js'
-import { Roll } from './roll.js'
 import { type RegisterMachine, registerMachineMethod, Tokens, tokenMethods } from './tokens.js'
 import { Watchers } from './watchers.js'
 
@@ -38,14 +40,16 @@ export interface KontrolStats extends Stats {
 
 /** Kontrol alone: it knows which kites exist and where to dial them, and relays nothing. */
 export class KontrolServer extends Listener {
-  /** @internal */
-  readonly books: Books
-  /** @internal */
-  clusterSize: (() => number) | undefined
+  readonly #parts: KontrolServerParts
+  readonly #watchers: Watchers
   readonly #tokens: Tokens | undefined
 
   /** @internal */
-  constructor(options: KontrolServerOptions, platform: ServerPlatform, role: 'kontrol' | 'router' = 'kontrol') {
+  constructor(
+    options: KontrolServerOptions,
+    platform: ServerPlatform,
+    role: Role = { name: 'kontrol', clustered: false },
+  ) {
     const { keys, username = DEFAULT_ISSUER, registerMachine } = options
     const issuer = keys ? new Issuer(typeof keys === 'string' ? readKeys(keys) : keys, username) : undefined
     const ownKey = issuer && { publicKey: issuer.publicKey, issuer: username }
@@ -55,19 +59,20 @@ export class KontrolServer extends Listener {
     if (registerMachine && !issuer) throw new TypeError('registerMachine needs the keys option')
     super({ ...options, username, auth }, platform, role)
 
-    const { host } = this
+    const { settings, methods, guard } = super.parts
     const registry = new Registry()
-    const access = new Access(!!this.guard, options.authorize, host.log)
-    const roll = new Roll(registry, access, role === 'router')
-    const watchers = new Watchers(registry, host.limits.circuits)
+    const access = new Access(!!guard, options.authorize, settings.log)
+    const registrar = new Registrar(registry, access, role.name === 'router')
+    const watchers = new Watchers(registry, settings.limits.circuits)
     const tokens = issuer && new Tokens(issuer, checkTtl('tokenTtl', options.tokenTtl ?? 3_600_000))
-    const offer = (methods: object): void => host.service.add(collect(methods, 'plain'), true)
+    const offer = (builtins: object): void => methods.add(collect(builtins, 'plain'), true)
+    this.#parts = { ...super.parts, registry, access, registrar }
+    this.#watchers = watchers
     this.#tokens = tokens
-    this.books = { registry, access, roll, watchers, token: tokens && ((asker, target) => tokens.issue(asker, target)) }
-    this.role = { name: role, clustered: false }
-    this.observers.push(watchers, roll)
-    offer(directoryMethods(this.books))
-    if (tokens) offer(tokenMethods(this.books, tokens, host.info))
+    this.extend(watchers)
+    this.extend(registrar)
+    offer(kontrolMethods({ registry, access, registrar, watchers, tokens }))
+    if (tokens) offer(tokenMethods({ registry, access }, tokens, settings.info))
     if (registerMachine) offer(registerMachineMethod(registerMachine, (user) => this.issueKiteKey(user)))
   }
 
@@ -82,18 +87,18 @@ export class KontrolServer extends Listener {
     options: { audience?: Pick<KiteInfo, 'username' | 'environment' | 'name'>; ttl?: number } = {},
   ): Promise<string> {
     const { issuer, ttl } = this.#issuing
-    return issuer.token(username, options.audience ?? this.host.info, options.ttl ?? ttl)
+    return issuer.token(username, options.audience ?? this.getKiteInfo(), options.ttl ?? ttl)
   }
 
   /** What it holds right now. */
   override stats(): KontrolStats {
-    const { registry, watchers } = this.books
-    return { ...super.stats(), kites: registry.entries.size, watchers: watchers.size, refusals: this.refusals }
+    const kites = this.#parts.registry.entries.size
+    return { ...super.stats(), kites, watchers: this.#watchers.size, refusals: this.acceptor.refusals }
   }
 
   /** @internal */
-  override admit(channel: Channel): Promise<void> {
-    return this.books.roll.admit(channel)
+  override get parts(): KontrolServerParts {
+    return this.#parts
   }
 
   get #issuing(): Tokens {

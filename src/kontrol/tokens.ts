@@ -1,10 +1,11 @@
 import type { Issuer } from '../auth/issuer.js'
-import { type Context, method } from '../peer/methods/method.js'
+import type { Context } from '../kite/api.js'
+import { method } from '../kite/method.js'
 import type { KiteInfo } from '../wire/description.js'
 import { isRecord, refusal } from '../wire/error.js'
 import { toQuery } from '../wire/registry.js'
-import type { Asker } from './access.js'
-import { askerOf, type Books, permitted } from './directory.js'
+import { type Asker, askerOf } from './access.js'
+import type { KontrolServerParts } from './parts.js'
 import { Selector } from './registry.js'
 
 /** An operator's check of a machine that asks for a kite.key. It gives the username to issue it for, or throws. */
@@ -36,13 +37,17 @@ export class Tokens {
 }
 
 /** The methods of a kontrol that has keys. */
-export function tokenMethods(books: Books, tokens: Tokens, self: KiteInfo): object {
+export function tokenMethods(
+  { registry, access }: Pick<KontrolServerParts, 'registry' | 'access'>,
+  tokens: Tokens,
+  self: KiteInfo,
+): object {
   return {
     getToken: method({ description: 'A short-lived token for the one kite that matches' }, async (ctx, request) => {
       const { force, ...fields } = isRecord(request) ? request : { force: false }
       const selector = new Selector(toQuery(fields))
       const asker = askerOf(ctx)
-      const found = (await permitted(books, 'call', asker, selector)).map(({ info }) => info)
+      const found = (await access.permitted('call', asker, registry.find(selector))).map(({ info }) => info)
       // A token for kontrol itself would let a short-lived token renew itself for ever, so that takes lasting credentials.
       if (selector.query.id === self.id && !ctx.identity?.expiresAt) found.push(self)
       const [target] = found

@@ -1,6 +1,6 @@
 import { release } from '../calls/imports.js'
-import type { Channel } from '../peer/channel.js'
-import type { HostObserver } from '../peer/host.js'
+import type { Connection } from '../connection/connection.js'
+import type { Extension } from '../server/extension.js'
 import { randomId } from '../wire/description.js'
 import { closedHere, type KiteError, refusal } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
@@ -26,7 +26,7 @@ class Watcher {
   #stopped = false
 
   constructor(
-    readonly channel: Channel,
+    readonly connection: Connection,
     registry: Registry,
     selector: Selector,
     readonly show: Show,
@@ -62,7 +62,7 @@ class Watcher {
 
   /** A change that cannot be delivered would leave a gap. A new session starts from a new snapshot. */
   #lostTrack(): void {
-    this.channel.close(refusal('requestLimitError', 'The watcher fell too far behind'))
+    this.connection.close(refusal('requestLimitError', 'The watcher fell too far behind'))
   }
 }
 
@@ -73,8 +73,8 @@ export async function showAll(entries: Entry[], show: Show, shownIds?: Set<strin
 }
 
 /** The watchers of each connection. They end with it. */
-export class Watchers implements HostObserver {
-  readonly #byChannel = new Map<Channel, Map<string, Watcher>>()
+export class Watchers implements Extension {
+  readonly #byConnection = new Map<Connection, Map<string, Watcher>>()
 
   constructor(
     readonly registry: Registry,
@@ -82,35 +82,35 @@ export class Watchers implements HostObserver {
   ) {}
 
   get size(): number {
-    return [...this.#byChannel.values()].reduce((sum, watchers) => sum + watchers.size, 0)
+    return [...this.#byConnection.values()].reduce((sum, watchers) => sum + watchers.size, 0)
   }
 
   async add(
-    channel: Channel,
+    connection: Connection,
     selector: Selector,
     show: Show,
     handler: Handler,
   ): Promise<{ kites: object[]; watcherID: string }> {
-    const watchers = this.#byChannel.get(channel) ?? new Map<string, Watcher>()
-    if (channel.state === 'ended') throw closedHere()
+    const watchers = this.#byConnection.get(connection) ?? new Map<string, Watcher>()
+    if (connection.state === 'ended') throw closedHere()
     if (watchers.size >= this.limit) throw overLimit('circuits', `${this.limit} watchers are open`)
-    const watcher = new Watcher(channel, this.registry, selector, show, handler)
-    this.#byChannel.set(channel, watchers.set(watcher.id, watcher))
+    const watcher = new Watcher(connection, this.registry, selector, show, handler)
+    this.#byConnection.set(connection, watchers.set(watcher.id, watcher))
     return { kites: await watcher.snapshot, watcherID: watcher.id }
   }
 
-  cancel(channel: Channel, id: string): void {
-    const watchers = this.#byChannel.get(channel)
+  cancel(connection: Connection, id: string): void {
+    const watchers = this.#byConnection.get(connection)
     watchers?.get(id)?.stop()
     watchers?.delete(id)
   }
 
-  async flushed(channel: Channel): Promise<void> {
-    await Promise.all([...(this.#byChannel.get(channel)?.values() ?? [])].map(({ sent }) => sent))
+  async flushed(connection: Connection): Promise<void> {
+    await Promise.all([...(this.#byConnection.get(connection)?.values() ?? [])].map(({ sent }) => sent))
   }
 
-  ended(channel: Channel): void {
-    for (const watcher of this.#byChannel.get(channel)?.values() ?? []) watcher.stop()
-    this.#byChannel.delete(channel)
+  ended(connection: Connection): void {
+    for (const watcher of this.#byConnection.get(connection)?.values() ?? []) watcher.stop()
+    this.#byConnection.delete(connection)
   }
 }

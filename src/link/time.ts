@@ -26,4 +26,15 @@ export function atMost(ms: number, promise: Promise<unknown>): Promise<void> {
 export const backoff = (attempt: number, min: number, max: number): number =>
   Math.min(min * 2 ** attempt, max) * (0.5 + Math.random() / 2)
 
+export const isThenable = (value: unknown): value is PromiseLike<unknown> =>
+  typeof value === 'object' && value !== null && typeof (value as PromiseLike<unknown>).then === 'function'
+
 export const noop = (): void => {}
+
+/** Reads an option that is a number of milliseconds. `false` gives 0, and `Infinity` gives `unlimited`. */
+export function duration(name: string, value: unknown, fallback: number, unlimited = 0): number {
+  if (value === undefined) return fallback
+  if (value === false || value === Infinity) return value ? unlimited : 0
+  if (typeof value === 'number' && value >= 0) return Math.ceil(value)
+  throw new TypeError(`${name} must be a number of milliseconds, 0 or more`)
+}

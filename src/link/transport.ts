@@ -1,3 +1,4 @@
+import { printable, schemeOf } from './address.js'
 import type { Link } from './link.js'
 
 /** Options for TLS, handed to Node as they are: `ca`, `cert`, `key`, `servername` and so on. */
@@ -33,4 +34,17 @@ export interface Transport {
   dial?(url: string, options: DialOptions): Link | Promise<Link>
   /** Starts to take links at an address. */
   listen?(url: string, options: ListenOptions): Listening | Promise<Listening>
+}
+
+/** Finds what can dial, or listen on, an address. Throws if nothing can. */
+export function transportFor<Verb extends keyof Transport>(
+  verb: Verb,
+  url: string,
+  transports: Record<string, Transport>,
+): Required<Pick<Transport, Verb>> {
+  const scheme = schemeOf(url)
+  const transport = Object.hasOwn(transports, scheme) ? transports[scheme] : undefined
+  if (transport?.[verb]) return transport as Required<Pick<Transport, Verb>>
+  const what = `${verb === 'dial' ? verb : 'listen on'} ${printable(url)}`
+  throw new TypeError(`Cannot ${what}: the schemes here are ${Object.keys(transports).join(', ')}`)
 }

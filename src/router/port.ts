@@ -53,7 +53,7 @@ export class Leg {
 export interface Switchboard {
   /** Bytes that may wait for one port. */
   readonly bufferBytes: number
-  relayedBytes: number
+  passed(bytes: number): void
   open(leg: Leg, request: unknown): void
 }
 
@@ -117,7 +117,7 @@ export class Port implements TrunkListener {
     else if (other.port.overloaded) leg.close(refusal('requestLimitError', 'The other kite is not reading'))
     else {
       const { port } = other
-      this.board.relayedBytes += frame.length
+      this.board.passed(frame.length)
       writeUint32(frame, 1, other.id)
       // A lost `resume` would stall a circuit for good, so between routers the session's window does the pacing.
       if (port.trunk.forward(frame) || this.far || port.stalled?.has(other)) return

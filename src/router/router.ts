@@ -1,5 +1,6 @@
+import type { KontrolServerParts } from '../kontrol/parts.js'
 import { KontrolServer, type KontrolStats } from '../kontrol/server.js'
-import type { ServerPlatform } from '../server/listener.js'
+import type { ServerPlatform } from '../server/options.js'
 import type { RouterOptions } from './options.js'
 import { Relay, ROUTER_PACING } from './relay.js'
 
@@ -13,28 +14,31 @@ export interface RouterStats extends KontrolStats {
   relayedBytes: number
 }
 
+/** @internal What a router offers its extensions. */
+export interface RouterParts extends KontrolServerParts {
+  readonly relay: Relay
+}
+
 /** Relays calls between the kites that dial it, and has kontrol built in. */
 export class Router extends KontrolServer {
-  /** @internal */
-  readonly relay: Relay
+  readonly #relay: Relay
 
   /** @internal */
   constructor(options: RouterOptions, platform: ServerPlatform) {
-    super(options, platform, 'router')
-    this.relay = new Relay(this.host, this.books)
-    this.role = { name: 'router', clustered: !!options.cluster, pacing: ROUTER_PACING }
-    // Before the registry, so that a kite has its port by the time anyone hears of it.
-    this.observers.unshift(this.relay)
+    super(options, platform, { name: 'router', clustered: !!options.cluster, pacing: ROUTER_PACING })
+    this.#relay = new Relay(super.parts)
+    // Before the registrar, so that a kite has its port by the time anyone hears of it.
+    this.extend(this.#relay, 'first')
   }
 
   /** What it holds right now, and what it has relayed. */
   override stats(): RouterStats {
     const stats = super.stats()
-    const { relay } = this
+    const { relay, registry } = this.parts
     return {
       ...stats,
       circuits: relay.crossings.size,
-      routers: this.clusterSize?.() ?? 1,
+      routers: registry.replicas?.size ?? 1,
       relayedBytes: relay.relayedBytes,
       refusals: stats.refusals + relay.refusals,
       bufferedBytes: stats.bufferedBytes + relay.bufferedBytes,
@@ -42,7 +46,7 @@ export class Router extends KontrolServer {
   }
 
   /** @internal */
-  override otherWork(): number {
-    return this.relay.crossings.size
+  override get parts(): RouterParts {
+    return { ...super.parts, relay: this.#relay }
   }
 }

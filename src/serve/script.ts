@@ -114,10 +114,9 @@ class Run extends Readable {
   }
 
   async #finish(exit: ScriptEvent): Promise<void> {
-    const { host } = this.#server
     const deadline = performance.now() + LAST_REPORTS
     do await pause(5)
-    while (host.channels.size + host.handshakes.size && performance.now() < deadline)
+    while (this.#server.links && performance.now() < deadline)
     this.#add(exit)
     this.#finished = true
     this.push(null)

@@ -1,8 +1,9 @@
 import { basename, resolve } from 'node:path'
-import type { Kite } from '../peer/kite.js'
-import { collect } from '../peer/methods/collect.js'
-import { method } from '../peer/methods/method.js'
-import type { KiteOptions } from '../peer/options.js'
+import type { Kite } from '../kite/api.js'
+import { localSideOf } from '../kite/kite.js'
+import { method } from '../kite/method.js'
+import type { KiteOptions } from '../kite/options.js'
+import { collect } from '../methods/collect.js'
 import { isRecord, messageOf } from '../wire/error.js'
 import { readFolder } from './folder.js'
 import { type MakeServer, runScript } from './script.js'
@@ -29,7 +30,7 @@ async function mount(kite: Kite, name: string, remote: Kite): Promise<void> {
       remote.tell(target, args, { signal, timeout: deadline ? Math.max(deadline - Date.now(), 1) : 0 }),
     )
   const expose = (): void => {
-    const offered = remote.kontrolParts().uplink.channel?.methods.filter((each) => !each.startsWith('kite.')) ?? []
+    const offered = localSideOf(remote).uplink.linked?.remoteMethods.filter((each) => !each.startsWith('kite.')) ?? []
     kite.expose({ [name]: Object.fromEntries(offered.map((target) => [target, forward(target)])) })
   }
   await remote.on('open', expose).ready()
@@ -46,8 +47,9 @@ export async function serveFolder(
   if (!items.length && !Object.keys(mounts).length)
     throw new Error(`${folder} holds no module and no executable file. For a script, run chmod +x`)
   const kite = make.kite({ ...options, name: options.name ?? basename(resolve(folder)), autoConnect: false })
+  const { endpoint, uplink } = localSideOf(kite)
   const offer = (name: string, methods: object): void =>
-    kite.host.offer(collect(methods, 'plain').filter((each) => each.name !== `${name}.plugin`))
+    endpoint.offer(collect(methods, 'plain').filter((each) => each.name !== `${name}.plugin`))
   try {
     for (const item of items) {
       if (item.kind === 'module' && !item.plugin) offer(item.name, item.methods)
@@ -62,7 +64,7 @@ export async function serveFolder(
     for (const [name, url] of Object.entries(mounts)) {
       const { logger, logLevel, timeout, tls, transports } = options
       const remote = make.kite({ url, register: false, logger, logLevel, timeout, tls, transports })
-      kite.kontrolParts().uplink.on('stopped', () => kite.host.state === 'closed' && remote.close())
+      uplink.on('stopped', () => uplink.closed && remote.close())
       await mount(kite, name, remote)
     }
     await kite.connect()

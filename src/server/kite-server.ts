@@ -1,10 +1,9 @@
 import { readKiteKey } from '../auth/kite-key.js'
-import { toSockJsUrl } from '../link/address.js'
-import { Conversation } from '../peer/conversation.js'
-import type { Kontrol } from '../peer/discovery/kontrol.js'
-import type { Kite } from '../peer/kite.js'
-import type { KiteOptions } from '../peer/options.js'
-import { Listener, type ListenerOptions, type ServerPlatform } from './listener.js'
+import type { Kontrol } from '../kite/api.js'
+import type { KiteOptions } from '../kite/options.js'
+import { Announcer } from './announcer.js'
+import { Listener } from './listener.js'
+import type { ListenerOptions, ServerPlatform } from './options.js'
 
 /** The options of a `KiteServer`. */
 export interface KiteServerOptions extends ListenerOptions {
@@ -16,70 +15,41 @@ export interface KiteServerOptions extends ListenerOptions {
 
 /** A kite that listens. Each kite that dials it is a `connection`, and either side calls the other. */
 export class KiteServer extends Listener {
-  /** The kite that keeps this server registered. */
-  readonly #envoy: Kite | undefined
-  readonly #publicUrl: string | undefined
-  #registered: string | undefined
+  readonly #announcer: Announcer | undefined
 
   /** @internal */
   constructor(options: KiteServerOptions, platform: ServerPlatform) {
     // Tokens for this server name its user, who is that of the kite.key unless another is given.
     const username = options.username ?? (options.auth === true ? readKiteKey().claims.sub : undefined)
-    super({ ...options, username }, platform, 'server')
-    this.#publicUrl = options.publicUrl
+    super({ ...options, username }, platform)
     if (!options.kontrol || options.kontrol === true) return
     const { transports, logger, logLevel, timeout } = options
     const given =
       typeof options.kontrol === 'string' ? { url: options.kontrol, auth: options.auth === true } : options.kontrol
-    this.#envoy = platform.kite({ ...this.host.info, transports, logger, logLevel, timeout, ...given, register: false })
-    this.closers.push(() => this.#envoy?.close())
-    // Kontrol may tell the envoy whose it is, and tokens for this server will name that user.
-    this.#envoy.on('open', () => {
-      this.host.info.username = (this.#envoy as Kite).getKiteInfo().username
+    const kite = platform.kite({
+      ...this.getKiteInfo(),
+      transports,
+      logger,
+      logLevel,
+      timeout,
+      ...given,
+      register: false,
     })
+    this.#announcer = new Announcer(kite, this.parts, options.publicUrl)
+    this.extend(this.#announcer)
   }
 
   /** The client of the kontrol named in the options. */
   get kontrol(): Kontrol {
-    if (!this.#envoy) throw new TypeError('This KiteServer was not given the kontrol option')
-    return this.#envoy.kontrol
+    if (!this.#announcer) throw new TypeError('This KiteServer was not given the kontrol option')
+    return this.#announcer.kontrol
   }
 
   /** Offers more methods, and tells connected kites and kontrol. */
   override expose(methods: object): this {
+    const { log } = this.endpoint.settings
     super.expose(methods)
-    this.#register().catch((error) => this.host.log('warning', 'Could not tell kontrol of the new methods', error))
+    this.#announcer?.register().catch((error) => log('warning', 'Could not tell kontrol of the new methods', error))
     return this
-  }
-
-  /** @internal */
-  override async started(url: string): Promise<void> {
-    if (this.#registered) return
-    this.#registered = this.#publicUrl ?? url
-    await this.#register().catch((error) => {
-      // It listens all the same, and registers when kontrol is back.
-      this.#envoy?.once('open', () => this.#register())
-      throw error
-    })
-  }
-
-  /** @internal */
-  override async draining(): Promise<void> {
-    await this.#envoy?.close()
-  }
-
-  async #register(): Promise<void> {
-    // Kontrol asks `who` of the kite that registered.
-    const who = this.host.service.find('kite.who')
-    if (who) this.#envoy?.host.service.add([who])
-    const envoy = this.#envoy
-    if (!envoy || !this.#registered) return
-    const channel = await envoy.kontrolParts().uplink.whenOpen(this.host.timeout)
-    // Go's kontrol hands the address to Go kites as it stands.
-    const native = channel instanceof Conversation
-    await envoy.kontrol.register({
-      url: native ? this.#registered : toSockJsUrl(this.#registered),
-      methods: this.host.service.names,
-    })
   }
 }

@@ -1,5 +1,4 @@
-import type { Link } from '../link/link.js'
-import { MAX_LINK_MESSAGE } from '../link/link.js'
+import { type Link, MAX_LINK_MESSAGE } from '../link/link.js'
 import { after, noop, type Timer } from '../link/time.js'
 import { type Circuit, Circuits, KITE_PACING } from '../session/circuits.js'
 import { Trunk } from '../session/trunk.js'

@@ -42,6 +42,8 @@ export const INFO_FIELDS = ['username', 'environment', 'name', 'version', 'regio
 /** The username of a kite that was given none. It yields to a verified one. */
 export const ANONYMOUS = 'anonymous'
 
+export const NO_CREDENTIALS = 'No authentication information is provided'
+
 const MAX_NAME = 256
 const MAX_METHODS = 10_000
 

@@ -10,6 +10,9 @@ export enum Rank {
   listener = 1,
 }
 
+/** A rank for a wrapped transport, where neither end knows who dialled. */
+export const randomRank = (): number => Rank.dialler + (Math.random() || 0.5)
+
 /**
  * The first message on a link: a `kite.ping` that older kites simply answer, with one extra key for us.
  * `repeat` asks for the other end's greeting again, which may have passed before a socket was wrapped.

@@ -3,8 +3,8 @@ import { Calls } from '../../src/calls/calls.js'
 import { answerWith } from '../../src/calls/invocation.js'
 import { dialects } from '../../src/compat/dialects.js'
 import { nodePlatform } from '../../src/entry/node-platform.js'
+import { Endpoint } from '../../src/kite/endpoint.js'
 import { Selector } from '../../src/kontrol/registry.js'
-import { Host } from '../../src/peer/host.js'
 import { StderrSplitter } from '../../src/serve/stderr-calls.js'
 import { Circuits, KITE_PACING } from '../../src/session/circuits.js'
 import { Session } from '../../src/session/session.js'
@@ -122,16 +122,20 @@ const envelope = {
   responseCallback: '[Function]',
 }
 const links = [{ from: ['0'], to: ['0', 'self'] }]
-const host = new Host({ limits, heartbeat: 0, methods: { echo: (...args) => args }, logger() {} }, nodePlatform, 'fuzz')
+const local = new Endpoint(
+  { limits, heartbeat: 0, methods: { echo: (...args) => args }, logger() {} },
+  nodePlatform,
+  'fuzz',
+)
 
 async function oldDialect(first, input) {
   const link = Object.assign(stubLink(), { next: async () => first.text })
   const end = {}
-  const observer = { ended: (_, error) => Object.assign(end, { error }) }
-  await dialects.speak(link, { host, observer, handshake: { complete() {} } }, first.greeting)
-  const [channel] = host.channels
+  const dialler = { ended: (_, error) => Object.assign(end, { error }) }
+  await dialects.speak(link, { local, options: { dialler }, complete() {} }, first.greeting)
+  const [connection] = local.connections
   link.receiver.message(input)
-  channel.close()
+  connection.close()
   checkEnd(end.error)
 }
 

@@ -1,7 +1,7 @@
 import { method } from 'kitemesh'
 import { webrtc } from 'kitemesh/webrtc'
 import { describe, expect, test, vi } from 'vitest'
-import { Conversation } from '../../src/peer/conversation.js'
+import { NativeConnection } from '../../src/connection/native.js'
 import { confine } from '../support/loopback-ice.mjs'
 import { kite, next, range, readyKite, router, until } from '../support/mesh.js'
 import { runScript } from '../support/process.js'
@@ -40,9 +40,9 @@ describe.skipIf(!native)('the upgrade', () => {
     await a.peer('b').tell('kite.ping')
     await over('webrtc', a, b)
     for (const each of [a, b]) {
-      const conversation = each.connections[0].kite.way
-      const notify = conversation.notify.bind(conversation)
-      vi.spyOn(conversation, 'notify').mockImplementation((notice) => {
+      const connection = each.connections[0].kite.side.callee
+      const notify = connection.notify.bind(connection)
+      vi.spyOn(connection, 'notify').mockImplementation((notice) => {
         if (notice.upgrade.signal) replays.push(() => notify(notice))
         notify(notice)
       })
@@ -67,11 +67,11 @@ describe.skipIf(!native)('the upgrade', () => {
   test('the other kite can ask for no media, and its signals are capped', async () => {
     const lines = []
     const { a, b, wrtcs } = await twoKites({ logger: (_, line) => lines.push(line) })
-    const sent = vi.spyOn(Conversation.prototype, 'notify')
+    const sent = vi.spyOn(NativeConnection.prototype, 'notify')
     await a.peer('b').tell('kite.ping')
     await over('webrtc', a, b)
     const { upgrade } = sent.mock.calls.map(([notice]) => notice).find((notice) => notice.upgrade?.signal)
-    const signal = (signal) => b.connections[0].kite.way.notify({ upgrade: { ...upgrade, signal } })
+    const signal = (signal) => b.connections[0].kite.side.callee.notify({ upgrade: { ...upgrade, signal } })
     signal({ type: 'transceiverRequest', transceiverRequest: { kind: 'audio' } })
     await b.connections[0].kite.tell('kite.ping')
     expect(wrtcs[0].made[0].getTransceivers()).toEqual([])

@@ -1,5 +1,5 @@
-import type { MethodDescription, ParamDescription } from '../../peer/methods/describe.js'
-import type { Peer } from '../../peer/peer.js'
+import type { Peer } from '../../kite/api.js'
+import type { MethodDescription, ParamDescription } from '../../methods/describe.js'
 import { isRecord, type KiteError } from '../../wire/error.js'
 import { isFlow, jsonOrText, toJson } from '../../wire/json-view.js'
 import { element } from './dom.js'

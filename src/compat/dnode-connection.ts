@@ -1,0 +1,124 @@
+import type { Request } from '../calls/request.js'
+import type { Handshake } from '../connection/handshake.js'
+import type { Link } from '../link/link.js'
+import type { HeldLink } from '../session/held-link.js'
+import { toMethodNames } from '../wire/description.js'
+import { errorToFields, isRecord, refusal } from '../wire/error.js'
+import { setOwn } from '../wire/extensions.js'
+import { fromOldError } from './errors.js'
+import type { Callback, DnodeMessage } from './json.js'
+import { OldConnection, REPLY } from './old-connection.js'
+
+/** How a dnode server calls back: `cb(error, result)`, `cb(result)`, or whichever its arguments look like. */
+type ReplyStyle = 'error-first' | 'result' | 'guess'
+
+/** A link that speaks plain dnode, which nothing on the wire would tell. */
+export interface DnodeLink extends Link {
+  replyStyle?: ReplyStyle
+}
+
+/** dnode sends an Error as its message, and perhaps a few more of these fields. */
+const looksLikeError = (value: unknown): boolean =>
+  isRecord(value) &&
+  typeof value.message === 'string' &&
+  Object.keys(value).every((key) => /^(message|name|stack|code|type|errno|syscall|path)$/.test(key))
+
+function* flatten(api: unknown, prefix: string, parents: unknown[]): Generator<[string, number]> {
+  if (!isRecord(api) || parents.includes(api)) return
+  for (const [key, value] of Object.entries(api)) {
+    const { remoteId } = (typeof value === 'function' ? value : {}) as { remoteId?: number }
+    if (remoteId === undefined) yield* flatten(value, `${prefix}${key}.`, [...parents, api])
+    else yield [prefix + key, remoteId]
+  }
+}
+
+/** A connection to a plain dnode program. A call's last argument, if it is a function, takes the answer. */
+export class DnodeConnection extends OldConnection {
+  readonly #replyStyle: ReplyStyle
+  /** The ids of the other end's methods, once it has told them. */
+  #remote: Map<string, number> | undefined
+  readonly #offered = new Map<string, Callback>()
+  #size = 0
+
+  constructor(link: HeldLink, handshake: Handshake) {
+    super(link, handshake)
+    this.#replyStyle = (link.inner as DnodeLink).replyStyle ?? 'guess'
+  }
+
+  /** Tells the other end our methods, as an object of functions. */
+  offer(): void {
+    // upnode asks for `ping`.
+    const api: Record<string, unknown> = { ping: this.#functionFor('kite.ping') }
+    for (const name of this.offered()) {
+      const path = name.split('.')
+      let holder = api
+      while (path.length > 1 && (!Object.hasOwn(holder, path[0] as string) || isRecord(holder[path[0] as string]))) {
+        const key = path.shift() as string
+        if (!Object.hasOwn(holder, key)) setOwn(holder, key, {})
+        holder = holder[key] as Record<string, unknown>
+      }
+      setOwn(holder, path.join('.'), this.#functionFor(name))
+    }
+    this.write({ method: 'methods', arguments: [api], links: [] })
+  }
+
+  introduce(first: DnodeMessage): void {
+    if (first.method === 'methods') this.named(first, 0)
+  }
+
+  override notify(notice: Record<string, unknown>): void {
+    if (notice.methods) this.offer()
+  }
+
+  protected request(method: string, args: unknown[], wantsReply: boolean): DnodeMessage {
+    // A dnode program says nothing at all to a call that it does not know.
+    if (this.#remote && !this.#remote.has(method)) throw refusal('methodNotFound', `Method not found: ${method}`)
+    return { method: this.#remote?.get(method) ?? method, arguments: wantsReply ? [...args, REPLY] : args, links: [] }
+  }
+
+  protected outcome(args: unknown[], request: Request): unknown {
+    const [first, second] = args
+    const guessed =
+      looksLikeError(first) || (args.length > 1 && (first === null || (typeof first === 'string' && second === null)))
+    if (this.#replyStyle === 'result' || (this.#replyStyle === 'guess' && !guessed))
+      return args.length > 1 ? args : first
+    if (first) throw fromOldError(first, request.target)
+    return second
+  }
+
+  protected override numbered(message: DnodeMessage, size: number): void {
+    this.#size = size
+    super.numbered(message, size)
+  }
+
+  protected named(message: DnodeMessage, size: number): void {
+    const args = this.argumentsOf(message)
+    const name = message.method as string
+    this.#size = size
+    if (name !== 'methods') {
+      this.#call(name === 'ping' && !this.methods.find(name) ? 'kite.ping' : name, args)
+      return
+    }
+    this.#remote = new Map(flatten(args[0], '', []))
+    this.learnMethods(toMethodNames([...this.#remote.keys()]))
+  }
+
+  #functionFor(name: string): Callback {
+    const call = this.#offered.get(name) ?? ((...args: unknown[]) => this.#call(name, args))
+    this.#offered.set(name, call)
+    return call
+  }
+
+  #call(name: string, args: unknown[]): void {
+    const reply = typeof args.at(-1) === 'function' ? args.pop() : undefined
+    const answer = (failed: boolean, value: unknown): unknown[] => {
+      if (!failed) return [null, value]
+      // What is no Error goes as it is, so an `api` handler in dnode's `done(result)` style works too.
+      if (!(value instanceof Error)) return [value]
+      const { type, message, code } = errorToFields(value, true)
+      return [{ type, message: message.slice(0, 4096), code: typeof code === 'object' ? undefined : code }]
+    }
+    const invocation = this.invocation(name, args, this.#size, reply, answer)
+    if (invocation) this.dispatch(invocation)
+  }
+}

@@ -1,0 +1,253 @@
+import { Invocation, type Responder } from '../calls/invocation.js'
+import { Deadlines, type Holder, type Request } from '../calls/request.js'
+import { Connection } from '../connection/connection.js'
+import type { Handshake } from '../connection/handshake.js'
+import type { Usage } from '../connection/usage.js'
+import { toText } from '../link/bytes.js'
+import type { LinkFault } from '../link/link.js'
+import { isThenable } from '../link/time.js'
+import type { HeldLink } from '../session/held-link.js'
+import { ANONYMOUS, randomId, toInfo } from '../wire/description.js'
+import { asRefusal, closedHere, KiteError, refusal } from '../wire/error.js'
+import { notReading, tooLarge, tooMany } from '../wire/limits.js'
+import { Packed } from '../wire/packed.js'
+import { type Callback, type DnodeMessage, parseMessage, restore, toJsonData } from './json.js'
+
+/** Marks where the callback for a request's reply goes in a message. */
+export const REPLY: Callback = () => {}
+
+/** The callback id of replies that nobody waits for, that to the greeting among them. */
+export const NO_REPLY = 0
+
+/**
+ * What the kite dialect and plain dnode share: JSON messages that call functions by number, over one link.
+ * There is no session under it, so it ends with that link.
+ */
+export abstract class OldConnection extends Connection implements Holder {
+  readonly link: HeldLink
+  readonly #pending = new Map<number, Request>()
+  readonly #deadlines = new Deadlines(this.#pending)
+  readonly #running = new Set<Invocation>()
+  readonly #functions = new Map<number, Callback>()
+  /** Older ends never release a function, so one that is passed again keeps its id. */
+  readonly #ids = new WeakMap<Callback, number>()
+  #lastId = NO_REPLY
+  /** Bytes written since the link last said that it was full, or undefined while it is not. */
+  #excess: number | undefined
+
+  constructor(link: HeldLink, { local, options: { guard, dialler } }: Handshake) {
+    const info = toInfo({ username: ANONYMOUS, name: 'unknown', id: randomId() })
+    super(local, info, { inbound: !dialler, unlisted: true, internal: false, guard, dialler })
+    this.link = link
+  }
+
+  /** Learns what the first message says of the other end, before anyone hears of the connection. May throw. */
+  abstract introduce(first: DnodeMessage): void
+  /** The message for a request, with `REPLY` where the reply's callback goes. */
+  protected abstract request(method: string, args: unknown[], wantsReply: boolean): DnodeMessage
+  /** The result in the arguments of a reply. Throws the error in them. */
+  protected abstract outcome(args: unknown[], request: Request): unknown
+  /** Takes a message that calls by name. */
+  protected abstract named(message: DnodeMessage, size: number): void
+
+  get load(): number {
+    return this.#pending.size
+  }
+
+  /** Credentials come with the requests, so a listener that demands them shows the connection only then. */
+  override get hidden(): boolean {
+    return this.standing.inbound && this.guarded && !this.identity
+  }
+
+  /** Links the connection, and reads the message that showed its dialect. */
+  open(first: Uint8Array | string): void {
+    const { link } = this
+    if (!this.hidden) link.inner.limit?.(this.settings.limits.messageBytes)
+    link.start({
+      message: (message) => this.#receive(message),
+      drain: () => {
+        this.#excess = undefined
+      },
+      close: (cause) =>
+        this.end(refusal('disconnect', `The connection was lost${cause ? `: ${cause.message}` : ''}`, cause)),
+    })
+    this.linked(link.name, link.closed)
+    this.#receive(first)
+  }
+
+  protected transmit(request: Request): void {
+    const { limits } = this.settings
+    try {
+      if (this.state === 'ended') throw refusal('disconnect', `Cannot call ${request.label}. The connection was closed`)
+      if (this.load >= limits.calls) throw tooMany('calls', limits.calls)
+      if (Number(this.#excess) >= limits.replayBytes) throw notReading()
+      const args = request.args instanceof Packed ? (request.args.unpack() as unknown[]) : request.args
+      // Checked apart from the envelope, so that the error names the argument.
+      toJsonData(args, 'args', limits, () => {})
+      request.id = request.onResult ? ++this.#lastId : NO_REPLY
+      this.write(this.request(request.target as string, args, !!request.onResult), request.id)
+    } catch (error) {
+      request.fail(asRefusal('sendError', error))
+      return
+    }
+    if (!request.onResult) return
+    // What was sent as JSON cannot be sent on as it was made.
+    if (request.keepsArgs) request.reroute = undefined
+    request.holder = this
+    this.#pending.set(request.id, request)
+    this.#deadlines.watch(request.deadline)
+  }
+
+  withdraw(request: Request): boolean {
+    this.#pending.delete(request.id)
+    return true
+  }
+
+  notify(_notice: Record<string, unknown>): void {}
+
+  relink(why: string): void {
+    this.close(refusal('disconnect', why))
+  }
+
+  usage(): Usage {
+    const [pendingCalls, runningCalls, callbacks] = [this.load, this.#running.size, this.#functions.size]
+    return { pendingCalls, runningCalls, callbacks, streams: 0, bufferedBytes: this.#excess ?? 0 }
+  }
+
+  close(error = closedHere(), fault?: LinkFault): void {
+    this.link.close(fault)
+    this.end(error)
+  }
+
+  /** Sends a message whole, or throws and sends nothing. */
+  write({ method, arguments: args, links }: DnodeMessage, replyId = NO_REPLY): void {
+    const { limits } = this.settings
+    if (this.state === 'ended') return
+    const callbacks: Record<number, unknown> = {}
+    const fresh = new Map<number, Callback>()
+    const data = toJsonData(args, 'arguments', { ...limits, depth: limits.depth + 3 }, (fn, path) => {
+      let id = fn === REPLY ? replyId : (this.#ids.get(fn) as number)
+      if (fn !== REPLY && (!this.#functions.has(id) || id in callbacks)) {
+        id = ++this.#lastId
+        fresh.set(id, fn)
+      }
+      callbacks[id] = path
+    })
+    const text = JSON.stringify({ method, arguments: data, callbacks, links })
+    if (text.length > limits.messageBytes) throw tooLarge(limits.messageBytes)
+    if (this.#functions.size + fresh.size > limits.callbacks) throw tooMany('callbacks', limits.callbacks)
+    for (const [id, fn] of fresh) {
+      this.#functions.set(id, fn)
+      this.#ids.set(fn, id)
+    }
+    if (!this.link.send(text)) this.#excess = (this.#excess ?? 0) + text.length
+    if (Number(this.#excess) > 2 * limits.replayBytes) this.close(notReading(), 'dead')
+  }
+
+  /** A message's arguments, with stand-ins for its functions. Calling one brings no answer. */
+  protected argumentsOf(message: DnodeMessage): unknown[] {
+    return restore(message, (id) => {
+      const standIn = async (...args: unknown[]): Promise<void> => {
+        if (this.state === 'ended') throw closedHere()
+        this.write({ method: id, arguments: args })
+      }
+      return Object.assign(
+        (...args: unknown[]) => {
+          const sent = standIn(...args)
+          sent.catch(
+            (error) => this.state === 'ended' || this.settings.log('warning', 'A callback was not sent', error),
+          )
+          return sent
+        },
+        { remoteId: id },
+      )
+    })
+  }
+
+  /** Makes an invocation. `answer` gives the arguments for the reply's callback, if there is one. */
+  protected invocation(
+    method: string,
+    args: unknown[],
+    size: number,
+    reply: unknown,
+    answer: (failed: boolean, value: unknown) => unknown[],
+  ): Invocation | undefined {
+    const { limits } = this.settings
+    const id = (reply as { remoteId?: number } | undefined)?.remoteId
+    const respond = (invocation: Invocation, failed: boolean, value: unknown): void => {
+      this.#running.delete(invocation)
+      if (id === undefined && failed) this.unheard(invocation, value)
+      if (id === undefined) return
+      try {
+        if (!failed) toJsonData(value, 'result', limits, () => {})
+        this.write({ method: id, arguments: answer(failed, value) })
+      } catch (error) {
+        invocation.failed = true
+        this.write({ method: id, arguments: answer(true, error) })
+      }
+    }
+    const responder: Responder = {
+      result: (invocation, value) => respond(invocation, false, value),
+      error: (invocation, thrown) => respond(invocation, true, thrown),
+      hint() {},
+    }
+    const invocation = new Invocation(responder, id === undefined ? 0 : 1, method, args, 0)
+    invocation.bytes = size
+    if (this.#running.size < limits.calls) return this.#running.add(invocation) && invocation
+    invocation.refuse(tooMany('calls', limits.calls))
+    return undefined
+  }
+
+  protected end(error: KiteError): void {
+    if (this.state === 'ended') return
+    this.finish(error)
+    this.#deadlines.stop()
+    this.#functions.clear()
+    this.#excess = undefined
+    for (const invocation of [...this.#running]) if (invocation.id) invocation.abandon(error)
+    for (const request of this.#pending.values())
+      request.fail(
+        new KiteError(`The call to ${request.label} got no answer. ${error.message}`, {
+          type: 'disconnect',
+          cause: error,
+        }),
+      )
+    this.#pending.clear()
+  }
+
+  /** Takes a message that calls by number: a reply, or a function that was passed. */
+  protected numbered(message: DnodeMessage, _size: number): void {
+    const id = message.method as number
+    const request = this.#pending.get(id)
+    const passed = this.#functions.get(id)
+    const report = (thrown: unknown): void => this.settings.log('warning', 'A passed function failed', thrown)
+    this.#pending.delete(id)
+    try {
+      const result = request
+        ? request.succeed(this.outcome(this.argumentsOf(message), request))
+        : passed?.(...this.argumentsOf(message))
+      if (isThenable(result)) result.then(undefined, report)
+    } catch (thrown) {
+      if (request) request.fail(asRefusal('invalidResponse', thrown))
+      else report(thrown)
+    }
+  }
+
+  /** Called for every message, before it is read. */
+  protected heard?(): void
+
+  #receive(data: Uint8Array | string): void {
+    if (this.state === 'ended') return
+    try {
+      this.heard?.()
+      const message = parseMessage(toText(data), this.settings.limits)
+      if (typeof message?.method === 'number') this.numbered(message, data.length)
+      else if (message?.method === 'cull')
+        for (const id of message.arguments.flat()) this.#functions.delete(id as number)
+      else if (message) this.named(message, data.length)
+    } catch (thrown) {
+      const error = asRefusal('invalidResponse', thrown)
+      this.close(error, error.type === 'tooLarge' ? 'tooLarge' : 'malformed')
+    }
+  }
+}

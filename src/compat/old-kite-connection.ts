@@ -1,0 +1,221 @@
+import type { Invocation } from '../calls/invocation.js'
+import type { Request } from '../calls/request.js'
+import { type Present, present } from '../connection/credentials.js'
+import type { Handshake } from '../connection/handshake.js'
+import { after, type Timer } from '../link/time.js'
+import { Heartbeat } from '../session/heartbeat.js'
+import type { HeldLink } from '../session/held-link.js'
+import { type Credentials, type Identity, sameHolder, toCredentials, toInfo } from '../wire/description.js'
+import { closedHere, isRecord, type KiteError, refusal } from '../wire/error.js'
+import { expiryOf } from '../wire/jwt.js'
+import { fromOldError, toOldError } from './errors.js'
+import type { DnodeMessage } from './json.js'
+import { NO_REPLY, OldConnection, REPLY } from './old-connection.js'
+
+/** There is no resumption to fall back on, so a silent link gets longer than a native one. */
+const PATIENCE = 3
+/** How long fresh credentials are used if they do not say when they expire. */
+const REFRESH = 60_000
+
+const isOutcome = (args: unknown[]): args is [Record<string, unknown>] =>
+  args.length === 1 && isRecord(args[0]) && Object.keys(args[0]).every((key) => /^(error|result)$/.test(key))
+
+/** A connection to kite.js, Go kite or a rope node. It sends only what is safe for all of them, and takes what any sends. */
+export class OldKiteConnection extends OldConnection {
+  /** Credentials that hold for requests which carry none, as a rope node gives them once. */
+  #usual: Credentials | undefined
+  #isScript = false
+  /** What this end presents with each request of its own. */
+  readonly #source: Present
+  /** A Go client renews without telling anyone. Only kontrol, which goes on listing and telling it things, ends it at expiry. */
+  readonly #leases: boolean
+  readonly #heartbeat = new Heartbeat()
+  readonly #authenticated = new WeakSet<Invocation>()
+  #credentials: Credentials | undefined
+  #refresh: Timer | undefined
+  #described = false
+  /** A kite.js server turns every `f(a, b)` into `f({ error: a, result: b })`. */
+  #wrapsArguments = false
+  /** Requests wait here while credentials are checked, so that they start in order. */
+  #checks: Promise<void> | undefined
+  #checkingBytes = 0
+
+  constructor(link: HeldLink, handshake: Handshake) {
+    super(link, handshake)
+    this.#source = this.standing.inbound ? undefined : handshake.options.present
+    this.#leases = !!handshake.options.role
+  }
+
+  /** Whether it is written in JavaScript. Only then do its messages have `links`. */
+  get isScript(): boolean {
+    return this.#isScript
+  }
+
+  /** Gets the credentials that go with each request of ours. */
+  async prepare(): Promise<void> {
+    this.#credentials = await present(this.#source)
+    if (typeof this.#source === 'function') this.#refreshLater()
+  }
+
+  introduce({ arguments: [envelope] }: DnodeMessage): void {
+    if (isRecord(envelope)) this.describe(envelope.kite)
+  }
+
+  override open(first: Uint8Array | string): void {
+    const ping = (): void => this.write(this.#envelope('kite.ping', [], undefined))
+    this.#heartbeat.start(this.settings.heartbeat, PATIENCE, ping, () =>
+      this.close(refusal('disconnect', 'The other end fell silent'), 'dead'),
+    )
+    super.open(first)
+  }
+
+  /** Takes the other end's description. The first one holds for the connection. */
+  describe(kite: unknown): void {
+    if (this.#described || !isRecord(kite)) return
+    this.describeAs(toInfo({ ...kite, id: kite.id || this.info.id }))
+    this.#described = true
+    this.#nameUser()
+  }
+
+  /** Logs in with credentials that then hold for every request which carries none. */
+  async logInForGood(presented: unknown): Promise<void> {
+    await this.#logIn(presented)
+    this.#usual = this.login.credentials
+  }
+
+  override identityOf(invocation: Invocation): Identity | undefined {
+    return this.#authenticated.has(invocation) ? this.identity : undefined
+  }
+
+  protected override heard(): void {
+    this.#heartbeat.heard = true
+  }
+
+  protected request(method: string, args: unknown[]): DnodeMessage {
+    // Read each time: a kite.js program changes the key in place.
+    const credentials = this.#credentials
+    return this.#envelope(method, args, credentials && { type: credentials.type, key: String(credentials.key) })
+  }
+
+  protected outcome(args: unknown[], request: Request): unknown {
+    // A kite.js client answers `(error, result)`, and its `new Error()` arrives as `{}`.
+    const whole =
+      args.length === 1 && isRecord(args[0]) && ('error' in args[0] || 'result' in args[0]) ? args[0] : undefined
+    const [error, result] = whole ? [whole.error, whole.result] : args
+    if (!error) return result
+    const failure = fromOldError(error, request.target)
+    // Go's kontrol mostly reports "no match" as this error of its store.
+    if (request.target === 'getKites' && failure.message.startsWith('100: Key not found')) return { kites: [] }
+    throw failure
+  }
+
+  protected override numbered(message: DnodeMessage, size: number): void {
+    const args = message.arguments
+    this.#isScript ||= !!message.links
+    if (message.method === NO_REPLY)
+      this.#wrapsArguments ||= !!message.links && !this.standing.inbound && isOutcome(args) && args[0].result === 'pong'
+    // Its callback paths are those from before the wrapping, so this comes first.
+    const unwrap = this.#wrapsArguments && isOutcome(args) && !/"result"/.test(JSON.stringify(message.callbacks ?? {}))
+    const [{ error, result } = {}] = unwrap ? (args as Record<string, unknown>[]) : []
+    const unwrapped = result !== undefined ? [error, result] : error !== undefined ? [error] : []
+    super.numbered(unwrap ? { ...message, arguments: unwrapped } : message, size)
+  }
+
+  protected named(message: DnodeMessage, size: number): void {
+    const [envelope] = this.argumentsOf(message)
+    if (!isRecord(envelope) || message.method === 'methods') return
+    const { withArgs, responseCallback, authentication, kite } = envelope
+    this.describe(kite)
+    const args = Array.isArray(withArgs) ? withArgs : withArgs === null || withArgs === undefined ? [] : [withArgs]
+    const answer = (failed: boolean, value: unknown): unknown[] => [
+      failed ? { error: toOldError(value), result: null } : { error: null, result: value ?? null },
+    ]
+    const invocation = this.invocation(
+      message.method as string,
+      args,
+      size,
+      typeof responseCallback === 'function' ? responseCallback : undefined,
+      answer,
+    )
+    if (!invocation) return
+    const credentials = toCredentials(authentication) ?? this.#usual
+    if (!this.guarded) this.login.record(undefined, credentials)
+    if (this.#checks || (this.guarded && credentials && !this.#holds(credentials)))
+      this.#checkThenStart(invocation, credentials)
+    else this.#start(invocation, this.guarded && !!credentials)
+  }
+
+  protected override end(error: KiteError): void {
+    this.#heartbeat.stop()
+    clearTimeout(this.#refresh)
+    super.end(error)
+  }
+
+  /** Checks credentials against the listener's demand, and against the user that the connection has had so far. */
+  async #logIn(presented: unknown): Promise<void> {
+    const { login } = this
+    if (!login.guard) return
+    const identity = await login.guard.authenticate(presented)
+    if (this.identity && !sameHolder(identity, this.identity))
+      throw refusal('authenticationError', 'These credentials are those of another user')
+    const { hidden } = this
+    if (this.#leases) login.lease(identity, presented)
+    else login.record(identity, presented)
+    this.#nameUser()
+    this.link.inner.limit?.(this.settings.limits.messageBytes)
+    if (hidden && this.state !== 'ended') this.reveal()
+  }
+
+  #envelope(method: string, withArgs: unknown[], authentication: Credentials | undefined): DnodeMessage {
+    return {
+      method,
+      arguments: [{ kite: this.settings.info, authentication, withArgs, responseCallback: REPLY }],
+      links: [],
+    }
+  }
+
+  #holds(credentials: Credentials): boolean {
+    const expired = Number(this.identity?.expiresAt) <= Date.now()
+    return !expired && !!this.identity && JSON.stringify(credentials) === JSON.stringify(this.login.credentials)
+  }
+
+  #checkThenStart(invocation: Invocation, credentials: Credentials | undefined): void {
+    this.#checkingBytes += invocation.bytes
+    if (this.#checkingBytes > this.settings.limits.replayBytes)
+      throw refusal('tooLarge', 'Too much waits for its credentials to be checked')
+    const checks = Promise.resolve(this.#checks).then(async () => {
+      try {
+        if (credentials && !this.#holds(credentials) && this.state !== 'ended') await this.#logIn(credentials)
+        this.#start(invocation, !!credentials)
+      } catch (error) {
+        if (this.methods.find(invocation.method)?.spec.auth === false) this.#start(invocation, false)
+        else invocation.refuse(error)
+      }
+      this.#checkingBytes -= invocation.bytes
+      if (this.#checks === checks) this.#checks = undefined
+    })
+    this.#checks = checks
+  }
+
+  #start(invocation: Invocation, authenticated: boolean): void {
+    if (authenticated) this.#authenticated.add(invocation)
+    if (this.state === 'ended') invocation.refuse(closedHere())
+    else this.dispatch(invocation)
+  }
+
+  /** As in Go, a verified user replaces the one in the description. */
+  #nameUser(): void {
+    if (typeof this.identity?.username === 'string') this.describeAs({ ...this.info, username: this.identity.username })
+  }
+
+  #refreshLater(): void {
+    const left = (expiryOf(this.#credentials?.key) ?? Infinity) - Date.now()
+    if (this.state === 'ended') return
+    this.#refresh = after(Math.max(Math.min(left / 4, left === Infinity ? REFRESH : Infinity), 100), () =>
+      this.prepare().catch((error) => {
+        this.settings.log('warning', 'Could not renew the credentials', error)
+        this.#refreshLater()
+      }),
+    )
+  }
+}

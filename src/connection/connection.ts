@@ -1,0 +1,266 @@
+import { type CallOptions, call, type Outlet } from '../calls/call.js'
+import type { Invocation } from '../calls/invocation.js'
+import type { Request } from '../calls/request.js'
+import type { Caller, MethodTable } from '../methods/table.js'
+import { type Identity, type KiteInfo, toMethodNames } from '../wire/description.js'
+import type { KiteError } from '../wire/error.js'
+import type { Guard } from './guard.js'
+import { Login } from './login.js'
+import type { Settings } from './settings.js'
+import type { Usage } from './usage.js'
+
+export type ConnectionState = 'new' | 'linked' | 'suspended' | 'ended'
+
+export interface ConnectionObserver {
+  /** It has a link: its first, one that resumes it, or a better one. */
+  linked?(connection: Connection, before: ConnectionState): void
+  suspended?(connection: Connection, cause: Error): void
+  /** The other end's methods have changed, or it has begun to drain. */
+  changed?(connection: Connection): void
+  ended?(connection: Connection, error: KiteError): void
+}
+
+/** Hears all that happens to one connection. */
+export interface ConnectionFollower extends ConnectionObserver {
+  /** Something that the other kite says about itself. */
+  notice?(notice: Record<string, unknown>): void
+  /** Its new link is of another kind than the last. */
+  moved?(transport: string): void
+}
+
+/** What a connection needs of the table of this end's connections. */
+export interface ConnectionKeeper extends Required<ConnectionObserver> {
+  readonly state: 'running' | 'draining' | 'closed'
+  /** The application may now see this connection. */
+  announce(connection: Connection): void
+}
+
+/** What the connections of one kite or listener share. */
+export interface LocalEnd {
+  readonly settings: Settings
+  readonly methods: MethodTable<Connection>
+  readonly connections: ConnectionKeeper
+}
+
+/** What the handshake fixed for the life of a connection. */
+export interface Standing {
+  /** Whether the other end made the first move. */
+  readonly inbound: boolean
+  /** Whether the other end asked to stay out of the registry. */
+  readonly unlisted: boolean
+  /** Whether it is the listener's own, and kept from the application. */
+  readonly internal: boolean
+  /** What the other end is, beyond a kite. */
+  readonly role?: 'router' | 'kontrol'
+  readonly guard: Guard | undefined
+  /** Whoever dialled it, and dials again when its link is lost. */
+  readonly dialler: ConnectionObserver | undefined
+}
+
+/** This end's dealings with one other kite, in whichever dialect. */
+export abstract class Connection implements Caller, Outlet {
+  readonly login: Login
+  protected readonly settings: Settings
+  readonly #local: LocalEnd
+  #info: KiteInfo
+  #state: ConnectionState = 'new'
+  #transport = ''
+  #closed: Promise<void> = Promise.resolve()
+  #methods: MethodTable<Connection>
+  #remoteMethods: readonly string[] = []
+  #draining = false
+  #used = true
+  #followers: ConnectionFollower[] | undefined
+
+  constructor(
+    local: LocalEnd,
+    info: KiteInfo,
+    readonly standing: Standing,
+  ) {
+    this.#local = local
+    this.#info = info
+    this.#methods = local.methods
+    this.settings = local.settings
+    this.login = new Login(standing.guard, this)
+  }
+
+  /** Calls made and not yet answered. */
+  abstract readonly load: number
+  /** Tells the other end something about this one, where the dialect can. */
+  abstract notify(notice: Record<string, unknown>): void
+  abstract usage(): Usage
+  abstract close(error?: KiteError): void
+  /** Gives up the current link, keeping the session where the dialect can. */
+  abstract relink(why: string): void
+  protected abstract transmit(request: Request): void
+
+  get state(): ConnectionState {
+    return this.#state
+  }
+
+  /** The other kite's description. */
+  get info(): KiteInfo {
+    return this.#info
+  }
+
+  get identity(): Identity | undefined {
+    return this.login.identity
+  }
+
+  /** The name of the latest link. */
+  get transport(): string {
+    return this.#transport
+  }
+
+  /** Resolves when the latest link has really closed. */
+  get closed(): Promise<void> {
+    return this.#closed
+  }
+
+  /** The methods that this end offers here. */
+  get methods(): MethodTable<Connection> {
+    return this.#methods
+  }
+
+  /** The methods that the other end has announced. */
+  get remoteMethods(): readonly string[] {
+    return this.#remoteMethods
+  }
+
+  /** Whether the other end is shutting down. */
+  get draining(): boolean {
+    return this.#draining
+  }
+
+  /** Whether it is kept from the application. */
+  get hidden(): boolean {
+    return this.standing.internal
+  }
+
+  get guarded(): boolean {
+    return this.standing.guard !== undefined
+  }
+
+  get closing(): boolean {
+    return this.#local.connections.state !== 'running'
+  }
+
+  /** Whether a call or stream is under way, in either direction. */
+  get busy(): boolean {
+    const usage = this.usage()
+    return usage.runningCalls + usage.pendingCalls + usage.streams + usage.bufferedBytes > 0
+  }
+
+  follow(follower: ConnectionFollower): void {
+    this.#followers ??= []
+    this.#followers.push(follower)
+  }
+
+  send(request: Request): void {
+    this.#used = true
+    this.transmit(request)
+  }
+
+  /** A call of kitemesh's own, which passes no middleware. */
+  call(method: string, args: unknown[], options?: CallOptions): Promise<unknown> {
+    return call(this, method, args, this.settings.timeout, options)
+  }
+
+  /** Whether it holds nothing, and has carried no call since this was last asked. */
+  stayedIdle(): boolean {
+    const idle = !this.#used && !Object.values(this.usage()).some(Boolean)
+    this.#used = false
+    return idle
+  }
+
+  canCall(method: string): boolean {
+    return this.#remoteMethods.includes(method)
+  }
+
+  /** Older kites announce nothing, and so lack nothing. */
+  lacks(method: string): boolean {
+    return this.#remoteMethods.length > 0 && !this.canCall(method)
+  }
+
+  /** In older dialects each call carries its own credentials. */
+  identityOf(_invocation: Invocation): Identity | undefined {
+    return this.login.identity
+  }
+
+  /** A table for this connection alone, over the shared one. */
+  ownMethods(): MethodTable<Connection> {
+    if (this.#methods === this.#local.methods) this.#methods = this.#methods.child()
+    return this.#methods
+  }
+
+  /** The names that the other end may know of. */
+  offered(): readonly string[] {
+    return this.guarded && !this.identity ? this.#methods.publicNames : this.#methods.names
+  }
+
+  /** Tells the other end which methods it can call now. */
+  announceMethods(): void {
+    this.notify({ methods: this.offered() })
+  }
+
+  /** Takes the other end's list of its methods, where no notice brings it. */
+  learnMethods(names: readonly string[]): void {
+    this.#remoteMethods = names
+  }
+
+  dispatch(invocation: Invocation): void {
+    this.#used = true
+    this.#methods.dispatch(invocation, this)
+  }
+
+  unheard(invocation: Invocation, thrown: unknown): void {
+    this.settings.log('warning', `The one-way message "${invocation.method.slice(0, 256)}" failed`, thrown)
+  }
+
+  notice(notice: Record<string, unknown>): void {
+    if (notice.methods) this.#remoteMethods = toMethodNames(notice.methods)
+    if (notice.draining) this.#draining = true
+    if (notice.methods || notice.draining) for (const observer of this.#observers()) observer.changed?.(this)
+    if (notice.auth) void this.login.renew(notice.auth)
+    for (const follower of this.#followers ?? []) follower.notice?.(notice)
+  }
+
+  suspended(cause: Error): void {
+    this.#state = 'suspended'
+    this.settings.log('info', `Lost the link to ${this.#info.name}`, cause)
+    for (const observer of this.#observers()) observer.suspended?.(this, cause)
+  }
+
+  protected describeAs(info: KiteInfo): void {
+    this.#info = info
+  }
+
+  /** To be called when `hidden` turns false. */
+  protected reveal(): void {
+    this.#local.connections.announce(this)
+  }
+
+  protected linked(transport: string, closed = this.#closed): void {
+    const [before, last] = [this.#state, this.#transport]
+    this.#state = 'linked'
+    this.#transport = transport
+    this.#closed = closed
+    // An observer may close it.
+    for (const observer of this.#observers()) if (this.#state === 'linked') observer.linked?.(this, before)
+    if (last && last !== transport) for (const follower of this.#followers ?? []) follower.moved?.(transport)
+  }
+
+  protected finish(error: KiteError): void {
+    if (this.#state === 'ended') return
+    this.#state = 'ended'
+    this.login.end()
+    // The dialler first, so that a call which an event listener makes is not sent here.
+    this.standing.dialler?.ended?.(this, error)
+    this.#local.connections.ended(this, error)
+    for (const follower of this.#followers ?? []) follower.ended?.(this, error)
+  }
+
+  #observers(): ConnectionObserver[] {
+    return [this.#local.connections, this.standing.dialler ?? {}, ...(this.#followers ?? [])]
+  }
+}

@@ -1,0 +1,93 @@
+import { after } from '../link/time.js'
+import type { Log } from '../report/logger.js'
+import type { KiteError } from '../wire/error.js'
+import type { Connection, ConnectionKeeper, ConnectionObserver, ConnectionState } from './connection.js'
+export interface ConnectionsObserver extends ConnectionObserver {
+  /** A connection that the application may see has its first link. */
+  added?(connection: Connection): void
+  /** One that was added has ended. */
+  removed?(connection: Connection, error: KiteError): void
+}
+
+export const DRAIN_POLL = 10
+
+/** The live connections of one kite or listener, and whether it takes more. */
+export class Connections implements ConnectionKeeper, Iterable<Connection> {
+  readonly #all = new Set<Connection>()
+  readonly #observers: ConnectionsObserver[] = []
+  readonly #log: Log
+  #state: ConnectionKeeper['state'] = 'running'
+  #resumptions = 0
+
+  constructor(log: Log) {
+    this.#log = log
+  }
+
+  get state(): ConnectionKeeper['state'] {
+    return this.#state
+  }
+
+  get size(): number {
+    return this.#all.size
+  }
+
+  /** How often a connection has carried on over a new link after losing one. */
+  get resumptions(): number {
+    return this.#resumptions
+  }
+
+  /** Goes over those of this moment, so that they can be closed on the way. */
+  [Symbol.iterator](): Iterator<Connection> {
+    return [...this.#all].values()
+  }
+
+  /** Observers hear in the order in which they came, unless one asks to be `first`. */
+  observe(observer: ConnectionsObserver, place: 'first' | 'last' = 'last'): void {
+    if (place === 'first') this.#observers.unshift(observer)
+    else this.#observers.push(observer)
+  }
+
+  linked(connection: Connection, before: ConnectionState): void {
+    const { info, transport } = connection
+    if (before === 'suspended') this.#resumptions++
+    this.#log('debug', `Linked to ${info.name} (${info.id}) over ${transport}`)
+    this.#all.add(connection)
+    for (const observer of this.#observers) observer.linked?.(connection, before)
+    if (before === 'new' && !connection.hidden) this.announce(connection)
+  }
+
+  announce(connection: Connection): void {
+    for (const observer of this.#observers) observer.added?.(connection)
+  }
+
+  suspended(connection: Connection, cause: Error): void {
+    for (const observer of this.#observers) observer.suspended?.(connection, cause)
+  }
+
+  changed(connection: Connection): void {
+    for (const observer of this.#observers) observer.changed?.(connection)
+  }
+
+  ended(connection: Connection, error: KiteError): void {
+    const { name, id } = connection.info
+    this.#log(error.type === 'disconnect' ? 'debug' : 'warning', `The session with ${name} (${id}) ended`, error)
+    for (const observer of this.#observers) observer.ended?.(connection, error)
+    if (this.#all.delete(connection) && !connection.hidden)
+      for (const observer of this.#observers) observer.removed?.(connection, error)
+  }
+
+  /** Refuses new calls, and waits until those in flight are done and `busy` says no, or `ms` have passed. */
+  async drain(ms: number, busy: () => boolean): Promise<void> {
+    const deadline = performance.now() + ms
+    const working = (): boolean => busy() || [...this.#all].some((connection) => connection.busy)
+    this.#state = 'draining'
+    for (const connection of this.#all) connection.notify({ draining: true })
+    while (this.#state === 'draining' && performance.now() < deadline && working())
+      await new Promise<void>((resolve) => after(DRAIN_POLL, resolve))
+  }
+
+  /** Takes no more, for good. Those that are open are their owner's to close. */
+  shut(): void {
+    this.#state = 'closed'
+  }
+}

@@ -1,0 +1,206 @@
+import type { Request } from '../calls/request.js'
+import { Waiting } from '../calls/waiting.js'
+import { LinkRefused } from '../link/link.js'
+import { after, backoff, type Timer } from '../link/time.js'
+import { KiteError, messageOf, refusal } from '../wire/error.js'
+import type { Connection, ConnectionObserver } from './connection.js'
+import type { Handshake, HandshakeOptions } from './handshake.js'
+import type { Settings } from './settings.js'
+
+/** How a kite tries again. */
+export interface ReconnectOptions {
+  /** Milliseconds before the first retry, at most. Default 100. */
+  minDelay?: number
+  /** The pause doubles up to this. Default 5,000. */
+  maxDelay?: number
+  /** Retries in one outage before the kite gives up. Default: no limit. */
+  maxAttempts?: number
+}
+
+/** What a dialler decides of a handshake. */
+export type Redial = Pick<HandshakeOptions, 'timeout' | 'resume' | 'dialler'>
+
+/** What differs between the way to a server, to a router and to a peer. */
+export interface DialPlan {
+  readonly pauses?: ReconnectOptions
+  /** What is being dialled, for messages. */
+  address(): string
+  connect(redial: Redial): Handshake
+  /** Whether to dial again when there is no session to resume. */
+  persists(): boolean
+  opened?(connection: Connection): void
+  /** The other end is shutting down. */
+  draining?(connection: Connection): void
+  /** An open dialler lost its link. */
+  lost?(error: KiteError, retrying: boolean): void
+  /** The first attempt of an outage failed, and others will follow. */
+  failing?(error: KiteError): void
+  /** The dialler has stopped trying. `gaveUp` is false when it was told to, or had no reason to go on. */
+  stopped?(error: KiteError, gaveUp: boolean): void
+}
+
+/** `holding`: it still has its link, but keeps new calls for the next one. */
+type DiallerState = 'idle' | 'connecting' | 'pausing' | 'open' | 'holding'
+
+const STABLE_AFTER = 1000
+const NOT_NEEDED = new Error('no longer needed')
+
+/** Keeps a connection to one target alive: dials, resumes, backs off, and holds calls while there is no link. */
+export class Dialler implements ConnectionObserver {
+  readonly #settings: Pick<Settings, 'limits' | 'resumeWithin'>
+  readonly #plan: DialPlan
+  readonly #waiting: Waiting
+  #state: DiallerState = 'idle'
+  #connection: Connection | undefined
+  #failure: KiteError | undefined
+  #handshake: Handshake | undefined
+  #timer: Timer | undefined
+  /** Pauses so far, which sets the length of the next. */
+  #pauses = 0
+  /** Failed attempts in this outage. */
+  #failures = 0
+  #flaps = 0
+  #openedAt: number | undefined
+
+  constructor(settings: Pick<Settings, 'limits' | 'resumeWithin'>, plan: DialPlan) {
+    this.#settings = settings
+    this.#plan = plan
+    this.#waiting = new Waiting(settings.limits, () => this.reason)
+  }
+
+  get state(): DiallerState {
+    return this.#state
+  }
+
+  /** The current one, linked or waiting to resume. */
+  get connection(): Connection | undefined {
+    return this.#connection
+  }
+
+  /** Why it is not open. */
+  get failure(): KiteError | undefined {
+    return this.#failure
+  }
+
+  /** Calls that wait for a link. */
+  get waiting(): number {
+    return this.#waiting.size
+  }
+
+  get reason(): string {
+    return this.#failure?.message ?? `not connected to ${this.#plan.address()} yet`
+  }
+
+  /** Calls that wait here or for their answers. */
+  get load(): number {
+    return this.#waiting.size + (this.#connection?.load ?? 0)
+  }
+
+  start(): void {
+    if (this.#state !== 'idle') return
+    this.#pauses = this.#failures = 0
+    this.#failure = undefined
+    this.#connect()
+  }
+
+  send(request: Request): void {
+    if (this.#state === 'open') (this.#connection as Connection).send(request)
+    else this.#waiting.add(request)
+  }
+
+  /** Keeps new calls for the next link, while the present one finishes those that it has. */
+  hold(): void {
+    this.#state = 'holding'
+  }
+
+  stop(error: KiteError, gaveUp = false): void {
+    const [connection, state] = [this.#connection, this.#state]
+    this.#cancelAttempt()
+    this.#state = 'idle'
+    this.#connection = undefined
+    this.#failure = error
+    connection?.close(gaveUp ? error : undefined)
+    if (state === 'open') this.#plan.lost?.(error, false)
+    this.#plan.stopped?.(error, gaveUp)
+    this.#waiting.reject(error)
+  }
+
+  linked(connection: Connection): void {
+    const wasOpen = this.#state === 'open'
+    this.#cancelAttempt()
+    this.#state = 'open'
+    this.#connection = connection
+    this.#failure = undefined
+    this.#openedAt = performance.now()
+    this.#waiting.flush((request) => this.send(request))
+    if (!wasOpen) this.#plan.opened?.(connection)
+  }
+
+  suspended(connection: Connection, cause: Error): void {
+    if (connection !== this.#connection) return
+    this.#lose(refusal('disconnect', `Lost the link to ${this.#plan.address()}: ${cause.message}`, cause))
+  }
+
+  changed(connection: Connection): void {
+    if (connection === this.#connection && connection.draining) this.#plan.draining?.(connection)
+  }
+
+  ended(connection: Connection, error: KiteError): void {
+    if (connection !== this.#connection) return
+    this.#connection = undefined
+    if (!this.#plan.persists())
+      this.stop(error.type === 'authenticationError' ? error : refusal('disconnect', error.message, error))
+    else if (this.#state === 'open' || this.#state === 'holding') this.#lose(error)
+  }
+
+  #lose(error: KiteError): void {
+    // A link that dies as soon as it opens keeps backing off, or the two ends would spin.
+    const stable = performance.now() - (this.#openedAt ?? 0) > STABLE_AFTER
+    this.#pauses = stable ? 0 : this.#flaps
+    this.#flaps = stable ? 0 : this.#flaps + 0.5
+    this.#failure = error
+    this.#failures = 0
+    this.#pause()
+    this.#plan.lost?.(error, true)
+  }
+
+  #connect(): void {
+    const { limits, resumeWithin } = this.#settings
+    // While a session waits, an attempt that hangs must leave time for another.
+    const timeout = this.#connection ? Math.min(Math.max(resumeWithin / 2.5, 1000), limits.handshakeTimeout) : undefined
+    this.#state = 'connecting'
+    const handshake = this.#plan.connect({ timeout, resume: this.#connection, dialler: this })
+    this.#handshake = handshake
+    handshake.outcome.catch((cause) => this.#handshake === handshake && this.#fail(cause))
+  }
+
+  #fail(cause: unknown): void {
+    const type = cause instanceof KiteError && cause.type !== 'genericError' ? cause.type : 'disconnect'
+    const error = refusal(type, `Could not connect to ${this.#plan.address()}: ${messageOf(cause)}`, cause)
+    const everOpen = this.#openedAt !== undefined
+    const hopeless = cause instanceof LinkRefused || type === 'invalidResponse' || type === 'tooLarge'
+    const final = type === 'authenticationError' || type === 'permissionDenied' || (hopeless && !everOpen)
+    const spent = ++this.#failures > (this.#plan.pauses?.maxAttempts ?? Infinity) - Number(everOpen)
+    this.#handshake = undefined
+    this.#failure = error
+    if (final || spent || !(this.#connection || this.#plan.persists())) this.stop(error, true)
+    else {
+      this.#pause()
+      if (this.#failures === 1) this.#plan.failing?.(error)
+    }
+  }
+
+  #pause(): void {
+    const { minDelay = 100, maxDelay = 5000 } = this.#plan.pauses ?? {}
+    const cap = this.#connection ? Math.min(maxDelay, Math.max(this.#settings.resumeWithin / 10, minDelay)) : maxDelay
+    this.#state = 'pausing'
+    this.#timer = after(backoff(this.#pauses++, minDelay, cap), () => this.#connect())
+  }
+
+  #cancelAttempt(): void {
+    const handshake = this.#handshake
+    this.#handshake = undefined
+    clearTimeout(this.#timer)
+    handshake?.abort(NOT_NEEDED)
+  }
+}

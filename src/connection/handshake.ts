@@ -1,0 +1,117 @@
+import type { Link } from '../link/link.js'
+import { after, noop, type Timer } from '../link/time.js'
+import { HeldLink } from '../session/held-link.js'
+import type { Pacing } from '../session/trunk.js'
+import type { Identity, KiteInfo } from '../wire/description.js'
+import { KiteError } from '../wire/error.js'
+import { Rank } from '../wire/greeting.js'
+import type { Connection, ConnectionObserver, LocalEnd } from './connection.js'
+import type { Present } from './credentials.js'
+import type { Guard } from './guard.js'
+
+/** Who is at the other end of a circuit, in the word of the router. */
+export interface Stamp {
+  kite: KiteInfo
+  identity: Identity | undefined
+}
+
+/** How one end means to meet the other on a new link. */
+export interface HandshakeOptions {
+  /** See `Rank`. */
+  readonly rank: number
+  /** Milliseconds for all of it, if not `limits.handshakeTimeout`. */
+  readonly timeout?: number
+  /** Whether the link was made elsewhere, so that its first message may have been missed. */
+  readonly wrapped?: boolean
+  /** Given for a link between two kites that someone has introduced. There is then no greeting. */
+  readonly stamp?: () => Stamp
+  readonly present?: Present
+  readonly guard?: Guard
+  /** The connection to take up again. */
+  readonly resume?: Connection
+  /** False where no other link can follow this one. */
+  readonly resumable: boolean
+  /** Asks the other end to keep this one out of its registry. */
+  readonly unlisted?: boolean
+  /** See `Standing`. */
+  readonly internal?: boolean
+  readonly dialler?: ConnectionObserver
+  /** What a listener is, beyond a kite. */
+  readonly role?: Role
+  /** A listener's last word on an authenticated connection, before it is linked. Throws to refuse. */
+  admit?(connection: Connection): void | Promise<void>
+}
+
+export interface Role {
+  readonly name: 'router' | 'kontrol'
+  readonly clustered: boolean
+  /** Given where its links carry circuits. */
+  readonly pacing?: Pacing
+}
+
+/** Until it is accepted, the end that opened has no reason to send more than its one frame. */
+const STRANGER_BYTES = 1024 * 1024
+/** The end that accepted may send a full window at once. */
+const ACCEPTED_BYTES = 16 * 1024 * 1024
+
+/** One attempt to turn a link into a connection, with a time limit on all of it. */
+export class Handshake {
+  /** Rejects if the attempt fails or is stopped, and resolves just before the connection is linked. */
+  readonly outcome: Promise<void>
+  readonly #timer: Timer
+  readonly #onEnd: () => void
+  #link: HeldLink | undefined
+  #state: 'running' | 'done' | Error = 'running'
+  #resolve = noop
+  #reject: (error: Error) => void = noop
+
+  constructor(
+    readonly local: LocalEnd,
+    readonly options: HandshakeOptions,
+    onEnd: () => void,
+  ) {
+    const { timeout = local.settings.limits.handshakeTimeout } = options
+    this.#onEnd = onEnd
+    this.outcome = new Promise((resolve, reject) => {
+      this.#resolve = resolve
+      this.#reject = reject
+    })
+    this.#timer = after(timeout, () => this.abort(new Error(`no handshake within ${timeout} ms`)))
+  }
+
+  /** Puts a link under this attempt's time limit. */
+  hold(link: Link): HeldLink {
+    this.#link = new HeldLink(link, this.options.rank === Rank.listener ? STRANGER_BYTES : ACCEPTED_BYTES)
+    if (this.#state instanceof Error) this.#link.abort(this.#state)
+    this.#link.check()
+    return this.#link
+  }
+
+  /** Throws if the attempt has been stopped. */
+  check(): void {
+    if (this.#state instanceof Error) throw this.#state
+  }
+
+  /** Throws if the attempt has been stopped. Otherwise nothing can stop it any more. */
+  complete(): void {
+    this.check()
+    this.#end('done')
+    this.#resolve()
+  }
+
+  /** `gently` lets a refusal that was just sent reach the other end. */
+  abort(error: Error, gently = false): void {
+    if (this.#state !== 'running') return
+    const type = error instanceof KiteError ? error.type : undefined
+    if (gently) this.#link?.close()
+    else this.#link?.abort(error, type === 'tooLarge' ? type : type === 'invalidResponse' ? 'malformed' : 'dead')
+    this.#end(error)
+    this.#reject(error)
+  }
+
+  #end(state: 'done' | Error): void {
+    this.#state = state
+    clearTimeout(this.#timer)
+    this.#onEnd()
+  }
+}

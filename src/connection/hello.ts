@@ -1,0 +1,157 @@
+// The native handshake after the greeting: one end sends `open`, and the other `accept` or `refuse`.
+
+import { KITE_PACING } from '../session/circuits.js'
+import type { HeldLink } from '../session/held-link.js'
+import { Trunk } from '../session/trunk.js'
+import {
+  type Identity,
+  type KiteInfo,
+  randomId,
+  sameHolder,
+  toIdentity,
+  toInfo,
+  toMethodNames,
+} from '../wire/description.js'
+import { asRefusal, errorFromFields, isRecord, malformed, refusal, toReason } from '../wire/error.js'
+import { Frame, HEADER, handshakeFrame } from '../wire/frames.js'
+import { isText, readGreeting } from '../wire/greeting.js'
+import { agreeLimits } from '../wire/limits.js'
+import { unpack } from '../wire/packed.js'
+import type { Connection, Standing } from './connection.js'
+import { present, renewal } from './credentials.js'
+import type { Handshake } from './handshake.js'
+import { NativeConnection } from './native.js'
+import type { Resumable } from './resumable.js'
+
+type Hello = Record<string, unknown>
+
+/** The other end cannot make this one's heartbeat faster than this. */
+const MIN_HEARTBEAT = 50
+
+function ownHello({ local, options }: Handshake): Hello {
+  const { info, limits, heartbeat, resumeWithin } = local.settings
+  return { kite: info, limits, heartbeat, resumeWithin: options.resumable ? resumeWithin : 0, demands: !!options.guard }
+}
+
+async function readHello(link: HeldLink, kind: number): Promise<Hello> {
+  let bytes = await link.next()
+  if (isText(bytes) && readGreeting(bytes)) bytes = await link.next()
+  if (typeof bytes !== 'string') {
+    if (bytes[0] === Frame.refuse) throw errorFromFields(unpack(bytes, HEADER))
+    const hello = bytes[0] === kind && unpack(bytes, HEADER)
+    if (isRecord(hello)) return hello
+  }
+  throw malformed('expected a handshake')
+}
+
+function newConnection(
+  { local, options }: Handshake,
+  info: KiteInfo,
+  secret: string,
+  hello: Hello,
+  found: Pick<Standing, 'inbound' | 'unlisted' | 'role'>,
+): NativeConnection {
+  const own = local.settings
+  const { guard, dialler, internal = false, resumable, present } = options
+  const heartbeat = Number(hello.heartbeat) > 0 ? Math.max(Number(hello.heartbeat), MIN_HEARTBEAT) : 0
+  const terms = {
+    secret,
+    limits: agreeLimits(own.limits, hello.limits),
+    heartbeat: Math.min(own.heartbeat || heartbeat, heartbeat || own.heartbeat),
+    resumeWithin: resumable ? Math.min(own.resumeWithin, Math.max(Number(hello.resumeWithin) || 0, 0)) : 0,
+  }
+  const { inbound, unlisted, role } = found
+  const connection = new NativeConnection(local, info, { inbound, unlisted, role, internal, guard, dialler }, terms)
+  if (typeof present === 'function') connection.follow(renewal(connection, present, own.log))
+  return connection
+}
+
+function logIn({ login }: Connection, identity: Identity | undefined, hello: Hello): void {
+  if (login.guard && identity) login.lease(identity, hello.auth)
+  else login.record(identity)
+}
+
+const canResume = (old: unknown, info: KiteInfo, identity: Identity | undefined): old is NativeConnection =>
+  old instanceof NativeConnection &&
+  old.state !== 'ended' &&
+  old.info.id === info.id &&
+  sameHolder(old.identity, identity)
+
+export async function openSession(link: HeldLink, handshake: Handshake): Promise<void> {
+  const { local, options } = handshake
+  const { resume, guard, unlisted } = options
+  const auth = options.present && (await present(options.present))
+  const secret = resume instanceof NativeConnection && resume.state !== 'ended' ? resume.terms.secret : undefined
+  const methods = local.methods.names
+  link.send(handshakeFrame(Frame.open, { ...ownHello(handshake), methods, auth, resume: secret, unlisted }))
+  const hello = await readHello(link, Frame.accept)
+  const stamp = options.stamp?.()
+  const identity = guard ? await guard.authenticate(hello.auth) : stamp?.identity
+  const info = stamp?.kite ?? toInfo(hello.kite)
+  const offered = toMethodNames(hello.methods)
+  if (typeof hello.session !== 'string') throw malformed('expected a session')
+  const resumed = hello.session === secret
+  if (resumed && !canResume(resume, info, identity)) throw new Error('the session could not be resumed')
+  handshake.complete()
+
+  // Only the end that was dialled speaks for the mesh, and never a kite behind it.
+  const said = stamp ? {} : hello
+  const role = said.role === 'router' || said.role === 'kontrol' ? said.role : undefined
+  const connection = resumed
+    ? (resume as NativeConnection)
+    : newConnection(handshake, info, hello.session, hello, { inbound: false, unlisted: false, role })
+  logIn(connection, identity, hello)
+  connection.learnMethods(offered)
+  if (typeof said.username === 'string') local.settings.learnUsername(said.username)
+  if (methods !== local.methods.names) connection.announceMethods()
+  connection.attach(role === 'router' ? new Trunk(link, KITE_PACING) : link, link.closed, {
+    identity: toIdentity(said.identity, undefined),
+    clustered: said.clustered === true,
+  })
+  if (!resumed) resume?.close(refusal('disconnect', 'The other end has restarted, or ended the session'))
+}
+
+export async function acceptSession(link: HeldLink, handshake: Handshake, resumable: Resumable): Promise<void> {
+  const { local, options } = handshake
+  const { guard, role } = options
+  const hello = await readHello(link, Frame.open)
+  let connection: NativeConnection | undefined
+  try {
+    const claimed = options.stamp?.() ?? { kite: toInfo(hello.kite), identity: undefined }
+    const { kite: info, identity } = guard
+      ? await guard.admit(hello.auth, claimed.kite, local.methods.publicNames)
+      : claimed
+    const methods = toMethodNames(hello.methods)
+    const auth = hello.demands && options.present ? await present(options.present) : undefined
+    const old = resumable.find(hello.resume)
+    connection = canResume(old, info, identity)
+      ? old
+      : newConnection(handshake, info, randomId(), hello, { inbound: true, unlisted: hello.unlisted === true })
+    if (connection !== old && connection.closing) throw refusal('disconnect', 'The kite is shutting down')
+    logIn(connection, identity, hello)
+    connection.learnMethods(methods)
+    if (options.admit) await options.admit(connection)
+    link.check()
+    if (connection.state === 'ended') throw refusal('disconnect', 'The session ended during the handshake')
+    const answer = handshakeFrame(Frame.accept, {
+      ...ownHello(handshake),
+      methods: connection.offered(),
+      session: connection.terms.secret,
+      username: info.username,
+      identity: role && identity,
+      role: role?.name,
+      clustered: role?.clustered,
+      auth,
+    })
+    handshake.complete()
+    link.send(answer)
+  } catch (thrown) {
+    const error = asRefusal('disconnect', thrown)
+    if (connection?.state === 'new') connection.close(error)
+    link.send(handshakeFrame(Frame.refuse, toReason(error)))
+    handshake.abort(error, true)
+    return
+  }
+  resumable.add(connection)
+  connection.attach(role?.pacing ? new Trunk(link, role.pacing) : link, link.closed)
+}

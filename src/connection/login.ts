@@ -1,0 +1,77 @@
+import { after, type Timer } from '../link/time.js'
+import { type Credentials, type Identity, sameHolder, toCredentials } from '../wire/description.js'
+import { asRefusal, type KiteError, refusal } from '../wire/error.js'
+import type { Guard } from './guard.js'
+
+/** What a login needs of its connection. */
+interface Holder {
+  notify(notice: Record<string, unknown>): void
+  close(error: KiteError): void
+}
+
+/** Who the other end of one connection is. Under a lease, the connection ends when that lapses unrenewed. */
+export class Login {
+  readonly #holder: Holder
+  #identity: Identity | undefined
+  #credentials: Credentials | undefined
+  #state: 'unleased' | 'leased' | 'renewing' | 'ended' = 'unleased'
+  #timer: Timer | undefined
+
+  /** `guard` is set where callers need an identity, unless a method opts out. */
+  constructor(
+    readonly guard: Guard | undefined,
+    holder: Holder,
+  ) {
+    this.#holder = holder
+  }
+
+  get identity(): Identity | undefined {
+    return this.#identity
+  }
+
+  /** What the other end presented to this one. */
+  get credentials(): Credentials | undefined {
+    return this.#credentials
+  }
+
+  /** Takes an identity whose expiry someone else watches. */
+  record(identity: Identity | undefined, presented?: unknown): void {
+    this.#identity = identity
+    this.#credentials = toCredentials(presented)
+  }
+
+  /** Takes an identity that the guard verified, and holds the connection to its expiry. */
+  lease(identity: Identity, presented: unknown): void {
+    const { expiresAt } = identity
+    this.record(identity, presented)
+    clearTimeout(this.#timer)
+    if (this.#state === 'ended') return
+    this.#state = 'leased'
+    if (!expiresAt) return
+    const check = (): void => {
+      if (Date.now() < expiresAt) this.#timer = after(expiresAt - Date.now(), check)
+      else this.#holder.close(refusal('authenticationError', 'The token is expired, and was not renewed'))
+    }
+    this.#timer = after(expiresAt - Date.now(), check)
+    // As the time left, so that the two clocks need not agree.
+    this.#holder.notify({ expiresIn: expiresAt - Date.now() })
+  }
+
+  /** Checks fresh credentials, one set at a time. Wrong ones end the connection. */
+  async renew(presented: unknown): Promise<void> {
+    if (this.#state !== 'leased' || !this.guard) return
+    this.#state = 'renewing'
+    try {
+      const identity = await this.guard.authenticate(presented)
+      if (!sameHolder(identity, this.#identity)) throw new Error('The renewed credentials are those of another user')
+      this.lease(identity, presented)
+    } catch (error) {
+      this.#holder.close(asRefusal('authenticationError', error))
+    }
+  }
+
+  end(): void {
+    this.#state = 'ended'
+    clearTimeout(this.#timer)
+  }
+}

@@ -1,0 +1,123 @@
+import { Calls, type CallsListener } from '../calls/calls.js'
+import type { Request } from '../calls/request.js'
+import type { Link } from '../link/link.js'
+import { Session, type SessionListener } from '../session/session.js'
+import { Trunk } from '../session/trunk.js'
+import type { Identity, KiteInfo } from '../wire/description.js'
+import { closedHere, type KiteError } from '../wire/error.js'
+import type { Limits } from '../wire/limits.js'
+import { Connection, type LocalEnd, type Standing } from './connection.js'
+import { noUsage, type Usage } from './usage.js'
+
+/** What the two ends of a session agreed on. */
+interface Terms {
+  readonly secret: string
+  readonly limits: Limits
+  readonly heartbeat: number
+  readonly resumeWithin: number
+}
+
+/** What a router or kontrol says in each handshake. */
+interface Welcome {
+  /** Who it verified this end to be, for the calls that a kite makes to itself. */
+  readonly identity?: Identity
+  /** Whether it is one of several routers, which must all hear of this kite before it is ready. */
+  readonly clustered?: boolean
+}
+
+const NO_WELCOME: Welcome = {}
+
+/** A circuit is slower to give up than the links under it, which know better whether they are dead. */
+const RELAY_PATIENCE = 2
+
+/** A connection to another kitemesh end: a session, and the calls over it. */
+export class NativeConnection extends Connection implements SessionListener, CallsListener {
+  readonly #session: Session
+  #trunk: Trunk | undefined
+  #welcome = NO_WELCOME
+  #madeCalls: Calls | undefined
+
+  constructor(
+    local: LocalEnd,
+    info: KiteInfo,
+    standing: Standing,
+    readonly terms: Terms,
+  ) {
+    super(local, info, standing)
+    const { heartbeat, resumeWithin } = terms
+    this.#session = new Session({ heartbeat, resumeWithin, messageBytes: this.settings.limits.messageBytes }, this)
+  }
+
+  /** The current link, if it also carries circuits. */
+  get trunk(): Trunk | undefined {
+    return this.#trunk
+  }
+
+  get welcome(): Welcome {
+    return this.#welcome
+  }
+
+  get exposeStacks(): boolean {
+    return this.settings.exposeStacks
+  }
+
+  get load(): number {
+    return this.#madeCalls?.outgoing.pending.size ?? 0
+  }
+
+  attach(link: Link, closed?: Promise<void>, welcome = NO_WELCOME): void {
+    this.#trunk = link instanceof Trunk ? link : undefined
+    this.#welcome = welcome
+    this.#session.attach(link, link.name === 'relay' ? RELAY_PATIENCE : 1)
+    this.linked(link.name, closed)
+  }
+
+  notify(notice: Record<string, unknown>): void {
+    this.#calls.notify(notice)
+  }
+
+  usage(): Usage {
+    if (!this.#madeCalls) return noUsage()
+    const { incoming, exports, imports } = this.#madeCalls
+    return {
+      pendingCalls: this.load,
+      runningCalls: incoming.running.size,
+      callbacks: exports.functions.size + imports.functions.size,
+      streams: exports.streams.size + imports.streams.size,
+      bufferedBytes: this.#session.outbox.size,
+    }
+  }
+
+  close(error?: KiteError): void {
+    this.#session.close(error ?? closedHere())
+  }
+
+  relink(why: string): void {
+    this.#session.drop(new Error(why))
+  }
+
+  payload(bytes: Uint8Array, start: number): void {
+    this.#calls.receive(bytes, start)
+  }
+
+  room(): void {
+    this.#madeCalls?.room()
+  }
+
+  ended(error: KiteError, unreached: number): void {
+    // First, so that a call which is sent elsewhere because of this does not find its way back here.
+    this.finish(error)
+    this.#calls.end(error, unreached)
+  }
+
+  protected transmit(request: Request): void {
+    this.#calls.outgoing.send(request)
+  }
+
+  /** Made on first use: most kites of a large mesh never call their router. */
+  get #calls(): Calls {
+    const { limits, timeout } = this.settings
+    this.#madeCalls ??= new Calls(this.#session, limits, this.terms.limits, timeout, this)
+    return this.#madeCalls
+  }
+}

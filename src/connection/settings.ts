@@ -1,0 +1,61 @@
+import { duration } from '../link/time.js'
+import { createLog, type Log, type Logger, type LogLevel } from '../report/logger.js'
+import { ANONYMOUS, type KiteInfo, randomId, toInfo } from '../wire/description.js'
+import { type Limits, resolveLimits } from '../wire/limits.js'
+
+/** The options that `Settings` reads. `CommonOptions` says what each means. */
+interface Given extends Partial<KiteInfo> {
+  limits?: Partial<Limits>
+  timeout?: number
+  heartbeat?: number
+  resumeWithin?: number
+  exposeStacks?: boolean
+  logger?: Logger
+  logLevel?: LogLevel | number
+}
+
+/** What applies where the options are silent, and differs between platforms and classes. */
+interface Defaults {
+  name: string
+  hostname: string
+  logLevel?: LogLevel
+}
+
+/** This end's description and options, checked. */
+export class Settings {
+  readonly limits: Limits
+  readonly timeout: number
+  readonly heartbeat: number
+  readonly resumeWithin: number
+  readonly exposeStacks: boolean
+  readonly log: Log
+  readonly #info: KiteInfo
+
+  constructor(options: Given, defaults: Defaults) {
+    this.#info = toInfo({
+      username: options.username ?? ANONYMOUS,
+      environment: options.environment ?? 'development',
+      name: options.name ?? defaults.name,
+      version: options.version ?? '1.0.0',
+      region: options.region ?? 'local',
+      hostname: options.hostname ?? defaults.hostname,
+      id: options.id ?? randomId(),
+    })
+    this.limits = resolveLimits(options.limits)
+    this.timeout = duration('timeout', options.timeout, 10_000)
+    this.heartbeat = duration('heartbeat', options.heartbeat, 10_000)
+    this.resumeWithin = duration('resumeWithin', options.resumeWithin, 5000, 2 ** 31)
+    this.exposeStacks = options.exposeStacks === true
+    this.log = createLog(options.logger, options.logLevel ?? defaults.logLevel)
+  }
+
+  /** Always the same object, so whoever keeps it sees the username that is learnt later. */
+  get info(): Readonly<KiteInfo> {
+    return this.#info
+  }
+
+  /** A kite that was given no username takes the one that it is verified to have. */
+  learnUsername(username: string): void {
+    if (this.#info.username === ANONYMOUS) this.#info.username = username
+  }
+}

@@ -1,0 +1,191 @@
+import { call, type Outlet } from '../calls/call.js'
+import type { Request } from '../calls/request.js'
+import type { Link } from '../link/link.js'
+import { after, type Timer } from '../link/time.js'
+import { Emitter } from '../report/emitter.js'
+import { type KiteError, refusal } from '../wire/error.js'
+import { Rank, randomRank } from '../wire/greeting.js'
+import type { Connection, ConnectionKeeper } from './connection.js'
+import { Dialler, type DialPlan, type ReconnectOptions, type Redial } from './dialler.js'
+import type { Handshake, HandshakeOptions } from './handshake.js'
+import type { Handshaker } from './handshaker.js'
+import type { Settings } from './settings.js'
+
+interface UplinkEvents {
+  open: [connection: Connection]
+  close: [error: KiteError]
+  reconnecting: [error: KiteError]
+  error: [error: KiteError]
+  draining: []
+  stopped: [error: KiteError, gaveUp: boolean]
+}
+
+/** Something that an uplink can dial. */
+export interface Target {
+  /** For messages. */
+  readonly address: string
+  dial(): Link | Promise<Link>
+}
+
+export interface UplinkOptions extends Pick<HandshakeOptions, 'present' | 'guard' | 'unlisted' | 'wrapped'> {
+  readonly targets: readonly Target[]
+  readonly reconnect: boolean | ReconnectOptions
+}
+
+/** What an uplink needs of its kite. */
+interface Dialling {
+  readonly settings: Settings
+  readonly handshaker: Pick<Handshaker, 'start'>
+  readonly connections: Pick<ConnectionKeeper, 'state'>
+}
+
+/** A kite's way to its other end: the addresses that it dials in turn, or the one transport that it wraps. */
+export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
+  readonly pauses: ReconnectOptions | undefined
+  readonly #kite: Dialling
+  readonly #options: UplinkOptions
+  readonly #dialler: Dialler
+  #turn = 0
+  /** Attempts since the dialler was started. */
+  #tried = 0
+  #opening: Promise<Connection> | undefined
+
+  constructor(kite: Dialling, options: UplinkOptions) {
+    super(kite.settings.log)
+    this.#kite = kite
+    this.#options = options
+    this.pauses = typeof options.reconnect === 'object' ? options.reconnect : undefined
+    this.#dialler = new Dialler(kite.settings, this)
+  }
+
+  /** How the dialling stands. */
+  get dialler(): Pick<Dialler, 'state' | 'connection' | 'failure' | 'reason' | 'waiting'> {
+    return this.#dialler
+  }
+
+  get wrapped(): boolean {
+    return this.#options.wrapped === true
+  }
+
+  /** Whether the other end's word on identities counts. On a wrapped socket it may be any client, unless this kite logged in to it. */
+  get trusted(): boolean {
+    return !this.wrapped || !!this.#options.present
+  }
+
+  /** Whether its kite has ended for good. */
+  get closed(): boolean {
+    return this.#kite.connections.state === 'closed'
+  }
+
+  /** Its connection, while that has a link. */
+  get linked(): Connection | undefined {
+    return this.#dialler.state === 'open' ? this.#dialler.connection : undefined
+  }
+
+  /** Why nothing more will happen until someone connects. */
+  get halted(): KiteError | undefined {
+    if (this.closed) return refusal('disconnect', 'The kite is closed')
+    if (!this.#options.targets.length) return refusal('disconnect', 'The kite has no url or transport')
+    const { state, failure } = this.#dialler
+    return state === 'idle' && failure ? refusal(failure.type, failure.message, failure.cause) : undefined
+  }
+
+  start(): void {
+    const spent = this.wrapped && this.#dialler.failure
+    if (this.#kite.connections.state === 'running' && this.#options.targets.length && !spent) this.#dialler.start()
+  }
+
+  stop(error: KiteError): void {
+    this.#dialler.stop(error)
+  }
+
+  owns(connection: Connection): boolean {
+    return connection.standing.dialler === this.#dialler
+  }
+
+  /** A call of kitemesh's own, which passes no middleware. */
+  call(method: string, args: unknown[]): Promise<unknown> {
+    return call(this, method, args, this.#kite.settings.timeout)
+  }
+
+  send(request: Request): void {
+    const halted = this.#dialler.state === 'idle' && this.halted
+    if (halted) request.fail(halted)
+    else this.#dialler.send(request)
+  }
+
+  lacks(method: string): boolean {
+    return !!this.#dialler.connection?.lacks(method)
+  }
+
+  /** Resolves when there is a link. Rejects when the dialler stops, or after `timeout` ms unless that is 0. */
+  async whenOpen(timeout = 0): Promise<Connection> {
+    if (this.linked) return this.linked
+    if (this.halted) throw this.halted
+    this.#opening ??= new Promise((resolve, reject) => {
+      const opened = (connection: Connection): void => settle(() => resolve(connection))
+      const stopped = (error: KiteError): void => settle(() => reject(error))
+      const settle = (outcome: () => void): void => {
+        this.#opening = undefined
+        this.off('open', opened).off('stopped', stopped)
+        outcome()
+      }
+      this.on('open', opened).on('stopped', stopped)
+    })
+    if (!timeout) return this.#opening
+    let timer: Timer | undefined
+    const late = new Promise<never>((_, reject) => {
+      timer = after(timeout, () => reject(refusal('timeout', `Not ready after ${timeout} ms: ${this.#dialler.reason}`)))
+    })
+    return Promise.race([this.#opening, late]).finally(() => clearTimeout(timer))
+  }
+
+  address(): string {
+    return this.#options.targets[this.#turn]?.address ?? 'anything'
+  }
+
+  connect(redial: Redial): Handshake {
+    const { targets, present, guard, unlisted, wrapped, reconnect } = this.#options
+    // After a loss the next address comes first: one that went silent would use up the time to resume.
+    if (this.#tried++) this.#turn = (this.#turn + 1) % targets.length
+    const rank = wrapped ? randomRank() : Rank.dialler
+    const options = { ...redial, rank, wrapped, present, guard, unlisted, resumable: !!reconnect }
+    return this.#kite.handshaker.start(() => (targets[this.#turn] as Target).dial(), options)
+  }
+
+  /** Without reconnection, a list of addresses is still tried once through. */
+  persists(): boolean {
+    return !this.closed && (!!this.#options.reconnect || this.#tried < this.#options.targets.length)
+  }
+
+  opened(connection: Connection): void {
+    this.#tried = Infinity
+    this.emit('open', connection)
+  }
+
+  /** A kite leaves a draining router at once if it knows another: its calls resume there. */
+  draining(connection: Connection): void {
+    if (connection.standing.role && this.#options.reconnect && this.#options.targets.length > 1)
+      connection.relink('it is shutting down')
+    else this.emit('draining')
+  }
+
+  lost(error: KiteError, retrying: boolean): void {
+    this.emit('close', error)
+    if (retrying) this.emit('reconnecting', error)
+  }
+
+  failing(error: KiteError): void {
+    this.#kite.settings.log('notice', error.message)
+    // Giving up is the one event of an outage that has a set number of attempts.
+    if (this.#options.reconnect && this.pauses?.maxAttempts === undefined) this.emit('error', error)
+  }
+
+  stopped(error: KiteError, gaveUp: boolean): void {
+    this.#tried = 0
+    this.emit('stopped', error, gaveUp)
+    if (!gaveUp) return
+    this.#kite.settings.log('warning', error.message)
+    this.emit('error', error)
+  }
+}

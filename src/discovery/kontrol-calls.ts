@@ -1,0 +1,25 @@
+// What a kite asks of kontrol.
+
+import type { Uplink } from '../connection/uplink.js'
+import type { Credentials } from '../wire/description.js'
+import { isRecord, type KiteError, malformed, refusal } from '../wire/error.js'
+import { type Listing, type Query, toListing } from '../wire/registry.js'
+
+export const notFound = (query: Query): KiteError => refusal('peerNotFound', `No kite matches ${JSON.stringify(query)}`)
+
+export async function getKites(
+  kontrol: Pick<Uplink, 'call'>,
+  request: object,
+): Promise<{ kites: Listing[]; watcherID: unknown }> {
+  const answer = await kontrol.call('getKites', [request])
+  if (!isRecord(answer) || !Array.isArray(answer.kites ?? [])) throw malformed('expected kites from kontrol')
+  return { kites: ((answer.kites ?? []) as unknown[]).map(toListing), watcherID: answer.watcherID }
+}
+
+/** Gives a fresh token at each use, after the one in the listing. Without that one, the kite needs none. */
+export function tokenSource(uplink: Uplink, listing: Listing): (() => Promise<Credentials>) | undefined {
+  const { methods: _methods, url: _url, token, ...query } = listing
+  if (!token) return undefined
+  const fetch = (): Promise<unknown> => uplink.call('getToken', [{ ...query, force: true }])
+  return async () => ({ type: 'token', key: uplink.linked ? String(await fetch()) : token })
+}

@@ -1,0 +1,151 @@
+import { type Connections, DRAIN_POLL } from '../connection/connections.js'
+import { Dialler } from '../connection/dialler.js'
+import type { Handshake, HandshakeOptions, Stamp } from '../connection/handshake.js'
+import type { Dial, Handshaker } from '../connection/handshaker.js'
+import { NativeConnection } from '../connection/native.js'
+import type { Settings } from '../connection/settings.js'
+import type { Uplink } from '../connection/uplink.js'
+import { printable } from '../link/address.js'
+import type { Link } from '../link/link.js'
+import { after, type Timer } from '../link/time.js'
+import type { Circuit } from '../session/circuits.js'
+import type { Identity } from '../wire/description.js'
+import { type KiteError, refusal } from '../wire/error.js'
+import { Rank } from '../wire/greeting.js'
+import type { Listing } from '../wire/registry.js'
+import { tokenSource } from './kontrol-calls.js'
+import { RelayClient } from './relay-client.js'
+
+/** What it takes to reach other kites. */
+export interface Reach {
+  readonly settings: Settings
+  readonly handshaker: Pick<Handshaker, 'start'>
+  readonly connections: Pick<Connections, 'size'>
+  /** Dials a kite's own address. */
+  dial(url: string): Link | Promise<Link>
+  /** Two ends of a link within this process. */
+  pair(): [Link, Link]
+}
+
+/** A kite's ways to the other kites: circuits through its router, their own addresses, or itself. */
+export class PeerDiallers {
+  readonly #byId = new Map<string, Dialler>()
+  readonly #reach: Reach
+  readonly #uplink: Uplink
+  readonly #relay: RelayClient
+  readonly #onParted: (id: string) => void
+  #leaver: Timer | undefined
+
+  constructor(reach: Reach, uplink: Uplink, onParted: (id: string) => void) {
+    this.#reach = reach
+    this.#uplink = uplink
+    this.#onParted = onParted
+    this.#relay = new RelayClient(uplink, reach.settings, (circuit) =>
+      this.#accept(circuit, () => this.#relay.stampOf(circuit)),
+    )
+    uplink.on('draining', () => this.#leaveRouter())
+  }
+
+  get size(): number {
+    return this.#byId.size
+  }
+
+  /** Calls that wait for a link. */
+  get waiting(): number {
+    let count = 0
+    for (const dialler of this.#byId.values()) count += dialler.waiting
+    return count
+  }
+
+  find(id: string): Dialler | undefined {
+    return this.#byId.get(id)
+  }
+
+  /** The dialler of a kite, which starts to connect if there was none. */
+  to(listing: Listing): Dialler {
+    return this.#byId.get(listing.id) ?? this.#start(listing)
+  }
+
+  closeIdle(): void {
+    for (const dialler of [...this.#byId.values()])
+      if (dialler.state === 'open' && dialler.connection?.stayedIdle())
+        dialler.stop(refusal('disconnect', 'The connection was idle'))
+  }
+
+  stop(error: KiteError): void {
+    clearTimeout(this.#leaver)
+    for (const dialler of [...this.#byId.values()]) dialler.stop(error)
+  }
+
+  #start(listing: Listing): Dialler {
+    const { settings } = this.#reach
+    const { id, url, name } = listing
+    const relayed = !url && id !== settings.info.id
+    let wasOpen = false
+    const dialler: Dialler = new Dialler(settings, {
+      address: () => (url ? printable(url) : `"${name}" (${id})`),
+      connect: (redial) => this.#connect(listing, { ...redial, rank: Rank.dialler, resumable: true }),
+      persists: () => relayed && dialler.waiting > 0 && this.#relay.unsettled && !wasOpen,
+      opened: () => {
+        wasOpen = true
+      },
+      stopped: () => {
+        this.#byId.delete(id)
+        this.#onParted(id)
+      },
+    })
+    this.#byId.set(id, dialler)
+    dialler.start()
+    return dialler
+  }
+
+  #connect(listing: Listing, options: HandshakeOptions): Handshake {
+    const { settings, handshaker } = this.#reach
+    const { url, id } = listing
+    if (id === settings.info.id) {
+      const [near, far] = this.#reach.pair()
+      const stamp = (): Stamp => ({ kite: { ...settings.info }, identity: this.#ownIdentity })
+      this.#accept(far, stamp)
+      return handshaker.start(() => near, { ...options, stamp })
+    }
+    if (url) {
+      const present = tokenSource(this.#uplink, listing)
+      return handshaker.start(() => this.#reach.dial(url), { ...options, present, unlisted: true })
+    }
+    let circuit: Circuit
+    const dial: Dial = async (handshake) => {
+      circuit = await this.#relay.open(id, handshake)
+      return circuit
+    }
+    return handshaker.start(dial, { ...options, stamp: () => this.#relay.stampOf(circuit) })
+  }
+
+  get #ownIdentity(): Identity | undefined {
+    const { connection } = this.#uplink.dialler
+    return connection instanceof NativeConnection ? connection.welcome.identity : undefined
+  }
+
+  #accept(link: Link, stamp: () => Stamp): void {
+    const { settings, handshaker, connections } = this.#reach
+    const take: Dial = (handshake) => {
+      // Sessions that wait to resume hold no circuit, and so escape the limit on those.
+      if (connections.size > 2 * settings.limits.circuits) handshake.abort(new Error('too many sessions'))
+      return link
+    }
+    handshaker
+      .start(take, { rank: Rank.listener, resumable: true, stamp })
+      .outcome.catch((error) => settings.log('debug', 'Could not connect', error))
+  }
+
+  /** A draining router waits for its circuits to close. Each closes when its calls are done, and new calls wait. */
+  #leaveRouter(): void {
+    clearTimeout(this.#leaver)
+    for (const dialler of this.#byId.values()) {
+      const { connection } = dialler
+      if (connection?.transport !== 'relay' || connection.state !== 'linked') continue
+      dialler.hold()
+      if (!connection.busy) connection.relink('the router is shutting down')
+    }
+    if (this.#uplink.linked?.draining) this.#leaver = after(DRAIN_POLL, () => this.#leaveRouter())
+  }
+}

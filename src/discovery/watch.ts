@@ -1,0 +1,146 @@
+import type { Connection } from '../connection/connection.js'
+import type { Uplink } from '../connection/uplink.js'
+import { after, noop, type Timer } from '../link/time.js'
+import type { Log } from '../report/logger.js'
+import { asRefusal, isRecord } from '../wire/error.js'
+import { type Listing, type Query, toListing } from '../wire/registry.js'
+import { getKites } from './kontrol-calls.js'
+
+export interface WatchListener {
+  added(listing: Listing): void
+  removed(listing: Listing): void
+  /** The same kite, with other methods or another address. */
+  updated?(listing: Listing): void
+}
+
+/** A watcher at kontrol, which lasts as long as the session. It has no `id` where kontrol cannot be watched. */
+interface Subscription {
+  connection: Connection
+  id?: unknown
+  loaded: Promise<void>
+}
+
+/** How often a kontrol that cannot be watched, as Go's, is asked again, and a watch that failed is retried. */
+const POLL = 5000
+
+/** The kites that match a query, kept up to date across reconnects by comparing each new snapshot with the last. */
+export class Watch {
+  readonly #known = new Map<string, Listing>()
+  #subscription: Subscription | undefined
+  #timer: Timer | undefined
+  #cancelled = false
+  /** A kontrol that ignored the handler would keep each new one for ever, so it is given no more. */
+  #unwatchable: Connection | undefined
+
+  constructor(
+    readonly uplink: Uplink,
+    readonly log: Log,
+    readonly request: { query: Query; who?: unknown },
+    readonly listener: WatchListener,
+  ) {
+    uplink.on('open', this.#refresh).on('stopped', this.#stopTimer)
+  }
+
+  get known(): ReadonlyMap<string, Listing> {
+    return this.#known
+  }
+
+  /** Resolves once `known` holds all that kontrol knew at some moment after this call. Waits out an outage. */
+  async sync(): Promise<void> {
+    for (;;) {
+      const connection = await this.uplink.whenOpen()
+      const current = this.#subscription?.connection === connection ? this.#subscription : undefined
+      try {
+        if (this.#cancelled) return
+        if (!current) return await this.#subscribe(connection)
+        await current.loaded
+        // Changes and answers travel in order, so a round trip flushes every earlier change.
+        if (current.id) await connection.call('syncKites', [])
+        return
+      } catch (error) {
+        if (connection.state !== 'ended') throw asRefusal('invalidResponse', error)
+      }
+    }
+  }
+
+  cancel(): void {
+    this.#cancelled = true
+    this.uplink.off('open', this.#refresh).off('stopped', this.#stopTimer)
+    this.#stopTimer()
+    const subscription = this.#subscription
+    this.#subscription = undefined
+    subscription?.loaded
+      .then(() => subscription.id && subscription.connection.call('cancelWatcher', [subscription.id]))
+      .catch(noop)
+  }
+
+  readonly #stopTimer = (): void => clearTimeout(this.#timer)
+
+  readonly #refresh = (): void => {
+    const connection = this.uplink.linked
+    if (!connection || this.#subscription?.connection === connection) return
+    this.#subscribe(connection).catch((error) => {
+      this.log('notice', 'Could not watch the registry', error)
+      this.#pollLater()
+    })
+  }
+
+  #pollLater(): void {
+    this.#stopTimer()
+    if (!this.#cancelled && this.uplink.linked) this.#timer = after(POLL, this.#refresh)
+  }
+
+  #subscribe(connection: Connection): Promise<void> {
+    // Changes can be read before the promise of the snapshot that they follow has resolved.
+    let early: unknown[] | undefined = []
+    const watchHandler = (event: unknown): void => {
+      if (early) early.push(event)
+      else if (this.#subscription === subscription) this.#change(event)
+    }
+    const load = async (): Promise<void> => {
+      try {
+        const { kites, watcherID } = await getKites(
+          connection,
+          this.#unwatchable === connection ? this.request : { ...this.request, watchHandler },
+        )
+        subscription.id = watcherID
+        if (this.#subscription !== subscription) return
+        const ids = new Set(kites.map(({ id }) => id))
+        for (const listing of [...this.#known.values()]) if (!ids.has(listing.id)) this.#remove(listing.id)
+        for (const listing of kites) this.#add(listing)
+        for (const event of early ?? []) this.#change(event)
+        if (watcherID) return
+        this.#unwatchable = connection
+        this.#subscription = undefined
+        this.#pollLater()
+      } catch (error) {
+        if (this.#subscription === subscription) this.#subscription = undefined
+        throw error
+      } finally {
+        early = undefined
+      }
+    }
+    const subscription: Subscription = { connection, loaded: load() }
+    this.#subscription = subscription
+    return subscription.loaded
+  }
+
+  #change(event: unknown): void {
+    const change = isRecord(event) && isRecord(event.result) ? event.result : {}
+    if (change.action === 'DEREGISTER') this.#remove(toListing(change).id)
+    else if (change.action === 'REGISTER') this.#add(toListing(change))
+  }
+
+  #add(listing: Listing): void {
+    const known = this.#known.has(listing.id)
+    this.#known.set(listing.id, listing)
+    if (known) this.listener.updated?.(listing)
+    else this.listener.added(listing)
+  }
+
+  #remove(id: string): void {
+    const listing = this.#known.get(id)
+    this.#known.delete(id)
+    if (listing) this.listener.removed(listing)
+  }
+}

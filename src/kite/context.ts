@@ -1,0 +1,65 @@
+import type { Invocation } from '../calls/invocation.js'
+import type { Connection } from '../connection/connection.js'
+import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
+import type { Context, Connection as PublicConnection } from './api.js'
+
+/** Gives the one public face of a connection. */
+export type FaceOf = (connection: Connection) => PublicConnection
+
+/** Every member is worked out when it is asked for. */
+export class CallContext implements Context {
+  readonly #invocation: Invocation
+  readonly #connection: Connection
+  readonly #faceOf: FaceOf
+
+  constructor(invocation: Invocation, connection: Connection, faceOf: FaceOf) {
+    this.#faceOf = faceOf
+    this.#invocation = invocation
+    this.#connection = connection
+  }
+
+  /** For the methods that kitemesh itself offers. */
+  static connectionOf(ctx: Context): Connection {
+    return (ctx as CallContext).#connection
+  }
+
+  get method(): string {
+    return this.#invocation.method
+  }
+
+  get args(): unknown[] {
+    return this.#invocation.args
+  }
+
+  set args(args: unknown[]) {
+    this.#invocation.args = args
+  }
+
+  get kite(): KiteInfo {
+    return this.#connection.info
+  }
+
+  get identity(): Identity | undefined {
+    return this.#connection.identityOf(this.#invocation)
+  }
+
+  get authentication(): Credentials | undefined {
+    return this.#connection.login.credentials
+  }
+
+  get connection(): PublicConnection {
+    return this.#faceOf(this.#connection)
+  }
+
+  get signal(): AbortSignal {
+    return this.#invocation.signal
+  }
+
+  get deadline(): number | undefined {
+    return this.#invocation.timeout ? Math.round(Date.now() + this.#invocation.remaining) : undefined
+  }
+
+  get meta(): Readonly<Record<string, string>> {
+    return this.#invocation.meta ?? {}
+  }
+}

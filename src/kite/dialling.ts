@@ -1,0 +1,33 @@
+// Reads the options that say what a kite dials.
+
+import type { Target, UplinkOptions } from '../connection/uplink.js'
+import { normaliseUrl, printable } from '../link/address.js'
+import { transportFor } from '../link/transport.js'
+import type { KiteInfo } from '../wire/description.js'
+import type { CommonOptions, KiteOptions } from './options.js'
+import { type Platform, toPresent } from './platform.js'
+
+/** Throws at once if no transport can dial the address. */
+export function targetAt(url: string, options: CommonOptions, platform: Pick<Platform, 'transports'>): Target {
+  const transport = transportFor('dial', url, { ...platform.transports, ...options.transports })
+  return { address: printable(url), dial: () => transport.dial(url, { tls: options.tls }) }
+}
+
+export function toUplinkOptions(options: KiteOptions, platform: Platform, self: KiteInfo): UplinkOptions {
+  const transport = options.transport ?? options.connection
+  const urls = [options.url ?? []].flat().map((url) => normaliseUrl(url, platform.base))
+  if (transport && urls.length) throw new TypeError('Give a kite a url or a transport, not both')
+  const present = toPresent(options.auth, platform)
+  const guard = options.demand ? platform.guard(options.demand, self) : undefined
+  const link = transport && platform.wrap(transport)
+  return {
+    present,
+    guard,
+    targets: link
+      ? [{ address: `the other end of the ${link.name}`, dial: () => link }]
+      : urls.map((url) => targetAt(url, options, platform)),
+    wrapped: !!link,
+    reconnect: !link && options.autoReconnect !== false && (options.autoReconnect || true),
+    unlisted: options.register === false,
+  }
+}

@@ -1,0 +1,104 @@
+import type { Invocation } from '../calls/invocation.js'
+import type { Connection, LocalEnd } from '../connection/connection.js'
+import { Connections } from '../connection/connections.js'
+import { Handshaker } from '../connection/handshaker.js'
+import { Settings } from '../connection/settings.js'
+import { atMost } from '../link/time.js'
+import { collect, type Offer } from '../methods/collect.js'
+import { MethodTable } from '../methods/table.js'
+import type { Context, Kite, Connection as PublicConnection } from './api.js'
+import { BUILTINS } from './builtins.js'
+import { ConnectionFace } from './connection.js'
+import { CallContext, type FaceOf } from './context.js'
+import type { CloseOptions, CommonOptions } from './options.js'
+import type { Platform } from './platform.js'
+import { RemoteSide } from './remote-side.js'
+import { type Stats, totalUsage } from './stats.js'
+
+const DEFAULT_DRAIN = 30_000
+const CLOSE_WAIT = 1500
+
+/** What the owner of an endpoint does when it closes. */
+interface Closer {
+  /** A drain has begun. The end waits for what this returns. */
+  draining?(): Promise<unknown>
+  /** Whether a drain must go on, besides for calls. */
+  busy(): boolean
+  /** Ends everything, `disconnect` included. */
+  finish(): Promise<unknown>
+}
+
+/** Puts together what a kite and a listener share: settings, methods, and the connections that reach them. */
+export class Endpoint implements LocalEnd {
+  readonly settings: Settings
+  readonly methods: MethodTable<Connection>
+  readonly connections: Connections
+  readonly handshaker: Handshaker
+  readonly #platform: Pick<Platform, 'kite'>
+  readonly #faces = new WeakMap<Connection, PublicConnection>()
+  #closing: Promise<void> | undefined
+
+  constructor(options: CommonOptions, platform: Platform, name: string) {
+    this.#platform = platform
+    this.settings = new Settings(options, { name, hostname: platform.hostname, logLevel: platform.logLevel?.() })
+    const { limits, log } = this.settings
+    const contextOf = (invocation: Invocation, caller: Connection): Context =>
+      new CallContext(invocation, caller, this.faceOf)
+    this.methods = new MethodTable({ limits, contextOf }, options)
+    this.connections = new Connections(log)
+    this.handshaker = new Handshaker(this, platform.dialects)
+    this.methods.add(BUILTINS, true)
+    if (options.hostMethods) this.methods.add(platform.hostMethods?.(options.hostMethods, log) ?? [])
+    if (options.api) this.methods.add(collect(options.api, 'api'))
+    if (options.methods) this.methods.add(collect(options.methods, 'plain'))
+  }
+
+  /** The connections that the application sees. A router or kontrol that this kite dialled is not among them. */
+  get faces(): PublicConnection[] {
+    return [...this.connections].filter(({ standing, hidden }) => !standing.role && !hidden).map(this.faceOf)
+  }
+
+  readonly faceOf: FaceOf = (connection) => {
+    let face = this.#faces.get(connection)
+    if (!face) {
+      face = new ConnectionFace(connection, this.settings.log, this.#kiteOf)
+      this.#faces.set(connection, face)
+    }
+    return face
+  }
+
+  offer(offers: Offer[]): void {
+    this.methods.add(offers)
+    for (const connection of this.connections) connection.announceMethods()
+  }
+
+  stats(connections: Iterable<Connection> = this.connections): Stats {
+    return { ...totalUsage(connections), resumptions: this.connections.resumptions, methods: this.methods.stats() }
+  }
+
+  /** Ends every handshake and session, and resolves when their links have closed. */
+  disconnect(alsoAwait?: Promise<void>): Promise<void> {
+    this.handshaker.abortAll()
+    const connections = [...this.connections]
+    for (const connection of connections) connection.close()
+    return atMost(CLOSE_WAIT, Promise.all([alsoAwait, ...connections.map(({ closed }) => closed)]))
+  }
+
+  /** Ends it for good, after a drain if one is asked for. Closing it without one cuts a drain short. */
+  close({ drain }: CloseOptions, closer: Closer): Promise<void> {
+    const { connections } = this
+    const finish = async (): Promise<void> => {
+      connections.shut()
+      const finished = closer.finish()
+      this.methods.close()
+      await finished
+    }
+    if (connections.state === 'running' && drain) {
+      const drained = connections.drain(drain === true ? DEFAULT_DRAIN : Number(drain), closer.busy)
+      this.#closing = Promise.all([drained, closer.draining?.()]).then(finish)
+    } else if (connections.state !== 'closed' && !drain) this.#closing = finish()
+    return this.#closing as Promise<void>
+  }
+
+  readonly #kiteOf = (connection: Connection): Kite => this.#platform.kite(new RemoteSide(this, connection))
+}

@@ -1,0 +1,101 @@
+import type { Settings } from '../connection/settings.js'
+import type { Uplink } from '../connection/uplink.js'
+import { getKites, notFound, tokenSource } from '../discovery/kontrol-calls.js'
+import { Watch, type WatchListener } from '../discovery/watch.js'
+import { randomId } from '../wire/description.js'
+import { isRecord, refusal } from '../wire/error.js'
+import { type Listing, type Query, toQuery } from '../wire/registry.js'
+import type { Untyped } from '../wire/untyped.js'
+import type { Kite, Kontrol } from './api.js'
+import type { KiteOptions } from './options.js'
+import { Changes, type Lookup, type Watcher } from './watcher.js'
+
+function toRequest(lookup: Lookup): { query: Query; who?: unknown } {
+  const stray = Object.keys(lookup).find((key) => key !== 'query' && key !== 'who')
+  if (stray) throw refusal('argumentError', `A lookup is written { query: { ${stray} } }`)
+  return { query: toQuery(lookup.query ?? {}), ...(lookup.who !== undefined && { who: lookup.who }) }
+}
+
+/** What the client of kontrol needs of its kite. */
+export interface KontrolParts {
+  readonly uplink: Uplink
+  readonly settings: Pick<Settings, 'timeout' | 'log'>
+  /** Makes another kite, with this one's transports and logging. */
+  sibling(options: KiteOptions): Kite
+}
+
+export class KontrolFace implements Kontrol {
+  readonly #parts: KontrolParts
+  readonly #watches = new Map<string, Changes>()
+  #registration: (() => Promise<unknown>) | undefined
+
+  constructor(
+    readonly kite: Kite,
+    parts: KontrolParts,
+  ) {
+    this.#parts = parts
+  }
+
+  async fetchKites(lookup: Lookup = {}): Promise<Listing[]> {
+    return (await getKites(this.#parts.uplink, toRequest(lookup))).kites.map((listing) => this.present(listing))
+  }
+
+  async fetchKite(lookup: Lookup = {}): Promise<Listing> {
+    const [first] = await this.fetchKites(lookup)
+    if (!first) throw notFound(lookup.query ?? {})
+    return first
+  }
+
+  async watchKites(lookup: Lookup = {}): Promise<Watcher> {
+    const { uplink, settings } = this.#parts
+    const request = toRequest(lookup)
+    await uplink.whenOpen(settings.timeout)
+    const watch = (listener: WatchListener): Watch => new Watch(uplink, settings.log, request, listener)
+    const changes = new Changes(watch, settings.log, (listing) => this.present(listing))
+    const watcherID = randomId()
+    await changes.start()
+    this.#watches.set(watcherID, changes)
+    return { changes, watcherID }
+  }
+
+  async cancelWatcher(watcherID: string): Promise<void> {
+    this.#watches.get(watcherID)?.cancel()
+    this.#watches.delete(watcherID)
+  }
+
+  createKite<T = Untyped>(listing: Listing, options: KiteOptions = {}): Kite<T> {
+    if (!listing.url)
+      throw refusal('peerNotFound', `"${listing.name}" has no address of its own. Call it with kite.peer(id)`)
+    return this.#parts.sibling({ auth: tokenSource(this.#parts.uplink, listing), ...options, url: listing.url })
+  }
+
+  async register(address: string | { url: string; methods?: string[] }): Promise<void> {
+    const { uplink, settings } = this.#parts
+    const entry = isRecord(address) ? address : { url: address }
+    const again = (): void => {
+      this.#registration?.().catch((error) => settings.log('warning', 'Could not register again', error))
+    }
+    await uplink.whenOpen(settings.timeout).finally(() => {
+      if (!this.#registration) uplink.on('open', again)
+      this.#registration = () => uplink.call('register', [entry])
+    })
+    await this.#registration?.()
+  }
+
+  async getToken(query: Query): Promise<string> {
+    return String(await this.#parts.uplink.call('getToken', [toQuery(query)]))
+  }
+
+  async getKey(): Promise<string> {
+    return String(await this.#parts.uplink.call('getKey', []))
+  }
+
+  close(): Promise<void> {
+    return this.kite.close()
+  }
+
+  /** What the application is given for a listing. */
+  protected present(listing: Listing): Listing {
+    return listing
+  }
+}

@@ -1,0 +1,101 @@
+import type { ReconnectOptions } from '../connection/dialler.js'
+import type { TlsOptions, Transport } from '../link/transport.js'
+import type { Api, LoadOptions } from '../methods/spec.js'
+import type { Logger, LogLevel } from '../report/logger.js'
+import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
+import type { Limits } from '../wire/limits.js'
+
+/** The built-in methods that reach into the host. */
+export type HostMethod = 'kite.systemInfo' | 'kite.log' | 'kite.print' | 'kite.prompt' | 'kite.getPass'
+
+/** Credentials, which may be of an interface of your own. */
+type AnyCredentials = Credentials | Pick<Credentials, 'type' | 'key'>
+
+/** An identity, which may be of an interface of your own, or nothing to refuse. */
+type Verdict = Identity | Pick<Identity, 'username' | 'expiresAt'> | false | null | undefined
+
+/** What to present: credentials, a function that gives fresh ones, `true` for the local kite.key, or `false`. */
+export type Presented = AnyCredentials | (() => AnyCredentials | Promise<AnyCredentials>) | boolean
+
+/** Accepts the tokens and kite.key files of one kontrol. */
+export interface TrustedKey {
+  /** Kontrol's public key, as PEM. */
+  publicKey: string | Uint8Array
+  /** Kontrol's username, which a token's `iss` must equal. Default `kontrol`. */
+  issuer?: string
+  /** Milliseconds by which clocks may disagree. Default 5,000. */
+  leeway?: number
+}
+
+/** What to demand: nothing, `true` to trust the kontrol in the local kite.key, a key, or a check that throws to refuse. */
+export type Demanded = boolean | TrustedKey | ((credentials: Credentials) => Verdict | Promise<Verdict>)
+
+/** What kites and listeners have in common. */
+export interface CommonOptions extends Partial<KiteInfo>, LoadOptions {
+  /** The methods to offer: a plain object, whose nested objects give dotted names, or a class instance. */
+  methods?: object
+  /** Methods that answer with `done(error, result)`. */
+  api?: Api
+  /** Which of the built-in methods that reach into the host to offer, or `true` for all. Node only. Default none. */
+  hostMethods?: boolean | readonly HostMethod[]
+  /** Milliseconds that a call may take. Default 10,000; 0 for no limit. */
+  timeout?: number
+  /** Milliseconds that a session waits for a new link. The lower of the two ends' applies. Default 5,000. */
+  resumeWithin?: number
+  /** Milliseconds within which a silent link is given up. The lower of the two ends' applies. Default 10,000; 0 for never. */
+  heartbeat?: number
+  /** Caps for each connection. */
+  limits?: Partial<Limits>
+  /** Sends the stack of a thrown error to the caller. Default false. */
+  exposeStacks?: boolean
+  /** Options for `wss://` and `tls://`. Node only. */
+  tls?: TlsOptions
+  /** URL schemes of your own. */
+  transports?: Record<string, Transport>
+  /** Default: the console. */
+  logger?: Logger
+  /** Default `error`, or `info` when a `logger` is given. A number counts from 0 for `critical`. */
+  logLevel?: LogLevel | number
+}
+
+/** Moves relayed sessions to a direct link. Made by `webrtc()` from `kitemesh/webrtc`. */
+export interface Upgrade {
+  /** What `connection.transport` says once a session has moved. */
+  readonly name: string
+}
+
+/** The options of a `Kite`. */
+export interface KiteOptions extends CommonOptions {
+  /** What to dial. A list is tried in turn. */
+  url?: string | readonly string[]
+  /** A connection made elsewhere, open or still opening. The kite then neither dials nor reconnects. */
+  transport?: object
+  /** Another name for `transport`. */
+  connection?: object
+  /** What this kite presents to the other end. */
+  auth?: Presented
+  /** What this kite demands of the other end. In a browser, a function. */
+  demand?: Demanded
+  /** Whether to dial at once, without waiting for `connect()`. Default true. */
+  autoConnect?: boolean
+  /** Whether, and how, to dial again after a loss. Default true. */
+  autoReconnect?: boolean | ReconnectOptions
+  /** `false` keeps this kite out of a router's registry: it calls others, but nobody finds it. Default true. */
+  register?: boolean
+  /** Milliseconds after which an unused connection that `peer()` opened is closed. Default 60,000; 0 for never. */
+  idleTimeout?: number
+  /** `webrtc()`, to go direct with peers that have it too. */
+  upgrade?: Upgrade
+}
+
+/** The options of a one-way message. */
+export interface SendOptions {
+  /** Throws on what is known here to be wrong, which is otherwise only logged. */
+  strict?: boolean
+}
+
+/** The options of `close`. */
+export interface CloseOptions {
+  /** Lets running calls finish first, for up to this many milliseconds. `true` is 30,000. */
+  drain?: boolean | number
+}

@@ -1,0 +1,66 @@
+import { type CallOptions, toArgs } from '../calls/call.js'
+import type { Request } from '../calls/request.js'
+import type { Balancer } from '../discovery/balancer.js'
+import { notFound } from '../discovery/kontrol-calls.js'
+import { freeze } from '../wire/packed.js'
+import type { Listing } from '../wire/registry.js'
+import type { Untyped } from '../wire/untyped.js'
+import type { BroadcastResult, Connection, Peer } from './api.js'
+import type { FaceOf } from './context.js'
+import type { SendOptions } from './options.js'
+import { createRemote, type Remote } from './remote.js'
+import { send, type Teller, tell } from './tell.js'
+
+export class PeerFace<T> implements Peer<T> {
+  readonly #balancer: Balancer
+  readonly #teller: Teller
+  readonly #faceOf: FaceOf
+  #remote: Remote<T> | undefined
+
+  constructor(balancer: Balancer, teller: Teller, faceOf: FaceOf) {
+    this.#balancer = balancer
+    this.#teller = teller
+    this.#faceOf = faceOf
+  }
+
+  get remote(): Remote<T> {
+    this.#remote ??= createRemote((method, args) => this.tell(method, args))
+    return this.#remote as Remote<T>
+  }
+
+  get connections(): Connection[] {
+    return this.#balancer.connections.map(this.#faceOf)
+  }
+
+  tell<Result = Untyped>(method: string, params?: unknown, options?: CallOptions): Promise<Result> {
+    return tell(this.#teller, this.#balancer, method, params, options) as Promise<Result>
+  }
+
+  send(method: string, params?: unknown, options?: SendOptions): void {
+    send(this.#teller, this.#balancer, method, params, options)
+  }
+
+  canCall(method: string): boolean {
+    return this.#balancer.canCall(method)
+  }
+
+  async ready(): Promise<void> {
+    if (!(await this.#balancer.listed()).length) throw notFound(this.#balancer.query)
+  }
+
+  async broadcast<Result = Untyped>(
+    method: string,
+    params?: unknown,
+    options?: CallOptions,
+  ): Promise<BroadcastResult<Result>[]> {
+    const args = freeze(toArgs(params), this.#teller.settings.limits, 'args')
+    const kites = await this.#balancer.listed()
+    const results = await Promise.allSettled(
+      kites.map((listing) => {
+        const outlet = { send: (request: Request) => this.#balancer.sendTo(listing, request) }
+        return tell(this.#teller, outlet, method, args.unpack(), options) as Promise<Result>
+      }),
+    )
+    return results.map((result, index) => ({ ...result, kite: kites[index] as Listing }))
+  }
+}

@@ -1,0 +1,39 @@
+import type { Present } from '../connection/credentials.js'
+import type { Guard } from '../connection/guard.js'
+import type { Dialects } from '../connection/handshaker.js'
+import type { Link } from '../link/link.js'
+import type { Transport } from '../link/transport.js'
+import type { Offer } from '../methods/collect.js'
+import type { Log, LogLevel } from '../report/logger.js'
+import { type Credentials, type KiteInfo, toCredentials } from '../wire/description.js'
+import type { Kite } from './api.js'
+import type { Demanded, HostMethod, Presented } from './options.js'
+
+/** What an entry point supplies, so that the core imports no transport and nothing of Node's. */
+export interface Platform {
+  hostname: string
+  /** The page's address, against which a relative URL is read. */
+  base?: string
+  transports: Record<string, Transport>
+  /** Makes a link of a connection made elsewhere. Throws if it is closed, or of no known kind. */
+  wrap(transport: object): Link
+  /** Two ends of a link within this process. */
+  pair(): [Link, Link]
+  /** Constructs the entry point's own Kite class, from options or a `RemoteSide`. */
+  kite(options: object): Kite
+  dialects?: Dialects
+  logLevel?(): LogLevel | undefined
+  /** Throws where such a demand cannot be checked. */
+  guard(demand: Exclude<Demanded, false>, audience: KiteInfo): Guard
+  localCredentials?(): Credentials
+  hostMethods?(wanted: true | readonly HostMethod[], log: Log): Offer[]
+}
+
+/** Reads an option that says what to present. */
+export function toPresent(auth: Presented | undefined, platform: Pick<Platform, 'localCredentials'>): Present {
+  if (!auth) return undefined
+  if (typeof auth === 'function') return auth
+  const credentials = auth === true ? platform.localCredentials?.() : toCredentials(auth)
+  if (credentials) return credentials
+  throw new TypeError("A kite's auth is what it presents: { type, key }, a function that returns that, or false")
+}

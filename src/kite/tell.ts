@@ -1,0 +1,57 @@
+import { badName, type CallOptions, call, type Outlet, toArgs } from '../calls/call.js'
+import { Request } from '../calls/request.js'
+import type { Settings } from '../connection/settings.js'
+import type { Wrapper } from '../methods/spec.js'
+import { type KiteError, refusal } from '../wire/error.js'
+import type { SendOptions } from './options.js'
+
+/** Where the application's calls go: a kite's other end, or a peer. */
+export interface Callee extends Outlet {
+  /** Whether the other end is known not to offer the method. */
+  lacks(method: string): boolean
+}
+
+/** The end that makes a call. */
+export interface Teller {
+  readonly settings: Pick<Settings, 'timeout' | 'log' | 'limits'>
+  readonly methods: { readonly outgoing: readonly Wrapper[] }
+}
+
+/** A call of the application's, which passes its middleware. */
+export function tell(
+  { settings, methods }: Teller,
+  outlet: Outlet,
+  method: string,
+  params: unknown,
+  options?: CallOptions,
+): Promise<unknown> {
+  const { outgoing: middleware } = methods
+  if (!middleware.length) return call(outlet, method, params, settings.timeout, options)
+  const outgoing = { method, meta: { ...options?.meta } }
+  const step = async (index: number): Promise<unknown> => {
+    const wrapper = middleware[index]
+    if (wrapper) return wrapper.outgoing?.(outgoing, () => step(index + 1))
+    return call(outlet, method, params, settings.timeout, { ...options, meta: outgoing.meta })
+  }
+  return step(0)
+}
+
+export function send(
+  { settings }: Teller,
+  outlet: Callee,
+  method: string,
+  params: unknown,
+  options?: SendOptions,
+): void {
+  let strict = options?.strict
+  let failure: KiteError | undefined
+  const failed = (error: KiteError): void => {
+    if (strict) failure = error
+    else settings.log('warning', `The one-way message "${String(method)}" was not sent`, error)
+  }
+  if (typeof method !== 'string') failed(badName())
+  else if (strict && outlet.lacks(method)) failed(refusal('methodNotFound', `Method not found: ${method}`))
+  else outlet.send(new Request(method, toArgs(params), 0, undefined, failed))
+  strict = false
+  if (failure) throw failure
+}

@@ -1,0 +1,72 @@
+import type { Watch, WatchListener } from '../discovery/watch.js'
+import { soon } from '../link/time.js'
+import { Emitter } from '../report/emitter.js'
+import type { Log } from '../report/logger.js'
+import type { Listing, Query } from '../wire/registry.js'
+
+/** What to look up. */
+export interface Lookup {
+  /** Default: every kite that the caller may see. */
+  query?: Query
+  /** Passed to the `kite.who` of a matching kite, which answers with the query to use instead. */
+  who?: unknown
+}
+
+/** The events of a watcher. */
+export interface ChangeEvents {
+  /** A kite matches. */
+  register: [kite: Listing]
+  /** It no longer does. */
+  deregister: [kite: Listing]
+}
+
+/** What `watchKites` gives. */
+export interface Watcher {
+  /** Emits `register` for each present match once it has a listener, and then each change. */
+  changes: Emitter<ChangeEvents>
+  /** For `cancelWatcher`. It stays the same across reconnects. */
+  watcherID: string
+}
+
+/** The `changes` of a watcher. It is silent until it has a listener, and then starts with the present matches. */
+export class Changes extends Emitter<ChangeEvents> implements WatchListener {
+  readonly #present: (listing: Listing) => Listing
+  readonly #watch: Watch
+  #state: 'unheard' | 'starting' | 'live' | 'cancelled' = 'unheard'
+
+  constructor(watch: (listener: WatchListener) => Watch, log: Log, present: (listing: Listing) => Listing) {
+    super(log)
+    this.#present = present
+    this.#watch = watch(this)
+  }
+
+  /** Resolves when the present matches are known. A watch that cannot start is cancelled. */
+  async start(): Promise<void> {
+    await this.#watch.sync().catch((error) => {
+      this.cancel()
+      throw error
+    })
+  }
+
+  cancel(): void {
+    this.#state = 'cancelled'
+    this.#watch.cancel()
+  }
+
+  added(listing: Listing): void {
+    if (this.#state === 'live') this.emit('register', this.#present(listing))
+  }
+
+  removed(listing: Listing): void {
+    if (this.#state === 'live') this.emit('deregister', this.#present(listing))
+  }
+
+  protected override listening(): void {
+    if (this.#state !== 'unheard') return
+    this.#state = 'starting'
+    soon(() => {
+      if (this.#state === 'starting') this.#state = 'live'
+      for (const listing of [...this.#watch.known.values()]) this.added(listing)
+    })
+  }
+}

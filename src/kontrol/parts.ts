@@ -1,0 +1,11 @@
+import type { ListenerParts } from '../server/extension.js'
+import type { Access } from './access.js'
+import type { Registrar } from './registrar.js'
+import type { Registry } from './registry.js'
+
+/** What a kontrol offers its extensions. */
+export interface KontrolServerParts extends ListenerParts {
+  readonly registry: Registry
+  readonly access: Access
+  readonly registrar: Registrar
+}

@@ -1,0 +1,101 @@
+import { type Invocation, timedOut } from '../calls/invocation.js'
+import { isThenable } from '../link/time.js'
+import { refusal } from '../wire/error.js'
+import type { Offer } from './collect.js'
+import type { OpaqueContext, Wrapper } from './spec.js'
+import type { Throttle } from './throttle.js'
+
+/** The long way to a handler: its own check, the load limits, middleware, then schemas. It awaits only what it must. */
+export class Pipeline {
+  #started = false
+
+  constructor(
+    readonly invocation: Invocation,
+    readonly ctx: OpaqueContext,
+    readonly offer: Offer,
+    readonly throttles: Throttle[],
+    readonly middleware: readonly Wrapper[],
+  ) {}
+
+  async run(): Promise<void> {
+    const { auth } = this.offer.spec
+    try {
+      if (typeof auth === 'function') {
+        const verdict = auth(this.ctx)
+        if (!(isThenable(verdict) ? await verdict : verdict))
+          throw refusal('permissionDenied', `The caller may not call "${this.offer.name}"`)
+      }
+      await this.#queue(0)
+    } catch (thrown) {
+      this.invocation.reject(thrown, this.#started)
+    }
+  }
+
+  async #queue(index: number): Promise<void> {
+    const { invocation } = this
+    const throttle = this.throttles[index]
+    this.#checkWanted()
+    if (throttle) return throttle.run(invocation, () => this.#queue(index + 1))
+    invocation.resolve(await this.#step(0))
+    if (!invocation.streams || !index) return
+    // A streaming handler works for as long as its stream runs, and keeps its slot that long.
+    const { onFinished } = invocation
+    await new Promise<void>((resolve) => {
+      invocation.onFinished = () => {
+        onFinished?.()
+        resolve()
+      }
+    })
+  }
+
+  async #step(index: number): Promise<unknown> {
+    const { ctx, offer, invocation } = this
+    const middleware = this.middleware[index]
+    if (middleware) return middleware(ctx, () => this.#step(index + 1))
+    for (const [at, { name, schema }] of offer.spec.params?.entries() ?? []) {
+      if (!schema) continue
+      const pending = schema['~standard'].validate(invocation.args[at])
+      const checked = isThenable(pending) ? await pending : pending
+      if (checked.issues) {
+        const { message, path = [] } = checked.issues[0] ?? { message: 'it is invalid' }
+        const where = [name, ...path.map((step) => String(typeof step === 'object' ? step.key : step))].join('.')
+        throw refusal('argumentError', `Invalid argument "${where}" for "${offer.name}": ${message}`)
+      }
+      if (at < invocation.args.length || checked.value !== undefined) invocation.args[at] = checked.value
+    }
+    this.#checkWanted()
+    this.#started = true
+    if (offer.style === 'api') return this.#callApi()
+    return offer.style === 'context' ? offer.run(ctx, ...invocation.args) : offer.run(...invocation.args)
+  }
+
+  #checkWanted(): void {
+    if (this.invocation.state !== 'open' || this.invocation.remaining <= 0) throw timedOut()
+  }
+
+  #callApi(): Promise<unknown> {
+    const { invocation, offer } = this
+    return new Promise((resolve, reject) => {
+      let waiting = true
+      const done = (error?: unknown, result?: unknown): void => {
+        waiting = false
+        if (error) reject(error)
+        else resolve(result)
+      }
+      // `done` may never come. Under a load limit the slot is kept for it, unless the handler looks mistaken.
+      const stopWaitingWithCaller = (): void => {
+        if (invocation.id && invocation.state === 'open') invocation.onAbandoned = () => done(timedOut())
+        else done()
+      }
+      Promise.resolve(offer.run(...invocation.args, done, this.ctx)).then((returned) => {
+        if (!waiting) return
+        if (returned !== undefined)
+          invocation.responder.hint(
+            invocation,
+            'its `api` handler returned a value but never called done(). A handler that returns its result belongs in `methods`',
+          )
+        if (!this.throttles.length || (returned !== undefined && typeof returned !== 'object')) stopWaitingWithCaller()
+      }, reject)
+    })
+  }
+}

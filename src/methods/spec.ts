@@ -1,0 +1,63 @@
+import type { StandardSchemaV1 } from '@standard-schema/spec'
+import type { Untyped } from '../wire/untyped.js'
+
+/** Limits on how fast handlers start. Calls beyond them wait, up to `limits.queuedCalls`. */
+export interface LoadOptions {
+  /** How many run at once. */
+  concurrency?: number
+  /** How many start per second, or per `interval` milliseconds. */
+  rate?: number | { limit: number; interval: number }
+}
+
+/** One declared parameter. */
+export interface ParamSpec {
+  /** Named in an `argumentError`. */
+  name: string
+  /** Shown by `kite.methods`. */
+  description?: string
+  /** Any Standard Schema. The handler gets its output. */
+  schema?: StandardSchemaV1
+  /** Shown by `kite.methods`, for a schema that cannot give its own JSON Schema. */
+  jsonSchema?: object
+  /** Marks a parameter that takes a function. */
+  callback?: boolean
+}
+
+/** What a method says of itself, and its load limits. */
+export interface Declaration extends LoadOptions {
+  /** Shown by `kite.methods`. */
+  description?: string
+  /** In the order of the arguments. */
+  params?: readonly ParamSpec[]
+  /** A description of the result, or its schema. It is shown, not enforced. */
+  returns?: string | StandardSchemaV1
+}
+
+/** The context of a call. The layer above makes it, and this one only hands it to user code. */
+export type OpaqueContext = Untyped
+
+export interface Spec extends Declaration {
+  auth?: boolean | ((ctx: OpaqueContext) => boolean | Promise<boolean>)
+}
+
+/** Marks what `method()` made, also in another copy of this package. */
+export const METHOD = Symbol.for('kitemesh.method')
+
+/** An outgoing call, as middleware sees it. */
+export interface OutgoingCall {
+  /** The name that is called. */
+  readonly method: string
+  /** Sent along with the call. Middleware may add to it. */
+  readonly meta: Record<string, string>
+}
+
+/** Middleware, as this layer sees it. */
+export interface Wrapper {
+  (ctx: OpaqueContext, next: () => Promise<unknown>): unknown
+  outgoing?(call: OutgoingCall, next: () => Promise<unknown>): Promise<unknown>
+}
+
+/** Handlers in the style of kite.js and dnode: `(...args, done, ctx)`, answering with `done(error, result)`. */
+export interface Api {
+  [name: string]: ((...args: Untyped[]) => unknown) | { func(...args: Untyped[]): unknown; auth?: boolean } | Api
+}

@@ -1,0 +1,159 @@
+import { answerWith, type Invocation } from '../calls/invocation.js'
+import { type Identity, NO_CREDENTIALS, toMethodNames } from '../wire/description.js'
+import { refusal } from '../wire/error.js'
+import type { Limits } from '../wire/limits.js'
+import type { Offer } from './collect.js'
+import { Pipeline } from './pipeline.js'
+import type { LoadOptions, OpaqueContext, Wrapper } from './spec.js'
+import { type Throttle, toThrottle } from './throttle.js'
+
+/** What one method has done. Times run from a call's arrival to its answer, or the end of its stream. */
+export interface MethodStats {
+  /** Calls that have finished. */
+  calls: number
+  /** Those that failed. */
+  errors: number
+  /** Their times, added up. */
+  totalMs: number
+  /** The longest. */
+  maxMs: number
+}
+
+/** All that the table knows of whoever calls. */
+export interface Caller {
+  /** Whether it needs an identity for each method that has not opted out. */
+  readonly guarded: boolean
+  /** Whether this end has begun to close, and so serves only its built-in methods. */
+  readonly closing: boolean
+  identityOf(invocation: Invocation): Identity | undefined
+}
+
+interface TableSettings<From> {
+  readonly limits: Limits
+  contextOf(invocation: Invocation, caller: From): OpaqueContext
+}
+
+interface Entry extends Offer {
+  /** Offered by kitemesh itself. It never waits behind the kite's load limit, and is served during a drain. */
+  builtin: boolean
+  /** Whether its declaration needs the pipeline. */
+  checked: boolean
+  throttle: Throttle | undefined
+  stats: MethodStats
+}
+
+/** The methods that a kite offers, and the way from an incoming call to its handler. */
+export class MethodTable<From extends Caller> {
+  readonly #entries = new Map<string, Entry>()
+  readonly #middleware: Wrapper[] = []
+  readonly #settings: TableSettings<From>
+  readonly #parent: MethodTable<From> | undefined
+  readonly #throttle: Throttle | undefined
+  #outgoing: readonly Wrapper[] = []
+  #names: string[] | undefined
+
+  constructor(settings: TableSettings<From>, load: LoadOptions, parent?: MethodTable<From>) {
+    this.#settings = settings
+    this.#parent = parent
+    this.#throttle = parent ? parent.#throttle : toThrottle(load, settings.limits)
+  }
+
+  get names(): readonly string[] {
+    this.#names ??= [...this.#entries.keys()]
+    return this.#parent ? [...new Set([...this.#parent.names, ...this.#names])] : this.#names
+  }
+
+  /** The methods that have opted out of a demand for credentials. */
+  get publicNames(): readonly string[] {
+    return this.names.filter((name) => this.#find(name)?.spec.auth === false)
+  }
+
+  /** The middleware that has an `outgoing`. */
+  get outgoing(): readonly Wrapper[] {
+    return this.#outgoing
+  }
+
+  /** A table that adds to this one, for one connection. */
+  child(): MethodTable<From> {
+    return new MethodTable(this.#settings, {}, this)
+  }
+
+  find(name: string): Offer | undefined {
+    return this.#find(name)
+  }
+
+  add(offers: Offer[], builtin = false): void {
+    toMethodNames([...new Set([...this.names, ...offers.map(({ name }) => name)])])
+    for (const { name, style, run, source, spec } of offers) {
+      const throttle = toThrottle(spec, this.#settings.limits)
+      const checked =
+        style === 'api' || typeof spec.auth === 'function' || !!throttle || !!spec.params?.some((p) => p.schema)
+      const stats = { calls: 0, errors: 0, totalMs: 0, maxMs: 0 }
+      this.#entries.set(name, { name, style, run, source, spec, builtin, checked, throttle, stats })
+    }
+    this.#names = undefined
+  }
+
+  /** Removes every method but the built-in ones. */
+  clear(): void {
+    for (const { name, builtin } of this.#entries.values()) if (!builtin) this.#entries.delete(name)
+    this.#names = undefined
+  }
+
+  use(middleware: Wrapper): void {
+    if (typeof middleware !== 'function') throw new TypeError('use() takes a function: (ctx, next) => …')
+    this.#middleware.push(middleware)
+    if (middleware.outgoing) this.#outgoing = [...this.#outgoing, middleware]
+  }
+
+  dispatch(invocation: Invocation, caller: From): void {
+    const entry = this.#find(invocation.method)
+    const auth = entry?.spec.auth
+    if ((auth === true || (auth !== false && caller.guarded)) && !caller.identityOf(invocation))
+      invocation.refuse(refusal('authenticationError', NO_CREDENTIALS))
+    else if (!entry)
+      invocation.refuse(refusal('methodNotFound', `Method not found: ${invocation.method.slice(0, 256)}`))
+    else if (caller.closing && !entry.builtin) invocation.refuse(refusal('disconnect', 'The kite is shutting down'))
+    else this.#run(entry, invocation, caller)
+  }
+
+  /** Each method that has been called. */
+  stats(): Record<string, MethodStats> {
+    const called = [...this.#entries.values()].filter(({ stats }) => stats.calls)
+    return Object.fromEntries(called.map(({ name, stats }) => [name, { ...stats }]))
+  }
+
+  close(): void {
+    this.#throttle?.close()
+    for (const entry of this.#entries.values()) entry.throttle?.close()
+  }
+
+  #find(name: string): Entry | undefined {
+    const entry = this.#entries.get(name)
+    return entry || !this.#parent ? entry : this.#parent.#find(name)
+  }
+
+  #run(entry: Entry, invocation: Invocation, caller: From): void {
+    const { contextOf } = this.#settings
+    const middleware = this.#parent ? [...this.#parent.#middleware, ...this.#middleware] : this.#middleware
+    const shared = entry.builtin ? undefined : this.#throttle
+    if (entry.checked || middleware.length || shared) {
+      const throttles = [entry.throttle, shared].filter((throttle) => throttle !== undefined)
+      invocation.onFinished = () => count(entry.stats, invocation)
+      void new Pipeline(invocation, contextOf(invocation, caller), entry, throttles, middleware).run()
+      return
+    }
+    const { args } = invocation
+    answerWith(invocation, entry.run, entry.style === 'plain' ? args : [contextOf(invocation, caller), ...args])
+    if (invocation.state === 'answered' && !invocation.streams) count(entry.stats, invocation)
+    else invocation.onFinished = () => count(entry.stats, invocation)
+  }
+}
+
+function count(stats: MethodStats, invocation: Invocation): void {
+  const ms = performance.now() - invocation.arrived
+  stats.calls++
+  stats.totalMs += ms
+  if (ms > stats.maxMs) stats.maxMs = ms
+  if (invocation.failed) stats.errors++
+}

@@ -1,0 +1,72 @@
+import PQueue from 'p-queue'
+import type { Invocation } from '../calls/invocation.js'
+import { closedHere } from '../wire/error.js'
+import { isLimit, type Limits, overLimit } from '../wire/limits.js'
+import type { LoadOptions } from './spec.js'
+
+/** Gives nothing where there is no limit, so that such calls pay nothing. */
+export function toThrottle({ concurrency, rate }: LoadOptions, limits: Limits): Throttle | undefined {
+  if (concurrency === undefined && rate === undefined) return undefined
+  const { limit = rate, interval = 1000 }: Record<string, unknown> = Object(rate)
+  // p-queue would give a longer interval to a timer, which then fires at once.
+  if (
+    !isLimit(concurrency ?? 1) ||
+    !isLimit(rate === undefined ? 1 : limit) ||
+    !(isLimit(interval) && interval < 2 ** 31)
+  )
+    throw new TypeError(
+      'concurrency and rate must be 1 or more. For a slower rate give { limit, interval }, of up to 24 days',
+    )
+  const intervalCap = isLimit(limit) ? limit : Infinity
+  const queue = new PQueue({
+    concurrency: concurrency ?? Infinity,
+    intervalCap,
+    interval,
+    strict: intervalCap < Infinity,
+  })
+  return new Throttle(queue, limits)
+}
+
+/** A `concurrency` and `rate` limit with a bounded queue. */
+export class Throttle {
+  readonly #queue: PQueue
+  readonly #limits: Limits
+  readonly #tasks = new Set<AbortController>()
+  #bytes = 0
+  #closed = false
+
+  constructor(queue: PQueue, limits: Limits) {
+    this.#queue = queue
+    this.#limits = limits
+  }
+
+  /** Runs the task in its turn. Rejects if the queue is full, or the call is abandoned while it waits. */
+  async run(invocation: Invocation, task: () => Promise<void>): Promise<void> {
+    const { queuedCalls, replayBytes } = this.#limits
+    const full = this.#queue.size >= queuedCalls ? 'queuedCalls' : this.#bytes >= replayBytes && 'replayBytes'
+    if (full) throw overLimit(full, `Too many calls are waiting: "${invocation.method}" is busy`)
+    // p-queue frees the slot of an aborted task while its work goes on, so only a waiting task is ever aborted.
+    const waiting = new AbortController()
+    const leave = (): void => {
+      invocation.onAbandoned = undefined
+      this.#bytes -= invocation.bytes
+    }
+    this.#tasks.add(waiting)
+    this.#bytes += invocation.bytes
+    invocation.onAbandoned = () => {
+      leave()
+      waiting.abort()
+    }
+    const start = (): Promise<void> => {
+      leave()
+      return this.#closed ? Promise.reject(closedHere()) : task()
+    }
+    await this.#queue.add(start, { signal: waiting.signal }).finally(() => this.#tasks.delete(waiting))
+  }
+
+  /** Lets go of every task, running ones too: p-queue keeps its rate timer until it has none. */
+  close(): void {
+    this.#closed = true
+    for (const task of this.#tasks) task.abort()
+  }
+}

@@ -1,0 +1,95 @@
+import { isLoopback, normaliseUrl, printable, schemeOf } from '../link/address.js'
+import type { Site } from '../link/site.js'
+import { type Listening, type Transport, transportFor } from '../link/transport.js'
+import { messageOf } from '../wire/error.js'
+import type { HttpServer, ListenerOptions, ServerPlatform } from './options.js'
+import { OriginGuard } from './origins.js'
+
+const unguarded = (address: string): string =>
+  `Refusing to listen on ${address} with no authentication. Set auth, or auth: false to let anyone connect`
+
+/** What the addresses hand their links and requests to. */
+interface Door extends Pick<Site, 'accept' | 'route'> {
+  /** Whether it demands credentials. */
+  readonly guarded: boolean
+  refused(reason: string): void
+}
+
+/** Where a listener can be reached: the addresses that it binds and the servers that it shares, and who may come there. */
+export class Addresses {
+  readonly #options: ListenerOptions
+  readonly #platform: Pick<ServerPlatform, 'transports' | 'attach'>
+  readonly #site: Site
+  readonly #listenings: Listening[] = []
+  #closed = false
+
+  constructor(options: ListenerOptions, platform: Pick<ServerPlatform, 'transports' | 'attach'>, door: Door) {
+    const origins = new OriginGuard(options, door.guarded)
+    this.#options = options
+    this.#platform = platform
+    this.#site = {
+      tls: options.tls,
+      accept: door.accept,
+      route: door.route,
+      refuses: (request, boundTo) => {
+        const reason = this.#exposes(boundTo) ? unguarded(String(boundTo)) : origins.refuses(request, boundTo)
+        if (reason) door.refused(reason)
+        return reason
+      },
+    }
+  }
+
+  get first(): string | undefined {
+    return this.#listenings.find(({ url }) => url)?.url
+  }
+
+  /** Checks a port or URL, and gives the URL to bind. */
+  resolve(where: number | string = this.#options.port ?? 0): string {
+    const { host = '127.0.0.1' } = this.#options
+    const bare = /^\d+$/.test(String(where).trim())
+    if (bare ? Number(where) > 65535 : typeof where !== 'string') throw new TypeError(`${where} is not a port`)
+    const url = normaliseUrl(
+      bare ? `ws://${/^[^[].*:/.test(host) ? `[${host}]` : host}:${Number(where)}` : String(where),
+    )
+    this.#transportFor(url)
+    if (/^(wss?|tcp|tls|dnode)$/.test(schemeOf(url)) && this.#exposes(new URL(url).hostname))
+      throw new Error(unguarded(printable(url)))
+    return url
+  }
+
+  /** Gives the address that was really bound. */
+  async bind(url: string): Promise<string> {
+    let listening: Listening
+    try {
+      listening = await this.#transportFor(url).listen(url, this.#site)
+    } catch (cause) {
+      const error = new Error(`Cannot listen on ${printable(url)}: ${messageOf(cause)}`, { cause })
+      throw Object.assign(error, { code: (cause as { code?: string }).code })
+    }
+    if (this.#closed) await listening.close()
+    else this.#listenings.push(listening)
+    return listening.url
+  }
+
+  attach(server: HttpServer, path: string): void {
+    const bound = server.address()
+    if (typeof bound === 'object' && this.#exposes(bound?.address)) throw new Error(unguarded(String(bound?.address)))
+    this.#listenings.push(this.#platform.attach(server, path, this.#site))
+  }
+
+  /** Stops listening, and drops whatever never became a link once the links have closed. */
+  async close(linksClosed: Promise<unknown>): Promise<void> {
+    const listenings = this.#listenings.splice(0)
+    this.#closed = true
+    await Promise.all([linksClosed, ...listenings.map((listening) => listening.close())])
+    for (const listening of listenings) listening.destroy?.()
+  }
+
+  #transportFor(url: string): Required<Pick<Transport, 'listen'>> {
+    return transportFor('listen', url, { ...this.#platform.transports, ...this.#options.transports })
+  }
+
+  #exposes(address: string | undefined): boolean {
+    return this.#options.auth === undefined && address !== undefined && !isLoopback(address)
+  }
+}

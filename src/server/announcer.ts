@@ -1,0 +1,55 @@
+import { NativeConnection } from '../connection/native.js'
+import type { Kite, Kontrol } from '../kite/api.js'
+import { localSideOf } from '../kite/kite.js'
+import { toSockJsUrl } from '../link/address.js'
+import type { Extension, ListenerParts } from './extension.js'
+
+/** Keeps a server's address registered with kontrol, through a kite of its own. */
+export class Announcer implements Extension {
+  readonly #kite: Kite
+  readonly #server: Pick<ListenerParts, 'settings' | 'methods'>
+  readonly #publicUrl: string | undefined
+  #url: string | undefined
+
+  constructor(kite: Kite, server: Pick<ListenerParts, 'settings' | 'methods'>, publicUrl: string | undefined) {
+    this.#kite = kite
+    this.#server = server
+    this.#publicUrl = publicUrl
+    // Kontrol may tell this kite whose it is, and tokens for the server will name that user.
+    kite.on('open', () => server.settings.learnUsername(kite.getKiteInfo().username))
+  }
+
+  get kontrol(): Kontrol {
+    return this.#kite.kontrol
+  }
+
+  async listening(url: string): Promise<void> {
+    if (this.#url) return
+    this.#url = this.#publicUrl ?? url
+    await this.register().catch((error) => {
+      // It listens all the same, and registers when kontrol is back.
+      this.#kite.once('open', () => this.register())
+      throw error
+    })
+  }
+
+  async register(): Promise<void> {
+    const { settings, methods } = this.#server
+    const { endpoint, uplink } = localSideOf(this.#kite)
+    // Kontrol asks `who` of the kite that registered.
+    const who = methods.find('kite.who')
+    if (who) endpoint.methods.add([who])
+    if (!this.#url) return
+    const native = (await uplink.whenOpen(settings.timeout)) instanceof NativeConnection
+    // Go's kontrol hands the address to Go kites as it stands.
+    await this.kontrol.register({ url: native ? this.#url : toSockJsUrl(this.#url), methods: [...methods.names] })
+  }
+
+  draining(): Promise<void> {
+    return this.close()
+  }
+
+  close(): Promise<void> {
+    return this.#kite.close()
+  }
+}

@@ -1,0 +1,35 @@
+import type { CommonOptions, Demanded, Presented } from '../kite/options.js'
+import type { Platform } from '../kite/platform.js'
+import type { Site } from '../link/site.js'
+import type { Listening } from '../link/transport.js'
+
+/** The options of everything that listens. */
+export interface ListenerOptions extends CommonOptions {
+  /** What it demands of kites. Left out, it is open on loopback and refuses to start on any other address. */
+  auth?: Demanded
+  /** What it presents to a kite that demands credentials of it. */
+  credentials?: Presented
+  /** The address that a bare port binds. Default 127.0.0.1. */
+  host?: string
+  /** The port that `listen()` binds when it is given none. Default: any free one. */
+  port?: number
+  /** Pages that may connect, such as `https://app.example.com`, besides its own. `*` allows all. */
+  origins?: readonly string[]
+  /** Further names under which it may be reached while it is open on loopback, as behind a reverse proxy. */
+  hosts?: readonly string[]
+  /** Sessions and handshakes at once. Default 100,000. */
+  maxConnections?: number
+}
+
+/** An `http.Server` or `https.Server`. */
+export interface HttpServer {
+  /** Where it is bound. */
+  address(): { address: string } | string | null
+  /** Tells it from a plain TCP server. It is never called. */
+  closeAllConnections(): void
+}
+
+/** @internal */
+export interface ServerPlatform extends Platform {
+  attach(server: HttpServer, path: string, site: Site): Listening
+}

@@ -1,0 +1,182 @@
+import type { NativeConnection } from '../connection/native.js'
+import type { UpgradeDriver } from '../kite/local-side.js'
+import { after, backoff, noop, type Timer } from '../link/time.js'
+import type { Log } from '../report/logger.js'
+import type { Circuit } from '../session/circuits.js'
+import { randomId } from '../wire/description.js'
+import { isRecord } from '../wire/error.js'
+import { Attempt, type Connector } from './attempt.js'
+
+const FIRST_RETRY = 500
+const LAST_RETRY = 60_000
+/** A connection that lasted this long starts its retries afresh. */
+const STABLE_AFTER = 10_000
+/** How long the other end has to take a session onto the direct connection, before that counts as dead. */
+const MOVE_TIMEOUT = 3000
+
+interface Tenant {
+  /** Whether the other end has said that it upgrades too. */
+  willing: boolean
+  /** Runs while a move is unanswered, and afterwards until the other end's credentials lapse. */
+  timer?: Timer
+  moving?: Circuit
+}
+
+/**
+ * Moves every session with one other kite, whichever end opened it, to the one direct link that they share.
+ * The kite with the lower id leads: it alone makes offers, so two that dial each other never collide.
+ */
+class Upgrader {
+  readonly #tenants = new Map<NativeConnection, Tenant>()
+  #attempt: Attempt | undefined
+  /** Which attempt signals belong to: the leader's series, and a number that rises within it. */
+  #series = ''
+  #number = 0
+  #failures = 0
+  #retry: Timer | undefined
+
+  constructor(
+    readonly log: Log,
+    readonly connector: Connector,
+    readonly timeout: number,
+    readonly leads: boolean,
+    readonly onEmpty: () => void,
+  ) {
+    if (leads) this.#series = randomId()
+  }
+
+  /** A session has a relay link: its first, or one after the direct connection failed it. */
+  relayed(connection: NativeConnection): void {
+    if (!this.#settle(connection))
+      connection.follow({
+        notice: ({ upgrade }) => isRecord(upgrade) && this.#hear(connection, upgrade),
+        ended: () => this.#leave(connection),
+      })
+    this.#tenants.set(connection, { willing: false })
+    connection.notify({ upgrade: { willing: true, series: this.leads || this.#attempt ? this.#series : '' } })
+  }
+
+  #hear(connection: NativeConnection, { willing, series, number, signal }: Record<string, unknown>): void {
+    if (willing) {
+      Object.assign(this.#tenants.get(connection) ?? {}, { willing: true })
+      // The other kite has restarted or lost its end, so what looks like a connection to it is none.
+      if (this.leads && series !== this.#series && this.#attempt?.state === 'connected')
+        this.#attempt.fail('the other end is gone')
+      this.#advance()
+    } else if (typeof series === 'string' && typeof number === 'number' && isRecord(signal)) {
+      if (!this.leads && signal.type === 'offer' && (series !== this.#series || number > this.#number)) {
+        this.#series = series
+        this.#number = number
+        this.#connect(connection)
+      }
+      if (series === this.#series && number === this.#number) this.#attempt?.signal(signal)
+    }
+  }
+
+  #advance(): void {
+    for (const [connection, tenant] of this.#tenants) {
+      if (!tenant.willing || connection.transport !== 'relay') continue
+      if (this.#attempt?.state === 'connected') {
+        if (!connection.standing.inbound && !tenant.moving) this.#move(connection, tenant, this.#attempt)
+      } else if (this.leads && !this.#attempt && !this.#retry) {
+        this.#number++
+        this.#connect(connection)
+      }
+    }
+  }
+
+  #connect(over: NativeConnection): void {
+    const stamp = { series: this.#series, number: this.#number }
+    let connectedAt = Infinity
+    const failed = (cause: unknown): void => {
+      this.log('info', `No direct connection to ${over.info.name}`, cause)
+      this.#attempt = undefined
+      if (performance.now() - connectedAt > STABLE_AFTER) this.#failures = 0
+      if (!this.leads) return
+      this.#retry = after(backoff(this.#failures++, FIRST_RETRY, LAST_RETRY), () => {
+        this.#retry = undefined
+        this.#advance()
+      })
+    }
+    this.#attempt?.close('dead')
+    try {
+      this.#attempt = new Attempt(this.connector, this.leads, this.timeout, {
+        signal: (signal) => over.notify({ upgrade: { ...stamp, signal: JSON.parse(JSON.stringify(signal)) } }),
+        connected: () => {
+          connectedAt = performance.now()
+          this.#advance()
+        },
+        incoming: (circuit) => {
+          const found = [...this.#tenants.keys()].find(
+            ({ standing, terms }) => standing.inbound && terms.secret === circuit.stamp,
+          )
+          if (found) this.#attach(found, circuit)
+          else circuit.close()
+        },
+        failed,
+      })
+    } catch (error) {
+      failed(error)
+    }
+  }
+
+  /** The end that opened the session asks, and moves only when the other end's first frame shows that it has. */
+  #move(connection: NativeConnection, tenant: Tenant, attempt: Attempt): void {
+    const circuit = attempt.circuits.open(connection.terms.secret)
+    tenant.moving = circuit
+    tenant.timer = after(MOVE_TIMEOUT, () => attempt.fail('the channel is silent'))
+    circuit.start({
+      message: () => {
+        if (tenant.moving !== circuit) return
+        tenant.moving = undefined
+        this.#attach(connection, circuit)
+      },
+      drain: noop,
+      close: () => tenant.moving === circuit && this.#settle(connection),
+    })
+  }
+
+  #attach(connection: NativeConnection, circuit: Circuit): void {
+    const tenant = this.#settle(connection) as Tenant
+    const expiresAt = connection.identity?.expiresAt
+    // Only the router can vouch for the other kite again, so the session goes back there when its word runs out.
+    if (expiresAt) tenant.timer = after(expiresAt - Date.now(), () => connection.relink('the credentials lapsed'))
+    connection.attach(circuit)
+  }
+
+  #settle(connection: NativeConnection): Tenant | undefined {
+    const tenant = this.#tenants.get(connection)
+    clearTimeout(tenant?.timer)
+    tenant?.moving?.close()
+    if (tenant) tenant.moving = undefined
+    return tenant
+  }
+
+  #leave(connection: NativeConnection): void {
+    this.#settle(connection)
+    this.#tenants.delete(connection)
+    if (this.#tenants.size) return
+    clearTimeout(this.#retry)
+    this.#attempt?.close()
+    this.onEmpty()
+  }
+}
+
+/** What a kite takes as its `upgrade`. Each kite that is given it gets upgraders of its own. */
+export function upgradeWith(name: string, connector: Connector, timeout: number): UpgradeDriver {
+  return {
+    name,
+    attend(settings) {
+      const upgraders = new Map<string, Upgrader>()
+      return (connection) => {
+        const { info, identity } = connection
+        const key = JSON.stringify([info.id, identity?.username])
+        const upgrader =
+          upgraders.get(key) ??
+          new Upgrader(settings.log, connector, timeout, settings.info.id < info.id, () => upgraders.delete(key))
+        upgraders.set(key, upgrader)
+        upgrader.relayed(connection)
+      }
+    },
+  }
+}
