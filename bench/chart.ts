@@ -2,7 +2,7 @@ import type { Case } from './cases.js'
 import type { Result } from './race.js'
 import { whole } from './report.js'
 
-const [PANEL_WIDTH, PANEL_HEIGHT, BAR, LABEL, LONGEST] = [460, 178, 20, 84, 290]
+const [PANEL_WIDTH, PANEL_HEIGHT, BAR, LABEL, LONGEST] = [460, 198, 20, 84, 290]
 const COLOURS: Record<string, string> = { ours: '#4f46e5', peer: '#94a3b8', limit: '#e2e8f0' }
 
 function panel({ name, results }: Case & { results: Result[] }, index: number): string {

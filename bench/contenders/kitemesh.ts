@@ -1,28 +1,4 @@
-import { Kite, KiteServer, Router } from 'kitemesh'
-import type { Contender } from '../contender.js'
+import * as kitemesh from 'kitemesh'
+import { ours } from '../ours.js'
 
-const methods = { echo: (value: unknown) => value }
-
-export const over = (address: string | number): Contender => ({
-  kind: 'ours',
-  direct: {
-    serve: () => new KiteServer({ methods }).listen(address),
-    async dial(url) {
-      const kite = new Kite<typeof methods>(url)
-      await kite.ready()
-      return (value) => kite.remote.echo(value)
-    },
-  },
-  relayed: {
-    relay: () => new Router().listen(address),
-    callee: (url) => new Kite({ url, name: 'echo', methods }).ready(),
-    idle: (url) => new Kite(url).ready(),
-    async caller(url) {
-      const peer = new Kite(url).peer<typeof methods>({ name: 'echo' })
-      await peer.ready()
-      return (value) => peer.remote.echo(value)
-    },
-  },
-})
-
-export default over(0)
+export default ours(kitemesh)

@@ -1,3 +1,4 @@
-import { over } from '../contenders/kitemesh.js'
+import * as kitemesh from 'kitemesh'
+import { ours } from '../ours.js'
 
-export default over('tcp://127.0.0.1:0')
+export default ours(kitemesh, 'tcp://127.0.0.1:0')
