@@ -7,9 +7,15 @@ import { type Pace, type Result, race, role } from './race.js'
 import { caseTable, machine, progress } from './report.js'
 
 const { values } = parseArgs({
-  options: { quick: { type: 'boolean' }, only: { type: 'string' }, case: { type: 'string', default: '' } },
+  options: {
+    quick: { type: 'boolean' },
+    only: { type: 'string' },
+    case: { type: 'string', default: '' },
+    rounds: { type: 'string' },
+  },
 })
 const pace: Pace = values.quick ? { warmUp: 300, round: 150, rounds: 3 } : { warmUp: 1000, round: 1000, rounds: 5 }
+if (values.rounds) pace.rounds = Number(values.rounds)
 
 const scout = role('scout')
 const all = await Promise.all((values.only?.split(',') ?? contenderNames()).map((name) => scout.ask('describe', name)))

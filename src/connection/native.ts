@@ -116,8 +116,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   /** Made on first use: most kites of a large mesh never call their router. */
   get #calls(): Calls {
-    const { limits, timeout } = this.settings
-    this.#madeCalls ??= new Calls(this.#session, limits, this.terms.limits, timeout, this)
+    this.#madeCalls ??= new Calls(this.#session, this.settings.limits, this.terms.limits, this.settings.timeout, this)
     return this.#madeCalls
   }
 }
