@@ -5,6 +5,7 @@ import { inspect } from 'node:util'
 import { decodeJwt } from 'jose'
 import { generateKeys, KiteServer, KontrolServer, method, Router, readKiteKey } from 'kitemesh'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { coreOf } from '../src/server/listener.js'
 import { keys, kiteKeyOf, now, otherKeys, sign } from './support/keys.js'
 import { closeAfter } from './support/leaks.js'
 import { direct, failure, kite, listening, next, readyKite, router, server } from './support/mesh.js'
@@ -57,7 +58,7 @@ describe('a listener that trusts a key', () => {
     })
     expect(await failure(caller.ready())).toMatchObject({ type: 'authenticationError' })
     await readyKite({ url: hub.url, auth: await token() })
-    expect([errors.length, hub.acceptor.refusals, handler.mock.calls.length]).toEqual([1, 1, 0])
+    expect([errors.length, coreOf(hub).refusals.links, handler.mock.calls.length]).toEqual([1, 1, 0])
     if (auth) expect(inspect([error, lines], { depth: 9 })).not.toContain(auth.key)
   })
 

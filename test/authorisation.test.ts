@@ -47,7 +47,8 @@ test("a kite neither sees, watches, calls nor gets a token for another user's ki
   raw.socket.send(
     circuitFrame(Op.open, 1, pack({ to: 'adas', kite: { id: 'x', username: 'ada' }, identity: { username: 'ada' } })),
   )
-  await until(() => expect(String(Buffer.concat(raw.received))).toContain('permissionDenied'))
+  await until(() => expect(String(Buffer.concat(raw.received))).toContain('peerNotFound'))
+  expect(String(Buffer.concat(raw.received))).not.toContain('math')
   expect([seen, handler.mock.calls]).toEqual([['bobs'], []])
 })
 

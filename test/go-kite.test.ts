@@ -2,6 +2,7 @@ import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { KiteServer, Kontrol, KontrolServer } from 'kitemesh'
 import { afterEach, describe, expect, test, vi } from 'vitest'
+import { coreOf } from '../src/server/listener.js'
 import { GO_KITE, goClient, goServer } from './support/go-like.js'
 import { httpUrl, request } from './support/http.js'
 import { keys, kiteKeyOf } from './support/keys.js'
@@ -182,7 +183,7 @@ describe("Go's kontrol", () => {
     const math = await server({ name: 'math', kontrol: true })
     expect(go.kites[0].kite).toMatchObject({ username: 'ada', environment: 'staging', region: 'eu' })
     expect(go.ends[0].received[1].arguments[0].authentication.type).toBe('kiteKey')
-    expect([math.parts.settings.timeout, new KiteServer().getKiteInfo().region]).toEqual([90_000, 'local'])
+    expect([coreOf(math).parts.settings.timeout, new KiteServer().getKiteInfo().region]).toEqual([90_000, 'local'])
     vi.stubEnv('KITE_KONTROL_URL', other.url)
     await closeAfter(new Kontrol()).fetchKites()
     expect(other.ends).toHaveLength(1)

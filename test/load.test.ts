@@ -62,15 +62,17 @@ describe.each(PATHS)('%s', (_, connect) => {
   })
 })
 
-test('a signal that is already aborted sends nothing, and a shared one gets one listener', async () => {
+test('a signal that is already aborted sends nothing, and a shared one has one listener, which goes with the last call', async () => {
   const { to, callee } = await direct({ methods: { note() {} } })
   expect(await failure(to.tell('note', [], { signal: AbortSignal.abort() }))).toMatchObject({
     type: 'cancelled',
     mayHaveRun: false,
   })
   const { signal } = new AbortController()
-  await Promise.all(range(50).map(() => to.tell('note', [], { signal })))
-  expect([callee.stats().methods.note.calls, getEventListeners(signal, 'abort').length]).toEqual([50, 1])
+  const calls = range(50).map(() => to.tell('note', [], { signal }))
+  expect(getEventListeners(signal, 'abort')).toHaveLength(1)
+  await Promise.all(calls)
+  expect([callee.stats().methods.note.calls, getEventListeners(signal, 'abort').length]).toEqual([50, 0])
 })
 
 test('the time left travels, less the wait for a connection, whatever the clocks say', async () => {

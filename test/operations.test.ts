@@ -1,6 +1,7 @@
 import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node'
 import { tracing } from 'kitemesh/otel'
 import { expect, test } from 'vitest'
+import { sideOf } from '../src/kite/kite.js'
 import { get } from './support/http.js'
 import { keys } from './support/keys.js'
 import { collect, failure, gate, readyKite, relayed, router, until } from './support/mesh.js'
@@ -21,7 +22,7 @@ test('/healthz answers 200, and 503 during a drain', async () => {
 test('/metrics counts kites, circuits, bytes, refusals, resumptions and buffered bytes', async () => {
   const { hub, caller, to } = await relayed()
   await get(hub, '/metrics', { origin: 'https://evil.example' })
-  caller.side.uplink.linked.relink('a test')
+  sideOf(caller).uplink.linked.relink('a test')
   await to.tell('kite.echo', 'x'.repeat(5000))
   const { body } = await get(hub, '/metrics')
   const value = (name) => Number(new RegExp(`^kitemesh_${name} (\\d+)$`, 'm').exec(body)[1])

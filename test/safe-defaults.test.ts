@@ -1,3 +1,4 @@
+import { once } from 'node:events'
 import { KiteServer, Router } from 'kitemesh'
 import { describe, expect, test } from 'vitest'
 import { circuitFrame, frame, Op } from '../src/wire/frames.js'
@@ -87,7 +88,8 @@ test('a client cannot open a circuit to a server, with an identity of its own ma
 
 test('a link that never finishes its handshake is dropped', async () => {
   const raw = await rawSocket((await server({ limits: { handshakeTimeout: 50 } })).url)
-  expect(await raw.closed).toBe(1006)
+  const [code, reason] = await once(raw.socket, 'close')
+  expect([code, String(reason)]).toEqual([1008, 'no handshake within 50 ms (limits.handshakeTimeout)'])
 })
 
 test('connections past maxConnections are turned away', async () => {

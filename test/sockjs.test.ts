@@ -6,6 +6,7 @@ import sockjs from 'sockjs'
 import SockJS from 'sockjs-client'
 import { expect, test } from 'vitest'
 import { WebSocketServer } from 'ws'
+import { coreOf } from '../src/server/listener.js'
 import { httpUrl, request } from './support/http.js'
 import { closeAfter } from './support/leaks.js'
 import { failure, kite, next, server, until } from './support/mesh.js'
@@ -87,7 +88,7 @@ test.each(NOT_TEXT)('the message %s, which the sockjs package passes on, ends th
   const hub = closeAfter(new KiteServer())
   const address = await bound(sockjsServer((connection) => hub.accept(connection)))
   const { socket, closed } = await rawSocket(`ws://${address}/000/abc/websocket`)
-  await until(() => expect(hub.endpoint.handshaker.size).toBe(1))
+  await until(() => expect(coreOf(hub).endpoint.handshaker.size).toBe(1))
   socket.send(`[${json}]`)
   await closed
   expect(await kite(address).tell('kite.ping')).toBe('pong')

@@ -1,4 +1,5 @@
 import { allocate, readUint32 } from '../src/link/bytes.js'
+import { LinkOverflow } from '../src/link/link.js'
 
 /** On a byte stream each message follows its length, as 32 bits, big-endian. */
 export const PREFIX = 4
@@ -16,6 +17,10 @@ export class Deframer {
 
   constructor(readonly deliver: (message: Uint8Array) => void) {}
 
+  get heldBytes(): number {
+    return this.#target.length
+  }
+
   /** Throws on a length above the limit, before any of that message is kept. */
   push(chunk: Uint8Array): void {
     for (let at = 0; at < chunk.length; ) {
@@ -32,7 +37,7 @@ export class Deframer {
         continue
       }
       const size = readUint32(target, 0)
-      if (size > this.limit) throw new Error(`a message of ${size} bytes is over the limit of ${this.limit}`)
+      if (size > this.limit) throw new LinkOverflow(this.limit)
       if (at + size > chunk.length) this.#target = allocate(size)
       else {
         at += size

@@ -45,10 +45,17 @@ export class Issuer {
       throw new TypeError('The public key does not belong to the private key')
   }
 
-  async token(username: string, target: Parameters<typeof audienceOf>[0], ttl: number): Promise<string> {
+  /** `parent` is the id of the credentials with which it was fetched. */
+  async token(
+    username: string,
+    target: Parameters<typeof audienceOf>[0],
+    ttl: number,
+    parent?: string,
+  ): Promise<string> {
     const now = Math.floor(Date.now() / 1000)
     return this.#sign(username, {
       aud: audienceOf(target),
+      parent,
       nbf: now - BACKDATE,
       exp: Math.ceil((Date.now() + checkTtl('ttl', ttl)) / 1000),
     })

@@ -1,8 +1,10 @@
 import type { Session } from '../session/session.js'
-import { errorFromFields, isRecord, type KiteError, malformed, refusal } from '../wire/error.js'
+import { errorFromFields, isRecord, KiteError, malformed, refusal } from '../wire/error.js'
 import type { Revive } from '../wire/extensions.js'
-import { type Limits, tooLarge } from '../wire/limits.js'
+import { decodeBudget, type Limits, tooLarge } from '../wire/limits.js'
 import { Reader } from '../wire/reader.js'
+import { skipValue } from '../wire/skip.js'
+import { Weight } from '../wire/weight.js'
 import { Exports } from './exports.js'
 import { Imports, release } from './imports.js'
 import { type Dispatcher, Incoming } from './incoming.js'
@@ -14,7 +16,14 @@ import { MIN_MESSAGE_BYTES, Sender } from './sender.js'
 export interface CallsListener extends Dispatcher {
   /** Something that the other kite says about itself, such as a new list of methods. May throw. */
   notice(notice: Record<string, unknown>): void
+  /** Gives a promise of its next turn if this connection has had its share of the event loop. */
+  turn?(): Promise<void> | undefined
 }
+
+/** Our own runs hold up to 64 messages. A longer one may be put down after each such number. */
+const RUN_BEFORE_PAUSE = 128
+/** A list of methods within its own caps decodes to no more than this, and fits under any `decodedBytes`. */
+const NOTICE_BUDGET = 10 * 1024 * 1024
 
 /** Calls, replies, passed functions and streams over one session. It reads each message and hands it on. */
 export class Calls {
@@ -24,12 +33,16 @@ export class Calls {
   readonly exports: Exports
   readonly imports: Imports
   readonly #limits: Limits
+  readonly #budget: number
   readonly #listener: CallsListener
   /** The stand-ins made for the message being read, and their ids. */
   #revived: { standIns: object[]; ids: number[] } | undefined
+  /** Runs that wait for this connection's next turn. */
+  #unread: Reader[] | undefined
 
   constructor(session: Session, own: Limits, agreed: Limits, timeout: number, listener: CallsListener) {
     this.#limits = own
+    this.#budget = decodeBudget(own)
     this.#listener = listener
     this.sender = new Sender(session, agreed, (references, bytes) => this.exports.add(references, bytes))
     this.exports = new Exports(this.sender, listener.exposeStacks)
@@ -42,14 +55,20 @@ export class Calls {
     this.sender.control(Message.notice, 0, notice)
   }
 
+  /** About how much memory it holds, beside the session's. */
+  get weight(): number {
+    const { incoming, outgoing, exports, imports } = this
+    let weight = incoming.weight + Weight.call * outgoing.pending.size
+    weight += Weight.callback * (exports.functions.size + imports.functions.size) + Weight.stream * exports.streams.size
+    for (const sink of imports.streams.values()) weight += Weight.stream + sink.weight
+    for (const { bytes } of this.#unread ?? []) weight += Weight.instance + bytes.length
+    return weight
+  }
+
   receive(bytes: Uint8Array, start: number): void {
-    const reader = new Reader(bytes, start, this.#revive)
-    while (reader.at < bytes.length && this.sender.session.state !== 'ended') {
-      // Zeros are what is left of a call that failed before it was sent.
-      if (bytes[reader.at] === 0) reader.at++
-      else this.#read(reader)
-    }
-    this.#revived = undefined
+    const reader = new Reader(bytes, start, this.#revive, this.#budget)
+    if (this.#unread) this.#unread.push(reader)
+    else this.#readRun(reader)
   }
 
   room(): void {
@@ -73,15 +92,72 @@ export class Calls {
     return standIn
   }
 
+  #readRun(reader: Reader): void {
+    const { bytes } = reader
+    for (let count = 1; reader.at < bytes.length && this.sender.session.state !== 'ended'; count++) {
+      const turn = count % RUN_BEFORE_PAUSE ? undefined : this.#listener.turn?.()
+      if (turn) {
+        this.#unread = [reader]
+        void turn.then(() => this.#readOn())
+        break
+      }
+      // Zeros are what is left of a call that failed before it was sent.
+      while (bytes[reader.at] === 0) reader.at++
+      if (reader.at < bytes.length) this.#readOrRefuse(reader)
+    }
+    this.#revived = undefined
+  }
+
+  #readOn(): void {
+    const runs = this.#unread ?? []
+    this.#unread = undefined
+    try {
+      for (const { bytes, at } of runs) this.receive(bytes, at)
+    } catch (thrown) {
+      this.sender.session.fail(thrown)
+    }
+  }
+
+  #readOrRefuse(reader: Reader): void {
+    const start = reader.at
+    try {
+      this.#read(reader)
+    } catch (thrown) {
+      if (reader.weight <= reader.budget) throw thrown
+      this.#refuse(reader, start, thrown as KiteError)
+    }
+  }
+
+  /** A sender cannot know what its message decodes to here, so only that call or stream fails. */
+  #refuse(reader: Reader, start: number, error: KiteError): void {
+    const made = new Set(this.#revived?.ids)
+    this.#releaseRevived()
+    reader.at = start
+    reader.weight = 0
+    reader.array()
+    const [type, id] = [reader.value(0), reader.value(0) as number]
+    reader.at = skipValue(reader.bytes, start, (passed) => made.has(passed) || this.imports.decline(passed))
+    const late = new KiteError(error.message, { type: error.type })
+    if (type === Message.call) new Invocation(this.incoming, id, '', [], 0).refuse(error)
+    else this.#listener.failed?.(error)
+    if (type === Message.item || type === Message.end) this.imports.release(id, late)
+    else if (type === Message.result || type === Message.error) {
+      const request = this.outgoing.pending.take(id)
+      if (request) this.outgoing.fail(request, late)
+    }
+  }
+
   #read(reader: Reader): void {
     const start = reader.at
     const { depth } = this.#limits
     this.#revived = undefined
+    reader.weight = 0
     const length = reader.array()
     const type = reader.value(0)
     const id = reader.value(0)
     const isCall = type === Message.call
     if (length < (isCall ? 5 : 3) || typeof id !== 'number') throw malformed('it has the wrong shape')
+    if (type === Message.notice) reader.weight = Math.min(reader.budget - NOTICE_BUDGET, 0)
     const value = isCall ? reader.name(0) : reader.value(Math.max(depth, 8))
     const timeout = isCall ? reader.value(0) : 0
     const args = isCall ? reader.value(depth) : undefined
@@ -90,11 +166,19 @@ export class Calls {
     const size = reader.at - start
     if (size > this.#limits.messageBytes && size > MIN_MESSAGE_BYTES && type !== Message.notice)
       throw tooLarge(this.#limits.messageBytes)
-    if (isCall) this.#call(id, value, timeout, args, meta, size)
-    else if (!this.#deliver(type, id, value, size)) this.#releaseRevived()
+    if (isCall) this.#call(id, value, timeout, args, meta, size, reader.weight)
+    else if (!this.#deliver(type, id, value, size, reader.weight)) this.#releaseRevived()
   }
 
-  #call(id: number, target: unknown, timeout: unknown, args: unknown, meta: unknown, size: number): void {
+  #call(
+    id: number,
+    target: unknown,
+    timeout: unknown,
+    args: unknown,
+    meta: unknown,
+    size: number,
+    weight: number,
+  ): void {
     const named = typeof target === 'string'
     if (
       !Array.isArray(args) ||
@@ -105,6 +189,7 @@ export class Calls {
       throw malformed('it is not a call')
     const invocation = new Invocation(this.incoming, id, named ? target : '', args, timeout)
     invocation.bytes = size
+    invocation.weight = weight
     invocation.imported = this.#revived?.standIns
     if (isRecord(meta)) invocation.meta = meta as Record<string, string>
     if (named) this.incoming.callMethod(invocation)
@@ -112,7 +197,7 @@ export class Calls {
   }
 
   /** Returns false when nobody took the value. */
-  #deliver(type: unknown, id: number, value: unknown, size: number): boolean {
+  #deliver(type: unknown, id: number, value: unknown, size: number, weight: number): boolean {
     switch (type) {
       case Message.result: {
         const request = this.outgoing.pending.take(id)
@@ -127,7 +212,7 @@ export class Calls {
       }
       case Message.item: {
         const sink = this.imports.streams.get(id)
-        sink?.push(value, size)
+        sink?.push(value, size, weight)
         return sink !== undefined
       }
       case Message.end:

@@ -120,6 +120,11 @@ export class Imports {
     const sink = this.streams.get(id)
     if (!this.functions.delete(id) && !this.streams.delete(id)) return
     sink?.end(error, true)
+    this.decline(id)
+  }
+
+  /** Tells the other end that something it passed is not wanted. */
+  decline(id: number): void {
     if (this.#released.push(id) > 1) return
     soon(() => {
       const ids = this.#released

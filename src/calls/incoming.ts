@@ -1,12 +1,13 @@
-import { closedHere, isRecord, type KiteError, refusal } from '../wire/error.js'
+import { closedHere, errorToFields, type KiteError, refusal } from '../wire/error.js'
 import { isStream } from '../wire/extensions.js'
 import { type Limits, notReading, tooMany } from '../wire/limits.js'
+import { Weight } from '../wire/weight.js'
+import { discard } from './discard.js'
 import type { Exports } from './exports.js'
 import { release } from './imports.js'
 import { answerWith, type Invocation, type Responder, timedOut } from './invocation.js'
 import { Message } from './messages.js'
 import type { Sender } from './sender.js'
-import { discardStream } from './stream-source.js'
 
 /** What the layer above does with incoming calls. */
 export interface Dispatcher {
@@ -14,6 +15,8 @@ export interface Dispatcher {
   dispatch(invocation: Invocation): void
   /** A failure that has no caller to go to. */
   unheard(invocation: Invocation, thrown: unknown): void
+  /** Told of each failure. */
+  failed?(thrown: unknown): void
   readonly exposeStacks: boolean
 }
 
@@ -24,6 +27,7 @@ export class Incoming implements Responder {
   /** Calls put off until the other end has read our earlier answers. */
   #deferred: Invocation[] = []
   #deferredBytes = 0
+  #weight = 0
   readonly #byId = new Map<number, Invocation>()
 
   constructor(
@@ -32,6 +36,11 @@ export class Incoming implements Responder {
     readonly limits: Limits,
     readonly dispatcher: Dispatcher,
   ) {}
+
+  /** About how much memory the running calls hold. */
+  get weight(): number {
+    return this.#weight
+  }
 
   callMethod(invocation: Invocation): void {
     if (!this.#admit(invocation)) return
@@ -67,7 +76,7 @@ export class Incoming implements Responder {
 
   result(invocation: Invocation, value: unknown): void {
     if (!this.#settle(invocation)) {
-      if (isRecord(value) && isStream(value)) discardStream(value)
+      discard(value)
       return
     }
     try {
@@ -75,14 +84,19 @@ export class Incoming implements Responder {
       if (this.sender.exported) this.exports.belongTo(invocation, this.sender.exported)
     } catch (error) {
       invocation.failed = true
+      this.dispatcher.failed?.(error)
       this.sender.error(Message.error, invocation.id, error, true, false)
     }
   }
 
   error(invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void {
+    this.dispatcher.failed?.(thrown)
     if (this.#settle(invocation))
       this.sender.error(Message.error, invocation.id, thrown, mayHaveRun, this.dispatcher.exposeStacks)
-    else if (invocation.state === 'open') this.dispatcher.unheard(invocation, thrown)
+    else {
+      discard(errorToFields(thrown, mayHaveRun).data)
+      if (invocation.state === 'open') this.dispatcher.unheard(invocation, thrown)
+    }
     // A handler that ran may have kept a function. Its streams end with the call.
     for (const standIn of invocation.imported ?? []) if (!mayHaveRun || isStream(standIn)) release(standIn)
   }
@@ -108,13 +122,17 @@ export class Incoming implements Responder {
   #track(invocation: Invocation): void {
     if (invocation.state !== 'open') return
     this.running.add(invocation)
+    this.#weight += invocation.weight + Weight.call
     if (invocation.id) this.#byId.set(invocation.id, invocation)
     if (this.sender.session.state === 'ended' && invocation.id) invocation.abandon(closedHere())
   }
 
   /** Forgets the invocation, and says whether anyone waits for its answer. */
   #settle(invocation: Invocation): boolean {
-    if (this.running.size && this.running.delete(invocation)) this.#byId.delete(invocation.id)
+    if (this.running.size && this.running.delete(invocation)) {
+      this.#byId.delete(invocation.id)
+      this.#weight -= invocation.weight + Weight.call
+    }
     return invocation.state === 'open' && invocation.id !== 0
   }
 }

@@ -19,6 +19,8 @@ export class Invocation {
   readonly arrived = performance.now()
   /** Its size on the wire. */
   bytes = 0
+  /** About how much memory its arguments take. */
+  weight = 0
   meta: Record<string, string> | undefined
   /** The stand-ins for the functions and streams in its arguments. */
   imported: object[] | undefined

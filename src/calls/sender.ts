@@ -1,10 +1,11 @@
 import type { Session } from '../session/session.js'
 import { encode } from '../wire/encode.js'
-import { errorToFields, refusal } from '../wire/error.js'
+import { closedHere, errorToFields, refusal } from '../wire/error.js'
 import type { Reference } from '../wire/extensions.js'
 import { type Limits, notReading } from '../wire/limits.js'
 import { Packed } from '../wire/packed.js'
 import type { Writer } from '../wire/writer.js'
+import { discard } from './discard.js'
 import { Message } from './messages.js'
 import type { Request } from './request.js'
 
@@ -21,6 +22,8 @@ export class Sender {
   /** The size of the last message. */
   size = 0
   #writing = false
+  /** The functions and streams of a value that was begun, and could not be written. */
+  #abandoned: Reference[] | undefined
 
   constructor(
     readonly session: Session,
@@ -59,11 +62,17 @@ export class Sender {
     this.session.written()
   }
 
-  /** Writes `[type, id, value]` for a value of the application's. Throws if it cannot travel. */
+  /** Writes `[type, id, value]` for a value of the application's. If it cannot travel, this ends its streams and throws. */
   value(type: number, id: number, value: unknown, label: string): void {
-    // New calls stop at the limit. The answers of calls that were already running get as much again.
-    if (this.session.outbox.size >= 2 * this.limits.replayBytes) throw notReading()
-    this.#write(type, id, value, label, this.limits.messageBytes, this.limits.depth)
+    try {
+      this.#value(type, id, value, label)
+    } catch (error) {
+      // A getter may have made a stream that only the encoder saw.
+      discard([value, this.#abandoned?.map((reference) => reference.value)])
+      throw error
+    } finally {
+      this.#abandoned = undefined
+    }
   }
 
   /** Writes `[type, id, value]` for a small value of our own. */
@@ -78,13 +87,23 @@ export class Sender {
     const fields = errorToFields(thrown, mayHaveRun, withStack)
     for (const dropped of ['cause', 'data', 'stack', 'code'] as const) {
       try {
-        this.value(type, id, fields, 'error')
+        this.#value(type, id, fields, 'error')
         return
       } catch {
+        if (dropped === 'data') discard(fields.data)
         delete fields[dropped]
+      } finally {
+        this.#abandoned = undefined
       }
     }
     this.control(type, id, { ...fields, message: fields.message.slice(0, 1000) })
+  }
+
+  #value(type: number, id: number, value: unknown, label: string): void {
+    if (this.session.state === 'ended') throw closedHere()
+    // New calls stop at the limit. The answers of calls that were already running get as much again.
+    if (this.session.outbox.size >= 2 * this.limits.replayBytes) throw notReading()
+    this.#write(type, id, value, label, this.limits.messageBytes, this.limits.depth)
   }
 
   #write(type: number, id: number, value: unknown, label: string, maxBytes: number, depth: number): void {
@@ -99,6 +118,7 @@ export class Sender {
       encode(writer, value, depth, label)
       this.#finish(writer, start)
     } catch (error) {
+      this.#abandoned = writer.references
       throw this.#undo(writer, start, error)
     }
     this.session.written()

@@ -15,7 +15,7 @@ interface PendingRead {
 export class StreamSink {
   /** Called when the stream is over for the sender. */
   onEnd: (() => void) | undefined
-  #queue: { item: unknown; size: number }[] = []
+  #queue: { item: unknown; size: number; weight: number }[] = []
   #reads: PendingRead[] = []
   #outcome: 'flowing' | 'done' | KiteError = 'flowing'
   /** Credit that the sender has, and credit that is due to it. */
@@ -26,11 +26,16 @@ export class StreamSink {
 
   constructor(readonly grant: (bytes: number, items: number) => void) {}
 
-  push(item: unknown, size: number): void {
+  /** About how much memory the unread items take. */
+  get weight(): number {
+    return this.#queue.reduce((sum, { weight }) => sum + weight, 0)
+  }
+
+  push(item: unknown, size: number, weight: number): void {
     if (this.#bytes <= 0 || this.#items <= 0) throw malformed('a stream item came without credit')
     this.#bytes -= size
     this.#items--
-    this.#queue.push({ item, size })
+    this.#queue.push({ item, size, weight })
     this.#serve()
   }
 

@@ -1,5 +1,5 @@
-import { noop } from '../link/time.js'
 import type { KiteError } from '../wire/error.js'
+import { discard, discardStream, iterate } from './discard.js'
 import type { Invocation } from './invocation.js'
 import { Message } from './messages.js'
 import type { Sender } from './sender.js'
@@ -13,26 +13,6 @@ const ENVELOPE = 32
 
 /** A generator or stream that has an item ready gives it within this many promise ticks. */
 const LINGER_TICKS = 10
-
-function iterate(source: object): AsyncIterator<unknown> {
-  // A reader can be cancelled in the middle of a read, and not every browser can iterate a web stream.
-  const reader = (source as Partial<ReadableStream>).getReader?.() as ReadableStreamDefaultReader | undefined
-  if (!reader) return (source as AsyncIterable<unknown>)[Symbol.asyncIterator]()
-  return {
-    next: () => reader.read() as Promise<IteratorResult<unknown>>,
-    return: async () => ({ done: true, value: await reader.cancel() }),
-  }
-}
-
-/** Ends a stream that nobody will read on. Whatever its cleanup throws has no one left to go to. */
-export function discardStream(source: object, iterator?: AsyncIterator<unknown>): void {
-  const stop = async (): Promise<void> => {
-    // The iterator of a Node stream would wait for a pending read before it returned.
-    ;(source as { destroy?(): void }).destroy?.()
-    await (iterator ?? iterate(source)).return?.()
-  }
-  stop().catch(noop)
-}
 
 /** The sending end of a stream. It reads nothing from its source until the receiver grants credit. */
 export class StreamSource {
@@ -93,7 +73,7 @@ export class StreamSource {
           })
         if (this.#state !== 'flowing') return
         const step: IteratorResult<unknown> = rest ? { value: rest } : await this.#iterator.next()
-        if (this.#state !== 'flowing') return
+        if (this.#state !== 'flowing') return discard(step.value)
         if (step.done) break
         let item = step.value
         if (item instanceof Uint8Array && (rest || item.length > largest)) {

@@ -3,10 +3,12 @@ import { localSideOf } from '../kite/kite.js'
 import type { KontrolServer, KontrolServerOptions } from '../kontrol/server.js'
 import { isLoopback } from '../link/address.js'
 import type { LogLevel } from '../report/logger.js'
+import { messageOf } from '../wire/error.js'
 import { jsonOrText } from '../wire/json-view.js'
 import { type ClientFlags, dialling, type Library, untilDrained, whenRefused, withClientFlags } from './context.js'
 import { durationIn, listed, pairs, wholeNumber } from './input.js'
 import { print, printJson, UsageError } from './output.js'
+import { revokedList } from './revoked-list.js'
 
 interface ServiceFlags {
   drain: number
@@ -21,6 +23,8 @@ interface ListenFlags extends ServiceFlags {
   open?: boolean
   origin?: string[]
   listen?: string[]
+  revoked?: string
+  olderKites: boolean
 }
 
 const withServiceFlags = (command: Command): Command =>
@@ -44,22 +48,33 @@ const withListenFlags = (command: Command, port: number): Command =>
       .option('--keys <folder>', 'the folder that "kitemesh keygen" made; turns authentication on')
       .option('--open', 'let anyone connect, even beyond loopback')
       .option('--origin <origin>', 'a web page that may connect; may be repeated', listed)
-      .option('--listen <url>', 'another address, such as tcp://127.0.0.1:3211; may be repeated', listed),
+      .option('--listen <url>', 'another address, such as tcp://127.0.0.1:3211; may be repeated', listed)
+      .option(
+        '--revoked <file>',
+        'lines of "user <name>" and "id <jti>" to refuse; SIGHUP checks those who are connected',
+      )
+      .option('--no-older-kites', 'turn away kite.js, Go kite and rope'),
   )
+
+const logLine = (level: LogLevel, message: string): void =>
+  void process.stderr.write(`${new Date().toISOString()} ${level} ${message}\n`)
 
 const logging = ({ logLevel }: ServiceFlags): Pick<KontrolServerOptions, 'logger' | 'logLevel'> => ({
   logLevel,
-  logger: (level, message) => void process.stderr.write(`${new Date().toISOString()} ${level} ${message}\n`),
+  logger: logLine,
 })
 
 function listenerOptions(flags: ListenFlags): KontrolServerOptions {
-  const { host, keys, open, origin } = flags
+  const { host, keys, open, origin, olderKites } = flags
+  if (flags.revoked && !keys) throw new UsageError('--revoked needs --keys')
   if (keys && open) throw new UsageError('Give --keys or --open, not both')
   if (!keys && !open && !isLoopback(host))
     throw new UsageError(
       `Anyone who reaches ${host} could connect. Add --keys <folder> (make it with "kitemesh keygen"), or --open to allow that`,
     )
-  return { host, keys, auth: open ? false : undefined, origins: origin, ...logging(flags) }
+  const revoked =
+    flags.revoked === undefined ? undefined : revokedList(flags.revoked, (problem) => logLine('error', problem))
+  return { host, keys, auth: open ? false : undefined, origins: origin, revoked, olderKites, ...logging(flags) }
 }
 
 async function runListener(listener: KontrolServer, flags: ListenFlags, pages: Record<string, string>): Promise<void> {
@@ -71,6 +86,13 @@ async function runListener(listener: KontrolServer, flags: ListenFlags, pages: R
     throw error
   }
   const drained = untilDrained(listener, flags.drain)
+  if (flags.revoked)
+    process.on('SIGHUP', () =>
+      listener.recheck().then(
+        () => logLine('notice', 'Checked every connection against the list of revocations'),
+        (error) => logLine('error', messageOf(error)),
+      ),
+    )
   const links = Object.entries(pages).map(([name, path]) => [name, `${urls[0]?.replace(/^ws/, 'http')}${path}`])
   if (flags.json) printJson({ url: urls[0], urls, ...Object.fromEntries(links) })
   else print([`Listening on ${urls.join(' and ')}`, ...links.map(([name, url]) => `  ${name}: ${url}`)].join('\n'))

@@ -8,6 +8,7 @@ import { ALL, Bus, type BusListener, type Topic } from './bus.js'
 import { FarRouter } from './far-router.js'
 import { Journal } from './journal.js'
 import type { ClusterSettings } from './options.js'
+import { FarRechecks } from './rechecks.js'
 import { type Talk, WhoRelay } from './who.js'
 
 /** A router beats this often in a lease. It counts its own ticks, so its own pause evicts nobody. */
@@ -26,11 +27,13 @@ export class Cluster implements BusListener, Replicas, Extension {
   /** Each is asked after every event, and returns true once it has stopped waiting. */
   readonly #waiters = new Set<() => boolean>()
   readonly #who: WhoRelay
+  /** How often the operator has asked this router to check rights again. It travels with each beat, so none is lost. */
+  #rechecks = 0
   #timer: Timer | undefined
   #closed = false
 
   constructor(
-    readonly router: Pick<RouterParts, 'registry' | 'registrar' | 'relay' | 'settings'>,
+    readonly router: Pick<RouterParts, 'registry' | 'registrar' | 'relay' | 'settings' | 'rights'>,
     readonly settings: ClusterSettings,
   ) {
     const { registry, registrar, relay } = router
@@ -63,12 +66,19 @@ export class Cluster implements BusListener, Replicas, Extension {
     await this.#everyRouter(({ confirmed }) => confirmed >= version)
   }
 
+  /** Resolves when every router that is in reach has checked its kites. The others do when they are back. */
+  async recheckAsked(): Promise<void> {
+    const count = ++this.#rechecks
+    this.#beat(ALL, { confirm: true })
+    await this.#everyRouter(({ rechecks }) => rechecks.covers(count))
+  }
+
   askWho(entry: Entry, who: unknown): Promise<unknown> {
     return this.#who.ask(entry, who)
   }
 
   up(): void {
-    this.#say(ALL, { kind: 'beat', version: this.#journal.version, fresh: true })
+    this.#beat(ALL, { fresh: true })
   }
 
   down(): void {
@@ -85,7 +95,7 @@ export class Cluster implements BusListener, Replicas, Extension {
     other.silent = 0
     if (topic === 'frames') other.receiveFrames(bytes)
     else {
-      const talk = unpack(bytes)
+      const talk = unpack(bytes, 0, Infinity)
       if (isRecord(talk)) this.#hear(other, talk)
       this.#wake()
     }
@@ -104,21 +114,30 @@ export class Cluster implements BusListener, Replicas, Extension {
     this.#bus.send(to, 'talk', pack(talk))
   }
 
+  #beat(to: string, flags: { fresh?: true; confirm?: boolean }): void {
+    this.#say(to, { kind: 'beat', version: this.#journal.version, rechecks: this.#rechecks, ...flags })
+  }
+
   #meet(id: string): FarRouter {
     if (this.#others.size >= MAX_ROUTERS) throw new Error(`A mesh has at most ${MAX_ROUTERS} routers`)
-    const other = new FarRouter(id, this.#bus, this.router.relay, this.router.registry)
+    const { relay, registry, rights, settings } = this.router
+    const recheck = (): Promise<void> =>
+      rights.recheck().catch((error) => settings.log('error', 'A recheck failed', error))
+    const rechecks = new FarRechecks(recheck, (count) => this.#say(id, { kind: 'rechecked', rechecks: count }))
+    const other = new FarRouter(id, this.#bus, relay, registry, rechecks)
     this.#others.set(id, other)
     // It may have outlived its lease here, and still hold circuits of which this router has let go.
-    this.#say(id, { kind: 'beat', version: this.#journal.version, fresh: true })
+    this.#beat(id, { fresh: true })
     return other
   }
 
   #hear(other: FarRouter, talk: Talk): void {
     const version = Number(talk.version)
-    const records = (): unknown[] => (talk.records as Uint8Array[]).map((record) => unpack(record))
+    const records = (): unknown[] => (talk.records as Uint8Array[]).map((record) => unpack(record, 0, Infinity))
     switch (talk.kind) {
       case 'beat':
         if (talk.fresh) other.closeCircuits()
+        if (typeof talk.rechecks === 'number') other.rechecks.heard(talk.rechecks, talk.confirm === true)
         this.#answer(other, version <= Number(other.version), talk.fresh === true || talk.confirm === true)
         break
       case 'changes':
@@ -134,6 +153,9 @@ export class Cluster implements BusListener, Replicas, Extension {
         break
       case 'have':
         other.confirmed = Math.max(other.confirmed, version)
+        break
+      case 'rechecked':
+        other.rechecks.confirm(Number(talk.rechecks))
         break
       case 'who':
         void this.#who.answer(other, talk)
@@ -162,7 +184,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   #tick(): void {
     this.#timer = after(this.settings.lease / TICKS, () => this.#tick())
     for (const other of this.#others.values()) if (++other.silent >= TICKS) this.#drop(other)
-    this.#say(ALL, { kind: 'beat', version: this.#journal.version, confirm: this.#waiters.size > 0 })
+    this.#beat(ALL, { confirm: this.#waiters.size > 0 })
     this.#wake()
   }
 

@@ -6,6 +6,7 @@ import { ROUTER_PACING } from '../router/relay.js'
 import { Trunk } from '../session/trunk.js'
 import { toIdentity, toInfo, toMethodNames } from '../wire/description.js'
 import type { Bus } from './bus.js'
+import type { FarRechecks } from './rechecks.js'
 
 /** Another router of the mesh: what this one knows of its kites, and the port to it. */
 export class FarRouter {
@@ -26,6 +27,7 @@ export class FarRouter {
     readonly bus: Bus,
     readonly board: Switchboard,
     readonly registry: Registry,
+    readonly rechecks: FarRechecks,
   ) {}
 
   get port(): Port {
@@ -109,7 +111,7 @@ export class FarRouter {
     )
     trunk.start({ message: noop, drain: noop, close: noop })
     this.#port = {
-      port: new Port(this.board, trunk, true, Number(this.bus.id < this.id)),
+      port: new Port(this.board, trunk, 'router', Number(this.bus.id < this.id)),
       receiver: receiver as LinkReceiver,
     }
     return this.#port

@@ -1,14 +1,12 @@
 import type { Handshake } from '../connection/handshake.js'
 import type { Dialects } from '../connection/handshaker.js'
-import { toText } from '../link/bytes.js'
 import type { HeldLink } from '../session/held-link.js'
 import { refusal } from '../wire/error.js'
 import { DnodeConnection } from './dnode-connection.js'
-import { parseMessage } from './json.js'
 import { OldKiteConnection } from './old-kite-connection.js'
 
 async function speak(link: HeldLink, handshake: Handshake, greeting?: Uint8Array | string): Promise<void> {
-  const { guard, dialler, wrapped, present, resume } = handshake.options
+  const { guard, dialler, wrapped, present, resume, enrol } = handshake.options
   if (guard && dialler && !wrapped)
     throw refusal(
       'authenticationError',
@@ -20,8 +18,10 @@ async function speak(link: HeldLink, handshake: Handshake, greeting?: Uint8Array
     if (connection instanceof DnodeConnection) connection.offer()
     else if (present) await connection.prepare()
     const first = greeting ?? (await link.next())
-    const message = parseMessage(toText(first), handshake.local.settings.limits)
+    const message = connection.parse(first)
     if (message) connection.introduce(message)
+    handshake.check()
+    if (!connection.hidden) enrol?.(connection)
     handshake.complete()
     connection.open(first)
   } catch (error) {

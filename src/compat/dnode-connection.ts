@@ -6,7 +6,7 @@ import { toMethodNames } from '../wire/description.js'
 import { errorToFields, isRecord, refusal } from '../wire/error.js'
 import { setOwn } from '../wire/extensions.js'
 import { fromOldError } from './errors.js'
-import type { Callback, DnodeMessage } from './json.js'
+import type { Callback, DnodeMessage, ParsedMessage } from './json.js'
 import { OldConnection, REPLY } from './old-connection.js'
 
 /** How a dnode server calls back: `cb(error, result)`, `cb(result)`, or whichever its arguments look like. */
@@ -38,7 +38,8 @@ export class DnodeConnection extends OldConnection {
   /** The ids of the other end's methods, once it has told them. */
   #remote: Map<string, number> | undefined
   readonly #offered = new Map<string, Callback>()
-  #size = 0
+  /** What the message that is being read takes. */
+  #cost = { size: 0, weight: 0 }
 
   constructor(link: HeldLink, handshake: Handshake) {
     super(link, handshake)
@@ -62,8 +63,8 @@ export class DnodeConnection extends OldConnection {
     this.write({ method: 'methods', arguments: [api], links: [] })
   }
 
-  introduce(first: DnodeMessage): void {
-    if (first.method === 'methods') this.named(first, 0)
+  introduce(first: ParsedMessage): void {
+    if (first.method === 'methods') this.named(first)
   }
 
   override notify(notice: Record<string, unknown>): void {
@@ -86,15 +87,15 @@ export class DnodeConnection extends OldConnection {
     return second
   }
 
-  protected override numbered(message: DnodeMessage, size: number): void {
-    this.#size = size
-    super.numbered(message, size)
+  protected override numbered(message: ParsedMessage): void {
+    this.#cost = { size: message.size, weight: message.weight }
+    super.numbered(message)
   }
 
-  protected named(message: DnodeMessage, size: number): void {
+  protected named(message: ParsedMessage): void {
     const args = this.argumentsOf(message)
     const name = message.method as string
-    this.#size = size
+    this.#cost = { size: message.size, weight: message.weight }
     if (name !== 'methods') {
       this.#call(name === 'ping' && !this.methods.find(name) ? 'kite.ping' : name, args)
       return
@@ -118,7 +119,7 @@ export class DnodeConnection extends OldConnection {
       const { type, message, code } = errorToFields(value, true)
       return [{ type, message: message.slice(0, 4096), code: typeof code === 'object' ? undefined : code }]
     }
-    const invocation = this.invocation(name, args, this.#size, reply, answer)
+    const invocation = this.invocation(name, args, this.#cost, reply, answer)
     if (invocation) this.dispatch(invocation)
   }
 }

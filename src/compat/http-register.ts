@@ -1,85 +1,162 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { Asker } from '../kontrol/access.js'
 import { toAddress } from '../kontrol/methods.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
-import type { ReadBody } from '../link/site.js'
+import { toText } from '../link/bytes.js'
+import type { Page, ReadBody } from '../link/site.js'
 import { after, type Timer } from '../link/time.js'
 import type { Extension } from '../server/extension.js'
-import { sameHolder, toInfo } from '../wire/description.js'
-import { isRecord, KiteError, messageOf, refusal } from '../wire/error.js'
+import type { MemoryHolder } from '../server/memory-cap.js'
+import type { Share } from '../server/share.js'
+import { type Credentials, toCredentials, toInfo } from '../wire/description.js'
+import { isRecord, KiteError, messageOf } from '../wire/error.js'
+import { pastLimit } from '../wire/limits.js'
+import { weighJson } from '../wire/weigh-json.js'
+import { weigh } from '../wire/weight.js'
 
 /** Go kites beat every 10 s, whatever they are told, and are forgotten after three missed beats. */
 const BEAT_SECONDS = 10
 const LEASE = 3 * BEAT_SECONDS * 1000
+/** A heartbeat carries no credentials, so after this long a kite is told to show them again. */
+const LONGEST = 10 * 60_000
 const MAX_BODY = 64 * 1024
 const MAX_LEASES = 100_000
+
+/** A registration, with its entry and its credentials. */
+const LEASE_BYTES = 8 * 1024
 
 const reply = (response: ServerResponse, status: number, text: string): void =>
   void response
     .writeHead(status, { 'Content-Type': 'text/plain; charset=utf-8', 'X-Content-Type-Options': 'nosniff' })
     .end(text)
 
-type Parts = Pick<KontrolServerParts, 'registry' | 'access' | 'registrar' | 'guard' | 'connections'>
+type Parts = Pick<
+  KontrolServerParts,
+  'registry' | 'access' | 'registrar' | 'guard' | 'connections' | 'accounts' | 'refusals'
+>
+
+interface Lease extends MemoryHolder, Asker {
+  readonly share: Share
+  readonly credentials: Credentials | undefined
+  /** Only heartbeats from here count. */
+  readonly address: string | undefined
+  readonly registeredAt: number
+  /** What owns its entry, which stays the same when the kite registers again. */
+  readonly claim: object
+  timer?: Timer
+}
 
 /** Registers Go kites that hold no connection: `POST /register`, kept alive by `GET /heartbeat`. */
-export function registerOverHttp(
-  { registry, access, registrar, guard, connections }: Parts,
-  readBody: ReadBody,
-): Extension {
-  const leases = new Map<string, { timer?: Timer; expiresAt: number }>()
+export class HttpRegistrar implements Extension {
+  readonly #parts: Parts
+  readonly #readBody: ReadBody
+  readonly #leases = new Map<string, Lease>()
 
-  const drop = (id: string): void => {
-    const lease = leases.get(id)
-    clearTimeout(lease?.timer)
-    leases.delete(id)
-    if (lease) registry.remove(id, lease)
+  constructor(parts: Parts, readBody: ReadBody) {
+    this.#parts = parts
+    this.#readBody = readBody
   }
 
-  const extend = (id: string): boolean => {
-    const lease = leases.get(id)
-    if (!lease || registry.entries.get(id)?.owner !== lease) return false
-    clearTimeout(lease.timer)
-    lease.timer = after(Math.min(LEASE, lease.expiresAt - Date.now()), () => drop(id))
-    return true
+  route(path: string, shared: boolean): Page | undefined {
+    // At the root of someone else's server these names are too common to take.
+    if (shared) return undefined
+    return path === '/register' ? this.#registerPage : path === '/heartbeat' ? this.#heartbeatPage : undefined
   }
 
-  async function register(request: IncomingMessage): Promise<object> {
-    const body: unknown = JSON.parse(String((await readBody(request, MAX_BODY)) ?? 'too large'))
-    const { url: given, kite, auth } = isRecord(body) ? body : ({} as Record<string, unknown>)
-    const url = toAddress(given)
-    const identity = await guard?.authenticate(auth)
-    const info = toInfo({ ...(isRecord(kite) && kite), ...(identity && { username: identity.username }) })
-    if (!(await access.allows('register', { info, identity }, info)))
-      throw refusal('permissionDenied', 'This kite may not register here')
-    const owner = registrar.holderOf(info.id) ?? registry.entries.get(info.id)
-    if (owner && (!sameHolder(owner.identity, identity) || registrar.holderOf(info.id)))
-      throw refusal('permissionDenied', `The id "${info.id}" belongs to another kite`)
-    if (leases.size >= MAX_LEASES || connections.state !== 'running') throw new Error('No more kites can register here')
-    const lease = leases.get(info.id) ?? { expiresAt: 0 }
-    leases.set(info.id, Object.assign(lease, { expiresAt: identity?.expiresAt ?? Infinity }))
-    registry.put({ info, identity, methods: [], url, listed: true, owner: lease })
-    extend(info.id)
+  async recheckOthers(): Promise<void> {
+    const { guard, access } = this.#parts
+    for (const lease of [...this.#leases.values()]) {
+      const revoked = lease.identity && (await guard?.isRevoked(lease.identity, lease.credentials))
+      if (revoked || !(await access.allows('register', lease, lease.info))) this.#drop(lease)
+    }
+  }
+
+  close(): void {
+    for (const lease of this.#leases.values()) this.#drop(lease)
+  }
+
+  /** The answer is the same for an id that is unknown and for one that is another's. */
+  readonly #heartbeatPage: Page = (request, response) => {
+    const id = new URLSearchParams(request.url?.split('?')[1]).get('id')
+    if (!id) return reply(response, 400, 'query id is empty\n')
+    const lease = this.#leases.get(id)
+    const holds =
+      lease &&
+      lease.address === request.socket.remoteAddress &&
+      Date.now() - lease.registeredAt < LONGEST &&
+      this.#parts.registry.entries.get(id)?.owner === lease.claim
+    if (holds) this.#extend(lease)
+    reply(response, 200, holds ? 'pong' : 'registeragain')
+  }
+
+  readonly #registerPage: Page = async (request, response) => {
+    try {
+      reply(response, 200, `${JSON.stringify(await this.#register(request))}\n`)
+    } catch (error) {
+      const denied = error instanceof KiteError && /^(authenticationError|permissionDenied)$/.test(error.type)
+      // The message of a JSON error quotes the body, which holds a key.
+      const err = error instanceof SyntaxError ? 'wrong register input: it is not JSON' : messageOf(error)
+      this.#parts.refusals.note(error)
+      reply(response.setHeader('Connection', 'close'), denied ? 401 : 400, `${JSON.stringify({ err })}\n`)
+    }
+  }
+
+  async #read(request: IncomingMessage): Promise<{ url: string; kite: object; credentials: Credentials | undefined }> {
+    const bytes = await this.#readBody(request, MAX_BODY)
+    if (!bytes) throw pastLimit('registerBytes', `wrong register input: it is not JSON of up to ${MAX_BODY} bytes`)
+    const text = toText(bytes)
+    // All of it is kept while the credentials are checked.
+    weighJson(text, 2 * MAX_BODY, 32)
+    const body: unknown = JSON.parse(text)
+    const { url, kite, auth } = isRecord(body) ? body : ({} as Record<string, unknown>)
+    return { url: toAddress(url), kite: isRecord(kite) ? kite : {}, credentials: toCredentials(auth) }
+  }
+
+  async #register(request: IncomingMessage): Promise<object> {
+    const { registry, registrar, guard, connections, accounts } = this.#parts
+    const { url, kite, credentials } = await this.#read(request)
+    const identity = await guard?.authenticate(credentials)
+    const info = toInfo({ ...kite, ...(identity && { username: identity.username }) })
+    await registrar.admitUnconnected({ info, identity })
+    const old = this.#leases.get(info.id)
+    if (connections.state !== 'running') throw new Error('No more kites can register here')
+    if (!old && this.#leases.size >= MAX_LEASES) throw pastLimit('registrations', 'No more kites can register here')
+    const share = old?.share ?? accounts.shareFor(identity, !!guard)
+    if (old) this.#forget(old)
+    else share.take('connections')
+    const lease: Lease = {
+      info,
+      identity,
+      credentials,
+      share,
+      address: request.socket.remoteAddress,
+      registeredAt: Date.now(),
+      claim: old?.claim ?? {},
+      heldBytes: LEASE_BYTES + weigh(credentials),
+      evict: () => this.#drop(lease),
+    }
+    this.#leases.set(info.id, lease)
+    accounts.hold(lease)
+    registry.put({ info, identity, methods: [], url, listed: true, owner: lease.claim })
+    this.#extend(lease)
     return { url, heartbeatInterval: BEAT_SECONDS }
   }
 
-  const route: Extension['route'] = (path, shared) => {
-    // At the root of someone else's server these names are too common to take.
-    if (shared || (path !== '/register' && path !== '/heartbeat')) return undefined
-    return async (request, response) => {
-      const id = new URLSearchParams(request.url?.split('?')[1]).get('id')
-      if (path === '/heartbeat')
-        return reply(response, id ? 200 : 400, id ? (extend(id) ? 'pong' : 'registeragain') : 'query id is empty\n')
-      try {
-        reply(response, 200, `${JSON.stringify(await register(request))}\n`)
-      } catch (error) {
-        const denied = error instanceof KiteError && /^(authenticationError|permissionDenied)$/.test(error.type)
-        // The message of a JSON error quotes the body, which holds a key.
-        const err =
-          error instanceof SyntaxError
-            ? `wrong register input: it is not JSON of up to ${MAX_BODY} bytes`
-            : messageOf(error)
-        reply(response, denied ? 401 : 400, `${JSON.stringify({ err })}\n`)
-      }
-    }
+  #extend(lease: Lease): void {
+    clearTimeout(lease.timer)
+    lease.timer = after(Math.min(LEASE, (lease.identity?.expiresAt ?? Infinity) - Date.now()), () => this.#drop(lease))
   }
-  return { route, close: () => [...leases.keys()].forEach(drop) }
+
+  #drop(lease: Lease): void {
+    if (this.#leases.get(lease.info.id) !== lease) return
+    this.#forget(lease)
+    lease.share.give('connections')
+    this.#parts.registry.remove(lease.info.id, lease.claim)
+  }
+
+  #forget(lease: Lease): void {
+    clearTimeout(lease.timer)
+    this.#leases.delete(lease.info.id)
+    this.#parts.accounts.release(lease)
+  }
 }

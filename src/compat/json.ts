@@ -1,6 +1,7 @@
 import { isRecord, malformed, refusal } from '../wire/error.js'
 import { isStream, setOwn } from '../wire/extensions.js'
-import { type Limits, overLimit, tooLarge } from '../wire/limits.js'
+import { decodeBudget, type Limits, overLimit, tooLarge } from '../wire/limits.js'
+import { weighJson } from '../wire/weigh-json.js'
 
 type Path = (string | number)[]
 export type Callback = (...args: unknown[]) => unknown
@@ -11,6 +12,12 @@ export interface DnodeMessage {
   arguments: unknown[]
   callbacks?: unknown
   links?: unknown
+}
+
+/** One that was read, with its size on the wire and about what it takes in memory. */
+export interface ParsedMessage extends DnodeMessage {
+  size: number
+  weight: number
 }
 
 const FUNCTION = '[Function]'
@@ -52,7 +59,7 @@ export function toJsonData(
     if (typeof value !== 'object' || value === null) return value
     if (path.length >= limits.depth)
       throw overLimit('depth', `Cannot send ${label}: it is circular, or nested too deeply`)
-    if (Array.isArray(value)) return Array.from(value, (item, index) => inside(index, item))
+    if (Array.isArray(value)) return convertList(value)
     if (isStream(value)) return cannot('a stream')
     const { toJSON } = value as { toJSON?: unknown }
     if (typeof toJSON === 'function' && !ArrayBuffer.isView(value)) return inside('toJSON()', toJSON.call(value))
@@ -61,30 +68,33 @@ export function toJsonData(
     const fields = value instanceof Error ? { ...value, name: value.name, message: value.message } : value
     return Object.fromEntries(Object.entries(fields).map(([key, field]) => [key, inside(key, field)]))
   }
+  const convertList = (items: unknown[]): unknown[] => {
+    const list: unknown[] = []
+    for (let index = 0; index < items.length; index++) {
+      const item = items[index]
+      list.push(Number.isFinite(item) && budget-- > 0 ? item : inside(index, item))
+    }
+    return list
+  }
   return convert(root)
-}
-
-function checkDepth(value: unknown, depth: number): void {
-  if (typeof value !== 'object' || value === null) return
-  if (depth < 1) throw overLimit('depth', 'A value is nested too deeply')
-  for (const item of Object.values(value)) checkDepth(item, depth - 1)
 }
 
 /** The envelope around the application's values. */
 const ENVELOPE_DEPTH = 4
 
 /** Gives undefined for JSON that is no message, which is ignored as the older ends ignore it. */
-export function parseMessage(text: string, limits: Limits): DnodeMessage | undefined {
+export function parseMessage(text: string, limits: Limits, budget = decodeBudget(limits)): ParsedMessage | undefined {
   let message: unknown
   if (text.length > limits.messageBytes) throw tooLarge(limits.messageBytes)
+  const weight = weighJson(text, budget, limits.depth + ENVELOPE_DEPTH)
   try {
     message = JSON.parse(text)
   } catch {
     throw malformed('it is not JSON')
   }
-  checkDepth(message, limits.depth + ENVELOPE_DEPTH)
   if (!isRecord(message) || (typeof message.method !== 'string' && typeof message.method !== 'number')) return undefined
-  return { ...message, method: message.method, arguments: Array.isArray(message.arguments) ? message.arguments : [] }
+  const { method, arguments: args, callbacks, links } = message
+  return { method, arguments: Array.isArray(args) ? args : [], callbacks, links, size: text.length, weight }
 }
 
 const isPath = (path: unknown): path is Path =>

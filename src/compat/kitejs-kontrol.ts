@@ -1,5 +1,5 @@
-import type { Kite, KiteEvents } from '../kite/api.js'
-import { KontrolFace } from '../kite/kontrol.js'
+import type { Kite, KiteEvents, Kontrol } from '../kite/api.js'
+import { KontrolFace, type KontrolParts } from '../kite/kontrol.js'
 import type { KiteOptions } from '../kite/options.js'
 import type { Lookup } from '../kite/watcher.js'
 import { type Listing, toListing } from '../wire/registry.js'
@@ -23,8 +23,12 @@ const KITE_MEMBERS = [
 
 /** The core's Kontrol with kite.js's members. They are left out of the published types. */
 export class KiteJsKontrol extends KontrolFace {
+  constructor(kite: Kite, parts: KontrolParts) {
+    super(kite, parts, (listing) => actingAsKite(listing, this))
+  }
+
   override async fetchKites(lookup?: Lookup, callback?: NodeCallback): Promise<Listing[]> {
-    return nodeify(super.fetchKites(lookup), callback)
+    return nodeify(super.fetchKites(lookup), callback, this.kite)
   }
 
   /** Also takes kite.js's `{ kite, token, url }`, and then waits for `connect()` as kite.js does. */
@@ -51,19 +55,19 @@ export class KiteJsKontrol extends KontrolFace {
   disconnect(): Promise<void> {
     return this.kite.disconnect()
   }
+}
 
-  /** kite.js gives unconnected kites where we give listings. These hidden members make the kite when first used. */
-  protected override present(listing: Listing): Listing {
-    const acting = { ...listing }
-    let kite: Kite | undefined
-    const { methods: _methods, url: _url, token: _token, ...info } = listing
-    const member = (name: string): unknown => {
-      if (name === 'getKiteInfo') return () => info
-      kite ??= super.createKite(acting, { autoConnect: false })
-      const value: unknown = Reflect.get(kite, name)
-      return typeof value === 'function' ? value.bind(kite) : value
-    }
-    for (const name of KITE_MEMBERS) Object.defineProperty(acting, name, { get: () => member(name) })
-    return acting
+/** kite.js gives unconnected kites where we give listings. These hidden members make the kite when first used. */
+function actingAsKite(listing: Listing, kontrol: Kontrol): Listing {
+  const acting = { ...listing }
+  let kite: Kite | undefined
+  const { methods: _methods, url: _url, token: _token, ...info } = listing
+  const member = (name: string): unknown => {
+    if (name === 'getKiteInfo') return () => info
+    kite ??= kontrol.createKite(acting, { autoConnect: false })
+    const value: unknown = Reflect.get(kite, name)
+    return typeof value === 'function' ? value.bind(kite) : value
   }
+  for (const name of KITE_MEMBERS) Object.defineProperty(acting, name, { get: () => member(name) })
+  return acting
 }

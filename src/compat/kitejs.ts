@@ -2,8 +2,9 @@
 
 import type { CallOptions } from '../calls/call.js'
 import type { Uplink } from '../connection/uplink.js'
+import type { Kite } from '../kite/api.js'
 import type { Endpoint } from '../kite/endpoint.js'
-import { KiteFace, type KiteSource, localSideOf, toKiteOptions, toSide } from '../kite/kite.js'
+import { KiteFace, type KiteSource, localSideOf, sideOf, toKiteOptions, toSide } from '../kite/kite.js'
 import type { KiteOptions } from '../kite/options.js'
 import type { Platform } from '../kite/platform.js'
 import { RemoteSide } from '../kite/remote-side.js'
@@ -19,11 +20,15 @@ import type { Untyped } from '../wire/untyped.js'
 
 export type NodeCallback = (error: Untyped, result?: Untyped) => void
 
-/** Gives the outcome to a callback too, if one was passed. */
-export function nodeify<Result>(promise: Promise<Result>, callback: unknown): Promise<Result> {
-  if (typeof callback === 'function') promise.then((result) => callback(null, result), callback as NodeCallback)
+/** Gives the outcome to a callback too, if one was passed. What that throws is logged. */
+export function nodeify<Result>(promise: Promise<Result>, callback: unknown, kite: Kite): Promise<Result> {
+  if (typeof callback !== 'function') return promise
+  promise.then((result) => callback(null, result), callback as NodeCallback).catch(logCallback(kite))
   return promise
 }
+
+const logCallback = (kite: Kite) => (thrown: unknown) =>
+  sideOf(kite).teller.settings.log('error', 'A callback failed', thrown)
 
 /** A set of `api` methods, for `setApi`, as kite.js has it. */
 export class KiteApi {
@@ -121,6 +126,8 @@ export class KiteJsKite<T> extends KiteFace<T> {
     const options = remote ? {} : translate(toKiteOptions(given), platform)
     super(toSide(remote ? given : options, platform))
     this.options = { autoConnect: true, autoReconnect: true, prefix: '', ...options }
+    // They hold the credentials, which must not be logged with the kite.
+    Object.defineProperty(this, 'options', { enumerable: false })
     this.#uplink = remote ? undefined : localSideOf(this).uplink
     this.#uplink?.on('stopped', (error, gaveUp) => {
       clearTimeout(this.#expiry)
@@ -130,7 +137,7 @@ export class KiteJsKite<T> extends KiteFace<T> {
   }
 
   get logger(): unknown {
-    this.#logger ??= loggerOf(this.side.teller.settings.log)
+    this.#logger ??= loggerOf(sideOf(this).teller.settings.log)
     return this.#logger
   }
 
@@ -140,7 +147,7 @@ export class KiteJsKite<T> extends KiteFace<T> {
 
   /** 0 not ready, 1 ready, 3 closed, 5 connecting. */
   get readyState(): number {
-    if (!this.#uplink) return this.side.stats().connections ? 1 : 3
+    if (!this.#uplink) return sideOf(this).stats().connections ? 1 : 3
     const { state, failure } = this.#uplink.dialler
     return state === 'open' ? 1 : state === 'connecting' ? 5 : failure ? 3 : 0
   }
@@ -151,7 +158,7 @@ export class KiteJsKite<T> extends KiteFace<T> {
     options?: CallOptions | NodeCallback,
   ): Promise<Result> {
     return typeof options === 'function'
-      ? nodeify(super.tell(method, params), options)
+      ? nodeify(super.tell(method, params), options, this)
       : super.tell(method, params, options)
   }
 
@@ -160,7 +167,7 @@ export class KiteJsKite<T> extends KiteFace<T> {
     // kite.js calls it when the kite opens, however long that takes, and never for a failure.
     const opened =
       this.readyState === 1 ? Promise.resolve() : new Promise<void>((resolve) => this.once('open', resolve))
-    return opened.then(() => callback(null))
+    return opened.then(() => callback(null)).catch(logCallback(this))
   }
 
   override disconnect(reconnect?: boolean): Promise<void> {
@@ -170,11 +177,11 @@ export class KiteJsKite<T> extends KiteFace<T> {
   }
 
   ping(callback?: NodeCallback): Promise<unknown> {
-    return nodeify(this.tell('kite.ping'), callback)
+    return nodeify(this.tell('kite.ping'), callback, this)
   }
 
   setApi(api: KiteApi): void {
-    setApi(this.side.teller as Endpoint, api)
+    setApi(sideOf(this).teller as Endpoint, api)
   }
 
   getToken(): string | undefined {

@@ -1,17 +1,20 @@
+import { discard } from '../calls/discard.js'
 import { Invocation, type Responder } from '../calls/invocation.js'
 import { Deadlines, type Holder, type Request } from '../calls/request.js'
 import { Connection } from '../connection/connection.js'
-import type { Handshake } from '../connection/handshake.js'
+import type { Handshake, HandshakeOptions } from '../connection/handshake.js'
 import type { Usage } from '../connection/usage.js'
 import { toText } from '../link/bytes.js'
 import type { LinkFault } from '../link/link.js'
-import { isThenable } from '../link/time.js'
+import { isThenable, noop } from '../link/time.js'
 import type { HeldLink } from '../session/held-link.js'
 import { ANONYMOUS, randomId, toInfo } from '../wire/description.js'
-import { asRefusal, closedHere, KiteError, refusal } from '../wire/error.js'
-import { notReading, tooLarge, tooMany } from '../wire/limits.js'
+import { asRefusal, closedHere, errorToFields, KiteError, refusal } from '../wire/error.js'
+import { FIRST_MESSAGE_BUDGET } from '../wire/greeting.js'
+import { type Limits, namesLimit, notReading, tooLarge, tooMany } from '../wire/limits.js'
 import { Packed } from '../wire/packed.js'
-import { type Callback, type DnodeMessage, parseMessage, restore, toJsonData } from './json.js'
+import { strangerBudget, Weight } from '../wire/weight.js'
+import { type Callback, type DnodeMessage, type ParsedMessage, parseMessage, restore, toJsonData } from './json.js'
 
 /** Marks where the callback for a request's reply goes in a message. */
 export const REPLY: Callback = () => {}
@@ -19,12 +22,23 @@ export const REPLY: Callback = () => {}
 /** The callback id of replies that nobody waits for, that to the greeting among them. */
 export const NO_REPLY = 0
 
+/** Why a value cannot travel, with its own path rather than that within the envelope. */
+function explained(value: unknown, label: string, limits: Limits): unknown {
+  try {
+    toJsonData(value, label, limits, noop)
+    return undefined
+  } catch (error) {
+    return error
+  }
+}
+
 /**
  * What the kite dialect and plain dnode share: JSON messages that call functions by number, over one link.
  * There is no session under it, so it ends with that link.
  */
 export abstract class OldConnection extends Connection implements Holder {
   readonly link: HeldLink
+  readonly #lobby: Pick<HandshakeOptions, 'enrol' | 'calledUnproven'>
   readonly #pending = new Map<number, Request>()
   readonly #deadlines = new Deadlines(this.#pending)
   readonly #running = new Set<Invocation>()
@@ -32,31 +46,50 @@ export abstract class OldConnection extends Connection implements Holder {
   /** Older ends never release a function, so one that is passed again keeps its id. */
   readonly #ids = new WeakMap<Callback, number>()
   #lastId = NO_REPLY
+  #runningWeight = 0
   /** Bytes written since the link last said that it was full, or undefined while it is not. */
   #excess: number | undefined
 
-  constructor(link: HeldLink, { local, options: { guard, dialler } }: Handshake) {
+  constructor(link: HeldLink, { local, options: { guard, governor, dialler, enrol, calledUnproven } }: Handshake) {
     const info = toInfo({ username: ANONYMOUS, name: 'unknown', id: randomId() })
-    super(local, info, { inbound: !dialler, unlisted: true, internal: false, guard, dialler })
+    super(local, info, {
+      inbound: !dialler,
+      unlisted: true,
+      internal: false,
+      introduced: false,
+      guard,
+      governor,
+      dialler,
+    })
     this.link = link
+    this.#lobby = { enrol, calledUnproven }
   }
 
   /** Learns what the first message says of the other end, before anyone hears of the connection. May throw. */
-  abstract introduce(first: DnodeMessage): void
+  abstract introduce(first: ParsedMessage): void
   /** The message for a request, with `REPLY` where the reply's callback goes. */
   protected abstract request(method: string, args: unknown[], wantsReply: boolean): DnodeMessage
   /** The result in the arguments of a reply. Throws the error in them. */
   protected abstract outcome(args: unknown[], request: Request): unknown
   /** Takes a message that calls by name. */
-  protected abstract named(message: DnodeMessage, size: number): void
+  protected abstract named(message: ParsedMessage): void
 
   get load(): number {
     return this.#pending.size
   }
 
+  protected get callsWeight(): number {
+    return this.#runningWeight + Weight.call * this.#pending.size + Weight.callback * this.#functions.size
+  }
+
   /** Credentials come with the requests, so a listener that demands them shows the connection only then. */
   override get hidden(): boolean {
     return this.standing.inbound && this.guarded && !this.identity
+  }
+
+  parse(data: Uint8Array | string): ParsedMessage | undefined {
+    const budget = this.hidden ? strangerBudget(data.length, FIRST_MESSAGE_BUDGET) : undefined
+    return parseMessage(toText(data), this.settings.limits, budget)
   }
 
   /** Links the connection, and reads the message that showed its dialect. */
@@ -115,7 +148,10 @@ export abstract class OldConnection extends Connection implements Holder {
   }
 
   close(error = closedHere(), fault?: LinkFault): void {
-    this.link.close(fault)
+    this.link.close(
+      fault,
+      error.isLocal && (namesLimit(error) || error.type === 'authenticationError') ? error.message : undefined,
+    )
     this.end(error)
   }
 
@@ -168,23 +204,29 @@ export abstract class OldConnection extends Connection implements Holder {
   protected invocation(
     method: string,
     args: unknown[],
-    size: number,
+    { size, weight }: Pick<ParsedMessage, 'size' | 'weight'>,
     reply: unknown,
     answer: (failed: boolean, value: unknown) => unknown[],
   ): Invocation | undefined {
     const { limits } = this.settings
+    if (this.hidden) this.#calledWhileHidden(method)
     const id = (reply as { remoteId?: number } | undefined)?.remoteId
     const respond = (invocation: Invocation, failed: boolean, value: unknown): void => {
-      this.#running.delete(invocation)
+      if (this.#running.delete(invocation)) this.#runningWeight -= weight + Weight.call
+      if (failed) this.failed(value)
       if (id === undefined && failed) this.unheard(invocation, value)
-      if (id === undefined) return
-      try {
-        if (!failed) toJsonData(value, 'result', limits, () => {})
-        this.write({ method: id, arguments: answer(failed, value) })
-      } catch (error) {
-        invocation.failed = true
-        this.write({ method: id, arguments: answer(true, error) })
-      }
+      if (id === undefined || this.state === 'ended') discard(value)
+      else
+        try {
+          this.write({ method: id, arguments: answer(failed, value) })
+        } catch (error) {
+          invocation.failed = true
+          const why = asRefusal('sendError', explained(value, 'result', limits) ?? error)
+          this.write({ method: id, arguments: answer(true, why) })
+          this.failed(error)
+          discard(value)
+        }
+      if (failed) discard(errorToFields(value, true).data)
     }
     const responder: Responder = {
       result: (invocation, value) => respond(invocation, false, value),
@@ -193,9 +235,13 @@ export abstract class OldConnection extends Connection implements Holder {
     }
     const invocation = new Invocation(responder, id === undefined ? 0 : 1, method, args, 0)
     invocation.bytes = size
-    if (this.#running.size < limits.calls) return this.#running.add(invocation) && invocation
-    invocation.refuse(tooMany('calls', limits.calls))
-    return undefined
+    if (this.#running.size >= limits.calls) {
+      invocation.refuse(tooMany('calls', limits.calls))
+      return undefined
+    }
+    this.#running.add(invocation)
+    this.#runningWeight += weight + Weight.call
+    return invocation
   }
 
   protected end(error: KiteError): void {
@@ -216,7 +262,7 @@ export abstract class OldConnection extends Connection implements Holder {
   }
 
   /** Takes a message that calls by number: a reply, or a function that was passed. */
-  protected numbered(message: DnodeMessage, _size: number): void {
+  protected numbered(message: ParsedMessage): void {
     const id = message.method as number
     const request = this.#pending.get(id)
     const passed = this.#functions.get(id)
@@ -226,11 +272,31 @@ export abstract class OldConnection extends Connection implements Holder {
       const result = request
         ? request.succeed(this.outcome(this.argumentsOf(message), request))
         : passed?.(...this.argumentsOf(message))
-      if (isThenable(result)) result.then(undefined, report)
+      // Nobody takes what a passed function returns.
+      if (isThenable(result)) result.then(discard, report)
+      else discard(result)
     } catch (thrown) {
       if (request) request.fail(asRefusal('invalidResponse', thrown))
       else report(thrown)
     }
+  }
+
+  /** Returns false if there is no room, and the connection has ended. */
+  protected enrol(): boolean {
+    try {
+      if (this.state !== 'ended') this.#lobby.enrol?.(this)
+    } catch (error) {
+      // It was never shown, so it ends unseen.
+      this.login.record(undefined)
+      this.close(error as KiteError)
+    }
+    return this.state !== 'ended'
+  }
+
+  /** It may idle for as long as it likes, or use what is public. Once it calls anything else, it must log in in time. */
+  #calledWhileHidden(method: string): void {
+    if (method !== 'kite.ping' && this.methods.find(method)?.spec.auth === false) this.enrol()
+    else this.#lobby.calledUnproven?.()
   }
 
   /** Called for every message, before it is read. */
@@ -240,11 +306,11 @@ export abstract class OldConnection extends Connection implements Holder {
     if (this.state === 'ended') return
     try {
       this.heard?.()
-      const message = parseMessage(toText(data), this.settings.limits)
-      if (typeof message?.method === 'number') this.numbered(message, data.length)
+      const message = this.parse(data)
+      if (typeof message?.method === 'number') this.numbered(message)
       else if (message?.method === 'cull')
         for (const id of message.arguments.flat()) this.#functions.delete(id as number)
-      else if (message) this.named(message, data.length)
+      else if (message) this.named(message)
     } catch (thrown) {
       const error = asRefusal('invalidResponse', thrown)
       this.close(error, error.type === 'tooLarge' ? 'tooLarge' : 'malformed')

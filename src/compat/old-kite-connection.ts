@@ -2,20 +2,25 @@ import type { Invocation } from '../calls/invocation.js'
 import type { Request } from '../calls/request.js'
 import { type Present, present } from '../connection/credentials.js'
 import type { Handshake } from '../connection/handshake.js'
+import { notRenewed } from '../connection/login.js'
 import { after, type Timer } from '../link/time.js'
 import { Heartbeat } from '../session/heartbeat.js'
 import type { HeldLink } from '../session/held-link.js'
 import { type Credentials, type Identity, sameHolder, toCredentials, toInfo } from '../wire/description.js'
 import { closedHere, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { expiryOf } from '../wire/jwt.js'
+import { overLimit } from '../wire/limits.js'
 import { fromOldError, toOldError } from './errors.js'
-import type { DnodeMessage } from './json.js'
+import type { DnodeMessage, ParsedMessage } from './json.js'
 import { NO_REPLY, OldConnection, REPLY } from './old-connection.js'
 
 /** There is no resumption to fall back on, so a silent link gets longer than a native one. */
 const PATIENCE = 3
 /** How long fresh credentials are used if they do not say when they expire. */
 const REFRESH = 60_000
+
+const countCallbacks = ({ callbacks }: DnodeMessage): number =>
+  typeof callbacks === 'object' && callbacks ? Object.keys(callbacks).length : 0
 
 const isOutcome = (args: unknown[]): args is [Record<string, unknown>] =>
   args.length === 1 && isRecord(args[0]) && Object.keys(args[0]).every((key) => /^(error|result)$/.test(key))
@@ -27,8 +32,9 @@ export class OldKiteConnection extends OldConnection {
   #isScript = false
   /** What this end presents with each request of its own. */
   readonly #source: Present
-  /** A Go client renews without telling anyone. Only kontrol, which goes on listing and telling it things, ends it at expiry. */
-  readonly #leases: boolean
+  readonly #atKontrol: boolean
+  /** Whether it has passed a function that is not for a reply. */
+  #passedFunctions = false
   readonly #heartbeat = new Heartbeat()
   readonly #authenticated = new WeakSet<Invocation>()
   #credentials: Credentials | undefined
@@ -43,7 +49,7 @@ export class OldKiteConnection extends OldConnection {
   constructor(link: HeldLink, handshake: Handshake) {
     super(link, handshake)
     this.#source = this.standing.inbound ? undefined : handshake.options.present
-    this.#leases = !!handshake.options.role
+    this.#atKontrol = !!handshake.options.role
   }
 
   /** Whether it is written in JavaScript. Only then do its messages have `links`. */
@@ -87,6 +93,11 @@ export class OldKiteConnection extends OldConnection {
     return this.#authenticated.has(invocation) ? this.identity : undefined
   }
 
+  protected override transmit(request: Request): void {
+    if (this.#expired) this.close(notRenewed())
+    super.transmit(request)
+  }
+
   protected override heard(): void {
     this.#heartbeat.heard = true
   }
@@ -109,8 +120,9 @@ export class OldKiteConnection extends OldConnection {
     throw failure
   }
 
-  protected override numbered(message: DnodeMessage, size: number): void {
+  protected override numbered(message: ParsedMessage): void {
     const args = message.arguments
+    this.#passedFunctions ||= countCallbacks(message) > 0
     this.#isScript ||= !!message.links
     if (message.method === NO_REPLY)
       this.#wrapsArguments ||= !!message.links && !this.standing.inbound && isOutcome(args) && args[0].result === 'pong'
@@ -118,14 +130,15 @@ export class OldKiteConnection extends OldConnection {
     const unwrap = this.#wrapsArguments && isOutcome(args) && !/"result"/.test(JSON.stringify(message.callbacks ?? {}))
     const [{ error, result } = {}] = unwrap ? (args as Record<string, unknown>[]) : []
     const unwrapped = result !== undefined ? [error, result] : error !== undefined ? [error] : []
-    super.numbered(unwrap ? { ...message, arguments: unwrapped } : message, size)
+    super.numbered(unwrap ? { ...message, arguments: unwrapped } : message)
   }
 
-  protected named(message: DnodeMessage, size: number): void {
+  protected named(message: ParsedMessage): void {
     const [envelope] = this.argumentsOf(message)
     if (!isRecord(envelope) || message.method === 'methods') return
     const { withArgs, responseCallback, authentication, kite } = envelope
     this.describe(kite)
+    this.#passedFunctions ||= countCallbacks(message) > Number(typeof responseCallback === 'function')
     const args = Array.isArray(withArgs) ? withArgs : withArgs === null || withArgs === undefined ? [] : [withArgs]
     const answer = (failed: boolean, value: unknown): unknown[] => [
       failed ? { error: toOldError(value), result: null } : { error: null, result: value ?? null },
@@ -133,7 +146,7 @@ export class OldKiteConnection extends OldConnection {
     const invocation = this.invocation(
       message.method as string,
       args,
-      size,
+      message,
       typeof responseCallback === 'function' ? responseCallback : undefined,
       answer,
     )
@@ -159,11 +172,24 @@ export class OldKiteConnection extends OldConnection {
     if (this.identity && !sameHolder(identity, this.identity))
       throw refusal('authenticationError', 'These credentials are those of another user')
     const { hidden } = this
-    if (this.#leases) login.lease(identity, presented)
-    else login.record(identity, presented)
+    login.lease(identity, presented, () => this.#lapsed())
     this.#nameUser()
+    if (!hidden || !this.enrol()) return
     this.link.inner.limit?.(this.settings.limits.messageBytes)
-    if (hidden && this.state !== 'ended') this.reveal()
+    this.reveal()
+  }
+
+  /**
+   * A Go client renews without telling anyone, and shows it only with its next call. So one that has nothing going on
+   * may stay, though nothing is sent to it. Kontrol goes on listing a kite, and so never waits.
+   */
+  #lapsed(): void {
+    const { callbacks } = this.usage()
+    if (this.#atKontrol || this.#passedFunctions || callbacks || this.busy) this.close(notRenewed())
+  }
+
+  get #expired(): boolean {
+    return Number(this.identity?.expiresAt) <= Date.now()
   }
 
   #envelope(method: string, withArgs: unknown[], authentication: Credentials | undefined): DnodeMessage {
@@ -175,16 +201,17 @@ export class OldKiteConnection extends OldConnection {
   }
 
   #holds(credentials: Credentials): boolean {
-    const expired = Number(this.identity?.expiresAt) <= Date.now()
-    return !expired && !!this.identity && JSON.stringify(credentials) === JSON.stringify(this.login.credentials)
+    return !this.#expired && !!this.identity && JSON.stringify(credentials) === JSON.stringify(this.login.credentials)
   }
 
   #checkThenStart(invocation: Invocation, credentials: Credentials | undefined): void {
     this.#checkingBytes += invocation.bytes
     if (this.#checkingBytes > this.settings.limits.replayBytes)
-      throw refusal('tooLarge', 'Too much waits for its credentials to be checked')
+      throw overLimit('replayBytes', 'Too much waits for its credentials to be checked')
     const checks = Promise.resolve(this.#checks).then(async () => {
       try {
+        // In its user's turns, as a kite may show new credentials with every call.
+        await this.standing.governor?.nextTurn(this)
         if (credentials && !this.#holds(credentials) && this.state !== 'ended') await this.#logIn(credentials)
         this.#start(invocation, !!credentials)
       } catch (error) {

@@ -1,12 +1,17 @@
 import { Request } from '../calls/request.js'
 import type { Connection } from '../connection/connection.js'
 import type { Access, Asker } from '../kontrol/access.js'
+import { MultiMap } from '../link/multimap.js'
 import { noop } from '../link/time.js'
 import type { KiteInfo } from '../wire/description.js'
-import { refusal } from '../wire/error.js'
+import { closedHere, refusal } from '../wire/error.js'
+import { pastLimit } from '../wire/limits.js'
+import { Weight } from '../wire/weight.js'
 
 const EVENTS = ['node.added', 'node.removed', 'node.exec']
 const MAX_HISTORY = 200
+/** Events that wait for a turn or a slow `authorize` hook, for one subscriber. */
+const MAX_BEHIND = 100_000
 
 interface Exec {
   from: KiteInfo
@@ -19,16 +24,20 @@ const shown = ({ from, to, method, time }: Exec): object => ({ from: from.id, to
 
 /** Rope's subscriptions and history. Each kite hears only of kites that it may see. */
 export class RopeEvents {
-  readonly #subscribers = new Map<Connection, { events: Set<string>; sent: Promise<void> }>()
+  readonly #subscribers = new Map<Connection, { events: Set<string>; sent: Promise<void>; behind: number }>()
+  /** The same, by the one user whose kites they can see, if there is only one. */
+  readonly #byScope = new MultiMap<string | undefined, Connection>()
   readonly #history: Exec[] = []
 
   constructor(readonly access: Access) {}
 
   subscribe(connection: Connection, event: unknown): string {
     if (connection.lacks('rope.notify')) throw refusal('argumentError', 'A subscriber must offer rope.notify')
-    const subscriber = this.#subscribers.get(connection) ?? { events: new Set(), sent: Promise.resolve() }
+    const subscriber = this.#subscribers.get(connection) ?? { events: new Set(), sent: Promise.resolve(), behind: 0 }
     subscriber.events.add(checked(event))
-    if (connection.state !== 'ended') this.#subscribers.set(connection, subscriber)
+    if (connection.state === 'ended') throw closedHere()
+    this.#subscribers.set(connection, subscriber)
+    this.#byScope.add(this.access.scopeOf(connection), connection)
     return `Now subscribed to ${event}`
   }
 
@@ -40,6 +49,11 @@ export class RopeEvents {
 
   ended(connection: Connection): void {
     this.#subscribers.delete(connection)
+    this.#byScope.delete(this.access.scopeOf(connection), connection)
+  }
+
+  heldFor(connection: Connection): number {
+    return Weight.call * (this.#subscribers.get(connection)?.behind ?? 0)
   }
 
   node(event: 'node.added' | 'node.removed', kiteInfo: KiteInfo): void {
@@ -67,10 +81,17 @@ export class RopeEvents {
   }
 
   #publish(about: KiteInfo[], notice: { event: string; kiteInfo?: KiteInfo; data: object }): void {
-    for (const [connection, subscriber] of this.#subscribers) {
-      if (!subscriber.events.has(notice.event)) continue
-      subscriber.sent = Promise.all([this.#sees(connection, about), subscriber.sent]).then(([allowed]) => {
-        if (allowed) connection.send(new Request('rope.notify', [notice], 0, undefined, noop))
+    for (const connection of [...this.#byScope.get(undefined), ...this.#byScope.get(about[0]?.username ?? '')]) {
+      const subscriber = this.#subscribers.get(connection)
+      if (!subscriber?.events.has(notice.event)) continue
+      if (++subscriber.behind > MAX_BEHIND)
+        connection.close(pastLimit('watcherBacklog', 'The subscriber fell too far behind'))
+      connection.standing.governor?.grew(Weight.call)
+      subscriber.sent = subscriber.sent.then(async () => {
+        await connection.standing.governor?.nextTurn(connection)
+        if (await this.#sees(connection, about))
+          connection.send(new Request('rope.notify', [notice], 0, undefined, noop))
+        subscriber.behind--
       })
     }
   }

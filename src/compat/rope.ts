@@ -6,15 +6,15 @@ import type { Context } from '../kite/api.js'
 import { CallContext } from '../kite/context.js'
 import { localSideOf } from '../kite/kite.js'
 import { method } from '../kite/method.js'
-import { askerOf } from '../kontrol/access.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
-import { type Entry, Selector } from '../kontrol/registry.js'
+import type { Entry } from '../kontrol/registry.js'
 import { noop } from '../link/time.js'
 import { collect } from '../methods/collect.js'
 import type { Extension } from '../server/extension.js'
 import { toMethodNames } from '../wire/description.js'
 import { isRecord, refusal } from '../wire/error.js'
-import { type Query, toQuery } from '../wire/registry.js'
+import { toQuery } from '../wire/registry.js'
+import { weigh } from '../wire/weight.js'
 import { OldKiteConnection } from './old-kite-connection.js'
 import { RopeEvents } from './rope-events.js'
 import { StandIns } from './stand-in.js'
@@ -31,6 +31,13 @@ interface Node {
   connectedFrom: string
 }
 
+/** What is kept of the signatures of a node's methods, and of the text on each. */
+const [MAX_SIGNATURES, MAX_DOC] = [1024 * 1024, 1000]
+/** A method of a stand-in. */
+const METHOD_BYTES = 1024 + MAX_DOC
+
+const describe = (doc: unknown): string => (typeof doc === 'string' ? doc.slice(0, MAX_DOC) : '')
+
 const fields = (value: unknown): Record<string, unknown> => (isRecord(value) ? value : {})
 
 /** Passes a call on with what is left of its time. A caller in an older dialect gives none, and gets the default. */
@@ -41,7 +48,7 @@ const onward = (ctx: Context): CallOptions => ({
 
 type Parts = Pick<
   KontrolServerParts,
-  'settings' | 'methods' | 'registry' | 'access' | 'registrar' | 'kiteInside' | 'faceOf'
+  'settings' | 'methods' | 'registry' | 'access' | 'registrar' | 'lookups' | 'kiteInside' | 'faceOf'
 >
 
 /** Makes a router a rope server. An old node is registered through a stand-in, which ends its circuits and passes the calls on. */
@@ -50,7 +57,7 @@ class Rope implements Extension {
   readonly #events: RopeEvents
   /** Nodes that were identified before they logged in, and what they answered. */
   readonly #unproven = new WeakMap<Connection, Record<string, unknown>>()
-  readonly #nodes = new WeakMap<object, Node>()
+  readonly #nodes = new WeakMap<object, { node: Node; bytes: number }>()
 
   constructor(readonly router: Parts) {
     this.#standIns = new StandIns(router)
@@ -63,6 +70,14 @@ class Rope implements Extension {
 
   linked(connection: Connection): void {
     if (connection instanceof OldKiteConnection) this.#identify(connection).catch(this.#unregistered)
+  }
+
+  identified(connection: Connection): void {
+    this.#standIns.identified(connection)
+  }
+
+  heldFor(connection: Connection): number {
+    return (this.#nodes.get(connection)?.bytes ?? 0) + this.#events.heldFor(connection)
   }
 
   added(connection: Connection): void {
@@ -79,15 +94,16 @@ class Rope implements Extension {
   get methods(): object {
     const { connectionOf } = CallContext
     const events = this.#events
+    const { lookups } = this.router
     return {
       run: method({ description: 'Rope: calls a method of a kite' }, (ctx, request) => this.#run(ctx, fields(request))),
-      query: method({ description: 'Rope: lists kites' }, async (ctx, request) =>
-        (await this.#visible(ctx, fields(request).method))
+      query: lookups.method('Rope: lists kites', async (search, request) =>
+        (await search.permitted('see', toQuery({ method: fields(request).method })))
           .slice(0, MAX_LISTED)
           .map((entry) => ({ id: entry.info.id, kiteInfo: entry.info, ...this.#nodeOf(entry) })),
       ),
-      count: method({ description: 'Rope: counts kites' }, async (ctx) => {
-        const types = (await this.#visible(ctx)).map((entry) => this.#nodeOf(entry).type)
+      count: lookups.method('Rope: counts kites', async (search) => {
+        const types = (await search.permitted('see', {})).map((entry) => this.#nodeOf(entry).type)
         return {
           total: types.length,
           ...Object.fromEntries(TYPES.map((type) => [type, types.filter((each) => each === type).length])),
@@ -99,9 +115,9 @@ class Rope implements Extension {
       unsubscribe: method({ description: 'Rope: ends a subscription' }, (ctx, event) =>
         events.unsubscribe(connectionOf(ctx), event),
       ),
-      history: method({ description: 'Rope: the last calls that this router passed on' }, (ctx, request) => {
+      history: lookups.method('Rope: the last calls that this router passed on', ({ asker }, request) => {
         const { skip = 0, limit = 10 } = fields(request)
-        return events.history(askerOf(ctx), Math.max(Number(skip) || 0, 0), Math.max(Number(limit) || 0, 0))
+        return events.history(asker, Math.max(Number(skip) || 0, 0), Math.max(Number(limit) || 0, 0))
       }),
     }
   }
@@ -109,24 +125,16 @@ class Rope implements Extension {
   readonly #unregistered = (error: unknown): void =>
     this.router.settings.log('notice', 'A rope node was not registered', error)
 
-  #permitted(action: 'see' | 'call', ctx: Context, query: Query): Promise<Entry[]> {
-    return this.router.access.permitted(action, askerOf(ctx), this.router.registry.find(new Selector(query)))
-  }
-
-  #visible(ctx: Context, method?: unknown): Promise<Entry[]> {
-    return this.#permitted('see', ctx, toQuery({ method }))
-  }
-
   #nodeOf({ owner, methods, info }: Entry): Node {
     const api = methods.filter((name) => !name.startsWith('kite.'))
-    return this.#nodes.get(owner) ?? { type: 'js', api, signatures: {}, connectedFrom: info.hostname }
+    return this.#nodes.get(owner)?.node ?? { type: 'js', api, signatures: {}, connectedFrom: info.hostname }
   }
 
   async #run(ctx: Context, { kiteId, method, args }: Record<string, unknown>): Promise<unknown> {
     if (typeof method !== 'string' || !method) throw refusal('argumentError', 'run takes { kiteId?, method, args? }')
     if (method.startsWith('rope.')) throw refusal('permissionDenied', 'rope.* methods cannot be run')
     const query = toQuery(kiteId ? { id: kiteId } : { method })
-    const candidates = await this.#permitted('call', ctx, query)
+    const candidates = await this.router.lookups.run(ctx, (search) => search.permitted('call', query))
     const target = candidates[Math.floor(Math.random() * candidates.length)]
     const connection = CallContext.connectionOf(ctx)
     if (!target) throw notFound(query)
@@ -157,7 +165,7 @@ class Rope implements Extension {
     const { registrar, registry } = this.router
     const api = connection.remoteMethods.filter((name) => !name.startsWith('rope.'))
     const forward = (name: string): unknown =>
-      method({ description: String(fields(docs)[name] ?? '') }, (ctx, ...args) => {
+      method({ description: describe(fields(docs)[name]) }, (ctx, ...args) => {
         if (!this.#standIns.has(ctx.kite.id)) this.#events.exec(ctx.kite, connection.info, name)
         return connection.call(name, args, onward(ctx))
       })
@@ -166,10 +174,11 @@ class Rope implements Extension {
     await standIn.ready()
     const inside = registrar.holderOf(standIn.id) as Connection
     const browser = Object.entries(BROWSERS).find(([, pattern]) => pattern.test(String(useragent)))?.[0]
-    const connectedFrom =
-      (connection.link.inner as { remoteAddress?: string }).remoteAddress ?? connection.info.hostname
+    const connectedFrom = connection.link.inner.peerAddress ?? connection.info.hostname
     const type = browser ?? (connection.isScript ? 'js' : 'go')
-    this.#nodes.set(inside, { type, api, signatures: fields(signatures), connectedFrom })
+    const weight = weigh(signatures, MAX_SIGNATURES)
+    const node = { type, api, signatures: weight > MAX_SIGNATURES ? {} : fields(signatures), connectedFrom }
+    this.#nodes.set(inside, { node, bytes: Math.min(weight, MAX_SIGNATURES) + METHOD_BYTES * api.length })
     await registrar.register(inside, { url: undefined, methods: localSideOf(standIn).endpoint.methods.names })
     await registry.replicas?.spread()
     const identified = { id: connection.info.id, connectedFrom, auth: !!connection.identity }

@@ -1,11 +1,13 @@
 import type { Connection } from '../connection/connection.js'
 import type { Kite } from '../kite/api.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
+import type { InsideKite } from '../server/extension.js'
+import { sameRights } from '../wire/stamp.js'
 import { OldConnection } from './old-connection.js'
 
 /** Native kites inside the router, each acting for one connection: under its description, and with its identity. */
 export class StandIns {
-  readonly #kites = new Map<Connection, Kite>()
+  readonly #kites = new Map<Connection, InsideKite>()
   readonly #ids = new Set<string>()
 
   constructor(readonly router: Pick<KontrolServerParts, 'registrar' | 'kiteInside'>) {}
@@ -15,22 +17,40 @@ export class StandIns {
   }
 
   for(connection: Connection): Kite {
-    let kite = this.#kites.get(connection)
-    if (kite) return kite
+    const known = this.#kites.get(connection)
+    if (known) return known.kite
     const { info, identity } = connection
     // A kite that is registered itself keeps its id, so the one that makes its `run` calls needs another.
     const id =
       connection instanceof OldConnection && this.router.registrar.holderOf(info.id) !== connection
         ? info.id
         : `${info.id.slice(0, 250)}:run`
-    kite = this.router.kiteInside({ ...info, id }, identity)
-    this.#kites.set(connection, kite)
-    kite.on('open', () => this.#ids.add(id)).on('close', () => this.#ids.delete(id))
-    return kite
+    const inside = this.router.kiteInside({ ...info, id }, identity)
+    this.#kites.set(connection, inside)
+    return inside.kite
+      .on('open', () => {
+        this.#ids.add(id)
+        this.identified(connection)
+      })
+      .on('close', (reason) => {
+        this.#ids.delete(id)
+        if (this.#kites.get(connection) !== inside) return
+        // What was refused to the one that acts for it, or taken from that, goes for the connection too.
+        this.#kites.delete(connection)
+        connection.close(reason)
+      })
+  }
+
+  /** A stand-in follows the renewals of its connection. */
+  identified(connection: Connection): void {
+    const { identity } = connection
+    const login = this.#kites.get(connection)?.connection?.login
+    if (identity && !sameRights(identity, login?.identity)) login?.record({ ...identity, expiresAt: undefined })
   }
 
   ended(connection: Connection): void {
-    void this.#kites.get(connection)?.close()
+    const inside = this.#kites.get(connection)
     this.#kites.delete(connection)
+    void inside?.kite.close()
   }
 }

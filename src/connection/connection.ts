@@ -4,6 +4,7 @@ import type { Request } from '../calls/request.js'
 import type { Caller, MethodTable } from '../methods/table.js'
 import { type Identity, type KiteInfo, toMethodNames } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
+import { namesWeight } from '../wire/weight.js'
 import type { Guard } from './guard.js'
 import { Login } from './login.js'
 import type { Settings } from './settings.js'
@@ -17,6 +18,8 @@ export interface ConnectionObserver {
   suspended?(connection: Connection, cause: Error): void
   /** The other end's methods have changed, or it has begun to drain. */
   changed?(connection: Connection): void
+  /** The other end has new credentials, or its first. `before` is who it was. */
+  identified?(connection: Connection, before: Identity | undefined): void
   ended?(connection: Connection, error: KiteError): void
 }
 
@@ -42,6 +45,20 @@ export interface LocalEnd {
   readonly connections: ConnectionKeeper
 }
 
+/** A listener's hand in what its connections cost. */
+export interface Governor {
+  /** Memory may have grown by about this much. */
+  grew(bytes: number): void
+  /** Told of each failure, to count those that a limit caused. */
+  failed(thrown: unknown): void
+  /** Gives a promise of its next turn if the connection's user has had their share of the event loop. */
+  turn(connection: Connection): Promise<void> | undefined
+  /** Resolves in that user's next turn. */
+  nextTurn(connection: Connection): Promise<void>
+  /** When rights were last checked again, in milliseconds since 1970. */
+  readonly recheckedAt: number | undefined
+}
+
 /** What the handshake fixed for the life of a connection. */
 export interface Standing {
   /** Whether the other end made the first move. */
@@ -52,7 +69,10 @@ export interface Standing {
   readonly internal: boolean
   /** What the other end is, beyond a kite. */
   readonly role?: 'router' | 'kontrol'
+  /** Whether a router, or this kite itself, said who the other end is. */
+  readonly introduced: boolean
   readonly guard: Guard | undefined
+  readonly governor: Governor | undefined
   /** Whoever dialled it, and dials again when its link is lost. */
   readonly dialler: ConnectionObserver | undefined
 }
@@ -68,6 +88,7 @@ export abstract class Connection implements Caller, Outlet {
   #closed: Promise<void> = Promise.resolve()
   #methods: MethodTable<Connection>
   #remoteMethods: readonly string[] = []
+  #namesWeight = 0
   #draining = false
   #used = true
   #followers: ConnectionFollower[] | undefined
@@ -89,6 +110,8 @@ export abstract class Connection implements Caller, Outlet {
   /** Tells the other end something about this one, where the dialect can. */
   abstract notify(notice: Record<string, unknown>): void
   abstract usage(): Usage
+  /** About how much memory its calls hold. */
+  protected abstract readonly callsWeight: number
   abstract close(error?: KiteError): void
   /** Gives up the current link, keeping the session where the dialect can. */
   abstract relink(why: string): void
@@ -143,6 +166,11 @@ export abstract class Connection implements Caller, Outlet {
 
   get closing(): boolean {
     return this.#local.connections.state !== 'running'
+  }
+
+  /** About how much memory it holds beside its link, beyond what every connection takes. */
+  get heldBytes(): number {
+    return this.callsWeight + this.#namesWeight + this.login.weight
   }
 
   /** Whether a call or stream is under way, in either direction. */
@@ -206,6 +234,8 @@ export abstract class Connection implements Caller, Outlet {
   /** Takes the other end's list of its methods, where no notice brings it. */
   learnMethods(names: readonly string[]): void {
     this.#remoteMethods = names
+    this.#namesWeight = namesWeight(names)
+    this.standing.governor?.grew(this.#namesWeight)
   }
 
   dispatch(invocation: Invocation): void {
@@ -218,11 +248,23 @@ export abstract class Connection implements Caller, Outlet {
   }
 
   notice(notice: Record<string, unknown>): void {
-    if (notice.methods) this.#remoteMethods = toMethodNames(notice.methods)
+    if (notice.methods) this.learnMethods(toMethodNames(notice.methods))
     if (notice.draining) this.#draining = true
     if (notice.methods || notice.draining) for (const observer of this.#observers()) observer.changed?.(this)
     if (notice.auth) void this.login.renew(notice.auth)
     for (const follower of this.#followers ?? []) follower.notice?.(notice)
+  }
+
+  failed(thrown: unknown): void {
+    this.standing.governor?.failed(thrown)
+  }
+
+  turn(): Promise<void> | undefined {
+    return this.standing.governor?.turn(this)
+  }
+
+  identified(before: Identity | undefined): void {
+    for (const observer of this.#observers()) if (this.#state !== 'ended') observer.identified?.(this, before)
   }
 
   suspended(cause: Error): void {

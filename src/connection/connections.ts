@@ -1,5 +1,6 @@
 import { after } from '../link/time.js'
 import type { Log } from '../report/logger.js'
+import type { Identity } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import type { Connection, ConnectionKeeper, ConnectionObserver, ConnectionState } from './connection.js'
 export interface ConnectionsObserver extends ConnectionObserver {
@@ -62,6 +63,10 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
 
   suspended(connection: Connection, cause: Error): void {
     for (const observer of this.#observers) observer.suspended?.(connection, cause)
+  }
+
+  identified(connection: Connection, before: Identity | undefined): void {
+    for (const observer of this.#observers) if (connection.state !== 'ended') observer.identified?.(connection, before)
   }
 
   changed(connection: Connection): void {

@@ -6,17 +6,53 @@ import {
   NO_CREDENTIALS,
   toCredentials,
 } from '../wire/description.js'
-import { isRecord, messageOf, refusal } from '../wire/error.js'
+import { isRecord, type KiteError, messageOf, refusal } from '../wire/error.js'
+import { idsOf } from '../wire/jwt.js'
+import { weigh } from '../wire/weight.js'
 
 /** Gives an identity. Throws, or returns nothing, to refuse. */
 export type Verify = (credentials: Credentials) => unknown
 
+/** A question for the `revoked` hook. */
+export interface RevocationRequest {
+  /** Whose credentials they are. */
+  username: string
+  /** The `jti` of the kite.key or token, or of the kite.key with which that token was fetched. Undefined if it has none. */
+  id: string | undefined
+  /** Who the credentials were verified to be. */
+  identity: Identity
+}
+
+/** Says whether credentials that are otherwise valid have been withdrawn. */
+export type Revoked = (request: RevocationRequest) => boolean | Promise<boolean>
+
+export const wereRevoked = (): KiteError => refusal('authenticationError', 'The credentials have been revoked')
+
+/** Credentials are kept for as long as their connection. */
+const MAX_WEIGHT = 1024 * 1024
+
 /** A demand for credentials. */
 export class Guard {
   readonly #verify: Verify
+  readonly #revoked: Revoked | undefined
 
-  constructor(verify: Verify) {
+  constructor(verify: Verify, revoked?: Revoked) {
     this.#verify = verify
+    this.#revoked = revoked
+  }
+
+  /** The same demand, which also asks this hook. */
+  unless(revoked: Revoked | undefined): Guard {
+    return new Guard(this.#verify, revoked)
+  }
+
+  /** Asks the hook of credentials that were verified before. Throws what that throws. */
+  async isRevoked(identity: Identity, credentials: Credentials | undefined): Promise<boolean> {
+    if (!this.#revoked) return false
+    const ids = idsOf(credentials?.key)
+    for (const id of ids.length ? ids : [undefined])
+      if (await this.#revoked({ username: identity.username, id, identity })) return true
+    return false
   }
 
   /** Checks credentials. Every failure is an `authenticationError` that does not repeat them. */
@@ -24,14 +60,16 @@ export class Guard {
     const credentials = toCredentials(presented)
     try {
       if (!credentials) throw new Error(NO_CREDENTIALS)
+      if (weigh(credentials, MAX_WEIGHT) > MAX_WEIGHT) throw new Error('The credentials are too large')
       const verdict = await this.#verify(credentials)
       if (!verdict) throw new Error('The credentials were refused')
       const identity = (isRecord(verdict) ? verdict : { username: String(verdict) }) as Identity
       if (Number(identity.expiresAt) <= Date.now()) throw new Error('The token is expired')
+      if (this.#revoked && (await this.isRevoked(identity, credentials))) throw wereRevoked()
       return identity
     } catch (thrown) {
       let message = messageOf(thrown)
-      for (const [field, secret] of Object.entries(credentials ?? {}))
+      for (const [field, secret] of Object.entries(credentials ?? {}).slice(0, 64))
         if (field !== 'type' && typeof secret === 'string' && secret.length > 3)
           message = message.replaceAll(secret, '…')
       throw refusal('authenticationError', message)

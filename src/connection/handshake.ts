@@ -2,18 +2,14 @@ import type { Link } from '../link/link.js'
 import { after, noop, type Timer } from '../link/time.js'
 import { HeldLink } from '../session/held-link.js'
 import type { Pacing } from '../session/trunk.js'
-import type { Identity, KiteInfo } from '../wire/description.js'
 import { KiteError } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
-import type { Connection, ConnectionObserver, LocalEnd } from './connection.js'
+import { pastLimit } from '../wire/limits.js'
+import type { Stamp } from '../wire/stamp.js'
+import type { Ability } from './abilities.js'
+import type { Connection, ConnectionObserver, Governor, LocalEnd } from './connection.js'
 import type { Present } from './credentials.js'
 import type { Guard } from './guard.js'
-
-/** Who is at the other end of a circuit, in the word of the router. */
-export interface Stamp {
-  kite: KiteInfo
-  identity: Identity | undefined
-}
 
 /** How one end means to meet the other on a new link. */
 export interface HandshakeOptions {
@@ -38,6 +34,13 @@ export interface HandshakeOptions {
   readonly dialler?: ConnectionObserver
   /** What a listener is, beyond a kite. */
   readonly role?: Role
+  /** What this end says that it can do. */
+  readonly abilities?: readonly Ability[]
+  readonly governor?: Governor
+  /** Told of the connection just before it is linked or, if it is an old one that is hidden, logs in. Throws to refuse. */
+  enrol?(connection: Connection): void
+  /** Told when an older kite that must log in makes a call without doing so. */
+  calledUnproven?(): void
   /** A listener's last word on an authenticated connection, before it is linked. Throws to refuse. */
   admit?(connection: Connection): void | Promise<void>
 }
@@ -48,6 +51,9 @@ export interface Role {
   /** Given where its links carry circuits. */
   readonly pacing?: Pacing
 }
+
+export const tooSlow = (timeout: number): KiteError =>
+  pastLimit('limits.handshakeTimeout', `no handshake within ${timeout} ms`, 'disconnect')
 
 /** Until it is accepted, the end that opened has no reason to send more than its one frame. */
 const STRANGER_BYTES = 1024 * 1024
@@ -76,7 +82,7 @@ export class Handshake {
       this.#resolve = resolve
       this.#reject = reject
     })
-    this.#timer = after(timeout, () => this.abort(new Error(`no handshake within ${timeout} ms`)))
+    this.#timer = after(timeout, () => this.abort(tooSlow(timeout)))
   }
 
   /** Puts a link under this attempt's time limit. */

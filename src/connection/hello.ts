@@ -6,6 +6,7 @@ import { Trunk } from '../session/trunk.js'
 import {
   type Identity,
   type KiteInfo,
+  namesWithin,
   randomId,
   sameHolder,
   toIdentity,
@@ -17,6 +18,7 @@ import { Frame, HEADER, handshakeFrame } from '../wire/frames.js'
 import { isText, readGreeting } from '../wire/greeting.js'
 import { agreeLimits } from '../wire/limits.js'
 import { unpack } from '../wire/packed.js'
+import { toAbilities } from './abilities.js'
 import type { Connection, Standing } from './connection.js'
 import { present, renewal } from './credentials.js'
 import type { Handshake } from './handshake.js'
@@ -28,9 +30,27 @@ type Hello = Record<string, unknown>
 /** The other end cannot make this one's heartbeat faster than this. */
 const MIN_HEARTBEAT = 50
 
-function ownHello({ local, options }: Handshake): Hello {
+/** What the names of methods may take of a handshake. The whole of a longer list follows as a notice. */
+const NAMES_BYTES = 384 * 1024
+
+function ownHello({ local, options }: Handshake, names: readonly string[]): Hello {
   const { info, limits, heartbeat, resumeWithin } = local.settings
-  return { kite: info, limits, heartbeat, resumeWithin: options.resumable ? resumeWithin : 0, demands: !!options.guard }
+  const methods = namesWithin(names, NAMES_BYTES)
+  return {
+    kite: info,
+    limits,
+    heartbeat,
+    resumeWithin: options.resumable ? resumeWithin : 0,
+    demands: !!options.guard,
+    can: options.abilities,
+    methods,
+    moreMethods: methods !== names,
+  }
+}
+
+/** A list that was cut short must not replace the whole one of a session that resumes. */
+function learnMethods(connection: Connection, names: string[], hello: Hello): void {
+  if (!hello.moreMethods || connection.state === 'new') connection.learnMethods(names)
 }
 
 async function readHello(link: HeldLink, kind: number): Promise<Hello> {
@@ -52,16 +72,22 @@ function newConnection(
   found: Pick<Standing, 'inbound' | 'unlisted' | 'role'>,
 ): NativeConnection {
   const own = local.settings
-  const { guard, dialler, internal = false, resumable, present } = options
+  const { guard, governor, dialler, internal = false, resumable, present } = options
   const heartbeat = Number(hello.heartbeat) > 0 ? Math.max(Number(hello.heartbeat), MIN_HEARTBEAT) : 0
   const terms = {
     secret,
     limits: agreeLimits(own.limits, hello.limits),
     heartbeat: Math.min(own.heartbeat || heartbeat, heartbeat || own.heartbeat),
     resumeWithin: resumable ? Math.min(own.resumeWithin, Math.max(Number(hello.resumeWithin) || 0, 0)) : 0,
+    abilities: toAbilities(hello.can),
   }
   const { inbound, unlisted, role } = found
-  const connection = new NativeConnection(local, info, { inbound, unlisted, role, internal, guard, dialler }, terms)
+  const connection = new NativeConnection(
+    local,
+    info,
+    { inbound, unlisted, role, internal, introduced: !!options.stamp, guard, governor, dialler },
+    terms,
+  )
   if (typeof present === 'function') connection.follow(renewal(connection, present, own.log))
   return connection
 }
@@ -83,7 +109,8 @@ export async function openSession(link: HeldLink, handshake: Handshake): Promise
   const auth = options.present && (await present(options.present))
   const secret = resume instanceof NativeConnection && resume.state !== 'ended' ? resume.terms.secret : undefined
   const methods = local.methods.names
-  link.send(handshakeFrame(Frame.open, { ...ownHello(handshake), methods, auth, resume: secret, unlisted }))
+  const own = ownHello(handshake, methods)
+  link.send(handshakeFrame(Frame.open, { ...own, auth, resume: secret, unlisted }))
   const hello = await readHello(link, Frame.accept)
   const stamp = options.stamp?.()
   const identity = guard ? await guard.authenticate(hello.auth) : stamp?.identity
@@ -101,12 +128,15 @@ export async function openSession(link: HeldLink, handshake: Handshake): Promise
     ? (resume as NativeConnection)
     : newConnection(handshake, info, hello.session, hello, { inbound: false, unlisted: false, role })
   logIn(connection, identity, hello)
-  connection.learnMethods(offered)
+  learnMethods(connection, offered, hello)
+  options.enrol?.(connection)
   if (typeof said.username === 'string') local.settings.learnUsername(said.username)
-  if (methods !== local.methods.names) connection.announceMethods()
+  if (own.moreMethods || methods !== local.methods.names) connection.announceMethods()
   connection.attach(role === 'router' ? new Trunk(link, KITE_PACING) : link, link.closed, {
     identity: toIdentity(said.identity, undefined),
     clustered: said.clustered === true,
+    recheckedAt: typeof said.recheckedAt === 'number' ? said.recheckedAt : undefined,
+    moreToCome: own.moreMethods === true || hello.moreMethods === true,
   })
   if (!resumed) resume?.close(refusal('disconnect', 'The other end has restarted, or ended the session'))
 }
@@ -129,13 +159,16 @@ export async function acceptSession(link: HeldLink, handshake: Handshake, resuma
       : newConnection(handshake, info, randomId(), hello, { inbound: true, unlisted: hello.unlisted === true })
     if (connection !== old && connection.closing) throw refusal('disconnect', 'The kite is shutting down')
     logIn(connection, identity, hello)
-    connection.learnMethods(methods)
+    learnMethods(connection, methods, hello)
     if (options.admit) await options.admit(connection)
     link.check()
     if (connection.state === 'ended') throw refusal('disconnect', 'The session ended during the handshake')
+    options.enrol?.(connection)
+    const own = ownHello(handshake, connection.offered())
+    if (own.moreMethods) connection.announceMethods()
     const answer = handshakeFrame(Frame.accept, {
-      ...ownHello(handshake),
-      methods: connection.offered(),
+      ...own,
+      recheckedAt: role && options.governor?.recheckedAt,
       session: connection.terms.secret,
       username: info.username,
       identity: role && identity,

@@ -1,19 +1,24 @@
 import { after, type Timer } from '../link/time.js'
 import { type Credentials, type Identity, sameHolder, toCredentials } from '../wire/description.js'
 import { asRefusal, type KiteError, refusal } from '../wire/error.js'
+import { weigh } from '../wire/weight.js'
 import type { Guard } from './guard.js'
 
 /** What a login needs of its connection. */
 interface Holder {
   notify(notice: Record<string, unknown>): void
   close(error: KiteError): void
+  identified(before: Identity | undefined): void
 }
+
+export const notRenewed = (): KiteError => refusal('authenticationError', 'The token is expired, and was not renewed')
 
 /** Who the other end of one connection is. Under a lease, the connection ends when that lapses unrenewed. */
 export class Login {
   readonly #holder: Holder
   #identity: Identity | undefined
   #credentials: Credentials | undefined
+  #weight = 0
   #state: 'unleased' | 'leased' | 'renewing' | 'ended' = 'unleased'
   #timer: Timer | undefined
 
@@ -34,14 +39,22 @@ export class Login {
     return this.#credentials
   }
 
-  /** Takes an identity whose expiry someone else watches. */
-  record(identity: Identity | undefined, presented?: unknown): void {
-    this.#identity = identity
-    this.#credentials = toCredentials(presented)
+  /** About how much memory the credentials take. */
+  get weight(): number {
+    return this.#weight
   }
 
-  /** Takes an identity that the guard verified, and holds the connection to its expiry. */
-  lease(identity: Identity, presented: unknown): void {
+  /** Takes an identity whose expiry someone else watches. */
+  record(identity: Identity | undefined, presented?: unknown): void {
+    const before = this.#identity
+    this.#identity = identity
+    this.#credentials = toCredentials(presented)
+    this.#weight = weigh(this.#credentials)
+    if (identity !== before) this.#holder.identified(before)
+  }
+
+  /** Takes an identity that the guard verified, and holds the connection to its expiry. `lapsed` replaces its closing. */
+  lease(identity: Identity, presented: unknown, lapsed?: () => void): void {
     const { expiresAt } = identity
     this.record(identity, presented)
     clearTimeout(this.#timer)
@@ -50,7 +63,8 @@ export class Login {
     if (!expiresAt) return
     const check = (): void => {
       if (Date.now() < expiresAt) this.#timer = after(expiresAt - Date.now(), check)
-      else this.#holder.close(refusal('authenticationError', 'The token is expired, and was not renewed'))
+      else if (lapsed) lapsed()
+      else this.#holder.close(notRenewed())
     }
     this.#timer = after(expiresAt - Date.now(), check)
     // As the time left, so that the two clocks need not agree.

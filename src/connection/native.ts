@@ -3,9 +3,10 @@ import type { Request } from '../calls/request.js'
 import type { Link } from '../link/link.js'
 import { Session, type SessionListener } from '../session/session.js'
 import { Trunk } from '../session/trunk.js'
-import type { Identity, KiteInfo } from '../wire/description.js'
-import { closedHere, type KiteError } from '../wire/error.js'
+import { type Identity, type KiteInfo, namesWithin } from '../wire/description.js'
+import { closedHere, isRecord, type KiteError } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
+import type { Ability } from './abilities.js'
 import { Connection, type LocalEnd, type Standing } from './connection.js'
 import { noUsage, type Usage } from './usage.js'
 
@@ -15,14 +16,20 @@ interface Terms {
   readonly limits: Limits
   readonly heartbeat: number
   readonly resumeWithin: number
+  /** Those of the other end. */
+  readonly abilities: readonly Ability[]
 }
 
-/** What a router or kontrol says in each handshake. */
-interface Welcome {
+/** What the end that was dialled says in each handshake. */
+export interface Welcome {
   /** Who it verified this end to be, for the calls that a kite makes to itself. */
   readonly identity?: Identity
   /** Whether it is one of several routers, which must all hear of this kite before it is ready. */
   readonly clustered?: boolean
+  /** When it last checked everyone's rights again. */
+  readonly recheckedAt?: number
+  /** Whether either list of methods was too long for the handshake, and follows it. */
+  readonly moreToCome?: boolean
 }
 
 const NO_WELCOME: Welcome = {}
@@ -35,6 +42,8 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   readonly #session: Session
   #trunk: Trunk | undefined
   #welcome = NO_WELCOME
+  /** The outbox's position when the governor was last told of it. */
+  #reported = 0
   #madeCalls: Calls | undefined
 
   constructor(
@@ -63,6 +72,25 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   get load(): number {
     return this.#madeCalls?.outgoing.pending.size ?? 0
+  }
+
+  protected get callsWeight(): number {
+    return this.#session.heldBytes + (this.#madeCalls?.weight ?? 0)
+  }
+
+  can(ability: Ability): boolean {
+    return this.terms.abilities.includes(ability)
+  }
+
+  override announceMethods(): void {
+    this.notify({ methods: namesWithin(this.offered(), this.terms.limits.messageBytes) })
+  }
+
+  override notice(notice: Record<string, unknown>): void {
+    const { identity, recheckedAt } = notice
+    if (this.standing.role && isRecord(identity)) this.#welcome = { ...this.#welcome, identity: identity as Identity }
+    if (this.standing.role && typeof recheckedAt === 'number') this.#welcome = { ...this.#welcome, recheckedAt }
+    super.notice(notice)
   }
 
   attach(link: Link, closed?: Promise<void>, welcome = NO_WELCOME): void {
@@ -101,6 +129,9 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   }
 
   room(): void {
+    const { position } = this.#session.outbox
+    if (position > this.#reported) this.standing.governor?.grew(position - this.#reported)
+    this.#reported = position
     this.#madeCalls?.room()
   }
 

@@ -27,7 +27,8 @@ export interface Target {
   dial(): Link | Promise<Link>
 }
 
-export interface UplinkOptions extends Pick<HandshakeOptions, 'present' | 'guard' | 'unlisted' | 'wrapped'> {
+export interface UplinkOptions
+  extends Pick<HandshakeOptions, 'present' | 'guard' | 'unlisted' | 'wrapped' | 'abilities'> {
   readonly targets: readonly Target[]
   readonly reconnect: boolean | ReconnectOptions
 }
@@ -145,11 +146,11 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   }
 
   connect(redial: Redial): Handshake {
-    const { targets, present, guard, unlisted, wrapped, reconnect } = this.#options
+    const { targets, present, guard, unlisted, wrapped, reconnect, abilities } = this.#options
     // After a loss the next address comes first: one that went silent would use up the time to resume.
     if (this.#tried++) this.#turn = (this.#turn + 1) % targets.length
     const rank = wrapped ? randomRank() : Rank.dialler
-    const options = { ...redial, rank, wrapped, present, guard, unlisted, resumable: !!reconnect }
+    const options = { ...redial, rank, wrapped, present, guard, unlisted, abilities, resumable: !!reconnect }
     return this.#kite.handshaker.start(() => (targets[this.#turn] as Target).dial(), options)
   }
 

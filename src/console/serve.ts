@@ -1,8 +1,6 @@
 import { readFile } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
-import { method } from '../kite/method.js'
-import { askerOf } from '../kontrol/access.js'
 import { collect } from '../methods/collect.js'
 import type { RouterParts } from '../router/router.js'
 import type { Extension } from '../server/extension.js'
@@ -20,12 +18,23 @@ const HEADERS = {
   'Cache-Control': 'no-cache',
 }
 
+/** Read once, so that all who are slow to take a file share its bytes. */
+const contents = new Map<string, Promise<Buffer>>()
+
+function contentOf(file: string): Promise<Buffer> {
+  const folder = join(createRequire(import.meta.url).resolve('kitemesh/package.json'), '../dist/console')
+  const content = contents.get(file) ?? readFile(join(folder, file))
+  contents.set(file, content)
+  content.catch(() => contents.delete(file))
+  return content
+}
+
 /** The most circuits that one answer lists. */
 const MAX_CIRCUITS = 1000
 
 /** Serves the console's page, which holds no data and is a kite like any other, and the one method that only it needs. */
 export function serveConsole(
-  { relay, access, methods }: Pick<RouterParts, 'relay' | 'access' | 'methods'>,
+  { relay, access, lookups, methods }: Pick<RouterParts, 'relay' | 'access' | 'lookups' | 'methods'>,
   asked: boolean,
 ): Extension {
   const route: Extension['route'] = (path, shared) => {
@@ -34,19 +43,17 @@ export function serveConsole(
     if (path === '/console/') return (_, response) => void response.writeHead(308, { Location: '../console' }).end()
     if (!file) return undefined
     return async (_, response) => {
-      const body = await readFile(
-        join(createRequire(import.meta.url).resolve('kitemesh/package.json'), '../dist/console', file),
-      )
+      const body = await contentOf(file)
       response.writeHead(200, { ...HEADERS, 'Content-Type': `${type}; charset=utf-8` }).end(body)
     }
   }
-  const getCircuits = method(
-    { description: 'The circuits through this router between kites that the caller may see' },
-    async (ctx) => {
+  const getCircuits = lookups.method(
+    'The circuits through this router between kites that the caller may see',
+    async ({ asker }) => {
       const circuits: { from: string; to: string }[] = []
-      for (const { from, to } of [...relay.crossings]) {
+      for (const [from, to] of relay.crossings(access.scopeOf(asker))) {
         if (circuits.length >= MAX_CIRCUITS) break
-        const sees = await Promise.all([from, to].map((kite) => access.allows('see', askerOf(ctx), kite)))
+        const sees = await Promise.all([from, to].map((kite) => access.allows('see', asker, kite)))
         if (sees.every(Boolean)) circuits.push({ from: from.id, to: to.id })
       }
       return circuits

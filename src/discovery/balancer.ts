@@ -16,6 +16,8 @@ export interface PeerOptions {
   strategy?: Strategy
   /** Calls with the same key go to the same kite, for as long as that is registered. */
   shardBy?(method: string, args: Untyped[]): unknown
+  /** @internal The ids of the kites that may be chosen. */
+  only?: ReadonlySet<string>
 }
 
 /** Failures that another kite may not share. A sharded call moves only for the first two. */
@@ -99,7 +101,7 @@ export class Balancer implements Outlet {
   }
 
   #place(request: Request): boolean {
-    const listing = this.#current.choose(this.#options.strategy ?? 'least-busy', request)
+    const listing = this.#current.choose(this.#options.strategy ?? 'least-busy', request, this.#options.only)
     if (listing) this.sendTo(listing, request)
     return listing !== undefined
   }

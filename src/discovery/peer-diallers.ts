@@ -1,26 +1,27 @@
+import type { Connection } from '../connection/connection.js'
 import { type Connections, DRAIN_POLL } from '../connection/connections.js'
 import { Dialler } from '../connection/dialler.js'
-import type { Handshake, HandshakeOptions, Stamp } from '../connection/handshake.js'
+import type { Handshake, HandshakeOptions } from '../connection/handshake.js'
 import type { Dial, Handshaker } from '../connection/handshaker.js'
-import { NativeConnection } from '../connection/native.js'
 import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
 import { printable } from '../link/address.js'
 import type { Link } from '../link/link.js'
 import { after, type Timer } from '../link/time.js'
 import type { Circuit } from '../session/circuits.js'
-import type { Identity } from '../wire/description.js'
 import { type KiteError, refusal } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
 import type { Listing } from '../wire/registry.js'
+import type { Stamp } from '../wire/stamp.js'
 import { tokenSource } from './kontrol-calls.js'
+import { OwnRights } from './own-rights.js'
 import { RelayClient } from './relay-client.js'
 
 /** What it takes to reach other kites. */
 export interface Reach {
   readonly settings: Settings
   readonly handshaker: Pick<Handshaker, 'start'>
-  readonly connections: Pick<Connections, 'size'>
+  readonly connections: Iterable<Connection> & Pick<Connections, 'size'>
   /** Dials a kite's own address. */
   dial(url: string): Link | Promise<Link>
   /** Two ends of a link within this process. */
@@ -33,6 +34,7 @@ export class PeerDiallers {
   readonly #reach: Reach
   readonly #uplink: Uplink
   readonly #relay: RelayClient
+  readonly #rights: OwnRights
   readonly #onParted: (id: string) => void
   #leaver: Timer | undefined
 
@@ -41,8 +43,12 @@ export class PeerDiallers {
     this.#uplink = uplink
     this.#onParted = onParted
     this.#relay = new RelayClient(uplink, reach.settings, (circuit) =>
-      this.#accept(circuit, () => this.#relay.stampOf(circuit)),
+      this.#accept(
+        circuit,
+        this.#relay.introduction(() => circuit),
+      ),
     )
+    this.#rights = new OwnRights(uplink, reach.connections, reach.settings.info.id)
     uplink.on('draining', () => this.#leaveRouter())
   }
 
@@ -104,8 +110,8 @@ export class PeerDiallers {
     const { url, id } = listing
     if (id === settings.info.id) {
       const [near, far] = this.#reach.pair()
-      const stamp = (): Stamp => ({ kite: { ...settings.info }, identity: this.#ownIdentity })
-      this.#accept(far, stamp)
+      const stamp = (): Stamp => ({ kite: { ...settings.info }, identity: this.#rights.identity })
+      this.#accept(far, { stamp })
       return handshaker.start(() => near, { ...options, stamp })
     }
     if (url) {
@@ -117,15 +123,10 @@ export class PeerDiallers {
       circuit = await this.#relay.open(id, handshake)
       return circuit
     }
-    return handshaker.start(dial, { ...options, stamp: () => this.#relay.stampOf(circuit) })
+    return handshaker.start(dial, { ...options, ...this.#relay.introduction(() => circuit) })
   }
 
-  get #ownIdentity(): Identity | undefined {
-    const { connection } = this.#uplink.dialler
-    return connection instanceof NativeConnection ? connection.welcome.identity : undefined
-  }
-
-  #accept(link: Link, stamp: () => Stamp): void {
+  #accept(link: Link, introduction: Pick<HandshakeOptions, 'stamp' | 'enrol'>): void {
     const { settings, handshaker, connections } = this.#reach
     const take: Dial = (handshake) => {
       // Sessions that wait to resume hold no circuit, and so escape the limit on those.
@@ -133,7 +134,7 @@ export class PeerDiallers {
       return link
     }
     handshaker
-      .start(take, { rank: Rank.listener, resumable: true, stamp })
+      .start(take, { rank: Rank.listener, resumable: true, ...introduction })
       .outcome.catch((error) => settings.log('debug', 'Could not connect', error))
   }
 

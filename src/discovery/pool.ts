@@ -51,7 +51,7 @@ export class Pool implements WatchListener {
   }
 
   /** Chooses the member with the lowest cost. A sharded call goes by rendezvous hashing, and waits for its owner to resume. */
-  choose(strategy: Strategy, { shard, tried }: Request): Listing | undefined {
+  choose(strategy: Strategy, { shard, tried }: Request, only?: ReadonlySet<string>): Listing | undefined {
     const members = this.#members
     const count = members.length
     const first = strategy === 'random' ? Math.floor(Math.random() * count) : this.#turn
@@ -61,7 +61,7 @@ export class Pool implements WatchListener {
       const index = (first + step) % count
       const { listing, listed } = members[index] as Member
       const dialler = this.#diallers.find(listing.id)
-      if (dialler?.connection?.draining || tried?.includes(listing.id)) continue
+      if (dialler?.connection?.draining || tried?.includes(listing.id) || only?.has(listing.id) === false) continue
       let cost = dialler && dialler.state !== 'open' && (dialler.connection || !listed) ? SUSPENDED : 0
       if (shard !== undefined) cost = 1 + shardCost(listing.id, shard)
       else if (strategy === 'least-busy' && count > 1) cost += dialler?.load ?? 0

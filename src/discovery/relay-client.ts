@@ -1,10 +1,12 @@
-import type { Handshake, Stamp } from '../connection/handshake.js'
+import type { Connection } from '../connection/connection.js'
+import type { Handshake, HandshakeOptions } from '../connection/handshake.js'
 import { NativeConnection } from '../connection/native.js'
 import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
 import { type Circuit, Circuits } from '../session/circuits.js'
-import { toIdentity, toInfo } from '../wire/description.js'
-import { isRecord, refusal } from '../wire/error.js'
+import { sameHolder } from '../wire/description.js'
+import { refusal } from '../wire/error.js'
+import { readStamp, type Stamp } from '../wire/stamp.js'
 
 /** A kite's circuits through its router. It follows the uplink from link to link. */
 export class RelayClient {
@@ -44,8 +46,20 @@ export class RelayClient {
     return this.#circuits.open({ to: id })
   }
 
-  stampOf({ stamp }: Circuit): Stamp {
-    const { kite, identity, expiresIn } = isRecord(stamp) ? stamp : ({} as Record<string, unknown>)
-    return { kite: toInfo(kite), identity: this.#uplink.trusted ? toIdentity(identity, expiresIn) : undefined }
+  /** How a handshake on a circuit learns who is at the other end, and its connection goes on doing so. */
+  introduction(circuit: () => Circuit): Pick<HandshakeOptions, 'stamp' | 'enrol'> {
+    const stamp = (): Stamp => {
+      const { kite, identity } = readStamp(circuit().stamp)
+      return { kite, identity: this.#uplink.trusted ? identity : undefined }
+    }
+    const enrol = ({ login }: Connection): void => {
+      const follow = (): void => {
+        const { identity } = stamp()
+        if (sameHolder(identity, login.identity)) login.record(identity)
+      }
+      circuit().onStamp = follow
+      follow()
+    }
+    return { stamp, enrol }
   }
 }

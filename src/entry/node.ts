@@ -1,7 +1,7 @@
 import { readBody } from '../../transports/read-body.js'
 import { Cluster } from '../cluster/cluster.js'
 import { toSettings } from '../cluster/options.js'
-import { registerOverHttp } from '../compat/http-register.js'
+import { HttpRegistrar } from '../compat/http-register.js'
 import { type KiteApi, KiteJsKite, type KiteJsPlatform, loggerOf, setApi, TRANSPORT_CLASSES } from '../compat/kitejs.js'
 import { KiteJsKontrol } from '../compat/kitejs-kontrol.js'
 import { serveRope } from '../compat/rope.js'
@@ -10,11 +10,13 @@ import { serveConsole } from '../console/serve.js'
 import { Gateway } from '../gateway/gateway.js'
 import { operations } from '../gateway/operations.js'
 import type { KiteOptions } from '../kite/options.js'
-import { KontrolServer as CoreKontrolServer, type KontrolServerOptions } from '../kontrol/server.js'
+import { KontrolServer as CoreKontrolServer, type KontrolServerOptions, kontrolPartsOf } from '../kontrol/server.js'
+import { neverOffer } from '../methods/collect.js'
 import type { RouterOptions } from '../router/options.js'
-import { Router as CoreRouter } from '../router/router.js'
+import { Router as CoreRouter, routerPartsOf } from '../router/router.js'
 import type { ServeOptions } from '../serve/serve.js'
 import { KiteServer as CoreKiteServer, type KiteServerOptions } from '../server/kite-server.js'
+import { coreOf } from '../server/listener.js'
 import type { ServerPlatform } from '../server/options.js'
 import type { Untyped } from '../wire/untyped.js'
 import { clientOptions, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
@@ -25,6 +27,7 @@ export type { KeyPair } from '../auth/issuer.js'
 export { generateKeys } from '../auth/key-files.js'
 export { type KiteKeyClaims, readKiteKey } from '../auth/kite-key.js'
 export { KiteApi } from '../compat/kitejs.js'
+export type { RevocationRequest, Revoked } from '../connection/guard.js'
 export type { AccessRequest, Authorize } from '../kontrol/access.js'
 export type { KontrolServerOptions, KontrolStats } from '../kontrol/server.js'
 export type { ClusterOptions, GatewayOptions, ResourceOptions, RouterOptions } from '../router/options.js'
@@ -34,19 +37,25 @@ export type { ServeOptions } from '../serve/serve.js'
 export type { KiteServerOptions } from '../server/kite-server.js'
 export type { ListenerEvents } from '../server/listener.js'
 export type { ListenerOptions } from '../server/options.js'
+export type { UserLimits } from '../server/share.js'
+export type { ListenerStats } from '../server/stats.js'
 export * from './shared.js'
 
 const platform: ServerPlatform & KiteJsPlatform = { ...nodePlatform, kite: (options) => new Kite(options) }
 
-function equip(kontrol: CoreKontrolServer): void {
-  const { parts } = kontrol
-  kontrol.extend(operations(parts, () => kontrol.stats()))
-  kontrol.extend(relaySignals(parts))
-  kontrol.extend(registerOverHttp(parts, readBody))
+function equip(kontrol: CoreKontrolServer, { olderKites }: KontrolServerOptions): void {
+  const [core, parts] = [coreOf(kontrol), kontrolPartsOf(kontrol)]
+  core.extend(operations(parts, () => kontrol.stats()))
+  core.extend(relaySignals(parts))
+  if (olderKites !== false) core.extend(new HttpRegistrar(parts, readBody))
 }
 
 /** An endpoint that offers methods and calls those of its other end. `T` is the type of those, for `remote`. */
 export class Kite<T = Untyped> extends (KiteJsKite as KiteBase)<T> {
+  static {
+    neverOffer(Kite)
+  }
+
   constructor(options: string | KiteOptions = {}) {
     super(options, platform)
   }
@@ -54,6 +63,10 @@ export class Kite<T = Untyped> extends (KiteJsKite as KiteBase)<T> {
 
 /** The client of kontrol, with a kite of its own that is not listed. With no `url` it takes Go kite's settings. */
 export class Kontrol extends (KiteJsKontrol as KontrolBase) {
+  static {
+    neverOffer(Kontrol)
+  }
+
   constructor(options: string | KiteOptions = {}) {
     super(...kontrolOver(new Kite(standardClient(clientOptions(options)))))
   }
@@ -61,12 +74,16 @@ export class Kontrol extends (KiteJsKontrol as KontrolBase) {
 
 /** A kite that listens. Each kite that dials it is a `connection`, and either side calls the other. */
 export class KiteServer extends CoreKiteServer {
+  static {
+    neverOffer(KiteServer)
+  }
+
   /** @internal For programs written for kite.js, as are the members below. */
   static readonly transport = TRANSPORT_CLASSES
   /** @internal */
   readonly server = this
   /** @internal */
-  readonly logger = loggerOf(this.endpoint.settings.log)
+  readonly logger = loggerOf(coreOf(this).endpoint.settings.log)
   /** @internal */
   readonly options: KiteServerOptions
 
@@ -77,28 +94,36 @@ export class KiteServer extends CoreKiteServer {
 
   /** @internal */
   setApi(api: KiteApi): void {
-    setApi(this.endpoint, api)
+    setApi(coreOf(this).endpoint, api)
   }
 }
 
 /** Kontrol alone: it knows which kites exist and where to dial them, and relays nothing. */
 export class KontrolServer extends CoreKontrolServer {
+  static {
+    neverOffer(KontrolServer)
+  }
+
   constructor(options: KontrolServerOptions = {}) {
     super(options, platform)
-    equip(this)
+    equip(this, options)
   }
 }
 
 /** Relays calls between the kites that dial it, and has kontrol built in. */
 export class Router extends CoreRouter {
+  static {
+    neverOffer(Router)
+  }
+
   constructor(options: RouterOptions = {}) {
     super(options, platform)
-    equip(this)
-    const { parts } = this
-    this.extend(serveRope(parts))
-    if (options.gateway) this.extend(new Gateway(parts, options.gateway === true ? {} : options.gateway, readBody))
-    if (options.console !== false) this.extend(serveConsole(parts, options.console === true))
-    if (options.cluster) this.extend(new Cluster(parts, toSettings(options.cluster)))
+    equip(this, options)
+    const [core, parts] = [coreOf(this), routerPartsOf(this)]
+    core.extend(serveRope(parts))
+    if (options.gateway) core.extend(new Gateway(parts, options.gateway === true ? {} : options.gateway, readBody))
+    if (options.console !== false) core.extend(serveConsole(parts, options.console === true))
+    if (options.cluster) core.extend(new Cluster(parts, toSettings(options.cluster)))
   }
 }
 

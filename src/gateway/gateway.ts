@@ -1,22 +1,28 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { Kite } from '../kite/api.js'
+import { notFound } from '../discovery/kontrol-calls.js'
+import type { Asker } from '../kontrol/access.js'
+import type { KontrolServerParts } from '../kontrol/parts.js'
 import type { Page, ReadBody } from '../link/site.js'
-import { after, type Timer } from '../link/time.js'
 import type { GatewayOptions } from '../router/options.js'
-import type { Extension, ListenerParts } from '../server/extension.js'
-import { isRecord, KiteError, messageOf, refusal } from '../wire/error.js'
+import type { Extension } from '../server/extension.js'
+import { isRecord, type KiteError, refusal } from '../wire/error.js'
 import { isFlow } from '../wire/json-view.js'
-import { tooLarge } from '../wire/limits.js'
-import { decodeText } from '../wire/text-file.js'
+import { toQuery } from '../wire/registry.js'
 import { bearerOf } from './bearer.js'
 import { Callers } from './callers.js'
-import { describeMesh } from './describe.js'
+import { describeMesh, type Service } from './describe.js'
+import { Exchange } from './exchange.js'
 import { toOpenApi } from './openapi.js'
 import { fits, ID, type ResourceRoute, resourceRoutes } from './resources.js'
 import { sendError, sendEvents, sendJson } from './respond.js'
 
 /** What a request comes to, once its caller is known. */
-type Action = (kite: Kite, request: IncomingMessage, signal: AbortSignal) => Promise<unknown>
+type Action = (exchange: Exchange) => Promise<unknown>
+
+type Parts = Pick<
+  KontrolServerParts,
+  'settings' | 'connections' | 'guard' | 'accounts' | 'refusals' | 'rights' | 'kiteInside' | 'registry' | 'access'
+>
 
 function segmentsOf(path: string): string[] {
   return path
@@ -42,10 +48,11 @@ function queryOf({ url = '' }: IncomingMessage): Record<string, unknown> {
 /** Lets programs with no kite library call the mesh over HTTP. It is an ordinary client of the router. */
 export class Gateway implements Extension {
   readonly #callers: Callers
+  readonly #exchanges = new Set<Exchange>()
   readonly #resources: ResourceRoute[]
 
   constructor(
-    readonly router: Pick<ListenerParts, 'settings' | 'connections' | 'guard' | 'kiteInside'>,
+    readonly router: Parts,
     options: GatewayOptions,
     readonly readBody: ReadBody,
   ) {
@@ -56,7 +63,11 @@ export class Gateway implements Extension {
   route(path: string): Page | undefined {
     const segments = segmentsOf(path)
     const actions = segments[0] === 'api' ? this.#apiActions(segments.slice(1)) : this.#resourceActions(segments)
-    return actions.size ? (request, response) => this.#serve(request, response, actions) : undefined
+    return actions.size ? (request, response, excuse) => this.#serve(request, response, actions, excuse) : undefined
+  }
+
+  async recheckOthers(): Promise<void> {
+    for (const exchange of [...this.#exchanges]) await exchange.recheck()
   }
 
   close(): Promise<void> {
@@ -65,14 +76,18 @@ export class Gateway implements Extension {
 
   #apiActions([name, ...rest]: string[]): Map<string, Action> {
     const { guard, settings } = this.router
-    if (name === undefined) return new Map([['GET', async (kite) => ({ services: await describeMesh(kite) })]])
+    const describe = ({ identity }: Exchange): Promise<Service[]> => describeMesh(this.#callers.for(identity).kite)
+    if (name === undefined) return new Map([['GET', async (exchange) => ({ services: await describe(exchange) })]])
     if (name === 'openapi.json' && !rest.length)
       return new Map([
-        ['GET', async (kite) => toOpenApi(await describeMesh(kite), this.#resources, !!guard, settings.info.version)],
+        [
+          'GET',
+          async (exchange) => toOpenApi(await describe(exchange), this.#resources, !!guard, settings.info.version),
+        ],
       ])
-    const call: Action = async (kite, request, signal) => {
+    const call: Action = async (exchange) => {
       if (!name || rest.length !== 1) throw refusal('methodNotFound', 'A call is POST /api/<name>/<method>')
-      return this.#tell(kite, name, rest[0] as string, await this.#bodyOf(request), request, signal)
+      return this.#tell(exchange, name, rest[0] as string, await exchange.body(this.readBody))
     }
     return new Map([['POST', call]])
   }
@@ -80,11 +95,11 @@ export class Gateway implements Extension {
   #resourceActions(segments: string[]): Map<string, Action> {
     const toAction =
       (route: ResourceRoute): Action =>
-      async (kite, request, signal) => {
-        const body = (await this.#bodyOf(request)) ?? {}
+      async (exchange) => {
+        const body = (await exchange.body(this.readBody)) ?? {}
         if (!isRecord(body)) throw refusal('argumentError', 'The body of a request to a resource must be a JSON object')
         const id = route.segments.includes(ID) ? { id: segments[1] } : {}
-        return this.#tell(kite, route.kite, route.method, { ...queryOf(request), ...body, ...id }, request, signal)
+        return this.#tell(exchange, route.kite, route.method, { ...queryOf(exchange.request), ...body, ...id })
       }
     return new Map(
       this.#resources
@@ -94,39 +109,43 @@ export class Gateway implements Extension {
     )
   }
 
-  #tell(
-    kite: Kite,
+  async #tell(
+    { identity, request, signal }: Exchange,
     name: string,
     method: string,
     params: unknown,
-    { headers }: IncomingMessage,
-    signal: AbortSignal,
   ): Promise<unknown> {
-    const given = headers['kite-timeout']
-    return kite
-      .peer({ name })
-      .tell(method, params, { signal, timeout: given === undefined ? undefined : Number(given) })
+    const given = request.headers['kite-timeout']
+    const options = { signal, timeout: given === undefined ? undefined : Number(given) }
+    const inside = this.#callers.for(identity)
+    const only = await this.#authorise({ info: inside.kite.getKiteInfo(), identity }, name)
+    const tell = (): Promise<unknown> => inside.kite.peer({ name }, { only }).tell(method, params, options)
+    return tell().catch(async (error: KiteError) => {
+      if (!only || !inside.connection || !error.isLocal || error.type !== 'peerNotFound') throw error
+      // The caller has gained a right since its kite last looked.
+      await this.router.rights.review(inside.connection)
+      return tell()
+    })
   }
 
-  /** Any Content-Type is read as JSON: `curl -d` calls it a form. */
-  async #bodyOf(request: IncomingMessage): Promise<unknown> {
-    const { messageBytes } = this.router.settings.limits
-    const encoding = request.headers['content-encoding'] ?? 'identity'
-    const charset = /charset="?([\w-]+)/i.exec(request.headers['content-type'] ?? '')?.[1]
-    if (encoding !== 'identity')
-      throw refusal('argumentError', `The body is encoded with ${encoding}. Send it as it is`)
-    const bytes = await this.readBody(request, messageBytes)
-    if (!bytes) throw tooLarge(messageBytes)
-    try {
-      const text =
-        charset && !/^utf/i.test(charset) ? new TextDecoder(charset).decode(bytes) : decodeText(bytes, 'The body')
-      return text.trim() ? JSON.parse(text) : undefined
-    } catch (error) {
-      throw refusal('argumentError', (error instanceof SyntaxError ? 'The body is not JSON: ' : '') + messageOf(error))
-    }
+  /** A caller's kite keeps its circuits, so the hook is asked here for each request. Gives the ids that it allows. */
+  async #authorise(asker: Asker, name: string): Promise<ReadonlySet<string> | undefined> {
+    const { registry, access } = this.router
+    if (!access.hook) return undefined
+    const query = toQuery({ name })
+    const seen = await access.permitted('see', asker, registry.find(access.selector(asker, query)))
+    const callable = await access.permitted('call', asker, seen)
+    if (!seen.length) throw notFound(query)
+    if (!callable.length) throw refusal('permissionDenied', `The caller may not call "${name}"`)
+    return new Set(callable.map(({ info }) => info.id))
   }
 
-  async #serve(request: IncomingMessage, response: ServerResponse, actions: Map<string, Action>): Promise<void> {
+  async #serve(
+    request: IncomingMessage,
+    response: ServerResponse,
+    actions: Map<string, Action>,
+    excuse: () => void,
+  ): Promise<void> {
     const { origin, 'sec-fetch-site': site } = request.headers
     const allowed = [...actions.keys()].join(', ')
     const action = actions.get(request.method ?? '')
@@ -148,33 +167,29 @@ export class Gateway implements Extension {
     // An image or a link on a foreign page makes a GET with no Origin.
     else if (!origin && site === 'cross-site')
       sendError(response, refusal('permissionDenied', 'This request comes from a foreign page'))
-    else await this.#run(request, response, action)
+    else await this.#run(request, response, action, excuse)
   }
 
-  async #run(request: IncomingMessage, response: ServerResponse, action: Action): Promise<void> {
-    const { guard, connections } = this.router
-    const stop = new AbortController()
-    let expiry: Timer | undefined
-    response.on(
-      'close',
-      () => response.writableFinished || stop.abort(new KiteError('The client hung up', { type: 'cancelled' })),
-    )
+  async #run(request: IncomingMessage, response: ServerResponse, action: Action, excuse: () => void): Promise<void> {
+    const { guard, connections, refusals } = this.router
+    let exchange: Exchange | undefined
     try {
       if (connections.state !== 'running') throw refusal('disconnect', 'The router is shutting down')
       const identity = await guard?.authenticate(bearerOf(request))
-      if (identity?.expiresAt)
-        expiry = after(identity.expiresAt - Date.now(), () =>
-          stop.abort(new KiteError('The token is expired', { type: 'authenticationError' })),
-        )
-      const result = await action(this.#callers.for(identity), request, stop.signal)
-      if (isFlow(result)) await sendEvents(response, result, stop.signal)
-      else sendJson(response, 200, result)
+      if (response.destroyed) return
+      const made: Exchange = new Exchange(this.router, request, response, identity, () => this.#exchanges.delete(made))
+      exchange = made
+      this.#exchanges.add(made)
+      excuse()
+      await made.share.nextTurn()
+      const result = await action(made)
+      if (isFlow(result)) return await sendEvents(response, result, made.signal, made.wrote)
+      await made.share.nextTurn()
+      made.signal.throwIfAborted()
+      made.wrote(sendJson(response, 200, result))
     } catch (thrown) {
-      sendError(response, stop.signal.aborted ? stop.signal.reason : thrown)
-    } finally {
-      clearTimeout(expiry)
-      // Ends any stream inside the result, which JSON could not carry.
-      stop.abort()
+      refusals.note(thrown)
+      if (!response.headersSent) sendError(response, exchange?.signal.aborted ? exchange.signal.reason : thrown)
     }
   }
 }

@@ -3,6 +3,7 @@ import type { KontrolServerParts } from '../kontrol/parts.js'
 import type { Page } from '../link/site.js'
 import type { RouterStats } from '../router/router.js'
 import type { Extension } from '../server/extension.js'
+import type { Identity } from '../wire/description.js'
 import { messageOf } from '../wire/error.js'
 import { bearerOf } from './bearer.js'
 
@@ -14,6 +15,8 @@ const METRICS: [keyof RouterStats, string, string][] = [
   ['circuits', 'circuits', 'Open circuits'],
   ['routers', 'routers', 'Routers in the mesh, or 0 while NATS is away'],
   ['bufferedBytes', 'buffered_bytes', 'Bytes that wait for slow readers'],
+  ['heldBytes', 'held_bytes', 'Memory held for others, as maxBufferedBytes counts it'],
+  ['handshakes', 'handshakes', 'Sockets and links that have not logged in'],
   ['relayedBytes', 'relayed_bytes_total', 'Bytes of circuit frames passed on'],
   ['refusals', 'refusals_total', 'Connections and circuits turned away'],
   ['resumptions', 'resumptions_total', 'Sessions with this router that carried on over a new link'],
@@ -27,12 +30,25 @@ async function metricsOf(stats: Partial<RouterStats>): Promise<Registry> {
     const Metric = name.endsWith('_total') ? Counter : Gauge
     if (stat in stats) new Metric({ name: `kitemesh_${name}`, help, registers: [registry] }).inc(stats[stat] as number)
   }
+  const help = 'What each limit has refused'
+  const refusals = new Counter({
+    name: 'kitemesh_limit_refusals_total',
+    help,
+    labelNames: ['limit'],
+    registers: [registry],
+  })
+  for (const [limit, count] of Object.entries(stats.limitRefusals ?? {})) refusals.inc({ limit }, count)
   return registry
 }
 
 /** Serves `/healthz` and `/metrics`. */
 export function operations(
-  { connections, registry, guard }: Pick<KontrolServerParts, 'connections' | 'registry' | 'guard'>,
+  {
+    connections,
+    registry,
+    guard,
+    accounts,
+  }: Pick<KontrolServerParts, 'connections' | 'registry' | 'guard' | 'accounts'>,
   stats: () => Partial<RouterStats>,
 ): Extension {
   const health: Page = (_, response) => {
@@ -45,14 +61,20 @@ export function operations(
     response.writeHead(ok ? 200 : 503, { 'Content-Type': 'application/json' }).end(JSON.stringify(body))
   }
   const metrics: Page = async (request, response) => {
+    let identity: Identity | undefined
     try {
-      await guard?.authenticate(bearerOf(request))
+      identity = await guard?.authenticate(bearerOf(request))
     } catch (error) {
       response
         .writeHead(401, { 'WWW-Authenticate': 'Bearer', 'Content-Type': 'text/plain' })
         .end(`${messageOf(error)}\n`)
       return
     }
+    // Adding up the stats takes as long as there are connections, so any user's scrapes wait for their turns.
+    const share = accounts.shareFor(identity, !!guard)
+    share.take('lookups')
+    await share.nextTurn()
+    share.give('lookups')
     const scraped = await metricsOf(stats())
     response.writeHead(200, { 'Content-Type': scraped.contentType }).end(await scraped.metrics())
   }

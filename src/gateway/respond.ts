@@ -22,11 +22,13 @@ const STATUS: Record<KiteErrorType, number> = {
 /** A quiet stream gets a comment this often, so that proxies keep it open. */
 const KEEP_ALIVE = 15_000
 
-export function sendJson(response: ServerResponse, status: number, value: unknown): void {
+/** Gives the length of the body. */
+export function sendJson(response: ServerResponse, status: number, value: unknown): number {
   const body = `${toJson(value)}\n`
   response
     .writeHead(status, { 'Content-Type': 'application/json', 'Content-Length': Buffer.byteLength(body) })
     .end(body)
+  return body.length
 }
 
 function describeError(thrown: unknown): { error: { type: KiteErrorType } } {
@@ -47,12 +49,16 @@ export async function sendEvents(
   response: ServerResponse,
   stream: AsyncIterable<unknown>,
   signal: AbortSignal,
+  wrote: (bytes: number) => void,
 ): Promise<void> {
   response.writeHead(200, { 'Content-Type': 'text/event-stream', 'X-Accel-Buffering': 'no' }).flushHeaders()
   const keepAlive = setInterval(() => response.writableNeedDrain || response.write(':\n\n'), KEEP_ALIVE)
   try {
-    for await (const item of stream)
-      if (!response.write(`data: ${toJson(item)}\n\n`)) await once(response, 'drain', { signal })
+    for await (const item of stream) {
+      const event = `data: ${toJson(item)}\n\n`
+      wrote(event.length)
+      if (!response.write(event)) await once(response, 'drain', { signal })
+    }
     response.end('event: end\ndata: null\n\n')
   } catch (thrown) {
     response.end(`event: error\ndata: ${toJson(describeError(signal.aborted ? signal.reason : thrown))}\n\n`)

@@ -1,7 +1,7 @@
 import { release } from '../calls/imports.js'
 import { after, noop, type Timer } from '../link/time.js'
-import { collect } from '../methods/collect.js'
-import { describe } from '../methods/describe.js'
+import { collect, type Offer } from '../methods/collect.js'
+import { describe, type MethodDescription } from '../methods/describe.js'
 import { refusal } from '../wire/error.js'
 import type { Connection } from './api.js'
 import { CallContext } from './context.js'
@@ -16,23 +16,39 @@ const heartbeat = method({ description: 'Calls back at once, then at each interv
   if (!(seconds > 0) || typeof seconds !== 'number' || typeof beat !== 'function')
     throw refusal('argumentError', 'kite.heartbeat takes a number of seconds and a function')
   const { connection } = ctx
-  let timer: Timer
+  let timer: Timer | undefined
   const stop = (): void => {
     clearTimeout(timer)
+    timer = undefined
     connection.off('close', stop)
     release(beat)
   }
+  const caller = CallContext.connectionOf(ctx)
   const tick = (): void => {
-    timer = after(Math.max(seconds * 1000, MIN_BEAT_MS), tick)
+    // In the caller's own turns, however many connections ask for the fastest beat.
+    const due = after(Math.max(seconds * 1000, MIN_BEAT_MS), async () => {
+      await caller.standing.governor?.nextTurn(caller)
+      if (timer === due) tick()
+    })
+    timer = due
     beat()?.catch(noop)
   }
   beats.get(connection)?.()
   beats.set(connection, stop)
-  if (CallContext.connectionOf(ctx).state === 'ended') return null
+  if (caller.state === 'ended') return null
   connection.on('close', stop)
   tick()
   return null
 })
+
+const descriptions = new WeakMap<Offer, MethodDescription>()
+
+/** Reading a function's text and converting its schemas is slow, so it is done once. */
+function described(offer: Offer): MethodDescription {
+  const description = descriptions.get(offer) ?? describe(offer)
+  descriptions.set(offer, description)
+  return description
+}
 
 /** What every kite offers. */
 export const BUILTINS = collect(
@@ -42,7 +58,7 @@ export const BUILTINS = collect(
     'kite.heartbeat': heartbeat,
     'kite.methods': method({ description: "Describes this kite's methods" }, (ctx) => {
       const { methods } = CallContext.connectionOf(ctx)
-      return methods.names.flatMap((name) => methods.find(name) ?? []).map(describe)
+      return methods.names.flatMap((name) => methods.find(name) ?? []).map(described)
     }),
   },
   'plain',

@@ -1,17 +1,18 @@
-import type { Connection, ConnectionFollower } from '../connection/connection.js'
+import type { ConnectionFollower, Connection as Inner } from '../connection/connection.js'
 import { Emitter } from '../report/emitter.js'
 import type { Log } from '../report/logger.js'
 import { type Identity, type KiteInfo, randomId } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import type { ConnectionEvents, Kite, Connection as PublicConnection } from './api.js'
 
-export class ConnectionFace extends Emitter<ConnectionEvents> implements PublicConnection {
-  readonly #connection: Connection
-  readonly #makeKite: (connection: Connection) => Kite
+/** Named as the application knows it, which shows in logs and errors. */
+class Connection extends Emitter<ConnectionEvents> implements PublicConnection {
+  readonly #connection: Inner
+  readonly #makeKite: (connection: Inner) => Kite
   #kite: Kite | undefined
   #id: string | undefined
 
-  constructor(connection: Connection, log: Log, makeKite: (connection: Connection) => Kite) {
+  constructor(connection: Inner, log: Log, makeKite: (connection: Inner) => Kite) {
     super(log)
     this.#connection = connection
     this.#makeKite = makeKite
@@ -58,7 +59,9 @@ class Reporter implements ConnectionFollower {
     this.face.emit('transport', transport)
   }
 
-  ended(_: Connection, error: KiteError): void {
+  ended(_: Inner, error: KiteError): void {
     this.face.emit('close', error)
   }
 }
+
+export { Connection as ConnectionFace }

@@ -26,6 +26,7 @@ export function toUplinkOptions(options: KiteOptions, platform: Platform, self: 
     targets: link
       ? [{ address: `the other end of the ${link.name}`, dial: () => link }]
       : urls.map((url) => targetAt(url, options, platform)),
+    abilities: options.upgrade ? ['rights', 'direct'] : ['rights'],
     wrapped: !!link,
     reconnect: !link && options.autoReconnect !== false && (options.autoReconnect || true),
     unlisted: options.register === false,

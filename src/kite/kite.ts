@@ -17,21 +17,26 @@ import type { Side } from './side.js'
 import type { Stats } from './stats.js'
 import { send, tell } from './tell.js'
 
+/** Kept off the class, where a member would show in logs and collide with those of an application's subclass. */
+const sides = new WeakMap<object, Side>()
+
+export const sideOf = (kite: Kite): Side => sides.get(kite) as Side
+
 /** The public face of a side. It checks what the application gives, and holds no state of the mesh. */
 export class KiteFace<T> extends Emitter<KiteEvents> implements Kite<T> {
-  /** @internal */
-  readonly side: Side
+  readonly #side: Side
   #remote: Remote<T> | undefined
   #kontrol: Kontrol | undefined
 
   constructor(side: Side) {
     super(side.teller.settings.log)
-    this.side = side
+    this.#side = side
+    sides.set(this, side)
     side.start(this)
   }
 
   get id(): string {
-    return this.side.info.id
+    return this.#side.info.id
   }
 
   get remote(): Remote<T> {
@@ -40,66 +45,66 @@ export class KiteFace<T> extends Emitter<KiteEvents> implements Kite<T> {
   }
 
   get connections(): Connection[] {
-    return this.side.connections
+    return this.#side.connections
   }
 
   get kontrol(): Kontrol {
-    this.#kontrol ??= new KontrolFace(this, this.side.kontrolParts())
+    this.#kontrol ??= new KontrolFace(this, this.#side.kontrolParts())
     return this.#kontrol
   }
 
   getKiteInfo(): KiteInfo {
-    return { ...this.side.info }
+    return { ...this.#side.info }
   }
 
   tell<Result = Untyped>(method: string, params?: unknown, options?: CallOptions): Promise<Result> {
-    return tell(this.side.teller, this.side.callee, method, params, options) as Promise<Result>
+    return tell(this.#side.teller, this.#side.callee, method, params, options) as Promise<Result>
   }
 
   send(method: string, params?: unknown, options?: SendOptions): void {
-    send(this.side.teller, this.side.callee, method, params, options)
+    send(this.#side.teller, this.#side.callee, method, params, options)
   }
 
   canCall(method: string): boolean {
-    return this.side.canCall(method)
+    return this.#side.canCall(method)
   }
 
   peer<Methods = Untyped>(idOrQuery: string | Query, options: PeerOptions = {}): Peer<Methods> {
-    return this.side.peer(idOrQuery, options)
+    return this.#side.peer(idOrQuery, options)
   }
 
   expose(methods: object): this {
-    this.side.offer(collect(methods, 'plain'))
+    this.#side.offer(collect(methods, 'plain'))
     return this
   }
 
   use(middleware: Middleware): this {
-    this.side.use(middleware)
+    this.#side.use(middleware)
     return this
   }
 
   connect(): Promise<void> {
-    this.side.connect()
-    const ready = this.side.ready()
+    this.#side.connect()
+    const ready = this.#side.ready()
     // Programs call this and walk away. The failure reaches them as the `error` event.
     ready.catch(noop)
     return ready
   }
 
   ready(): Promise<void> {
-    return this.side.ready()
+    return this.#side.ready()
   }
 
   disconnect(): Promise<void> {
-    return this.side.disconnect()
+    return this.#side.disconnect()
   }
 
   close(options: CloseOptions = {}): Promise<void> {
-    return this.side.close(options)
+    return this.#side.close(options)
   }
 
   stats(): Stats {
-    return this.side.stats()
+    return this.#side.stats()
   }
 }
 
@@ -113,4 +118,4 @@ export const toSide = (given: KiteSource, platform: Platform): Side =>
   given instanceof RemoteSide ? given : new LocalSide(toKiteOptions(given), platform)
 
 /** For kitemesh's own parts that work through a kite which they made. */
-export const localSideOf = (kite: Kite): LocalSide => (kite as KiteFace<unknown>).side as LocalSide
+export const localSideOf = (kite: Kite): LocalSide => sideOf(kite) as LocalSide

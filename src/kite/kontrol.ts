@@ -6,9 +6,9 @@ import { randomId } from '../wire/description.js'
 import { isRecord, refusal } from '../wire/error.js'
 import { type Listing, type Query, toQuery } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
-import type { Kite, Kontrol } from './api.js'
+import type { Kite, Kontrol as PublicKontrol } from './api.js'
 import type { KiteOptions } from './options.js'
-import { Changes, type Lookup, type Watcher } from './watcher.js'
+import { Announcements, type Lookup, type Watcher } from './watcher.js'
 
 function toRequest(lookup: Lookup): { query: Query; who?: unknown } {
   const stray = Object.keys(lookup).find((key) => key !== 'query' && key !== 'who')
@@ -24,20 +24,24 @@ export interface KontrolParts {
   sibling(options: KiteOptions): Kite
 }
 
-export class KontrolFace implements Kontrol {
+class Kontrol implements PublicKontrol {
   readonly #parts: KontrolParts
-  readonly #watches = new Map<string, Changes>()
+  /** What the application is given for a listing. */
+  readonly #present: (listing: Listing) => Listing
+  readonly #watches = new Map<string, Announcements>()
   #registration: (() => Promise<unknown>) | undefined
 
   constructor(
     readonly kite: Kite,
     parts: KontrolParts,
+    present = (listing: Listing): Listing => listing,
   ) {
+    this.#present = present
     this.#parts = parts
   }
 
   async fetchKites(lookup: Lookup = {}): Promise<Listing[]> {
-    return (await getKites(this.#parts.uplink, toRequest(lookup))).kites.map((listing) => this.present(listing))
+    return (await getKites(this.#parts.uplink, toRequest(lookup))).kites.map(this.#present)
   }
 
   async fetchKite(lookup: Lookup = {}): Promise<Listing> {
@@ -51,11 +55,11 @@ export class KontrolFace implements Kontrol {
     const request = toRequest(lookup)
     await uplink.whenOpen(settings.timeout)
     const watch = (listener: WatchListener): Watch => new Watch(uplink, settings.log, request, listener)
-    const changes = new Changes(watch, settings.log, (listing) => this.present(listing))
+    const announcements = new Announcements(watch, settings.log, this.#present)
     const watcherID = randomId()
-    await changes.start()
-    this.#watches.set(watcherID, changes)
-    return { changes, watcherID }
+    await announcements.start()
+    this.#watches.set(watcherID, announcements)
+    return { changes: announcements.changes, watcherID }
   }
 
   async cancelWatcher(watcherID: string): Promise<void> {
@@ -93,9 +97,6 @@ export class KontrolFace implements Kontrol {
   close(): Promise<void> {
     return this.kite.close()
   }
-
-  /** What the application is given for a listing. */
-  protected present(listing: Listing): Listing {
-    return listing
-  }
 }
+
+export { Kontrol as KontrolFace }

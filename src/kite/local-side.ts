@@ -1,4 +1,4 @@
-import { NativeConnection } from '../connection/native.js'
+import { NativeConnection, type Welcome } from '../connection/native.js'
 import type { Settings } from '../connection/settings.js'
 import { Uplink } from '../connection/uplink.js'
 import { Balancer, type PeerOptions } from '../discovery/balancer.js'
@@ -111,8 +111,10 @@ export class LocalSide implements Side {
 
   async ready(): Promise<void> {
     const connection = await this.uplink.whenOpen(this.endpoint.settings.timeout)
-    if (connection instanceof NativeConnection && connection.welcome.clustered)
-      await this.uplink.call('syncKites', [true])
+    const { clustered, moreToCome } = connection instanceof NativeConnection ? connection.welcome : ({} as Welcome)
+    // A round trip comes after the notices of both ends.
+    if (clustered) await this.uplink.call('syncKites', [true])
+    else if (moreToCome) await this.uplink.call('kite.ping', [])
   }
 
   disconnect(): Promise<void> {

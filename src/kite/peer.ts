@@ -5,13 +5,13 @@ import { notFound } from '../discovery/kontrol-calls.js'
 import { freeze } from '../wire/packed.js'
 import type { Listing } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
-import type { BroadcastResult, Connection, Peer } from './api.js'
+import type { BroadcastResult, Connection, Peer as PublicPeer } from './api.js'
 import type { FaceOf } from './context.js'
 import type { SendOptions } from './options.js'
 import { createRemote, type Remote } from './remote.js'
 import { send, type Teller, tell } from './tell.js'
 
-export class PeerFace<T> implements Peer<T> {
+class Peer<T> implements PublicPeer<T> {
   readonly #balancer: Balancer
   readonly #teller: Teller
   readonly #faceOf: FaceOf
@@ -64,3 +64,5 @@ export class PeerFace<T> implements Peer<T> {
     return results.map((result, index) => ({ ...result, kite: kites[index] as Listing }))
   }
 }
+
+export { Peer as PeerFace }

@@ -28,14 +28,15 @@ export interface Watcher {
   watcherID: string
 }
 
-/** The `changes` of a watcher. It is silent until it has a listener, and then starts with the present matches. */
-export class Changes extends Emitter<ChangeEvents> implements WatchListener {
+/** Turns a watch into the `changes` of a watcher. It is silent until it has a listener, and then starts with the present matches. */
+export class Announcements implements WatchListener {
+  readonly changes: Emitter<ChangeEvents>
   readonly #present: (listing: Listing) => Listing
   readonly #watch: Watch
   #state: 'unheard' | 'starting' | 'live' | 'cancelled' = 'unheard'
 
   constructor(watch: (listener: WatchListener) => Watch, log: Log, present: (listing: Listing) => Listing) {
-    super(log)
+    this.changes = new Emitter(log, () => this.#listening())
     this.#present = present
     this.#watch = watch(this)
   }
@@ -54,14 +55,14 @@ export class Changes extends Emitter<ChangeEvents> implements WatchListener {
   }
 
   added(listing: Listing): void {
-    if (this.#state === 'live') this.emit('register', this.#present(listing))
+    if (this.#state === 'live') this.changes.emit('register', this.#present(listing))
   }
 
   removed(listing: Listing): void {
-    if (this.#state === 'live') this.emit('deregister', this.#present(listing))
+    if (this.#state === 'live') this.changes.emit('deregister', this.#present(listing))
   }
 
-  protected override listening(): void {
+  #listening(): void {
     if (this.#state !== 'unheard') return
     this.#state = 'starting'
     soon(() => {

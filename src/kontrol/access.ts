@@ -2,7 +2,8 @@ import type { Context } from '../kite/api.js'
 import { isThenable } from '../link/time.js'
 import type { Log } from '../report/logger.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
-import type { Entry } from './registry.js'
+import type { Query } from '../wire/registry.js'
+import { type Entry, Selector } from './registry.js'
 
 /** A question for the `authorize` hook. */
 export interface AccessRequest {
@@ -37,9 +38,19 @@ export class Access {
     readonly log: Log,
   ) {}
 
+  /** The one user whose kites are all that the asker can ever reach, if there is no hook to say otherwise. */
+  scopeOf({ identity }: Asker): string | undefined {
+    return this.guarded && !this.hook ? (identity?.username ?? '') : undefined
+  }
+
+  selector(asker: Asker, query: Query): Selector {
+    return new Selector(query, this.scopeOf(asker))
+  }
+
   /** Those of the entries that the asker may act on. */
   async permitted(action: 'see' | 'call', asker: Asker, entries: Entry[]): Promise<Entry[]> {
-    const verdicts = await Promise.all(entries.map(({ info }) => this.allows(action, asker, info)))
+    const asked = entries.map(({ info }) => this.allows(action, asker, info))
+    const verdicts = this.hook ? await Promise.all(asked) : asked
     return entries.filter((_, at) => verdicts[at])
   }
 

@@ -5,15 +5,16 @@ import { normaliseUrl, schemeOf, toSockJsUrl } from '../link/address.js'
 import { noop } from '../link/time.js'
 import { toMethodNames } from '../wire/description.js'
 import { isRecord, messageOf, refusal } from '../wire/error.js'
-import { toQuery } from '../wire/registry.js'
-import { type Asker, askerOf } from './access.js'
+import { type Query, toQuery } from '../wire/registry.js'
+import type { Search } from './lookups.js'
 import type { KontrolServerParts } from './parts.js'
-import { type Entry, Selector } from './registry.js'
+import type { Registry } from './registry.js'
 import type { Tokens } from './tokens.js'
-import { showAll, type Watchers } from './watchers.js'
+import { type Show, showAll } from './watcher.js'
+import type { Watchers } from './watchers.js'
 
 /** What the methods of kontrol work on. */
-interface Parts extends Pick<KontrolServerParts, 'registry' | 'access' | 'registrar'> {
+interface Parts extends Pick<KontrolServerParts, 'registry' | 'access' | 'registrar' | 'lookups'> {
   readonly watchers: Watchers
   /** Missing in a kontrol without keys. */
   readonly tokens: Pick<Tokens, 'issue'> | undefined
@@ -32,50 +33,52 @@ export function toAddress(given: unknown): string {
   }
 }
 
-async function followWho(
-  { registry, access }: Parts,
-  asker: Asker,
-  selector: Selector,
-  who: unknown,
-): Promise<Selector> {
-  const candidates = await access.permitted('call', asker, registry.find(selector))
+async function followWho(registry: Registry, search: Search, query: Query, who: unknown): Promise<Query> {
+  const candidates = await search.permitted('call', query)
   const asked =
     candidates.find(({ methods }) => methods.includes('kite.who')) ?? candidates.find(({ methods }) => !methods.length)
-  if (!asked) throw refusal('peerNotFound', `No kite that matches ${JSON.stringify(selector.query)} offers kite.who`)
+  if (!asked) throw refusal('peerNotFound', `No kite that matches ${JSON.stringify(query)} offers kite.who`)
   const answer = await (asked.owner instanceof Connection
     ? asked.owner.call('kite.who', [who])
     : registry.replicas?.askWho(asked, who))
-  return new Selector(toQuery(isRecord(answer) && 'query' in answer ? answer.query : answer))
+  return toQuery(isRecord(answer) && 'query' in answer ? answer.query : answer)
 }
 
 /** The methods by which kites find each other. Their names and shapes are those of Go's kontrol and kite.js. */
-export function kontrolMethods(parts: Parts): object {
-  const { registry, access, registrar, watchers, tokens } = parts
+export function kontrolMethods({ registry, access, registrar, lookups, watchers, tokens }: Parts): object {
+  /** It reads the identity afresh each time, as a watcher outlives a renewal. */
+  const showTo =
+    (connection: Connection): Show =>
+    async ({ info, url = '', methods }) => {
+      if (!(await access.allows('see', connection, info))) return undefined
+      const callable = url && tokens && (await access.allows('call', connection, info))
+      const token = callable && (await tokens.issue(connection, info).catch(noop))
+      // kite.js throws on a listing with no token, so both fields are always text.
+      return {
+        kite: info,
+        methods,
+        url: connection.transport === 'sockjs' ? toSockJsUrl(url) : url,
+        token: token || '',
+      }
+    }
+
   return {
-    getKites: method(
-      { description: 'Lists the kites that match, and watches them if given a watchHandler' },
-      async (ctx, request) => {
-        const { query, who, watchHandler, watchCallback } = isRecord(request)
-          ? request
-          : ({} as Record<string, unknown>)
-        const asker = askerOf(ctx)
-        let selector = new Selector(toQuery(query ?? {}))
-        if (who !== undefined && who !== null) selector = await followWho(parts, asker, selector, who)
-        const show = async ({ info, url, methods }: Entry): Promise<object | undefined> => {
-          if (!(await access.allows('see', asker, info))) return undefined
-          const token =
-            url && tokens && (await access.allows('call', asker, info)) && (await tokens.issue(asker, info).catch(noop))
-          // kite.js throws on a listing with no token, so both fields are always text.
-          return {
-            kite: info,
-            methods,
-            url: ctx.connection.transport === 'sockjs' ? toSockJsUrl(url ?? '') : (url ?? ''),
-            token: token || '',
-          }
-        }
-        const handler = watchHandler ?? watchCallback
-        if (typeof handler !== 'function') return { kites: await showAll(registry.find(selector), show) }
-        return watchers.add(CallContext.connectionOf(ctx), selector, show, handler as () => unknown)
+    getKites: lookups.method(
+      'Lists the kites that match, and watches them if given a watchHandler',
+      async (search, request) => {
+        const {
+          query: given,
+          who,
+          watchHandler,
+          watchCallback,
+        } = isRecord(request) ? request : ({} as Record<string, unknown>)
+        const { asker, connection } = search
+        let query = toQuery(given ?? {})
+        if (who !== undefined && who !== null) query = await followWho(registry, search, query, who)
+        const selector = access.selector(asker, query)
+        const [show, handler] = [showTo(connection), watchHandler ?? watchCallback]
+        if (typeof handler !== 'function') return { kites: await showAll(search.find(selector), show) }
+        return watchers.add(connection, { selector, show, handler: handler as () => unknown }, search.find(selector))
       },
     ),
 
@@ -84,19 +87,16 @@ export function kontrolMethods(parts: Parts): object {
       return null
     }),
 
-    syncKites: method({ description: 'Answers once every change so far has been sent' }, async (ctx, everywhere) => {
+    syncKites: lookups.method('Answers once every change so far has been sent', async ({ connection }, everywhere) => {
       if (everywhere) await registry.replicas?.spread()
-      await watchers.flushed(CallContext.connectionOf(ctx))
+      await watchers.flushed(connection)
       return null
     }),
 
-    register: method({ description: 'Lists the caller under an address of its own' }, async (ctx, address) => {
+    register: lookups.method('Lists the caller under an address of its own', async ({ connection }, address) => {
       const { url, methods } = isRecord(address) ? address : { url: address, methods: undefined }
       const checked = toAddress(url)
-      await registrar.register(CallContext.connectionOf(ctx), {
-        url: checked,
-        methods: methods ? toMethodNames(methods) : undefined,
-      })
+      await registrar.register(connection, { url: checked, methods: methods ? toMethodNames(methods) : undefined })
       await registry.replicas?.spread()
       return { url: checked, heartbeatInterval: 0 }
     }),

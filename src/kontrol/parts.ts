@@ -1,5 +1,6 @@
 import type { ListenerParts } from '../server/extension.js'
 import type { Access } from './access.js'
+import type { Lookups } from './lookups.js'
 import type { Registrar } from './registrar.js'
 import type { Registry } from './registry.js'
 
@@ -8,4 +9,5 @@ export interface KontrolServerParts extends ListenerParts {
   readonly registry: Registry
   readonly access: Access
   readonly registrar: Registrar
+  readonly lookups: Lookups
 }

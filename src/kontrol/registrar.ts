@@ -3,7 +3,8 @@ import type { Extension } from '../server/extension.js'
 import { type Identity, sameHolder } from '../wire/description.js'
 import { KiteError, refusal } from '../wire/error.js'
 import { pack } from '../wire/packed.js'
-import type { Access } from './access.js'
+import { namesWeight } from '../wire/weight.js'
+import type { Access, Asker } from './access.js'
 import type { Registry } from './registry.js'
 
 /** How long the holder of an id has to show that it is alive, when another kite of its user asks for the id. */
@@ -18,7 +19,7 @@ interface Address {
 /** Keeps the registry in step with the kites connected here: who holds each id, and who is listed. */
 export class Registrar implements Extension {
   readonly #holders = new Map<string, Connection>()
-  readonly #addresses = new WeakMap<Connection, Address>()
+  readonly #addresses = new WeakMap<Connection, Address & { bytes: number }>()
 
   constructor(
     readonly registry: Registry,
@@ -37,32 +38,52 @@ export class Registrar implements Extension {
     if (this.access.guarded && !identity) return
     if (identity) checkStampable(identity)
     if (this.listsAll && !connection.standing.unlisted) await this.#mayRegister(connection)
-    const taken = refusal.bind(null, 'permissionDenied', `The id "${info.id}" belongs to another kite`)
     for (;;) {
       const holder = this.#holders.get(info.id)
-      const owner = holder ?? this.registry.entries.get(info.id)
       if (holder === connection) return
-      if (owner && !sameHolder(owner.identity, identity)) throw taken()
+      if (holder && (await this.#yields(holder, connection))) continue
+      if (this.#holders.get(info.id) !== holder) continue
+      const owner = holder ?? this.registry.entries.get(info.id)
+      if (owner && !sameHolder(owner.identity, identity)) throw taken(info.id)
       if (!holder) break
-      if (await isAlive(holder)) throw taken()
-      holder.close(refusal('disconnect', 'Another kite has taken over this id'))
-      this.ended(holder)
+      if (await isAlive(holder)) throw taken(info.id)
+      this.#oust(holder, refusal('disconnect', 'Another kite has taken over this id'))
     }
     if (connection.state !== 'ended') this.#holders.set(info.id, connection)
+  }
+
+  /** Throws unless a kite with no connection may be listed under its id. */
+  async admitUnconnected(asker: Asker): Promise<void> {
+    const { id } = asker.info
+    await this.#mayRegister(asker)
+    const holder = this.#holders.get(id)
+    if (holder) await this.#yields(holder, asker)
+    const owner = this.registry.entries.get(id)
+    if (this.#holders.has(id) || (owner && !sameHolder(owner.identity, asker.identity))) throw taken(id)
   }
 
   async register(connection: Connection, address: Address): Promise<void> {
     await this.#mayRegister(connection)
     if (this.#holders.get(connection.info.id) !== connection) await this.admit(connection)
-    this.#addresses.set(connection, address)
+    this.#addresses.set(connection, { ...address, bytes: namesWeight(address.methods ?? []) })
+    connection.standing.governor?.grew(this.heldFor(connection))
     this.linked(connection)
+  }
+
+  heldFor(connection: Connection): number {
+    return this.#addresses.get(connection)?.bytes ?? 0
+  }
+
+  async recheck(connection: Connection): Promise<void> {
+    if (this.access.hook && this.#lists(connection))
+      await this.#mayRegister(connection).catch((error) => connection.close(error))
   }
 
   linked(connection: Connection): void {
     const { info, identity } = connection
     const address = this.#addresses.get(connection)
     if (connection.state !== 'linked' || this.#holders.get(info.id) !== connection) return
-    if (!address && (connection.standing.unlisted || !this.listsAll)) return
+    if (!this.#lists(connection)) return
     const methods = address?.methods ?? connection.remoteMethods
     this.registry.put({ info, identity, methods, url: address?.url, listed: !connection.draining, owner: connection })
   }
@@ -81,11 +102,33 @@ export class Registrar implements Extension {
     if (this.#holders.get(connection.info.id) === connection) this.#holders.delete(connection.info.id)
   }
 
-  async #mayRegister(connection: Connection): Promise<void> {
-    if (!(await this.access.allows('register', connection, connection.info)))
-      throw refusal('permissionDenied', `The kite "${connection.info.name}" may not register here`)
+  #lists(connection: Connection): boolean {
+    return this.#addresses.has(connection) || (this.listsAll && !connection.standing.unlisted)
+  }
+
+  /** One who may not register keeps no id from one who may. Returns true if the holder has been put out. */
+  async #yields(holder: Connection, newcomer: Asker): Promise<boolean> {
+    if (!this.access.hook || this.#lists(holder)) return false
+    const [holderMay, newcomerMay] = await Promise.all(
+      [holder, newcomer].map((asker) => this.access.allows('register', asker, asker.info)),
+    )
+    if (holderMay || !newcomerMay) return false
+    this.#oust(holder, taken(holder.info.id))
+    return true
+  }
+
+  #oust(holder: Connection, reason: KiteError): void {
+    holder.close(reason)
+    this.ended(holder)
+  }
+
+  async #mayRegister(asker: Asker): Promise<void> {
+    if (!(await this.access.allows('register', asker, asker.info)))
+      throw refusal('permissionDenied', `The kite "${asker.info.name}" may not register here`)
   }
 }
+
+const taken = (id: string): KiteError => refusal('permissionDenied', `The id "${id}" belongs to another kite`)
 
 /** A holder whose link is half-open must not keep a restarted process out. Any answer shows life, an error too. */
 async function isAlive(holder: Connection): Promise<boolean> {
@@ -97,7 +140,7 @@ async function isAlive(holder: Connection): Promise<boolean> {
 }
 
 /** Throws unless the identity can be stamped on a circuit: it names a user, and is small, plain data. */
-function checkStampable(identity: Identity): void {
+export function checkStampable(identity: Identity): void {
   let size = Infinity
   try {
     size = pack(identity).length

@@ -1,3 +1,4 @@
+import { MultiMap } from '../link/multimap.js'
 import { type Identity, INFO_FIELDS, type KiteInfo, sameHolder } from '../wire/description.js'
 import type { Query } from '../wire/registry.js'
 import { versionMatcher } from './version.js'
@@ -24,8 +25,12 @@ export class Selector {
   readonly key: string
   readonly #version: ((version: string) => boolean) | undefined
 
-  constructor(readonly query: Query) {
-    const field = (['id', 'name', 'method', 'username'] as const).find((name) => query[name])
+  /** With a `scope`, it matches only that user's kites. */
+  constructor(
+    readonly query: Query,
+    readonly scope: string | undefined = query.username,
+  ) {
+    const field = (['id', 'name', 'method'] as const).find((name) => query[name])
     this.key = field ? `${field}:${query[field]}` : ''
     this.#version = query.version ? versionMatcher(query.version) : undefined
   }
@@ -34,6 +39,7 @@ export class Selector {
     const { query } = this
     return (
       !!entry?.listed &&
+      (this.scope === undefined || this.scope === entry.info.username) &&
       INFO_FIELDS.every((field) => field === 'version' || !query[field] || query[field] === entry.info[field]) &&
       (!query.method || entry.methods.includes(query.method)) &&
       (this.#version?.(entry.info.version) ?? true)
@@ -41,26 +47,35 @@ export class Selector {
   }
 }
 
+/** Items by key and then by user, so that what one user asks of their own kites passes no other's. */
 class Index<Item> {
-  readonly #sets = new Map<string, Set<Item>>()
+  readonly #byKey = new Map<string, MultiMap<string, Item>>()
 
-  get(key: string): Iterable<Item> {
-    return this.#sets.get(key) ?? []
+  /** With no username, those of all users. */
+  get(key: string, username?: string): Iterable<Item> {
+    const byUser = this.#byKey.get(key)
+    return (username === undefined ? byUser?.all() : byUser?.get(username)) ?? []
   }
 
-  add(key: string, item: Item): void {
-    this.#sets.set(key, (this.#sets.get(key) ?? new Set<Item>()).add(item))
+  add(key: string, username: string, item: Item): void {
+    const byUser = this.#byKey.get(key) ?? new MultiMap<string, Item>()
+    this.#byKey.set(key, byUser)
+    byUser.add(username, item)
   }
 
-  delete(key: string, item: Item): void {
-    const set = this.#sets.get(key)
-    if (set?.delete(item) && !set.size) this.#sets.delete(key)
+  delete(key: string, username: string, item: Item): void {
+    const byUser = this.#byKey.get(key)
+    byUser?.delete(username, item)
+    if (!byUser?.size) this.#byKey.delete(key)
   }
 }
 
+/** Where the watchers of every user's kites are filed. */
+const EVERYONE = ''
+
 const keysOf = ({ info, methods }: Entry): string[] => [
+  '',
   `name:${info.name}`,
-  `username:${info.username}`,
   ...methods.map((method) => `method:${method}`),
 ]
 
@@ -105,19 +120,16 @@ export class Registry {
 
   find(selector: Selector): Entry[] {
     const { id } = selector.query
-    const candidates = id
-      ? [this.#entries.get(id)]
-      : selector.key
-        ? this.#index.get(selector.key)
-        : this.#entries.values()
+    const candidates = id ? [this.#entries.get(id)] : this.#index.get(selector.key, selector.scope)
     return [...candidates].filter((entry) => selector.matches(entry))
   }
 
   /** Returns the undo. */
   watch(selector: Selector, observer: Observer): () => void {
     const watcher = { selector, observer }
-    this.#watchers.add(selector.key, watcher)
-    return () => this.#watchers.delete(selector.key, watcher)
+    const { key, scope = EVERYONE } = selector
+    this.#watchers.add(key, scope, watcher)
+    return () => this.#watchers.delete(key, scope, watcher)
   }
 
   /** Adds or updates an owner's claim to an id. */
@@ -162,10 +174,11 @@ export class Registry {
     const keysAfter = after ? keysOf(after) : []
     if (after) this.#entries.set(id, after)
     else this.#entries.delete(id)
-    for (const key of keysBefore) this.#index.delete(key, before as Entry)
-    for (const key of keysAfter) this.#index.add(key, after as Entry)
-    for (const key of new Set(['', `id:${id}`, ...keysBefore, ...keysAfter]))
-      for (const { selector, observer } of [...this.#watchers.get(key)]) {
+    if (before) for (const key of keysBefore) this.#index.delete(key, before.info.username, before)
+    if (after) for (const key of keysAfter) this.#index.add(key, after.info.username, after)
+    const scopes = [...new Set([EVERYONE, before?.info.username ?? EVERYONE, after?.info.username ?? EVERYONE])]
+    for (const key of new Set([`id:${id}`, ...keysBefore, ...keysAfter]))
+      for (const { selector, observer } of scopes.flatMap((scope) => [...this.#watchers.get(key, scope)])) {
         const [was, is] = [before, after].map((entry) => (selector.matches(entry) ? entry : undefined))
         if (was || is) observer(was, is)
       }

@@ -2,13 +2,15 @@ import { checkTtl, Issuer, type KeyPair } from '../auth/issuer.js'
 import { readKeys } from '../auth/key-files.js'
 import { DEFAULT_ISSUER } from '../auth/verify.js'
 import type { Role } from '../connection/handshake.js'
-import type { Stats } from '../kite/stats.js'
 import { toSockJsUrl } from '../link/address.js'
 import { collect } from '../methods/collect.js'
-import { Listener } from '../server/listener.js'
+import { ListenerCore } from '../server/core.js'
+import { coreOf, Listener } from '../server/listener.js'
 import type { ListenerOptions, ServerPlatform } from '../server/options.js'
+import type { ListenerStats } from '../server/stats.js'
 import type { KiteInfo } from '../wire/description.js'
 import { Access, type Authorize } from './access.js'
+import { Lookups } from './lookups.js'
 import { kontrolMethods } from './methods.js'
 import type { KontrolServerParts } from './parts.js'
 import { Registrar } from './registrar.js'
@@ -29,7 +31,7 @@ export interface KontrolServerOptions extends ListenerOptions {
 }
 
 /** What a kontrol holds right now. */
-export interface KontrolStats extends Stats {
+export interface KontrolStats extends ListenerStats {
   /** Registered kites. In a cluster, those of all routers. */
   kites: number
   /** Open watches of the registry. */
@@ -38,9 +40,13 @@ export interface KontrolStats extends Stats {
   refusals: number
 }
 
+const parts = new WeakMap<object, KontrolServerParts>()
+
+/** @internal */
+export const kontrolPartsOf = (server: KontrolServer): KontrolServerParts => parts.get(server) as KontrolServerParts
+
 /** Kontrol alone: it knows which kites exist and where to dial them, and relays nothing. */
 export class KontrolServer extends Listener {
-  readonly #parts: KontrolServerParts
   readonly #watchers: Watchers
   readonly #tokens: Tokens | undefined
 
@@ -57,22 +63,25 @@ export class KontrolServer extends Listener {
     // Tokens from an open kontrol would let anyone be anyone, at every kite that trusts its key.
     if (issuer && !auth) throw new TypeError('A kontrol with keys must authenticate its callers. Leave out auth: false')
     if (registerMachine && !issuer) throw new TypeError('registerMachine needs the keys option')
-    super({ ...options, username, auth }, platform, role)
+    const core = new ListenerCore({ ...options, username, auth }, platform, role)
+    super(core)
 
-    const { settings, methods, guard } = super.parts
+    const { settings, methods, guard, accounts } = core.parts
     const registry = new Registry()
     const access = new Access(!!guard, options.authorize, settings.log)
     const registrar = new Registrar(registry, access, role.name === 'router')
-    const watchers = new Watchers(registry, settings.limits.circuits)
+    const watchers = new Watchers({ settings, accounts, registry, access })
+    const lookups = new Lookups({ accounts, registry, access })
     const tokens = issuer && new Tokens(issuer, checkTtl('tokenTtl', options.tokenTtl ?? 3_600_000))
     const offer = (builtins: object): void => methods.add(collect(builtins, 'plain'), true)
-    this.#parts = { ...super.parts, registry, access, registrar }
+    parts.set(this, { ...core.parts, registry, access, registrar, lookups })
     this.#watchers = watchers
     this.#tokens = tokens
-    this.extend(watchers)
-    this.extend(registrar)
-    offer(kontrolMethods({ registry, access, registrar, watchers, tokens }))
-    if (tokens) offer(tokenMethods({ registry, access }, tokens, settings.info))
+    core.extend(watchers)
+    core.extend(lookups)
+    core.extend(registrar)
+    offer(kontrolMethods({ registry, access, registrar, lookups, watchers, tokens }))
+    if (tokens) offer(tokenMethods(lookups, tokens, settings.info))
     if (registerMachine) offer(registerMachineMethod(registerMachine, (user) => this.issueKiteKey(user)))
   }
 
@@ -92,13 +101,8 @@ export class KontrolServer extends Listener {
 
   /** What it holds right now. */
   override stats(): KontrolStats {
-    const kites = this.#parts.registry.entries.size
-    return { ...super.stats(), kites, watchers: this.#watchers.size, refusals: this.acceptor.refusals }
-  }
-
-  /** @internal */
-  override get parts(): KontrolServerParts {
-    return this.#parts
+    const kites = kontrolPartsOf(this).registry.entries.size
+    return { ...super.stats(), kites, watchers: this.#watchers.size, refusals: coreOf(this).refusals.links }
   }
 
   get #issuing(): Tokens {

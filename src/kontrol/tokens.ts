@@ -1,12 +1,13 @@
 import type { Issuer } from '../auth/issuer.js'
+import type { Connection } from '../connection/connection.js'
 import type { Context } from '../kite/api.js'
 import { method } from '../kite/method.js'
+import { noop } from '../link/time.js'
 import type { KiteInfo } from '../wire/description.js'
 import { isRecord, refusal } from '../wire/error.js'
+import { idsOf } from '../wire/jwt.js'
 import { toQuery } from '../wire/registry.js'
-import { type Asker, askerOf } from './access.js'
-import type { KontrolServerParts } from './parts.js'
-import { Selector } from './registry.js'
+import type { Lookups } from './lookups.js'
 
 /** An operator's check of a machine that asks for a kite.key. It gives the username to issue it for, or throws. */
 export type RegisterMachine = (request: unknown, ctx: Context) => string | Promise<string>
@@ -14,52 +15,64 @@ export type RegisterMachine = (request: unknown, ctx: Context) => string | Promi
 /** Signing takes a millisecond, and many kites share an audience. The cache is emptied when it is this large. */
 const MAX_CACHED = 10_000
 
+/** Whoever is given a token. */
+type Bearer = Pick<Connection, 'info' | 'identity' | 'login'>
+
 /** Issues tokens, and hands out the same one again during the first tenth of its life. */
 export class Tokens {
-  readonly #cache = new Map<string, { token: Promise<string>; until: number }>()
+  readonly #cache = new Map<string, { token: Promise<string>; at: number }>()
+  readonly #signing = new Map<string, Promise<unknown>>()
 
   constructor(
     readonly issuer: Issuer,
     readonly ttl: number,
   ) {}
 
-  issue({ identity, info }: Asker, target: KiteInfo, fresh = false): Promise<string> {
+  issue({ identity, info, login }: Bearer, target: KiteInfo, fresh = false): Promise<string> {
     // With authentication off nobody is verified, and a token says only what its holder claimed.
     const username = identity?.username ?? info.username
-    const key = JSON.stringify([username, target.username, target.environment, target.name])
+    // Revoking a kite.key also revokes what was fetched with it.
+    const parent = idsOf(login.credentials?.key).at(-1)
+    const key = JSON.stringify([username, parent, target.username, target.environment, target.name])
     const cached = this.#cache.get(key)
-    if (cached && !fresh && cached.until > Date.now()) return cached.token
+    // One that is asked for afresh would differ from the last only after a second, as times are whole seconds.
+    if (cached && Date.now() - cached.at < (fresh ? Math.min(this.ttl / 10, 500) : this.ttl / 10)) return cached.token
     if (this.#cache.size >= MAX_CACHED) this.#cache.clear()
-    const token = this.issuer.token(username, target, this.ttl)
-    this.#cache.set(key, { token, until: Date.now() + this.ttl / 10 })
+    const token = this.#inTurn(username, () => this.issuer.token(username, target, this.ttl, parent))
+    this.#cache.set(key, { token, at: Date.now() })
+    return token
+  }
+
+  /** One at a time for each user, or one could fill the threads that verify everyone's credentials. */
+  #inTurn(username: string, sign: () => Promise<string>): Promise<string> {
+    const token = Promise.resolve(this.#signing.get(username)).then(sign)
+    const done: Promise<unknown> = token
+      .then(noop, noop)
+      .then(() => this.#signing.get(username) === done && this.#signing.delete(username))
+    this.#signing.set(username, done)
     return token
   }
 }
 
 /** The methods of a kontrol that has keys. */
-export function tokenMethods(
-  { registry, access }: Pick<KontrolServerParts, 'registry' | 'access'>,
-  tokens: Tokens,
-  self: KiteInfo,
-): object {
+export function tokenMethods(lookups: Lookups, tokens: Tokens, self: KiteInfo): object {
   return {
-    getToken: method({ description: 'A short-lived token for the one kite that matches' }, async (ctx, request) => {
+    getToken: lookups.method('A short-lived token for the one kite that matches', async (search, request, ctx) => {
       const { force, ...fields } = isRecord(request) ? request : { force: false }
-      const selector = new Selector(toQuery(fields))
-      const asker = askerOf(ctx)
-      const found = (await access.permitted('call', asker, registry.find(selector))).map(({ info }) => info)
+      const query = toQuery(fields)
+      const found = (await search.permitted('call', query)).map(({ info }) => info)
       // A token for kontrol itself would let a short-lived token renew itself for ever, so that takes lasting credentials.
-      if (selector.query.id === self.id && !ctx.identity?.expiresAt) found.push(self)
+      if (query.id === self.id && !ctx.identity?.expiresAt) found.push(self)
       const [target] = found
       // Go's token renewer gives up on the words "no kites found".
-      if (!target) throw refusal('peerNotFound', `no kites found for ${JSON.stringify(selector.query)}`)
+      if (!target) throw refusal('peerNotFound', `no kites found for ${JSON.stringify(query)}`)
       if (
         found.some((other) =>
           ['username', 'environment', 'name'].some((field) => other[field as 'name'] !== target[field as 'name']),
         )
       )
         throw refusal('argumentError', 'query matches more than one kite')
-      return tokens.issue(asker, target, force === true)
+      return tokens.issue(search.connection, target, force === true)
     }),
 
     getKey: method({ description: "Kontrol's public key" }, () => tokens.issuer.publicKey),

@@ -55,3 +55,13 @@ export function toBase64(bytes: Uint8Array): string {
 
 export const randomHex = (bytes: number): string =>
   Array.from(crypto.getRandomValues(new Uint8Array(bytes)), (byte) => (byte + 256).toString(16).slice(1)).join('')
+
+/** Where the JSON string that opens at `at` closes, or the end of the text. */
+export function endOfJsonString(text: string, at: number): number {
+  for (let next = at + 1; next < text.length; next++) {
+    const code = text.charCodeAt(next)
+    if (code === 0x22) return next
+    if (code === 0x5c) next++
+  }
+  return text.length
+}

@@ -10,7 +10,7 @@ export interface LinkReceiver {
   /** The link has ended, whichever side ended it. Called once, and last. */
   close(error?: Error): void
   /** Bytes arrived, though no whole message for this receiver yet. Keeps a slow link from looking dead. */
-  alive?(): void
+  alive?(bytes?: number): void
 }
 
 /** Moves whole messages, in order, between two ends. This is all that a transport has to provide. */
@@ -21,14 +21,30 @@ export interface Link {
   start(receiver: LinkReceiver): void
   /** Takes the message even when it returns false, which means: full, wait for `drain`. Never throws. */
   send(message: Uint8Array | string): boolean
-  /** Ends the link. Without a fault, what was already sent is delivered first. */
-  close(fault?: LinkFault): void
+  /** Ends the link. Without a fault, what was already sent is delivered first. `reason` is for a link that can pass one on. */
+  close(fault?: LinkFault, reason?: string): void
   /** Sets the size above which an incoming message ends the link before it is buffered whole. */
   limit?(bytes: number): void
+  /** @internal Bytes that wait in it: those not yet written, and the start of an incoming message. */
+  readonly heldBytes?: number
+  /** @internal Where the other end connected from, at a listener. */
+  readonly peerAddress?: string
+  /** @internal Stops, or goes on, reading from the network. Some messages may still come. */
+  holdBack?(held: boolean): void
 }
 
 /** A link failed in a way that trying again is unlikely to mend, such as an untrusted certificate. */
 export class LinkRefused extends Error {}
+
+/** The name of the cap on one message on a link, as refusals give it. */
+export const LINK_LIMIT = 'linkMessageBytes'
+
+/** An incoming message was over a link's limit. */
+export class LinkOverflow extends Error {
+  constructor(limit: number) {
+    super(`a message is over the limit of ${limit} bytes (${LINK_LIMIT})`)
+  }
+}
 
 /** A link holds this many unsent bytes before it reports that it is full. */
 export const HIGH_WATER = 1024 * 1024

@@ -1,15 +1,43 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { ListenOptions } from './transport.js'
 
+/** Something that has reached a listener, and has not logged in. */
+export interface Guest {
+  readonly peerAddress: string | undefined
+  /** About how much memory it takes. */
+  readonly heldBytes: number
+  evict(reason: Error): void
+}
+
+/** Where guests wait. Each is evicted when its time is up, or to make room. */
+export interface WaitingRoom {
+  /** Starts a guest's time, afresh if it was there already. */
+  enter(guest: Guest): void
+  leave(guest: Guest): void
+}
+
 /** What a listener serves over HTTP, on a server of its own or on one that it shares. */
 export interface Site extends ListenOptions {
+  readonly lobby?: WaitingRoom
   /** Why this request, which came to a server bound to `boundTo`, must be refused. Undefined lets it through. */
   refuses(request: IncomingMessage, boundTo: string | undefined): string | undefined
   /** Finds what answers a plain request. `path` is relative to where the listener is mounted. */
   route(path: string, shared: boolean): Page | undefined
 }
 
-export type Page = (request: IncomingMessage, response: ServerResponse, path: string) => void | Promise<void>
+/** `excuse` takes the request's socket out of the lobby until it is answered, for a page that accounts for it itself. */
+export type Page = (request: IncomingMessage, response: ServerResponse, excuse: () => void) => void | Promise<void>
+
+export interface ReadOptions {
+  /** Drops what has been read, and rejects. */
+  signal?: AbortSignal
+  /** Told of each rise in the memory that the body takes. */
+  grew?(bytes: number): void
+}
 
 /** Reads a request's body, or gives undefined if it is over the limit. */
-export type ReadBody = (request: IncomingMessage, limit: number) => Promise<Uint8Array | undefined>
+export type ReadBody = (
+  request: IncomingMessage,
+  limit: number,
+  options?: ReadOptions,
+) => Promise<Uint8Array | undefined>

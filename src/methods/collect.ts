@@ -19,9 +19,15 @@ const NO_SPEC: Spec = {}
 
 const isCallable = (key: string): boolean => !key.split('.').some((part) => part[0] === '_' || part in Object.prototype)
 
-/** The platform's own classes, and emitters, give no methods: nobody means to offer `clear` or `emit` by holding one. */
+const ours = new WeakSet<object>()
+
+/** Keeps a class's methods, and those that it inherits, from being offered by a subclass that exposes itself. */
+export const neverOffer = (Class: { prototype: object }): unknown => ours.add(Class.prototype)
+
+/** The platform's own classes, kitemesh's, and emitters, give no methods: nobody means to offer `clear` or `emit` by holding one. */
 const isOwnClass = (prototype: object | null): prototype is object =>
   prototype !== null &&
+  !ours.has(prototype) &&
   Object.getPrototypeOf(prototype) !== null &&
   !/^Event(Emitter|Target)$/.test(prototype.constructor.name) &&
   !/\{\s*\[native code\]\s*\}$/.test(String(prototype.constructor))

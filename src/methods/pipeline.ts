@@ -1,3 +1,4 @@
+import { discard, keepSafe } from '../calls/discard.js'
 import { type Invocation, timedOut } from '../calls/invocation.js'
 import { isThenable } from '../link/time.js'
 import { refusal } from '../wire/error.js'
@@ -8,6 +9,9 @@ import type { Throttle } from './throttle.js'
 /** The long way to a handler: its own check, the load limits, middleware, then schemas. It awaits only what it must. */
 export class Pipeline {
   #started = false
+  #over = false
+  /** What the handler gave middleware, which may yet fail the call. */
+  #results: unknown[] | undefined
 
   constructor(
     readonly invocation: Invocation,
@@ -27,6 +31,7 @@ export class Pipeline {
       }
       await this.#queue(0)
     } catch (thrown) {
+      this.#finish()
       this.invocation.reject(thrown, this.#started)
     }
   }
@@ -36,13 +41,17 @@ export class Pipeline {
     const throttle = this.throttles[index]
     this.#checkWanted()
     if (throttle) return throttle.run(invocation, () => this.#queue(index + 1))
-    invocation.resolve(await this.#step(0))
-    if (!invocation.streams || !index) return
+    const result = await this.#step(0)
+    invocation.resolve(result)
+    if (this.#results?.length === 1 && this.#results[0] === result) this.#results = undefined
+    if (!invocation.streams) return this.#finish()
+    if (!index && !this.#results) return
     // A streaming handler works for as long as its stream runs, and keeps its slot that long.
     const { onFinished } = invocation
     await new Promise<void>((resolve) => {
       invocation.onFinished = () => {
         onFinished?.()
+        this.#finish()
         resolve()
       }
     })
@@ -65,8 +74,28 @@ export class Pipeline {
     }
     this.#checkWanted()
     this.#started = true
+    if (!index) return this.#call()
+    const result = await this.#call()
+    // Middleware that has answered without waiting for this will never pass it on.
+    if (this.#over) discard(result)
+    else {
+      keepSafe(result)
+      this.#results = [...(this.#results ?? []), result]
+    }
+    return result
+  }
+
+  #call(): unknown {
+    const { ctx, offer, invocation } = this
     if (offer.style === 'api') return this.#callApi()
     return offer.style === 'context' ? offer.run(ctx, ...invocation.args) : offer.run(...invocation.args)
+  }
+
+  /** Ends the streams that middleware took from the handler and did not pass on. */
+  #finish(): void {
+    this.#over = true
+    discard(this.#results)
+    this.#results = undefined
   }
 
   #checkWanted(): void {
@@ -78,6 +107,7 @@ export class Pipeline {
     return new Promise((resolve, reject) => {
       let waiting = true
       const done = (error?: unknown, result?: unknown): void => {
+        if (!waiting) discard(result)
         waiting = false
         if (error) reject(error)
         else resolve(result)

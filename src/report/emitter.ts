@@ -20,11 +20,13 @@ interface Shielded {
  */
 export class Emitter<Events extends EventMap<Events>> {
   readonly #log: Log
+  readonly #onListener: (() => void) | undefined
   /** Made on first use: most connections never get a listener. */
   #events: EventEmitter | undefined
 
-  /** @internal */
-  constructor(log: Log) {
+  /** @internal `onListener` is called after each listener is added. */
+  constructor(log: Log, onListener?: () => void) {
+    this.#onListener = onListener
     this.#log = log
   }
 
@@ -41,7 +43,8 @@ export class Emitter<Events extends EventMap<Events>> {
   /** Removes a listener, or all listeners of that event. */
   off<Name extends keyof Events>(name: Name, listener?: EventHandler<Events, Name>): this {
     for (const each of this.#shielded(name))
-      if (!listener || each.listener === listener) this.#events?.off(name as string, each)
+      if (!listener || each.listener === listener || each === (listener as unknown))
+        this.#events?.off(name as string, each)
     return this
   }
 
@@ -106,9 +109,6 @@ export class Emitter<Events extends EventMap<Events>> {
     return this
   }
 
-  /** @internal Called after each listener is added. */
-  protected listening?(): void
-
   #shielded(name: keyof Events): Shielded[] {
     return (this.#events?.listeners(name as string) ?? []) as Shielded[]
   }
@@ -130,7 +130,7 @@ export class Emitter<Events extends EventMap<Events>> {
     }
     this.#events ??= new EventEmitter()
     this.#events.on(name as string, Object.assign(shielded, { listener }))
-    this.listening?.()
+    this.#onListener?.()
     return this
   }
 

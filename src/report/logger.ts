@@ -1,3 +1,4 @@
+import { isThenable, noop } from '../link/time.js'
 import { messageOf } from '../wire/error.js'
 
 /** The values of `LogLevel`. */
@@ -33,8 +34,11 @@ export function createLog(logger: Logger | undefined, level: LogLevel | number |
     if (LEVELS.indexOf(at) > threshold) return
     const line = escapeControls(cause === undefined ? message : `${message}: ${messageOf(cause)}`)
     try {
-      if (typeof sink === 'function') sink(at, line)
-      else (sink[at] ?? sink[FALLBACK[at] ?? at])?.call(sink, logger ? line : `kitemesh: ${line}`)
+      const written: unknown =
+        typeof sink === 'function'
+          ? sink(at, line)
+          : (sink[at] ?? sink[FALLBACK[at] ?? at])?.call(sink, logger ? line : `kitemesh: ${line}`)
+      if (isThenable(written)) written.then(undefined, noop)
     } catch {
       // A broken logger has nowhere to report to, and must not break the call that was being logged.
     }

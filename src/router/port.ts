@@ -4,6 +4,7 @@ import { closeFrame } from '../session/circuits.js'
 import type { Trunk, TrunkListener } from '../session/trunk.js'
 import { errorFromFields, type KiteError, malformed, refusal } from '../wire/error.js'
 import { circuitFrame, HEADER, Op } from '../wire/frames.js'
+import { overLimit } from '../wire/limits.js'
 import { unpack } from '../wire/packed.js'
 
 /** One half of a circuit: its number on one port, and the half on the other. */
@@ -11,7 +12,7 @@ export class Leg {
   other: Leg | undefined
   /** Frames that came before the circuit was allowed. */
   held: Uint8Array[] | undefined
-  onClose: (() => void) | undefined
+  #onClose: (() => void) | undefined
 
   constructor(
     readonly port: Port,
@@ -22,6 +23,13 @@ export class Leg {
 
   get isOpen(): boolean {
     return this.port.legs.get(this.id) === this
+  }
+
+  /** `onClose` runs when this half goes. */
+  join(other: Leg, onClose: () => void): void {
+    this.other = other
+    other.other = this
+    this.#onClose = onClose
   }
 
   /** Closes both halves, and tells both ends. */
@@ -37,7 +45,7 @@ export class Leg {
     this.port.legs.delete(this.id)
     this.port.stalled?.delete(this)
     this.takeHeld()
-    this.onClose?.()
+    this.#onClose?.()
     return true
   }
 
@@ -54,10 +62,13 @@ export interface Switchboard {
   /** Bytes that may wait for one port. */
   readonly bufferBytes: number
   passed(bytes: number): void
+  refused(reason: KiteError): void
   open(leg: Leg, request: unknown): void
 }
 
 const HELD_OVERHEAD = 256
+
+export const otherNotReading = (): KiteError => overLimit('replayBytes', 'The other kite is not reading')
 
 /** A trunk at the router. It passes frames to other ports by their header, and never looks at a payload. */
 export class Port implements TrunkListener {
@@ -69,8 +80,8 @@ export class Port implements TrunkListener {
   constructor(
     readonly board: Switchboard,
     readonly trunk: Trunk,
-    /** Whether the other end is a router. Frames to and from one may be lost, and it is believed. */
-    readonly far: boolean,
+    /** What is at the other end. A kite of version 0.1.0 takes no second stamp. */
+    readonly end: 'router' | 'kite' | 'released kite',
     /** The remainder, modulo 2, of the circuit numbers that this end chooses. */
     readonly parity: number,
   ) {
@@ -83,6 +94,15 @@ export class Port implements TrunkListener {
     return this.#legs
   }
 
+  /** Frames to and from another router may be lost, and it is believed. */
+  get far(): boolean {
+    return this.end === 'router'
+  }
+
+  get size(): number {
+    return this.#legs?.size ?? 0
+  }
+
   get overloaded(): boolean {
     return this.trunk.excess > this.board.bufferBytes
   }
@@ -91,6 +111,13 @@ export class Port implements TrunkListener {
   send(frame: Uint8Array): void {
     if (this.trunk.excess > 2 * this.board.bufferBytes + MAX_LINK_MESSAGE) this.trunk.close('dead')
     else this.trunk.forward(frame)
+  }
+
+  /** Passes on a stamp. A later one has `changed`. Where that cannot be taken, a new circuit brings it. */
+  stamp(leg: Leg, stamp: Uint8Array): void {
+    const { changed } = (this.end === 'released kite' ? unpack(stamp) : {}) as { changed?: boolean }
+    if (changed === undefined) this.send(circuitFrame(Op.opened, leg.id, stamp))
+    else if (changed) leg.close(refusal('disconnect', 'the other kite has new rights'))
   }
 
   frame(op: number, id: number, frame: Uint8Array): void {
@@ -103,7 +130,8 @@ export class Port implements TrunkListener {
     } else if (!leg) {
       // The frame that closed it may have been lost on the way.
       if (this.far && op === Op.data) this.send(closeFrame(id))
-    } else if (op === Op.data || (op === Op.opened && this.far)) this.pass(leg, frame)
+    } else if (op === Op.data) this.pass(leg, frame)
+    else if (op === Op.opened && this.far) leg.other?.port.stamp(leg.other, frame.subarray(HEADER))
     else if (op === Op.close) {
       const reason = frame.length > HEADER ? errorFromFields(unpack(frame, HEADER)) : undefined
       leg.drop()
@@ -114,7 +142,7 @@ export class Port implements TrunkListener {
   pass(leg: Leg, frame: Uint8Array): void {
     const { other } = leg
     if (!other) this.#hold(leg, frame)
-    else if (other.port.overloaded) leg.close(refusal('requestLimitError', 'The other kite is not reading'))
+    else if (other.port.overloaded) this.#refuse(leg, otherNotReading())
     else {
       const { port } = other
       this.board.passed(frame.length)
@@ -142,6 +170,11 @@ export class Port implements TrunkListener {
     leg.held.push(Uint8Array.from(frame))
     this.heldBytes += frame.length + HELD_OVERHEAD
     if (this.heldBytes > this.board.bufferBytes)
-      leg.close(refusal('requestLimitError', 'Too much was sent before the circuit opened'))
+      this.#refuse(leg, overLimit('replayBytes', 'Too much was sent before the circuit opened'))
+  }
+
+  #refuse(leg: Leg, reason: KiteError): void {
+    this.board.refused(reason)
+    leg.close(reason)
   }
 }

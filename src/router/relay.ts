@@ -2,15 +2,18 @@ import { Connection } from '../connection/connection.js'
 import { NativeConnection } from '../connection/native.js'
 import type { Asker } from '../kontrol/access.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
+import { checkStampable } from '../kontrol/registrar.js'
 import type { Entry } from '../kontrol/registry.js'
+import { MultiMap } from '../link/multimap.js'
 import type { Extension } from '../server/extension.js'
 import type { Pacing } from '../session/trunk.js'
-import { type KiteInfo, toIdentity, toInfo } from '../wire/description.js'
-import { asRefusal, isRecord, refusal } from '../wire/error.js'
+import type { Identity, KiteInfo } from '../wire/description.js'
+import { asRefusal, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { circuitFrame, Op } from '../wire/frames.js'
 import { overLimit } from '../wire/limits.js'
 import { pack } from '../wire/packed.js'
-import { Leg, Port, type Switchboard } from './port.js'
+import { readStamp, sameRights, writeStamp } from '../wire/stamp.js'
+import { Leg, otherNotReading, Port, type Switchboard } from './port.js'
 
 /** Frames that arrive from many sockets in one turn of the event loop, bound for one socket, share a write. */
 export const ROUTER_PACING: Pacing = { schedule: setImmediate, alone: Infinity, eager: true }
@@ -18,31 +21,30 @@ export const ROUTER_PACING: Pacing = { schedule: setImmediate, alone: Infinity, 
 /** Circuits from one kite to one other. A kite needs one; the cap keeps it from using up the other's `limits.circuits`. */
 const MAX_PER_PAIR = 64
 
-/** A live circuit, by its two kites. */
+/** Both halves of a circuit, and its place in the tables. */
+const CIRCUIT_BYTES = 512
+
+/** A live circuit: who opened it, and to whom. */
 interface Crossing {
-  readonly from: KiteInfo
+  readonly asker: Asker
   readonly to: KiteInfo
 }
 
-/** Identities expire by the clock of whoever verified them, so a stamp gives the time left. */
-const stampOf = ({ info, identity }: Asker): object => ({
-  kite: info,
-  identity,
-  expiresIn: identity?.expiresAt && identity.expiresAt - Date.now(),
-})
-
-type Parts = Pick<KontrolServerParts, 'settings' | 'connections' | 'registry' | 'access'>
+type Parts = Pick<KontrolServerParts, 'settings' | 'connections' | 'accounts' | 'refusals' | 'registry' | 'access'>
 
 /** Opens circuits between ports: finds the callee, asks whether the caller may, and tells each who the other is. */
 export class Relay implements Switchboard, Extension {
   readonly bufferBytes: number
   readonly #parts: Parts
-  readonly #crossings = new Set<Crossing>()
+  /** By the caller's verified username. */
+  readonly #crossings = new MultiMap<string | undefined, Crossing>()
+  readonly #byLeg = new WeakMap<Leg, Crossing>()
   readonly #ports = new Map<Connection, Port>()
-  readonly #askers = new WeakMap<Port, Asker>()
+  readonly #callers = new WeakMap<Port, Connection>()
   readonly #pairs = new Map<string, number>()
   /** Shared by all ports, so that a number is not used again when a port is replaced. */
   #lastId = 0
+  #circuits = 0
   #relayedBytes = 0
   #refusals = 0
   #farPort: (entry: Entry) => Port | undefined = () => undefined
@@ -52,8 +54,8 @@ export class Relay implements Switchboard, Extension {
     this.bufferBytes = parts.settings.limits.replayBytes
   }
 
-  get crossings(): ReadonlySet<Crossing> {
-    return this.#crossings
+  get circuits(): number {
+    return this.#circuits
   }
 
   get relayedBytes(): number {
@@ -68,6 +70,12 @@ export class Relay implements Switchboard, Extension {
     return [...this.#ports.values()].reduce((sum, port) => sum + port.trunk.excess + port.heldBytes, 0)
   }
 
+  /** The two kites of each circuit that this user opened, or that anyone did. */
+  *crossings(username: string | undefined): Generator<[KiteInfo, KiteInfo]> {
+    for (const { asker, to } of username === undefined ? this.#crossings.all() : this.#crossings.get(username))
+      yield [asker.info, to]
+  }
+
   /** `find` gives the port for an entry that no kite here owns. */
   reachFar(find: (entry: Entry) => Port | undefined): void {
     this.#farPort = find
@@ -77,16 +85,50 @@ export class Relay implements Switchboard, Extension {
     this.#relayedBytes += bytes
   }
 
+  refused(reason: KiteError): void {
+    this.#parts.refusals.note(reason)
+  }
+
   busy(): boolean {
-    return this.#crossings.size > 0
+    return this.#circuits > 0
+  }
+
+  heldFor(connection: Connection): number {
+    const port = this.#ports.get(connection)
+    return port ? port.heldBytes + CIRCUIT_BYTES * port.size : 0
   }
 
   linked(connection: Connection): void {
     if (!(connection instanceof NativeConnection) || !connection.trunk) return
-    const port = new Port(this, connection.trunk, false, 0)
+    const port = new Port(this, connection.trunk, connection.can('rights') ? 'kite' : 'released kite', 0)
     this.suspended(connection)
-    this.#askers.set(port, connection)
+    this.#callers.set(port, connection)
     this.#ports.set(connection, port)
+  }
+
+  /** Tells the kites at the other ends of its circuits, and the kite itself, who it now is. */
+  identified(connection: Connection, before: Identity | undefined): void {
+    const { info, identity } = connection
+    const port = this.#ports.get(connection)
+    if (!port || !identity || !before) return
+    try {
+      checkStampable(identity)
+    } catch (error) {
+      connection.close(error as KiteError)
+      return
+    }
+    const stamp = pack({ ...writeStamp(info, identity), changed: !sameRights(identity, before) })
+    for (const { other } of [...port.legs.values()]) other?.port.stamp(other, stamp)
+    if (port.end === 'kite') connection.notify({ identity })
+  }
+
+  /** The router of the caller decides, as only there is the caller's identity always current. */
+  async recheck(connection: Connection): Promise<void> {
+    const { access } = this.#parts
+    for (const leg of access.hook ? [...(this.#ports.get(connection)?.legs.values() ?? [])] : []) {
+      const to = this.#byLeg.get(leg)?.to
+      if (to && !(await access.allows('call', connection, to))) leg.close(mayNotCall(to))
+    }
   }
 
   suspended(connection: Connection): void {
@@ -99,68 +141,106 @@ export class Relay implements Switchboard, Extension {
   }
 
   open(leg: Leg, request: unknown): void {
+    const caller = this.#callers.get(leg.port)
+    const { to } = isRecord(request) ? request : { to: undefined }
+    // Only the id is kept while it waits, and nothing else that came with it.
+    const id = typeof to === 'string' && to.length <= 256 ? to : ''
+    const turn = caller?.turn()
+    if (turn) void turn.then(() => this.#decide(leg, id, () => caller as Asker))
+    else this.#decide(leg, id, () => caller ?? farCaller(request))
+  }
+
+  #decide(leg: Leg, id: string, who: () => Asker): void {
+    const { access } = this.#parts
     const refuse = (thrown: unknown): void => {
+      const reason = asRefusal('invalidResponse', thrown)
       this.#refusals++
-      leg.close(asRefusal('invalidResponse', thrown))
+      this.refused(reason)
+      leg.close(reason)
     }
+    if (!leg.isOpen) return
     try {
-      const { to, kite, identity, expiresIn } = isRecord(request) ? request : ({} as Record<string, unknown>)
-      const asker = this.#askers.get(leg.port) ?? { info: toInfo(kite), identity: toIdentity(identity, expiresIn) }
-      const entry = this.#find(leg, to)
-      const verdict = this.#parts.access.allows('call', asker, entry.info)
-      const proceed = (allowed: boolean): void => {
-        if (!allowed) throw refusal('permissionDenied', `The caller may not call "${entry.info.name}"`)
-        if (this.#find(leg, to).info.username !== entry.info.username)
-          throw refusal('peerNotFound', 'it is not registered')
-        if (leg.isOpen) this.#connect(leg, asker, this.#find(leg, to))
+      const asker = who()
+      const { info } = this.#find(leg, id)
+      const proceed = (allowed: boolean): unknown => {
+        // One who may not see a kite does not learn that it exists.
+        if (!allowed)
+          return whenKnown(access.allows('see', asker, info), (sees) =>
+            refuse(sees ? mayNotCall(info) : notRegistered()),
+          )
+        const entry = this.#find(leg, id)
+        if (entry.info.username !== info.username) throw notRegistered()
+        return leg.isOpen && this.#connect(leg, asker, entry)
       }
-      if (typeof verdict === 'boolean') proceed(verdict)
-      else verdict.then(proceed).catch(refuse)
+      whenKnown(access.allows('call', asker, info), proceed)?.catch(refuse)
     } catch (thrown) {
       refuse(thrown)
     }
   }
 
-  #find({ port }: Leg, id: unknown): Entry {
-    const entry = this.#parts.registry.entries.get(id as string)
+  #find({ port }: Leg, id: string): Entry {
+    const entry = this.#parts.registry.entries.get(id)
     if (this.#parts.connections.state !== 'running') throw refusal('disconnect', 'the router is shutting down')
-    if (!port.far && port.legs.size > this.#parts.settings.limits.circuits) throw tooMany()
+    if (!port.far && port.size > this.#parts.settings.limits.circuits) throw tooMany()
     // A circuit crosses between routers once, or two that disagree would pass it back and forth.
-    if (!entry || (port.far && !(entry.owner instanceof Connection)))
-      throw refusal('peerNotFound', 'it is not registered')
+    if (!entry || (port.far && !(entry.owner instanceof Connection))) throw notRegistered()
     return entry
   }
 
   #connect(leg: Leg, asker: Asker, entry: Entry): void {
+    const { settings, accounts } = this.#parts
     const port = this.#ports.get(entry.owner as Connection) ?? this.#farPort(entry)
     if (!port) throw refusal('peerNotFound', 'it is out of reach')
-    const pair = JSON.stringify([asker.info.id, asker.identity?.username, entry.info.id])
+    const username = asker.identity?.username
+    const pair = JSON.stringify([asker.info.id, username, entry.info.id])
     const count = this.#pairs.get(pair) ?? 0
-    if (count >= MAX_PER_PAIR || (!port.far && port.legs.size >= this.#parts.settings.limits.circuits)) throw tooMany()
-    if (port.overloaded) throw refusal('requestLimitError', 'The other kite is not reading')
+    if (count >= MAX_PER_PAIR || (!port.far && port.size >= settings.limits.circuits)) throw tooMany()
+    if (port.overloaded) throw otherNotReading()
+    const share = asker instanceof Connection ? accounts.shareOf(asker) : undefined
+    share?.take('circuits')
 
     do this.#lastId = (this.#lastId + 2) >>> 0
     while (port.legs.has(this.#lastId + port.parity))
     const other = new Leg(port, this.#lastId + port.parity)
-    const crossing = { from: asker.info, to: entry.info }
-    leg.other = other
-    other.other = leg
+    const crossing = { asker, to: entry.info }
     this.#pairs.set(pair, count + 1)
-    this.#crossings.add(crossing)
-    leg.onClose = () => {
+    this.#crossings.add(username, crossing)
+    this.#byLeg.set(leg, crossing)
+    this.#circuits++
+    leg.join(other, () => {
       const left = (this.#pairs.get(pair) ?? 1) - 1
       if (left) this.#pairs.set(pair, left)
       else this.#pairs.delete(pair)
-      this.#crossings.delete(crossing)
-    }
-    port.send(circuitFrame(Op.open, other.id, pack({ ...stampOf(asker), to: entry.info.id })))
+      this.#crossings.delete(username, crossing)
+      this.#circuits--
+      share?.give('circuits')
+    })
+    port.send(circuitFrame(Op.open, other.id, pack({ ...writeStamp(asker.info, asker.identity), to: entry.info.id })))
     // The callee's own router vouches for it.
-    if (!port.far)
-      leg.port.send(
-        circuitFrame(Op.opened, leg.id, pack(stampOf(entry.owner instanceof Connection ? entry.owner : entry))),
-      )
+    const callee = entry.owner instanceof Connection ? entry.owner : entry
+    if (!port.far) leg.port.send(circuitFrame(Op.opened, leg.id, pack(writeStamp(callee.info, callee.identity))))
     for (const frame of leg.takeHeld()) leg.port.pass(leg, frame)
   }
 }
 
+/** Goes on at once unless the verdict is a promise. */
+function whenKnown(
+  verdict: boolean | Promise<boolean>,
+  next: (allowed: boolean) => unknown,
+): Promise<unknown> | undefined {
+  if (typeof verdict !== 'boolean') return verdict.then(next)
+  next(verdict)
+  return undefined
+}
+
+/** Another router says who is calling. */
+function farCaller(request: unknown): Asker {
+  const { kite, identity } = readStamp(request)
+  return { info: kite, identity }
+}
+
 const tooMany = (): Error => overLimit('circuits', 'Too many circuits are open')
+
+const notRegistered = (): KiteError => refusal('peerNotFound', 'it is not registered')
+
+const mayNotCall = ({ name }: KiteInfo): KiteError => refusal('permissionDenied', `The caller may not call "${name}"`)

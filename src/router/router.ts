@@ -1,5 +1,6 @@
 import type { KontrolServerParts } from '../kontrol/parts.js'
-import { KontrolServer, type KontrolStats } from '../kontrol/server.js'
+import { KontrolServer, type KontrolStats, kontrolPartsOf } from '../kontrol/server.js'
+import { coreOf } from '../server/listener.js'
 import type { ServerPlatform } from '../server/options.js'
 import type { RouterOptions } from './options.js'
 import { Relay, ROUTER_PACING } from './relay.js'
@@ -19,34 +20,36 @@ export interface RouterParts extends KontrolServerParts {
   readonly relay: Relay
 }
 
+const relays = new WeakMap<object, Relay>()
+
+/** @internal */
+export const routerPartsOf = (router: Router): RouterParts => ({
+  ...kontrolPartsOf(router),
+  relay: relays.get(router) as Relay,
+})
+
 /** Relays calls between the kites that dial it, and has kontrol built in. */
 export class Router extends KontrolServer {
-  readonly #relay: Relay
-
   /** @internal */
   constructor(options: RouterOptions, platform: ServerPlatform) {
     super(options, platform, { name: 'router', clustered: !!options.cluster, pacing: ROUTER_PACING })
-    this.#relay = new Relay(super.parts)
+    const relay = new Relay(kontrolPartsOf(this))
+    relays.set(this, relay)
     // Before the registrar, so that a kite has its port by the time anyone hears of it.
-    this.extend(this.#relay, 'first')
+    coreOf(this).extend(relay, 'first')
   }
 
   /** What it holds right now, and what it has relayed. */
   override stats(): RouterStats {
     const stats = super.stats()
-    const { relay, registry } = this.parts
+    const { relay, registry } = routerPartsOf(this)
     return {
       ...stats,
-      circuits: relay.crossings.size,
+      circuits: relay.circuits,
       routers: registry.replicas?.size ?? 1,
       relayedBytes: relay.relayedBytes,
       refusals: stats.refusals + relay.refusals,
       bufferedBytes: stats.bufferedBytes + relay.bufferedBytes,
     }
-  }
-
-  /** @internal */
-  override get parts(): RouterParts {
-    return { ...super.parts, relay: this.#relay }
   }
 }

@@ -7,6 +7,7 @@ import { Readable } from 'node:stream'
 import { setTimeout as pause } from 'node:timers/promises'
 import { after } from '../link/time.js'
 import type { KiteServer, KiteServerOptions } from '../server/kite-server.js'
+import { coreOf } from '../server/listener.js'
 import { KiteError, messageOf, refusal } from '../wire/error.js'
 import { toJson } from '../wire/json-view.js'
 import { freeze } from '../wire/packed.js'
@@ -116,7 +117,7 @@ class Run extends Readable {
   async #finish(exit: ScriptEvent): Promise<void> {
     const deadline = performance.now() + LAST_REPORTS
     do await pause(5)
-    while (this.#server.links && performance.now() < deadline)
+    while (coreOf(this.#server).links && performance.now() < deadline)
     this.#add(exit)
     this.#finished = true
     this.push(null)

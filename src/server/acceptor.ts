@@ -1,48 +1,87 @@
+import type { Connection, Governor } from '../connection/connection.js'
+import type { ConnectionsObserver } from '../connection/connections.js'
 import type { HandshakeOptions } from '../connection/handshake.js'
 import type { Dial } from '../connection/handshaker.js'
 import type { Endpoint } from '../kite/endpoint.js'
-import type { Link } from '../link/link.js'
+import { LINK_LIMIT, type Link, LinkOverflow } from '../link/link.js'
+import type { KiteError } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
-
-const DEFAULT_MAX_CONNECTIONS = 100_000
+import { pastLimit } from '../wire/limits.js'
+import type { Accounts } from './accounts.js'
+import type { Lobby } from './lobby.js'
+import { type Meter, MeteredLink } from './metered-link.js'
+import type { Refusals } from './refusals.js'
 
 type Policy = Pick<HandshakeOptions, 'guard' | 'present' | 'role' | 'admit'>
 
-/** Runs the handshake on each link that reaches a listener, and counts those that are turned away. */
-export class Acceptor {
-  readonly #endpoint: Pick<Endpoint, 'settings' | 'handshaker' | 'connections'>
+interface Parts extends Pick<Endpoint, 'handshaker' | 'connections'> {
+  readonly lobby: Lobby
+  readonly accounts: Accounts
+  readonly refusals: Refusals
+  readonly rights: Pick<Governor, 'recheckedAt'>
+}
+
+/** Takes each link that reaches a listener through the lobby and the handshake, to its user's account. */
+export class Acceptor implements Meter, ConnectionsObserver {
+  readonly #parts: Parts
   readonly #options: HandshakeOptions
-  readonly #maxConnections: number
-  #refusals = 0
 
-  constructor(
-    endpoint: Pick<Endpoint, 'settings' | 'handshaker' | 'connections'>,
-    policy: Policy,
-    maxConnections = DEFAULT_MAX_CONNECTIONS,
-  ) {
-    this.#endpoint = endpoint
-    this.#options = { ...policy, rank: Rank.listener, resumable: true }
-    this.#maxConnections = maxConnections
+  constructor(parts: Parts, policy: Policy) {
+    this.#parts = parts
+    const { accounts, refusals, rights } = parts
+    const governor: Governor = {
+      grew: (bytes) => accounts.grew(bytes),
+      failed: (thrown) => refusals.note(thrown),
+      turn: (connection) => accounts.turn(connection),
+      nextTurn: (connection) => accounts.nextTurn(connection),
+      get recheckedAt() {
+        return rights.recheckedAt
+      },
+    }
+    this.#options = { ...policy, governor, rank: Rank.listener, resumable: true }
   }
 
-  get refusals(): number {
-    return this.#refusals
-  }
-
-  accept(link: Link, special?: Partial<HandshakeOptions>): void {
-    const { handshaker, connections } = this.#endpoint
+  accept(raw: Link, special?: Partial<HandshakeOptions>): void {
+    const { handshaker, connections, lobby, accounts, refusals } = this.#parts
+    const link = new MeteredLink(raw, accounts.strangers, this)
+    const enrol = (connection: Connection): void => {
+      const share = accounts.enrol(connection)
+      lobby.leave(link)
+      link.serve(connection, share)
+      accounts.hold(link)
+      special?.enrol?.(connection)
+    }
     const take: Dial = (handshake) => {
       if (connections.state === 'closed') handshake.abort(new Error('the listener is closed'))
-      if (connections.size + handshaker.size > this.#maxConnections)
-        handshake.abort(new Error('there are too many connections (maxConnections)'))
       return link
     }
-    const options = special ? { ...this.#options, ...special } : this.#options
-    handshaker.start(take, options).outcome.catch((error) => this.refused(error))
+    // The handshake has a time limit of its own. An older kite outlasts it, and gets another with its first call.
+    const calledUnproven = (): void => lobby.startTime(link)
+    lobby.stay(link)
+    handshaker
+      .start(take, { ...this.#options, ...special, enrol, calledUnproven })
+      .outcome.catch((error) => refusals.link(error))
   }
 
-  refused(reason: unknown): void {
-    this.#refusals++
-    this.#endpoint.settings.log('notice', 'Refused a connection', reason)
+  suspended(_: Connection, cause: Error): void {
+    this.#parts.refusals.note(cause)
+  }
+
+  ended(connection: Connection, error: KiteError): void {
+    this.#parts.accounts.ended(connection)
+    this.#parts.refusals.note(error)
+    this.#parts.refusals.note(error.cause)
+  }
+
+  grew(link: MeteredLink, bytes: number): void {
+    if (link.owner) this.#parts.accounts.grew(bytes)
+    else this.#parts.lobby.grew(bytes)
+  }
+
+  closed(link: MeteredLink, error: Error | undefined): void {
+    const { lobby, accounts, refusals } = this.#parts
+    lobby.leave(link)
+    accounts.release(link)
+    if (error instanceof LinkOverflow) refusals.note(pastLimit(LINK_LIMIT, error.message))
   }
 }

@@ -9,7 +9,7 @@ const unguarded = (address: string): string =>
   `Refusing to listen on ${address} with no authentication. Set auth, or auth: false to let anyone connect`
 
 /** What the addresses hand their links and requests to. */
-interface Door extends Pick<Site, 'accept' | 'route'> {
+interface Door extends Pick<Site, 'accept' | 'route' | 'lobby'> {
   /** Whether it demands credentials. */
   readonly guarded: boolean
   refused(reason: string): void
@@ -30,6 +30,7 @@ export class Addresses {
     this.#site = {
       tls: options.tls,
       accept: door.accept,
+      lobby: door.lobby,
       route: door.route,
       refuses: (request, boundTo) => {
         const reason = this.#exposes(boundTo) ? unguarded(String(boundTo)) : origins.refuses(request, boundTo)
@@ -52,6 +53,8 @@ export class Addresses {
       bare ? `ws://${/^[^[].*:/.test(host) ? `[${host}]` : host}:${Number(where)}` : String(where),
     )
     this.#transportFor(url)
+    if (this.#options.olderKites === false && url.startsWith('dnode'))
+      throw new TypeError(`Cannot listen on ${printable(url)} with olderKites: false`)
     if (/^(wss?|tcp|tls|dnode)$/.test(schemeOf(url)) && this.#exposes(new URL(url).hostname))
       throw new Error(unguarded(printable(url)))
     return url

@@ -7,6 +7,8 @@ import type { FaceOf } from '../kite/context.js'
 import type { Page } from '../link/site.js'
 import type { MethodTable } from '../methods/table.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
+import type { Accounts } from './accounts.js'
+import type { Refusals } from './refusals.js'
 /** A part of a listener. It hears of every connection, and may take a hand in each stage of the listener's life. */
 export interface Extension extends ConnectionsObserver {
   /** What `listen` waits for. */
@@ -17,11 +19,26 @@ export interface Extension extends ConnectionsObserver {
   route?(path: string, shared: boolean): Page | undefined
   /** Its last word on an authenticated connection, before that is linked. Throws to refuse. */
   admit?(connection: Connection): Promise<void>
+  /** About how much memory it holds for a connection. */
+  heldFor?(connection: Connection): number
+  /** Asks again whether a connection may do what it is doing here, and stops what it may not. */
+  recheck?(connection: Connection): Promise<void>
+  /** The same for those whom it serves without a connection. */
+  recheckOthers?(): Promise<void>
+  /** The operator has asked this listener to check everyone again. */
+  recheckAsked?(): Promise<void>
   /** A drain has begun. */
   draining?(): Promise<void>
   /** Whether a drain must go on, besides for calls. */
   busy?(): boolean
   close?(): unknown
+}
+
+/** A kite within this process, connected to the listener as someone who has no native kite of their own. */
+export interface InsideKite {
+  readonly kite: Kite
+  /** Its connection at the listener, once it has one. */
+  readonly connection: Connection | undefined
 }
 
 /** What a listener offers its extensions. Each picks the few that it needs. */
@@ -31,6 +48,8 @@ export interface ListenerParts {
   readonly connections: Connections
   readonly guard: Guard | undefined
   readonly faceOf: FaceOf
-  /** A kite within this process, connected to this listener as this identity, and hidden from the application. */
-  kiteInside(info: Partial<KiteInfo>, identity: Identity | undefined): Kite
+  readonly accounts: Pick<Accounts, 'shareFor' | 'shareOf' | 'hold' | 'release' | 'grew'>
+  readonly refusals: Pick<Refusals, 'note'>
+  readonly rights: { recheck(): Promise<void>; review(connection: Connection): Promise<void> }
+  kiteInside(info: Partial<KiteInfo>, identity: Identity | undefined): InsideKite
 }

@@ -2,7 +2,8 @@ import { readKiteKey } from '../auth/kite-key.js'
 import type { Kontrol } from '../kite/api.js'
 import type { KiteOptions } from '../kite/options.js'
 import { Announcer } from './announcer.js'
-import { Listener } from './listener.js'
+import { ListenerCore } from './core.js'
+import { coreOf, Listener } from './listener.js'
 import type { ListenerOptions, ServerPlatform } from './options.js'
 
 /** The options of a `KiteServer`. */
@@ -21,7 +22,8 @@ export class KiteServer extends Listener {
   constructor(options: KiteServerOptions, platform: ServerPlatform) {
     // Tokens for this server name its user, who is that of the kite.key unless another is given.
     const username = options.username ?? (options.auth === true ? readKiteKey().claims.sub : undefined)
-    super({ ...options, username }, platform)
+    const core = new ListenerCore({ ...options, username }, platform)
+    super(core)
     if (!options.kontrol || options.kontrol === true) return
     const { transports, logger, logLevel, timeout } = options
     const given =
@@ -35,8 +37,8 @@ export class KiteServer extends Listener {
       ...given,
       register: false,
     })
-    this.#announcer = new Announcer(kite, this.parts, options.publicUrl)
-    this.extend(this.#announcer)
+    this.#announcer = new Announcer(kite, core.parts, options.publicUrl)
+    core.extend(this.#announcer)
   }
 
   /** The client of the kontrol named in the options. */
@@ -47,7 +49,7 @@ export class KiteServer extends Listener {
 
   /** Offers more methods, and tells connected kites and kontrol. */
   override expose(methods: object): this {
-    const { log } = this.endpoint.settings
+    const { log } = coreOf(this).parts.settings
     super.expose(methods)
     this.#announcer?.register().catch((error) => log('warning', 'Could not tell kontrol of the new methods', error))
     return this

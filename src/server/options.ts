@@ -1,7 +1,9 @@
+import type { Revoked } from '../connection/guard.js'
 import type { CommonOptions, Demanded, Presented } from '../kite/options.js'
 import type { Platform } from '../kite/platform.js'
 import type { Site } from '../link/site.js'
 import type { Listening } from '../link/transport.js'
+import type { UserLimits } from './share.js'
 
 /** The options of everything that listens. */
 export interface ListenerOptions extends CommonOptions {
@@ -17,8 +19,18 @@ export interface ListenerOptions extends CommonOptions {
   origins?: readonly string[]
   /** Further names under which it may be reached while it is open on loopback, as behind a reverse proxy. */
   hosts?: readonly string[]
-  /** Sessions and handshakes at once. Default 100,000. */
+  /** Withdraws credentials: asked at each login, renewal and HTTP request, and of everyone by `recheck()`. */
+  revoked?: Revoked
+  /** `false` turns away kite.js, Go kite, rope and dnode. Default true. */
+  olderKites?: boolean
+  /** Sessions at once. Default 100,000. */
   maxConnections?: number
+  /** Sockets and links that have not logged in. Default 10,000, or fewer under a small `maxBufferedBytes`. */
+  maxHandshakes?: number
+  /** All the memory that it holds for others. Default: a third of the heap limit. */
+  maxBufferedBytes?: number
+  /** Caps for all the connections of one user. */
+  perUser?: Partial<UserLimits>
 }
 
 /** An `http.Server` or `https.Server`. */

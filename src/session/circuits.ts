@@ -17,6 +17,8 @@ export const closeFrame = (circuit: number, error?: KiteError): Uint8Array =>
 export class Circuit implements Link {
   /** What the far side of the trunk said when the circuit opened: from a router, who is at the other end. */
   stamp: unknown
+  /** Called when the stamp is replaced. */
+  onStamp: (() => void) | undefined
   receiver: LinkReceiver | undefined
   paused = false
   /** Whether `send` has returned false since the last `drain`. */
@@ -100,8 +102,10 @@ export class Circuits implements TrunkListener {
     if (!circuit) {
       if (op === Op.open) this.#accept(id, unpack(frame, HEADER))
     } else if (op === Op.data) circuit.receiver?.message(frame.subarray(HEADER))
-    else if (op === Op.opened) circuit.stamp = unpack(frame, HEADER)
-    else if (op === Op.close)
+    else if (op === Op.opened) {
+      circuit.stamp = unpack(frame, HEADER)
+      circuit.onStamp?.()
+    } else if (op === Op.close)
       this.remove(circuit, frame.length > HEADER ? errorFromFields(unpack(frame, HEADER)) : undefined)
     else {
       circuit.paused = op === Op.pause

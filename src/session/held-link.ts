@@ -1,6 +1,6 @@
-import { type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../link/link.js'
+import { LINK_LIMIT, type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../link/link.js'
 import { noop, soon } from '../link/time.js'
-import { refusal } from '../wire/error.js'
+import { namesLimit, pastLimit } from '../wire/limits.js'
 
 type Message = Uint8Array | string
 
@@ -65,7 +65,7 @@ export class HeldLink implements Link {
   abort(error: Error, fault: LinkFault = 'dead'): void {
     this.#held = []
     this.#fail(error)
-    this.inner.close(fault)
+    this.inner.close(fault, namesLimit(error) ? error.message : undefined)
   }
 
   start(receiver: LinkReceiver): void {
@@ -85,15 +85,15 @@ export class HeldLink implements Link {
     return !this.#full
   }
 
-  close(fault?: LinkFault): void {
-    this.inner.close(fault)
+  close(fault?: LinkFault, reason?: string): void {
+    this.inner.close(fault, reason)
   }
 
   #hold(message: Message): void {
     if (this.#failure) return
     this.#room -= message.length + OVERHEAD
     if (this.#room < 0 || message.length > MAX_LINK_MESSAGE)
-      this.abort(refusal('tooLarge', 'Too much was sent before the handshake ended'), 'tooLarge')
+      this.abort(pastLimit(LINK_LIMIT, 'Too much was sent before the handshake ended', 'tooLarge'), 'tooLarge')
     else this.#held.push(message)
     this.#wake()
   }

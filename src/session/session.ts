@@ -56,6 +56,11 @@ export class Session {
     this.#listener = listener
   }
 
+  /** Bytes that wait to be acknowledged, or for the rest of their message. */
+  get heldBytes(): number {
+    return this.outbox.size + (this.#parts ? this.#partBytes : 0)
+  }
+
   /** Carries on over this link, sending again whatever is unacknowledged. `patience` stretches the heartbeat. */
   attach(link: Link, patience = 1): void {
     clearTimeout(this.#resumeTimer)
@@ -122,6 +127,12 @@ export class Session {
     const reason = pack(toReason(error))
     this.link?.send(frame(Frame.bye, this.outbox.sequence, this.#received, reason))
     this.end(error, this.outbox.exposed, fault)
+  }
+
+  /** Ends the session over something that the other end sent. */
+  fail(thrown: unknown): void {
+    const error = asRefusal('invalidResponse', thrown)
+    this.close(error, error.type === 'tooLarge' ? 'tooLarge' : 'malformed')
   }
 
   /** Ends the session without a word to the other end. */
@@ -198,8 +209,7 @@ export class Session {
       if (typeof message === 'string' || message.length < HEADER) throw malformed('it is not a frame')
       this.#read(message)
     } catch (thrown) {
-      const error = asRefusal('invalidResponse', thrown)
-      this.close(error, error.type === 'tooLarge' ? 'tooLarge' : 'malformed')
+      this.fail(thrown)
     }
     this.flush()
   }

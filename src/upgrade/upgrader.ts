@@ -110,7 +110,8 @@ class Upgrader {
           const found = [...this.#tenants.keys()].find(
             ({ standing, terms }) => standing.inbound && terms.secret === circuit.stamp,
           )
-          if (found) this.#attach(found, circuit)
+          // From the relay only: a session that was sent back there must not return unless the router has vouched for it.
+          if (found?.state === 'linked' && found.transport === 'relay') this.#attach(found, circuit)
           else circuit.close()
         },
         failed,

@@ -67,6 +67,16 @@ export function toMethodNames(value: unknown): string[] {
   throw refusal('tooLarge', `A kite may offer ${MAX_METHODS} methods, with names of up to ${MAX_NAME} characters`)
 }
 
+/** As many of the names as surely fit in this many bytes, or in the 32 KiB that any session takes. It is `names` itself if all do. */
+export function namesWithin(names: readonly string[], bytes: number): readonly string[] {
+  let room = Math.max(bytes, 30 * 1024)
+  const count = names.findIndex((name) => {
+    room -= 6 + (/^[ -~]*$/.test(name) ? name.length : 3 * name.length)
+    return room < 0
+  })
+  return count < 0 ? names : names.slice(0, count)
+}
+
 export const toCredentials = (value: unknown): Credentials | undefined =>
   isRecord(value) && typeof value.type === 'string' ? (value as Credentials) : undefined
 

@@ -1,7 +1,6 @@
 import { NodeBuffer } from '../link/bytes.js'
-import { noop } from '../link/time.js'
 import { KiteError, messageOf, refusal } from './error.js'
-import { BINARY_KINDS, Ext, isStream, type Reference } from './extensions.js'
+import { BINARY_KINDS, Ext, isPlain, isStream, muffle, type Reference } from './extensions.js'
 import type { Writer } from './writer.js'
 
 /** Collects the path to a value that cannot travel while the stack unwinds, so that success pays nothing for it. */
@@ -138,11 +137,9 @@ function writeInstance(writer: Writer, value: object, depth: number): void {
     delete (fields as Error).stack
     writeExtension(writer, Ext.error, fields, depth + 1)
   } else if (isStream(value)) {
-    // A Node stream that fails before the other end reads it would otherwise crash the process.
-    ;(value as Partial<NodeJS.EventEmitter>).on?.('error', noop)
+    muffle(value)
     writeReference(writer, Ext.stream, value)
-  } else if (Object.getPrototypeOf(Object.getPrototypeOf(value) ?? Object.prototype) === null && tag === 'Object')
-    writeRecord(writer, value, depth)
+  } else if (isPlain(value) && tag === 'Object') writeRecord(writer, value, depth)
   else {
     const advice = tag === 'Promise' ? 'await it first' : 'send plain data, such as { ...value }'
     throw new Unsendable(`an instance of ${value.constructor?.name || tag} would not arrive as it is; ${advice}`)

@@ -68,14 +68,29 @@ export const closedHere = (): KiteError => refusal('disconnect', 'The connection
 export const isRecord = (value: unknown): value is Record<string, unknown> =>
   typeof value === 'object' && value !== null && !Array.isArray(value)
 
-export function messageOf(thrown: unknown): string {
-  if (isRecord(thrown)) return typeof thrown.message === 'string' ? thrown.message : 'An object was thrown'
-  return typeof thrown === 'string' ? thrown : `${Array.isArray(thrown) ? 'An array' : String(thrown)} was thrown`
+/** Reads from something that user code threw, which may be a proxy or have getters that throw. */
+function attempt<Value>(read: () => Value): Value | undefined {
+  try {
+    return read()
+  } catch {
+    return undefined
+  }
 }
+
+/** Never throws. */
+export const messageOf = (thrown: unknown): string =>
+  attempt(() => {
+    if (!isRecord(thrown))
+      return typeof thrown === 'string' ? thrown : `${Array.isArray(thrown) ? 'An array' : String(thrown)} was thrown`
+    const { message } = thrown
+    return typeof message === 'string' ? message : undefined
+  }) ?? 'An object was thrown'
 
 /** Keeps a KiteError, and makes a refusal of the given type out of anything else. */
 export const asRefusal = (type: KiteErrorType, thrown: unknown): KiteError =>
-  thrown instanceof KiteError ? thrown : refusal(type, messageOf(thrown), thrown)
+  attempt(() => thrown instanceof KiteError) ? (thrown as KiteError) : refusal(type, messageOf(thrown), thrown)
+
+const CARRIED = ['code', 'data', 'cause'] as const
 
 /** An error as it travels. */
 interface ErrorFields {
@@ -88,14 +103,19 @@ interface ErrorFields {
   stack?: unknown
 }
 
+/** Never throws: a field that cannot be read is left out. */
 export function errorToFields(thrown: unknown, mayHaveRun: boolean, withStack = false): ErrorFields {
+  const field = (name: string): unknown => attempt(() => (isRecord(thrown) ? thrown[name] : undefined))
   // By its name, because a program may hold two copies of this package.
-  const type = isRecord(thrown) && thrown.name === 'KiteError' ? (thrown.type as KiteErrorType) : 'genericError'
+  const named = field('name') === 'KiteError' && field('type')
+  const type = typeof named === 'string' ? (named.slice(0, 256) as KiteErrorType) : 'genericError'
   const fields: ErrorFields = { type, message: messageOf(thrown), mayHaveRun }
-  if (!isRecord(thrown)) return fields
-  if (!(thrown instanceof Error) && typeof thrown.message !== 'string') fields.data = thrown
-  for (const key of ['code', 'data', 'cause'] as const) if (thrown[key] !== undefined) fields[key] = thrown[key]
-  if (withStack) fields.stack = thrown.stack
+  if (attempt(() => isRecord(thrown) && !(thrown instanceof Error) && typeof thrown.message !== 'string'))
+    fields.data = thrown
+  for (const key of withStack ? ([...CARRIED, 'stack'] as const) : CARRIED) {
+    const value = field(key)
+    if (value !== undefined) fields[key] = value
+  }
   return fields
 }
 

@@ -1,3 +1,5 @@
+import { noop } from '../link/time.js'
+
 /** The MessagePack extension types of wire version 1. */
 export enum Ext {
   undefined = 0,
@@ -41,6 +43,16 @@ export type Revive = (kind: Reference['kind'], id: number) => unknown
 
 export const isStream = (value: object): boolean =>
   Symbol.asyncIterator in value || typeof (value as ReadableStream).getReader === 'function'
+
+/** A Node stream that fails with no listener would end the process. */
+export function muffle(stream: object): void {
+  const emitter = stream as Partial<NodeJS.EventEmitter>
+  if (!emitter.listeners?.('error').includes(noop)) emitter.on?.('error', noop)
+}
+
+/** Whether it is an object of no class, from whichever realm. */
+export const isPlain = (value: object): boolean =>
+  Object.getPrototypeOf(Object.getPrototypeOf(value) ?? Object.prototype) === null
 
 /** Sets a key that came from the network. Plain assignment to `__proto__` would change the prototype. */
 export function setOwn(target: object, key: string, value: unknown): void {

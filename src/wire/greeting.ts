@@ -1,6 +1,8 @@
 import { toText } from '../link/bytes.js'
 import type { KiteInfo } from './description.js'
 import { isRecord, malformed, refusal } from './error.js'
+import { weighJson } from './weigh-json.js'
+import { strangerBudget } from './weight.js'
 
 const VERSION = 1
 
@@ -32,14 +34,19 @@ export const greeting = (kite: KiteInfo, rank: number, repeat?: boolean): string
     links: [],
   })
 
+/** What JSON may decode to before login. An older kite's first message is a whole call, with its credentials. */
+export const FIRST_MESSAGE_BUDGET = 8 * 1024 * 1024
+
 /** Text may arrive as bytes. No frame starts with a brace. */
 export const isText = (message: Uint8Array | string): boolean => typeof message === 'string' || message[0] === 0x7b
 
 /** Gives undefined when the other end's first message is in an older dialect. */
 export function readGreeting(message: Uint8Array | string): { rank: number; repeat: boolean } | undefined {
+  const text = toText(message)
   let first: unknown
+  weighJson(text, strangerBudget(text.length, FIRST_MESSAGE_BUDGET), Infinity)
   try {
-    first = JSON.parse(toText(message))
+    first = JSON.parse(text)
   } catch {}
   if (!isRecord(first) || !Array.isArray(first.arguments)) throw malformed('the other end is not a kite')
   const mesh: unknown = first.arguments[0]?.mesh

@@ -1,9 +1,11 @@
-import { isRecord, type KiteError, refusal } from './error.js'
+import { isRecord, type KiteError, type KiteErrorType, refusal } from './error.js'
 
 /** Caps on what one connection may send or hold. docs/limits.md says what happens past each. */
 export interface Limits {
   /** Bytes in one call, result or stream item. Default 16 MiB. */
   messageBytes: number
+  /** Bytes of memory that one message may decode to. Default 256 MiB, and at most a quarter of a listener's `maxBufferedBytes`. */
+  decodedBytes?: number
   /** Levels of nesting in a value. Default 256. */
   depth: number
   /** Calls in flight, each way, and calls that wait for a connection. Default 100,000. */
@@ -24,6 +26,7 @@ export interface Limits {
 
 export const DEFAULT_LIMITS: Limits = {
   messageBytes: 16 * 1024 * 1024,
+  decodedBytes: undefined,
   depth: 256,
   calls: 100_000,
   queuedCalls: 10_000,
@@ -46,6 +49,10 @@ export function resolveLimits(given?: Partial<Limits>): Limits {
   return merge(DEFAULT_LIMITS, given, (_, value) => value)
 }
 
+/** A larger `messageBytes` raises the default with it. */
+export const decodeBudget = ({ decodedBytes, messageBytes }: Limits): number =>
+  decodedBytes ?? 16 * Math.max(messageBytes, DEFAULT_LIMITS.messageBytes)
+
 /** What this end may send: the stricter of its own limits and those that the other end announced. */
 export const agreeLimits = (own: Limits, announced: unknown): Limits =>
   isRecord(announced) ? merge(own, announced, Math.min) : own
@@ -55,14 +62,35 @@ function merge(base: Limits, other: Record<string, unknown>, pick: (a: number, b
   let merged = base
   for (const name of Object.keys(base) as (keyof Limits)[]) {
     const value = other[name]
-    if (isLimit(value) && pick(base[name], value) !== base[name]) merged = { ...merged, [name]: value }
+    const own = base[name]
+    if (isLimit(value) && pick(own ?? 0, value) !== (own ?? 0)) merged = { ...merged, [name]: value }
   }
   return merged
 }
 
-/** The error for passing a limit, which it names. */
+/** Which limit each refusal was for, until that is counted. */
+const uncounted = new WeakMap<object, string>()
+
+/** The error for passing a limit, which it names as docs/limits.md does. */
+export function pastLimit(name: string, what: string, type: KiteErrorType = 'requestLimitError'): KiteError {
+  const error = refusal(type, `${what} (${name})`)
+  uncounted.set(error, name)
+  return error
+}
+
+/** The limit behind an error that was made here. Each error gives it once, wherever it is passed on. */
+export function takeLimit(thrown: unknown): string | undefined {
+  const name = uncounted.get(thrown as object)
+  uncounted.delete(thrown as object)
+  return name
+}
+
+export const namesLimit = (error: Error): boolean => / \([\w.]+\)$/.test(error.message)
+
+const SIZES: readonly string[] = ['messageBytes', 'decodedBytes', 'depth']
+
 export const overLimit = (name: keyof Limits, what: string): KiteError =>
-  refusal(name === 'messageBytes' || name === 'depth' ? 'tooLarge' : 'requestLimitError', `${what} (limits.${name})`)
+  pastLimit(`limits.${name}`, what, SIZES.includes(name) ? 'tooLarge' : 'requestLimitError')
 
 export const tooMany = (name: keyof Limits, limit: number): KiteError =>
   overLimit(name, `More than ${limit} ${name} at once`)

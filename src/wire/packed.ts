@@ -3,6 +3,7 @@ import { encode } from './encode.js'
 import type { Reference } from './extensions.js'
 import { DEFAULT_LIMITS, type Limits } from './limits.js'
 import { Reader } from './reader.js'
+import { strangerBudget } from './weight.js'
 import { Writer } from './writer.js'
 
 const moved = (references: Reference[] | undefined, by: number): Reference[] | undefined =>
@@ -50,4 +51,9 @@ export function freeze(value: unknown, limits: Limits = DEFAULT_LIMITS, label = 
 /** Encodes plain data for a handshake or a router. */
 export const pack = (value: unknown): Uint8Array => freeze(value).bytes
 
-export const unpack = (bytes: Uint8Array, at = 0): unknown => new Reader(bytes, at).value(32)
+/** What a frame of the protocol's own, such as a handshake, may decode to. */
+const FRAME_BUDGET = 2 * 1024 * 1024
+
+/** Decodes the protocol's own data. Whoever sent it may be a stranger, unless a larger `budget` is given. */
+export const unpack = (bytes: Uint8Array, at = 0, budget = strangerBudget(bytes.length, FRAME_BUDGET)): unknown =>
+  new Reader(bytes, at, undefined, budget).value(32)

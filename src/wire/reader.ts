@@ -1,17 +1,28 @@
-import { NodeBuffer, readUint32 } from '../link/bytes.js'
-import { isRecord, KiteError, malformed, refusal } from './error.js'
-import { BINARY_KINDS, Ext, type Revive, setOwn } from './extensions.js'
-import { readName, readText } from './text.js'
+import { readUint32 } from '../link/bytes.js'
+import { type KiteError, malformed } from './error.js'
+import { Ext, type Revive, setOwn } from './extensions.js'
+import { overLimit } from './limits.js'
+import { fromContent, fromUtf16, toBinary } from './revive.js'
+import { hashBytes, readName, readText } from './text.js'
+import { fieldWeight, fold, hashText, tooHeavy, Weight } from './weight.js'
+
+/** Past such a gap between whole-number keys, the engine keeps a table instead. */
+const MAX_GAP = 1024
 
 const scratch = new DataView(new ArrayBuffer(8))
-const ERRORS = [Error, TypeError, RangeError, SyntaxError, ReferenceError, EvalError, URIError]
 
-/** Reads MessagePack from untrusted bytes. Time and memory grow with the bytes read, never with a claimed length. */
+/** Reads MessagePack from untrusted bytes. It weighs what it makes, and throws before that passes `budget`. */
 export class Reader {
+  /** What it has made. Set it to 0 to start on another message. */
+  weight = 0
+  /** That of the last name. */
+  #hash = 0
+
   constructor(
     readonly bytes: Uint8Array,
     public at: number,
     readonly revive?: Revive,
+    readonly budget = Infinity,
   ) {}
 
   /** Reads the start of an array, and gives its length. */
@@ -25,9 +36,14 @@ export class Reader {
   /** Reads a value that is likely to be a short string seen before. */
   name(depth: number): unknown {
     const marker = this.bytes[this.at] as number
-    if (marker >> 5 !== 5) return this.value(depth)
+    if (marker >> 5 !== 5) {
+      const name = this.value(depth)
+      this.#hash = typeof name === 'string' ? hashText(name) : 0
+      return name
+    }
     const start = this.#take(1 + (marker & 31)) + 1
-    return readName(this.bytes, start, this.at)
+    this.#hash = hashBytes(this.bytes, start, this.at)
+    return readName(this.bytes, start, this.at, this.#hash)
   }
 
   value(depth: number): unknown {
@@ -48,12 +64,13 @@ export class Reader {
       case 0xc4:
       case 0xc5:
       case 0xc6:
-        return new Uint8Array(this.#view(this.#uint(1 << (marker - 0xc4))))
+        return new Uint8Array(this.#bulk(this.#uint(1 << (marker - 0xc4))))
       case 0xc7:
       case 0xc8:
       case 0xc9:
         return this.#extension(this.#uint(1 << (marker - 0xc7)), depth)
       case 0xca:
+        this.#charge(Weight.float)
         scratch.setUint32(0, this.#uint(4))
         return scratch.getFloat32(0)
       case 0xcb:
@@ -101,8 +118,15 @@ export class Reader {
     return start
   }
 
-  #view(size: number): Uint8Array {
-    return this.bytes.subarray(this.#take(size), this.at)
+  #charge(weight: number): void {
+    this.weight += weight
+    if (this.weight > this.budget) throw tooHeavy(this.budget)
+  }
+
+  #bulk(size: number): Uint8Array {
+    const bytes = this.bytes.subarray(this.#take(size), this.at)
+    this.#charge(Weight.instance + size)
+    return bytes
   }
 
   #uint(size: number): number {
@@ -113,17 +137,22 @@ export class Reader {
   }
 
   #eight(): DataView {
+    this.#charge(Weight.float)
     scratch.setUint32(0, this.#uint(4))
     scratch.setUint32(4, this.#uint(4))
     return scratch
   }
 
   #string(size: number): string {
-    return readText(this.bytes, this.#take(size), this.at)
+    const start = this.#take(size)
+    this.#charge(Weight.text + size)
+    return readText(this.bytes, start, this.at)
   }
 
   #list(length: number, depth: number): unknown[] {
     if (depth < 1) throw tooDeep()
+    if (length > this.bytes.length - this.at) throw malformed('it is cut short')
+    this.#charge(Weight.array + Weight.slot * length)
     const items: unknown[] = length < 16 ? new Array(length) : []
     for (let i = 0; i < length; i++) items[i] = this.value(depth - 1)
     return items
@@ -132,22 +161,37 @@ export class Reader {
   #record(size: number, depth: number): Record<string, unknown> {
     if (depth < 1) throw tooDeep()
     const record: Record<string, unknown> = {}
+    let [shape, places] = [0, 0]
+    this.#charge(Weight.object)
     for (let i = 0; i < size; i++) {
       const key = this.name(0)
       if (typeof key !== 'string') throw malformed('a key is not a string')
+      shape = fold(shape, this.#hash)
+      this.#charge(fieldWeight(i, shape))
+      if (key.charCodeAt(0) < 0x3a) places = this.#makeRoom(Number(key), places)
       if (key === '__proto__') setOwn(record, key, this.value(depth - 1))
       else record[key] = this.value(depth - 1)
     }
     return record
   }
 
+  /** For a key such as "1000" the engine makes an array of half as many places again. Gives how many there now are. */
+  #makeRoom(index: number, places: number): number {
+    if (!(index >= places && index < places + MAX_GAP)) return places
+    const grown = 1.5 * index + 16
+    this.#charge(Weight.slot * (grown - places))
+    return grown
+  }
+
   #extension(size: number, depth: number): unknown {
     const type = this.#uint(1)
     if (type === Ext.undefined) return void this.#take(size)
-    if (type === Ext.binary && size > 0) return toBinary(this.#uint(1), this.#view(size - 1))
-    if (type === Ext.utf16) return fromUtf16(this.#view(size))
-    if ((type === Ext.function || type === Ext.stream) && size === 4 && this.revive)
+    if (type === Ext.binary && size > 0) return toBinary(this.#uint(1), this.#bulk(size - 1))
+    if (type === Ext.utf16) return fromUtf16(this.#bulk(size))
+    if ((type === Ext.function || type === Ext.stream) && size === 4 && this.revive) {
+      this.#charge(type === Ext.stream ? Weight.stream : Weight.callback)
       return this.revive(type, this.#uint(4))
+    }
     const end = this.at + size
     const marker = this.bytes[this.at] as number
     // Only containers count against the depth, so one extension must not wrap another directly.
@@ -155,58 +199,12 @@ export class Reader {
     if (type > Ext.error || nested) throw malformed(`unknown or misplaced extension ${type}`)
     const content = this.value(depth)
     if (this.at !== end) throw malformed(`extension ${type} has the wrong content`)
+    const each = type === Ext.bigint ? Weight.digit : Weight.member
+    this.#charge(Weight.instance + (typeof content === 'string' || Array.isArray(content) ? each * content.length : 0))
     return fromContent(type, content)
   }
 }
 
-const tooDeep = (): KiteError => refusal('tooLarge', 'A value is nested deeper than limits.depth')
+const tooDeep = (): KiteError => overLimit('depth', 'A value is nested deeper than is allowed')
 
 const narrow = (value: bigint): number | bigint => (Number.isSafeInteger(Number(value)) ? Number(value) : value)
-
-function fromUtf16(bytes: Uint8Array): string {
-  let text = ''
-  for (let i = 1; i < bytes.length; i += 2)
-    text += String.fromCharCode(((bytes[i - 1] as number) << 8) | (bytes[i] as number))
-  return text
-}
-
-function toBinary(index: number, bytes: Uint8Array): unknown {
-  const kind = BINARY_KINDS[index]
-  if (kind === 'Buffer') {
-    if (!NodeBuffer) return new Uint8Array(bytes)
-    // A Buffer that is most of its frame is lent the frame's memory. A small one would only keep it alive.
-    const lend = bytes.length * 2 > bytes.buffer.byteLength
-    return lend ? NodeBuffer.from(bytes.buffer, bytes.byteOffset, bytes.length) : NodeBuffer.from(bytes)
-  }
-  const { buffer } = new Uint8Array(bytes)
-  if (kind === 'ArrayBuffer') return buffer
-  const View = kind && (globalThis[kind as 'Int8Array'] as Int8ArrayConstructor)
-  if (!View || buffer.byteLength % (View.BYTES_PER_ELEMENT ?? 1)) throw malformed('an invalid typed array')
-  return new View(buffer)
-}
-
-function fromContent(type: number, content: unknown): unknown {
-  if (type === Ext.date && typeof content === 'number') return new Date(content)
-  if (type === Ext.bigint && typeof content === 'string' && /^-?[\da-f]+$/.test(content))
-    return content[0] === '-' ? -BigInt(`0x${content.slice(1)}`) : BigInt(`0x${content}`)
-  if (type === Ext.set && Array.isArray(content)) return new Set(content)
-  if (type === Ext.map && Array.isArray(content)) {
-    const map = new Map<unknown, unknown>()
-    for (let i = 0; i < content.length; i += 2) map.set(content[i], content[i + 1])
-    return map
-  }
-  if (type === Ext.error && isRecord(content) && typeof content.message === 'string') return toError(content)
-  throw malformed(`extension ${type} has the wrong content`)
-}
-
-function toError({ name, message, cause, ...fields }: Record<string, unknown>): Error {
-  const Class = name === 'KiteError' ? KiteError : (ERRORS.find((known) => known.name === name) ?? Error)
-  // A stack of this decoder says nothing, and capturing one would make a list of errors slow to read.
-  const stackLimit = Error.stackTraceLimit
-  Reflect.set(Error, 'stackTraceLimit', 0)
-  const error = new Class(message as string, cause === undefined ? undefined : { cause })
-  Reflect.set(Error, 'stackTraceLimit', stackLimit)
-  if (error.name !== name && typeof name === 'string') error.name = name
-  for (const key of Object.keys(fields)) setOwn(error, key, fields[key])
-  return error
-}

@@ -1,9 +1,16 @@
 import { decoder, NodeBuffer } from '../link/bytes.js'
+import { fold } from './weight.js'
 
 type Utf8Buffer = Uint8Array & { utf8Slice?(start: number, end: number): string }
 
 export function readText(bytes: Utf8Buffer, start: number, end: number): string {
   return NodeBuffer && bytes.utf8Slice ? bytes.utf8Slice(start, end) : decoder.decode(bytes.subarray(start, end))
+}
+
+export function hashBytes(bytes: Uint8Array, start: number, end: number): number {
+  let hash = 0
+  for (let at = start; at < end; at++) hash = fold(hash, bytes[at] as number)
+  return hash
 }
 
 const SLOTS = 2048
@@ -13,10 +20,8 @@ const names: string[] = new Array(SLOTS).fill('')
  * Reads a key or method name of under 32 bytes. These repeat, and a remembered string costs neither
  * an allocation nor, used as a key, a search of the engine's string table. A hit is compared in full.
  */
-export function readName(bytes: Uint8Array, start: number, end: number): string {
+export function readName(bytes: Uint8Array, start: number, end: number, hash: number): string {
   const size = end - start
-  let hash = size
-  for (let i = start; i < end; i++) hash = (hash * 31 + (bytes[i] as number)) | 0
   const slot = hash & (SLOTS - 1)
   const known = names[slot] as string
   if (known.length === size) {

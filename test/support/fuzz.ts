@@ -132,7 +132,7 @@ async function oldDialect(first, input) {
   const link = Object.assign(stubLink(), { next: async () => first.text })
   const end = {}
   const dialler = { ended: (_, error) => Object.assign(end, { error }) }
-  await dialects.speak(link, { local, options: { dialler }, complete() {} }, first.greeting)
+  await dialects.speak(link, { local, options: { dialler }, check() {}, complete() {} }, first.greeting)
   const [connection] = local.connections
   link.receiver.message(input)
   connection.close()

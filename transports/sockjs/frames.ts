@@ -1,15 +1,27 @@
-import { toText } from '../../src/link/bytes.js'
+import { endOfJsonString, toText } from '../../src/link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../../src/link/link.js'
 
 export const OPEN_FRAME = 'o'
 export const HEARTBEAT_FRAME = 'h'
 export const CLOSE_FRAME = 'c[3000,"Go away!"]'
 
+/** Strings, commas and spaces in one frame. */
+const MAX_TOKENS = 128 * 1024
+
+const notStrings = (): Error => new TypeError('A SockJS frame holds something other than up to 65,000 strings')
+
 /** Reads a JSON list of messages, or one message. Throws on anything else. */
 export function parseMessages(json: string): string[] {
+  // Checked before it is parsed: a list of empty lists, or of empty strings, takes many times its size.
+  for (let [at, count] = [0, 0]; at < json.length; at++) {
+    const character = json[at] as string
+    if (character === '"') at = endOfJsonString(json, at)
+    else if (!'[], \t\r\n'.includes(character)) throw notStrings()
+    if (++count > MAX_TOKENS) throw notStrings()
+  }
   const messages = [JSON.parse(json)].flat()
   if (messages.every((message) => typeof message === 'string')) return messages
-  throw new TypeError('A SockJS frame holds something other than strings')
+  throw notStrings()
 }
 
 /** The server ended the session with a close frame. */
@@ -30,6 +42,14 @@ export class FramedLink implements Link {
     readonly inner: Link,
     readonly side: 'client' | 'server',
   ) {}
+
+  get heldBytes(): number | undefined {
+    return this.inner.heldBytes
+  }
+
+  holdBack(held: boolean): void {
+    this.inner.holdBack?.(held)
+  }
 
   start(receiver: LinkReceiver): void {
     let fault: Error | undefined
@@ -53,6 +73,7 @@ export class FramedLink implements Link {
         }
         for (const message of messages) receiver.message(message)
       },
+      alive: (bytes) => receiver.alive?.(bytes),
       drain: () => receiver.drain(),
       close: (error) => receiver.close(fault ?? error),
     })
@@ -63,9 +84,9 @@ export class FramedLink implements Link {
     return this.inner.send(`${this.side === 'server' ? 'a' : ''}${JSON.stringify([message])}`)
   }
 
-  close(fault?: LinkFault): void {
+  close(fault?: LinkFault, reason?: string): void {
     if (this.side === 'server' && !fault) this.inner.send(CLOSE_FRAME)
-    this.inner.close(fault)
+    this.inner.close(fault, reason)
   }
 
   limit(bytes: number): void {

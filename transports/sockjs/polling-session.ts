@@ -9,6 +9,9 @@ const POLL_WAIT = 10_000
 /** A streaming response ends at this size, so that the client can free it. */
 const STREAM_BYTES = 128 * 1024
 
+/** A request that sends, beside its body. */
+const SEND_BYTES = 16 * 1024
+
 /** The server's side of one SockJS session over xhr. */
 export class PollingSession implements Link {
   readonly name = 'sockjs'
@@ -16,6 +19,8 @@ export class PollingSession implements Link {
   #receiver: LinkReceiver | undefined
   #poll: { response: ServerResponse; room: number } | undefined
   #opened = false
+  /** The requests that are sending, and those answers to polls that are still being written, with their sizes. */
+  readonly #requests = new Map<ServerResponse, number>()
   /** Each as JSON. */
   #queue: string[] = []
   #queued = 0
@@ -28,16 +33,40 @@ export class PollingSession implements Link {
     this.#receiver = receiver
   }
 
+  get heldBytes(): number {
+    let bytes = this.#queued
+    for (const [response, size] of this.#requests) bytes += size + response.writableLength
+    return bytes
+  }
+
+  /** Counts a request as the session's, until it is answered. Gives what to tell of its body. */
+  account(response: ServerResponse): (bytes: number) => void {
+    const grow = (bytes: number): void => {
+      const before = this.#requests.get(response)
+      if (before !== undefined) this.#requests.set(response, before + bytes)
+      this.#receiver?.alive?.(bytes)
+    }
+    this.#requests.set(response, 0)
+    grow(SEND_BYTES)
+    response.on('close', () => this.#requests.delete(response))
+    return grow
+  }
+
+  fail(error: Error): void {
+    this.#end(error)
+  }
+
   deliver(messages: string[]): void {
     for (const message of messages) this.#receiver?.message(message)
   }
 
-  /** Takes a request that waits for frames. A streaming one gets several. */
-  poll(response: ServerResponse, streaming: boolean): void {
+  /** Takes a request that waits for frames. A streaming one gets several. Returns false if another is waiting. */
+  poll(response: ServerResponse, streaming: boolean): boolean {
     if (this.#poll) {
       response.end('c[2010,"Another connection still open"]\n')
-      return
+      return false
     }
+    this.account(response)
     if (streaming) response.write(`${HEARTBEAT_FRAME.repeat(2048)}\n`)
     this.#poll = { response, room: streaming ? STREAM_BYTES : 0 }
     // SockJS has no other goodbye from a client.
@@ -46,6 +75,7 @@ export class PollingSession implements Link {
     if (!this.#opened) this.#write(OPEN_FRAME)
     this.#opened = true
     this.#flush()
+    return true
   }
 
   send(message: Uint8Array | string): boolean {
@@ -56,13 +86,13 @@ export class PollingSession implements Link {
     return this.#queued < HIGH_WATER
   }
 
-  close(fault?: LinkFault): void {
+  close(fault?: LinkFault, reason?: string): void {
     if (!this.#receiver) return
     this.#cancelDestroy ??= destroyWhenStalled(
       () => this.#queued,
       () => this.#end(),
     )
-    soon(() => (fault ? this.#end() : this.#flush()))
+    soon(() => (fault ? this.#end(undefined, reason) : this.#flush()))
   }
 
   limit(bytes: number): void {
@@ -100,9 +130,20 @@ export class PollingSession implements Link {
     )
   }
 
-  #end(error?: Error): void {
+  #end(error?: Error, reason?: string): void {
     const receiver = this.#receiver
-    this.#poll?.response.end(`${CLOSE_FRAME}\n`)
+    this.#poll?.response.end(`${reason ? `c${JSON.stringify([1008, reason])}` : CLOSE_FRAME}\n`)
+    // Nobody would account for a request that outlived its session. One that has been answered in full gets its grace.
+    for (const response of this.#requests.keys())
+      if (!response.writableEnded) response.destroy()
+      else
+        response.once(
+          'close',
+          destroyWhenStalled(
+            () => 0,
+            () => response.destroy(),
+          ),
+        )
     this.#receiver = this.#poll = undefined
     this.#queue = []
     clearTimeout(this.#timer)

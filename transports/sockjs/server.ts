@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto'
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { Link } from '../../src/link/link.js'
+import { type Link, LinkOverflow } from '../../src/link/link.js'
 import type { Page } from '../../src/link/site.js'
 import { readBody } from '../read-body.js'
 import { FramedLink, parseMessages } from './frames.js'
@@ -26,7 +26,7 @@ export class SockJsPages {
     if (path === '/kite')
       return (_, response) => void response.setHeader('Content-Type', 'text/plain').end('Welcome to SockJS!\n')
     if (!path.endsWith('/info') && (!id || action === 'websocket')) return undefined
-    return async (request, response) => {
+    return async (request, response, excuse) => {
       const { origin } = request.headers
       response.setHeader('Cache-Control', 'no-store').setHeader('Vary', 'Origin')
       if (origin)
@@ -42,12 +42,13 @@ export class SockJsPages {
         const info = { websocket: true, origins: ['*:*'], cookie_needed: false, entropy: randomInt(2 ** 32) }
         response.setHeader('Content-Type', 'application/json').end(JSON.stringify(info))
       } else if (request.method !== 'POST') response.writeHead(405, { Allow: 'POST' }).end()
-      else if (action === 'xhr_send') await this.#receive(id, request, response)
-      else this.#poll(id, request, response, action === 'xhr_streaming')
+      else if (action === 'xhr_send') await this.#receive(id, request, response, excuse)
+      else if (this.#poll(id, request, response, action === 'xhr_streaming')) excuse()
     }
   }
 
-  #poll(id: string, request: IncomingMessage, response: ServerResponse, streaming: boolean): void {
+  /** Returns true if the session has taken the request. */
+  #poll(id: string, request: IncomingMessage, response: ServerResponse, streaming: boolean): boolean {
     let session = this.#sessions.get(id)
     if (!session) {
       session = new PollingSession(() => this.#sessions.delete(id))
@@ -55,19 +56,21 @@ export class SockJsPages {
       this.accept(new TextOnlyLink(session, request.socket.remoteAddress))
     }
     request.resume()
-    session.poll(response.setHeader('Content-Type', 'application/javascript; charset=UTF-8'), streaming)
+    return session.poll(response.setHeader('Content-Type', 'application/javascript; charset=UTF-8'), streaming)
   }
 
-  async #receive(id: string, request: IncomingMessage, response: ServerResponse): Promise<void> {
+  async #receive(id: string, request: IncomingMessage, response: ServerResponse, excuse: () => void): Promise<void> {
     const session = this.#sessions.get(id)
     if (!session) return void response.writeHead(404).end()
-    const body = await readBody(request, session.maxBody)
+    excuse()
+    const body = await readBody(request, session.maxBody, { grew: session.account(response) })
     let messages: string[]
     try {
       messages = parseMessages(String(body))
     } catch {
-      response.writeHead(body ? 400 : 413, { Connection: 'close' }).end()
-      return session.close(body ? 'malformed' : 'tooLarge')
+      const overflow = body ? undefined : new LinkOverflow(session.maxBody)
+      response.writeHead(body ? 400 : 413, { Connection: 'close' }).end(overflow?.message)
+      return session.fail(overflow ?? new Error('the other end sent a malformed SockJS frame'))
     }
     session.deliver(messages)
     response.writeHead(204, { 'Content-Type': 'text/plain; charset=UTF-8' }).end()

@@ -17,16 +17,24 @@ export class TextOnlyLink implements Link {
 
   constructor(
     readonly inner: Link,
-    /** Where the other end connected from, on a server. */
-    readonly remoteAddress?: string,
+    readonly peerAddress?: string,
   ) {
     this.limit(MAX_LINK_MESSAGE)
+  }
+
+  get heldBytes(): number | undefined {
+    return this.inner.heldBytes
+  }
+
+  holdBack(held: boolean): void {
+    this.inner.holdBack?.(held)
   }
 
   start(receiver: LinkReceiver): void {
     this.inner.start({
       message: (text) =>
         receiver.message(typeof text === 'string' && text[0] === BINARY ? fromBase64(text.slice(1)) : text),
+      alive: (bytes) => receiver.alive?.(bytes),
       drain: () => receiver.drain(),
       close: (error) => receiver.close(error),
     })
@@ -38,8 +46,8 @@ export class TextOnlyLink implements Link {
     )
   }
 
-  close(fault?: LinkFault): void {
-    this.inner.close(fault)
+  close(fault?: LinkFault, reason?: string): void {
+    this.inner.close(fault, reason)
   }
 
   limit(bytes: number): void {

@@ -1,3 +1,4 @@
+import { LinkOverflow } from '../../src/link/link.js'
 import type { Framing } from './link.js'
 
 const NEWLINE = 0x0a
@@ -12,12 +13,16 @@ export class LineReader {
     public limit = 64 * 1024 * 1024,
   ) {}
 
+  get heldBytes(): number {
+    return this.#partial.length
+  }
+
   /** Throws on a line over the limit. */
   push(chunk: Uint8Array): void {
     for (let at = 0; at < chunk.length; ) {
       const end = chunk.indexOf(NEWLINE, at)
       let line = chunk.subarray(at, end < 0 ? undefined : end)
-      if (this.#size + line.length > this.limit) throw new Error(`a line is over the limit of ${this.limit} bytes`)
+      if (this.#size + line.length > this.limit) throw new LinkOverflow(this.limit)
       if (end < 0 || this.#size) this.#keep(line)
       if (end < 0) return
       if (this.#size) line = this.#partial.subarray(0, this.#size)

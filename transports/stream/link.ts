@@ -12,7 +12,11 @@ import { explain } from '../socket-errors.js'
 export interface Framing {
   /** Gives what to write for one message. */
   frame(message: Uint8Array): Uint8Array[]
-  reader(deliver: (message: Uint8Array) => void): { limit: number; push(chunk: Uint8Array): void }
+  reader(deliver: (message: Uint8Array) => void): {
+    limit: number
+    readonly heldBytes: number
+    push(chunk: Uint8Array): void
+  }
 }
 
 /** Below this, copying a message behind its prefix is cheaper than a second write. */
@@ -57,6 +61,19 @@ export class StreamLink implements Link {
     for (const stream of new Set([input, output])) stream.on('error', (error) => this.#destroy(explain(error)))
     input.on('end', () => this.close()).on('close', () => this.#destroy())
     output.on('finish', () => input.readableEnded && this.#destroy())
+  }
+
+  get heldBytes(): number {
+    return this.#output.writableLength + this.#reader.heldBytes
+  }
+
+  get peerAddress(): string | undefined {
+    return (this.#input as Partial<Socket>).remoteAddress
+  }
+
+  holdBack(held: boolean): void {
+    if (held) this.#input.pause()
+    else this.#input.resume()
   }
 
   start(receiver: LinkReceiver): void {
@@ -105,8 +122,9 @@ export class StreamLink implements Link {
   #read(chunk: Uint8Array): void {
     try {
       expectLargeMessages(chunk.length)
-      this.#receiver?.alive?.()
+      const before = this.#reader.heldBytes
       this.#reader.push(chunk)
+      this.#receiver?.alive?.(Math.max(this.#reader.heldBytes - before, 0))
     } catch (error) {
       this.#destroy(error as Error)
     }

@@ -2,9 +2,11 @@ import { lstat, unlink } from 'node:fs/promises'
 import * as net from 'node:net'
 import * as tls from 'node:tls'
 import type { Link } from '../../src/link/link.js'
+import type { Site } from '../../src/link/site.js'
 import { noop } from '../../src/link/time.js'
 import type { Listening, ListenOptions, Transport } from '../../src/link/transport.js'
 import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
+import { WaitingSockets } from '../waiting-sockets.js'
 import { StreamLink } from './link.js'
 
 type ToLink = (socket: net.Socket) => Link
@@ -48,8 +50,11 @@ export const tlsTransport: Transport = {
   },
   listen(url, options) {
     if (!options.tls) throw new TypeError('tls:// needs the option tls: { cert, key }')
-    const accept = (socket: net.Socket): void => options.accept(linkNamed('tls')(socket))
-    const server = tls.createServer({ handshakeTimeout: 10_000, ...options.tls, noDelay: true }, accept)
+    const server = tls.createServer({ handshakeTimeout: 10_000, ...options.tls, noDelay: true }, (socket) => {
+      waiting.linked(socket)
+      options.accept(linkNamed('tls')(socket))
+    })
+    const waiting = new WaitingSockets((options as Site).lobby, server)
     return listenOnPort(
       server.on('tlsClientError', (_, socket) => socket.destroy()),
       url,

@@ -1,9 +1,11 @@
 import type { IncomingMessage } from 'node:http'
+import type { Socket } from 'node:net'
 import { WebSocket } from 'ws'
 import {
   HIGH_WATER,
   type Link,
   type LinkFault,
+  LinkOverflow,
   type LinkReceiver,
   LinkRefused,
   MAX_LINK_MESSAGE,
@@ -14,7 +16,32 @@ import { expectLargeMessages } from '../allocator.js'
 import { alreadyClosed, destroyWhenStalled } from '../closing.js'
 import { explain } from '../socket-errors.js'
 
-const CLOSE_CODES = { malformed: 1002, tooLarge: 1009 }
+const CLOSE_CODES = { malformed: 1002, tooLarge: 1009, dead: 1008 }
+/** A close frame holds 123 bytes of text. */
+const MAX_REASON = 123
+/** What `ws` takes to keep one chunk or fragment of a message, however short. */
+const PIECE_BYTES = 256
+
+/** `ws` has no public way to see or change these. Tests fail if they stop working. */
+interface Innards {
+  _socket?: Socket | null
+  _receiver?: {
+    _maxPayload: number
+    _bufferedBytes: number
+    _messageLength: number
+    _buffers: unknown[]
+    _fragments: unknown[]
+  } | null
+}
+
+/** `ws` closes on an oversize message by itself, with no reason. This gives one. */
+export class ExplainingWebSocket extends WebSocket {
+  override close(code?: number, reason?: string | Buffer): void {
+    const limit = Number((this as Innards)._receiver?._maxPayload)
+    super.close(code, reason ?? (code === CLOSE_CODES.tooLarge ? new LinkOverflow(limit).message : undefined))
+  }
+}
+
 const BINARY = { binary: true }
 const TEXT = { binary: false }
 
@@ -36,10 +63,28 @@ export class NodeWebSocketLink implements Link {
     if (socket.readyState > WebSocket.OPEN) throw alreadyClosed('WebSocket')
     this.#socket = socket
     socket.on('error', (error) => {
-      this.#error ??= explain(error)
+      const oversize = (error as NodeJS.ErrnoException).code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH'
+      this.#error ??= oversize ? new LinkOverflow(this.#limit || MAX_LINK_MESSAGE) : explain(error)
       // After a protocol error `ws` would wait 30 s for the other end to close.
       this.#destroyLater()
     })
+  }
+
+  get heldBytes(): number {
+    const { _receiver: parser } = this.#socket as Innards
+    const pieces = parser ? parser._buffers.length + parser._fragments.length : 0
+    return (
+      this.#socket.bufferedAmount + PIECE_BYTES * pieces + (parser ? parser._bufferedBytes + parser._messageLength : 0)
+    )
+  }
+
+  get peerAddress(): string | undefined {
+    return (this.#socket as Innards)._socket?.remoteAddress
+  }
+
+  holdBack(held: boolean): void {
+    if (held) this.#socket.pause()
+    else this.#socket.resume()
   }
 
   start(receiver: LinkReceiver): void {
@@ -52,19 +97,23 @@ export class NodeWebSocketLink implements Link {
       expectLargeMessages(data.length)
       receiver.message(binary === false ? data.toString() : data)
     })
-    socket.on('close', (code) => {
+    socket.on('close', (code, reason) => {
       this.#receiver = undefined
       this.#cancelDestroy?.()
       receiver.close(
         this.#error ??
-          (code === 1000 || code === 1005 ? undefined : new Error(`the WebSocket closed with code ${code}`)),
+          (code === 1000 || code === 1005
+            ? undefined
+            : new Error(`the WebSocket closed with code ${code}${reason?.length ? `: ${reason}` : ''}`)),
       )
     })
+    this.#followBytes()
     if (!this.#early) return
     socket.on('unexpected-response', (_, response) => this.#declined(response))
     socket.once('open', () => {
       const early = this.#early ?? []
       this.#early = undefined
+      this.#followBytes()
       if (this.#limit) this.limit(this.#limit)
       if (early.map((message) => this.send(message)).every(Boolean)) receiver.drain()
     })
@@ -83,20 +132,24 @@ export class NodeWebSocketLink implements Link {
     return room
   }
 
-  close(fault?: LinkFault): void {
+  close(fault?: LinkFault, reason?: string): void {
     const socket = this.#socket
+    // The end of a reason names the limit.
+    const text = reason?.replace(/[^ -~]/g, '?').slice(-MAX_REASON)
+    if (!this.#early && (fault !== 'dead' || text)) socket.close(fault ? CLOSE_CODES[fault] : 1000, text)
     if (fault === 'dead' || this.#early) socket.terminate()
-    else {
-      socket.close(fault ? CLOSE_CODES[fault] : 1000)
-      this.#destroyLater()
-    }
+    else this.#destroyLater()
   }
 
   limit(bytes: number): void {
-    // `ws` has no public way to change `maxPayload` on an open socket. A test fails if this one stops working.
-    const { _receiver: parser } = this.#socket as { _receiver?: { _maxPayload: number } }
+    const { _receiver: parser } = this.#socket as Innards
     if (parser) parser._maxPayload = bytes
     this.#limit = bytes
+  }
+
+  #followBytes(): void {
+    const { _socket: raw } = this.#socket as Innards
+    raw?.on('data', (chunk: Buffer) => this.#receiver?.alive?.(chunk.length + PIECE_BYTES))
   }
 
   #written(): void {

@@ -9,7 +9,8 @@ import { noop } from '../../src/link/time.js'
 import type { Listening } from '../../src/link/transport.js'
 import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
 import { acceptSockJsSocket, isSockJsSocket, SockJsPages } from '../sockjs/server.js'
-import { NodeWebSocketLink } from './node.js'
+import { WaitingSockets } from '../waiting-sockets.js'
+import { ExplainingWebSocket, NodeWebSocketLink } from './node.js'
 
 type RequestListener = (request: IncomingMessage, response: ServerResponse) => void
 
@@ -25,8 +26,14 @@ function refuseUpgrade(socket: Duplex, status: number, reason: string): void {
 
 /** A site under one path of an HTTP server. Whatever is not the site's goes to the server's own listeners. */
 class Mount {
-  readonly #sockets = new WebSocketServer({ noServer: true, clientTracking: false, maxPayload: MAX_LINK_MESSAGE })
+  readonly #sockets = new WebSocketServer({
+    noServer: true,
+    clientTracking: false,
+    maxPayload: MAX_LINK_MESSAGE,
+    WebSocket: ExplainingWebSocket,
+  })
   readonly #prefix: string
+  readonly #waiting: WaitingSockets
   readonly #sockjs = new SockJsPages((link) => this.site.accept(link))
   #mounted = true
 
@@ -37,6 +44,7 @@ class Mount {
     readonly shared: boolean,
   ) {
     this.#prefix = `/${path}`.replace(/^\/+/, '/').replace(/\/+$/, '')
+    this.#waiting = new WaitingSockets(site.lobby, shared ? undefined : server)
     // An event cannot be hidden from other listeners by a listener, and they may be added later: so `emit` is wrapped.
     const emit = server.emit.bind(server) as (event: string, ...args: unknown[]) => boolean
     const claims = (event: string, [request, second, head]: unknown[]): boolean =>
@@ -92,6 +100,7 @@ class Mount {
     if (refusal) refuseUpgrade(socket, 403, refusal)
     else
       this.#sockets.handleUpgrade(request, socket, head, (webSocket) => {
+        this.#waiting.linked(request.socket)
         const link = new NodeWebSocketLink(webSocket)
         this.site.accept(sockjs ? acceptSockJsSocket(link, request) : link)
       })
@@ -99,21 +108,31 @@ class Mount {
   }
 
   #request(request: IncomingMessage, response: ServerResponse): boolean {
-    const path = this.#pathOf(request)
-    if (path === undefined) return false
-    const page =
-      this.site.route(path, this.shared && !this.#prefix) ?? (this.#servesSockJs(path) && this.#sockjs.route(path))
+    const page = this.#pageAt(this.#pathOf(request))
+    if (!page && this.shared) return false
+    const excuse = this.#waiting.serve(request.socket, response)
     if (!page) return false
     const refusal = this.#refusal(request)
     if (refusal) response.writeHead(403, PLAIN).end(refusal)
-    else void serve(page, request, response, path)
+    else void serve(page, request, response, excuse)
     return true
+  }
+
+  #pageAt(path: string | undefined): Page | undefined {
+    if (path === undefined) return undefined
+    const page = this.site.route(path, this.shared && !this.#prefix)
+    return page ?? (this.#servesSockJs(path) ? this.#sockjs.route(path) : undefined)
   }
 }
 
-async function serve(page: Page, request: IncomingMessage, response: ServerResponse, path: string): Promise<void> {
+async function serve(
+  page: Page,
+  request: IncomingMessage,
+  response: ServerResponse,
+  excuse: () => void,
+): Promise<void> {
   try {
-    await page(request, response, path)
+    await page(request, response, excuse)
   } catch {
     if (response.headersSent) response.destroy()
     else response.writeHead(500, PLAIN).end('Internal error')

@@ -35,11 +35,11 @@ export class StandardWebSocketLink implements Link {
       if (this.#drainTimer) this.#checkDrain()
       this.#receiver?.message(typeof data === 'string' ? data : new Uint8Array(data))
     })
-    socket.addEventListener('close', ({ code }) => {
+    socket.addEventListener('close', ({ code, reason }) => {
       // A browser tells a page no more than this.
       const cause = this.#early
         ? "the WebSocket did not open: it was refused, or its certificate or this page's Origin was not accepted"
-        : `the WebSocket closed with code ${code}`
+        : `the WebSocket closed with code ${code}${reason ? `: ${reason}` : ''}`
       this.#end(code === 1000 || code === 1005 ? undefined : new Error(cause))
     })
   }

@@ -1,0 +1,53 @@
+// What user code gave and nobody will take must neither stay open nor end the process when it fails.
+
+import { noop } from '../link/time.js'
+import { isPlain, isStream, muffle } from '../wire/extensions.js'
+
+export function iterate(source: object): AsyncIterator<unknown> {
+  // A reader can be cancelled in the middle of a read, and not every browser can iterate a web stream.
+  const reader = (source as Partial<ReadableStream>).getReader?.() as ReadableStreamDefaultReader | undefined
+  if (!reader) return (source as AsyncIterable<unknown>)[Symbol.asyncIterator]()
+  return {
+    next: () => reader.read() as Promise<IteratorResult<unknown>>,
+    return: async () => ({ done: true, value: await reader.cancel() }),
+  }
+}
+
+/** Ends a stream that nobody will read on. Whatever its cleanup throws has no one left to go to. */
+export function discardStream(source: object, iterator?: AsyncIterator<unknown>): void {
+  const stop = async (): Promise<void> => {
+    muffle(source)
+    // The iterator of a Node stream would wait for a pending read before it returned.
+    ;(source as { destroy?(): void }).destroy?.()
+    await (iterator ?? iterate(source)).return?.()
+  }
+  stop().catch(noop)
+}
+
+/** Ends every stream in a value that will not be delivered. */
+export const discard = (value: unknown): void => eachStream(value, discardStream)
+
+/** Makes a value safe to hold for a while before it is sent. */
+export const keepSafe = (value: unknown): void => eachStream(value, muffle)
+
+/**
+ * Looks wherever the encoder would, and so never into an instance of a class, whose sockets are not ours to end.
+ * It runs no getter. A promise that it meets cannot travel, and is kept from rejecting unhandled.
+ */
+function eachStream(root: unknown, found: (stream: object) => void): void {
+  if (typeof root !== 'object') return
+  const seen = new Set<unknown>([root])
+  const meet = (value: unknown): unknown => typeof value === 'object' && seen.add(value)
+  for (const value of seen)
+    try {
+      if (value === null || ArrayBuffer.isView(value)) continue
+      if (value instanceof Promise) value.catch(noop)
+      else if (isStream(value as object)) found(value as object)
+      else if (Array.isArray(value) || value instanceof Set) value.forEach(meet)
+      else if (value instanceof Map) for (const pair of value) pair.forEach(meet)
+      else if (isPlain(value as object))
+        for (const key of Object.keys(value as object)) meet(Object.getOwnPropertyDescriptor(value, key)?.value)
+    } catch {
+      // A proxy that refuses to be read.
+    }
+}

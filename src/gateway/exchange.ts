@@ -1,0 +1,110 @@
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import { wereRevoked } from '../connection/guard.js'
+import type { ReadBody } from '../link/site.js'
+import { after } from '../link/time.js'
+import type { ListenerParts } from '../server/extension.js'
+import type { MemoryHolder } from '../server/memory-cap.js'
+import type { Share } from '../server/share.js'
+import type { Identity } from '../wire/description.js'
+import { KiteError, messageOf, refusal } from '../wire/error.js'
+import { decodeBudget, tooLarge } from '../wire/limits.js'
+import { decodeText } from '../wire/text-file.js'
+import { weighJson } from '../wire/weigh-json.js'
+import { bearerOf } from './bearer.js'
+import { sendError } from './respond.js'
+
+/** A request with its response, its socket and its call. */
+const EXCHANGE_BYTES = 16 * 1024
+
+type Parts = Pick<ListenerParts, 'settings' | 'accounts' | 'guard'>
+
+/** One request to the gateway, from its login until its answer has left. It holds memory, and can be stopped. */
+export class Exchange implements MemoryHolder {
+  readonly share: Share
+  readonly #parts: Parts
+  readonly #response: ServerResponse
+  readonly #stop = new AbortController()
+  #bodyBytes = 0
+
+  /** Throws if its user has too many. */
+  constructor(
+    parts: Parts,
+    readonly request: IncomingMessage,
+    response: ServerResponse,
+    readonly identity: Identity | undefined,
+    onEnd: () => void,
+  ) {
+    const { accounts, guard } = parts
+    const expiresAt = identity?.expiresAt
+    this.#parts = parts
+    this.#response = response
+    this.share = accounts.shareFor(identity, !!guard)
+    this.share.take('lookups')
+    accounts.hold(this)
+    const expired = (): void => this.stop(new KiteError('The token is expired', { type: 'authenticationError' }))
+    const expiry = expiresAt ? after(expiresAt - Date.now(), expired) : undefined
+    response.once('close', () => {
+      clearTimeout(expiry)
+      accounts.release(this)
+      this.share.give('lookups')
+      // This also ends any stream inside the result, which JSON could not carry.
+      this.stop(new KiteError('The client hung up', { type: 'cancelled' }))
+      onEnd()
+    })
+  }
+
+  get signal(): AbortSignal {
+    return this.#stop.signal
+  }
+
+  get heldBytes(): number {
+    return EXCHANGE_BYTES + this.#bodyBytes + this.#response.writableLength
+  }
+
+  stop(reason: KiteError): void {
+    this.#stop.abort(reason)
+  }
+
+  evict(reason: KiteError): void {
+    if (this.#response.headersSent) this.#response.destroy()
+    else sendError(this.#response.setHeader('Connection', 'close'), reason)
+    this.#parts.accounts.release(this)
+    this.stop(reason)
+  }
+
+  /** To be called after each write to the response. */
+  readonly wrote = (bytes: number): void => this.#parts.accounts.grew(bytes)
+
+  async recheck(): Promise<void> {
+    if (this.identity && (await this.#parts.guard?.isRevoked(this.identity, bearerOf(this.request))))
+      this.stop(wereRevoked())
+  }
+
+  /** Any Content-Type is read as JSON: `curl -d` calls it a form. */
+  async body(readBody: ReadBody): Promise<unknown> {
+    const { request, signal } = this
+    const { limits } = this.#parts.settings
+    const encoding = request.headers['content-encoding'] ?? 'identity'
+    const charset = /charset="?([\w-]+)/i.exec(request.headers['content-type'] ?? '')?.[1]
+    if (encoding !== 'identity')
+      throw refusal('argumentError', `The body is encoded with ${encoding}. Send it as it is`)
+    const bytes = await readBody(request, limits.messageBytes, { signal, grew: (more) => this.#grow(more) })
+    if (!bytes) throw tooLarge(limits.messageBytes)
+    await this.share.nextTurn()
+    signal.throwIfAborted()
+    try {
+      const text =
+        charset && !/^utf/i.test(charset) ? new TextDecoder(charset).decode(bytes) : decodeText(bytes, 'The body')
+      this.#grow(weighJson(text, decodeBudget(limits), limits.depth) - this.#bodyBytes)
+      return text.trim() ? JSON.parse(text) : undefined
+    } catch (error) {
+      if (error instanceof KiteError) throw error
+      throw refusal('argumentError', (error instanceof SyntaxError ? 'The body is not JSON: ' : '') + messageOf(error))
+    }
+  }
+
+  #grow(bytes: number): void {
+    this.#bodyBytes += bytes
+    this.#parts.accounts.grew(Math.max(bytes, 0))
+  }
+}

@@ -1,0 +1,154 @@
+import type { Role } from '../connection/handshake.js'
+import type { Dialects } from '../connection/handshaker.js'
+import { Endpoint } from '../kite/endpoint.js'
+import type { CloseOptions } from '../kite/options.js'
+import { toPresent } from '../kite/platform.js'
+import { printable } from '../link/address.js'
+import { pastLimit } from '../wire/limits.js'
+import { Acceptor } from './acceptor.js'
+import { Accounts } from './accounts.js'
+import { Addresses } from './addresses.js'
+import { toBudget } from './budget.js'
+import type { Extension, ListenerParts } from './extension.js'
+import { InsideKites } from './inside-kites.js'
+import { Lobby } from './lobby.js'
+import type { HttpServer, ListenerOptions, ServerPlatform } from './options.js'
+import { Refusals } from './refusals.js'
+import { Rights } from './rights.js'
+import type { ListenerStats } from './stats.js'
+
+const NO_DIALECTS: Dialects = {
+  claims: () => false,
+  speak: () => Promise.reject(pastLimit('olderKites', 'Older kites are turned away here', 'permissionDenied')),
+}
+
+/** The inside of a listener. It puts the parts together, and runs its extensions through each stage of its life. */
+export class ListenerCore {
+  readonly endpoint: Endpoint
+  readonly refusals: Refusals
+  readonly #platform: ServerPlatform
+  readonly parts: ListenerParts
+  readonly #lobby: Lobby
+  readonly #accounts: Accounts
+  readonly #acceptor: Acceptor
+  readonly #addresses: Addresses
+  readonly #extensions: Extension[] = []
+
+  constructor(options: ListenerOptions, platform: ServerPlatform, role?: Role) {
+    const budget = toBudget(options)
+    const dialects = options.olderKites === false ? NO_DIALECTS : platform.dialects
+    const endpoint = new Endpoint(
+      { ...options, limits: budget.limits },
+      { ...platform, dialects },
+      role?.name ?? 'server',
+    )
+    const { settings, methods, connections, handshaker, faceOf } = endpoint
+    if (options.revoked && (typeof options.revoked !== 'function' || !options.auth))
+      throw new TypeError('revoked is a function, for a listener that has auth or keys')
+    const guard = options.auth ? platform.guard(options.auth, settings.info).unless(options.revoked) : undefined
+    const extensions = this.#extensions
+    const refusals = new Refusals(settings.log)
+    const failed = (thrown: unknown): void => refusals.note(thrown)
+    const timeout = settings.limits.handshakeTimeout
+    const lobby = new Lobby({ guests: budget.maxHandshakes, bytes: budget.lobbyBytes, timeout }, failed)
+    const accounts = new Accounts(
+      budget,
+      (connection) => extensions.reduce((sum, extension) => sum + (extension.heldFor?.(connection) ?? 0), 0),
+      failed,
+    )
+    const rights = new Rights({ settings, connections, extensions })
+    const acceptor = new Acceptor(
+      { handshaker, connections, lobby, accounts, refusals, rights },
+      {
+        guard,
+        role,
+        present: toPresent(options.credentials, platform),
+        async admit(connection) {
+          for (const extension of extensions) if (extension.admit) await extension.admit(connection)
+        },
+      },
+    )
+    const inside = new InsideKites(acceptor, platform, settings, options)
+    const kiteInside: ListenerParts['kiteInside'] = (info, identity) => inside.make(info, identity)
+
+    this.endpoint = endpoint
+    this.refusals = refusals
+    this.#platform = platform
+    this.parts = { settings, methods, connections, faceOf, guard, accounts, refusals, rights, kiteInside }
+    this.#lobby = lobby
+    this.#accounts = accounts
+    this.#acceptor = acceptor
+    this.#addresses = new Addresses(options, platform, {
+      guarded: !!guard,
+      lobby,
+      accept: (link) => acceptor.accept(link),
+      route: (path, shared) => extensions.map((each) => each.route?.(path, shared)).find(Boolean),
+      refused: (reason) => refusals.link(reason),
+    })
+    this.extend(inside)
+    connections.observe(acceptor)
+    connections.observe(rights)
+  }
+
+  get url(): string | undefined {
+    return this.#addresses.first
+  }
+
+  /** Sessions and handshakes. */
+  get links(): number {
+    return this.endpoint.connections.size + this.endpoint.handshaker.size
+  }
+
+  extend(extension: Extension, place?: 'first'): void {
+    this.#extensions.push(extension)
+    this.endpoint.connections.observe(extension, place)
+  }
+
+  async listen(where: number | string | undefined): Promise<string> {
+    const wanted = this.#addresses.resolve(where)
+    this.#checkRunning()
+    await Promise.all(this.#extensions.map(({ starting }) => starting))
+    const url = await this.#addresses.bind(wanted)
+    this.#checkRunning()
+    this.endpoint.settings.log('info', `Listening on ${printable(url)}`)
+    for (const extension of this.#extensions) await extension.listening?.(url)
+    return url
+  }
+
+  attach(server: HttpServer, path: string): void {
+    this.#checkRunning()
+    this.#addresses.attach(server, path)
+  }
+
+  accept(transport: object): void {
+    this.#acceptor.accept(this.#platform.wrap(transport), { wrapped: true })
+  }
+
+  async recheck(): Promise<void> {
+    const checks = [this.parts.rights.recheck(), ...this.#extensions.map((each) => each.recheckAsked?.())]
+    await Promise.allSettled(checks)
+    await Promise.all(checks)
+  }
+
+  stats(): ListenerStats {
+    const heldBytes = this.#accounts.heldBytes + this.#lobby.heldBytes
+    return { ...this.endpoint.stats(), handshakes: this.#lobby.size, heldBytes, limitRefusals: this.refusals.byLimit }
+  }
+
+  close(options: CloseOptions): Promise<void> {
+    const extensions = this.#extensions
+    // It goes on listening during a drain, so that a call whose link drops can still resume and finish.
+    return this.endpoint.close(options, {
+      draining: () => Promise.all(extensions.map((extension) => extension.draining?.())),
+      busy: () => extensions.some((extension) => extension.busy?.()),
+      finish: () =>
+        this.#addresses.close(
+          Promise.all([this.endpoint.disconnect(), ...extensions.map((extension) => extension.close?.())]),
+        ),
+    })
+  }
+
+  #checkRunning(): void {
+    if (this.endpoint.connections.state !== 'running') throw new Error('This listener has been closed')
+  }
+}

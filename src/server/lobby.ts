@@ -1,0 +1,111 @@
+import { tooSlow } from '../connection/handshake.js'
+import { MultiMap } from '../link/multimap.js'
+import type { Guest, WaitingRoom } from '../link/site.js'
+import { after, type Timer } from '../link/time.js'
+import type { KiteError } from '../wire/error.js'
+import { pastLimit } from '../wire/limits.js'
+import { MemoryCap, type MemoryHolder } from './memory-cap.js'
+
+/** An address that has this many guests makes room for its next one itself. */
+const CROWD = 8
+
+interface LobbyLimits {
+  readonly guests: number
+  readonly bytes: number
+  readonly timeout: number
+}
+
+/** A guest's place. Each counts for itself, as nobody knows yet whose it is. */
+class Place implements MemoryHolder {
+  readonly share = undefined
+  timer: Timer | undefined
+
+  constructor(
+    readonly guest: Guest,
+    readonly address: string | undefined,
+    readonly lobby: Lobby,
+  ) {}
+
+  get heldBytes(): number {
+    return this.guest.heldBytes
+  }
+
+  evict(reason: Error): void {
+    this.lobby.leave(this.guest)
+    this.guest.evict(reason)
+  }
+}
+
+/**
+ * The sockets and links that have not logged in, capped together in number and in memory. A newcomer is never turned
+ * away: one that has waited longer goes.
+ */
+export class Lobby implements WaitingRoom {
+  readonly #limits: LobbyLimits
+  readonly #refused: (reason: KiteError) => void
+  readonly #byGuest = new Map<Guest, Place>()
+  /** Oldest first, as are those of each address. */
+  readonly #places = new Set<Place>()
+  readonly #byAddress = new MultiMap<string | undefined, Place>()
+  readonly #memory: MemoryCap
+
+  constructor(limits: LobbyLimits, refused: (reason: KiteError) => void) {
+    this.#limits = limits
+    this.#refused = refused
+    this.#memory = new MemoryCap(limits.bytes, this.#places, refused)
+  }
+
+  get size(): number {
+    return this.#places.size
+  }
+
+  get heldBytes(): number {
+    return this.#memory.heldBytes
+  }
+
+  enter(guest: Guest): void {
+    this.stay(guest)
+    this.startTime(guest)
+    // What a socket reads is not reported, so each stay counts for all that it may come to hold.
+    this.#memory.grew(128 * 1024)
+  }
+
+  /** Takes a guest in, with no limit on its time. */
+  stay(guest: Guest): void {
+    this.leave(guest)
+    const place = new Place(guest, guest.peerAddress, this)
+    if (this.size >= this.#limits.guests) {
+      const neighbours = this.#byAddress.get(place.address)
+      const [oldest] = neighbours.size >= CROWD ? neighbours : this.#places
+      this.#evict(oldest, pastLimit('maxHandshakes', 'Too many are waiting to log in'))
+    }
+    this.#byGuest.set(guest, place)
+    this.#places.add(place)
+    this.#byAddress.add(place.address, place)
+  }
+
+  /** Starts a guest's time, unless it is running. */
+  startTime(guest: Guest): void {
+    const place = this.#byGuest.get(guest)
+    const { timeout } = this.#limits
+    if (place) place.timer ??= after(timeout, () => this.#evict(place, tooSlow(timeout))).unref()
+  }
+
+  leave(guest: Guest): void {
+    const place = this.#byGuest.get(guest)
+    if (!place) return
+    clearTimeout(place.timer)
+    this.#byGuest.delete(guest)
+    this.#places.delete(place)
+    this.#byAddress.delete(place.address, place)
+  }
+
+  grew(bytes: number): void {
+    this.#memory.grew(bytes)
+  }
+
+  #evict(place: Place | undefined, reason: KiteError): void {
+    this.#refused(reason)
+    place?.evict(reason)
+  }
+}

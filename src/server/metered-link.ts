@@ -1,0 +1,166 @@
+import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
+import type { Guest } from '../link/site.js'
+import { BYTES_PER_MILLISECOND, type MemoryHolder } from './memory-cap.js'
+import type { Share } from './share.js'
+
+type Message = Uint8Array | string
+
+/** A socket with its parser and its handshake. */
+const GUEST_BYTES = 12 * 1024
+/** Counted for each message that waits, so that empty ones cannot pile up. */
+const MESSAGE_BYTES = 128
+/** Reading stops while this much waits for the user's turn. */
+const MAX_WAITING = 64 * 1024
+const SMALL_HELLO = 4096
+/** A link that holds no more than this can still deliver its goodbye. */
+const SMALL = 64 * 1024
+
+/** What a metered link reports to. */
+export interface Meter {
+  grew(link: MeteredLink, bytes: number): void
+  /** Called once. */
+  closed(link: MeteredLink, error: Error | undefined): void
+}
+
+/** A link at a listener. It hands on messages in its user's turns, and reports what it holds. */
+export class MeteredLink implements Link, Guest, MemoryHolder {
+  readonly #inner: Link
+  readonly #meter: Meter
+  #share: Share
+  #owner: object | undefined
+  #receiver: LinkReceiver | undefined
+  /** Messages that wait for a turn and, behind them, how the link ended. */
+  #waiting: (Message | { ended: Error | undefined })[] | undefined
+  #waitingBytes = 0
+  #heldBack = false
+  /** What the messages before login may have decoded to. */
+  #strangerBytes = GUEST_BYTES
+  #evicted: Error | undefined
+
+  constructor(inner: Link, strangers: Share, meter: Meter) {
+    this.#inner = inner
+    this.#share = strangers
+    this.#meter = meter
+  }
+
+  get name(): string {
+    return this.#inner.name
+  }
+
+  get peerAddress(): string | undefined {
+    return this.#inner.peerAddress
+  }
+
+  get share(): Share {
+    return this.#share
+  }
+
+  /** Its connection, once that has logged in. */
+  get owner(): object | undefined {
+    return this.#owner
+  }
+
+  get heldBytes(): number {
+    return this.#evicted ? 0 : (this.#inner.heldBytes ?? 0) + this.#waitingBytes + this.#strangerBytes
+  }
+
+  serve(owner: object, share: Share): void {
+    this.#owner = owner
+    this.#share = share
+    this.#strangerBytes = 0
+  }
+
+  evict(reason: Error): void {
+    // Its connection has just said goodbye, which is lost if the link is destroyed under it.
+    if (this.#owner && this.heldBytes < SMALL) this.#inner.close()
+    else this.#inner.close('dead', reason.message)
+    this.#evicted = reason
+    this.#waiting = this.#waiting?.filter((item) => !isMessage(item))
+    this.#waitingBytes = 0
+  }
+
+  start(receiver: LinkReceiver): void {
+    this.#receiver = receiver
+    this.#inner.start({
+      message: (message) => this.#arrive(message),
+      alive: (bytes = 0) => {
+        this.#meter.grew(this, bytes)
+        receiver.alive?.()
+      },
+      drain: () => receiver.drain(),
+      close: (error) => (this.#waiting ? this.#waiting.push({ ended: error }) : this.#end(error)),
+    })
+  }
+
+  send(message: Message): boolean {
+    const room = this.#inner.send(message)
+    this.#meter.grew(this, message.length)
+    return room
+  }
+
+  close(fault?: LinkFault, reason?: string): void {
+    this.#holdBack(false)
+    this.#inner.close(fault, reason)
+  }
+
+  limit(bytes: number): void {
+    this.#inner.limit?.(bytes)
+  }
+
+  #arrive(message: Message): void {
+    const share = this.#share
+    if (this.#evicted) return
+    if (!this.#owner) {
+      this.#strangerBytes += 16 * message.length
+      this.#meter.grew(this, 16 * message.length)
+    }
+    // A handshake reads its messages in a promise, whose time only a turn measures.
+    if (this.#waiting || (!this.#owner && message.length > SMALL_HELLO) || !share.start()) this.#wait(message)
+    else
+      try {
+        this.#receiver?.message(message)
+      } finally {
+        this.#meter.grew(this, message.length + BYTES_PER_MILLISECOND * share.stop())
+      }
+  }
+
+  #wait(message: Message): void {
+    if (!this.#waiting) this.#share.later(() => this.#takeTurn())
+    this.#waiting ??= []
+    this.#waiting.push(message)
+    this.#waitingBytes += message.length + MESSAGE_BYTES
+    this.#meter.grew(this, message.length + MESSAGE_BYTES)
+    if (this.#waitingBytes > MAX_WAITING) this.#holdBack(true)
+  }
+
+  /** One message for each turn, so that a user's links take turns too. */
+  #takeTurn(): void {
+    const next = this.#waiting?.shift()
+    if (this.#waiting?.length) this.#share.later(() => this.#takeTurn())
+    else {
+      this.#waiting = undefined
+      this.#holdBack(false)
+    }
+    if (isMessage(next)) this.#deliver(next)
+    else if (next) this.#end(next.ended)
+  }
+
+  #deliver(next: Message): void {
+    const started = performance.now()
+    this.#waitingBytes -= next.length + MESSAGE_BYTES
+    this.#receiver?.message(next)
+    this.#meter.grew(this, BYTES_PER_MILLISECOND * (performance.now() - started))
+  }
+
+  #holdBack(held: boolean): void {
+    if (held !== this.#heldBack) this.#inner.holdBack?.(held)
+    this.#heldBack = held
+  }
+
+  #end(error: Error | undefined): void {
+    this.#meter.closed(this, error)
+    this.#receiver?.close(this.#evicted ?? error)
+  }
+}
+
+const isMessage = (item: unknown): item is Message => typeof item === 'string' || item instanceof Uint8Array

@@ -1,0 +1,11 @@
+import type { Stats } from '../kite/stats.js'
+
+/** What a listener holds right now, and what it has turned away. */
+export interface ListenerStats extends Stats {
+  /** Sockets and links that have not logged in. */
+  handshakes: number
+  /** About how much memory it holds for others, as `maxBufferedBytes` counts it. */
+  heldBytes: number
+  /** How often each limit has refused something, by the name that its refusals give. */
+  limitRefusals: Record<string, number>
+}

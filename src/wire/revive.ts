@@ -1,0 +1,58 @@
+// Makes the values that extensions stand for.
+
+import { NodeBuffer } from '../link/bytes.js'
+import { isRecord, KiteError, malformed } from './error.js'
+import { BINARY_KINDS, Ext, setOwn } from './extensions.js'
+
+const ERRORS = [Error, TypeError, RangeError, SyntaxError, ReferenceError, EvalError, URIError]
+
+export function fromUtf16(bytes: Uint8Array): string {
+  const units = new Uint16Array(bytes.length >> 1).map(
+    (_, at) => ((bytes[2 * at] as number) << 8) | (bytes[2 * at + 1] as number),
+  )
+  let text = ''
+  for (let at = 0; at < units.length; at += 8192)
+    text += Reflect.apply(String.fromCharCode, null, units.subarray(at, at + 8192))
+  return text
+}
+
+export function toBinary(index: number, bytes: Uint8Array): unknown {
+  const kind = BINARY_KINDS[index]
+  if (kind === 'Buffer') {
+    if (!NodeBuffer) return new Uint8Array(bytes)
+    // A Buffer that is most of its frame is lent the frame's memory. A small one would only keep it alive.
+    const lend = bytes.length * 2 > bytes.buffer.byteLength
+    return lend ? NodeBuffer.from(bytes.buffer, bytes.byteOffset, bytes.length) : NodeBuffer.from(bytes)
+  }
+  const { buffer } = new Uint8Array(bytes)
+  if (kind === 'ArrayBuffer') return buffer
+  const View = kind && (globalThis[kind as 'Int8Array'] as Int8ArrayConstructor)
+  if (!View || buffer.byteLength % (View.BYTES_PER_ELEMENT ?? 1)) throw malformed('an invalid typed array')
+  return new View(buffer)
+}
+
+export function fromContent(type: number, content: unknown): unknown {
+  if (type === Ext.date && typeof content === 'number') return new Date(content)
+  if (type === Ext.bigint && typeof content === 'string' && /^-?[\da-f]+$/.test(content))
+    return content[0] === '-' ? -BigInt(`0x${content.slice(1)}`) : BigInt(`0x${content}`)
+  if (type === Ext.set && Array.isArray(content)) return new Set(content)
+  if (type === Ext.map && Array.isArray(content)) {
+    const map = new Map<unknown, unknown>()
+    for (let i = 0; i < content.length; i += 2) map.set(content[i], content[i + 1])
+    return map
+  }
+  if (type === Ext.error && isRecord(content) && typeof content.message === 'string') return toError(content)
+  throw malformed(`extension ${type} has the wrong content`)
+}
+
+function toError({ name, message, cause, ...fields }: Record<string, unknown>): Error {
+  const Class = name === 'KiteError' ? KiteError : (ERRORS.find((known) => known.name === name) ?? Error)
+  // A stack of this decoder says nothing, and capturing one would make a list of errors slow to read.
+  const stackLimit = Error.stackTraceLimit
+  Reflect.set(Error, 'stackTraceLimit', 0)
+  const error = new Class(message as string, cause === undefined ? undefined : { cause })
+  Reflect.set(Error, 'stackTraceLimit', stackLimit)
+  if (error.name !== name && typeof name === 'string') error.name = name
+  for (const key of Object.keys(fields)) setOwn(error, key, fields[key])
+  return error
+}

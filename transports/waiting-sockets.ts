@@ -1,0 +1,105 @@
+import type { ServerResponse } from 'node:http'
+import type { Server, Socket } from 'node:net'
+import type { Guest, WaitingRoom } from '../src/link/site.js'
+
+/** A socket with its TLS or HTTP state, and a request with its response. */
+const SOCKET_BYTES = 8 * 1024
+const REQUEST_BYTES = 4 * 1024
+/** The most that is kept of what a guest sends: Node's cap on headers, and the body of a registration as it grows. */
+const MAX_KEPT = 160 * 1024
+/** Requests on one socket that wait for their answers. */
+const MAX_PIPELINED = 32
+
+/** One socket, for as long as it is no link. It is a guest except while a page accounts for its request. */
+class WaitingSocket implements Guest {
+  readonly peerAddress: string | undefined
+  readonly #socket: Socket
+  readonly #lobby: WaitingRoom
+  #requests = 0
+  #excused = 0
+  #readBefore = 0
+
+  constructor(
+    socket: Socket,
+    lobby: WaitingRoom,
+    /** False for a socket of someone else's server, which is ours only during our requests. */
+    readonly ours: boolean,
+  ) {
+    this.peerAddress = socket.remoteAddress
+    this.#socket = socket
+    this.#lobby = lobby
+  }
+
+  get heldBytes(): number {
+    return (
+      SOCKET_BYTES +
+      REQUEST_BYTES * this.#requests +
+      Math.min(2 * (this.#socket.bytesRead - this.#readBefore), MAX_KEPT)
+    )
+  }
+
+  evict(): void {
+    this.#socket.destroy()
+  }
+
+  /** Gives the request's `excuse`. */
+  serve(response: ServerResponse): () => void {
+    let state: 'waiting' | 'excused' | 'answered' = 'waiting'
+    if (++this.#requests > MAX_PIPELINED) this.evict()
+    else if (!this.#excused) this.#lobby.enter(this)
+    response.once('close', () => {
+      this.#requests--
+      if (state === 'excused') this.#excused--
+      state = 'answered'
+      this.#readBefore = this.#socket.bytesRead
+      if (this.#socket.destroyed || this.#excused || !(this.ours || this.#requests)) this.#lobby.leave(this)
+      else this.#lobby.enter(this)
+    })
+    return () => {
+      if (state !== 'waiting') return
+      state = 'excused'
+      this.#excused++
+      this.#lobby.leave(this)
+    }
+  }
+}
+
+const NOWHERE: WaitingRoom = { enter() {}, leave() {} }
+
+/** A TLS socket is another object than the one under it, and has the same two ends. */
+const keyOf = (socket: Socket): unknown =>
+  socket.remotePort ? `${socket.remoteAddress} ${socket.remotePort} ${socket.localAddress}` : socket
+
+/** Keeps a server's sockets in the lobby: those that say nothing, are slow with TLS or a request, or have no credentials. */
+export class WaitingSockets {
+  readonly #byKey = new Map<unknown, { guest: WaitingSocket; forget(): void }>()
+  readonly #lobby: WaitingRoom
+
+  /** `server` is given if it is the listener's own, whose every socket then waits from the moment it connects. */
+  constructor(lobby: WaitingRoom = NOWHERE, server?: Server) {
+    this.#lobby = lobby
+    server?.on('connection', (socket) => lobby.enter(this.#add(socket, true)))
+  }
+
+  /** Gives the request's `excuse`. */
+  serve(socket: Socket, response: ServerResponse): () => void {
+    return (this.#byKey.get(keyOf(socket))?.guest ?? this.#add(socket, false)).serve(response)
+  }
+
+  /** The socket has become a link, which waits in its own right. */
+  linked(socket: Socket): void {
+    this.#byKey.get(keyOf(socket))?.forget()
+  }
+
+  #add(socket: Socket, ours: boolean): WaitingSocket {
+    const [key, guest] = [keyOf(socket), new WaitingSocket(socket, this.#lobby, ours)]
+    const forget = (): void => {
+      socket.off('close', forget)
+      if (this.#byKey.get(key)?.guest === guest) this.#byKey.delete(key)
+      this.#lobby.leave(guest)
+    }
+    this.#byKey.set(key, { guest, forget })
+    socket.on('close', forget)
+    return guest
+  }
+}
