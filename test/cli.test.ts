@@ -1,6 +1,7 @@
 import { mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { describe, expect, test } from 'vitest'
+import { revokedList } from '../src/cli/revoked-list.js'
 import { get } from './support/http.js'
 import { gate, kite, readyKite, router, server, until } from './support/mesh.js'
 import { natsServer } from './support/nats.js'
@@ -188,4 +189,32 @@ test('bench measures a running router, and shows progress', async () => {
   expect(hub.stats().relayedBytes).toBeGreaterThan(calls * 10)
   expect([callsPerSecond > 0, p50 > 0, p99 >= p50]).toEqual([true, true, true])
   expect(stderr).toMatch(/\[#+\.*\] +\d+%/)
+})
+
+describe('--revoked', () => {
+  test('SIGHUP ends the connections of those who are listed, and a broken list changes nothing', async () => {
+    const folder = scratchFolder()
+    const [keys, list] = [join(folder, 'keys'), join(folder, 'revoked.txt')]
+    await cli(['keygen', keys])
+    writeFileSync(list, '# nobody yet\n')
+    const hub = await daemon(['router', '--port', '0', '--keys', keys, '--revoked', list])
+    const as = async (user) => kite({ url: hub.url, auth: await json(['token', user, '--keys', keys]) })
+    const [ada, eve] = [await as('ada'), await as('eve')]
+    await Promise.all([ada.ready(), eve.ready()])
+    writeFileSync(list, 'user eve\n')
+    hub.child.kill('SIGHUP')
+    expect((await new Promise((resolve) => eve.once('error', resolve))).message).toContain('revoked')
+    writeFileSync(list, 'eve\n')
+    await expect((await as('eve')).ready()).rejects.toThrow('revoked')
+    await hub.printed(/Line 1 of .* is neither/)
+    expect(await ada.tell('kite.ping')).toBe('pong')
+  })
+
+  test.each(Object.keys(SAVED_AS))('reads a list saved as %s', (how) => {
+    const list = join(scratchFolder(), 'revoked.txt')
+    writeFileSync(list, SAVED_AS[how]('user zoë\n\n  ID  0B0E-9d4c \n'))
+    const revoked = revokedList(list, expect.unreachable)
+    const asked = [{ username: 'zoë' }, { username: 'ada', id: '0b0e-9d4c' }, { username: 'ada', id: 'other' }]
+    expect(asked.map(revoked)).toEqual([true, true, false])
+  })
 })

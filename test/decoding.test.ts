@@ -1,0 +1,161 @@
+import fc from 'fast-check'
+import { release } from 'kitemesh'
+import { describe, expect, test } from 'vitest'
+import { freeze, pack } from '../src/wire/packed.js'
+import { Reader } from '../src/wire/reader.js'
+import { skipValue } from '../src/wire/skip.js'
+import { weighJson } from '../src/wire/weigh-json.js'
+import { parseMessages } from '../transports/sockjs/frames.js'
+import { goClient } from './support/go-like.js'
+import { request } from './support/http.js'
+import { keys, kiteKeyOf } from './support/keys.js'
+import { collect, direct, failure, idle, next, PATHS, range, readyKite, router, server, until } from './support/mesh.js'
+import { proxy } from './support/proxy.js'
+import { rawSession } from './support/raw.js'
+
+const limits = { decodedBytes: 100_000 }
+const heavy = () => range(1000).map(() => new Uint8Array())
+const refused = { type: 'tooLarge', message: expect.stringContaining('(limits.decodedBytes)') }
+
+describe.each(PATHS)('%s, what is too heavy to decode fails alone, and holds nothing', (_, connect) => {
+  test('a call', async () => {
+    const { to, caller, callee } = await connect({ limits })
+    const held = () => [caller, callee].map((end) => end.stats().callbacks)
+    const before = held()
+    const args = [() => {}, heavy(), new Map([[1, () => {}]]), ReadableStream.from([1])]
+    const [error, beside] = await Promise.all([failure(to.tell('kite.echo', args)), to.tell('kite.echo', 1)])
+    expect([error, beside]).toMatchObject([{ ...refused, mayHaveRun: false }, 1])
+    await until(() => expect(held()).toEqual(before))
+  })
+
+  test('a result, and a stream item', async () => {
+    async function* items() {
+      yield 1
+      yield heavy()
+      yield 3
+    }
+    const { to, caller, callee } = await connect({ methods: { get: () => [heavy(), () => {}], items } }, { limits })
+    expect(await failure(to.remote.get())).toMatchObject({ ...refused, mayHaveRun: true })
+    expect(await failure(collect(to.remote.items()))).toMatchObject(refused)
+    await idle(caller, callee)
+    await until(() => expect(callee.stats().callbacks).toBe(0))
+  })
+})
+
+test('JSON has the same budget, from an older kite and at the gateway', async () => {
+  const hub = await router({ limits, gateway: true })
+  await readyKite({ url: hub.url, name: 'math' })
+  const junk = range(3000).map(() => ({}))
+  const answer = await request(hub, '/api/math/kite.echo', { method: 'POST', body: JSON.stringify([junk]) })
+  expect([answer.status, answer.body.error]).toMatchObject([413, refused])
+  const go = await goClient(hub.url)
+  expect((await go.tell('kite.echo', [range(3000)])).result).toHaveLength(3000)
+  go.tell('kite.echo', [junk])
+  const reason = await new Promise((resolve) => go.socket.on('close', (_, text) => resolve(String(text))))
+  expect([reason, hub.stats().limitRefusals]).toEqual([refused.message, { 'limits.decodedBytes': 2 }])
+})
+
+test('a million numbers travel to a listener with the memory of a 256 MB heap, and 100,000 rows to any kite', async () => {
+  const numbers = range(1_000_000).map((n) => n + 0.5)
+  const rows = range(100_000).map((id) => ({ id, name: `row ${id}`, at: new Date(id), tags: ['a', 'b'], price: 0.5 }))
+  const methods = { count: (list) => list.length }
+  expect(await (await direct({ methods, maxBufferedBytes: 100e6 })).to.remote.count(numbers)).toBe(1_000_000)
+  expect(await (await direct({ methods })).to.remote.count(rows)).toBe(100_000)
+})
+
+test('what is decoded before login is small, and the credentials are never looked at', async () => {
+  let asked = 0
+  const hub = await server({ auth: () => ++asked })
+  const auth = { type: 'token', key: 'x', junk: range(170_000).map(() => new Uint8Array()) }
+  await expect(readyKite({ url: hub.url, auth, autoReconnect: false })).rejects.toThrow('limits.decodedBytes')
+  expect([asked, hub.stats().limitRefusals]).toEqual([0, { 'limits.decodedBytes': 1 }])
+})
+
+const SHAPES = {
+  'empty byte arrays': () => new Uint8Array(),
+  'empty objects': () => ({}),
+  'lists of one': () => [1],
+  'short texts': (n) => `a${n % 100}`,
+  dates: () => new Date(5),
+  maps: () => new Map([[1, 2]]),
+  'rows of one shape': () => ({ x: 1, y: 2.5, name: 'ab' }),
+  'ever new keys': (n) => ({ [`key${n}`]: 1 }),
+  'keys in ever new orders': (n) =>
+    Object.fromEntries(range(6).map((at) => [`k${(n * 7919 * (at + 1)) % (53 + at)}`, 1])),
+  'keys that are numbers': () => ({ 1000: 1 }),
+  'text with a lone surrogate': () => `${'x'.repeat(50)}\ud800`,
+}
+
+test.each(Object.keys(SHAPES))('the weight of %s is at least two thirds of the heap that they take', (shape) => {
+  const values = range(shape.includes('numbers') ? 2000 : 30_000).map(SHAPES[shape])
+  const [reader, json] = [new Reader(pack(values), 0), JSON.stringify(values)]
+  const heapFor = (make) => {
+    gc()
+    const before = process.memoryUsage().heapUsed
+    const made = make()
+    gc()
+    return made.length && process.memoryUsage().heapUsed - before
+  }
+  const taken = heapFor(() => reader.value(8))
+  expect(reader.weight).toBeGreaterThan(taken / 1.5)
+  expect(weighJson(json, Infinity, 8)).toBeGreaterThan(heapFor(() => JSON.parse(json)) / 1.5)
+})
+
+test('skipping a value ends where reading it does, and finds each function', () => {
+  const settings = { withBigInt: true, withDate: true, withMap: true, withSet: true, withTypedArray: true }
+  const values = fc.anything({
+    ...settings,
+    values: [fc.constant(release), fc.double(), fc.integer(), fc.string({ maxLength: 300 })],
+  })
+  const skips = (value) => {
+    const { bytes, references = [] } = freeze(value)
+    let found = 0
+    expect([skipValue(bytes, 0, () => found++), found]).toEqual([bytes.length, references.length])
+  }
+  fc.assert(fc.property(values, skips), { seed: 3, numRuns: 500 })
+})
+
+test.each([
+  ['lists', `[${'[],'.repeat(100_000)}[]]`],
+  ['empty strings', JSON.stringify(range(100_000).map(() => ''))],
+  ['numbers', '[1]'],
+])('a SockJS frame of %s is refused', (_, frame) => {
+  expect(() => parseMessages(frame)).toThrow('something other than')
+})
+
+test('a run of very many calls is read in several turns, whole and in order', async () => {
+  const seen = []
+  let turns = 0
+  const note = (n) => {
+    if (n % 500 === 0) setImmediate(() => seen.length < 20_000 && turns++)
+    for (const until = performance.now() + 0.01; performance.now() < until; );
+    seen.push(n)
+  }
+  const raw = await rawSession((await server({ methods: { note } })).url)
+  for (const from of [0, 10_000])
+    raw.sendBytes(Buffer.concat(range(10_000).map((n) => pack([1, 0, 'note', 0, [from + n]]))))
+  await until(() => expect(seen).toHaveLength(20_000))
+  expect([seen, turns > 10]).toEqual([range(20_000), true])
+})
+
+describe('as many methods as the limits allow', () => {
+  const many = (count, length) =>
+    Object.fromEntries(range(count).map((n) => [String(n).padStart(length, 'é'), () => n]))
+  const [methods, last] = [many(9990, 256), '9989'.padStart(256, 'é')]
+
+  test('register, are called through a router, and come back after a cut', async () => {
+    const hub = await router({ keys })
+    const [wire, auth] = [await proxy(hub.url), await kiteKeyOf(hub, 'ada')]
+    const worker = await readyKite({ url: wire.url, auth, methods })
+    const me = await readyKite({ url: hub.url, auth })
+    expect(await me.peer({ method: last }).tell(last)).toBe(9989)
+    wire.cut()
+    await next(worker, 'open')
+    await worker.ready()
+    expect((await me.kontrol.fetchKite({ query: { method: last } })).methods).toHaveLength(9994)
+  })
+
+  test("are all known to a server's client when it is ready", async () => {
+    expect((await direct({ methods })).caller.canCall(last)).toBe(true)
+  })
+})

@@ -1,0 +1,131 @@
+import { once } from 'node:events'
+import { connect } from 'node:net'
+import { KiteServer, method } from 'kitemesh'
+import { describe, expect, test } from 'vitest'
+import { sideOf } from '../src/kite/kite.js'
+import { Lobby } from '../src/server/lobby.js'
+import { goClient } from './support/go-like.js'
+import { get, request } from './support/http.js'
+import { keys, kiteKeyOf } from './support/keys.js'
+import { closeAfter } from './support/leaks.js'
+import { failure, kite, range, readyKite, router, server, until } from './support/mesh.js'
+import { dnodeClient, oldKite } from './support/old.js'
+import { rawSocket } from './support/raw.js'
+
+const reasonOf = async ({ socket }) => String((await once(socket, 'close'))[1])
+
+async function silentSocket(url, text = '') {
+  const socket = connect(new URL(url).port, '127.0.0.1').on('error', () => {})
+  closeAfter({ close: () => socket.destroy() })
+  await once(socket.resume(), 'connect')
+  socket.write(text)
+  return socket
+}
+
+const WAYS = {
+  'a socket that says nothing': (hub) => silentSocket(hub.url),
+  'half an HTTP request': (hub) => silentSocket(hub.url, 'GET /healthz HTTP/1.1\r\nHost: 127.0.0.1'),
+  'a registration whose body never comes': (hub) =>
+    silentSocket(hub.url, 'POST /register HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Length: 99\r\n\r\n{'),
+  'a WebSocket with no greeting': async (hub) => (await rawSocket(hub.url)).socket,
+  'a silent tcp link': async (hub) => silentSocket(hub.tcp),
+  'an older kite that pings': async (hub) => {
+    const go = await goClient(hub.url)
+    await go.tell('kite.ping')
+    return go.socket
+  },
+  'an older kite with a wrong token': async (hub) => {
+    const go = await goClient(hub.url)
+    await go.tell('getKites', [{}], { type: 'token', key: 'wrong' })
+    return go.socket
+  },
+}
+
+async function guarded(options) {
+  const hub = await router({ keys, ...options })
+  return Object.assign(hub, { tcp: await hub.listen('tcp://127.0.0.1:0'), auth: await kiteKeyOf(hub, 'ada') })
+}
+
+describe.each(Object.keys(WAYS))('%s', (way) => {
+  test('is closed at handshakeTimeout', async () => {
+    const hub = await guarded({ limits: { handshakeTimeout: 300 } })
+    await once(await WAYS[way](hub), 'close')
+    await until(() => expect(hub.stats()).toMatchObject({ handshakes: 0, connections: 0, heldBytes: 0 }))
+    expect(hub.stats().limitRefusals).toEqual({ 'limits.handshakeTimeout': 1 })
+  })
+
+  test('makes room for a real user, and takes no place among the connections', async () => {
+    const hub = await guarded({ maxHandshakes: 5, maxConnections: 1 })
+    for (const _ of range(8)) await WAYS[way](hub)
+    await until(() => expect(hub.stats()).toMatchObject({ handshakes: 5, limitRefusals: { maxHandshakes: 3 } }))
+    await readyKite({ url: hub.url, auth: hub.auth, autoReconnect: false })
+  })
+})
+
+test('SockJS sessions that only poll are capped with the rest', async () => {
+  const hub = await guarded({ maxHandshakes: 3 })
+  for (const n of range(6)) await request(hub, `/kite/000/session${n}/xhr`, { method: 'POST' })
+  await until(() => expect(hub.stats().handshakes).toBeLessThanOrEqual(3))
+  expect((await request(hub, '/kite/000/session0/xhr_send', { method: 'POST', body: '[]' })).status).toBe(404)
+})
+
+test('a dnode client of a guarded listener, which can never log in, is closed after it calls', async () => {
+  const hub = await server({ auth: () => false, limits: { handshakeTimeout: 200 } }, 'dnode://127.0.0.1:0')
+  ;(await dnodeClient(hub.url)).ping(() => {})
+  await until(() => expect(hub.stats().limitRefusals).toEqual({ 'limits.handshakeTimeout': 1 }))
+})
+
+test('an older kite may idle before its first call, or only ever call what is public', async () => {
+  const methods = { secret: () => 'secret', open: method({ auth: false }, () => 'open') }
+  const hub = await server({ auth: () => ({ username: 'ada' }), methods, limits: { handshakeTimeout: 200 } })
+  const idler = oldKite(hub.url, 'WebSocket', { auth: { type: 'word', key: 'sesame' } })
+  const anonymous = await goClient(hub.url)
+  expect((await anonymous.tell('open')).result).toBe('open')
+  for (const _ of range(2)) await reasonOf(await rawSocket(hub.url))
+  expect([await idler.tell('secret'), (await anonymous.tell('open')).result]).toEqual(['secret', 'open'])
+})
+
+test('those who have not logged in share a cap on memory, and the largest goes', async () => {
+  const hub = await guarded({ maxBufferedBytes: 4e6 })
+  const [small, large] = [await goClient(hub.url), await goClient(hub.url)]
+  large.tell('kite.ping', ['x'.repeat(100_000)])
+  expect(await reasonOf(large)).toContain('(maxBufferedBytes)')
+  expect((await small.tell('kite.ping')).result).toBe('pong')
+})
+
+test('a crowd from one address displaces its own, and not an older guest from another', () => {
+  const evicted = []
+  const lobby = new Lobby({ guests: 10, bytes: Infinity, timeout: 1000 }, () => {})
+  const guest = (name, peerAddress) => lobby.stay({ peerAddress, heldBytes: 0, evict: () => evicted.push(name) })
+  guest('honest', 'a')
+  for (const n of range(11)) guest(n, 'b')
+  expect(evicted).toEqual([0, 1])
+})
+
+test('olderKites: false turns away every older dialect, and nobody else', async () => {
+  const hub = await guarded({ olderKites: false })
+  const go = await goClient(hub.url)
+  go.tell('kite.ping')
+  expect(await reasonOf(go)).toContain('(olderKites)')
+  expect((await get(hub, '/heartbeat?id=a')).status).toBe(404)
+  await expect(hub.listen('dnode://127.0.0.1:0')).rejects.toThrow('olderKites')
+  expect(await kite({ url: hub.url, auth: hub.auth }).tell('kite.ping')).toBe('pong')
+})
+
+test('a full listener names its limit, and still resumes a session', async () => {
+  const hub = await server({ maxConnections: 1 })
+  const first = await readyKite(hub.url)
+  expect((await failure(readyKite({ url: hub.url, autoReconnect: false }))).message).toContain('(maxConnections)')
+  sideOf(first).uplink.linked.relink('a test')
+  await until(() => expect(hub.stats().resumptions).toBe(1))
+})
+
+test.each([
+  [{ maxBufferedBytes: 0 }, 'maxBufferedBytes'],
+  [{ maxHandshakes: 'many' }, 'maxHandshakes'],
+  [{ perUser: { sockets: 1 } }, 'perUser.sockets'],
+  [{ perUser: { circuits: -1 } }, 'perUser.circuits'],
+  [{ revoked: () => false }, 'revoked'],
+])('%o is refused by name', (options, name) => {
+  expect(() => new KiteServer(options)).toThrow(name)
+})
