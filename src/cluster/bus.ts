@@ -1,10 +1,9 @@
-import type { ConnectionOptions, NatsConnection } from '@nats-io/transport-node'
 import { concat, randomHex, readUint32 } from '../link/bytes.js'
 import { HIGH_WATER } from '../link/link.js'
 import { noop } from '../link/time.js'
 import type { Log } from '../report/logger.js'
 import { frame, HEADER } from '../wire/frames.js'
-import { NatsKeeper } from './nats-keeper.js'
+import type { Broker, BrokerConnection, MakeBroker } from './broker.js'
 
 /** `frames` are circuit frames, and `talk` is what routers say to each other. */
 export type Topic = 'frames' | 'talk'
@@ -30,7 +29,7 @@ export class Bus {
   readonly id = randomHex(16)
   readonly #prefix: string
   readonly #pieces = new Map<string, { number: number; size: number; parts: Uint8Array[] }>()
-  readonly #nats: NatsKeeper
+  readonly #nats: Broker
   #splitMessages = 0
   /** Bytes that the server has not confirmed. The client would buffer them without limit. */
   #unconfirmed = 0
@@ -38,7 +37,7 @@ export class Bus {
 
   constructor(
     mesh: string,
-    options: ConnectionOptions,
+    broker: MakeBroker,
     readonly listener: BusListener,
     readonly log: Log,
   ) {
@@ -51,7 +50,7 @@ export class Bus {
       listener.down()
     }
     const message = (subject: string, data: Uint8Array): void => this.#receive(subject, data)
-    this.#nats = new NatsKeeper(options, subjects, { message, up: () => listener.up(), down }, log)
+    this.#nats = broker(subjects, { message, up: () => listener.up(), down }, log)
   }
 
   get isUp(): boolean {
@@ -91,7 +90,7 @@ export class Bus {
     return this.#nats.close()
   }
 
-  #confirm(connection: NatsConnection): void {
+  #confirm(connection: BrokerConnection): void {
     const sent = this.#unconfirmed
     if (this.#confirming || sent < HIGH_WATER) return
     this.#confirming = true

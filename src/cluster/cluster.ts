@@ -37,7 +37,7 @@ export class Cluster implements BusListener, Replicas, Extension {
     readonly settings: ClusterSettings,
   ) {
     const { registry, registrar, relay } = router
-    this.#bus = new Bus(settings.mesh, settings.nats, this, router.settings.log)
+    this.#bus = new Bus(settings.mesh, settings.broker, this, router.settings.log)
     this.#who = new WhoRelay(registrar, settings.lease, (to, talk) => this.#say(to, talk))
     registry.replicateTo(this)
     relay.reachFar(({ owner }) => {

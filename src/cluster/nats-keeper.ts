@@ -3,12 +3,7 @@ import { connect as dial } from 'node:net'
 import type { ConnectionOptions, NatsConnection } from '@nats-io/transport-node'
 import { after, atMost, backoff, noop, type Timer } from '../link/time.js'
 import type { Log } from '../report/logger.js'
-
-interface NatsListener {
-  message(subject: string, data: Uint8Array): void
-  up(): void
-  down(): void
-}
+import type { Broker, BrokerListener } from './broker.js'
 
 const MIN_RETRY = 50
 const MAX_RETRY = 500
@@ -31,7 +26,7 @@ async function probe(server: string, { timeout, tls }: ConnectionOptions, stop: 
  * Keeps a connection to NATS, subscribed to some subjects. The client's own reconnection is off: it gives up, cannot be
  * stopped before its first success, and drops publishes silently.
  */
-export class NatsKeeper {
+export class NatsKeeper implements Broker {
   /** Undefined while NATS is away. */
   connection: NatsConnection | undefined
   readonly #options: ConnectionOptions
@@ -43,7 +38,7 @@ export class NatsKeeper {
   constructor(
     options: ConnectionOptions,
     readonly subjects: string[],
-    readonly listener: NatsListener,
+    readonly listener: BrokerListener,
     readonly log: Log,
   ) {
     this.#options = { timeout: CONNECT_TIMEOUT, ...options, reconnect: false, waitOnFirstConnect: false, noEcho: true }

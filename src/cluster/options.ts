@@ -1,11 +1,13 @@
 import type { ConnectionOptions } from '@nats-io/transport-node'
 import { duration } from '../link/time.js'
 import type { ClusterOptions } from '../router/options.js'
+import type { MakeBroker } from './broker.js'
+import { NatsKeeper } from './nats-keeper.js'
 
 export interface ClusterSettings {
   mesh: string
   lease: number
-  nats: ConnectionOptions
+  broker: MakeBroker
 }
 
 export function toSettings(given: string | readonly string[] | ClusterOptions): ClusterSettings {
@@ -26,11 +28,15 @@ export function toSettings(given: string | readonly string[] | ClusterOptions): 
   const [user, pass] = [username, password].map((part) => part && decodeURIComponent(part))
   const login = user ? (pass ? { user, pass } : { token: user }) : {}
   const tls = urls.some(({ protocol }) => protocol === 'tls:') ? { tls: {} } : {}
-  return {
-    mesh,
-    lease,
-    nats: { pingInterval: lease / 4, maxPingOut: 3, ...login, ...tls, ...nats, servers: urls.map(({ host }) => host) },
+  const client: ConnectionOptions = {
+    pingInterval: lease / 4,
+    maxPingOut: 3,
+    ...login,
+    ...tls,
+    ...nats,
+    servers: urls.map(({ host }) => host),
   }
+  return { mesh, lease, broker: (...given) => new NatsKeeper(client, ...given) }
 }
 
 function toUrl(address: string): URL {

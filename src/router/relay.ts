@@ -16,7 +16,7 @@ import { readStamp, sameRights, writeStamp } from '../wire/stamp.js'
 import { Leg, otherNotReading, Port, type Switchboard } from './port.js'
 
 /** Frames that arrive from many sockets in one turn of the event loop, bound for one socket, share a write. */
-export const ROUTER_PACING: Pacing = { schedule: setImmediate, alone: Infinity, eager: true }
+export const ROUTER_PACING: Pacing = { schedule: (flush) => setImmediate(flush), alone: Infinity, eager: true }
 
 /** Circuits from one kite to one other. A kite needs one; the cap keeps it from using up the other's `limits.circuits`. */
 const MAX_PER_PAIR = 64

@@ -68,7 +68,7 @@ export async function collect(stream) {
   return items
 }
 
-export const range = (count) => Array.from({ length: count }, (_, index) => index)
+export { range } from './range.js'
 
 /** Waits until none of these holds a call or a stream. */
 export const idle = (...ends) =>

@@ -1,0 +1,67 @@
+/** NATS in memory: at most once, in each sender's order, and with nothing kept for a client that is away. */
+export class SimulatedBus {
+  #clients = new Set()
+
+  constructor(clock) {
+    this.clock = clock
+  }
+
+  /** The `broker` of one router's cluster. */
+  brokerFor(host) {
+    return (subjects, listener) => {
+      const prefixes = subjects.map((subject) => subject.replaceAll('.*', ''))
+      const client = {
+        host,
+        listener,
+        connection: undefined,
+        awayUntil: host.busAwayUntil ?? 0,
+        hears: (subject) => prefixes.some((prefix) => subject.startsWith(prefix)),
+        connect: async () => {
+          await this.clock.sleep(2)
+          this.#join(client)
+        },
+        close: async () => {
+          client.connection = undefined
+          this.#clients.delete(client)
+        },
+      }
+      this.#clients.add(client)
+      return client
+    }
+  }
+
+  /** Cuts a router off for a while. */
+  drop(host, ms) {
+    for (const client of this.#clients) {
+      if (client.host !== host) continue
+      client.awayUntil = Math.max(client.awayUntil, this.clock.now + ms)
+      if (!client.connection) continue
+      client.connection = undefined
+      client.listener.down()
+      this.#join(client)
+    }
+  }
+
+  #join(client) {
+    if (!this.#clients.has(client)) return
+    if (client.awayUntil > this.clock.now)
+      return this.clock.after(client.awayUntil - this.clock.now + 1, () => this.#join(client))
+    const connection = {
+      isClosed: () => false,
+      flush: async () => {},
+      publish: (subject, bytes) => {
+        if (client.host.offline) return
+        for (const other of this.#clients) {
+          const theirs = other.connection
+          if (other === client || !theirs || !other.hears(subject)) continue
+          const copy = Buffer.from(bytes)
+          const arrive = () =>
+            other.connection === theirs && !other.host.offline && other.listener.message(subject, copy)
+          this.clock.after(client.host.delay + other.host.delay, arrive)
+        }
+      },
+    }
+    client.connection = connection
+    client.listener.up()
+  }
+}

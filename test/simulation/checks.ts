@@ -1,0 +1,125 @@
+import { routerPartsOf } from '../../src/router/router.js'
+
+const RESUME_WITHIN = 5000
+/** After the network is whole again: the pauses before the next attempts, and the round trips of both handshakes. */
+const REDIAL = 2000
+/** After a long outage, kites pause for longer, and silent links have yet to be noticed. */
+const AFTERMATH = 15_000
+/** News of a kite takes this long to reach every other. */
+const NEWS = 300
+
+/** The stretches of trouble: outages, each with the time to redial after it, joined where they meet. */
+function troubles({ outages }) {
+  const joined = []
+  for (const { from, to } of outages.toSorted((a, b) => a.from - b.from)) {
+    const last = joined.at(-1)
+    if (last && from <= last.to) last.to = Math.max(last.to, to + REDIAL)
+    else joined.push({ from, to: to + REDIAL })
+  }
+  return joined
+}
+
+const meets = (record, from, to) => record.madeAt <= to && record.settledAt >= from
+
+/** Whether, all through the record, some worker that it could go to was taking calls. */
+function hadWorker(record, workers) {
+  const spans = workers
+    .map(({ readyAt = Infinity, drainAt = Infinity }) => [readyAt + NEWS, drainAt])
+    .sort((a, b) => a[0] - b[0])
+  return (
+    spans.reduce((until, [from, to]) => (from <= until ? Math.max(until, to) : until), record.madeAt) > record.settledAt
+  )
+}
+
+function* checkRuns(world, records) {
+  const [seen, last] = [new Map(), new Map()]
+  for (const { number, host } of world.runs) {
+    const { kind, id, caller, error } = records[number]
+    const once = kind === 'broadcast' ? `${number} ${host.name}` : number
+    if (seen.has(once)) yield `twice: ${kind} ${number} ran at ${seen.get(once)} and ${host.name}`
+    seen.set(once, host.name)
+    if (error?.mayHaveRun === false) yield `mayHaveRun: ${kind} ${number} ran, but failed with "${error.message}"`
+    // A call that an earlier holder of the id refused has moved, and so has lost its place.
+    const moved = world.workers.some(
+      (other) => other !== host && other.id === id && (other.endedAt ?? Infinity) + AFTERMATH > records[number].madeAt,
+    )
+    if (kind !== 'call' || !id || moved) continue
+    const pair = `${caller.name} ${host.name}`
+    if (last.get(pair) > number) yield `order: call ${number} started after ${last.get(pair)} at ${host.name}`
+    last.set(pair, number)
+  }
+}
+
+/** Gives what went wrong with the calls, and counts those that were held to the promise of no failure. */
+export function* checkCalls(world, records, counts) {
+  const trouble = troubles(world)
+  yield* checkRuns(world, records)
+  for (const record of records) {
+    const { kind, id, number, error, value, items, madeAt, settledAt } = record
+    const name = `${kind} ${number}, made at ${Math.round(madeAt)},`
+    counts.calls++
+    if (settledAt === undefined) yield `unsettled: ${name} never settled`
+    if (kind === 'call' && settledAt && !error && value !== number) yield `wrong: ${name} gave ${value}`
+    if (items?.some((item, at) => item !== at)) yield `order: ${name} gave ${items}`
+    const workers = kind === 'lookup' ? [] : world.workers.filter((worker) => !id || worker.id === id)
+    const died = workers.some(
+      ({ endedAt, refused, drainAt }) =>
+        endedAt && meets(record, refused ? drainAt - REDIAL : endedAt, endedAt + AFTERMATH),
+    )
+    const long = trouble.some(({ from, to }) => to - from > RESUME_WITHIN && meets(record, from, to + AFTERMATH))
+    if (long || !settledAt || (kind !== 'lookup' && !hadWorker(record, workers))) continue
+    const failure = error ?? (kind === 'broadcast' ? value.find(({ reason }) => reason)?.reason : undefined)
+    // A call that may have reached a worker which then ended is lost with it. Any other must go elsewhere.
+    if (died && (!failure || failure.mayHaveRun || failure.type === 'timeout')) continue
+    if (kind === 'broadcast' && workers.some(({ drainAt }) => meets(record, drainAt, drainAt + AFTERMATH))) continue
+    counts.held++
+    const stretch = trouble.findLast(({ from, to }) => meets(record, from, to))
+    if (stretch) counts.troubled++
+    if (failure && failure.type !== 'cancelled') yield `failed: ${name} with ${failure.type}: ${failure.message}`
+    else if (kind !== 'stream' && settledAt > Math.max(stretch?.to ?? 0, madeAt) + 1500)
+      yield `stalled: ${name} took ${Math.round(settledAt - madeAt)} ms`
+  }
+}
+
+/** Once all is quiet: each router lists exactly the kites that live, and each id has one holder. */
+export function* checkRegistries(world) {
+  const living = world.kites.map(({ id }) => id).sort()
+  if (new Set(living).size < living.length) yield `holders: two kites have one id, among ${living}`
+  for (const { router, name } of world.routers) {
+    const listed = [...routerPartsOf(router).registry.entries.keys()].sort()
+    if (String(listed) !== String([...new Set(living)])) yield `registry: ${name} has ${listed}, and not ${living}`
+  }
+  const connected = world.routers.flatMap(({ router }) => router.connections.map(({ info }) => info.id)).sort()
+  if (String(connected) !== String(living))
+    yield `holders: the routers have sessions with ${connected}, and not ${living}`
+  for (const host of world.all) {
+    const { refused, twinOf, name, id } = host
+    const rivals = world.workers.filter((other) => other !== host && other.id === id)
+    if (refused && !(twinOf || rivals.some((rival) => rival.twinOf))) yield `refused: ${name} got ${refused.type}`
+    // Only its own start has disturbed the mesh, so the original was there to be asked.
+    const alone =
+      twinOf &&
+      world.outages.filter(({ from, to }) => from < host.bornAt + REDIAL && to > host.bornAt - AFTERMATH).length === 1
+    if (alone && !refused) yield `holders: ${name} was let in beside ${twinOf.name}`
+  }
+}
+
+/** Once all have closed: nothing is held, and no timer or socket is left. */
+export function* checkLeftovers(world) {
+  for (const { name, kite, router } of world.all) {
+    const stats = (kite ?? router).stats()
+    for (const key of [
+      'connections',
+      'pendingCalls',
+      'runningCalls',
+      'callbacks',
+      'streams',
+      'bufferedBytes',
+      'circuits',
+      'watchers',
+      'heldBytes',
+    ])
+      if (stats[key]) yield `left: ${name} has ${stats[key]} ${key}`
+  }
+  for (const { task } of world.clock.timers) yield `left: a timer for ${task}`
+}

@@ -1,0 +1,105 @@
+import { isServing } from './world.js'
+
+const pick = ({ random }, items) => items[random(items.length)]
+const someRouter = (world) => pick(world, world.routers.filter(isServing))
+const someSocket = (world) => pick(world, world.network.socketsOf(pick(world, world.kites)))
+const someWorker = (world) => pick(world, world.workers.filter(isServing))
+
+async function replaceRouter(world, ms, end) {
+  const host = someRouter(world)
+  if (!host) return
+  const slot = world.routers.indexOf(host)
+  await end(host)
+  await world.clock.sleep(ms)
+  await world.startRouter(slot)
+}
+
+/** Each does one thing to the mesh, and sets it right after about `ms`. It records whatever outage that is. */
+export const FAULTS = {
+  'kill a router': (world, ms) => replaceRouter(world, ms, (host) => world.kill(host)),
+
+  "lose a router's machine": (world, ms) => replaceRouter(world, ms, (host) => world.kill(host, true)),
+
+  'close a router': (world, ms) => replaceRouter(world, ms, (host) => world.end(host)),
+
+  'drain a router': (world, ms) =>
+    replaceRouter(world, ms, (host) => world.end(host, { drain: world.size > 1 ? 8000 : ms + 1 })),
+
+  'cut a link': (world) => someSocket(world)?.cut(['client', 'server']),
+
+  'cut a link, unknown to the router': (world) => someSocket(world)?.cut(['client']),
+
+  'cut a link, unknown to the kite': (world) => {
+    const socket = someSocket(world)
+    if (socket) world.silence(socket, ['server'], pick(world, ['lost', 'reset']))
+  },
+
+  'stall a link': (world, ms) => {
+    world.outage(ms)
+    Object.assign(someSocket(world) ?? {}, { stalledUntil: world.clock.now + ms })
+  },
+
+  'take a kite offline': async (world, ms) => {
+    const host = pick(world, world.kites)
+    if (host.offline) return
+    world.outage(ms)
+    host.offline = true
+    for (const socket of world.network.socketsOf(host)) socket.cut(['client', 'server'])
+    await world.clock.sleep(ms)
+    host.offline = host.endedAt !== undefined
+  },
+
+  'drop the bus': (world, ms) => {
+    world.outage(ms)
+    for (const host of world.random(2) ? world.routers : [pick(world, world.routers)]) world.bus.drop(host, ms)
+  },
+
+  "take auth's database away": (world, ms) => {
+    world.outage(ms)
+    world.authAwayUntil = Math.max(world.authAwayUntil, world.clock.now + ms)
+  },
+
+  'replace a worker under a new id': async (world) => {
+    const old = someWorker(world)
+    if (!old) return
+    await world.startKite('worker', `worker${world.all.length}`).ready
+    await world.end(old, { drain: 3000 })
+  },
+
+  'replace a worker under its id': async (world) => {
+    const old = someWorker(world)
+    if (!old) return
+    const drained = world.end(old, { drain: 3000 })
+    await world.clock.sleep(world.random(200))
+    world.startKite('worker', old.id)
+    await drained
+  },
+
+  'crash and restart a worker': async (world, ms) => {
+    const old = someWorker(world)
+    if (!old) return
+    world.kill(old)
+    await world.clock.sleep(ms)
+    world.startKite('worker', old.id)
+  },
+
+  "start a twin with a live worker's id": async (world) => {
+    const original = someWorker(world)
+    if (original)
+      await Object.assign(world.startKite('worker', original.id), { twinOf: original, bornAt: world.clock.now }).ready
+  },
+}
+
+/** One to three faults that overlap. In one burst of five they may outlast `resumeWithin`. */
+export function burst(world, names) {
+  const { clock, random } = world
+  const longest = random(5) ? 2000 : 8000
+  const one = async () => {
+    const [name, ms] = [pick(world, names), random(longest)]
+    await clock.sleep(random(700))
+    world.trace?.(`FAULT: ${name}, ${ms} ms`)
+    world.outage(0)
+    await FAULTS[name](world, ms)
+  }
+  return Promise.all(Array.from({ length: 1 + random(3) }, one))
+}

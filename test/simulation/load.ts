@@ -1,0 +1,67 @@
+import { isServing } from './world.js'
+
+/** What one caller does, and the record of each promise that it was given. */
+export class Load {
+  #stopped = false
+  #stream = new AbortController()
+
+  constructor(world, caller, records) {
+    Object.assign(this, { world, caller, records })
+    void this.#call()
+    void this.#read()
+  }
+
+  stop() {
+    this.#stopped = true
+    this.#stream.abort()
+  }
+
+  #record(kind, id, start) {
+    const { clock, trace } = this.world
+    const record = { kind, id, number: this.records.length, caller: this.caller, madeAt: clock.now }
+    const settle = (outcome) => Object.assign(record, outcome, { settledAt: clock.now })
+    this.records.push(record)
+    return start(record).then(
+      (value) => settle({ value }),
+      (error) => settle({ error }) && trace?.(`${this.caller.name}: ${kind} ${record.number} FAILED: ${error.message}`),
+    )
+  }
+
+  /** A peer is made afresh each time, by a worker's id or by their name. */
+  #target() {
+    const { random, workers } = this.world
+    const serving = workers.filter(isServing)
+    const id = random(2) ? serving[random(serving.length)]?.id : undefined
+    return [id, this.caller.kite.peer(id ?? { name: 'worker' })]
+  }
+
+  async #call() {
+    const { clock, random } = this.world
+    // Some make their first call late, and so may have no session when a fault comes.
+    await clock.sleep(random(2) * random(4000))
+    while (!this.#stopped) {
+      const [id, peer] = this.#target()
+      const job = ({ number }) => ({ number, takes: random(3) ? 0 : random(300) })
+      const dice = random(20)
+      if (dice === 0) this.#record('ready', id, () => peer.ready())
+      else if (dice === 1)
+        this.#record('broadcast', id, (record) => peer.broadcast('work', [job(record)], { timeout: 8000 }))
+      else if (dice === 2) this.#record('lookup', id, () => this.caller.kite.kontrol.fetchKites())
+      else this.#record('call', id, (record) => peer.remote.work(job(record), dice < 6 ? (n) => n : undefined))
+      await clock.sleep(random(4) ? random(700) : random(10))
+    }
+  }
+
+  async #read() {
+    const { clock, random } = this.world
+    if (random(2)) return
+    while (!this.#stopped) {
+      const [id, peer] = this.#target()
+      await this.#record('stream', id, async (record) => {
+        record.items = []
+        for await (const item of await peer.tell('count', [], { signal: this.#stream.signal })) record.items.push(item)
+      })
+      await clock.sleep(500)
+    }
+  }
+}

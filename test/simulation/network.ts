@@ -1,0 +1,143 @@
+/** One end of a simulated socket. What it sends arrives in order, after the socket's delay. */
+class End {
+  name = 'simulated'
+  state = 'open'
+  other
+  #socket
+  #receiver
+  #inbox = []
+  #lastArrival = 0
+
+  constructor(socket) {
+    this.#socket = socket
+  }
+
+  start(receiver) {
+    this.#receiver = receiver
+    if (this.#inbox.length) this.#socket.clock.after(0, () => this.#flush())
+  }
+
+  send(message) {
+    if (this.state !== 'open') return false
+    const copy = typeof message === 'string' ? message : Buffer.from(message)
+    // A host that has forgotten the socket answers with a reset.
+    if (this.#socket.path === 'reset')
+      this.#socket.clock.after(2 * this.#socket.delay, () => this.end(new Error('ECONNRESET')))
+    else this.#travel(() => this.other.#take(copy))
+    return true
+  }
+
+  close(fault) {
+    if (this.state !== 'open') return
+    this.state = 'closing'
+    this.#travel(() => this.other.end())
+    this.#socket.clock.after(fault === 'dead' ? 0 : 2 * this.#socket.delay, () => this.end())
+  }
+
+  /** This end learns that the socket is gone. */
+  end(error) {
+    if (this.state === 'closed') return
+    this.state = 'closed'
+    this.#socket.ended(this)
+    this.#inbox.push({ error })
+    this.#flush()
+  }
+
+  #travel(arrive) {
+    const socket = this.#socket
+    const land = () => {
+      if (socket.clock.now < socket.stalledUntil) socket.clock.after(socket.stalledUntil - socket.clock.now, land)
+      else if (socket.path === 'whole') this.#flying.shift()()
+    }
+    this.#lastArrival = Math.max(this.#lastArrival, Math.max(socket.clock.now, socket.opensAt) + socket.delay)
+    this.#flying.push(arrive)
+    socket.clock.after(this.#lastArrival - socket.clock.now, land)
+  }
+
+  #flying = []
+
+  #take(message) {
+    if (this.state !== 'open') return
+    this.#inbox.push(message)
+    this.#flush()
+  }
+
+  #flush() {
+    while (this.#receiver && this.#inbox.length) {
+      const next = this.#inbox.shift()
+      if (next.length === undefined) this.#receiver.close(next.error)
+      else this.#receiver.message(next)
+    }
+  }
+}
+
+class Socket {
+  /** `lost`: nothing passes. `reset`: nor does it, but a sender finds out. */
+  path = 'whole'
+  stalledUntil = 0
+  onClientEnd
+
+  constructor(network, host, delay) {
+    Object.assign(this, { network, host, delay, clock: network.clock })
+    // TCP's handshake, and WebSocket's.
+    this.opensAt = this.clock.now + 3 * delay
+    this.client = new End(this)
+    this.server = new End(this)
+    this.client.other = this.server
+    this.server.other = this.client
+  }
+
+  ended(end) {
+    if (end === this.client) this.onClientEnd?.()
+    if (this.client.state === 'closed' && this.server.state === 'closed') this.network.sockets.delete(this)
+  }
+
+  /** Breaks the path, and tells the ends that are named. */
+  cut(told, path = 'lost') {
+    this.path = path
+    for (const side of told) this.clock.after(this.delay, () => this[side].end(new Error('ECONNRESET')))
+  }
+}
+
+/** Hosts, the sockets between them, and a balancer that knows nothing of health: it passes over only a closed port. */
+export class Network {
+  sockets = new Set()
+  /** What listens, by name. */
+  #ports = new Map()
+  #turn = 0
+
+  constructor(clock) {
+    this.clock = clock
+  }
+
+  /** The `sim://` transport of one process. While `host.offline` is set, it reaches nothing. */
+  transport(host) {
+    return {
+      listen: (url, { accept }) => {
+        const port = { host, accept }
+        this.#ports.set(url, port)
+        return { url, close: () => this.#ports.get(url) === port && this.#ports.delete(url) }
+      },
+      dial: (url) => {
+        const socket = new Socket(this, host, host.delay)
+        this.sockets.add(socket)
+        this.clock.after(socket.opensAt - this.clock.now, () => this.#arrive(socket, url))
+        return socket.client
+      },
+    }
+  }
+
+  socketsOf(host) {
+    return [...this.sockets].filter((socket) => socket.path === 'whole' && (socket.host === host || socket.to === host))
+  }
+
+  #arrive(socket, url) {
+    const open = [...this.#ports].filter(
+      ([name, { host }]) => !host.offline && (name === url || url === 'sim://balancer'),
+    )
+    const [, port] = open[this.#turn++ % open.length] ?? []
+    if (!port || socket.host.offline || socket.path !== 'whole') return socket.cut(['client', 'server'])
+    socket.to = port.host
+    port.accept(socket.server)
+  }
+}

@@ -1,0 +1,149 @@
+import { Cluster } from '../../src/cluster/cluster.js'
+import { Kite, method } from '../../src/entry/node.js'
+import { nodePlatform } from '../../src/entry/node-platform.js'
+import { Router, routerPartsOf } from '../../src/router/router.js'
+import { coreOf } from '../../src/server/listener.js'
+import { SimulatedBus } from './bus.js'
+import { Network } from './network.js'
+
+const platform = { ...nodePlatform, kite: (options) => new Kite(options) }
+const CREDENTIALS_LAST = 16_000
+
+/** The real routers and kites of one run, on their default options, and the record of what was done to them. */
+export class World {
+  routers = []
+  /** Every process that has been, dead ones too. */
+  all = []
+  /** The times at which something was out of order. One that has not ended has `to: Infinity`. */
+  outages = []
+  /** Each start of a handler. */
+  runs = []
+  authAwayUntil = 0
+  #noRouter
+
+  constructor(clock, random, trace) {
+    Object.assign(this, { clock, random, trace })
+    this.network = new Network(clock)
+    this.bus = new SimulatedBus(clock)
+    this.size = [1, 2, 2, 3, 3][random(5)]
+    this.balanced = random(2) === 0
+    this.guarded = random(2) === 0
+  }
+
+  get workers() {
+    return this.all.filter(({ role }) => role === 'worker')
+  }
+
+  get kites() {
+    return this.all.filter(({ kite, endedAt }) => kite && endedAt === undefined)
+  }
+
+  outage(ms = Infinity) {
+    const outage = {
+      from: this.clock.now,
+      to: this.clock.now + ms,
+      end: () => Object.assign(outage, { to: this.clock.now }),
+    }
+    this.outages.push(outage)
+    return outage
+  }
+
+  async startRouter(slot) {
+    const host = this.#process('router', `router${slot}`, 0.5 + this.random(3))
+    const auth = ({ key }) => {
+      if (this.clock.now < this.authAwayUntil) throw Object.assign(new Error('no database'), { code: 'ECONNREFUSED' })
+      return { username: key, expiresAt: Date.now() + CREDENTIALS_LAST }
+    }
+    const clustered = this.size > 1
+    host.router = new Router({ ...this.#common(host), auth: this.guarded && auth, cluster: clustered }, platform)
+    const settings = { mesh: 'simulated', lease: 5000, broker: this.bus.brokerFor(host) }
+    if (clustered) coreOf(host.router).extend(new Cluster(routerPartsOf(host.router), settings))
+    this.routers[slot] = host
+    await host.router.listen(`sim://router${slot}`)
+    host.readyAt = this.clock.now
+    this.routersChanged()
+  }
+
+  /** Time in which no router takes kites is an outage. */
+  routersChanged() {
+    if (this.routers.some(isServing)) this.#noRouter = void this.#noRouter?.end()
+    else this.#noRouter ??= this.outage()
+  }
+
+  startKite(role, id) {
+    const host = Object.assign(this.#process(role, id, 1 + this.random(30)), { id })
+    const first = this.random(this.size)
+    const url = this.balanced
+      ? 'sim://balancer'
+      : this.routers.map((_, at) => `sim://router${(first + at) % this.size}`)
+    const auth = this.guarded && (() => ({ type: 'name', key: 'ada' }))
+    const methods = role === 'worker' ? this.#methodsOf(host) : {}
+    host.kite = new Kite({ ...this.#common(host), url, auth, id, name: role, methods })
+    host.kite.on('error', ({ type }) => {
+      if (type !== 'permissionDenied' && type !== 'authenticationError') return
+      host.refused = { type, at: this.clock.now }
+      this.end(host)
+    })
+    const ready = () => host.kite.ready().then(() => Object.assign(host, { readyAt: this.clock.now }))
+    const tryAgain = () => host.endedAt ?? host.drainAt ?? this.clock.sleep(100).then(() => ready().catch(tryAgain))
+    host.ready = ready().catch(tryAgain)
+    return host
+  }
+
+  /** Closes a process in good order. */
+  async end(host, options) {
+    const closed = (host.kite ?? host.router).close(options)
+    host.drainAt ??= this.clock.now
+    if (!options) host.endedAt ??= this.clock.now
+    this.routersChanged()
+    await closed
+    host.endedAt ??= this.clock.now
+  }
+
+  /** Ends a process with no word to anyone. Its sockets are reset, unless its whole machine has gone. */
+  kill(host, machine = false) {
+    host.offline = true
+    for (const socket of this.network.socketsOf(host)) {
+      const own = socket.host === host ? 'client' : 'server'
+      if (machine) this.silence(socket, [own], 'lost')
+      else socket.cut(['client', 'server'])
+    }
+    void this.end(host)
+  }
+
+  /** Breaks a socket. Until its kite has noticed, that is an outage. */
+  silence(socket, told, path) {
+    if (socket.client.state === 'open') socket.onClientEnd = this.outage().end
+    socket.cut(told, path)
+  }
+
+  #process(role, name, delay) {
+    const host = { role, name: `${name}#${this.all.length}`, delay }
+    this.all.push(host)
+    return host
+  }
+
+  #common(host) {
+    const logger = (_, line) => this.trace?.(`${host.name}: ${line}`)
+    return { transports: { sim: this.network.transport(host) }, logger, logLevel: this.trace ? 'debug' : 'critical' }
+  }
+
+  #methodsOf(host) {
+    const { clock, runs } = this
+    return {
+      work: async ({ number, takes }, callback) => {
+        runs.push({ number, host })
+        if (takes) await clock.sleep(takes)
+        return callback ? callback(number) : number
+      },
+      count: method(async function* ({ signal }) {
+        for (let n = 0; !signal.aborted; n++) {
+          yield n
+          await clock.sleep(400)
+        }
+      }),
+    }
+  }
+}
+
+export const isServing = (host) => host?.readyAt !== undefined && host.drainAt === undefined

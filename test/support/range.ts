@@ -1,0 +1,1 @@
+export const range = (count) => Array.from({ length: count }, (_, index) => index)
