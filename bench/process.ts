@@ -24,12 +24,12 @@ export class Child<Offered extends Commands> {
   readonly #waiting = new Map<number, { resolve(result: never): void; reject(error: Error): void }>()
   #lastId = 0
 
-  constructor(module: URL | string, label = 'child') {
+  constructor(module: URL | string, label = 'child', nodeOptions: string[] = []) {
     const profile = process.env.PROFILE
     const profiling = profile
       ? ['--cpu-prof', `--cpu-prof-dir=${profile}`, `--cpu-prof-name=${label.replace(/\W+/g, '-')}.cpuprofile`]
       : []
-    this.process = fork(fileURLToPath(module), [], { execArgv: ['--expose-gc', ...profiling] })
+    this.process = fork(fileURLToPath(module), [], { execArgv: ['--expose-gc', ...profiling, ...nodeOptions] })
     this.process.on('message', ({ id, result, error }: { id: number; result: never; error?: string }) => {
       if (error) this.#waiting.get(id)?.reject(new Error(error))
       else this.#waiting.get(id)?.resolve(result)
@@ -50,7 +50,7 @@ export class Child<Offered extends Commands> {
   ): Promise<Awaited<ReturnType<Offered[Name]>>> {
     return new Promise((resolve, reject) => {
       this.#waiting.set(++this.#lastId, { resolve, reject })
-      this.process.send({ id: this.#lastId, name, args })
+      this.process.send({ id: this.#lastId, name, args }, (error) => error && reject(error))
     })
   }
 
