@@ -1,0 +1,85 @@
+import { Kite, type Peer } from 'kitemesh'
+import { quantile } from '../load.js'
+import { obey } from '../process.js'
+import { kiteKey, type Target } from './target.js'
+
+/** Milliseconds between calls, and between newcomers. */
+const CALL_EVERY = 10
+const NEWCOMER_EVERY = 500
+
+const methods = { double: (n: number): number => 2 * n }
+
+export interface Fared {
+  calls: number
+  /** The messages of the calls that failed. */
+  failures: string[]
+  p99: number
+  max: number
+  /** The longest that a newcomer took from its start to its first result. */
+  newcomer: number
+  newcomerFailures: string[]
+}
+
+let dial: (name: string) => Kite
+let callee: Peer<typeof methods>
+let finish: () => Promise<Fared>
+
+/** Runs a task at a fixed rate, whether or not earlier ones are done, and times each from when it should have begun. */
+function atRate(
+  every: number,
+  task: (n: number) => Promise<void>,
+): () => Promise<{ times: number[]; failures: string[] }> {
+  const started = performance.now()
+  const running: Promise<number>[] = []
+  const failures: string[] = []
+  const timed = async (n: number): Promise<number> => {
+    await task(n).catch((error: Error) => failures.push(error.message))
+    return performance.now() - (started + n * every)
+  }
+  const catchUp = (): void => {
+    while (started + running.length * every <= performance.now()) running.push(timed(running.length))
+  }
+  const timer = setInterval(catchUp, Math.min(every, CALL_EVERY))
+  return async () => {
+    clearInterval(timer)
+    catchUp()
+    return { times: await Promise.all(running), failures }
+  }
+}
+
+async function callOn(peer: Peer<typeof methods>, n: number): Promise<void> {
+  if ((await peer.remote.double(n)) !== 2 * n) throw new Error('The result was wrong')
+}
+
+async function arrive(n: number): Promise<void> {
+  const kite = dial('newcomer')
+  await callOn(kite.peer({ name: 'callee' }), n).finally(() => void kite.close())
+}
+
+const commands = {
+  async start({ ws: url }: Target, key: string) {
+    dial = (name) => new Kite({ url, name, methods, auth: kiteKey(key), logLevel: 'error' }).on('error', () => {})
+    await dial('callee').ready()
+    callee = dial('caller').peer({ name: 'callee' })
+    await Promise.all([callOn(callee, 0), arrive(0)])
+  },
+  begin() {
+    const [calls, newcomers] = [atRate(CALL_EVERY, (n) => callOn(callee, n)), atRate(NEWCOMER_EVERY, arrive)]
+    finish = async () => {
+      const [{ times, failures }, arrivals] = await Promise.all([calls(), newcomers()])
+      return {
+        calls: times.length,
+        failures,
+        p99: quantile(times, 0.99),
+        max: quantile(times, 1),
+        newcomer: quantile(arrivals.times, 1),
+        newcomerFailures: arrivals.failures,
+      }
+    }
+  },
+  finish: () => finish(),
+}
+
+export type HonestCommands = typeof commands
+
+obey(commands)

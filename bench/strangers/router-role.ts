@@ -1,0 +1,32 @@
+import { GCProfiler, getHeapStatistics } from 'node:v8'
+import { obey } from '../process.js'
+import { loadRelease } from '../release.js'
+import { openTarget } from './target.js'
+
+const profiler = new GCProfiler()
+
+const commands = {
+  async start(release: boolean, users: number) {
+    const { Router, generateKeys } = release ? await loadRelease() : await import('kitemesh')
+    const router = new Router({ keys: await generateKeys(), gateway: true, logLevel: 'error' })
+    const [target, honestKey] = [await openTarget(router, users), await router.issueKiteKey('honest')]
+    return { target, honestKey, heapLimit: getHeapStatistics().heap_size_limit }
+  },
+  watchHeap: () => profiler.start(),
+  /** The heap is largest just before a collection, which may come where no timer can run. */
+  peakHeap(): number {
+    const collections = profiler.stop().statistics.map(({ beforeGC }) => beforeGC.heapStatistics.usedHeapSize)
+    return collections.reduce((a, b) => Math.max(a, b), process.memoryUsage().heapUsed)
+  },
+  /** Buffers are outside the heap, and are freed a collection later. */
+  held() {
+    globalThis.gc?.()
+    globalThis.gc?.()
+    const { heapUsed, arrayBuffers } = process.memoryUsage()
+    return { heap: heapUsed, buffers: arrayBuffers }
+  },
+}
+
+export type RouterCommands = typeof commands
+
+obey(commands)

@@ -1,0 +1,55 @@
+const MIB = 1024 * 1024
+
+/** What the router under load allows, under the names that its refusals give. */
+export interface Allowed {
+  messageBytes: number
+  decodedBytes: number
+  depth: number
+  calls: number
+  callbacks: number
+  streams: number
+  circuits: number
+  replayBytes: number
+  handshakeTimeout: number
+  maxBufferedBytes: number
+  maxHandshakes: number
+  perUser: { connections: number; circuits: number; watchers: number; lookups: number }
+}
+
+/** How large the loads are. They size themselves by the limits, so a router with small ones gets small loads. */
+export interface Scale {
+  allowed: Allowed
+  /** The part to use of each count that no limit sets. */
+  share: number
+  /** Milliseconds for which a load repeats itself, or keeps its sockets. With 0 it does one round. */
+  duration: number
+}
+
+/** The defaults as docs/limits.md gives them. They are not read from the router, so that a drift shows. */
+export const documented = (heapLimit: number): Allowed => ({
+  messageBytes: 16 * MIB,
+  decodedBytes: 64 * MIB,
+  depth: 256,
+  calls: 100_000,
+  callbacks: 1_000_000,
+  streams: 1024,
+  circuits: 16_384,
+  replayBytes: 64 * MIB,
+  handshakeTimeout: 10_000,
+  maxBufferedBytes: Math.floor(heapLimit / 3),
+  maxHandshakes: 1024,
+  perUser: { connections: 10_000, circuits: 100_000, watchers: 100_000, lookups: 100_000 },
+})
+
+/** The caps that no option changes. */
+export const FIXED = {
+  linkMessage: 512 * 1024,
+  registerBody: 64 * 1024,
+  name: 256,
+  methods: 10_000,
+  circuitsToOneKite: 64,
+  lookups: 8192,
+  gatewayIdentities: 1000,
+  registrations: 100_000,
+  registrationLease: 30_000,
+}

@@ -1,0 +1,39 @@
+import type { Expected } from './judge-refusals.js'
+import { BROKE_OFF, drive, type Load } from './run.js'
+import type { Scale } from './scale.js'
+import type { Seen } from './tally.js'
+import type { Target } from './target.js'
+
+/** Beside each other, any load can meet any limit, or find that the kite it calls was dropped. */
+export const expectedOfAll = (loads: Load[]): Expected => ({
+  limits: [...new Set(loads.flatMap(({ limits }) => limits))],
+  errors: [...new Set(loads.flatMap(({ errors = [] }) => errors)), 'disconnect'],
+  passes: true,
+})
+
+function add(all: Record<string, number>[]): Record<string, number> {
+  const total: Record<string, number> = {}
+  for (const [key, count] of all.flatMap(Object.entries)) total[key] = (total[key] ?? 0) + count
+  return total
+}
+
+/**
+ * Runs every load at once until the signal, each as a user of its own. They take each other's room, so what one load
+ * expects of its own calls does not hold here. The crowds that never log in share `maxHandshakes` between them.
+ */
+export async function driveAll(loads: Load[], target: Target, scale: Scale, signal: AbortSignal): Promise<Seen> {
+  const allowed = { ...scale.allowed, maxHandshakes: Math.ceil(scale.allowed.maxHandshakes / 4) }
+  const each = await Promise.all(loads.map((load, n) => drive(load, target, { ...scale, allowed }, signal, 2 * n)))
+  const total = (count: (seen: Seen) => number): number => each.reduce((sum, seen) => sum + count(seen), 0)
+  const brokeOff = ({ wrong }: Seen): Seen['wrong'] =>
+    Object.fromEntries(Object.entries(wrong).filter(([what]) => what.startsWith(BROKE_OFF)))
+  return {
+    served: total(({ served }) => served),
+    named: add(each.map(({ named }) => named)),
+    unnamed: add(each.map(({ unnamed }) => unnamed)),
+    wordless: total(({ wordless }) => wordless),
+    turnedAway: total(({ turnedAway }) => turnedAway),
+    slowestRefusal: Math.max(...each.map(({ slowestRefusal }) => slowestRefusal)),
+    wrong: add(each.map(brokeOff)),
+  }
+}
