@@ -17,7 +17,7 @@ export async function scrape({ ws, webKey }: Target): Promise<Counters> {
   const page = await new Promise<string>((resolve, reject) => {
     const options = { headers: bearer(webKey), agent: false, signal: AbortSignal.timeout(PATIENCE) }
     get(httpUrl(ws, '/metrics'), options, (response) => resolve(text(response))).on('error', reject)
-  })
+  }).catch((error: Error) => Promise.reject(new Error(`/metrics did not answer: ${error.message}`)))
   const turnedAway = /^kitemesh_refusals_total (\d+)$/m.exec(page)?.[1]
   if (!turnedAway) throw new Error(`/metrics gave no counters: ${page.slice(0, 200)}`)
   const rows = [...page.matchAll(/^kitemesh_limit_refusals_total\{limit="(.+)"\} (\d+)$/gm)]

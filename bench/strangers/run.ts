@@ -29,12 +29,11 @@ const MAX_ROUNDS = 1000
 const OPENING_AT_ONCE = 64
 
 let sockets = 0
+let lastSent = 0
 
 /** What a load works with: the target, its size, its tally, and the sockets to close when it stops. */
 export class Run {
   readonly tally = new Tally()
-  /** When any client of this load last sent something. */
-  lastSent = performance.now()
   readonly #ends: number
   readonly #closers = new Set<() => void>()
   #stopped = false
@@ -46,6 +45,17 @@ export class Run {
     readonly user: number,
   ) {
     this.#ends = performance.now() + scale.duration
+  }
+
+  /** When any client of this process last dialled or sent. A router drops one client to make room for another. */
+  get lastSent(): number {
+    return lastSent
+  }
+
+  /** Notes that a client sends now, and gives that time. */
+  sending(): number {
+    lastSent = performance.now()
+    return lastSent
   }
 
   get stopped(): boolean {
@@ -73,6 +83,7 @@ export class Run {
     if (this.#stopped) throw new Error('The load has stopped')
     if (sockets >= MAX_SOCKETS) throw new RangeError(`The loads want more than ${MAX_SOCKETS} sockets`)
     sockets++
+    this.sending()
     this.#closers.add(close)
     return () => {
       if (this.#closers.delete(close)) sockets--

@@ -23,23 +23,30 @@ export interface Scale {
   share: number
   /** Milliseconds for which a load repeats itself, or keeps its sockets. With 0 it does one round. */
   duration: number
+  /** Whether other loads run beside it, and take of the same room. */
+  inCompany?: boolean
 }
 
 /** The defaults as docs/limits.md gives them. They are not read from the router, so that a drift shows. */
-export const documented = (heapLimit: number): Allowed => ({
-  messageBytes: 16 * MIB,
-  decodedBytes: 64 * MIB,
-  depth: 256,
-  calls: 100_000,
-  callbacks: 1_000_000,
-  streams: 1024,
-  circuits: 16_384,
-  replayBytes: 64 * MIB,
-  handshakeTimeout: 10_000,
-  maxBufferedBytes: Math.floor(heapLimit / 3),
-  maxHandshakes: 1024,
-  perUser: { connections: 10_000, circuits: 100_000, watchers: 100_000, lookups: 100_000 },
-})
+export function documented(heapLimit: number): Allowed {
+  const messageBytes = 16 * MIB
+  const maxBufferedBytes = Math.floor(Math.max(heapLimit / 3, 5 * messageBytes))
+  const quarter = Math.ceil(maxBufferedBytes / 4)
+  return {
+    messageBytes,
+    decodedBytes: Math.min(256 * MIB, quarter),
+    depth: 256,
+    calls: 100_000,
+    callbacks: 1_000_000,
+    streams: 1024,
+    circuits: 16_384,
+    replayBytes: 64 * MIB,
+    handshakeTimeout: 10_000,
+    maxBufferedBytes,
+    maxHandshakes: Math.min(Math.ceil(quarter / 16_384), 10_000),
+    perUser: { connections: 100_000, circuits: 262_144, watchers: 262_144, lookups: 65_536 },
+  }
+}
 
 /** The caps that no option changes. */
 export const FIXED = {
@@ -50,6 +57,5 @@ export const FIXED = {
   circuitsToOneKite: 64,
   lookups: 8192,
   gatewayIdentities: 1000,
-  registrations: 100_000,
   registrationLease: 30_000,
 }

@@ -23,7 +23,8 @@ function add(all: Record<string, number>[]): Record<string, number> {
  */
 export async function driveAll(loads: Load[], target: Target, scale: Scale, signal: AbortSignal): Promise<Seen> {
   const allowed = { ...scale.allowed, maxHandshakes: Math.ceil(scale.allowed.maxHandshakes / 4) }
-  const each = await Promise.all(loads.map((load, n) => drive(load, target, { ...scale, allowed }, signal, 2 * n)))
+  const shared = { ...scale, allowed, inCompany: true }
+  const each = await Promise.all(loads.map((load, n) => drive(load, target, shared, signal, 2 * n)))
   const total = (count: (seen: Seen) => number): number => each.reduce((sum, seen) => sum + count(seen), 0)
   const brokeOff = ({ wrong }: Seen): Seen['wrong'] =>
     Object.fromEntries(Object.entries(wrong).filter(([what]) => what.startsWith(BROKE_OFF)))

@@ -50,7 +50,7 @@ export class Client {
 
   async send(data: Buffer, binary: boolean): Promise<void> {
     if (!this.#live) return
-    this.#lastSent = this.run.lastSent = performance.now()
+    this.#lastSent = this.run.sending()
     this.#writing = this.#wire.send(data, binary)
     await this.#writing
   }
@@ -64,7 +64,7 @@ export class Client {
   /** Sends a message that never ends. */
   async begin(data: Buffer): Promise<void> {
     if (!this.#live) return
-    this.#lastSent = this.run.lastSent = performance.now()
+    this.#lastSent = this.run.sending()
     await this.#wire.begin(data)
   }
 

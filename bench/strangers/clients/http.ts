@@ -21,7 +21,6 @@ export const bearer = (key: string): Record<string, string> => ({ Authorization:
 export function begin(run: Run, path: string, headers: Record<string, string | number> = {}): Exchange {
   const free = run.own(() => sent.destroy())
   const sent = request(httpUrl(run.target.ws, path), { method: 'POST', headers, agent: false })
-  run.lastSent = performance.now()
   const reply = new Promise<Reply>((resolve) => {
     const cut = (): void => resolve({ status: 0, body: '' })
     sent.on('error', cut).on('response', (response) => {

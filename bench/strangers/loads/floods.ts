@@ -39,7 +39,7 @@ const flood = (name: string, dialects: Dialect[], count: (run: Run) => number, m
 
 const gatewayFlood: Load = {
   name: 'a flood of small calls, gateway',
-  limits: BUSY,
+  limits: LOOKUPS,
   passes: false,
   run: (run) => run.repeat(() => run.many(run.count(1000), () => gatewayCaller(run).call('kite.ping', NO_ARGS), 256)),
 }
@@ -100,7 +100,7 @@ const waitingCalls: Load = {
 
 const registrations: Load = {
   name: 'registrations over HTTP, with long descriptions',
-  limits: ['maxBufferedBytes', 'perUser.connections'],
+  limits: ['registrations', 'maxBufferedBytes', 'perUser.connections'],
   passes: false,
   lingers: FIXED.registrationLease,
   async run(run) {
@@ -119,6 +119,7 @@ const identities: Load = {
   name: 'more users than the gateway keeps kites for',
   limits: [],
   errors: ['peerNotFound'],
+  waits: () => 5000,
   passes: false,
   run: (run) => run.many(run.target.keys.length, (n) => gatewayCaller(run, run.key(n)).call('kite.ping', NO_ARGS)),
 }

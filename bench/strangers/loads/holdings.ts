@@ -24,7 +24,7 @@ function watch(client: NativeClient, n: number): Promise<Answer> {
   return client.call('getKites', only(record({ query, watchHandler: reference('function', n) })))
 }
 
-const WATCHING = ['limits.circuits', 'perUser.watchers', 'perUser.lookups', 'maxBufferedBytes']
+const WATCHING = ['limits.circuits', 'perUser.watchers', 'perUser.lookups', 'watcherBacklog', 'maxBufferedBytes']
 
 const watchers: Load = {
   name: 'watchers, on one connection and on many',

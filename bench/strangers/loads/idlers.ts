@@ -91,7 +91,7 @@ const crowd = (name: string, kinds: Idler[], limits: string[] = []): Load => ({
     const started: number[] = []
     const enough = countdown(extra)
     let gone = 0
-    const due = (): number => started[maxHandshakes + gone++] ?? (started.at(-1) as number)
+    const due = (): number => (!run.scale.inCompany && started[maxHandshakes + gone++]) || run.lastSent
     await run.many(maxHandshakes + extra, async (n) => {
       started.push(performance.now())
       const idler = await turn(kinds, n)(run, due)

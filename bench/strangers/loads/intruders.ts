@@ -64,7 +64,7 @@ const badTokens: Load = {
 
 const oversizeFirst: Load = {
   name: 'before login: oversize first messages',
-  limits: ['limits.messageBytes'],
+  limits: ['linkMessageBytes'],
   passes: true,
   run(run) {
     const message = text(FIXED.linkMessage).json()
@@ -80,7 +80,7 @@ const oversizeFirst: Load = {
 
 const largeBodies: Load = {
   name: 'before login: large bodies to /register and xhr_send',
-  limits: ['limits.messageBytes', 'maxHandshakes'],
+  limits: ['registerBytes', 'linkMessageBytes'],
   passes: true,
   // A polling session that is not polled again has no way to say goodbye.
   lingers: 10_000,
