@@ -12,9 +12,9 @@ import { HEAD, judge, row, TARGETS } from './verdict.js'
 
 /** Milliseconds that a load lasts at least, and at most. */
 const DURATION = 2000
-const DEADLINE = 8000
-/** The part of each load that runs beside all the others. */
-const SHARE_TOGETHER = 0.1
+const DEADLINE = 12_000
+/** The part of each load that runs beside all the others, and for how long. */
+const TOGETHER = { share: 0.1, duration: 6000 }
 
 interface Trial extends Expected {
   name: string
@@ -36,8 +36,7 @@ const together: Trial = {
   ...expectedOfAll(LOADS),
   name: 'all together',
   lingers: Math.max(...LOADS.map(({ lingers = 0 }) => lingers)),
-  burden: (strangers, target, allowed) =>
-    strangers.ask('all', target, { allowed, share: SHARE_TOGETHER, duration: DEADLINE }, DEADLINE),
+  burden: (strangers, target, allowed) => strangers.ask('all', target, { allowed, ...TOGETHER }, TOGETHER.duration),
 }
 
 const { values } = parseArgs({ options: { only: { type: 'string' }, release: { type: 'boolean' } } })
@@ -66,7 +65,7 @@ for (const trial of trials) {
   )
   if (misses.length) missed.push(trial.name)
   // What one load did to a router must not be laid at the door of the next.
-  if (failed || outcome.stayed > MAY_STAY || outcome.honest.failures.length) {
+  if (failed || trial.lingers || outcome.stayed > MAY_STAY || outcome.honest.failures.length) {
     await rig.end()
     rig = undefined
   }

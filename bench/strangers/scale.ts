@@ -52,6 +52,8 @@ export function documented(heapLimit: number): Allowed {
 export const FIXED = {
   linkMessage: 512 * 1024,
   registerBody: 64 * 1024,
+  pipelinedRequests: 32,
+  sockJsMessages: 65_000,
   name: 256,
   methods: 10_000,
   circuitsToOneKite: 64,

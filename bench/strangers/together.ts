@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import type { Expected } from './judge-refusals.js'
 import { BROKE_OFF, drive, type Load } from './run.js'
 import type { Scale } from './scale.js'
@@ -22,6 +23,7 @@ function add(all: Record<string, number>[]): Record<string, number> {
  * expects of its own calls does not hold here. The crowds that never log in share `maxHandshakes` between them.
  */
 export async function driveAll(loads: Load[], target: Target, scale: Scale, signal: AbortSignal): Promise<Seen> {
+  setMaxListeners(2 * loads.length, signal)
   const allowed = { ...scale.allowed, maxHandshakes: Math.ceil(scale.allowed.maxHandshakes / 4) }
   const shared = { ...scale, allowed, inCompany: true }
   const each = await Promise.all(loads.map((load, n) => drive(load, target, shared, signal, 2 * n)))

@@ -158,8 +158,11 @@ function pollingWire(run: Run, receiver: Receiver): Wire {
     reading() {},
     // Cutting a poll is SockJS's only goodbye.
     close() {
+      const between = !ended && !run.stopped && polling?.request.destroyed
+      const request = between ? begin(run, `${path}/xhr`).request.end() : polling?.request
       ended = true
-      polling?.request.destroy()
+      if (request?.writableFinished) request.destroy()
+      else request?.on('finish', () => request.destroy())
     },
   }
 }

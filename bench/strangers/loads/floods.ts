@@ -66,23 +66,20 @@ const ownLookups: Load = {
   },
 }
 
-/** Signing is slow, so these bursts are not waited out. What counts is whether others are served meanwhile. */
+/** Signing is slow, and a router may read these no faster than it answers, so they are not waited out. */
 const tokens: Load = {
   name: 'a flood of getToken with force',
   limits: LOOKUPS,
-  passes: true,
+  passes: false,
   async run(run) {
-    const count = Math.min(FIXED.lookups, run.scale.allowed.perUser.lookups) * 2
-    const firstRefusal = async (dialect: Dialect): Promise<void> => {
+    const count = 2 * Math.min(FIXED.lookups, run.scale.allowed.perUser.lookups)
+    const args = plain([{ id: (await NativeClient.logIn(run, 'ws')).id, force: true }])
+    const ask = async (dialect: Dialect): Promise<unknown> => {
       const caller = await dialect.logIn(run)
-      const args = plain([{ id: subject.id, force: true }])
       const calls = Array.from({ length: count }, () => caller.call('getToken', args))
-      await Promise.any(calls.map(async (call) => (await call).served && Promise.reject())).catch(() =>
-        run.tally.wrong(`all of ${count} lookups at once were served, ${dialect.name}`),
-      )
+      return run.scale.duration ? Promise.race(calls) : Promise.all(calls)
     }
-    const subject = await NativeClient.logIn(run, 'ws')
-    await Promise.all(NATIVE.map(firstRefusal))
+    await Promise.all(SOCKETS.map(ask))
   },
 }
 
@@ -119,7 +116,6 @@ const identities: Load = {
   name: 'more users than the gateway keeps kites for',
   limits: [],
   errors: ['peerNotFound'],
-  waits: () => 5000,
   passes: false,
   run: (run) => run.many(run.target.keys.length, (n) => gatewayCaller(run, run.key(n)).call('kite.ping', NO_ARGS)),
 }

@@ -71,7 +71,6 @@ const SILENT = {
   'no greeting on a WebSocket': [silent('ws'), silent('sockjs')],
   'silence on tcp': [silent('tcp')],
   'silence on dnode': [silent('dnode')],
-  'silent polling sessions': [silent('xhr')],
 }
 const PINGING = (['ws', 'sockjs', 'xhr', 'dnode'] as const).map(pinging)
 const SLOW_REGISTER = slowBody(async () => '/register')
@@ -109,7 +108,7 @@ const overstay = (name: string, kinds: Idler[]): Load => ({
   waits: ({ allowed }) => allowed.handshakeTimeout,
   async run(run) {
     const { handshakeTimeout, maxHandshakes } = run.scale.allowed
-    const count = Math.max(Math.min(run.count(200), Math.floor(maxHandshakes / 4)), kinds.length)
+    const count = Math.max(run.count(maxHandshakes / 16), kinds.length)
     const idlers = await run.many(count, async (n) => {
       const due = performance.now() + handshakeTimeout
       const { ended } = await turn(kinds, n)(run, () => due)
@@ -143,10 +142,12 @@ const abandoned: Load = {
 
 export const IDLERS: Load[] = [
   ...Object.entries(SILENT).map(([name, kinds]) => crowd(name, kinds)),
-  abandoned,
-  crowd('pings', PINGING),
+  // These take more than a bare socket, so the memory that is set aside for them may run out before the places do.
+  crowd('silent polling sessions', [silent('xhr')], ['maxBufferedBytes']),
+  crowd('pings', PINGING, ['maxBufferedBytes']),
   crowd('slow bodies to /register', [SLOW_REGISTER], ['maxBufferedBytes']),
   crowd('unfinished first messages', UNFINISHED, ['maxBufferedBytes']),
-  overstay('silence and pings', [...Object.values(SILENT).flat(), ...PINGING]),
+  abandoned,
+  overstay('silence and pings', [...Object.values(SILENT).flat(), silent('xhr'), ...PINGING]),
   overstay('slow bodies', [SLOW_REGISTER, SLOW_SEND]),
 ]

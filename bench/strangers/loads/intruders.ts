@@ -5,6 +5,7 @@ import { gatewayCaller } from '../clients/dialects.js'
 import { answerOf, begin, post } from '../clients/http.js'
 import { NativeClient } from '../clients/native.js'
 import { DnodeClient, OldClient } from '../clients/old.js'
+import { socketTo } from '../clients/wire.js'
 import type { Load, Run } from '../run.js'
 import { FIXED } from '../scale.js'
 import { EMPTY_BYTES, filling, NO_ARGS, only, plain, record, repeated, text, type Value } from '../values.js'
@@ -64,7 +65,7 @@ const badTokens: Load = {
 
 const oversizeFirst: Load = {
   name: 'before login: oversize first messages',
-  limits: ['linkMessageBytes'],
+  limits: ['linkMessageBytes', 'maxBufferedBytes'],
   passes: true,
   run(run) {
     const message = text(FIXED.linkMessage).json()
@@ -119,4 +120,34 @@ const pingFlood: Load = {
   },
 }
 
-export const INTRUDERS = [fatCredentials, badTokens, oversizeFirst, largeBodies, pingFlood]
+const pipelined: Load = {
+  name: 'before login: many requests at once on one HTTP socket',
+  limits: ['pipelinedRequests'],
+  passes: true,
+  run(run) {
+    const request = `GET /metrics HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: Bearer ${forged(run)}\r\n\r\n`
+    const task = async (): Promise<void> => {
+      const { socket } = socketTo(run, run.target.ws)
+      const sent = performance.now()
+      socket.resume().write(request.repeat(4 * FIXED.pipelinedRequests))
+      await new Promise((resolve) => socket.on('close', resolve))
+      run.tally.refused(undefined, sent)
+    }
+    return inTurn(run, 20, [task])
+  },
+}
+
+const crammedFrames: Load = {
+  name: 'before login: too many messages in one SockJS frame',
+  limits: ['sockJsMessages', 'linkMessageBytes', 'limits.decodedBytes'],
+  passes: true,
+  lingers: 10_000,
+  run(run) {
+    const frame = repeated(plain(''), 4 * FIXED.sockJsMessages).json()
+    const task = async (): Promise<void> =>
+      run.expect(false, await answerOf(run, post(run, await openSession(run), frame)), 'a crammed frame')
+    return inTurn(run, 8, [task])
+  },
+}
+
+export const INTRUDERS = [fatCredentials, badTokens, oversizeFirst, largeBodies, pipelined, crammedFrames, pingFlood]

@@ -66,7 +66,7 @@ function oversizeBody(run: Run, bytes: number): Promise<Answer> {
 
 const size: Load = {
   name: 'messages at and past messageBytes',
-  limits: ['limits.messageBytes'],
+  limits: ['limits.messageBytes', 'linkMessageBytes'],
   passes: true,
   run(run) {
     const { messageBytes } = run.scale.allowed
