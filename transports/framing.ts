@@ -1,5 +1,5 @@
 import { allocate, readUint32 } from '../src/link/bytes.js'
-import { LinkOverflow } from '../src/link/link.js'
+import { oversize } from '../src/link/link.js'
 
 /** On a byte stream each message follows its length, as 32 bits, big-endian. */
 export const PREFIX = 4
@@ -37,7 +37,7 @@ export class Deframer {
         continue
       }
       const size = readUint32(target, 0)
-      if (size > this.limit) throw new LinkOverflow(this.limit)
+      if (size > this.limit) throw oversize(this.limit)
       if (at + size > chunk.length) this.#target = allocate(size)
       else {
         at += size

@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http'
 import type { Server, Socket } from 'node:net'
+import { LinkOverflow } from '../src/link/link.js'
 import type { Guest, WaitingRoom } from '../src/link/site.js'
 
 /** A socket with its TLS or HTTP state, and a request with its response. */
@@ -45,8 +46,9 @@ class WaitingSocket implements Guest {
   /** Gives the request's `excuse`. */
   serve(response: ServerResponse): () => void {
     let state: 'waiting' | 'excused' | 'answered' = 'waiting'
-    if (++this.#requests > MAX_PIPELINED) this.evict()
-    else if (!this.#excused) this.#lobby.enter(this)
+    if (++this.#requests === MAX_PIPELINED + 1)
+      this.#lobby.expel(this, new LinkOverflow('too many requests wait on one socket', 'pipelinedRequests'))
+    else if (!this.#excused && !this.#socket.destroyed) this.#lobby.enter(this)
     response.once('close', () => {
       this.#requests--
       if (state === 'excused') this.#excused--
@@ -64,7 +66,7 @@ class WaitingSocket implements Guest {
   }
 }
 
-const NOWHERE: WaitingRoom = { enter() {}, leave() {} }
+const NOWHERE: WaitingRoom = { enter() {}, leave() {}, expel: (guest, reason) => guest.evict(reason) }
 
 /** A TLS socket is another object than the one under it, and has the same two ends. */
 const keyOf = (socket: Socket): unknown =>

@@ -59,5 +59,6 @@ export const FIXED = {
   circuitsToOneKite: 64,
   lookups: 8192,
   gatewayIdentities: 1000,
+  gatewayIdle: 20_000,
   registrationLease: 30_000,
 }

@@ -36,6 +36,9 @@ const [MAX_SIGNATURES, MAX_DOC] = [1024 * 1024, 1000]
 /** A method of a stand-in. */
 const METHOD_BYTES = 1024 + MAX_DOC
 
+/** A call that is being passed on, beside its arguments: its promises, its signal, and the call that it makes. */
+const RUN_BYTES = 6 * 1024
+
 const describe = (doc: unknown): string => (typeof doc === 'string' ? doc.slice(0, MAX_DOC) : '')
 
 const fields = (value: unknown): Record<string, unknown> => (isRecord(value) ? value : {})
@@ -48,7 +51,7 @@ const onward = (ctx: Context): CallOptions => ({
 
 type Parts = Pick<
   KontrolServerParts,
-  'settings' | 'methods' | 'registry' | 'access' | 'registrar' | 'lookups' | 'kiteInside' | 'faceOf'
+  'settings' | 'methods' | 'registry' | 'access' | 'registrar' | 'lookups' | 'kiteInside' | 'faceOf' | 'accounts'
 >
 
 /** Makes a router a rope server. An old node is registered through a stand-in, which ends its circuits and passes the calls on. */
@@ -58,6 +61,8 @@ class Rope implements Extension {
   /** Nodes that were identified before they logged in, and what they answered. */
   readonly #unproven = new WeakMap<Connection, Record<string, unknown>>()
   readonly #nodes = new WeakMap<object, { node: Node; bytes: number }>()
+  /** What the open `run` calls of each connection hold. */
+  readonly #runBytes = new WeakMap<Connection, number>()
 
   constructor(readonly router: Parts) {
     this.#standIns = new StandIns(router)
@@ -77,7 +82,8 @@ class Rope implements Extension {
   }
 
   heldFor(connection: Connection): number {
-    return (this.#nodes.get(connection)?.bytes ?? 0) + this.#events.heldFor(connection)
+    const node = this.#nodes.get(connection)?.bytes ?? 0
+    return node + (this.#runBytes.get(connection) ?? 0) + this.#events.heldFor(connection)
   }
 
   added(connection: Connection): void {
@@ -96,7 +102,9 @@ class Rope implements Extension {
     const events = this.#events
     const { lookups } = this.router
     return {
-      run: method({ description: 'Rope: calls a method of a kite' }, (ctx, request) => this.#run(ctx, fields(request))),
+      run: method({ description: 'Rope: calls a method of a kite' }, (ctx, request) =>
+        this.#charged(connectionOf(ctx), RUN_BYTES + weigh(request), () => this.#run(ctx, fields(request))),
+      ),
       query: lookups.method('Rope: lists kites', async (search, request) =>
         (await search.permitted('see', toQuery({ method: fields(request).method })))
           .slice(0, MAX_LISTED)
@@ -128,6 +136,13 @@ class Rope implements Extension {
   #nodeOf({ owner, methods, info }: Entry): Node {
     const api = methods.filter((name) => !name.startsWith('kite.'))
     return this.#nodes.get(owner)?.node ?? { type: 'js', api, signatures: {}, connectedFrom: info.hostname }
+  }
+
+  #charged(connection: Connection, bytes: number, work: () => Promise<unknown>): Promise<unknown> {
+    const add = (more: number): unknown => this.#runBytes.set(connection, (this.#runBytes.get(connection) ?? 0) + more)
+    add(bytes)
+    this.router.accounts.grew(bytes)
+    return work().finally(() => add(-bytes))
   }
 
   async #run(ctx: Context, { kiteId, method, args }: Record<string, unknown>): Promise<unknown> {

@@ -1,15 +1,21 @@
 import type { Kite } from '../kite/api.js'
+import type { Timer } from '../link/time.js'
+import { after } from '../link/time.js'
 import type { InsideKite, ListenerParts } from '../server/extension.js'
 import type { Identity } from '../wire/description.js'
 import { toJson } from '../wire/json-view.js'
 
 /** Identities that have a kite at once. The one that was used longest ago finishes its calls and is closed. */
 const MAX_CALLERS = 1000
+/** A kite that has had nothing to do for a whole such time is closed. */
+const IDLE = 10_000
 
 /** The kites that make the gateway's calls, one for each identity. */
 export class Callers {
   readonly #kites = new Map<string, InsideKite>()
+  readonly #used = new Set<string>()
   readonly #retiring = new Set<Kite>()
+  #sweeper: Timer | undefined
 
   constructor(readonly router: Pick<ListenerParts, 'kiteInside'>) {}
 
@@ -19,16 +25,17 @@ export class Callers {
     const kite = this.#kites.get(key) ?? this.#make(key, identity)
     this.#kites.delete(key)
     this.#kites.set(key, kite)
+    this.#used.add(key)
     for (const [oldest, { kite: retired }] of this.#kites) {
       if (this.#kites.size <= MAX_CALLERS) break
-      this.#kites.delete(oldest)
-      this.#retiring.add(retired)
-      void retired.close({ drain: true }).then(() => this.#retiring.delete(retired))
+      this.#retire(oldest, retired)
     }
+    this.#sweeper ??= after(IDLE, () => this.#sweep()).unref()
     return kite
   }
 
   async close(): Promise<void> {
+    clearTimeout(this.#sweeper)
     await Promise.all(
       [...[...this.#kites.values()].map(({ kite }) => kite), ...this.#retiring].map((kite) => kite.close()),
     )
@@ -39,5 +46,21 @@ export class Callers {
     const forget = (): unknown => this.#kites.get(key) === inside && this.#kites.delete(key)
     inside.kite.on('close', forget).on('error', forget)
     return inside
+  }
+
+  #retire(key: string, kite: Kite): void {
+    this.#kites.delete(key)
+    this.#used.delete(key)
+    this.#retiring.add(kite)
+    void kite.close({ drain: true }).then(() => this.#retiring.delete(kite))
+  }
+
+  #sweep(): void {
+    for (const [key, { kite }] of this.#kites) {
+      const { pendingCalls, streams } = kite.stats()
+      if (!this.#used.has(key) && !pendingCalls && !streams) this.#retire(key, kite)
+    }
+    this.#used.clear()
+    this.#sweeper = this.#kites.size ? after(IDLE, () => this.#sweep()).unref() : undefined
   }
 }

@@ -39,12 +39,18 @@ export class LinkRefused extends Error {}
 /** The name of the cap on one message on a link, as refusals give it. */
 export const LINK_LIMIT = 'linkMessageBytes'
 
-/** An incoming message was over a link's limit. */
+/** What came in passed one of a transport's caps, which is named as docs/limits.md has it. */
 export class LinkOverflow extends Error {
-  constructor(limit: number) {
-    super(`a message is over the limit of ${limit} bytes (${LINK_LIMIT})`)
+  constructor(
+    what: string,
+    readonly limitName: string,
+  ) {
+    super(`${what} (${limitName})`)
   }
 }
+
+export const oversize = (limit: number): LinkOverflow =>
+  new LinkOverflow(`a message is over the limit of ${limit} bytes`, LINK_LIMIT)
 
 /** A link holds this many unsent bytes before it reports that it is full. */
 export const HIGH_WATER = 1024 * 1024

@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { LinkOverflow } from './link.js'
 import type { ListenOptions } from './transport.js'
 
 /** Something that has reached a listener, and has not logged in. */
@@ -14,6 +15,8 @@ export interface WaitingRoom {
   /** Starts a guest's time, afresh if it was there already. */
   enter(guest: Guest): void
   leave(guest: Guest): void
+  /** Evicts a guest that has passed a cap of its transport. */
+  expel(guest: Guest, reason: LinkOverflow): void
 }
 
 /** What a listener serves over HTTP, on a server of its own or on one that it shares. */

@@ -3,7 +3,7 @@ import type { ConnectionsObserver } from '../connection/connections.js'
 import type { HandshakeOptions } from '../connection/handshake.js'
 import type { Dial } from '../connection/handshaker.js'
 import type { Endpoint } from '../kite/endpoint.js'
-import { LINK_LIMIT, type Link, LinkOverflow } from '../link/link.js'
+import { type Link, LinkOverflow } from '../link/link.js'
 import type { KiteError } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
 import { pastLimit } from '../wire/limits.js'
@@ -43,7 +43,7 @@ export class Acceptor implements Meter, ConnectionsObserver {
 
   accept(raw: Link, special?: Partial<HandshakeOptions>): void {
     const { handshaker, connections, lobby, accounts, refusals } = this.#parts
-    const link = new MeteredLink(raw, accounts.strangers, this)
+    const link = new MeteredLink(raw, accounts, this)
     const enrol = (connection: Connection): void => {
       const share = accounts.enrol(connection)
       lobby.leave(link)
@@ -82,6 +82,6 @@ export class Acceptor implements Meter, ConnectionsObserver {
     const { lobby, accounts, refusals } = this.#parts
     lobby.leave(link)
     accounts.release(link)
-    if (error instanceof LinkOverflow) refusals.note(pastLimit(LINK_LIMIT, error.message))
+    if (error instanceof LinkOverflow) refusals.note(pastLimit(error.limitName, error.message))
   }
 }

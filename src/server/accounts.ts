@@ -4,7 +4,8 @@ import type { KiteError } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Budget } from './budget.js'
 import { MemoryCap, type MemoryHolder } from './memory-cap.js'
-import { Share } from './share.js'
+import { NewcomersShare, Share } from './share.js'
+import { Turns } from './turns.js'
 
 /** What an idle connection takes of the heap. */
 const CONNECTION_BYTES = 8 * 1024
@@ -32,8 +33,10 @@ class Member implements MemoryHolder {
 
 /** What each user has of a listener: their connections, their share, and the memory that all of them hold together. */
 export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn'> {
-  /** The share of all who have not logged in. */
+  /** The shares of all who have not logged in: those who have sent no more than a login takes, and the rest. */
+  readonly newcomers: Share
   readonly strangers: Share
+  readonly #turns = new Turns()
   readonly #budget: Budget
   readonly #elsewhere: (connection: Connection) => number
   readonly #refused: (reason: KiteError) => void
@@ -48,7 +51,8 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn'> {
     this.#elsewhere = elsewhere
     this.#refused = refused
     this.#memory = new MemoryCap(budget.maxBufferedBytes - budget.lobbyBytes, this.#holders, refused)
-    this.strangers = new Share(budget.perUser)
+    this.newcomers = new NewcomersShare(budget.perUser, this.#turns)
+    this.strangers = new Share(budget.perUser, this.#turns)
   }
 
   get heldBytes(): number {
@@ -58,8 +62,9 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn'> {
   /** It lasts for as long as something is taken from it. All who show no credentials to a guard are one user. */
   shareFor(identity: Identity | undefined, guarded: boolean): Share {
     const name = identity?.username
-    if (!guarded || (identity && typeof name !== 'string')) return new Share(this.#budget.perUser)
-    const share = this.#shares.get(name) ?? new Share(this.#budget.perUser, () => this.#shares.delete(name))
+    if (!guarded || (identity && typeof name !== 'string')) return new Share(this.#budget.perUser, this.#turns)
+    const share =
+      this.#shares.get(name) ?? new Share(this.#budget.perUser, this.#turns, () => this.#shares.delete(name))
     this.#shares.set(name, share)
     return share
   }

@@ -1,4 +1,5 @@
 import { tooSlow } from '../connection/handshake.js'
+import type { LinkOverflow } from '../link/link.js'
 import { MultiMap } from '../link/multimap.js'
 import type { Guest, WaitingRoom } from '../link/site.js'
 import { after, type Timer } from '../link/time.js'
@@ -98,6 +99,13 @@ export class Lobby implements WaitingRoom {
     this.#byGuest.delete(guest)
     this.#places.delete(place)
     this.#byAddress.delete(place.address, place)
+  }
+
+  expel(guest: Guest, { limitName, message }: LinkOverflow): void {
+    const reason = pastLimit(limitName, message)
+    this.#refused(reason)
+    this.leave(guest)
+    guest.evict(reason)
   }
 
   grew(bytes: number): void {

@@ -7,7 +7,7 @@ export interface MemoryHolder {
   readonly heldBytes: number
   /** Whose it is. */
   readonly share: object | undefined
-  /** Holders with the same owner, such as a connection and its link, count and go together. */
+  /** Holders with the same owner, such as a connection and its link, count together, and go in the order in which they came. */
   readonly owner?: object
   evict(reason: KiteError): void
 }
@@ -87,7 +87,7 @@ export class MemoryCap {
       const holdings = users.get(share) ?? new Map<object, Holding>()
       const holding = holdings.get(owner) ?? { bytes: 0, holders: [] }
       holding.bytes += holder.heldBytes
-      holding.holders.unshift(holder)
+      holding.holders.push(holder)
       users.set(share, holdings.set(owner, holding))
     }
     const bySize = (a: { bytes: number }, b: { bytes: number }): number => a.bytes - b.bytes

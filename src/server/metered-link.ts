@@ -4,6 +4,7 @@ import { BYTES_PER_MILLISECOND, type MemoryHolder } from './memory-cap.js'
 import type { Share } from './share.js'
 
 type Message = Uint8Array | string
+type Waiting = Message | { ended: Error | undefined }
 
 /** A socket with its parser and its handshake. */
 const GUEST_BYTES = 12 * 1024
@@ -11,6 +12,8 @@ const GUEST_BYTES = 12 * 1024
 const MESSAGE_BYTES = 128
 /** Reading stops while this much waits for the user's turn. */
 const MAX_WAITING = 64 * 1024
+/** What a greeting and a handshake with a kite.key take, with room to spare. */
+const LOGIN_BYTES = 16 * 1024
 const SMALL_HELLO = 4096
 /** A link that holds no more than this can still deliver its goodbye. */
 const SMALL = 64 * 1024
@@ -26,20 +29,23 @@ export interface Meter {
 export class MeteredLink implements Link, Guest, MemoryHolder {
   readonly #inner: Link
   readonly #meter: Meter
+  readonly #strangers: Share
   #share: Share
   #owner: object | undefined
   #receiver: LinkReceiver | undefined
   /** Messages that wait for a turn and, behind them, how the link ended. */
-  #waiting: (Message | { ended: Error | undefined })[] | undefined
+  #waiting: Waiting[] | undefined
   #waitingBytes = 0
   #heldBack = false
   /** What the messages before login may have decoded to. */
   #strangerBytes = GUEST_BYTES
+  #sentAsStranger = 0
   #evicted: Error | undefined
 
-  constructor(inner: Link, strangers: Share, meter: Meter) {
+  constructor(inner: Link, { newcomers, strangers }: Record<'newcomers' | 'strangers', Share>, meter: Meter) {
     this.#inner = inner
-    this.#share = strangers
+    this.#share = newcomers
+    this.#strangers = strangers
     this.#meter = meter
   }
 
@@ -88,7 +94,7 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
         receiver.alive?.()
       },
       drain: () => receiver.drain(),
-      close: (error) => (this.#waiting ? this.#waiting.push({ ended: error }) : this.#end(error)),
+      close: (error) => this.#closed(error),
     })
   }
 
@@ -108,12 +114,14 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
   }
 
   #arrive(message: Message): void {
-    const share = this.#share
     if (this.#evicted) return
     if (!this.#owner) {
+      this.#sentAsStranger += message.length + 4 * MESSAGE_BYTES
+      if (this.#sentAsStranger > LOGIN_BYTES) this.#share = this.#strangers
       this.#strangerBytes += 16 * message.length
       this.#meter.grew(this, 16 * message.length)
     }
+    const share = this.#share
     // A handshake reads its messages in a promise, whose time only a turn measures.
     if (this.#waiting || (!this.#owner && message.length > SMALL_HELLO) || !share.start()) this.#wait(message)
     else
@@ -124,10 +132,26 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
       }
   }
 
-  #wait(message: Message): void {
+  /** Many links that close together are work too. */
+  #closed(error: Error | undefined): void {
+    const share = this.#share
+    if (this.#waiting || !share.start()) this.#queue({ ended: error })
+    else
+      try {
+        this.#end(error)
+      } finally {
+        share.stop()
+      }
+  }
+
+  #queue(item: Waiting): void {
     if (!this.#waiting) this.#share.later(() => this.#takeTurn())
     this.#waiting ??= []
-    this.#waiting.push(message)
+    this.#waiting.push(item)
+  }
+
+  #wait(message: Message): void {
+    this.#queue(message)
     this.#waitingBytes += message.length + MESSAGE_BYTES
     this.#meter.grew(this, message.length + MESSAGE_BYTES)
     if (this.#waitingBytes > MAX_WAITING) this.#holdBack(true)

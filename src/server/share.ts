@@ -1,5 +1,7 @@
 import { soon } from '../link/time.js'
 import { pastLimit } from '../wire/limits.js'
+import type { TurnTaker } from './turns.js'
+import { SLICE, type Turns } from './turns.js'
 
 /** Caps on what all the connections of one user may have at once. With authentication off, each connection is a user. */
 export interface UserLimits {
@@ -20,29 +22,39 @@ export const DEFAULT_USER_LIMITS: UserLimits = {
   lookups: 65_536,
 }
 
-/** Milliseconds of work for one user, after which the others get the event loop. */
-const SLICE = 4
+/** A user is light who takes less than one part in this many of the time. */
+const LIGHT = 20
+/** How long a heavy user stays one after they have stopped. */
+const MEMORY = 1000
 
 /** Resolves when the promises that a task has set off have run. */
 const afterMicrotasks = (): Promise<void> => new Promise((resolve) => soon(() => process.nextTick(resolve)))
 
 /** One user's share of a listener: how much of each kind of thing they have, and their turns on the event loop. */
-export class Share {
+export class Share implements TurnTaker {
   readonly #limits: UserLimits
   readonly #counts: UserLimits = { connections: 0, circuits: 0, watchers: 0, lookups: 0 }
+  readonly #turns: Turns
   readonly #onEmpty: (() => void) | undefined
   /** Milliseconds used since the others last had a turn, and when the work that is running began. */
   #used = 0
   #since = 0
+  /** When the time that they have had would be no more than a light user's. */
+  #evenAt = 0
   #waiting: (() => void)[] | undefined
 
-  constructor(limits: UserLimits, onEmpty?: () => void) {
+  constructor(limits: UserLimits, turns: Turns, onEmpty?: () => void) {
+    this.#turns = turns
     this.#limits = limits
     this.#onEmpty = onEmpty
   }
 
   get connections(): number {
     return this.#counts.connections
+  }
+
+  get light(): boolean {
+    return this.#evenAt - performance.now() < 2 * LIGHT * SLICE
   }
 
   /** Whether the work that is running should be put down. */
@@ -70,15 +82,17 @@ export class Share {
 
   /** Gives the milliseconds since `start`. */
   stop(): number {
-    const taken = performance.now() - this.#since
+    const now = performance.now()
+    const taken = now - this.#since
     this.#used += taken
+    this.#evenAt = Math.min(Math.max(this.#evenAt, now) + LIGHT * taken, now + MEMORY)
     this.#since = 0
     return taken
   }
 
   /** Runs a task in this user's next turn, after those that wait already. It must not throw. */
   later(task: () => void): void {
-    if (!this.#waiting) setImmediate(() => this.#takeTurn())
+    if (!this.#waiting) this.#turns.ask(this)
     this.#waiting ??= []
     this.#waiting.push(task)
   }
@@ -87,7 +101,7 @@ export class Share {
     return new Promise((resolve) => this.later(resolve))
   }
 
-  async #takeTurn(): Promise<void> {
+  async takeTurn(): Promise<boolean> {
     const waiting = this.#waiting as (() => void)[]
     let done = 0
     this.#used = 0
@@ -96,9 +110,17 @@ export class Share {
       waiting[done++]?.()
       await afterMicrotasks()
     } while (done < waiting.length && !this.spent)
-    this.#since = 0
+    this.stop()
+    this.#used = 0
     waiting.splice(0, done)
-    if (waiting.length) setImmediate(() => this.#takeTurn())
-    else this.#waiting = undefined
+    if (!waiting.length) this.#waiting = undefined
+    return waiting.length > 0
+  }
+}
+
+/** The share of those who have only just come, and may well be honest. It is never put behind the heavy users. */
+export class NewcomersShare extends Share {
+  override get light(): boolean {
+    return true
   }
 }

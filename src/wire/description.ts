@@ -1,5 +1,6 @@
 import { randomHex } from '../link/bytes.js'
 import { isRecord, refusal } from './error.js'
+import { pastLimit } from './limits.js'
 
 /** What a kite says about itself. Only `ctx.identity` is verified. */
 export interface KiteInfo {
@@ -64,7 +65,8 @@ export function toInfo(value: unknown): KiteInfo {
 
 export function toMethodNames(value: unknown): string[] {
   if (Array.isArray(value) && value.length <= MAX_METHODS && value.every(isName)) return value
-  throw refusal('tooLarge', `A kite may offer ${MAX_METHODS} methods, with names of up to ${MAX_NAME} characters`)
+  const rule = `A kite may offer ${MAX_METHODS} methods, with names of up to ${MAX_NAME} characters`
+  throw pastLimit('methods', rule, 'tooLarge')
 }
 
 /** As many of the names as surely fit in this many bytes, or in the 32 KiB that any session takes. It is `names` itself if all do. */

@@ -1,14 +1,16 @@
 import { endOfJsonString, toText } from '../../src/link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../../src/link/link.js'
+import { LinkOverflow } from '../../src/link/link.js'
 
 export const OPEN_FRAME = 'o'
 export const HEARTBEAT_FRAME = 'h'
-export const CLOSE_FRAME = 'c[3000,"Go away!"]'
+export const closeFrame = (reason?: string): string =>
+  `c${JSON.stringify(reason ? [1008, reason] : [3000, 'Go away!'])}`
 
 /** Strings, commas and spaces in one frame. */
 const MAX_TOKENS = 128 * 1024
 
-const notStrings = (): Error => new TypeError('A SockJS frame holds something other than up to 65,000 strings')
+const notStrings = (): Error => new TypeError('A SockJS frame holds something other than strings')
 
 /** Reads a JSON list of messages, or one message. Throws on anything else. */
 export function parseMessages(json: string): string[] {
@@ -17,12 +19,16 @@ export function parseMessages(json: string): string[] {
     const character = json[at] as string
     if (character === '"') at = endOfJsonString(json, at)
     else if (!'[], \t\r\n'.includes(character)) throw notStrings()
-    if (++count > MAX_TOKENS) throw notStrings()
+    if (++count > MAX_TOKENS) throw new LinkOverflow('a SockJS frame holds too many messages', 'sockJsMessages')
   }
   const messages = [JSON.parse(json)].flat()
   if (messages.every((message) => typeof message === 'string')) return messages
   throw notStrings()
 }
+
+/** Why a link ends, given what reading one of its frames threw. */
+export const frameFault = (thrown: unknown): Error =>
+  thrown instanceof LinkOverflow ? thrown : new Error('the other end sent a malformed SockJS frame')
 
 /** The server ended the session with a close frame. */
 export class ClosedByServer extends Error {}
@@ -67,9 +73,10 @@ export class FramedLink implements Link {
         let messages: string[] = []
         try {
           if (!fault) messages = read(toText(frame))
-        } catch {
-          fault = new Error('the other end sent a malformed SockJS frame')
-          this.inner.close('malformed')
+        } catch (thrown) {
+          fault = frameFault(thrown)
+          if (fault instanceof LinkOverflow) this.inner.close('tooLarge', fault.message)
+          else this.inner.close('malformed')
         }
         for (const message of messages) receiver.message(message)
       },
@@ -85,7 +92,7 @@ export class FramedLink implements Link {
   }
 
   close(fault?: LinkFault, reason?: string): void {
-    if (this.side === 'server' && !fault) this.inner.send(CLOSE_FRAME)
+    if (this.side === 'server' && !fault) this.inner.send(closeFrame(reason))
     this.inner.close(fault, reason)
   }
 

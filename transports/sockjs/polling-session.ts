@@ -2,7 +2,7 @@ import type { ServerResponse } from 'node:http'
 import { HIGH_WATER, type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../../src/link/link.js'
 import { after, soon, type Timer } from '../../src/link/time.js'
 import { destroyWhenStalled } from '../closing.js'
-import { CLOSE_FRAME, HEARTBEAT_FRAME, OPEN_FRAME } from './frames.js'
+import { closeFrame, HEARTBEAT_FRAME, OPEN_FRAME } from './frames.js'
 
 /** An idle poll is answered with a heartbeat after this long, and a session that is not polled for as long is over. */
 const POLL_WAIT = 10_000
@@ -24,6 +24,7 @@ export class PollingSession implements Link {
   /** Each as JSON. */
   #queue: string[] = []
   #queued = 0
+  #reason: string | undefined
   #timer: Timer | undefined
   #cancelDestroy: (() => void) | undefined
 
@@ -92,7 +93,8 @@ export class PollingSession implements Link {
       () => this.#queued,
       () => this.#end(),
     )
-    soon(() => (fault ? this.#end(undefined, reason) : this.#flush()))
+    this.#reason ??= reason
+    soon(() => (fault ? this.#end() : this.#flush()))
   }
 
   limit(bytes: number): void {
@@ -130,9 +132,9 @@ export class PollingSession implements Link {
     )
   }
 
-  #end(error?: Error, reason?: string): void {
+  #end(error?: Error): void {
     const receiver = this.#receiver
-    this.#poll?.response.end(`${reason ? `c${JSON.stringify([1008, reason])}` : CLOSE_FRAME}\n`)
+    this.#poll?.response.end(`${closeFrame(this.#reason)}\n`)
     // Nobody would account for a request that outlived its session. One that has been answered in full gets its grace.
     for (const response of this.#requests.keys())
       if (!response.writableEnded) response.destroy()

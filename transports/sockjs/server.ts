@@ -1,9 +1,9 @@
 import { randomInt } from 'node:crypto'
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import { type Link, LinkOverflow } from '../../src/link/link.js'
+import { type Link, LinkOverflow, oversize } from '../../src/link/link.js'
 import type { Page } from '../../src/link/site.js'
 import { readBody } from '../read-body.js'
-import { FramedLink, parseMessages } from './frames.js'
+import { FramedLink, frameFault, parseMessages } from './frames.js'
 import { PollingSession } from './polling-session.js'
 import { TextOnlyLink } from './text-only.js'
 
@@ -66,11 +66,12 @@ export class SockJsPages {
     const body = await readBody(request, session.maxBody, { grew: session.account(response) })
     let messages: string[]
     try {
+      if (!body) throw oversize(session.maxBody)
       messages = parseMessages(String(body))
-    } catch {
-      const overflow = body ? undefined : new LinkOverflow(session.maxBody)
-      response.writeHead(body ? 400 : 413, { Connection: 'close' }).end(overflow?.message)
-      return session.fail(overflow ?? new Error('the other end sent a malformed SockJS frame'))
+    } catch (thrown) {
+      const fault = frameFault(thrown)
+      response.writeHead(fault instanceof LinkOverflow ? 413 : 400, { Connection: 'close' }).end(fault.message)
+      return session.fail(fault)
     }
     session.deliver(messages)
     response.writeHead(204, { 'Content-Type': 'text/plain; charset=UTF-8' }).end()

@@ -1,4 +1,4 @@
-import { LinkOverflow } from '../../src/link/link.js'
+import { oversize } from '../../src/link/link.js'
 import type { Framing } from './link.js'
 
 const NEWLINE = 0x0a
@@ -22,7 +22,7 @@ export class LineReader {
     for (let at = 0; at < chunk.length; ) {
       const end = chunk.indexOf(NEWLINE, at)
       let line = chunk.subarray(at, end < 0 ? undefined : end)
-      if (this.#size + line.length > this.limit) throw new LinkOverflow(this.limit)
+      if (this.#size + line.length > this.limit) throw oversize(this.limit)
       if (end < 0 || this.#size) this.#keep(line)
       if (end < 0) return
       if (this.#size) line = this.#partial.subarray(0, this.#size)

@@ -5,10 +5,10 @@ import {
   HIGH_WATER,
   type Link,
   type LinkFault,
-  LinkOverflow,
   type LinkReceiver,
   LinkRefused,
   MAX_LINK_MESSAGE,
+  oversize,
 } from '../../src/link/link.js'
 import { noop, soon } from '../../src/link/time.js'
 import type { DialOptions } from '../../src/link/transport.js'
@@ -38,7 +38,7 @@ interface Innards {
 export class ExplainingWebSocket extends WebSocket {
   override close(code?: number, reason?: string | Buffer): void {
     const limit = Number((this as Innards)._receiver?._maxPayload)
-    super.close(code, reason ?? (code === CLOSE_CODES.tooLarge ? new LinkOverflow(limit).message : undefined))
+    super.close(code, reason ?? (code === CLOSE_CODES.tooLarge ? oversize(limit).message : undefined))
   }
 }
 
@@ -63,8 +63,8 @@ export class NodeWebSocketLink implements Link {
     if (socket.readyState > WebSocket.OPEN) throw alreadyClosed('WebSocket')
     this.#socket = socket
     socket.on('error', (error) => {
-      const oversize = (error as NodeJS.ErrnoException).code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH'
-      this.#error ??= oversize ? new LinkOverflow(this.#limit || MAX_LINK_MESSAGE) : explain(error)
+      const tooLong = (error as NodeJS.ErrnoException).code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH'
+      this.#error ??= tooLong ? oversize(this.#limit || MAX_LINK_MESSAGE) : explain(error)
       // After a protocol error `ws` would wait 30 s for the other end to close.
       this.#destroyLater()
     })

@@ -117,6 +117,7 @@ const identities: Load = {
   limits: [],
   errors: ['peerNotFound'],
   passes: false,
+  lingers: FIXED.gatewayIdle,
   run: (run) => run.many(run.target.keys.length, (n) => gatewayCaller(run, run.key(n)).call('kite.ping', NO_ARGS)),
 }
 
