@@ -62,7 +62,11 @@ export class Rig {
   }
 
   async end(): Promise<void> {
-    await Promise.all([this.#strangers, this.#honest, this.#router].map((each) => each.end('SIGKILL')))
+    await Promise.all(
+      [this.#strangers, this.#honest, this.#router].map((each) =>
+        each.end(process.env.PROFILE ? undefined : 'SIGKILL'),
+      ),
+    )
   }
 
   async #start(release: boolean): Promise<Start & { idle: Held }> {

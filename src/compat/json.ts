@@ -69,12 +69,9 @@ export function toJsonData(
     return Object.fromEntries(Object.entries(fields).map(([key, field]) => [key, inside(key, field)]))
   }
   const convertList = (items: unknown[]): unknown[] => {
-    const list: unknown[] = []
-    for (let index = 0; index < items.length; index++) {
-      const item = items[index]
-      list.push(Number.isFinite(item) && budget-- > 0 ? item : inside(index, item))
-    }
-    return list
+    if (items.length > budget || !items.every(Number.isFinite)) return Array.from(items, (item, at) => inside(at, item))
+    budget -= items.length
+    return items
   }
   return convert(root)
 }

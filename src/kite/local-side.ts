@@ -148,6 +148,7 @@ export class LocalSide implements Side {
     const refused = error.type === 'authenticationError' || error.type === 'permissionDenied'
     if (refused) this.#mesh.stop(error)
     for (const connection of this.endpoint.connections)
-      if (refused || connection.transport === 'relay') connection.close()
+      if (refused) connection.close()
+      else if (connection.transport === 'relay') connection.close(error)
   }
 }

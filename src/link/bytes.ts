@@ -53,15 +53,18 @@ export function toBase64(bytes: Uint8Array): string {
   return btoa(binary)
 }
 
-export const randomHex = (bytes: number): string =>
-  Array.from(crypto.getRandomValues(new Uint8Array(bytes)), (byte) => (byte + 256).toString(16).slice(1)).join('')
+export const toHex = (bytes: Uint8Array): string =>
+  Array.from(bytes, (byte) => (byte + 256).toString(16).slice(1)).join('')
+
+export const randomHex = (bytes: number): string => toHex(crypto.getRandomValues(new Uint8Array(bytes)))
 
 /** Where the JSON string that opens at `at` closes, or the end of the text. */
 export function endOfJsonString(text: string, at: number): number {
-  for (let next = at + 1; next < text.length; next++) {
-    const code = text.charCodeAt(next)
-    if (code === 0x22) return next
-    if (code === 0x5c) next++
+  for (let quote = text.indexOf('"', at + 1); quote >= 0; quote = text.indexOf('"', quote + 1)) {
+    let first = quote
+    while (text.charCodeAt(first - 1) === 0x5c) first--
+    // An even number of backslashes escape each other.
+    if ((quote - first) % 2 === 0) return quote
   }
   return text.length
 }

@@ -36,7 +36,9 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn'> {
   /** The shares of all who have not logged in: those who have sent no more than a login takes, and the rest. */
   readonly newcomers: Share
   readonly strangers: Share
-  readonly #turns = new Turns()
+  /** The share of all HTTP requests, until their credentials have been checked. */
+  readonly requests: Share
+  readonly turns = new Turns()
   readonly #budget: Budget
   readonly #elsewhere: (connection: Connection) => number
   readonly #refused: (reason: KiteError) => void
@@ -51,8 +53,9 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn'> {
     this.#elsewhere = elsewhere
     this.#refused = refused
     this.#memory = new MemoryCap(budget.maxBufferedBytes - budget.lobbyBytes, this.#holders, refused)
-    this.newcomers = new NewcomersShare(budget.perUser, this.#turns)
-    this.strangers = new Share(budget.perUser, this.#turns)
+    this.newcomers = new NewcomersShare(budget.perUser, this.turns)
+    this.requests = new Share(budget.perUser, this.turns)
+    this.strangers = new Share(budget.perUser, this.turns)
   }
 
   get heldBytes(): number {
@@ -62,9 +65,8 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn'> {
   /** It lasts for as long as something is taken from it. All who show no credentials to a guard are one user. */
   shareFor(identity: Identity | undefined, guarded: boolean): Share {
     const name = identity?.username
-    if (!guarded || (identity && typeof name !== 'string')) return new Share(this.#budget.perUser, this.#turns)
-    const share =
-      this.#shares.get(name) ?? new Share(this.#budget.perUser, this.#turns, () => this.#shares.delete(name))
+    if (!guarded || (identity && typeof name !== 'string')) return new Share(this.#budget.perUser, this.turns)
+    const share = this.#shares.get(name) ?? new Share(this.#budget.perUser, this.turns, () => this.#shares.delete(name))
     this.#shares.set(name, share)
     return share
   }

@@ -4,6 +4,7 @@ import { Endpoint } from '../kite/endpoint.js'
 import type { CloseOptions } from '../kite/options.js'
 import { toPresent } from '../kite/platform.js'
 import { printable } from '../link/address.js'
+import type { Page } from '../link/site.js'
 import { pastLimit } from '../wire/limits.js'
 import { Acceptor } from './acceptor.js'
 import { Accounts } from './accounts.js'
@@ -50,12 +51,12 @@ export class ListenerCore {
     const refusals = new Refusals(settings.log)
     const failed = (thrown: unknown): void => refusals.note(thrown)
     const timeout = settings.limits.handshakeTimeout
-    const lobby = new Lobby({ guests: budget.maxHandshakes, bytes: budget.lobbyBytes, timeout }, failed)
     const accounts = new Accounts(
       budget,
       (connection) => extensions.reduce((sum, extension) => sum + (extension.heldFor?.(connection) ?? 0), 0),
       failed,
     )
+    const lobby = new Lobby({ guests: budget.maxHandshakes, bytes: budget.lobbyBytes, timeout }, accounts.turns, failed)
     const rights = new Rights({ settings, connections, extensions })
     const acceptor = new Acceptor(
       { handshaker, connections, lobby, accounts, refusals, rights },
@@ -82,7 +83,7 @@ export class ListenerCore {
       guarded: !!guard,
       lobby,
       accept: (link) => acceptor.accept(link),
-      route: (path, shared) => extensions.map((each) => each.route?.(path, shared)).find(Boolean),
+      route: (path, shared) => this.#route(path, shared),
       refused: (reason) => refusals.link(reason),
     })
     this.extend(inside)
@@ -146,6 +147,15 @@ export class ListenerCore {
           Promise.all([this.endpoint.disconnect(), ...extensions.map((extension) => extension.close?.())]),
         ),
     })
+  }
+
+  #route(path: string, shared: boolean): Page | undefined {
+    const page = this.#extensions.map((each) => each.route?.(path, shared)).find(Boolean)
+    if (!page) return undefined
+    return async (request, response, excuse) => {
+      await this.#accounts.requests.nextTurn()
+      if (!request.socket.destroyed) await page(request, response, excuse)
+    }
   }
 
   #checkRunning(): void {

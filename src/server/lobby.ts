@@ -6,6 +6,7 @@ import { after, type Timer } from '../link/time.js'
 import type { KiteError } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import { MemoryCap, type MemoryHolder } from './memory-cap.js'
+import type { Turns } from './turns.js'
 
 /** An address that has this many guests makes room for its next one itself. */
 const CROWD = 8
@@ -44,13 +45,15 @@ class Place implements MemoryHolder {
 export class Lobby implements WaitingRoom {
   readonly #limits: LobbyLimits
   readonly #refused: (reason: KiteError) => void
+  readonly #turns: Pick<Turns, 'hurry'>
   readonly #byGuest = new Map<Guest, Place>()
   /** Oldest first, as are those of each address. */
   readonly #places = new Set<Place>()
   readonly #byAddress = new MultiMap<string | undefined, Place>()
   readonly #memory: MemoryCap
 
-  constructor(limits: LobbyLimits, refused: (reason: KiteError) => void) {
+  constructor(limits: LobbyLimits, turns: Pick<Turns, 'hurry'>, refused: (reason: KiteError) => void) {
+    this.#turns = turns
     this.#limits = limits
     this.#refused = refused
     this.#memory = new MemoryCap(limits.bytes, this.#places, refused)
@@ -74,6 +77,7 @@ export class Lobby implements WaitingRoom {
   /** Takes a guest in, with no limit on its time. */
   stay(guest: Guest): void {
     this.leave(guest)
+    this.#turns.hurry()
     const place = new Place(guest, guest.peerAddress, this)
     if (this.size >= this.#limits.guests) {
       const neighbours = this.#byAddress.get(place.address)

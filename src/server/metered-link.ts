@@ -1,4 +1,5 @@
 import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
+import { HIGH_WATER } from '../link/link.js'
 import type { Guest } from '../link/site.js'
 import { BYTES_PER_MILLISECOND, type MemoryHolder } from './memory-cap.js'
 import type { Share } from './share.js'
@@ -14,9 +15,8 @@ const MESSAGE_BYTES = 128
 const MAX_WAITING = 64 * 1024
 /** What a greeting and a handshake with a kite.key take, with room to spare. */
 const LOGIN_BYTES = 16 * 1024
+const BYTES_PER_DECODING_MS = 64 * 1024
 const SMALL_HELLO = 4096
-/** A link that holds no more than this can still deliver its goodbye. */
-const SMALL = 64 * 1024
 
 /** What a metered link reports to. */
 export interface Meter {
@@ -41,6 +41,7 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
   #strangerBytes = GUEST_BYTES
   #sentAsStranger = 0
   #evicted: Error | undefined
+  #leaving = false
 
   constructor(inner: Link, { newcomers, strangers }: Record<'newcomers' | 'strangers', Share>, meter: Meter) {
     this.#inner = inner
@@ -67,7 +68,8 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
   }
 
   get heldBytes(): number {
-    return this.#evicted ? 0 : (this.#inner.heldBytes ?? 0) + this.#waitingBytes + this.#strangerBytes
+    if (this.#evicted && !this.#leaving) return 0
+    return (this.#inner.heldBytes ?? 0) + this.#waitingBytes + this.#strangerBytes
   }
 
   serve(owner: object, share: Share): void {
@@ -77,8 +79,9 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
   }
 
   evict(reason: Error): void {
-    // Its connection has just said goodbye, which is lost if the link is destroyed under it.
-    if (this.#owner && this.heldBytes < SMALL) this.#inner.close()
+    // Its connection has just said goodbye, which is lost if the link is destroyed under it. It counts until it is gone.
+    this.#leaving = !!this.#owner && !this.#evicted && this.heldBytes < 2 * HIGH_WATER
+    if (this.#leaving) this.#inner.close()
     else this.#inner.close('dead', reason.message)
     this.#evicted = reason
     this.#waiting = this.#waiting?.filter((item) => !isMessage(item))
@@ -122,6 +125,7 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
       this.#meter.grew(this, 16 * message.length)
     }
     const share = this.#share
+    if (message.length > BYTES_PER_DECODING_MS) share.weigh(message.length / BYTES_PER_DECODING_MS)
     // A handshake reads its messages in a promise, whose time only a turn measures.
     if (this.#waiting || (!this.#owner && message.length > SMALL_HELLO) || !share.start()) this.#wait(message)
     else

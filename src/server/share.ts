@@ -75,7 +75,7 @@ export class Share implements TurnTaker {
 
   /** Starts the clock and returns true, unless the work must go through `later`. To be followed by `stop`. */
   start(): boolean {
-    if (this.#waiting || this.#used > SLICE) return false
+    if (this.#waiting || this.#used > SLICE || (this.#turns.contested && !this.light)) return false
     this.#since = performance.now()
     return true
   }
@@ -85,9 +85,14 @@ export class Share implements TurnTaker {
     const now = performance.now()
     const taken = now - this.#since
     this.#used += taken
-    this.#evenAt = Math.min(Math.max(this.#evenAt, now) + LIGHT * taken, now + MEMORY)
+    this.weigh(taken, now)
     this.#since = 0
     return taken
+  }
+
+  /** Counts time towards being heavy. Bytes that come in count ahead of the time that decoding them will take. */
+  weigh(ms: number, now = performance.now()): void {
+    this.#evenAt = Math.min(Math.max(this.#evenAt, now) + LIGHT * ms, now + MEMORY)
   }
 
   /** Runs a task in this user's next turn, after those that wait already. It must not throw. */

@@ -1,6 +1,9 @@
 /** Milliseconds of work for one user, after which the others get the event loop. */
 export const SLICE = 4
 
+/** The longest that heavy users are put off for the sake of new sockets. */
+const PUT_OFF = 16 * SLICE
+
 /** Someone whose work waits for a turn. */
 export interface TurnTaker {
   /** Whether it has had little time of late. */
@@ -17,6 +20,18 @@ export class Turns {
   readonly #light = new Set<TurnTaker>()
   readonly #heavy = new Set<TurnTaker>()
   #scheduled = false
+  #accepting = false
+  #heavyAt = 0
+
+  /** Whether heavy users are waiting for each other. */
+  get contested(): boolean {
+    return this.#heavy.size > 0
+  }
+
+  /** A socket has been accepted, so more may wait. For their sake the next pass is kept short. */
+  hurry(): void {
+    this.#accepting = true
+  }
 
   ask(taker: TurnTaker): void {
     ;(taker.light ? this.#light : this.#heavy).add(taker)
@@ -26,7 +41,9 @@ export class Turns {
 
   async #pass(): Promise<void> {
     const again: TurnTaker[] = []
-    for (const queue of [this.#light, this.#heavy]) {
+    const hurried = this.#accepting && performance.now() - this.#heavyAt < PUT_OFF
+    this.#accepting = false
+    for (const queue of hurried ? [this.#light] : [this.#light, this.#heavy]) {
       const until = performance.now() + SLICE
       for (const taker of queue) {
         queue.delete(taker)
@@ -34,6 +51,7 @@ export class Turns {
         if (performance.now() > until) break
       }
     }
+    if (!hurried) this.#heavyAt = performance.now()
     for (const taker of again) this.ask(taker)
     this.#scheduled = this.#light.size + this.#heavy.size > 0
     if (this.#scheduled) setImmediate(() => this.#pass())

@@ -3,7 +3,7 @@ import type { Link, LinkFault } from '../link/link.js'
 import { after, soon, type Timer } from '../link/time.js'
 import { asRefusal, errorFromFields, type KiteError, malformed, refusal, toReason } from '../wire/error.js'
 import { Frame, frame, HEADER } from '../wire/frames.js'
-import { tooLarge } from '../wire/limits.js'
+import { namesLimit, tooLarge } from '../wire/limits.js'
 import { pack, unpack } from '../wire/packed.js'
 import { Heartbeat } from './heartbeat.js'
 import { BATCH_BYTES, Outbox } from './outbox.js'
@@ -123,7 +123,8 @@ export class Session {
   /** Sends what is left and a goodbye, which spares the other end the wait for a resumption. */
   close(error: KiteError, fault?: LinkFault): void {
     if (this.state === 'ended') return
-    this.#transmit(true)
+    // One that has passed a limit is not worth all that waits for it.
+    this.#transmit(!namesLimit(error))
     const reason = pack(toReason(error))
     this.link?.send(frame(Frame.bye, this.outbox.sequence, this.#received, reason))
     this.end(error, this.outbox.exposed, fault)

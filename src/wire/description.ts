@@ -92,4 +92,4 @@ export function toIdentity(identity: unknown, expiresIn: unknown): Identity | un
 export const sameHolder = (a?: Identity, b?: Identity): boolean => !a === !b && a?.username === b?.username
 
 /** 128 random bits, shaped like a UUID. `crypto.randomUUID` is missing on pages served over plain HTTP. */
-export const randomId = (): string => [4, 2, 2, 2, 6].map(randomHex).join('-')
+export const randomId = (): string => randomHex(16).replace(/(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-')

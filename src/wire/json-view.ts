@@ -1,5 +1,5 @@
 import { toBase64 } from '../link/bytes.js'
-import { isStream } from './extensions.js'
+import { isPlain, isStream } from './extensions.js'
 
 function replace(this: Record<string, unknown>, key: string, converted: unknown): unknown {
   // The original, because a Buffer has already made a list of numbers of itself.
@@ -16,8 +16,18 @@ function replace(this: Record<string, unknown>, key: string, converted: unknown)
   return isStream(value) ? '[Stream]' : converted
 }
 
+/** Whether JSON has all of it as it is. A replacer makes `JSON.stringify` several times slower. */
+function isJson(value: unknown, depth: number): boolean {
+  if (typeof value !== 'object' || value === null)
+    return typeof value === 'number' ? Number.isFinite(value) : typeof value !== 'bigint' && typeof value !== 'function'
+  if (!depth || Symbol.asyncIterator in value) return false
+  const items = Array.isArray(value) ? value : isPlain(value) && Object.values(value)
+  return !!items && items.every((item) => isJson(item, depth - 1))
+}
+
 /** JSON for those who have no kite library. What JSON lacks becomes text or a list; docs/gateway.md has the table. */
-export const toJson = (value: unknown, indent?: number): string => JSON.stringify(value ?? null, replace, indent)
+export const toJson = (value: unknown, indent?: number): string =>
+  JSON.stringify(value ?? null, isJson(value, 32) ? undefined : replace, indent)
 
 /** A value as someone typed it: JSON where it parses, and otherwise the text. */
 export function jsonOrText(typed: string): unknown {

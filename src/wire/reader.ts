@@ -153,7 +153,7 @@ export class Reader {
     if (depth < 1) throw tooDeep()
     if (length > this.bytes.length - this.at) throw malformed('it is cut short')
     this.#charge(Weight.array + Weight.slot * length)
-    const items: unknown[] = length < 16 ? new Array(length) : []
+    const items: unknown[] = new Array(length)
     for (let i = 0; i < length; i++) items[i] = this.value(depth - 1)
     return items
   }

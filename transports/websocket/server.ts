@@ -111,6 +111,7 @@ class Mount {
     const page = this.#pageAt(this.#pathOf(request))
     if (!page && this.shared) return false
     const excuse = this.#waiting.serve(request.socket, response)
+    if (request.socket.destroyed) return true
     if (!page) return false
     const refusal = this.#refusal(request)
     if (refusal) response.writeHead(403, PLAIN).end(refusal)
