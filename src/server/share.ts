@@ -25,7 +25,7 @@ export const DEFAULT_USER_LIMITS: UserLimits = {
 /** A user is light who takes less than one part in this many of the time. */
 const LIGHT = 20
 /** How long a heavy user stays one after they have stopped. */
-const MEMORY = 1000
+const MEMORY = 5000
 
 /** Resolves when the promises that a task has set off have run. */
 const afterMicrotasks = (): Promise<void> => new Promise((resolve) => soon(() => process.nextTick(resolve)))
@@ -39,7 +39,6 @@ export class Share implements TurnTaker {
   /** Milliseconds used since the others last had a turn, and when the work that is running began. */
   #used = 0
   #since = 0
-  /** When the time that they have had would be no more than a light user's. */
   #evenAt = 0
   #waiting: (() => void)[] | undefined
 
@@ -51,6 +50,10 @@ export class Share implements TurnTaker {
 
   get connections(): number {
     return this.#counts.connections
+  }
+
+  get evenAt(): number {
+    return this.#evenAt
   }
 
   get light(): boolean {

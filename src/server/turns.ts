@@ -4,12 +4,27 @@ export const SLICE = 4
 /** The longest that heavy users are put off for the sake of new sockets. */
 const PUT_OFF = 16 * SLICE
 
+const COMPARED = 128
+
 /** Someone whose work waits for a turn. */
 export interface TurnTaker {
   /** Whether it has had little time of late. */
   readonly light: boolean
+  /** When the time that it has had would be no more than a light user's. */
+  readonly evenAt: number
   /** Works for about a slice. Resolves to whether it has more to do. */
   takeTurn(): Promise<boolean>
+}
+
+/** Of those that have waited longest, the one that has had least. */
+function mostDeserving(queue: ReadonlySet<TurnTaker>): TurnTaker | undefined {
+  let [best, seen] = [undefined as TurnTaker | undefined, 0]
+  for (const taker of queue) {
+    if (taker.light) return taker
+    if (!best || taker.evenAt < best.evenAt) best = taker
+    if (++seen === COMPARED) break
+  }
+  return best
 }
 
 /**
@@ -45,7 +60,7 @@ export class Turns {
     this.#accepting = false
     for (const queue of hurried ? [this.#light] : [this.#light, this.#heavy]) {
       const until = performance.now() + SLICE
-      for (const taker of queue) {
+      for (let taker = mostDeserving(queue); taker; taker = mostDeserving(queue)) {
         queue.delete(taker)
         if (await taker.takeTurn()) again.push(taker)
         if (performance.now() > until) break
