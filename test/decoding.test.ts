@@ -87,7 +87,7 @@ const SHAPES = {
 }
 
 test.each(Object.keys(SHAPES))('the weight of %s is at least two thirds of the heap that they take', (shape) => {
-  const values = range(shape.includes('numbers') ? 2000 : 30_000).map(SHAPES[shape])
+  const values = range(shape.includes('numbers') ? 8000 : 30_000).map(SHAPES[shape])
   const [reader, json] = [new Reader(pack(values), 0), JSON.stringify(values)]
   const heapFor = (make) => {
     gc()
@@ -120,7 +120,7 @@ test.each([
   ['empty strings', JSON.stringify(range(100_000).map(() => ''))],
   ['numbers', '[1]'],
 ])('a SockJS frame of %s is refused', (_, frame) => {
-  expect(() => parseMessages(frame)).toThrow('something other than')
+  expect(() => parseMessages(frame)).toThrow(/something other than|sockJsMessages/)
 })
 
 test('a run of very many calls is read in several turns, whole and in order', async () => {

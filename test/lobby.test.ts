@@ -95,7 +95,7 @@ test('those who have not logged in share a cap on memory, and the largest goes',
 
 test('a crowd from one address displaces its own, and not an older guest from another', () => {
   const evicted = []
-  const lobby = new Lobby({ guests: 10, bytes: Infinity, timeout: 1000 }, () => {})
+  const lobby = new Lobby({ guests: 10, bytes: Infinity, timeout: 1000 }, { hurry() {} }, () => {})
   const guest = (name, peerAddress) => lobby.stay({ peerAddress, heldBytes: 0, evict: () => evicted.push(name) })
   guest('honest', 'a')
   for (const n of range(11)) guest(n, 'b')

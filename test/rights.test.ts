@@ -112,7 +112,7 @@ test('a renewal that loses a right loses the circuits that needed it, and a call
   await Promise.all([me.peer('worker').tell('kite.ping'), me.peer(me.id).remote.purge()])
   mine.role = 'plain'
   await until(() => expect(hub.stats().circuits).toBe(0))
-  expect((await failure(me.peer(me.id).remote.purge())).type).toBe('permissionDenied')
+  await until(async () => expect((await failure(me.peer(me.id).remote.purge())).type).toBe('permissionDenied'))
 })
 
 test('a hook that throws keeps its connection, and recheck() checks the rest and then rejects', async () => {

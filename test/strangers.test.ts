@@ -68,7 +68,7 @@ describe('honest kites are served, and each refusal names its limit and is count
   for (const load of LOADS)
     test(load.name, async ({ signal }) => {
       const { bear, join } = await rig(optionsFor(load))
-      expect((await bear(load, signal)).misses).toEqual([])
+      expect((await bear(load, signal)).misses.join('; ')).toBe('')
       expect(await (await join()).double(2)).toBe(4)
     })
 

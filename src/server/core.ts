@@ -152,10 +152,8 @@ export class ListenerCore {
   #route(path: string, shared: boolean): Page | undefined {
     const page = this.#extensions.map((each) => each.route?.(path, shared)).find(Boolean)
     if (!page) return undefined
-    return async (request, response, excuse) => {
-      await this.#accounts.requests.nextTurn()
-      if (!request.socket.destroyed) await page(request, response, excuse)
-    }
+    return (request, response, excuse) =>
+      this.#accounts.requests.run(() => (request.socket.destroyed ? undefined : page(request, response, excuse)))
   }
 
   #checkRunning(): void {

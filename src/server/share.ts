@@ -105,6 +105,17 @@ export class Share implements TurnTaker {
     this.#waiting.push(task)
   }
 
+  /** Runs a task at once if it may, and otherwise in this user's next turn. */
+  async run<Result>(task: () => Result): Promise<Awaited<Result>> {
+    const now = this.start()
+    if (!now) await this.nextTurn()
+    try {
+      return task() as Awaited<Result>
+    } finally {
+      if (now) this.stop()
+    }
+  }
+
   nextTurn(): Promise<void> {
     return new Promise((resolve) => this.later(resolve))
   }
