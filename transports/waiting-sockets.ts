@@ -19,6 +19,7 @@ class WaitingSocket implements Guest {
   #requests = 0
   #excused = 0
   #readBefore = 0
+  #latest: ServerResponse | undefined
 
   constructor(
     socket: Socket,
@@ -39,18 +40,22 @@ class WaitingSocket implements Guest {
     )
   }
 
-  evict(): void {
+  evict(reason: Error): void {
+    const response = this.#requests === 1 ? this.#latest : undefined
+    if (response && !response.headersSent)
+      response.writeHead(429, { 'Content-Type': 'text/plain', Connection: 'close' }).end(reason.message)
     this.#socket.destroy()
   }
 
   /** Gives the request's `excuse`. */
   serve(response: ServerResponse): () => void {
     let state: 'waiting' | 'excused' | 'answered' = 'waiting'
+    this.#latest = response
     if (++this.#requests === MAX_PIPELINED + 1)
       this.#lobby.expel(this, new LinkOverflow('too many requests wait on one socket', 'pipelinedRequests'))
     else if (!this.#excused && !this.#socket.destroyed) this.#lobby.enter(this)
     response.once('close', () => {
-      this.#requests--
+      if (!--this.#requests) this.#latest = undefined
       if (state === 'excused') this.#excused--
       state = 'answered'
       this.#readBefore = this.#socket.bytesRead

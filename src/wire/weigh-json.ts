@@ -23,6 +23,7 @@ export function weighJson(text: string, budget: number, depth: number): number {
       shape = fold(shape, hashText(text, start, end))
       // A key is not made anew, as a value is.
       weight += fieldWeight(fields++, shape) - (end > start ? Weight.text : 0)
+      if (text.charCodeAt(start + 1) < COLON && end > start) weight += Weight.numberedField
       start = end
     } else if (code === COMMA || code === DOT) weight += Weight.slot
     else if (code === OPEN_ARRAY || code === OPEN_OBJECT) {

@@ -18,6 +18,8 @@ export const Weight = {
   tableField: 96,
   /** A key for which the engine makes a new class. */
   newField: 400,
+  /** A key that is a number, which the JSON parser puts in a table of its own. */
+  numberedField: 128,
   /** Bytes, beside their length; a `Date`, `Map`, `Set` or error. */
   instance: 400,
   /** An item of a `Map` or `Set`. */
