@@ -22,7 +22,7 @@ function microseconds(size: number): string[] {
   const registry = new Registry()
   for (let n = 0; n < size; n++) {
     const info = { id: `id-${n}`, name: `service-${n >> 2}`, username: 'user', version: '1.2.0' }
-    registry.put({ info, methods: ['kite.ping', `method-${n >> 2}`], listed: true, owner: registry })
+    registry.put({ info, methods: ['kite.ping', `method-${n >> 2}`], serial: 0, owner: registry })
   }
   return Object.values(QUERIES).map((query) => {
     const rounds = Array.from({ length: 5 }, () => {

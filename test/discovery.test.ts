@@ -1,6 +1,7 @@
 import { Kontrol, KontrolServer } from 'kitemesh'
 import { describe, expect, test, vi } from 'vitest'
-import { Registry, Selector } from '../src/kontrol/registry.js'
+import { Registry } from '../src/kontrol/registry.js'
+import { Selector } from '../src/kontrol/selector.js'
 import { versionMatcher } from '../src/kontrol/version.js'
 import { closeAfter } from './support/leaks.js'
 import { failure, kite, listening, next, range, readyKite, router, server, until } from './support/mesh.js'

@@ -1,5 +1,5 @@
 import { describe, expect, test, vi } from 'vitest'
-import { Selector } from '../src/kontrol/registry.js'
+import { Selector } from '../src/kontrol/selector.js'
 import { MemoryCap } from '../src/server/memory-cap.js'
 import { DEFAULT_USER_LIMITS, Share } from '../src/server/share.js'
 import { Turns } from '../src/server/turns.js'

@@ -10,6 +10,8 @@ export interface Holder {
   withdraw(request: Request, why: 'timeout' | 'cancelled'): boolean
 }
 
+let made = 0
+
 /** One outgoing call, from the moment it is made until it settles. It may pass through several holders. */
 export class Request {
   holder: Holder | undefined
@@ -25,10 +27,11 @@ export class Request {
   reroute: ((request: Request, error: KiteError) => boolean) | undefined
   /** Whether its arguments must be kept as they were sent, for `reroute`. */
   keepsArgs = false
-  /** For `reroute`: the kite that it was sent to last, those where it failed before, and its shard key. */
-  sentTo = ''
-  tried: string[] | undefined
+  /** For `reroute`: where it was sent last, and its shard key. */
+  sentTo: object | undefined
   shard: string | undefined
+  /** Rises with each request that is made. */
+  readonly number = ++made
   /** Its id and place in the session that holds it, and the functions and streams that it passed. */
   id = 0
   start = 0

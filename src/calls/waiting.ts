@@ -33,11 +33,22 @@ export class Waiting implements Holder {
   }
 
   withdraw(request: Request): boolean {
-    this.#requests.delete(request)
-    this.#bytes -= request.freeze(this.limits).bytes.length
-    if (!this.size) this.#deadlines.stop()
+    this.#forget(request)
     request.hint = `: ${this.reason()}`
     return false
+  }
+
+  /** In the order in which they were made. */
+  values(): Request[] {
+    return [...this.#requests].sort((a, b) => a.number - b.number)
+  }
+
+  /** Takes one out. Returns false if it has left already, or its time is up. */
+  take(request: Request): boolean {
+    if (request.holder !== this || !request.refresh()) return false
+    this.#forget(request)
+    request.holder = undefined
+    return true
   }
 
   /** Hands on, in order, each call that still has time. */
@@ -54,5 +65,11 @@ export class Waiting implements Holder {
 
   reject(error: KiteError): void {
     this.flush((request) => request.fail(refusal(error.type, error.message, error.cause)))
+  }
+
+  #forget(request: Request): void {
+    this.#requests.delete(request)
+    this.#bytes -= request.freeze(this.limits).bytes.length
+    if (!this.size) this.#deadlines.stop()
   }
 }

@@ -1,4 +1,5 @@
-import type { Entry, Replicas } from '../kontrol/registry.js'
+import type { Entry } from '../kontrol/entry.js'
+import type { Replicas } from '../kontrol/registry.js'
 import { after, atMost, type Timer } from '../link/time.js'
 import type { RouterParts } from '../router/router.js'
 import type { Extension } from '../server/extension.js'
@@ -8,11 +9,13 @@ import { ALL, Bus, type BusListener, type Topic } from './bus.js'
 import { FarRouter } from './far-router.js'
 import { Journal } from './journal.js'
 import type { ClusterSettings } from './options.js'
+import { Questions, type Talk } from './questions.js'
 import { FarRechecks } from './rechecks.js'
-import { type Talk, WhoRelay } from './who.js'
 
 /** A router beats this often in a lease. It counts its own ticks, so its own pause evicts nobody. */
 const TICKS = 10
+/** A router that has missed a beat by half as much again is not waited for, though its kites are kept. */
+const OVERDUE = 1.5 / TICKS
 /** How long a new router listens for others before it takes kites. */
 const INTRODUCTIONS = 100
 const MAX_ROUTERS = 1024
@@ -26,9 +29,13 @@ export class Cluster implements BusListener, Replicas, Extension {
   readonly #others = new Map<string, FarRouter>()
   /** Each is asked after every event, and returns true once it has stopped waiting. */
   readonly #waiters = new Set<() => boolean>()
-  readonly #who: WhoRelay
+  readonly #questions: Questions
   /** How often the operator has asked this router to check rights again. It travels with each beat, so none is lost. */
   #rechecks = 0
+  /** Routers that have said goodbye, while their kites are expected elsewhere. */
+  readonly #departed = new Map<FarRouter, Timer>()
+  /** Until when, since NATS went or came back, news of kites may be missing. */
+  #unsettledUntil = 0
   #timer: Timer | undefined
   #closed = false
 
@@ -38,10 +45,10 @@ export class Cluster implements BusListener, Replicas, Extension {
   ) {
     const { registry, registrar, relay } = router
     this.#bus = new Bus(settings.mesh, settings.broker, this, router.settings.log)
-    this.#who = new WhoRelay(registrar, settings.lease, (to, talk) => this.#say(to, talk))
+    this.#questions = new Questions(registrar, settings.lease, (to, talk) => this.#say(to, talk))
     registry.replicateTo(this)
     relay.reachFar(({ owner }) => {
-      if (!(owner instanceof FarRouter)) return undefined
+      if (!(owner instanceof FarRouter) || this.#departed.has(owner)) return undefined
       if (!this.#bus.isUp) throw refusal('disconnect', 'its router is out of reach, as NATS is away')
       return owner.port
     })
@@ -54,8 +61,14 @@ export class Cluster implements BusListener, Replicas, Extension {
     return this.#bus.isUp ? this.#others.size + 1 : 0
   }
 
-  claimed(id: string, entry: Entry | undefined, owner: object): void {
-    if (!(owner instanceof FarRouter) && this.#journal.note(id, entry, owner)) setImmediate(() => this.#publish())
+  get unsettled(): number {
+    const { lease } = this.settings
+    const doubted = this.#bus.isUp && [...this.#others.values()].some((other) => this.#overdue(other) || other.behind)
+    return Math.max(this.#unsettledUntil - performance.now(), doubted ? lease / TICKS : 0)
+  }
+
+  claimed(id: string, entry: Entry | undefined): void {
+    if (this.#journal.note(id, entry)) setImmediate(() => this.#publish())
   }
 
   async spread(): Promise<void> {
@@ -63,7 +76,9 @@ export class Cluster implements BusListener, Replicas, Extension {
     // After the journal's own turn, so that kites which come together share a message.
     await new Promise(setImmediate)
     const { version } = this.#journal
-    await this.#everyRouter(({ confirmed }) => confirmed >= version)
+    const timer = after(OVERDUE * this.settings.lease + 1, () => this.#wake())
+    await this.#everyRouter((other) => other.confirmed >= version || this.#overdue(other))
+    clearTimeout(timer)
   }
 
   /** Resolves when every router that is in reach has checked its kites. The others do when they are back. */
@@ -74,14 +89,21 @@ export class Cluster implements BusListener, Replicas, Extension {
   }
 
   askWho(entry: Entry, who: unknown): Promise<unknown> {
-    return this.#who.ask(entry, who)
+    return this.#questions.askWho(entry, who)
+  }
+
+  async probe({ owner, info }: Entry): Promise<boolean> {
+    const askable = owner instanceof FarRouter && owner.probes && this.#bus.isUp && !this.#overdue(owner)
+    return askable && this.#questions.probe(owner, info.id)
   }
 
   up(): void {
+    if (this.#unsettledUntil) this.#unsettledUntil = performance.now() + (2 * this.settings.lease) / TICKS
     this.#beat(ALL, { fresh: true })
   }
 
   down(): void {
+    this.#unsettledUntil = performance.now() + this.settings.lease
     for (const other of this.#others.values()) other.closeCircuits()
     this.#wake()
   }
@@ -93,6 +115,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   message(from: string, topic: Topic, bytes: Uint8Array): void {
     const other = this.#others.get(from) ?? this.#meet(from)
     other.silent = 0
+    other.heardAt = performance.now()
     if (topic === 'frames') other.receiveFrames(bytes)
     else {
       const talk = unpack(bytes, 0, Infinity)
@@ -104,7 +127,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   async close(): Promise<void> {
     this.#closed = true
     clearTimeout(this.#timer)
-    for (const other of this.#others.values()) this.#drop(other)
+    for (const other of [...this.#others.values(), ...this.#departed.keys()]) this.#drop(other)
     this.#say(ALL, { kind: 'bye' })
     await this.#bus.close()
     this.#wake()
@@ -115,7 +138,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   }
 
   #beat(to: string, flags: { fresh?: true; confirm?: boolean }): void {
-    this.#say(to, { kind: 'beat', version: this.#journal.version, rechecks: this.#rechecks, ...flags })
+    this.#say(to, { kind: 'beat', version: this.#journal.version, rechecks: this.#rechecks, probes: true, ...flags })
   }
 
   #meet(id: string): FarRouter {
@@ -137,6 +160,7 @@ export class Cluster implements BusListener, Replicas, Extension {
     switch (talk.kind) {
       case 'beat':
         if (talk.fresh) other.closeCircuits()
+        other.probes = talk.probes === true
         if (typeof talk.rechecks === 'number') other.rechecks.heard(talk.rechecks, talk.confirm === true)
         this.#answer(other, version <= Number(other.version), talk.fresh === true || talk.confirm === true)
         break
@@ -158,17 +182,19 @@ export class Cluster implements BusListener, Replicas, Extension {
         other.rechecks.confirm(Number(talk.rechecks))
         break
       case 'who':
-        void this.#who.answer(other, talk)
+      case 'probe':
+        void this.#questions.answer(other, talk)
         break
       case 'answer':
-        this.#who.answered(talk)
+        this.#questions.answered(talk)
         break
       case 'bye':
-        this.#drop(other)
+        this.#part(other)
     }
   }
 
   #answer(other: FarRouter, upToDate: boolean, confirm: boolean): void {
+    other.behind = !upToDate
     if (upToDate) {
       if (confirm) this.#say(other.id, { kind: 'have', version: other.version })
     } else if (performance.now() - other.askedAt > (2 * this.settings.lease) / TICKS) {
@@ -188,8 +214,21 @@ export class Cluster implements BusListener, Replicas, Extension {
     this.#wake()
   }
 
-  #drop(other: FarRouter): void {
+  #overdue({ heardAt }: FarRouter): boolean {
+    return performance.now() - heardAt > OVERDUE * this.settings.lease
+  }
+
+  #part(other: FarRouter): void {
+    const { lease } = this.settings
+    const timer = after(lease, () => this.#drop(other))
     this.#others.delete(other.id)
+    this.#departed.set(other, timer)
+    other.left(lease)
+  }
+
+  #drop(other: FarRouter): void {
+    clearTimeout(this.#departed.get(other))
+    if (!this.#departed.delete(other)) this.#others.delete(other.id)
     other.drop()
   }
 

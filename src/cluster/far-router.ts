@@ -1,3 +1,4 @@
+import { toArrival } from '../connection/arrival.js'
 import type { Registry } from '../kontrol/registry.js'
 import type { LinkReceiver } from '../link/link.js'
 import { noop } from '../link/time.js'
@@ -16,6 +17,11 @@ export class FarRouter {
   confirmed = -1
   /** Ticks since it was last heard. */
   silent = 0
+  /** Whether changes of its registry are known to be missing here. */
+  behind = false
+  heardAt = performance.now()
+  /** Whether it answers a probe, which version 0.1.0 does not. */
+  probes = false
   /** When it was last asked for a snapshot, so that it is not asked again while one is on its way. */
   askedAt = -Infinity
   readonly #ids = new Set<string>()
@@ -71,6 +77,15 @@ export class FarRouter {
     this.askedAt = -Infinity
   }
 
+  /** It has closed. Its kites are expected at another router for this long. */
+  left(ms: number): void {
+    this.closeCircuits()
+    for (const id of this.#ids) {
+      const claim = this.registry.claimOf(id, this)
+      if (claim && !claim.awayUntil) this.registry.put({ ...claim, awayUntil: performance.now() + ms })
+    }
+  }
+
   drop(): void {
     this.closeCircuits()
     this.bus.forget(this.id)
@@ -84,13 +99,18 @@ export class FarRouter {
       this.registry.remove(record, this)
       return record
     }
-    const { info, identity, methods, url, listed, since } = record as Record<string, unknown>
+    const { info, identity, methods, url, listed, since, draining = !listed, away } = record as Record<string, unknown>
+    const { instance, serial } = toArrival(record as Record<string, unknown>)
     const entry = {
       info: toInfo(info),
       identity: toIdentity(identity, undefined),
       methods: toMethodNames(methods),
       url: typeof url === 'string' ? url : undefined,
-      listed: listed === true,
+      draining: draining === true,
+      awayUntil: typeof away === 'number' ? performance.now() + away : undefined,
+      instance,
+      serial,
+      far: true,
       since: Number(since),
       owner: this,
     }

@@ -1,18 +1,16 @@
-import type { Entry } from '../kontrol/registry.js'
+import type { Entry } from '../kontrol/entry.js'
+import { isListed } from '../kontrol/entry.js'
 import { pack } from '../wire/packed.js'
 
 /** Records are sent in messages of about this size. */
 const BATCH_BYTES = 256 * 1024
 
 /** An entry as it travels between routers. */
-const toRecord = ({ info, identity, methods, url, listed, since }: Entry): object => ({
-  info,
-  identity,
-  methods,
-  url,
-  listed,
-  since,
-})
+const toRecord = (entry: Entry): object => {
+  const { info, identity, methods, url, since, draining = false, awayUntil, instance, serial } = entry
+  const away = awayUntil && Math.max(awayUntil - performance.now(), 1)
+  return { info, identity, methods, url, since, listed: isListed(entry), draining, away, instance, serial }
+}
 
 function batches(items: Iterable<Entry | string>): Uint8Array[][] {
   const all: Uint8Array[][] = [[]]
@@ -33,9 +31,9 @@ export class Journal {
   readonly #changed = new Set<string>()
 
   /** Returns true for the first change since the last `takeChanges`. */
-  note(id: string, entry: Entry | undefined, owner: object): boolean {
+  note(id: string, entry: Entry | undefined): boolean {
     if (entry) this.#entries.set(id, entry)
-    else if (this.#entries.get(id)?.owner === owner) this.#entries.delete(id)
+    else this.#entries.delete(id)
     return this.#changed.size < this.#changed.add(id).size && this.#changed.size === 1
   }
 

@@ -9,6 +9,7 @@ import type { Extension } from '../server/extension.js'
 import type { MemoryHolder } from '../server/memory-cap.js'
 import type { Share } from '../server/share.js'
 import { type Credentials, toCredentials, toInfo } from '../wire/description.js'
+import type { KiteErrorType } from '../wire/error.js'
 import { isRecord, KiteError, messageOf } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import { weighJson } from '../wire/weigh-json.js'
@@ -24,6 +25,12 @@ const MAX_LEASES = 100_000
 
 /** A registration, with its entry and its credentials. */
 const LEASE_BYTES = 8 * 1024
+
+const STATUS: Partial<Record<KiteErrorType, number>> = {
+  authenticationError: 401,
+  permissionDenied: 401,
+  disconnect: 503,
+}
 
 const reply = (response: ServerResponse, status: number, text: string): void =>
   void response
@@ -93,11 +100,11 @@ export class HttpRegistrar implements Extension {
     try {
       reply(response, 200, `${JSON.stringify(await this.#register(request))}\n`)
     } catch (error) {
-      const denied = error instanceof KiteError && /^(authenticationError|permissionDenied)$/.test(error.type)
+      const status = (error instanceof KiteError && STATUS[error.type]) || 400
       // The message of a JSON error quotes the body, which holds a key.
       const err = error instanceof SyntaxError ? 'wrong register input: it is not JSON' : messageOf(error)
       this.#parts.refusals.note(error)
-      reply(response.setHeader('Connection', 'close'), denied ? 401 : 400, `${JSON.stringify({ err })}\n`)
+      reply(response.setHeader('Connection', 'close'), status, `${JSON.stringify({ err })}\n`)
     }
   }
 
@@ -137,7 +144,7 @@ export class HttpRegistrar implements Extension {
     }
     this.#leases.set(info.id, lease)
     accounts.hold(lease)
-    registry.put({ info, identity, methods: [], url, listed: true, owner: lease.claim })
+    registry.put({ info, identity, methods: [], url, instance: undefined, serial: 0, owner: lease.claim })
     this.#extend(lease)
     return { url, heartbeatInterval: BEAT_SECONDS }
   }

@@ -89,7 +89,7 @@ export class RopeEvents {
       connection.standing.governor?.grew(Weight.call)
       subscriber.sent = subscriber.sent.then(async () => {
         await connection.standing.governor?.nextTurn(connection)
-        if (await this.#sees(connection, about))
+        if (await this.#sees(connection, about).catch(noop))
           connection.send(new Request('rope.notify', [notice], 0, undefined, noop))
         subscriber.behind--
       })

@@ -6,8 +6,9 @@ import type { Context } from '../kite/api.js'
 import { CallContext } from '../kite/context.js'
 import { localSideOf } from '../kite/kite.js'
 import { method } from '../kite/method.js'
+import type { Entry } from '../kontrol/entry.js'
+import { isListed } from '../kontrol/entry.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
-import type { Entry } from '../kontrol/registry.js'
 import { noop } from '../link/time.js'
 import { collect } from '../methods/collect.js'
 import type { Extension } from '../server/extension.js'
@@ -68,8 +69,8 @@ class Rope implements Extension {
     this.#standIns = new StandIns(router)
     this.#events = new RopeEvents(router.access)
     router.registry.follow((before, after) => {
-      if (before?.listed && !after?.listed) this.#events.node('node.removed', before.info)
-      if (after?.listed && !before?.listed) this.#events.node('node.added', after.info)
+      if (isListed(before) && !isListed(after)) this.#events.node('node.removed', before.info)
+      if (isListed(after) && !isListed(before)) this.#events.node('node.added', after.info)
     })
   }
 

@@ -5,6 +5,8 @@ import type { Caller, MethodTable } from '../methods/table.js'
 import { type Identity, type KiteInfo, toMethodNames } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import { namesWeight } from '../wire/weight.js'
+import type { Arrival } from './arrival.js'
+import { NO_ARRIVAL } from './arrival.js'
 import type { Guard } from './guard.js'
 import { Login } from './login.js'
 import type { Settings } from './settings.js'
@@ -90,6 +92,7 @@ export abstract class Connection implements Caller, Outlet {
   #remoteMethods: readonly string[] = []
   #namesWeight = 0
   #draining = false
+  #arrival = NO_ARRIVAL
   #used = true
   #followers: ConnectionFollower[] | undefined
 
@@ -153,6 +156,15 @@ export abstract class Connection implements Caller, Outlet {
   /** Whether the other end is shutting down. */
   get draining(): boolean {
     return this.#draining
+  }
+
+  get arrival(): Arrival {
+    return this.#arrival
+  }
+
+  /** How long it waits for another link. */
+  get resumeWithin(): number {
+    return 0
   }
 
   /** Whether it is kept from the application. */
@@ -236,6 +248,11 @@ export abstract class Connection implements Caller, Outlet {
     this.#remoteMethods = names
     this.#namesWeight = namesWeight(names)
     this.standing.governor?.grew(this.#namesWeight)
+  }
+
+  arrived(arrival: Arrival, draining: boolean): void {
+    if (arrival.serial >= this.#arrival.serial) this.#arrival = arrival
+    this.#draining ||= draining
   }
 
   dispatch(invocation: Invocation): void {

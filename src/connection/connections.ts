@@ -53,6 +53,7 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
     if (before === 'suspended') this.#resumptions++
     this.#log('debug', `Linked to ${info.name} (${info.id}) over ${transport}`)
     this.#all.add(connection)
+    if (before === 'new' && this.#state === 'draining') connection.notify({ draining: true })
     for (const observer of this.#observers) observer.linked?.(connection, before)
     if (before === 'new' && !connection.hidden) this.announce(connection)
   }

@@ -18,7 +18,7 @@ export interface ReconnectOptions {
 }
 
 /** What a dialler decides of a handshake. */
-export type Redial = Pick<HandshakeOptions, 'timeout' | 'resume' | 'dialler'>
+export type Redial = Pick<HandshakeOptions, 'timeout' | 'resume' | 'dialler' | 'returning'>
 
 /** What differs between the way to a server, to a router and to a peer. */
 export interface DialPlan {
@@ -31,6 +31,8 @@ export interface DialPlan {
   opened?(connection: Connection): void
   /** The other end is shutting down. */
   draining?(connection: Connection): void
+  /** `replace` has brought a new connection. The old one is now the plan's to close. */
+  replaced?(old: Connection): void
   /** An open dialler lost its link. */
   lost?(error: KiteError, retrying: boolean): void
   /** The first attempt of an outage failed, and others will follow. */
@@ -43,6 +45,9 @@ export interface DialPlan {
 type DiallerState = 'idle' | 'connecting' | 'pausing' | 'open' | 'holding'
 
 const STABLE_AFTER = 1000
+/** Where a balancer may pick the same end again, this many attempts to replace a connection follow each other closely. */
+const QUICK_TRIES = 16
+const QUICK_PAUSE = 20
 const NOT_NEEDED = new Error('no longer needed')
 
 /** Keeps a connection to one target alive: dials, resumes, backs off, and holds calls while there is no link. */
@@ -61,6 +66,9 @@ export class Dialler implements ConnectionObserver {
   #failures = 0
   #flaps = 0
   #openedAt: number | undefined
+  /** Until when the last session could have resumed. Others wait for this kite that long, so it keeps its pauses short. */
+  #missedUntil = 0
+  #patience = 0
 
   constructor(settings: Pick<Settings, 'limits' | 'resumeWithin'>, plan: DialPlan) {
     this.#settings = settings
@@ -108,6 +116,20 @@ export class Dialler implements ConnectionObserver {
     else this.#waiting.add(request)
   }
 
+  /** Dials for a new connection, and goes on using the present one until it has that. */
+  replace(quickly: boolean, tries = 0): void {
+    if (this.#state !== 'open' || (!tries && this.#handshake)) return
+    const handshake = this.#plan.connect({ dialler: this, returning: true })
+    const { minDelay = 100, maxDelay = 5000 } = this.#plan.pauses ?? {}
+    const slow = quickly ? tries - QUICK_TRIES : tries
+    this.#handshake = handshake
+    handshake.outcome.catch(() => {
+      if (this.#handshake !== handshake) return
+      const pause = slow < 0 ? QUICK_PAUSE : backoff(slow, minDelay, Math.min(maxDelay, 10 * minDelay))
+      this.#timer = after(pause, () => this.replace(quickly, tries + 1))
+    })
+  }
+
   /** Keeps new calls for the next link, while the present one finishes those that it has. */
   hold(): void {
     this.#state = 'holding'
@@ -127,18 +149,21 @@ export class Dialler implements ConnectionObserver {
 
   linked(connection: Connection): void {
     const wasOpen = this.#state === 'open'
+    const replaced = wasOpen && connection !== this.#connection ? this.#connection : undefined
     this.#cancelAttempt()
     this.#state = 'open'
     this.#connection = connection
     this.#failure = undefined
     this.#openedAt = performance.now()
     this.#waiting.flush((request) => this.send(request))
-    if (!wasOpen) this.#plan.opened?.(connection)
+    if (!wasOpen || replaced) this.#plan.opened?.(connection)
+    if (replaced) this.#plan.replaced?.(replaced)
+    if (!wasOpen) this.changed(connection)
   }
 
   suspended(connection: Connection, cause: Error): void {
     if (connection !== this.#connection) return
-    this.#lose(refusal('disconnect', `Lost the link to ${this.#plan.address()}: ${cause.message}`, cause))
+    this.#lose(connection, refusal('disconnect', `Lost the link to ${this.#plan.address()}: ${cause.message}`, cause))
   }
 
   changed(connection: Connection): void {
@@ -150,10 +175,13 @@ export class Dialler implements ConnectionObserver {
     this.#connection = undefined
     if (!this.#plan.persists())
       this.stop(error.type === 'authenticationError' ? error : refusal('disconnect', error.message, error))
-    else if (this.#state === 'open' || this.#state === 'holding') this.#lose(error)
+    else if (this.#state === 'open' || this.#state === 'holding') this.#lose(connection, error)
   }
 
-  #lose(error: KiteError): void {
+  #lose({ resumeWithin }: Connection, error: KiteError): void {
+    this.#cancelAttempt()
+    this.#patience = resumeWithin || this.#settings.resumeWithin
+    this.#missedUntil = performance.now() + this.#patience
     // A link that dies as soon as it opens keeps backing off, or the two ends would spin.
     const stable = performance.now() - (this.#openedAt ?? 0) > STABLE_AFTER
     this.#pauses = stable ? 0 : this.#flaps
@@ -165,11 +193,14 @@ export class Dialler implements ConnectionObserver {
   }
 
   #connect(): void {
-    const { limits, resumeWithin } = this.#settings
+    const { limits } = this.#settings
     // While a session waits, an attempt that hangs must leave time for another.
-    const timeout = this.#connection ? Math.min(Math.max(resumeWithin / 2.5, 1000), limits.handshakeTimeout) : undefined
+    const timeout = this.#connection
+      ? Math.min(Math.max(this.#patience / 2.5, 1000), limits.handshakeTimeout)
+      : undefined
     this.#state = 'connecting'
-    const handshake = this.#plan.connect({ timeout, resume: this.#connection, dialler: this })
+    const returning = this.#failure !== undefined
+    const handshake = this.#plan.connect({ timeout, resume: this.#connection, dialler: this, returning })
     this.#handshake = handshake
     handshake.outcome.catch((cause) => this.#handshake === handshake && this.#fail(cause))
   }
@@ -192,7 +223,8 @@ export class Dialler implements ConnectionObserver {
 
   #pause(): void {
     const { minDelay = 100, maxDelay = 5000 } = this.#plan.pauses ?? {}
-    const cap = this.#connection ? Math.min(maxDelay, Math.max(this.#settings.resumeWithin / 10, minDelay)) : maxDelay
+    const missed = performance.now() < this.#missedUntil
+    const cap = missed ? Math.min(maxDelay, Math.max(this.#patience / 10, minDelay)) : maxDelay
     this.#state = 'pausing'
     this.#timer = after(backoff(this.#pauses++, minDelay, cap), () => this.#connect())
   }

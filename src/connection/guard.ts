@@ -1,3 +1,4 @@
+import type { Log } from '../report/logger.js'
 import {
   ANONYMOUS,
   type Credentials,
@@ -8,6 +9,7 @@ import {
 } from '../wire/description.js'
 import { isRecord, type KiteError, messageOf, refusal } from '../wire/error.js'
 import { idsOf } from '../wire/jwt.js'
+import { isPassing, tryLater } from '../wire/try-later.js'
 import { weigh } from '../wire/weight.js'
 
 /** Gives an identity. Throws, or returns nothing, to refuse. */
@@ -34,16 +36,13 @@ const MAX_WEIGHT = 1024 * 1024
 /** A demand for credentials. */
 export class Guard {
   readonly #verify: Verify
+  readonly #log: Log
   readonly #revoked: Revoked | undefined
 
-  constructor(verify: Verify, revoked?: Revoked) {
+  constructor(verify: Verify, log: Log, revoked?: Revoked) {
     this.#verify = verify
+    this.#log = log
     this.#revoked = revoked
-  }
-
-  /** The same demand, which also asks this hook. */
-  unless(revoked: Revoked | undefined): Guard {
-    return new Guard(this.#verify, revoked)
   }
 
   /** Asks the hook of credentials that were verified before. Throws what that throws. */
@@ -55,7 +54,7 @@ export class Guard {
     return false
   }
 
-  /** Checks credentials. Every failure is an `authenticationError` that does not repeat them. */
+  /** Checks credentials. A failure does not repeat them, and is an `authenticationError` unless it means "try later". */
   async authenticate(presented: unknown): Promise<Identity> {
     const credentials = toCredentials(presented)
     try {
@@ -72,7 +71,9 @@ export class Guard {
       for (const [field, secret] of Object.entries(credentials ?? {}).slice(0, 64))
         if (field !== 'type' && typeof secret === 'string' && secret.length > 3)
           message = message.replaceAll(secret, '…')
-      throw refusal('authenticationError', message)
+      if (!isPassing(thrown)) throw refusal('authenticationError', message)
+      this.#log('warning', 'Could not check credentials', message)
+      throw tryLater('The credentials')
     }
   }
 

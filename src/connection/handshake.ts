@@ -25,6 +25,9 @@ export interface HandshakeOptions {
   readonly guard?: Guard
   /** The connection to take up again. */
   readonly resume?: Connection
+  /** See `Arrival`. */
+  readonly serial?: number
+  readonly returning?: boolean
   /** False where no other link can follow this one. */
   readonly resumable: boolean
   /** Asks the other end to keep this one out of its registry. */

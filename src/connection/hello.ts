@@ -13,17 +13,19 @@ import {
   toInfo,
   toMethodNames,
 } from '../wire/description.js'
-import { asRefusal, errorFromFields, isRecord, malformed, refusal, toReason } from '../wire/error.js'
+import { asRefusal, errorFromFields, isRecord, malformed, refusal, shuttingDown, toReason } from '../wire/error.js'
 import { Frame, HEADER, handshakeFrame } from '../wire/frames.js'
 import { isText, readGreeting } from '../wire/greeting.js'
 import { agreeLimits } from '../wire/limits.js'
 import { unpack } from '../wire/packed.js'
 import { toAbilities } from './abilities.js'
+import { toArrival } from './arrival.js'
 import type { Connection, Standing } from './connection.js'
 import { present, renewal } from './credentials.js'
 import type { Handshake } from './handshake.js'
 import { NativeConnection } from './native.js'
 import type { Resumable } from './resumable.js'
+import { MAX_FOLLOWED, type Settings } from './settings.js'
 
 type Hello = Record<string, unknown>
 
@@ -34,13 +36,15 @@ const MIN_HEARTBEAT = 50
 const NAMES_BYTES = 384 * 1024
 
 function ownHello({ local, options }: Handshake, names: readonly string[]): Hello {
-  const { info, limits, heartbeat, resumeWithin } = local.settings
+  const { info, limits, heartbeat, resumeWithin, follows, instance } = local.settings
   const methods = namesWithin(names, NAMES_BYTES)
   return {
     kite: info,
     limits,
     heartbeat,
     resumeWithin: options.resumable ? resumeWithin : 0,
+    follows: options.resumable && follows,
+    instance,
     demands: !!options.guard,
     can: options.abilities,
     methods,
@@ -64,6 +68,12 @@ async function readHello(link: HeldLink, kind: number): Promise<Hello> {
   throw malformed('expected a handshake')
 }
 
+/** Version 0.1.0 does not say whether it follows, and takes the lower. */
+function agreeResumption({ resumeWithin: own, follows }: Settings, hello: Hello): number {
+  const theirs = Math.max(Number(hello.resumeWithin) || 0, 0)
+  return hello.follows === !follows ? Math.min(follows ? theirs : own, MAX_FOLLOWED) : Math.min(own, theirs)
+}
+
 function newConnection(
   { local, options }: Handshake,
   info: KiteInfo,
@@ -78,7 +88,7 @@ function newConnection(
     secret,
     limits: agreeLimits(own.limits, hello.limits),
     heartbeat: Math.min(own.heartbeat || heartbeat, heartbeat || own.heartbeat),
-    resumeWithin: resumable ? Math.min(own.resumeWithin, Math.max(Number(hello.resumeWithin) || 0, 0)) : 0,
+    resumeWithin: resumable ? agreeResumption(own, hello) : 0,
     abilities: toAbilities(hello.can),
   }
   const { inbound, unlisted, role } = found
@@ -105,12 +115,13 @@ const canResume = (old: unknown, info: KiteInfo, identity: Identity | undefined)
 
 export async function openSession(link: HeldLink, handshake: Handshake): Promise<void> {
   const { local, options } = handshake
-  const { resume, guard, unlisted } = options
+  const { resume, guard, unlisted, serial, returning } = options
   const auth = options.present && (await present(options.present))
   const secret = resume instanceof NativeConnection && resume.state !== 'ended' ? resume.terms.secret : undefined
   const methods = local.methods.names
   const own = ownHello(handshake, methods)
-  link.send(handshakeFrame(Frame.open, { ...own, auth, resume: secret, unlisted }))
+  const draining = local.connections.state === 'draining'
+  link.send(handshakeFrame(Frame.open, { ...own, auth, resume: secret, unlisted, serial, returning, draining }))
   const hello = await readHello(link, Frame.accept)
   const stamp = options.stamp?.()
   const identity = guard ? await guard.authenticate(hello.auth) : stamp?.identity
@@ -129,6 +140,7 @@ export async function openSession(link: HeldLink, handshake: Handshake): Promise
     : newConnection(handshake, info, hello.session, hello, { inbound: false, unlisted: false, role })
   logIn(connection, identity, hello)
   learnMethods(connection, offered, hello)
+  connection.arrived(toArrival(hello), false)
   options.enrol?.(connection)
   if (typeof said.username === 'string') local.settings.learnUsername(said.username)
   if (own.moreMethods || methods !== local.methods.names) connection.announceMethods()
@@ -147,6 +159,8 @@ export async function acceptSession(link: HeldLink, handshake: Handshake, resuma
   const hello = await readHello(link, Frame.open)
   let connection: NativeConnection | undefined
   try {
+    // Before the credentials, which cost more: the kites of a draining router dial until they reach another.
+    if (local.connections.state !== 'running' && !resumable.find(hello.resume)) throw shuttingDown()
     const claimed = options.stamp?.() ?? { kite: toInfo(hello.kite), identity: undefined }
     const { kite: info, identity } = guard
       ? await guard.admit(hello.auth, claimed.kite, local.methods.publicNames)
@@ -157,9 +171,10 @@ export async function acceptSession(link: HeldLink, handshake: Handshake, resuma
     connection = canResume(old, info, identity)
       ? old
       : newConnection(handshake, info, randomId(), hello, { inbound: true, unlisted: hello.unlisted === true })
-    if (connection !== old && connection.closing) throw refusal('disconnect', 'The kite is shutting down')
+    if (connection !== old && connection.closing) throw shuttingDown()
     logIn(connection, identity, hello)
     learnMethods(connection, methods, hello)
+    connection.arrived(toArrival(hello), hello.draining === true)
     if (options.admit) await options.admit(connection)
     link.check()
     if (connection.state === 'ended') throw refusal('disconnect', 'The session ended during the handshake')

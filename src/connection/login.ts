@@ -1,6 +1,7 @@
 import { after, type Timer } from '../link/time.js'
 import { type Credentials, type Identity, sameHolder, toCredentials } from '../wire/description.js'
 import { asRefusal, type KiteError, refusal } from '../wire/error.js'
+import { isPassing } from '../wire/try-later.js'
 import { weigh } from '../wire/weight.js'
 import type { Guard } from './guard.js'
 
@@ -58,17 +59,14 @@ export class Login {
     const { expiresAt } = identity
     this.record(identity, presented)
     clearTimeout(this.#timer)
-    if (this.#state === 'ended') return
-    this.#state = 'leased'
-    if (!expiresAt) return
+    this.#awaitRenewal()
+    if (this.#state === 'ended' || !expiresAt) return
     const check = (): void => {
       if (Date.now() < expiresAt) this.#timer = after(expiresAt - Date.now(), check)
       else if (lapsed) lapsed()
       else this.#holder.close(notRenewed())
     }
     this.#timer = after(expiresAt - Date.now(), check)
-    // As the time left, so that the two clocks need not agree.
-    this.#holder.notify({ expiresIn: expiresAt - Date.now() })
   }
 
   /** Checks fresh credentials, one set at a time. Wrong ones end the connection. */
@@ -80,12 +78,21 @@ export class Login {
       if (!sameHolder(identity, this.#identity)) throw new Error('The renewed credentials are those of another user')
       this.lease(identity, presented)
     } catch (error) {
-      this.#holder.close(asRefusal('authenticationError', error))
+      if (isPassing(error)) this.#awaitRenewal()
+      else this.#holder.close(asRefusal('authenticationError', error))
     }
   }
 
   end(): void {
     this.#state = 'ended'
     clearTimeout(this.#timer)
+  }
+
+  /** Says how long the credentials hold: as the time left, so that the two clocks need not agree. */
+  #awaitRenewal(): void {
+    const expiresAt = this.#identity?.expiresAt
+    if (this.#state === 'ended') return
+    this.#state = 'leased'
+    if (expiresAt) this.#holder.notify({ expiresIn: expiresAt - Date.now() })
   }
 }

@@ -66,6 +66,10 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     return this.#welcome
   }
 
+  override get resumeWithin(): number {
+    return this.terms.resumeWithin
+  }
+
   get exposeStacks(): boolean {
     return this.settings.exposeStacks
   }

@@ -1,7 +1,11 @@
+import { randomHex } from '../link/bytes.js'
 import { duration } from '../link/time.js'
 import { createLog, type Log, type Logger, type LogLevel } from '../report/logger.js'
 import { ANONYMOUS, type KiteInfo, randomId, toInfo } from '../wire/description.js'
 import { type Limits, resolveLimits } from '../wire/limits.js'
+
+/** The longest that an end waits for a resumption because the other wants it to. */
+export const MAX_FOLLOWED = 120_000
 
 /** The options that `Settings` reads. `CommonOptions` says what each means. */
 interface Given extends Partial<KiteInfo> {
@@ -27,6 +31,10 @@ export class Settings {
   readonly timeout: number
   readonly heartbeat: number
   readonly resumeWithin: number
+  /** Whether `resumeWithin` was left unset, so that the other end's applies. */
+  readonly follows: boolean
+  /** See `Arrival`. */
+  readonly instance = randomHex(8)
   readonly exposeStacks: boolean
   readonly log: Log
   readonly #info: KiteInfo
@@ -45,6 +53,7 @@ export class Settings {
     this.timeout = duration('timeout', options.timeout, 10_000)
     this.heartbeat = duration('heartbeat', options.heartbeat, 10_000)
     this.resumeWithin = duration('resumeWithin', options.resumeWithin, 5000, 2 ** 31)
+    this.follows = options.resumeWithin === undefined
     this.exposeStacks = options.exposeStacks === true
     this.log = createLog(options.logger, options.logLevel ?? defaults.logLevel)
   }

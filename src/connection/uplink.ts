@@ -1,14 +1,16 @@
 import { call, type Outlet } from '../calls/call.js'
 import type { Request } from '../calls/request.js'
 import type { Link } from '../link/link.js'
-import { after, type Timer } from '../link/time.js'
+import { after, backoff, type Timer, within } from '../link/time.js'
 import { Emitter } from '../report/emitter.js'
 import { type KiteError, refusal } from '../wire/error.js'
 import { Rank, randomRank } from '../wire/greeting.js'
 import type { Connection, ConnectionKeeper } from './connection.js'
+import { DRAIN_POLL } from './connections.js'
 import { Dialler, type DialPlan, type ReconnectOptions, type Redial } from './dialler.js'
 import type { Handshake, HandshakeOptions } from './handshake.js'
 import type { Handshaker } from './handshaker.js'
+import { NativeConnection } from './native.js'
 import type { Settings } from './settings.js'
 
 interface UplinkEvents {
@@ -49,6 +51,8 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   #turn = 0
   /** Attempts since the dialler was started. */
   #tried = 0
+  #serial = 0
+  #settledAt = 0
   #opening: Promise<Connection> | undefined
 
   constructor(kite: Dialling, options: UplinkOptions) {
@@ -83,6 +87,16 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     return this.#dialler.state === 'open' ? this.#dialler.connection : undefined
   }
 
+  /** Until when other kites may still be on their way back, after this one has had to connect again. */
+  get settledAt(): number {
+    return this.#settledAt
+  }
+
+  /** What a question to the other end is waiting for. */
+  get reason(): string {
+    return this.linked ? 'kontrol has not answered' : this.#dialler.reason
+  }
+
   /** Why nothing more will happen until someone connects. */
   get halted(): KiteError | undefined {
     if (this.closed) return refusal('disconnect', 'The kite is closed')
@@ -104,9 +118,31 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     return connection.standing.dialler === this.#dialler
   }
 
-  /** A call of kitemesh's own, which passes no middleware. */
-  call(method: string, args: unknown[]): Promise<unknown> {
-    return call(this, method, args, this.#kite.settings.timeout)
+  /** A call of kitemesh's own, which passes no middleware. It must be safe to repeat, as it is after an outage. */
+  async call(method: string, args: unknown[]): Promise<unknown> {
+    const { timeout } = this.#kite.settings
+    const deadline = performance.now() + (timeout || Infinity)
+    for (let tries = 0; ; tries++)
+      try {
+        return await call(this, method, args, tries && timeout ? Math.ceil(deadline - performance.now()) : timeout)
+      } catch (error) {
+        if ((error as KiteError).type !== 'disconnect' || this.halted) throw error
+        await this.pause(tries)
+        if (performance.now() >= deadline - 1) throw error
+      }
+  }
+
+  /** Waits before a retry, but not once the dialler has stopped. */
+  pause(tries: number): Promise<void> {
+    return new Promise((resolve) => {
+      const over = (): void => {
+        clearTimeout(timer)
+        this.off('stopped', over)
+        resolve()
+      }
+      const timer = after(backoff(tries, 25, 500), over)
+      this.on('stopped', over)
+    })
   }
 
   send(request: Request): void {
@@ -133,12 +169,12 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
       }
       this.on('open', opened).on('stopped', stopped)
     })
-    if (!timeout) return this.#opening
-    let timer: Timer | undefined
-    const late = new Promise<never>((_, reject) => {
-      timer = after(timeout, () => reject(refusal('timeout', `Not ready after ${timeout} ms: ${this.#dialler.reason}`)))
-    })
-    return Promise.race([this.#opening, late]).finally(() => clearTimeout(timer))
+    return within(timeout, this.#opening, () => this.notReady())
+  }
+
+  /** The error of something that has waited for kontrol for the kite's whole timeout. */
+  notReady(): KiteError {
+    return refusal('timeout', `Not ready after ${this.#kite.settings.timeout} ms: ${this.reason}`)
   }
 
   address(): string {
@@ -150,7 +186,8 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     // After a loss the next address comes first: one that went silent would use up the time to resume.
     if (this.#tried++) this.#turn = (this.#turn + 1) % targets.length
     const rank = wrapped ? randomRank() : Rank.dialler
-    const options = { ...redial, rank, wrapped, present, guard, unlisted, abilities, resumable: !!reconnect }
+    const serial = ++this.#serial
+    const options = { ...redial, serial, rank, wrapped, present, guard, unlisted, abilities, resumable: !!reconnect }
     return this.#kite.handshaker.start(() => (targets[this.#turn] as Target).dial(), options)
   }
 
@@ -160,15 +197,27 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   }
 
   opened(connection: Connection): void {
+    if (this.#tried === Infinity) this.#settledAt = performance.now() + this.#kite.settings.resumeWithin
     this.#tried = Infinity
     this.emit('open', connection)
   }
 
-  /** A kite leaves a draining router at once if it knows another: its calls resume there. */
+  /** A kite looks for another router, at its next address or behind the same one, and stays until it has found one. */
   draining(connection: Connection): void {
-    if (connection.standing.role && this.#options.reconnect && this.#options.targets.length > 1)
-      connection.relink('it is shutting down')
-    else this.emit('draining')
+    const clustered = connection instanceof NativeConnection && !!connection.welcome.clustered
+    if (connection.standing.role && this.#options.reconnect) this.#dialler.replace(clustered)
+    this.emit('draining')
+  }
+
+  /** Calls to the old router itself may finish first. */
+  replaced(old: Connection): void {
+    let timer: Timer | undefined
+    const leave = (): void => {
+      if (old.state === 'linked' && old.busy) timer = after(DRAIN_POLL, leave)
+      else old.close()
+    }
+    old.follow({ ended: () => clearTimeout(timer) })
+    leave()
   }
 
   lost(error: KiteError, retrying: boolean): void {

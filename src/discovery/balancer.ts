@@ -1,14 +1,18 @@
 import type { Outlet } from '../calls/call.js'
 import type { Request } from '../calls/request.js'
-import { Waiting } from '../calls/waiting.js'
 import type { Connection } from '../connection/connection.js'
-import { asRefusal, type KiteError, type KiteErrorType, refusal } from '../wire/error.js'
-import { type Listing, type Query, toQuery } from '../wire/registry.js'
+import { MAX_FOLLOWED } from '../connection/settings.js'
+import type { KiteErrorType } from '../wire/error.js'
+import { asRefusal, type KiteError, refusal } from '../wire/error.js'
+import type { Listing, Query } from '../wire/registry.js'
+import { toQuery } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
 import { notFound } from './kontrol-calls.js'
 import type { Mesh } from './mesh.js'
+import type { Way } from './peer-diallers.js'
 import type { Pool } from './pool.js'
-import { STRATEGIES, type Strategy } from './strategy.js'
+import type { Strategy } from './strategy.js'
+import { STRATEGIES } from './strategy.js'
 
 /** How a peer spreads its calls. */
 export interface PeerOptions {
@@ -16,12 +20,31 @@ export interface PeerOptions {
   strategy?: Strategy
   /** Calls with the same key go to the same kite, for as long as that is registered. */
   shardBy?(method: string, args: Untyped[]): unknown
+  /** Calls wait, up to their timeout, for a matching kite to appear. Default false. */
+  wait?: boolean
   /** @internal The ids of the kites that may be chosen. */
   only?: ReadonlySet<string>
 }
 
 /** Failures that another kite may not share. A sharded call moves only for the first two. */
 const MOVABLE: readonly KiteErrorType[] = ['disconnect', 'peerNotFound', 'requestLimitError', 'methodNotFound']
+
+/** What is known of a call that did not go straight through. */
+interface Detour {
+  /** When it was first held up. */
+  readonly since: number
+  /** The kites that will not take it. */
+  readonly refused: string[]
+  error?: KiteError
+}
+
+const detours = new WeakMap<Request, Detour>()
+
+function detourOf(request: Request): Detour {
+  const detour = detours.get(request) ?? { since: performance.now(), refused: [] }
+  detours.set(request, detour)
+  return detour
+}
 
 const isPrimitive = (value: unknown): boolean => typeof value !== 'object' || value === null
 
@@ -31,8 +54,6 @@ export class Balancer implements Outlet {
   readonly #mesh: Mesh
   readonly #options: PeerOptions
   #pool: Pool
-  /** Calls that found no kite, while kontrol is asked once more. */
-  #waiting: Waiting | undefined
 
   constructor(mesh: Mesh, target: string | Query, options: PeerOptions) {
     if (options.strategy && !STRATEGIES.includes(options.strategy))
@@ -61,12 +82,20 @@ export class Balancer implements Outlet {
     return this.#current.members.some(({ methods }) => methods.length) && !this.canCall(method)
   }
 
-  /** The kites that match now, by kontrol's word. */
-  async listed(): Promise<Listing[]> {
-    await this.#mesh.uplink.whenOpen(this.#mesh.settings.timeout)
+  /** The same peer, narrowed to one of its kites. */
+  only(id: string): Balancer {
+    return new Balancer(this.#mesh, this.query, { only: new Set([id]) })
+  }
+
+  /** Answers a request with the kites that match. Where there are none, it waits as a call would. */
+  list(request: Request): void {
     const pool = this.#current
-    await pool.sync()
-    return pool.listed
+    const answer = (): void => request.succeed(pool.members)
+    pool.backlog.add(request, {
+      next: (asked) => (asked && pool.members.length ? answer : undefined),
+      patience: (expected) => this.#patience(request, expected),
+      giveUp: answer,
+    })
   }
 
   send(request: Request): void {
@@ -81,17 +110,13 @@ export class Balancer implements Outlet {
       request.fail(asRefusal('argumentError', error))
       return
     }
-    // A call that moves to another kite must arrive there as it was made.
+    // A call that is sent again must arrive as it was made.
     if (args.every(isPrimitive)) request.args = args.slice()
-    else request.keepsArgs = !this.query.id
+    else request.keepsArgs = true
     request.reroute = this.#reroute
-    if (this.#waiting?.size || !this.#place(request)) this.#wait(request)
-  }
-
-  sendTo(listing: Listing, request: Request): void {
-    request.sentTo = listing.id
-    if (this.#mesh.uplink.closed) request.fail(refusal('disconnect', 'The kite is closed'))
-    else this.#mesh.diallers.to(listing).send(request)
+    const listing = this.#choose(request)
+    if (listing) this.#sendTo(listing, request)
+    else this.#wait(request)
   }
 
   get #current(): Pool {
@@ -100,54 +125,55 @@ export class Balancer implements Outlet {
     return this.#pool
   }
 
-  #place(request: Request): boolean {
-    const listing = this.#current.choose(this.#options.strategy ?? 'least-busy', request, this.#options.only)
-    if (listing) this.sendTo(listing, request)
-    return listing !== undefined
+  #choose({ shard }: Request, refused?: readonly string[]): Listing | undefined {
+    const { strategy = 'least-busy', only } = this.#options
+    return this.#current.choose(strategy, shard, refused, only)
+  }
+
+  #sendTo(listing: Listing, request: Request): void {
+    const way = this.#mesh.diallers.to(listing)
+    request.sentTo = way
+    way.dialler.send(request)
   }
 
   readonly #reroute = (request: Request, error: KiteError): boolean => {
     const kind = MOVABLE.indexOf(error.type)
-    if (!request.sentTo || kind < 0 || (kind > 1 && request.shard !== undefined) || this.#mesh.uplink.halted)
-      return false
-    request.tried = [...(request.tried ?? []), request.sentTo]
-    if (!request.refresh() || this.#place(request)) return true
-    if (error.type !== 'peerNotFound') return false
-    this.#failNotFound(request)
+    const way = request.sentTo as Way | undefined
+    if (!way || kind < 0 || (kind > 1 && request.shard !== undefined) || this.#mesh.stopped) return false
+    const detour = detourOf(request)
+    const { id } = way.listing
+    const passing = kind < 2 && way.mayMend(error)
+    request.sentTo = undefined
+    detour.error = error
+    if (passing) this.#current.rest(id)
+    else detour.refused.push(id)
+    if (!request.refresh()) return true
+    const listing = this.#choose(request, detour.refused)
+    if (listing) this.#sendTo(listing, request)
+    else if (passing || (kind < 2 && this.#options.wait)) this.#wait(request)
+    else return false
     return true
   }
 
-  #failNotFound(request: Request): void {
-    request.reroute = undefined
-    request.fail(notFound(this.query))
-  }
-
   #wait(request: Request): void {
-    const { settings, uplink } = this.#mesh
-    const reason = (): string => (uplink.linked ? 'kontrol has not answered' : uplink.dialler.reason)
-    const waiting = this.#waiting ?? new Waiting(settings.limits, reason)
-    this.#waiting = waiting
-    waiting.add(request)
-    void this.#mesh.lookUp(waiting, () => this.#askAgain(waiting))
+    const detour = detourOf(request)
+    this.#current.backlog.add(request, {
+      next: () => {
+        const listing = this.#choose(request, detour.refused)
+        return listing && (() => this.#sendTo(listing, request))
+      },
+      patience: (expected) => this.#patience(request, expected),
+      giveUp: () => request.fail(detour.error?.type === 'disconnect' ? detour.error : notFound(this.query)),
+    })
   }
 
-  /** A kite that registered just now may not have been announced yet, so no call fails on old news. */
-  async #askAgain(waiting: Waiting): Promise<void> {
-    let covered = waiting.size
-    try {
-      const pool = this.#current
-      await pool.sync()
-      if (pool.closed) return
-      waiting.flush((request) => {
-        const final = covered-- > 0
-        if (this.#place(request)) return
-        if (final) this.#failNotFound(request)
-        else waiting.add(request)
-      })
-    } catch (thrown) {
-      const error = asRefusal('disconnect', thrown)
-      const noKontrol = `Cannot look for ${JSON.stringify(this.query)}: the other end is no router or kontrol`
-      waiting.reject(error.type === 'methodNotFound' ? refusal('peerNotFound', noKontrol) : error)
-    }
+  #patience(request: Request, expected: number): number {
+    const { resumeWithin, follows, timeout } = this.#mesh.settings
+    const { wait, only } = this.#options
+    const waited = performance.now() - detourOf(request).since
+    // A one-way message has no timeout of its own.
+    if (wait) return request.onResult || !timeout ? Infinity : timeout - waited
+    const patience = this.#current.rests(only) ? Math.max(resumeWithin - waited, expected) : expected
+    return follows ? Math.min(patience, MAX_FOLLOWED - waited) : Math.min(patience, resumeWithin - waited)
   }
 }

@@ -10,10 +10,11 @@ export const notFound = (query: Query): KiteError => refusal('peerNotFound', `No
 export async function getKites(
   kontrol: Pick<Uplink, 'call'>,
   request: object,
-): Promise<{ kites: Listing[]; watcherID: unknown }> {
+): Promise<{ kites: Listing[]; watcherID: unknown; expected: unknown }> {
   const answer = await kontrol.call('getKites', [request])
   if (!isRecord(answer) || !Array.isArray(answer.kites ?? [])) throw malformed('expected kites from kontrol')
-  return { kites: ((answer.kites ?? []) as unknown[]).map(toListing), watcherID: answer.watcherID }
+  const { kites, watcherID, expected } = answer
+  return { kites: ((kites ?? []) as unknown[]).map(toListing), watcherID, expected }
 }
 
 /** Gives a fresh token at each use, after the one in the listing. Without that one, the kite needs none. */

@@ -1,13 +1,12 @@
-import type { Waiting } from '../calls/waiting.js'
 import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
-import { after, noop, type Timer } from '../link/time.js'
+import { after, type Timer } from '../link/time.js'
 import type { KiteError } from '../wire/error.js'
 import type { Query } from '../wire/registry.js'
 import { PeerDiallers, type Reach } from './peer-diallers.js'
 import { Pool } from './pool.js'
 
-/** The queries that one kite follows at once. The oldest is dropped, and looked up afresh when it is next used. */
+/** The queries that one kite follows at once. The oldest that has no call waiting is dropped, and looked up afresh when it is next used. */
 const MAX_POOLS = 4096
 
 /** A kite's view of the mesh: the pool behind each query, and the way to each kite. It lets go of what is idle. */
@@ -15,9 +14,8 @@ export class Mesh {
   readonly diallers: PeerDiallers
   readonly settings: Settings
   readonly #pools = new Map<string, Pool>()
-  /** The calls of each peer that is waiting for kontrol. */
-  readonly #lookups = new Set<Waiting>()
   readonly #idleTimeout: number
+  #stopping = false
   #sweeper: Timer | undefined
 
   constructor(
@@ -32,45 +30,43 @@ export class Mesh {
     })
   }
 
-  /** Calls that wait for kontrol, or for a link to a peer. */
+  /** Calls that wait for a kite, or for a link to one. */
   get waiting(): number {
     let count = this.diallers.waiting
-    for (const queue of this.#lookups) count += queue.size
+    for (const { backlog } of this.#pools.values()) count += backlog.size
     return count
+  }
+
+  /** Whether a call that fails now has nowhere else to go. */
+  get stopped(): boolean {
+    return this.#stopping || !!this.uplink.halted
   }
 
   pool(query: Query): Pool {
     const key = JSON.stringify(query)
     let pool = this.#pools.get(key)
     if (pool) return pool
-    for (const oldest of this.#pools.keys()) {
+    for (const [oldest, { backlog }] of this.#pools) {
       if (this.#pools.size < MAX_POOLS) break
-      this.#drop(oldest)
+      if (!backlog.size) this.#drop(oldest)
     }
-    pool = new Pool(query, this.uplink, this.diallers, this.settings.log)
+    pool = new Pool(query, this.uplink, this.diallers, this.settings)
     this.#pools.set(key, pool)
     this.#sweepLater()
-    if (this.uplink.linked) pool.sync().catch(noop)
     return pool
-  }
-
-  /** Runs `ask` until no call is left in the queue, unless that is being done already. */
-  async lookUp(queue: Waiting, ask: () => Promise<void>): Promise<void> {
-    if (this.#lookups.has(queue)) return
-    this.#lookups.add(queue)
-    while (queue.size) await ask()
-    this.#lookups.delete(queue)
   }
 
   stop(error: KiteError): void {
     clearTimeout(this.#sweeper)
     this.#sweeper = undefined
-    for (const key of this.#pools.keys()) this.#drop(key)
+    this.#stopping = true
+    for (const key of this.#pools.keys()) this.#drop(key, error)
     this.diallers.stop(error)
+    this.#stopping = false
   }
 
-  #drop(key: string): void {
-    this.#pools.get(key)?.close()
+  #drop(key: string, error?: KiteError): void {
+    this.#pools.get(key)?.close(error)
     this.#pools.delete(key)
   }
 

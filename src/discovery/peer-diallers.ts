@@ -9,7 +9,7 @@ import { printable } from '../link/address.js'
 import type { Link } from '../link/link.js'
 import { after, type Timer } from '../link/time.js'
 import type { Circuit } from '../session/circuits.js'
-import { type KiteError, refusal } from '../wire/error.js'
+import { KiteError, refusal } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
 import type { Listing } from '../wire/registry.js'
 import type { Stamp } from '../wire/stamp.js'
@@ -28,9 +28,19 @@ export interface Reach {
   pair(): [Link, Link]
 }
 
+/** The way to one run of one kite. */
+export interface Way {
+  readonly listing: Listing
+  readonly dialler: Dialler
+  /** Whether a call that failed here unsent may get through to that id a little later. */
+  mayMend(error: KiteError): boolean
+}
+
 /** A kite's ways to the other kites: circuits through its router, their own addresses, or itself. */
 export class PeerDiallers {
-  readonly #byId = new Map<string, Dialler>()
+  readonly #byId = new Map<string, Way>()
+  /** With those of draining kites, which take no new calls. A successor with the same id gets a way of its own. */
+  readonly #all = new Set<Dialler>()
   readonly #reach: Reach
   readonly #uplink: Uplink
   readonly #relay: RelayClient
@@ -53,56 +63,65 @@ export class PeerDiallers {
   }
 
   get size(): number {
-    return this.#byId.size
+    return this.#all.size
   }
 
   /** Calls that wait for a link. */
   get waiting(): number {
     let count = 0
-    for (const dialler of this.#byId.values()) count += dialler.waiting
+    for (const dialler of this.#all) count += dialler.waiting
     return count
   }
 
   find(id: string): Dialler | undefined {
-    return this.#byId.get(id)
+    return this.#byId.get(id)?.dialler
   }
 
-  /** The dialler of a kite, which starts to connect if there was none. */
-  to(listing: Listing): Dialler {
+  /** It starts to connect if there was none. */
+  to(listing: Listing): Way {
     return this.#byId.get(listing.id) ?? this.#start(listing)
   }
 
   closeIdle(): void {
-    for (const dialler of [...this.#byId.values()])
+    for (const dialler of [...this.#all])
       if (dialler.state === 'open' && dialler.connection?.stayedIdle())
         dialler.stop(refusal('disconnect', 'The connection was idle'))
   }
 
   stop(error: KiteError): void {
     clearTimeout(this.#leaver)
-    for (const dialler of [...this.#byId.values()]) dialler.stop(error)
+    for (const dialler of [...this.#all]) dialler.stop(error)
   }
 
-  #start(listing: Listing): Dialler {
-    const { settings } = this.#reach
+  #start(listing: Listing): Way {
     const { id, url, name } = listing
-    const relayed = !url && id !== settings.info.id
-    let wasOpen = false
-    const dialler: Dialler = new Dialler(settings, {
+    let draining = false
+    const retire = (): void => {
+      if (this.#byId.get(id) !== way) return
+      this.#byId.delete(id)
+      this.#onParted(id)
+    }
+    const dialler = new Dialler(this.#reach.settings, {
       address: () => (url ? printable(url) : `"${name}" (${id})`),
       connect: (redial) => this.#connect(listing, { ...redial, rank: Rank.dialler, resumable: true }),
-      persists: () => relayed && dialler.waiting > 0 && this.#relay.unsettled && !wasOpen,
-      opened: () => {
-        wasOpen = true
+      persists: () => false,
+      draining: () => {
+        draining = true
+        retire()
       },
       stopped: () => {
-        this.#byId.delete(id)
-        this.#onParted(id)
+        this.#all.delete(dialler)
+        retire()
       },
     })
-    this.#byId.set(id, dialler)
+    // An address at which nothing answers is not waited for: nobody has said that it will.
+    const mayMend = ({ isLocal, cause }: KiteError): boolean =>
+      draining || (isLocal && (!url || (cause instanceof KiteError && !cause.isLocal)))
+    const way = { listing, dialler, mayMend }
+    this.#byId.set(id, way)
+    this.#all.add(dialler)
     dialler.start()
-    return dialler
+    return way
   }
 
   #connect(listing: Listing, options: HandshakeOptions): Handshake {
@@ -120,7 +139,7 @@ export class PeerDiallers {
     }
     let circuit: Circuit
     const dial: Dial = async (handshake) => {
-      circuit = await this.#relay.open(id, handshake)
+      circuit = await this.#relay.open(id, options.resume?.arrival.instance, handshake)
       return circuit
     }
     return handshaker.start(dial, { ...options, ...this.#relay.introduction(() => circuit) })
@@ -141,7 +160,7 @@ export class PeerDiallers {
   /** A draining router waits for its circuits to close. Each closes when its calls are done, and new calls wait. */
   #leaveRouter(): void {
     clearTimeout(this.#leaver)
-    for (const dialler of this.#byId.values()) {
+    for (const dialler of this.#all) {
       const { connection } = dialler
       if (connection?.transport !== 'relay' || connection.state !== 'linked') continue
       dialler.hold()

@@ -1,7 +1,11 @@
-import type { Request } from '../calls/request.js'
+import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
-import type { Log } from '../report/logger.js'
+import type { Timer } from '../link/time.js'
+import { after, backoff } from '../link/time.js'
+import { asRefusal, type KiteError, refusal } from '../wire/error.js'
 import type { Listing, Query } from '../wire/registry.js'
+import { Backlog } from './backlog.js'
+import { notFound } from './kontrol-calls.js'
 import type { PeerDiallers } from './peer-diallers.js'
 import { type Strategy, shardCost } from './strategy.js'
 import { Watch, type WatchListener } from './watch.js'
@@ -16,19 +20,36 @@ interface Member {
 /** Any kite that has a link is preferred to one whose session waits to resume. */
 const SUSPENDED = 1e9
 
-/** The kites behind one query, shared by all peers that were made from it. */
+/** The pauses between attempts on a kite that is listed and out of reach. They start afresh after a calm of the last. */
+const [MIN_REST, MAX_REST, CALM] = [50, 400, 2000]
+
+/** The kites behind one query, and the calls that wait for one. All peers that were made from it share it. */
 export class Pool implements WatchListener {
+  readonly backlog: Backlog
   readonly #watch: Watch
   readonly #diallers: Pick<PeerDiallers, 'find'>
   #members: Member[] = []
+  /** Kites that could not be reached just now. No call goes to them for a moment, so that none overtakes another. */
+  readonly #resting = new Set<string>()
+  #rest: { timer: Timer | undefined; count: number; at: number } | undefined
   /** Where the next search starts, so that equals take turns. */
   #turn = 0
   #used = true
   #closed = false
 
-  constructor(query: Query, uplink: Uplink, diallers: Pick<PeerDiallers, 'find'>, log: Log) {
+  constructor(query: Query, uplink: Uplink, diallers: Pick<PeerDiallers, 'find'>, { log, limits }: Settings) {
+    const watch = new Watch(uplink, log, { query }, this)
+    const reason = (): string => (uplink.linked && watch.loaded ? notFound(query).message : uplink.reason)
+    const ask = (): Promise<number> =>
+      watch.sync().catch((thrown) => {
+        const error = asRefusal('disconnect', thrown)
+        const noKontrol = `Cannot look for ${JSON.stringify(query)}: the other end is no router or kontrol`
+        throw error.type === 'methodNotFound' ? refusal('peerNotFound', noKontrol) : error
+      })
     this.#diallers = diallers
-    this.#watch = new Watch(uplink, log, { query }, this)
+    this.#watch = watch
+    this.backlog = new Backlog(limits, { ask, reason })
+    watch.refresh()
   }
 
   get closed(): boolean {
@@ -40,18 +61,13 @@ export class Pool implements WatchListener {
     return this.#members.map(({ listing }) => listing)
   }
 
-  /** The kites that kontrol lists. */
-  get listed(): Listing[] {
-    return [...this.#watch.known.values()]
-  }
-
-  /** See `Watch.sync`. */
-  sync(): Promise<void> {
-    return this.#watch.sync()
-  }
-
   /** Chooses the member with the lowest cost. A sharded call goes by rendezvous hashing, and waits for its owner to resume. */
-  choose(strategy: Strategy, { shard, tried }: Request, only?: ReadonlySet<string>): Listing | undefined {
+  choose(
+    strategy: Strategy,
+    shard: string | undefined,
+    refused: readonly string[] | undefined,
+    only: ReadonlySet<string> | undefined,
+  ): Listing | undefined {
     const members = this.#members
     const count = members.length
     const first = strategy === 'random' ? Math.floor(Math.random() * count) : this.#turn
@@ -60,10 +76,11 @@ export class Pool implements WatchListener {
     for (let step = 0; step < count && lowest > 0; step++) {
       const index = (first + step) % count
       const { listing, listed } = members[index] as Member
-      const dialler = this.#diallers.find(listing.id)
-      if (dialler?.connection?.draining || tried?.includes(listing.id) || only?.has(listing.id) === false) continue
+      const { id } = listing
+      if (only?.has(id) === false || refused?.includes(id) || (this.#resting.size && this.#resting.has(id))) continue
+      const dialler = this.#diallers.find(id)
       let cost = dialler && dialler.state !== 'open' && (dialler.connection || !listed) ? SUSPENDED : 0
-      if (shard !== undefined) cost = 1 + shardCost(listing.id, shard)
+      if (shard !== undefined) cost = 1 + shardCost(id, shard)
       else if (strategy === 'least-busy' && count > 1) cost += dialler?.load ?? 0
       if (cost >= lowest) continue
       best = listing
@@ -73,13 +90,33 @@ export class Pool implements WatchListener {
     return best
   }
 
+  rest(id: string): void {
+    const rest = this.#rest ?? { timer: undefined, count: 0, at: 0 }
+    this.#rest = rest
+    this.#resting.add(id)
+    if (rest.timer) return
+    if (performance.now() - rest.at > CALM) rest.count = 0
+    rest.at = performance.now()
+    rest.timer = after(backoff(rest.count++, MIN_REST, MAX_REST), () => {
+      rest.timer = undefined
+      this.#resting.clear()
+      this.backlog.offer()
+    })
+  }
+
+  /** Whether a member is resting, of those that may be chosen. */
+  rests(only: ReadonlySet<string> | undefined): boolean {
+    return this.#members.some(({ listing: { id } }) => this.#resting.has(id) && only?.has(id) !== false)
+  }
+
   markUsed(): void {
     this.#used = true
   }
 
   /** Whether none of its kites is in a session, and nobody has used it since this was last asked. */
   stayedIdle(): boolean {
-    const idle = !this.#used && !this.#members.some(({ listing }) => this.#diallers.find(listing.id))
+    const idle =
+      !this.#used && !this.backlog.size && !this.#members.some(({ listing }) => this.#diallers.find(listing.id))
     this.#used = false
     return idle
   }
@@ -98,14 +135,20 @@ export class Pool implements WatchListener {
     this.#prune()
   }
 
+  changed(): void {
+    this.backlog.offer()
+  }
+
   /** The session with this kite is over. */
   parted(id: string): void {
     if (!this.#watch.known.has(id)) this.#prune()
   }
 
-  close(): void {
+  close(error: KiteError | undefined): void {
     this.#closed = true
     this.#watch.cancel()
+    clearTimeout(this.#rest?.timer)
+    if (error) this.backlog.reject(error)
   }
 
   /** Forgets the kites that are neither listed nor in a session. */

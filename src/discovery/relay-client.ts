@@ -11,39 +11,30 @@ import { readStamp, type Stamp } from '../wire/stamp.js'
 /** A kite's circuits through its router. It follows the uplink from link to link. */
 export class RelayClient {
   readonly #uplink: Uplink
-  readonly #settings: Pick<Settings, 'limits' | 'resumeWithin'>
   #circuits: Circuits | undefined
-  #reopenedAt = -Infinity
 
-  constructor(
-    uplink: Uplink,
-    settings: Pick<Settings, 'limits' | 'resumeWithin'>,
-    incoming: (circuit: Circuit) => void,
-  ) {
+  constructor(uplink: Uplink, settings: Pick<Settings, 'limits'>, incoming: (circuit: Circuit) => void) {
     this.#uplink = uplink
-    this.#settings = settings
     // Nothing is read from a new link before this event.
     uplink.on('open', (connection) => {
       if (!(connection instanceof NativeConnection) || !connection.trunk) return
-      if (this.#circuits) this.#reopenedAt = performance.now()
+      // Those through a router that this kite is leaving. Their sessions resume through the new one.
+      for (const circuit of [...(this.#circuits?.table.values() ?? [])]) circuit.close()
       const limit = settings.limits.circuits
       this.#circuits = new Circuits(connection.trunk, { name: 'relay', firstId: 1, limit, incoming })
     })
   }
 
-  /** Whether the router is away, or back so recently that other kites may still be on their way to it. */
-  get unsettled(): boolean {
-    const { halted, linked } = this.#uplink
-    return !halted && (!linked || performance.now() - this.#reopenedAt < this.#settings.resumeWithin)
-  }
-
-  /** Opens a circuit to a kite once the router is there, unless the attempt has been stopped by then. */
-  async open(id: string, handshake: Pick<Handshake, 'check'>): Promise<Circuit> {
+  /**
+   * Opens a circuit to a kite once the router is there, unless the attempt has been stopped by then. With an `instance`,
+   * it leads to that run of the kite for as long as that drains.
+   */
+  async open(id: string, instance: string | undefined, handshake: Pick<Handshake, 'check'>): Promise<Circuit> {
     const { standing } = await this.#uplink.whenOpen()
     if (standing.role !== 'router' || !this.#circuits)
       throw refusal('peerNotFound', 'it has no address, and there is no router')
     handshake.check()
-    return this.#circuits.open({ to: id })
+    return this.#circuits.open(instance ? { to: id, instance } : { to: id })
   }
 
   /** How a handshake on a circuit learns who is at the other end, and its connection goes on doing so. */

@@ -2,7 +2,7 @@ import type { Connection } from '../connection/connection.js'
 import type { Uplink } from '../connection/uplink.js'
 import { after, noop, type Timer } from '../link/time.js'
 import type { Log } from '../report/logger.js'
-import { asRefusal, isRecord } from '../wire/error.js'
+import { asRefusal, isRecord, type KiteError } from '../wire/error.js'
 import { type Listing, type Query, toListing } from '../wire/registry.js'
 import { getKites } from './kontrol-calls.js'
 
@@ -11,17 +11,22 @@ export interface WatchListener {
   removed(listing: Listing): void
   /** The same kite, with other methods or another address. */
   updated?(listing: Listing): void
+  /** Follows each snapshot, and each single change. */
+  changed?(): void
 }
 
 /** A watcher at kontrol, which lasts as long as the session. It has no `id` where kontrol cannot be watched. */
 interface Subscription {
   connection: Connection
   id?: unknown
+  expected?: unknown
   loaded: Promise<void>
 }
 
 /** How often a kontrol that cannot be watched, as Go's, is asked again, and a watch that failed is retried. */
 const POLL = 5000
+/** The same for a kontrol that said to try later. */
+const RETRY = 500
 
 /** The kites that match a query, kept up to date across reconnects by comparing each new snapshot with the last. */
 export class Watch {
@@ -29,6 +34,7 @@ export class Watch {
   #subscription: Subscription | undefined
   #timer: Timer | undefined
   #cancelled = false
+  #loaded = false
   /** A kontrol that ignored the handler would keep each new one for ever, so it is given no more. */
   #unwatchable: Connection | undefined
 
@@ -38,34 +44,44 @@ export class Watch {
     readonly request: { query: Query; who?: unknown },
     readonly listener: WatchListener,
   ) {
-    uplink.on('open', this.#refresh).on('stopped', this.#stopTimer)
+    uplink.on('open', this.refresh).on('stopped', this.#stopTimer)
   }
 
   get known(): ReadonlyMap<string, Listing> {
     return this.#known
   }
 
-  /** Resolves once `known` holds all that kontrol knew at some moment after this call. Waits out an outage. */
-  async sync(): Promise<void> {
-    for (;;) {
+  /** Whether kontrol has ever answered. */
+  get loaded(): boolean {
+    return this.#loaded
+  }
+
+  /**
+   * Resolves once `known` holds all that kontrol knew at some moment after this call. Waits out an outage.
+   * Gives the milliseconds for which kontrol expects a matching kite that is not there now.
+   */
+  async sync(): Promise<number> {
+    for (let tries = 0; ; tries++) {
       const connection = await this.uplink.whenOpen()
+      if (this.#cancelled) return 0
       const current = this.#subscription?.connection === connection ? this.#subscription : undefined
       try {
-        if (this.#cancelled) return
-        if (!current) return await this.#subscribe(connection)
-        await current.loaded
+        const subscription = current ?? this.#subscribe(connection)
+        await subscription.loaded
         // Changes and answers travel in order, so a round trip flushes every earlier change.
-        if (current.id) await connection.call('syncKites', [])
-        return
-      } catch (error) {
-        if (connection.state !== 'ended') throw asRefusal('invalidResponse', error)
+        if (current?.id) subscription.expected = await connection.call('syncKites', [false, this.request.query])
+        if (connection === this.uplink.linked) return this.#expected(subscription)
+      } catch (thrown) {
+        const error = asRefusal('invalidResponse', thrown)
+        if (connection.state !== 'ended' && error.type !== 'disconnect') throw error
+        if (connection === this.uplink.linked) await this.uplink.pause(tries)
       }
     }
   }
 
   cancel(): void {
     this.#cancelled = true
-    this.uplink.off('open', this.#refresh).off('stopped', this.#stopTimer)
+    this.uplink.off('open', this.refresh).off('stopped', this.#stopTimer)
     this.#stopTimer()
     const subscription = this.#subscription
     this.#subscription = undefined
@@ -76,45 +92,58 @@ export class Watch {
 
   readonly #stopTimer = (): void => clearTimeout(this.#timer)
 
-  readonly #refresh = (): void => {
+  /** Starts to watch at the present kontrol, unless it is doing so. */
+  readonly refresh = (): void => {
     const connection = this.uplink.linked
     if (!connection || this.#subscription?.connection === connection) return
-    this.#subscribe(connection).catch((error) => {
-      this.log('notice', 'Could not watch the registry', error)
-      this.#pollLater()
-    })
+    this.#subscribe(connection)
   }
 
-  #pollLater(): void {
+  /** A kontrol of version 0.1.0 does not say. If it has just been reached anew, others may be on their way to it too. */
+  #expected({ expected, id }: Subscription): number {
+    if (typeof expected === 'number') return expected
+    return id ? Math.max(this.uplink.settledAt - performance.now(), 0) : 0
+  }
+
+  #pollLater(ms = POLL): void {
     this.#stopTimer()
-    if (!this.#cancelled && this.uplink.linked) this.#timer = after(POLL, this.#refresh)
+    if (!this.#cancelled && this.uplink.linked) this.#timer = after(ms, this.refresh)
   }
 
-  #subscribe(connection: Connection): Promise<void> {
+  #subscribe(connection: Connection): Subscription {
     // Changes can be read before the promise of the snapshot that they follow has resolved.
     let early: unknown[] | undefined = []
     const watchHandler = (event: unknown): void => {
       if (early) early.push(event)
-      else if (this.#subscription === subscription) this.#change(event)
+      else if (this.#subscription === subscription) {
+        this.#change(event)
+        this.listener.changed?.()
+      }
     }
     const load = async (): Promise<void> => {
       try {
-        const { kites, watcherID } = await getKites(
+        const { kites, watcherID, expected } = await getKites(
           connection,
           this.#unwatchable === connection ? this.request : { ...this.request, watchHandler },
         )
         subscription.id = watcherID
+        subscription.expected = expected
         if (this.#subscription !== subscription) return
         const ids = new Set(kites.map(({ id }) => id))
         for (const listing of [...this.#known.values()]) if (!ids.has(listing.id)) this.#remove(listing.id)
         for (const listing of kites) this.#add(listing)
         for (const event of early ?? []) this.#change(event)
+        this.#loaded = true
+        this.listener.changed?.()
         if (watcherID) return
         this.#unwatchable = connection
         this.#subscription = undefined
         this.#pollLater()
       } catch (error) {
-        if (this.#subscription === subscription) this.#subscription = undefined
+        if (this.#subscription !== subscription) throw error
+        this.#subscription = undefined
+        this.log('notice', 'Could not watch the registry', error)
+        this.#pollLater((error as KiteError).type === 'disconnect' ? RETRY : POLL)
         throw error
       } finally {
         early = undefined
@@ -122,7 +151,8 @@ export class Watch {
     }
     const subscription: Subscription = { connection, loaded: load() }
     this.#subscription = subscription
-    return subscription.loaded
+    subscription.loaded.catch(noop)
+    return subscription
   }
 
   #change(event: unknown): void {

@@ -1,5 +1,4 @@
 import { StandardWebSocketLink } from '../../transports/websocket/standard.js'
-import { Guard } from '../connection/guard.js'
 import type { Platform } from '../kite/platform.js'
 import type { Link } from '../link/link.js'
 import { wrapStandard } from './wrap.js'
@@ -15,8 +14,8 @@ export const browserPlatform: Omit<Platform, 'kite'> = {
     const { port1, port2 } = new MessageChannel()
     return [wrapStandard(port1), wrapStandard(port2)]
   },
-  guard(demand) {
+  verifier(demand) {
     if (typeof demand !== 'function') throw new TypeError('In a browser, credentials are demanded with a function')
-    return new Guard(demand)
+    return demand
   },
 }

@@ -18,7 +18,6 @@ import { verifierFor } from '../auth/verify.js'
 import { logLevelSetting } from '../compat/config.js'
 import { dialects } from '../compat/dialects.js'
 import type { KiteJsPlatform } from '../compat/kitejs.js'
-import { Guard } from '../connection/guard.js'
 import type { Link } from '../link/link.js'
 import { hostMethods } from '../server/host-methods.js'
 import type { ServerPlatform } from '../server/options.js'
@@ -57,6 +56,6 @@ export const nodePlatform: Omit<ServerPlatform & KiteJsPlatform, 'kite'> = {
   pair: memoryPair,
   attach: (server, path, site) => attachWebSocket(server as Server, path, site),
   hostMethods,
-  guard: (demand, audience) => new Guard(typeof demand === 'function' ? demand : verifierFor(demand, audience)),
+  verifier: (demand, audience) => (typeof demand === 'function' ? demand : verifierFor(demand, audience)),
   localCredentials: () => readKiteKey().credentials,
 }

@@ -5,6 +5,7 @@ import type { RouterStats } from '../router/router.js'
 import type { Extension } from '../server/extension.js'
 import type { Identity } from '../wire/description.js'
 import { messageOf } from '../wire/error.js'
+import { isPassing } from '../wire/try-later.js'
 import { bearerOf } from './bearer.js'
 
 /** The stat, its metric, and what it counts. A name that ends in `_total` is a counter. */
@@ -66,7 +67,7 @@ export function operations(
       identity = await guard?.authenticate(bearerOf(request))
     } catch (error) {
       response
-        .writeHead(401, { 'WWW-Authenticate': 'Bearer', 'Content-Type': 'text/plain' })
+        .writeHead(isPassing(error) ? 503 : 401, { 'WWW-Authenticate': 'Bearer', 'Content-Type': 'text/plain' })
         .end(`${messageOf(error)}\n`)
       return
     }

@@ -1,9 +1,10 @@
 // Reads the options that say what a kite dials.
 
+import { Guard } from '../connection/guard.js'
+import type { Settings } from '../connection/settings.js'
 import type { Target, UplinkOptions } from '../connection/uplink.js'
 import { normaliseUrl, printable } from '../link/address.js'
 import { transportFor } from '../link/transport.js'
-import type { KiteInfo } from '../wire/description.js'
 import type { CommonOptions, KiteOptions } from './options.js'
 import { type Platform, toPresent } from './platform.js'
 
@@ -13,12 +14,16 @@ export function targetAt(url: string, options: CommonOptions, platform: Pick<Pla
   return { address: printable(url), dial: () => transport.dial(url, { tls: options.tls }) }
 }
 
-export function toUplinkOptions(options: KiteOptions, platform: Platform, self: KiteInfo): UplinkOptions {
+export function toUplinkOptions(
+  options: KiteOptions,
+  platform: Platform,
+  { info, log }: Pick<Settings, 'info' | 'log'>,
+): UplinkOptions {
   const transport = options.transport ?? options.connection
   const urls = [options.url ?? []].flat().map((url) => normaliseUrl(url, platform.base))
   if (transport && urls.length) throw new TypeError('Give a kite a url or a transport, not both')
   const present = toPresent(options.auth, platform)
-  const guard = options.demand ? platform.guard(options.demand, self) : undefined
+  const guard = options.demand ? new Guard(platform.verifier(options.demand, info), log) : undefined
   const link = transport && platform.wrap(transport)
   return {
     present,

@@ -53,11 +53,10 @@ class Kontrol implements PublicKontrol {
   async watchKites(lookup: Lookup = {}): Promise<Watcher> {
     const { uplink, settings } = this.#parts
     const request = toRequest(lookup)
-    await uplink.whenOpen(settings.timeout)
     const watch = (listener: WatchListener): Watch => new Watch(uplink, settings.log, request, listener)
     const announcements = new Announcements(watch, settings.log, this.#present)
     const watcherID = randomId()
-    await announcements.start()
+    await announcements.start(settings.timeout, () => uplink.notReady())
     this.#watches.set(watcherID, announcements)
     return { changes: announcements.changes, watcherID }
   }

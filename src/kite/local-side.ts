@@ -40,7 +40,7 @@ export class LocalSide implements Side {
     this.#platform = platform
     this.endpoint = new Endpoint(options, platform, 'kite')
     const { settings, handshaker, connections } = this.endpoint
-    this.uplink = new Uplink(this.endpoint, toUplinkOptions(options, platform, settings.info))
+    this.uplink = new Uplink(this.endpoint, toUplinkOptions(options, platform, settings))
     const dial = (url: string): Link | Promise<Link> => targetAt(normaliseUrl(url), options, platform).dial()
     const reach = { settings, handshaker, connections, dial, pair: platform.pair }
     this.#mesh = new Mesh(reach, this.uplink, duration('idleTimeout', options.idleTimeout, 60_000))

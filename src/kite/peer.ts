@@ -1,4 +1,4 @@
-import { type CallOptions, toArgs } from '../calls/call.js'
+import { type CallOptions, call, toArgs } from '../calls/call.js'
 import type { Request } from '../calls/request.js'
 import type { Balancer } from '../discovery/balancer.js'
 import { notFound } from '../discovery/kontrol-calls.js'
@@ -45,7 +45,7 @@ class Peer<T> implements PublicPeer<T> {
   }
 
   async ready(): Promise<void> {
-    if (!(await this.#balancer.listed()).length) throw notFound(this.#balancer.query)
+    if (!(await this.#list('ready()')).length) throw notFound(this.#balancer.query)
   }
 
   async broadcast<Result = Untyped>(
@@ -53,15 +53,28 @@ class Peer<T> implements PublicPeer<T> {
     params?: unknown,
     options?: CallOptions,
   ): Promise<BroadcastResult<Result>[]> {
-    const args = freeze(toArgs(params), this.#teller.settings.limits, 'args')
-    const kites = await this.#balancer.listed()
+    const { limits, timeout: usual } = this.#teller.settings
+    const args = freeze(toArgs(params), limits, 'args')
+    const started = performance.now()
+    const kites = await this.#list(method, options)
+    const whole = options?.timeout ?? usual
+    const timeout = whole && Math.max(whole - Math.floor(performance.now() - started), 1)
     const results = await Promise.allSettled(
-      kites.map((listing) => {
-        const outlet = { send: (request: Request) => this.#balancer.sendTo(listing, request) }
-        return tell(this.#teller, outlet, method, args.unpack(), options) as Promise<Result>
-      }),
+      kites.map(
+        ({ id }) =>
+          tell(this.#teller, this.#balancer.only(id), method, args.unpack(), {
+            ...options,
+            timeout,
+          }) as Promise<Result>,
+      ),
     )
     return results.map((result, index) => ({ ...result, kite: kites[index] as Listing }))
+  }
+
+  /** As a call, so that it heeds its timeout and signal, and ends with the kite. */
+  #list(label: string, options?: CallOptions): Promise<Listing[]> {
+    const outlet = { send: (request: Request) => this.#balancer.list(request) }
+    return call(outlet, label, [], this.#teller.settings.timeout, options) as Promise<Listing[]>
   }
 }
 

@@ -1,5 +1,5 @@
 import type { Present } from '../connection/credentials.js'
-import type { Guard } from '../connection/guard.js'
+import type { Verify } from '../connection/guard.js'
 import type { Dialects } from '../connection/handshaker.js'
 import type { Link } from '../link/link.js'
 import type { Transport } from '../link/transport.js'
@@ -24,7 +24,7 @@ export interface Platform {
   dialects?: Dialects
   logLevel?(): LogLevel | undefined
   /** Throws where such a demand cannot be checked. */
-  guard(demand: Exclude<Demanded, false>, audience: KiteInfo): Guard
+  verifier(demand: Exclude<Demanded, false>, audience: KiteInfo): Verify
   localCredentials?(): Credentials
   hostMethods?(wanted: true | readonly HostMethod[], log: Log): Offer[]
 }

@@ -1,5 +1,5 @@
 import type { Watch, WatchListener } from '../discovery/watch.js'
-import { soon } from '../link/time.js'
+import { soon, within } from '../link/time.js'
 import { Emitter } from '../report/emitter.js'
 import type { Log } from '../report/logger.js'
 import type { Listing, Query } from '../wire/registry.js'
@@ -42,8 +42,8 @@ export class Announcements implements WatchListener {
   }
 
   /** Resolves when the present matches are known. A watch that cannot start is cancelled. */
-  async start(): Promise<void> {
-    await this.#watch.sync().catch((error) => {
+  async start(timeout: number, late: () => Error): Promise<void> {
+    await within(timeout, this.#watch.sync(), late).catch((error) => {
       this.cancel()
       throw error
     })

@@ -3,7 +3,9 @@ import { isThenable } from '../link/time.js'
 import type { Log } from '../report/logger.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import type { Query } from '../wire/registry.js'
-import { type Entry, Selector } from './registry.js'
+import { isPassing, tryLater } from '../wire/try-later.js'
+import type { Entry } from './entry.js'
+import { Selector } from './selector.js'
 
 /** A question for the `authorize` hook. */
 export interface AccessRequest {
@@ -19,7 +21,7 @@ export interface AccessRequest {
   allowed: boolean
 }
 
-/** Widens or narrows access. Undefined keeps `allowed`, and a throw refuses. */
+/** Widens or narrows access. Undefined keeps `allowed`, and a throw refuses unless it means "try later". */
 export type Authorize = (request: AccessRequest) => boolean | undefined | Promise<boolean | undefined>
 
 /** Whoever asks. */
@@ -54,14 +56,14 @@ export class Access {
     return entries.filter((_, at) => verdicts[at])
   }
 
-  /** Answers at once unless the hook does not. */
+  /** Answers at once unless the hook does not. Rejects if the hook means "try later". */
   allows(action: AccessRequest['action'], { info, identity }: Asker, target: KiteInfo): boolean | Promise<boolean> {
     if (this.guarded && !identity) return false
     const allowed = !this.guarded || identity?.username === target.username
     if (!this.hook) return allowed
-    const failed = (error: unknown): false => {
+    const failed = (error: unknown): false | Promise<never> => {
       this.log('warning', 'The authorize hook failed', error)
-      return false
+      return isPassing(error) && Promise.reject(tryLater('Access'))
     }
     try {
       const verdict = this.hook({ action, identity, kite: { ...info }, target: { ...target }, allowed })

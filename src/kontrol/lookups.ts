@@ -7,7 +7,9 @@ import { closedHere } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Query } from '../wire/registry.js'
 import { type Access, type Asker, askerOf } from './access.js'
-import type { Entry, Registry, Selector } from './registry.js'
+import type { Entry } from './entry.js'
+import type { Registry } from './registry.js'
+import type { Selector } from './selector.js'
 
 /** On one connection. A kite that follows as many queries as it can asks about half of this after a reconnect. */
 const MAX_LOOKUPS = 8192

@@ -6,6 +6,7 @@ import { noop } from '../link/time.js'
 import { toMethodNames } from '../wire/description.js'
 import { isRecord, messageOf, refusal } from '../wire/error.js'
 import { type Query, toQuery } from '../wire/registry.js'
+import type { Absentees } from './absentees.js'
 import type { Search } from './lookups.js'
 import type { KontrolServerParts } from './parts.js'
 import type { Registry } from './registry.js'
@@ -16,6 +17,7 @@ import type { Watchers } from './watchers.js'
 /** What the methods of kontrol work on. */
 interface Parts extends Pick<KontrolServerParts, 'registry' | 'access' | 'registrar' | 'lookups'> {
   readonly watchers: Watchers
+  readonly absentees: Absentees
   /** Missing in a kontrol without keys. */
   readonly tokens: Pick<Tokens, 'issue'> | undefined
 }
@@ -45,7 +47,7 @@ async function followWho(registry: Registry, search: Search, query: Query, who: 
 }
 
 /** The methods by which kites find each other. Their names and shapes are those of Go's kontrol and kite.js. */
-export function kontrolMethods({ registry, access, registrar, lookups, watchers, tokens }: Parts): object {
+export function kontrolMethods({ registry, access, registrar, lookups, watchers, absentees, tokens }: Parts): object {
   /** It reads the identity afresh each time, as a watcher outlives a renewal. */
   const showTo =
     (connection: Connection): Show =>
@@ -78,7 +80,12 @@ export function kontrolMethods({ registry, access, registrar, lookups, watchers,
         const selector = access.selector(asker, query)
         const [show, handler] = [showTo(connection), watchHandler ?? watchCallback]
         if (typeof handler !== 'function') return { kites: await showAll(search.find(selector), show) }
-        return watchers.add(connection, { selector, show, handler: handler as () => unknown }, search.find(selector))
+        const watch = { selector, show, handler: handler as () => unknown }
+        const [watched, expected] = await Promise.all([
+          watchers.add(connection, watch, search.find(selector)),
+          absentees.expected(asker, query).catch(noop),
+        ])
+        return connection.arrival.instance ? { ...watched, expected } : watched
       },
     ),
 
@@ -87,11 +94,17 @@ export function kontrolMethods({ registry, access, registrar, lookups, watchers,
       return null
     }),
 
-    syncKites: lookups.method('Answers once every change so far has been sent', async ({ connection }, everywhere) => {
-      if (everywhere) await registry.replicas?.spread()
-      await watchers.flushed(connection)
-      return null
-    }),
+    syncKites: lookups.method(
+      'Answers once every change so far has been sent',
+      async ({ asker, connection }, everywhere, ctx) => {
+        const [, query] = ctx.args
+        if (everywhere) await registry.replicas?.spread()
+        // Before the flush, so that a kite which comes back meanwhile is either expected or announced.
+        const expected = query ? await absentees.expected(asker, toQuery(query)) : null
+        await watchers.flushed(connection)
+        return expected
+      },
+    ),
 
     register: lookups.method('Lists the caller under an address of its own', async ({ connection }, address) => {
       const { url, methods } = isRecord(address) ? address : { url: address, methods: undefined }

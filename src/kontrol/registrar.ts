@@ -1,14 +1,18 @@
-import type { Connection } from '../connection/connection.js'
+import { sameInstance } from '../connection/arrival.js'
+import { Connection } from '../connection/connection.js'
 import type { Extension } from '../server/extension.js'
 import { type Identity, sameHolder } from '../wire/description.js'
 import { KiteError, refusal } from '../wire/error.js'
 import { pack } from '../wire/packed.js'
+import { isPassing } from '../wire/try-later.js'
 import { namesWeight } from '../wire/weight.js'
 import type { Access, Asker } from './access.js'
+import type { Entry } from './entry.js'
+import { isListed } from './entry.js'
 import type { Registry } from './registry.js'
 
 /** How long the holder of an id has to show that it is alive, when another kite of its user asks for the id. */
-const PROBE_TIMEOUT = 1000
+export const PROBE_TIMEOUT = 1000
 
 /** What a kite has registered by a call, beyond what its handshake said. */
 interface Address {
@@ -19,6 +23,8 @@ interface Address {
 /** Keeps the registry in step with the kites connected here: who holds each id, and who is listed. */
 export class Registrar implements Extension {
   readonly #holders = new Map<string, Connection>()
+  /** Kites that drain. They hold no id, so that a successor can take it, but can be reached until they are done. */
+  readonly #leavers = new WeakSet<Connection>()
   readonly #addresses = new WeakMap<Connection, Address & { bytes: number }>()
 
   constructor(
@@ -26,7 +32,9 @@ export class Registrar implements Extension {
     readonly access: Access,
     /** A router lists every kite that dials it. Kontrol alone lists those that give an address. */
     readonly listsAll: boolean,
-  ) {}
+  ) {
+    registry.followLosers((claim) => this.#lost(claim))
+  }
 
   holderOf(id: string): Connection | undefined {
     return this.#holders.get(id)
@@ -38,18 +46,29 @@ export class Registrar implements Extension {
     if (this.access.guarded && !identity) return
     if (identity) checkStampable(identity)
     if (this.listsAll && !connection.standing.unlisted) await this.#mayRegister(connection)
-    for (;;) {
+    for (let probed = false; ; ) {
       const holder = this.#holders.get(info.id)
       if (holder === connection) return
       if (holder && (await this.#yields(holder, connection))) continue
       if (this.#holders.get(info.id) !== holder) continue
-      const owner = holder ?? this.registry.entries.get(info.id)
+      const entry = this.registry.entries.get(info.id)
+      const owner = holder ?? entry
       if (owner && !sameHolder(owner.identity, identity)) throw taken(info.id)
-      if (!holder) break
-      if (await isAlive(holder)) throw taken(info.id)
-      this.#oust(holder, refusal('disconnect', 'Another kite has taken over this id'))
+      if (connection.draining) return void this.#leavers.add(connection)
+      if (holder) await this.#displace(holder, connection)
+      else if (probed || !isListed(entry) || !entry.far || sameInstance(entry, connection.arrival)) break
+      else if (await this.registry.replicas?.probe(entry)) throw taken(info.id)
+      else probed = true
     }
     if (connection.state !== 'ended') this.#holders.set(info.id, connection)
+  }
+
+  /** Whether the holder of an id lives and serves. One that does not answer is put out. */
+  async probe(id: string): Promise<boolean> {
+    const holder = this.#holders.get(id)
+    const alive = !!holder && (await isAlive(holder))
+    if (holder && !alive && this.#holders.get(id) === holder) this.#oust(holder, takenOver())
+    return alive && !holder.draining
   }
 
   /** Throws unless a kite with no connection may be listed under its id. */
@@ -76,30 +95,59 @@ export class Registrar implements Extension {
 
   async recheck(connection: Connection): Promise<void> {
     if (this.access.hook && this.#lists(connection))
-      await this.#mayRegister(connection).catch((error) => connection.close(error))
+      await this.#mayRegister(connection).catch((error) => {
+        if (isPassing(error)) throw error
+        connection.close(error)
+      })
   }
 
   linked(connection: Connection): void {
-    const { info, identity } = connection
-    const address = this.#addresses.get(connection)
-    if (connection.state !== 'linked' || this.#holders.get(info.id) !== connection) return
-    if (!this.#lists(connection)) return
-    const methods = address?.methods ?? connection.remoteMethods
-    this.registry.put({ info, identity, methods, url: address?.url, listed: !connection.draining, owner: connection })
+    if (connection.state === 'linked') this.#claim(connection, undefined)
   }
 
   changed(connection: Connection): void {
+    const { id } = connection.info
+    if (connection.draining && this.#holders.get(id) === connection) {
+      this.#holders.delete(id)
+      this.#leavers.add(connection)
+    }
     this.linked(connection)
   }
 
   /** A kite is dropped as soon as its link is, and is listed again if it resumes. Its id is kept for it meanwhile. */
   suspended(connection: Connection): void {
-    this.registry.remove(connection.info.id, connection)
+    this.#claim(connection, performance.now() + connection.resumeWithin)
   }
 
   ended(connection: Connection): void {
-    this.suspended(connection)
-    if (this.#holders.get(connection.info.id) === connection) this.#holders.delete(connection.info.id)
+    const { id } = connection.info
+    this.#leavers.delete(connection)
+    if (this.#holders.get(id) === connection) this.#holders.delete(id)
+    this.registry.remove(id, connection)
+  }
+
+  #claim(connection: Connection, awayUntil: number | undefined): void {
+    const { info, identity, draining, arrival } = connection
+    const { url, methods = connection.remoteMethods } = this.#addresses.get(connection) ?? {}
+    const { instance, serial } = arrival
+    if (!this.#lists(connection) || !(this.#holders.get(info.id) === connection || this.#leavers.has(connection)))
+      return
+    this.registry.put({ info, identity, methods, url, draining, awayUntil, instance, serial, owner: connection })
+  }
+
+  /** A kite that leaves this router while it drains closes its old connection itself, once its calls to it are done. */
+  #lost({ owner }: Entry): void {
+    if (!(owner instanceof Connection)) return
+    if (owner.closing) this.ended(owner)
+    else this.#oust(owner, takenOver())
+  }
+
+  /** Frees a holder's id for a newcomer of the same user, or throws. */
+  async #displace(holder: Connection, { info, arrival }: Connection): Promise<void> {
+    if (!sameInstance(holder.arrival, arrival)) {
+      if (await this.probe(info.id)) throw taken(info.id)
+    } else if (holder.arrival.serial > arrival.serial) throw refusal('disconnect', 'The kite has connected again since')
+    else this.#oust(holder, takenOver())
   }
 
   #lists(connection: Connection): boolean {
@@ -129,6 +177,8 @@ export class Registrar implements Extension {
 }
 
 const taken = (id: string): KiteError => refusal('permissionDenied', `The id "${id}" belongs to another kite`)
+
+const takenOver = (): KiteError => refusal('disconnect', 'Another kite has taken over this id')
 
 /** A holder whose link is half-open must not keep a restarted process out. Any answer shows life, an error too. */
 async function isAlive(holder: Connection): Promise<boolean> {

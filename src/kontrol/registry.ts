@@ -1,51 +1,11 @@
 import { MultiMap } from '../link/multimap.js'
-import { type Identity, INFO_FIELDS, type KiteInfo, sameHolder } from '../wire/description.js'
-import type { Query } from '../wire/registry.js'
-import { versionMatcher } from './version.js'
-
-/** A kite that can be reached. Entries are never changed, only replaced. */
-export interface Entry {
-  readonly info: KiteInfo
-  readonly identity: Identity | undefined
-  readonly methods: readonly string[]
-  readonly url: string | undefined
-  /** False for a kite that is draining: nobody finds it, but sessions with it can still resume. */
-  readonly listed: boolean
-  /** When it was registered. It decides between claims to one id, and is later than any claim that it found. */
-  readonly since: number
-  /** What holds it here: its connection, or the router that told of it. */
-  readonly owner: object
-}
+import { sameHolder } from '../wire/description.js'
+import type { Entry } from './entry.js'
+import { hasMoved, winnerOf } from './entry.js'
+import type { Selector } from './selector.js'
 
 /** Told of a change to a listed kite. `before` and `after` are undefined where it does not match. */
 type Observer = (before: Entry | undefined, after: Entry | undefined) => void
-
-/** A checked query, and the one index key under which everything that matches it is filed. */
-export class Selector {
-  readonly key: string
-  readonly #version: ((version: string) => boolean) | undefined
-
-  /** With a `scope`, it matches only that user's kites. */
-  constructor(
-    readonly query: Query,
-    readonly scope: string | undefined = query.username,
-  ) {
-    const field = (['id', 'name', 'method'] as const).find((name) => query[name])
-    this.key = field ? `${field}:${query[field]}` : ''
-    this.#version = query.version ? versionMatcher(query.version) : undefined
-  }
-
-  matches(entry: Entry | undefined): entry is Entry {
-    const { query } = this
-    return (
-      !!entry?.listed &&
-      (this.scope === undefined || this.scope === entry.info.username) &&
-      INFO_FIELDS.every((field) => field === 'version' || !query[field] || query[field] === entry.info[field]) &&
-      (!query.method || entry.methods.includes(query.method)) &&
-      (this.#version?.(entry.info.version) ?? true)
-    )
-  }
-}
 
 /** Items by key and then by user, so that what one user asks of their own kites passes no other's. */
 class Index<Item> {
@@ -83,25 +43,36 @@ const keysOf = ({ info, methods }: Entry): string[] => [
 export interface Replicas {
   /** The routers that are known, this one among them, or 0 while they are out of reach. */
   readonly size: number
-  /** Told of each claim and withdrawal here, whether or not it decides the id. */
-  claimed(id: string, entry: Entry | undefined, owner: object): void
+  /** For how many milliseconds more news of their kites may be missing here. */
+  readonly unsettled: number
+  /** Told of the best of this router's own claims to an id, whether or not it decides that id. */
+  claimed(id: string, entry: Entry | undefined): void
   /** Resolves when they have heard of every change here. */
   spread(): Promise<void>
   /** Asks `kite.who` of a kite on another router. */
   askWho(entry: Entry, who: unknown): Promise<unknown>
+  /** Has its router find out whether a kite still lives and serves. */
+  probe(entry: Entry): Promise<boolean>
 }
 
 /** The kites that exist, and who watches them. Both are indexed, so neither a lookup nor a change scans the other. */
 export class Registry {
   readonly #entries = new Map<string, Entry>()
   readonly #followers: Observer[] = []
+  readonly #losers: ((claim: Entry) => void)[] = []
   #replicas: Replicas | undefined
+  #away = 0
   readonly #contested = new Map<string, Entry[]>()
   readonly #index = new Index<Entry>()
   readonly #watchers = new Index<{ selector: Selector; observer: Observer }>()
 
   get entries(): ReadonlyMap<string, Entry> {
     return this.#entries
+  }
+
+  /** The kites that are there. */
+  get size(): number {
+    return this.#entries.size - this.#away
   }
 
   /** Undefined outside a cluster. */
@@ -118,10 +89,27 @@ export class Registry {
     this.#followers.push(follower)
   }
 
+  /** The follower is told, perhaps more than once, of each claim that has given way to another. */
+  followLosers(follower: (claim: Entry) => void): void {
+    this.#losers.push(follower)
+  }
+
   find(selector: Selector): Entry[] {
-    const { id } = selector.query
-    const candidates = id ? [this.#entries.get(id)] : this.#index.get(selector.key, selector.scope)
-    return [...candidates].filter((entry) => selector.matches(entry))
+    return this.#candidates(selector).filter((entry) => selector.matches(entry))
+  }
+
+  /** Those that would match, and may be back soon. */
+  findAway(selector: Selector): Entry[] {
+    if (!this.#away) return []
+    return this.#candidates(selector).filter((entry) => entry.awayUntil && !entry.draining && selector.describes(entry))
+  }
+
+  /** Where a circuit leads: to that run of the kite for as long as it drains, and otherwise to whoever has the id. */
+  resolve(id: string, instance: string | undefined): Entry | undefined {
+    const holder = this.#entries.get(id)
+    const own = instance && this.#contested.get(id)?.filter((claim) => claim.instance === instance)
+    const latest = own ? winnerOf(own) : undefined
+    return latest?.draining && sameHolder(latest.identity, holder?.identity) ? latest : holder
   }
 
   /** Returns the undo. */
@@ -140,38 +128,48 @@ export class Registry {
       claim.since ??
       claims.find(({ owner }) => owner === claim.owner)?.since ??
       Math.max(Date.now(), ...claims.map((other) => other.since + 1))
-    const entry = { ...claim, since }
-    this.#settle(id, [...claims.filter(({ owner }) => owner !== claim.owner), entry])
-    this.#replicas?.claimed(id, entry, claim.owner)
+    this.#settle(id, [...claims.filter(({ owner }) => owner !== claim.owner), { ...claim, since }], claim)
   }
 
   remove(id: string, owner: object): void {
     const claims = this.#claimsTo(id)
-    if (!claims.some((claim) => claim.owner === owner)) return
-    this.#settle(
-      id,
-      claims.filter((claim) => claim.owner !== owner),
-    )
-    this.#replicas?.claimed(id, undefined, owner)
+    const gone = claims.find((claim) => claim.owner === owner)
+    const left = claims.filter((claim) => claim !== gone)
+    if (gone) this.#settle(id, left, gone)
+  }
+
+  /** An owner's claim to an id. */
+  claimOf(id: string, owner: object): Entry | undefined {
+    return this.#claimsTo(id).find((claim) => claim.owner === owner)
+  }
+
+  #candidates({ query: { id }, key, scope }: Selector): Entry[] {
+    return id ? [this.#entries.get(id) ?? []].flat() : [...this.#index.get(key, scope)]
   }
 
   #claimsTo(id: string): Entry[] {
     return this.#contested.get(id) ?? [this.#entries.get(id) ?? []].flat()
   }
 
-  /** Routers can disagree for a while. The id stays with the user who had it first, and goes to their latest kite. */
-  #settle(id: string, claims: Entry[]): void {
-    claims.sort((a, b) => a.since - b.since)
-    const winner = claims.findLast(({ identity }) => sameHolder(identity, claims[0]?.identity))
-    if (claims.length > 1) this.#contested.set(id, claims)
+  #settle(id: string, claims: Entry[], changed: Pick<Entry, 'far'>): void {
+    const winner = winnerOf(claims)
+    const moved = (claim: Entry): boolean =>
+      claims.some((other) => hasMoved(claim, other) && sameHolder(claim.identity, other.identity))
+    const losers = claims.filter((claim) => claim !== winner && (!claim.draining || moved(claim)))
+    // A dead router never withdraws these, and they must not come up again when the winner leaves.
+    const kept = claims.filter((claim) => !(claim.far && losers.includes(claim) && (claim.awayUntil || moved(claim))))
+    if (kept.length > 1) this.#contested.set(id, kept)
     else this.#contested.delete(id)
     if (winner !== this.#entries.get(id)) this.#replace(id, winner)
+    if (!changed.far) this.#replicas?.claimed(id, winnerOf(kept.filter(({ far }) => !far)))
+    for (const loser of losers) for (const follower of this.#losers) follower(loser)
   }
 
   #replace(id: string, after: Entry | undefined): void {
     const before = this.#entries.get(id)
     const keysBefore = before ? keysOf(before) : []
     const keysAfter = after ? keysOf(after) : []
+    this.#away += Number(!!after?.awayUntil) - Number(!!before?.awayUntil)
     if (after) this.#entries.set(id, after)
     else this.#entries.delete(id)
     if (before) for (const key of keysBefore) this.#index.delete(key, before.info.username, before)

@@ -9,6 +9,7 @@ import { coreOf, Listener } from '../server/listener.js'
 import type { ListenerOptions, ServerPlatform } from '../server/options.js'
 import type { ListenerStats } from '../server/stats.js'
 import type { KiteInfo } from '../wire/description.js'
+import { Absentees } from './absentees.js'
 import { Access, type Authorize } from './access.js'
 import { Lookups } from './lookups.js'
 import { kontrolMethods } from './methods.js'
@@ -70,6 +71,7 @@ export class KontrolServer extends Listener {
     const registry = new Registry()
     const access = new Access(!!guard, options.authorize, settings.log)
     const registrar = new Registrar(registry, access, role.name === 'router')
+    const absentees = new Absentees({ settings, registry, access })
     const watchers = new Watchers({ settings, accounts, registry, access })
     const lookups = new Lookups({ accounts, registry, access })
     const tokens = issuer && new Tokens(issuer, checkTtl('tokenTtl', options.tokenTtl ?? 3_600_000))
@@ -80,7 +82,8 @@ export class KontrolServer extends Listener {
     core.extend(watchers)
     core.extend(lookups)
     core.extend(registrar)
-    offer(kontrolMethods({ registry, access, registrar, lookups, watchers, tokens }))
+    core.extend(absentees)
+    offer(kontrolMethods({ registry, access, registrar, lookups, watchers, absentees, tokens }))
     if (tokens) offer(tokenMethods(lookups, tokens, settings.info))
     if (registerMachine) offer(registerMachineMethod(registerMachine, (user) => this.issueKiteKey(user)))
   }
@@ -101,7 +104,7 @@ export class KontrolServer extends Listener {
 
   /** What it holds right now. */
   override stats(): KontrolStats {
-    const kites = kontrolPartsOf(this).registry.entries.size
+    const kites = kontrolPartsOf(this).registry.size
     return { ...super.stats(), kites, watchers: this.#watchers.size, refusals: coreOf(this).refusals.links }
   }
 

@@ -3,8 +3,11 @@ import type { Connection } from '../connection/connection.js'
 import { noop } from '../link/time.js'
 import { randomId } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
+import { asRefusal } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
-import type { Entry, Registry, Selector } from './registry.js'
+import type { Entry } from './entry.js'
+import type { Registry } from './registry.js'
+import type { Selector } from './selector.js'
 
 /** Gives an entry as one asker may see it, or nothing. */
 export type Show = (entry: Entry) => Promise<object | undefined>
@@ -89,7 +92,7 @@ export class RegistryWatcher {
     this.#connection.standing.governor?.grew(bytes)
     if (++this.#behind > MAX_BEHIND) this.#lostTrack()
     this.#sent = this.#sent.then(async () => {
-      await this.#send(change).catch(() => this.#lostTrack())
+      await this.#send(change).catch((error) => this.#connection.close(asRefusal('disconnect', error)))
       this.#behind--
       this.#behindBytes -= bytes
     })

@@ -4,8 +4,8 @@ import type { Extension } from '../server/extension.js'
 import type { Share } from '../server/share.js'
 import { closedHere } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
+import type { Entry } from './entry.js'
 import type { KontrolServerParts } from './parts.js'
-import type { Entry } from './registry.js'
 import { RegistryWatcher, type WatchRequest } from './watcher.js'
 
 type Parts = Pick<KontrolServerParts, 'settings' | 'accounts' | 'registry' | 'access'>
@@ -43,6 +43,7 @@ export class Watchers implements Extension {
     watchers.byId.set(watcher.id, watcher)
     this.#byConnection.set(connection, watchers)
     accounts.grew(watcher.heldBytes)
+    watcher.snapshot.catch(() => this.cancel(connection, watcher.id))
     return { kites: await watcher.snapshot, watcherID: watcher.id }
   }
 

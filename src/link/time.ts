@@ -22,6 +22,15 @@ export function atMost(ms: number, promise: Promise<unknown>): Promise<void> {
   })
 }
 
+/** Gives what the promise gives, unless that takes more than `ms`. 0 sets no limit. */
+export function within<Value>(ms: number, promise: Promise<Value>, late: () => Error): Promise<Value> {
+  if (!ms) return promise
+  return new Promise((resolve, reject) => {
+    const timer = after(ms, () => reject(late()))
+    promise.then(resolve, reject).finally(() => clearTimeout(timer))
+  })
+}
+
 /** The pause before retry number `attempt`, from 0: it doubles up to `max`, less up to half to spread a crowd. */
 export const backoff = (attempt: number, min: number, max: number): number =>
   Math.min(min * 2 ** attempt, max) * (0.5 + Math.random() / 2)

@@ -1,6 +1,6 @@
 import { answerWith, type Invocation } from '../calls/invocation.js'
 import { type Identity, NO_CREDENTIALS, toMethodNames } from '../wire/description.js'
-import { refusal } from '../wire/error.js'
+import { refusal, shuttingDown } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
 import type { Offer } from './collect.js'
 import { Pipeline } from './pipeline.js'
@@ -113,7 +113,7 @@ export class MethodTable<From extends Caller> {
       invocation.refuse(refusal('authenticationError', NO_CREDENTIALS))
     else if (!entry)
       invocation.refuse(refusal('methodNotFound', `Method not found: ${invocation.method.slice(0, 256)}`))
-    else if (caller.closing && !entry.builtin) invocation.refuse(refusal('disconnect', 'The kite is shutting down'))
+    else if (caller.closing && !entry.builtin) invocation.refuse(shuttingDown())
     else this.#run(entry, invocation, caller)
   }
 

@@ -1,9 +1,10 @@
+import { toArrival } from '../connection/arrival.js'
 import { Connection } from '../connection/connection.js'
 import { NativeConnection } from '../connection/native.js'
 import type { Asker } from '../kontrol/access.js'
+import type { Entry } from '../kontrol/entry.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
 import { checkStampable } from '../kontrol/registrar.js'
-import type { Entry } from '../kontrol/registry.js'
 import { MultiMap } from '../link/multimap.js'
 import type { Extension } from '../server/extension.js'
 import type { Pacing } from '../session/trunk.js'
@@ -27,7 +28,14 @@ const CIRCUIT_BYTES = 512
 /** A live circuit: who opened it, and to whom. */
 interface Crossing {
   readonly asker: Asker
-  readonly to: KiteInfo
+  readonly to: Pick<Entry, 'info' | 'owner'>
+  readonly leg: Leg
+}
+
+/** Where a circuit is to lead. */
+interface Destination {
+  readonly id: string
+  readonly instance: string | undefined
 }
 
 type Parts = Pick<KontrolServerParts, 'settings' | 'connections' | 'accounts' | 'refusals' | 'registry' | 'access'>
@@ -38,6 +46,7 @@ export class Relay implements Switchboard, Extension {
   readonly #parts: Parts
   /** By the caller's verified username. */
   readonly #crossings = new MultiMap<string | undefined, Crossing>()
+  readonly #byCallee = new MultiMap<string, Crossing>()
   readonly #byLeg = new WeakMap<Leg, Crossing>()
   readonly #ports = new Map<Connection, Port>()
   readonly #callers = new WeakMap<Port, Connection>()
@@ -52,6 +61,7 @@ export class Relay implements Switchboard, Extension {
   constructor(parts: Parts) {
     this.#parts = parts
     this.bufferBytes = parts.settings.limits.replayBytes
+    parts.registry.followLosers((claim) => this.#follow(claim))
   }
 
   get circuits(): number {
@@ -73,7 +83,7 @@ export class Relay implements Switchboard, Extension {
   /** The two kites of each circuit that this user opened, or that anyone did. */
   *crossings(username: string | undefined): Generator<[KiteInfo, KiteInfo]> {
     for (const { asker, to } of username === undefined ? this.#crossings.all() : this.#crossings.get(username))
-      yield [asker.info, to]
+      yield [asker.info, to.info]
   }
 
   /** `find` gives the port for an entry that no kite here owns. */
@@ -126,7 +136,7 @@ export class Relay implements Switchboard, Extension {
   async recheck(connection: Connection): Promise<void> {
     const { access } = this.#parts
     for (const leg of access.hook ? [...(this.#ports.get(connection)?.legs.values() ?? [])] : []) {
-      const to = this.#byLeg.get(leg)?.to
+      const to = this.#byLeg.get(leg)?.to.info
       if (to && !(await access.allows('call', connection, to))) leg.close(mayNotCall(to))
     }
   }
@@ -142,15 +152,22 @@ export class Relay implements Switchboard, Extension {
 
   open(leg: Leg, request: unknown): void {
     const caller = this.#callers.get(leg.port)
-    const { to } = isRecord(request) ? request : { to: undefined }
-    // Only the id is kept while it waits, and nothing else that came with it.
-    const id = typeof to === 'string' && to.length <= 256 ? to : ''
+    const fields = isRecord(request) ? request : {}
+    // Only this is kept while it waits, and nothing else that came with it.
+    const id = typeof fields.to === 'string' && fields.to.length <= 256 ? fields.to : ''
+    const to = { id, instance: toArrival(fields).instance }
     const turn = caller?.turn()
-    if (turn) void turn.then(() => this.#decide(leg, id, () => caller as Asker))
-    else this.#decide(leg, id, () => caller ?? farCaller(request))
+    if (turn) void turn.then(() => this.#decide(leg, to, () => caller as Asker))
+    else this.#decide(leg, to, () => caller ?? farCaller(request))
   }
 
-  #decide(leg: Leg, id: string, who: () => Asker): void {
+  /** Circuits to where a kite was, such as a dead router, would only fall silent. Their sessions resume over new ones. */
+  #follow({ info, owner }: Entry): void {
+    for (const { to, leg } of [...this.#byCallee.get(info.id)])
+      if (to.owner === owner) leg.close(refusal('disconnect', 'the other kite has moved'))
+  }
+
+  #decide(leg: Leg, to: Destination, who: () => Asker): void {
     const { access } = this.#parts
     const refuse = (thrown: unknown): void => {
       const reason = asRefusal('invalidResponse', thrown)
@@ -161,16 +178,16 @@ export class Relay implements Switchboard, Extension {
     if (!leg.isOpen) return
     try {
       const asker = who()
-      const { info } = this.#find(leg, id)
+      const { info } = this.#find(leg, to)
       const proceed = (allowed: boolean): unknown => {
         // One who may not see a kite does not learn that it exists.
         if (!allowed)
           return whenKnown(access.allows('see', asker, info), (sees) =>
             refuse(sees ? mayNotCall(info) : notRegistered()),
-          )
-        const entry = this.#find(leg, id)
+          )?.catch(refuse)
+        const entry = this.#find(leg, to)
         if (entry.info.username !== info.username) throw notRegistered()
-        return leg.isOpen && this.#connect(leg, asker, entry)
+        return leg.isOpen && this.#connect(leg, asker, entry, to.instance)
       }
       whenKnown(access.allows('call', asker, info), proceed)?.catch(refuse)
     } catch (thrown) {
@@ -178,16 +195,16 @@ export class Relay implements Switchboard, Extension {
     }
   }
 
-  #find({ port }: Leg, id: string): Entry {
-    const entry = this.#parts.registry.entries.get(id)
+  #find({ port }: Leg, { id, instance }: Destination): Entry {
+    const entry = this.#parts.registry.resolve(id, instance)
     if (this.#parts.connections.state !== 'running') throw refusal('disconnect', 'the router is shutting down')
     if (!port.far && port.size > this.#parts.settings.limits.circuits) throw tooMany()
     // A circuit crosses between routers once, or two that disagree would pass it back and forth.
-    if (!entry || (port.far && !(entry.owner instanceof Connection))) throw notRegistered()
+    if (!entry || (port.far && entry.far)) throw notRegistered()
     return entry
   }
 
-  #connect(leg: Leg, asker: Asker, entry: Entry): void {
+  #connect(leg: Leg, asker: Asker, entry: Entry, instance: string | undefined): void {
     const { settings, accounts } = this.#parts
     const port = this.#ports.get(entry.owner as Connection) ?? this.#farPort(entry)
     if (!port) throw refusal('peerNotFound', 'it is out of reach')
@@ -202,20 +219,23 @@ export class Relay implements Switchboard, Extension {
     do this.#lastId = (this.#lastId + 2) >>> 0
     while (port.legs.has(this.#lastId + port.parity))
     const other = new Leg(port, this.#lastId + port.parity)
-    const crossing = { asker, to: entry.info }
+    const crossing = { asker, to: { info: entry.info, owner: entry.owner }, leg }
     this.#pairs.set(pair, count + 1)
     this.#crossings.add(username, crossing)
     this.#byLeg.set(leg, crossing)
+    this.#byCallee.add(crossing.to.info.id, crossing)
     this.#circuits++
     leg.join(other, () => {
       const left = (this.#pairs.get(pair) ?? 1) - 1
       if (left) this.#pairs.set(pair, left)
       else this.#pairs.delete(pair)
       this.#crossings.delete(username, crossing)
+      this.#byCallee.delete(crossing.to.info.id, crossing)
       this.#circuits--
       share?.give('circuits')
     })
-    port.send(circuitFrame(Op.open, other.id, pack({ ...writeStamp(asker.info, asker.identity), to: entry.info.id })))
+    const onward = { ...writeStamp(asker.info, asker.identity), to: entry.info.id, ...(port.far && { instance }) }
+    port.send(circuitFrame(Op.open, other.id, pack(onward)))
     // The callee's own router vouches for it.
     const callee = entry.owner instanceof Connection ? entry.owner : entry
     if (!port.far) leg.port.send(circuitFrame(Op.opened, leg.id, pack(writeStamp(callee.info, callee.identity))))

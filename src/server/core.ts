@@ -1,3 +1,4 @@
+import { Guard } from '../connection/guard.js'
 import type { Role } from '../connection/handshake.js'
 import type { Dialects } from '../connection/handshaker.js'
 import { Endpoint } from '../kite/endpoint.js'
@@ -46,7 +47,9 @@ export class ListenerCore {
     const { settings, methods, connections, handshaker, faceOf } = endpoint
     if (options.revoked && (typeof options.revoked !== 'function' || !options.auth))
       throw new TypeError('revoked is a function, for a listener that has auth or keys')
-    const guard = options.auth ? platform.guard(options.auth, settings.info).unless(options.revoked) : undefined
+    const guard = options.auth
+      ? new Guard(platform.verifier(options.auth, settings.info), settings.log, options.revoked)
+      : undefined
     const extensions = this.#extensions
     const refusals = new Refusals(settings.log)
     const failed = (thrown: unknown): void => refusals.note(thrown)

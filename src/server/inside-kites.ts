@@ -5,6 +5,7 @@ import type { Kite } from '../kite/api.js'
 import { localSideOf } from '../kite/kite.js'
 import type { KiteOptions } from '../kite/options.js'
 import type { Platform } from '../kite/platform.js'
+import { noop } from '../link/time.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import type { Acceptor } from './acceptor.js'
 import type { Extension, InsideKite } from './extension.js'
@@ -38,7 +39,7 @@ export class InsideKites implements Extension {
       inside.connection = connection
       this.#kites.set(connection, kite)
     }
-    const guard = identity && new Guard(() => ({ ...identity, expiresAt: undefined }))
+    const guard = identity && new Guard(() => ({ ...identity, expiresAt: undefined }), noop)
     this.#acceptor.accept(near, { internal: true, enrol, ...(guard && { guard }) })
     return inside
   }

@@ -71,7 +71,7 @@ export class Rights implements ConnectionsObserver {
   }
 
   #checkSoon(connection: Connection): void {
-    this.#check(connection).catch((error) => this.#parts.settings.log('warning', 'The revoked hook failed', error))
+    this.#check(connection).catch((error) => this.#parts.settings.log('warning', 'Could not check rights again', error))
   }
 
   async #check(connection: Connection): Promise<void> {

@@ -65,11 +65,13 @@ export const refusal = (type: KiteErrorType, message: string, cause?: unknown): 
 
 export const closedHere = (): KiteError => refusal('disconnect', 'The connection was closed')
 
+export const shuttingDown = (): KiteError => refusal('disconnect', 'The kite is shutting down')
+
 export const isRecord = (value: unknown): value is Record<string, unknown> =>
   typeof value === 'object' && value !== null && !Array.isArray(value)
 
 /** Reads from something that user code threw, which may be a proxy or have getters that throw. */
-function attempt<Value>(read: () => Value): Value | undefined {
+export function attempt<Value>(read: () => Value): Value | undefined {
   try {
     return read()
   } catch {

@@ -1,0 +1,95 @@
+import type { Request } from '../calls/request.js'
+import { Waiting } from '../calls/waiting.js'
+import { after, type Timer } from '../link/time.js'
+import type { KiteError } from '../wire/error.js'
+import type { Limits } from '../wire/limits.js'
+
+/** What is to become of one call that has found no kite. */
+export interface Errand {
+  /** Gives what carries it on, if that can be done now. `asked` says that kontrol has answered since it came. */
+  next(asked: boolean): (() => void) | undefined
+  /** How much longer it may wait, when kontrol expects a matching kite for this many milliseconds. */
+  patience(expected: number): number
+  /** Settles it, once its patience is over. */
+  giveUp(): void
+}
+
+/** What a backlog needs of its pool. */
+interface Source {
+  /** Brings the members up to date, and gives how long another is expected. */
+  ask(): Promise<number>
+  reason(): string
+}
+
+/** The calls to one pool that have no kite to go to. They leave in the order in which they were made. */
+export class Backlog {
+  readonly #waiting: Waiting
+  readonly #source: Source
+  readonly #errands = new WeakMap<Request, { errand: Errand; asked: boolean }>()
+  #state: 'idle' | 'asking' | 'ask again' = 'idle'
+  #timer: Timer | undefined
+
+  constructor(limits: Limits, source: Source) {
+    this.#source = source
+    this.#waiting = new Waiting(limits, source.reason)
+  }
+
+  get size(): number {
+    return this.#waiting.size
+  }
+
+  add(request: Request, errand: Errand): void {
+    this.#errands.set(request, { errand, asked: false })
+    this.#waiting.add(request)
+    void this.#ask()
+  }
+
+  /** Sends on those that can go now. */
+  offer(): void {
+    for (const request of this.size ? this.#waiting.values() : []) {
+      const stay = this.#errands.get(request)
+      const next = stay?.errand.next(stay.asked)
+      if (next && this.#waiting.take(request)) next()
+    }
+    if (!this.size) clearTimeout(this.#timer)
+  }
+
+  reject(error: KiteError): void {
+    clearTimeout(this.#timer)
+    for (const request of this.#waiting.values()) request.reroute = undefined
+    this.#waiting.reject(error)
+  }
+
+  /** A kite that registered just now may not have been announced yet, so no call fails on old news. */
+  async #ask(): Promise<void> {
+    const running = this.#state !== 'idle'
+    this.#state = 'ask again'
+    if (running) return
+    while (this.#state === 'ask again' && this.size) {
+      this.#state = 'asking'
+      const covered = this.#waiting.values().map((request) => this.#errands.get(request))
+      try {
+        const expected = await this.#source.ask()
+        for (const stay of covered) if (stay) stay.asked = true
+        this.offer()
+        this.#judge(expected)
+      } catch (error) {
+        this.reject(error as KiteError)
+      }
+    }
+    this.#state = 'idle'
+  }
+
+  #judge(expected: number): void {
+    let soonest = Infinity
+    for (const request of this.#waiting.values()) {
+      const stay = this.#errands.get(request)
+      if (!stay?.asked) continue
+      const patience = stay.errand.patience(expected)
+      if (patience > 0) soonest = Math.min(soonest, patience)
+      else if (this.#waiting.take(request)) stay.errand.giveUp()
+    }
+    clearTimeout(this.#timer)
+    if (soonest < Infinity) this.#timer = after(Math.ceil(soonest), () => void this.#ask())
+  }
+}

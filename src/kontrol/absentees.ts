@@ -1,0 +1,40 @@
+import type { Connection } from '../connection/connection.js'
+import { MAX_FOLLOWED } from '../connection/settings.js'
+import type { Extension } from '../server/extension.js'
+import type { Query } from '../wire/registry.js'
+import type { Asker } from './access.js'
+import type { KontrolServerParts } from './parts.js'
+
+type Parts = Pick<KontrolServerParts, 'settings' | 'registry' | 'access'>
+
+/** Says how long a kite that is not listed is still worth waiting for. */
+export class Absentees implements Extension {
+  readonly #parts: Parts
+  /** For as long as this, a kontrol that has just started may be one that has restarted. */
+  #youngUntil = 0
+  #restarted = false
+
+  constructor(parts: Parts) {
+    this.#parts = parts
+    void this.listening()
+  }
+
+  async listening(): Promise<void> {
+    this.#youngUntil = performance.now() + Math.min(this.#parts.settings.resumeWithin, MAX_FOLLOWED)
+  }
+
+  linked({ arrival }: Connection): void {
+    this.#restarted ||= arrival.returning
+  }
+
+  /** In milliseconds. It is 0 for a name that never was, or that has said goodbye. */
+  async expected(asker: Asker, query: Query): Promise<number> {
+    const { registry, access } = this.#parts
+    const away = await access.permitted('see', asker, registry.findAway(access.selector(asker, query)))
+    const until = away.reduce(
+      (last, { awayUntil = 0 }) => Math.max(last, awayUntil),
+      this.#restarted ? this.#youngUntil : 0,
+    )
+    return Math.ceil(Math.max(until - performance.now(), registry.replicas?.unsettled ?? 0))
+  }
+}
