@@ -40,7 +40,7 @@ export interface CommonOptions extends Partial<KiteInfo>, LoadOptions {
   hostMethods?: boolean | readonly HostMethod[]
   /** Milliseconds that a call may take. Default 10,000; 0 for no limit. */
   timeout?: number
-  /** Milliseconds that a session waits for a new link. The lower of the two ends' applies. Default 5,000. */
+  /** Milliseconds that a session waits for a new link. Set at one end, it applies to both, up to 2 minutes; set at both, the lower does. Default 5,000. */
   resumeWithin?: number
   /** Milliseconds within which a silent link is given up. The lower of the two ends' applies. Default 10,000; 0 for never. */
   heartbeat?: number

@@ -31,6 +31,15 @@ function hadWorker(record, workers) {
   )
 }
 
+/** A worker's sessions end with it, or when a newcomer takes its id while it is cut off and cannot say that it drains. */
+function lostAt({ workers, outages }, worker) {
+  const { id, refused, drainAt, endedAt } = worker
+  const succeeded = workers.some((other) => other !== worker && other.id === id)
+  // One of them is its own replacement.
+  const cutOff = outages.filter(({ from, to }) => from < drainAt + NEWS && to > drainAt - REDIAL).length > 1
+  return refused || (succeeded && cutOff) ? drainAt - REDIAL : endedAt
+}
+
 function* checkRuns(world, records) {
   const [seen, last] = [new Map(), new Map()]
   for (const { number, host } of world.runs) {
@@ -63,8 +72,7 @@ export function* checkCalls(world, records, counts) {
     if (items?.some((item, at) => item !== at)) yield `order: ${name} gave ${items}`
     const workers = kind === 'lookup' ? [] : world.workers.filter((worker) => !id || worker.id === id)
     const died = workers.some(
-      ({ endedAt, refused, drainAt }) =>
-        endedAt && meets(record, refused ? drainAt - REDIAL : endedAt, endedAt + AFTERMATH),
+      (worker) => worker.endedAt && meets(record, lostAt(world, worker), worker.endedAt + AFTERMATH),
     )
     const long = trouble.some(({ from, to }) => to - from > RESUME_WITHIN && meets(record, from, to + AFTERMATH))
     if (long || !settledAt || (kind !== 'lookup' && !hadWorker(record, workers))) continue

@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { connect, createServer } from 'node:net'
+import { shaper } from '../../bench/shaper.js'
 import { closeAfter } from './leaks.js'
 
 /** A TCP proxy in front of a listener, whose sockets a test can break. */
@@ -67,3 +68,6 @@ export async function freePort() {
   await once(server.close(), 'close')
   return port
 }
+
+/** The same with a delay, and perhaps a limit on its rate. */
+export const slowProxy = async (target, path) => closeAfter(await shaper(target, path))

@@ -1,0 +1,33 @@
+import { expect, test, vi } from 'vitest'
+import { Dialler } from '../src/connection/dialler.js'
+import { Registry } from '../src/kontrol/registry.js'
+import { simulate } from './simulation/simulate.js'
+import { range } from './support/range.js'
+
+async function problemsOf(seeds, options) {
+  const found = []
+  for (const seed of seeds) for (const problem of await simulate(seed, options)) found.push(`Seed ${seed}: ${problem}`)
+  return found
+}
+
+test.each([1, 101])('the whole mesh keeps its guarantees through 100 stories from seed %i', async (first) => {
+  const counts = { calls: 0, held: 0, troubled: 0 }
+  const seeds = range(100).map((n) => first + n)
+  expect(await problemsOf(seeds, { counts })).toEqual([])
+  expect(counts.troubled).toBeGreaterThan(1000)
+})
+
+test('a seed replays', async () => {
+  const [first, second] = [[], []]
+  for (const lines of [first, second]) await simulate(7, { trace: (line) => lines.push(line) })
+  expect(first.length).toBeGreaterThan(20)
+  expect(second).toEqual(first)
+})
+
+test.each([
+  ['circuits that do not follow an id', 'kill a router', Registry.prototype, 'followLosers'],
+  ['kites that stay on a draining router', 'drain a router', Dialler.prototype, 'replace'],
+])('it finds out %s', async (_, fault, holder, method) => {
+  vi.spyOn(holder, method).mockImplementation(() => {})
+  expect((await problemsOf(range(12), { faults: [fault] })).join()).toMatch(/stalled|failed/)
+})
