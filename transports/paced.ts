@@ -1,6 +1,8 @@
 import { readUint32, toBytes, writeUint32 } from '../src/link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../src/link/link.js'
-import { soon } from '../src/link/time.js'
+import type { Slack } from '../src/link/send-window.js'
+import { SendWindow } from '../src/link/send-window.js'
+import { now, soon } from '../src/link/time.js'
 import { destroyWhenStalled } from './closing.js'
 import { Deframer, PREFIX } from './framing.js'
 
@@ -10,6 +12,8 @@ interface Pipe {
   /** The most bytes in one post, and in all that are unacknowledged. */
   readonly chunk: number
   readonly window: number
+  /** Given where the window is to follow the path, if the other end can do its part. */
+  readonly slack?: Slack
   /** `opened` is called only if this returns false, for a pipe that is still opening. */
   listen(received: (bytes: Uint8Array) => void, opened: () => void, closed: (error?: Error) => void): boolean
   post(bytes: Uint8Array<ArrayBuffer>): void
@@ -20,6 +24,11 @@ interface Pipe {
 const DATA = 0
 const ACK = 1
 const BYE = 2
+
+/** A byte after an acknowledgement's count: this end answers when asked, it asks, or it answers. Version 0.1.0 sends none. */
+const ABLE = 1
+const ASKS = 2
+const ANSWER = 3
 
 /** Sends messages through a pipe as a byte stream, in chunks, within a window that the other end acknowledges. */
 export class PacedLink implements Link {
@@ -32,7 +41,9 @@ export class PacedLink implements Link {
   #heard = false
   #queue: Uint8Array[] = []
   #queued = 0
+  #window: SendWindow | undefined
   #inFlight = 0
+  #answers = 0
   #owed = 0
   #full = false
   /** Set from the moment that the link is closing. */
@@ -66,7 +77,7 @@ export class PacedLink implements Link {
     if (!this.#queued) soon(() => this.#pump())
     this.#queue.push(prefix, bytes)
     this.#queued += PREFIX + bytes.length
-    this.#full = this.#queued >= this.#pipe.window
+    this.#full = this.#queued >= this.#highWater
     return !this.#full
   }
 
@@ -83,10 +94,20 @@ export class PacedLink implements Link {
     this.#deframer.limit = bytes
   }
 
+  get #highWater(): number {
+    return Math.min(this.#pipe.window, 2 * (this.#window?.grain ?? Infinity))
+  }
+
+  #ask(): void {
+    if (!this.#window?.due) return
+    this.#window.mark()
+    this.#acknowledge(ASKS)
+  }
+
   #pump(): void {
-    const { chunk, window } = this.#pipe
-    while (this.#open && this.#heard && this.#queued && this.#inFlight < window) {
-      const post = new Uint8Array(1 + Math.min(this.#queued, chunk - 1))
+    const window = this.#window
+    while (this.#open && this.#heard && this.#queued && (window?.open ?? this.#inFlight < this.#pipe.window)) {
+      const post = new Uint8Array(1 + Math.min(this.#queued, this.#pipe.chunk - 1, 2 * (window?.grain ?? Infinity)))
       let taken = 0
       for (let at = 1; at < post.length; ) {
         const head = this.#queue[taken] as Uint8Array
@@ -99,11 +120,13 @@ export class PacedLink implements Link {
       this.#queue.splice(0, taken)
       this.#queued -= post.length - 1
       this.#inFlight += post.length - 1
+      window?.sent(post.length - 1)
       this.#post(post)
+      this.#ask()
     }
     // The pipe itself closes when the other end answers: closing it now could lose what is still on its way.
     if (this.#cancelDestroy && !this.#queued) this.#sayBye()
-    else if (this.#full && this.#queued < window) {
+    else if (this.#full && this.#queued < this.#highWater) {
       this.#full = false
       this.#receiver?.drain()
     }
@@ -126,16 +149,24 @@ export class PacedLink implements Link {
   #read(bytes: Uint8Array): void {
     this.#receiver?.alive?.()
     if (!this.#heard && bytes[0] !== BYE) {
+      const { slack } = this.#pipe
       this.#heard = true
+      if (slack && bytes[0] === ACK && bytes[5]) this.#window = new SendWindow(slack, now)
       // The other end may have missed our first post.
       this.#acknowledge()
       soon(() => this.#pump())
     }
-    if (bytes[0] === ACK) {
-      this.#inFlight = Math.max(this.#inFlight - readUint32(bytes, 1), 0)
-      this.#pump()
-    } else if (bytes[0] === DATA) this.#take(bytes)
+    if (bytes[0] === ACK) this.#acknowledged(Math.min(readUint32(bytes, 1), this.#inFlight), bytes[5])
+    else if (bytes[0] === DATA) this.#take(bytes)
     else this.#end(bytes[0] === BYE ? undefined : new Error('the other end is not a kite'))
+  }
+
+  #acknowledged(count: number, flag: number | undefined): void {
+    this.#inFlight -= count
+    if (flag === ASKS) this.#acknowledge(ANSWER)
+    if (flag === ANSWER) this.#window?.confirm(++this.#answers)
+    this.#ask()
+    this.#pump()
   }
 
   #take(bytes: Uint8Array): void {
@@ -148,9 +179,9 @@ export class PacedLink implements Link {
     }
   }
 
-  #acknowledge(): void {
+  #acknowledge(flag = ABLE): void {
     if (!this.#open) return
-    const ack = Uint8Array.of(ACK, 0, 0, 0, 0)
+    const ack = Uint8Array.of(ACK, 0, 0, 0, 0, ...(this.#pipe.slack ? [flag] : []))
     writeUint32(ack, 1, this.#owed)
     this.#owed = 0
     this.#post(ack)

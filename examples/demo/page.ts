@@ -137,9 +137,6 @@ function showState(state: string): void {
 find('#me').textContent = document.title = name
 tint(find('#me'), name)
 me.on('open', () => showState('online')).on('reconnecting', () => showState('reconnecting'))
-// A page gets no time to say goodbye later, and its peers would otherwise wait for it to resume.
-addEventListener('pagehide', () => me.disconnect())
-addEventListener('pageshow', () => me.connect())
 
 const { changes } = await me.kontrol.watchKites()
 changes.on('register', addCard).on('deregister', ({ id }) => {

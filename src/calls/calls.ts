@@ -73,7 +73,7 @@ export class Calls {
 
   room(): void {
     this.incoming.resumeDeferred()
-    if (this.exports.streams.size) for (const stream of this.exports.streams.values()) stream.wake()
+    this.exports.room()
   }
 
   end(error: KiteError, unreached: number): void {
@@ -214,6 +214,15 @@ export class Calls {
         const sink = this.imports.streams.get(id)
         sink?.push(value, size, weight)
         return sink !== undefined
+      }
+      case Message.piece:
+      case Message.lastPiece: {
+        const whole = this.imports.streams
+          .get(id)
+          ?.assemble(value, type === Message.lastPiece, this.#limits.messageBytes)
+        if (whole && (whole[0] !== 0x93 || whole[1] !== Message.item)) throw malformed('pieces make no item')
+        if (whole) this.#readOrRefuse(new Reader(whole, 0, undefined, this.#budget))
+        return true
       }
       case Message.end:
         this.imports.streamEnded(id, value === null ? undefined : errorFromFields(value))

@@ -6,11 +6,13 @@ import { cancelled, type Invocation } from './invocation.js'
 import { Message } from './messages.js'
 import type { Sender } from './sender.js'
 import { StreamSource } from './stream-source.js'
+import { StreamTurns } from './stream-turns.js'
 
 /** The functions and streams that this end has passed, kept until the other end lets go of them. */
 export class Exports {
   readonly functions = new Map<number, (...args: never[]) => unknown>()
   readonly streams = new Map<number, StreamSource>()
+  #turns: StreamTurns | undefined
   #lastId = 0
 
   constructor(
@@ -28,8 +30,7 @@ export class Exports {
       const id = this.#nextId()
       writeUint32(bytes, offset, id)
       if (kind === Ext.function) this.functions.set(id, value as () => unknown)
-      else
-        this.streams.set(id, new StreamSource(id, value, this.sender, this.exposeStacks, () => this.streams.delete(id)))
+      else this.streams.set(id, this.#source(id, value))
       return id
     })
   }
@@ -61,9 +62,20 @@ export class Exports {
     if (!this.functions.delete(id)) this.streams.get(id)?.stop(cancelled())
   }
 
+  /** The outbox has shrunk. */
+  room(): void {
+    this.#turns?.serve()
+  }
+
   end(error: KiteError): void {
     this.functions.clear()
     for (const stream of [...this.streams.values()]) stream.stop(error)
+    this.room()
+  }
+
+  #source(id: number, stream: object): StreamSource {
+    this.#turns ??= new StreamTurns(this.sender)
+    return new StreamSource(id, stream, this.sender, this.#turns, this.exposeStacks, () => this.streams.delete(id))
   }
 
   #nextId(): number {

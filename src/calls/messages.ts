@@ -12,4 +12,7 @@ export enum Message {
   end = 8,
   hint = 9,
   notice = 10,
+  /** Bytes of an `item` message that goes on in the next of these, and the last of them. */
+  piece = 11,
+  lastPiece = 12,
 }

@@ -62,10 +62,13 @@ export class Sender {
     this.session.written()
   }
 
-  /** Writes `[type, id, value]` for a value of the application's. If it cannot travel, this ends its streams and throws. */
-  value(type: number, id: number, value: unknown, label: string): void {
+  /**
+   * Writes `[type, id, value]` for a value of the application's. If it cannot travel, this ends its streams and throws.
+   * A message of plain data that is larger than `most` is given back instead.
+   */
+  value(type: number, id: number, value: unknown, label: string, most = Infinity): Uint8Array | undefined {
     try {
-      this.#value(type, id, value, label)
+      return this.#value(type, id, value, label, most)
     } catch (error) {
       // A getter may have made a stream that only the encoder saw.
       discard([value, this.#abandoned?.map((reference) => reference.value)])
@@ -77,9 +80,11 @@ export class Sender {
 
   /** Writes `[type, id, value]` for a small value of our own. */
   control(type: number, id: number, value: unknown): void {
-    if (this.session.outbox.size < 3 * this.limits.replayBytes + this.limits.messageBytes)
-      this.#write(type, id, value, 'message', Infinity, 8)
-    else this.session.close(notReading())
+    const { session, limits } = this
+    if (session.outbox.size >= 3 * limits.replayBytes + limits.messageBytes) session.close(notReading())
+    if (session.state === 'ended') return
+    this.#write(type, id, value, 'message', Infinity, 8)
+    session.written()
   }
 
   /** Writes an error, leaving out those of its fields that cannot travel. */
@@ -99,16 +104,18 @@ export class Sender {
     this.control(type, id, { ...fields, message: fields.message.slice(0, 1000) })
   }
 
-  #value(type: number, id: number, value: unknown, label: string): void {
+  #value(type: number, id: number, value: unknown, label: string, most = Infinity): Uint8Array | undefined {
     if (this.session.state === 'ended') throw closedHere()
     // New calls stop at the limit. The answers of calls that were already running get as much again.
     if (this.session.outbox.size >= 2 * this.limits.replayBytes) throw notReading()
-    this.#write(type, id, value, label, this.limits.messageBytes, this.limits.depth)
+    const writer = this.#write(type, id, value, label, this.limits.messageBytes, this.limits.depth)
+    if (this.size <= most || this.exported) return void this.session.written()
+    writer.at -= this.size
+    return new Uint8Array(writer.bytes.subarray(writer.at, writer.at + this.size))
   }
 
-  #write(type: number, id: number, value: unknown, label: string, maxBytes: number, depth: number): void {
+  #write(type: number, id: number, value: unknown, label: string, maxBytes: number, depth: number): Writer {
     this.exported = undefined
-    if (this.session.state === 'ended') return
     const writer = this.#begin(maxBytes)
     const start = writer.at
     try {
@@ -121,7 +128,7 @@ export class Sender {
       this.#abandoned = writer.references
       throw this.#undo(writer, start, error)
     }
-    this.session.written()
+    return writer
   }
 
   #begin(maxBytes: number): Writer {

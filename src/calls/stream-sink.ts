@@ -1,8 +1,13 @@
+import { concat } from '../link/bytes.js'
+import { Queue } from '../link/queue.js'
+import { now } from '../link/time.js'
 import { type KiteError, malformed } from '../wire/error.js'
+import { tooLarge } from '../wire/limits.js'
+import { Credit } from './credit.js'
 
-/** The credit that a reader keeps open. */
-const WINDOW_BYTES = 2 * 1024 * 1024
-const WINDOW_ITEMS = 1024
+const MIB = 1024 * 1024
+/** Only the last piece of an item may be shorter, so that their number is bounded. */
+export const MIN_PIECE = 512
 
 interface PendingRead {
   /** Held so that a stream is not collected, and so released, while someone waits for an item of it. */
@@ -15,34 +20,49 @@ interface PendingRead {
 export class StreamSink {
   /** Called when the stream is over for the sender. */
   onEnd: (() => void) | undefined
-  #queue: { item: unknown; size: number; weight: number }[] = []
-  #reads: PendingRead[] = []
+  #queue = new Queue<{ item: unknown; size: number; weight: number }>()
+  #weight = 0
+  readonly #reads: PendingRead[] = []
   #outcome: 'flowing' | 'done' | KiteError = 'flowing'
-  /** Credit that the sender has, and credit that is due to it. */
-  #bytes = 0
-  #items = 0
-  #dueBytes = WINDOW_BYTES
-  #dueItems = WINDOW_ITEMS
+  readonly #bytes = new Credit(2 * MIB, 32 * MIB, now)
+  readonly #items = new Credit(1024, 65_536, now)
+  #pieces: Uint8Array[] = []
+  #pieceBytes = 0
 
   constructor(readonly grant: (bytes: number, items: number) => void) {}
 
   /** About how much memory the unread items take. */
   get weight(): number {
-    return this.#queue.reduce((sum, { weight }) => sum + weight, 0)
+    return this.#weight + 2 * this.#pieceBytes
   }
 
   push(item: unknown, size: number, weight: number): void {
-    if (this.#bytes <= 0 || this.#items <= 0) throw malformed('a stream item came without credit')
-    this.#bytes -= size
-    this.#items--
+    const awaited = this.#reads.length > 0
+    this.#arriving()
+    this.#bytes.arrived(size, awaited)
+    this.#items.arrived(1, awaited)
     this.#queue.push({ item, size, weight })
+    this.#weight += weight
     this.#serve()
+  }
+
+  /** Keeps a piece of an item's message, of up to `limit` bytes in all. With the last, gives the whole. */
+  assemble(piece: unknown, last: boolean, limit: number): Uint8Array | undefined {
+    if (!(piece instanceof Uint8Array) || (!last && piece.length < MIN_PIECE)) throw malformed('it is not a piece')
+    const [pieces, size] = [this.#pieces, this.#pieceBytes + piece.length]
+    this.#arriving()
+    if (size > limit) throw tooLarge(limit)
+    pieces.push(piece)
+    this.#pieces = last ? [] : pieces
+    this.#pieceBytes = last ? 0 : size
+    return last ? concat(pieces, size) : undefined
   }
 
   /** Items that have arrived are still read first, unless `discard` is set. */
   end(error: KiteError | undefined, discard = false): void {
-    if (discard) this.#queue = []
+    if (discard) this.#queue = new Queue()
     if (this.#outcome === 'flowing' || discard) this.#outcome = error ?? 'done'
+    this.#pieces = []
     this.onEnd?.()
     this.#serve()
   }
@@ -54,13 +74,20 @@ export class StreamSink {
     })
   }
 
+  #arriving(): void {
+    this.#bytes.arriving()
+    this.#items.arriving()
+    if (!this.#bytes.open || !this.#items.open) throw malformed('a stream item came without credit')
+  }
+
   #serve(): void {
-    while (this.#reads.length && (this.#queue.length || this.#outcome !== 'flowing')) {
+    while (this.#reads.length && (this.#queue.size || this.#outcome !== 'flowing')) {
       const read = this.#reads.shift() as PendingRead
       const next = this.#queue.shift()
       if (next) {
-        this.#dueBytes += next.size
-        this.#dueItems++
+        this.#bytes.read(next.size)
+        this.#items.read(1)
+        this.#weight -= next.weight
         read.resolve({ done: false, value: next.item })
       } else if (typeof this.#outcome === 'string') read.resolve({ done: true, value: undefined })
       else {
@@ -68,10 +95,7 @@ export class StreamSink {
         this.#outcome = 'done'
       }
     }
-    if (this.#outcome !== 'flowing' || (this.#dueBytes < WINDOW_BYTES / 4 && this.#dueItems < WINDOW_ITEMS / 4)) return
-    this.#bytes += this.#dueBytes
-    this.#items += this.#dueItems
-    this.grant(this.#dueBytes, this.#dueItems)
-    this.#dueBytes = this.#dueItems = 0
+    if (this.#outcome === 'flowing' && (this.#bytes.due || this.#items.due))
+      this.grant(this.#bytes.grant(), this.#items.grant())
   }
 }

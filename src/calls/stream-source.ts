@@ -1,11 +1,11 @@
 import type { KiteError } from '../wire/error.js'
-import { discard, discardStream, iterate } from './discard.js'
+import { discard, discardStream, iterate, keepSafe } from './discard.js'
 import type { Invocation } from './invocation.js'
 import { Message } from './messages.js'
 import type { Sender } from './sender.js'
+import { MIN_PIECE } from './stream-sink.js'
+import type { StreamTurns } from './stream-turns.js'
 
-/** A stream pauses while this much waits to be sent, so that small calls never queue behind more of it. */
-const MAX_BACKLOG = 128 * 1024
 /** A chunk of bytes too large for one message goes in pieces of at most this size. */
 const PIECE = 256 * 1024
 /** Room for the message around a piece. */
@@ -28,6 +28,7 @@ export class StreamSource {
     readonly id: number,
     readonly source: object,
     readonly sender: Sender,
+    readonly turns: StreamTurns,
     readonly exposeStacks: boolean,
     readonly onEnd: () => void,
   ) {}
@@ -38,14 +39,7 @@ export class StreamSource {
     if (this.#state === 'unread') {
       this.#state = 'flowing'
       void this.#pump()
-    } else this.wake()
-  }
-
-  wake(): void {
-    if (this.#wake && !this.#blocked) {
-      this.#wake()
-      this.#wake = undefined
-    }
+    } else this.#wake?.()
   }
 
   stop(reason: KiteError): void {
@@ -55,13 +49,11 @@ export class StreamSource {
   }
 
   get #blocked(): boolean {
-    if (this.#state !== 'flowing') return false
-    const { sender } = this
-    return this.#bytes <= 0 || this.#items <= 0 || sender.session.outbox.backlog > MAX_BACKLOG || sender.congested
+    return this.#state === 'flowing' && (this.#bytes <= 0 || this.#items <= 0)
   }
 
   async #pump(): Promise<void> {
-    const { sender, id } = this
+    const { sender, turns, id } = this
     const largest = sender.limits.messageBytes - ENVELOPE
     let rest: Uint8Array | undefined
     try {
@@ -81,10 +73,11 @@ export class StreamSource {
           rest = item.length > size ? item.subarray(size) : undefined
           item = item.subarray(0, size)
         }
-        sender.value(Message.item, id, item, 'stream item')
-        sender.session.linger = LINGER_TICKS
-        this.#bytes -= sender.size
-        this.#items--
+        let unsent = turns.free ? this.#write(item) : await this.#writeLater(item)
+        while (unsent) {
+          const bytes: Uint8Array = unsent
+          unsent = turns.free ? this.#writePiece(bytes) : await turns.take(() => this.#writePiece(bytes))
+        }
       }
       sender.control(Message.end, id, null)
     } catch (thrown) {
@@ -96,10 +89,38 @@ export class StreamSource {
     this.#finish()
   }
 
+  #writeLater(item: unknown): Promise<Uint8Array | undefined> {
+    keepSafe(item)
+    return this.turns.take(() => (this.#state === 'flowing' ? this.#write(item) : void discard(item)))
+  }
+
+  /** An item that would hold the path up for long is not written. Its message is given, to go in pieces. */
+  #write(item: unknown): Uint8Array | undefined {
+    const { sender } = this
+    const unsent = sender.value(Message.item, this.id, item, 'stream item', 2 * this.#pieceSize)
+    sender.session.linger = LINGER_TICKS
+    this.#bytes -= sender.size
+    this.#items--
+    return unsent
+  }
+
+  /** Gives what is left. */
+  #writePiece(bytes: Uint8Array): Uint8Array | undefined {
+    const size = Math.min(this.#pieceSize, this.sender.limits.messageBytes - ENVELOPE)
+    const last = bytes.length <= size
+    if (this.#state !== 'flowing') return undefined
+    this.sender.control(last ? Message.lastPiece : Message.piece, this.id, bytes.subarray(0, size))
+    return last ? undefined : bytes.subarray(size)
+  }
+
+  get #pieceSize(): number {
+    return Math.max(this.sender.session.grain, MIN_PIECE)
+  }
+
   #finish(): void {
     if (this.#state === 'ended') return
     this.#state = 'ended'
-    this.wake()
+    this.#wake?.()
     this.onEnd()
     this.invocation?.streamEnded()
   }

@@ -3,7 +3,7 @@ import type { Registry } from '../kontrol/registry.js'
 import type { LinkReceiver } from '../link/link.js'
 import { noop } from '../link/time.js'
 import { Port, type Switchboard } from '../router/port.js'
-import { ROUTER_PACING } from '../router/relay.js'
+import { ROUTER_BATCHING } from '../router/relay.js'
 import { Trunk } from '../session/trunk.js'
 import { toIdentity, toInfo, toMethodNames } from '../wire/description.js'
 import type { Bus } from './bus.js'
@@ -127,7 +127,7 @@ export class FarRouter {
     }
     const trunk = new Trunk(
       { name: 'nats', start, send: (bytes) => this.bus.send(this.id, 'frames', bytes as Uint8Array), close: noop },
-      ROUTER_PACING,
+      ROUTER_BATCHING,
     )
     trunk.start({ message: noop, drain: noop, close: noop })
     this.#port = {

@@ -5,6 +5,7 @@ import { after, backoff, type Timer } from '../link/time.js'
 import { KiteError, messageOf, refusal } from '../wire/error.js'
 import type { Connection, ConnectionObserver } from './connection.js'
 import type { Handshake, HandshakeOptions } from './handshake.js'
+import { NativeConnection } from './native.js'
 import type { Settings } from './settings.js'
 
 /** How a kite tries again. */
@@ -18,7 +19,7 @@ export interface ReconnectOptions {
 }
 
 /** What a dialler decides of a handshake. */
-export type Redial = Pick<HandshakeOptions, 'timeout' | 'resume' | 'dialler' | 'returning'>
+export type Redial = Pick<HandshakeOptions, 'serial' | 'resume' | 'dialler' | 'returning'>
 
 /** What differs between the way to a server, to a router and to a peer. */
 export interface DialPlan {
@@ -26,6 +27,8 @@ export interface DialPlan {
   /** What is being dialled, for messages. */
   address(): string
   connect(redial: Redial): Handshake
+  /** Whether an attempt is waiting for something that another would have to wait for too. */
+  waits?(): boolean
   /** Whether to dial again when there is no session to resume. */
   persists(): boolean
   opened?(connection: Connection): void
@@ -48,6 +51,8 @@ const STABLE_AFTER = 1000
 /** Where a balancer may pick the same end again, this many attempts to replace a connection follow each other closely. */
 const QUICK_TRIES = 16
 const QUICK_PAUSE = 20
+/** Attempts that may be under way together. */
+const MAX_ATTEMPTS = 8
 const NOT_NEEDED = new Error('no longer needed')
 
 /** Keeps a connection to one target alive: dials, resumes, backs off, and holds calls while there is no link. */
@@ -58,7 +63,9 @@ export class Dialler implements ConnectionObserver {
   #state: DiallerState = 'idle'
   #connection: Connection | undefined
   #failure: KiteError | undefined
-  #handshake: Handshake | undefined
+  /** Oldest first. */
+  readonly #attempts = new Set<Handshake>()
+  #serial = 0
   #timer: Timer | undefined
   /** Pauses so far, which sets the length of the next. */
   #pauses = 0
@@ -69,6 +76,7 @@ export class Dialler implements ConnectionObserver {
   /** Until when the last session could have resumed. Others wait for this kite that long, so it keeps its pauses short. */
   #missedUntil = 0
   #patience = 0
+  #replacing = false
 
   constructor(settings: Pick<Settings, 'limits' | 'resumeWithin'>, plan: DialPlan) {
     this.#settings = settings
@@ -118,16 +126,20 @@ export class Dialler implements ConnectionObserver {
 
   /** Dials for a new connection, and goes on using the present one until it has that. */
   replace(quickly: boolean, tries = 0): void {
-    if (this.#state !== 'open' || (!tries && this.#handshake)) return
-    const handshake = this.#plan.connect({ dialler: this, returning: true })
+    if (this.#state !== 'open' || (!tries && this.#replacing)) return
     const { minDelay = 100, maxDelay = 5000 } = this.#plan.pauses ?? {}
     const slow = quickly ? tries - QUICK_TRIES : tries
-    this.#handshake = handshake
-    handshake.outcome.catch(() => {
-      if (this.#handshake !== handshake) return
+    this.#replacing = true
+    this.#attempt({ returning: true }, () => {
       const pause = slow < 0 ? QUICK_PAUSE : backoff(slow, minDelay, Math.min(maxDelay, 10 * minDelay))
       this.#timer = after(pause, () => this.replace(quickly, tries + 1))
     })
+  }
+
+  /** The network may be back, or have changed: it dials now, or finds out whether its link still works. */
+  wake(): void {
+    if (this.#state === 'pausing' || this.#state === 'connecting') this.#connect()
+    else if (this.#connection instanceof NativeConnection) this.#connection.probe()
   }
 
   /** Keeps new calls for the next link, while the present one finishes those that it has. */
@@ -137,7 +149,7 @@ export class Dialler implements ConnectionObserver {
 
   stop(error: KiteError, gaveUp = false): void {
     const [connection, state] = [this.#connection, this.#state]
-    this.#cancelAttempt()
+    this.#cancelAttempts()
     this.#state = 'idle'
     this.#connection = undefined
     this.#failure = error
@@ -150,7 +162,8 @@ export class Dialler implements ConnectionObserver {
   linked(connection: Connection): void {
     const wasOpen = this.#state === 'open'
     const replaced = wasOpen && connection !== this.#connection ? this.#connection : undefined
-    this.#cancelAttempt()
+    // One that has asked for this same session will take it over at the other end, so it must finish here too.
+    this.#cancelAttempts(connection === this.#connection)
     this.#state = 'open'
     this.#connection = connection
     this.#failure = undefined
@@ -179,7 +192,7 @@ export class Dialler implements ConnectionObserver {
   }
 
   #lose({ resumeWithin }: Connection, error: KiteError): void {
-    this.#cancelAttempt()
+    this.#cancelAttempts()
     this.#patience = resumeWithin || this.#settings.resumeWithin
     this.#missedUntil = performance.now() + this.#patience
     // A link that dies as soon as it opens keeps backing off, or the two ends would spin.
@@ -193,16 +206,31 @@ export class Dialler implements ConnectionObserver {
   }
 
   #connect(): void {
-    const { limits } = this.#settings
-    // While a session waits, an attempt that hangs must leave time for another.
-    const timeout = this.#connection
-      ? Math.min(Math.max(this.#patience / 2.5, 1000), limits.handshakeTimeout)
-      : undefined
     this.#state = 'connecting'
-    const returning = this.#failure !== undefined
-    const handshake = this.#plan.connect({ timeout, resume: this.#connection, dialler: this, returning })
-    this.#handshake = handshake
-    handshake.outcome.catch((cause) => this.#handshake === handshake && this.#fail(cause))
+    clearTimeout(this.#timer)
+    for (const oldest of this.#attempts) if (this.#attempts.size >= MAX_ATTEMPTS) this.#cancel(oldest)
+    if (this.#connection) this.#hedge()
+    this.#attempt({ resume: this.#connection, returning: this.#failure !== undefined }, (cause, latest) => {
+      if (latest && this.#state === 'connecting') this.#fail(cause)
+    })
+  }
+
+  /** While a session waits, an attempt that hangs must leave time for another. It may only be slow, so it goes on. */
+  #hedge(): void {
+    this.#timer = after(Math.max(this.#patience / 2.5, 1000), () => {
+      if (this.#plan.waits?.()) this.#hedge()
+      else this.#connect()
+    })
+  }
+
+  #attempt(redial: Pick<Redial, 'resume' | 'returning'>, failed: (cause: unknown, latest: boolean) => void): void {
+    const serial = ++this.#serial
+    const handshake = this.#plan.connect({ ...redial, serial, dialler: this })
+    this.#attempts.add(handshake)
+    handshake.outcome.then(
+      () => this.#attempts.delete(handshake),
+      (cause) => this.#attempts.delete(handshake) && failed(cause, serial === this.#serial),
+    )
   }
 
   #fail(cause: unknown): void {
@@ -212,7 +240,6 @@ export class Dialler implements ConnectionObserver {
     const hopeless = cause instanceof LinkRefused || type === 'invalidResponse' || type === 'tooLarge'
     const final = type === 'authenticationError' || type === 'permissionDenied' || (hopeless && !everOpen)
     const spent = ++this.#failures > (this.#plan.pauses?.maxAttempts ?? Infinity) - Number(everOpen)
-    this.#handshake = undefined
     this.#failure = error
     if (final || spent || !(this.#connection || this.#plan.persists())) this.stop(error, true)
     else {
@@ -226,13 +253,18 @@ export class Dialler implements ConnectionObserver {
     const missed = performance.now() < this.#missedUntil
     const cap = missed ? Math.min(maxDelay, Math.max(this.#patience / 10, minDelay)) : maxDelay
     this.#state = 'pausing'
+    clearTimeout(this.#timer)
     this.#timer = after(backoff(this.#pauses++, minDelay, cap), () => this.#connect())
   }
 
-  #cancelAttempt(): void {
-    const handshake = this.#handshake
-    this.#handshake = undefined
+  #cancelAttempts(spareCommitted = false): void {
+    this.#replacing = false
     clearTimeout(this.#timer)
-    handshake?.abort(NOT_NEEDED)
+    for (const handshake of this.#attempts) if (!(spareCommitted && handshake.committed)) this.#cancel(handshake)
+  }
+
+  #cancel(handshake: Handshake): void {
+    this.#attempts.delete(handshake)
+    handshake.abort(NOT_NEEDED)
   }
 }

@@ -1,7 +1,7 @@
 import type { Link } from '../link/link.js'
 import { after, noop, type Timer } from '../link/time.js'
 import { HeldLink } from '../session/held-link.js'
-import type { Pacing } from '../session/trunk.js'
+import type { Batching } from '../session/trunk.js'
 import { KiteError } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
 import { pastLimit } from '../wire/limits.js'
@@ -15,8 +15,6 @@ import type { Guard } from './guard.js'
 export interface HandshakeOptions {
   /** See `Rank`. */
   readonly rank: number
-  /** Milliseconds for all of it, if not `limits.handshakeTimeout`. */
-  readonly timeout?: number
   /** Whether the link was made elsewhere, so that its first message may have been missed. */
   readonly wrapped?: boolean
   /** Given for a link between two kites that someone has introduced. There is then no greeting. */
@@ -52,7 +50,7 @@ export interface Role {
   readonly name: 'router' | 'kontrol'
   readonly clustered: boolean
   /** Given where its links carry circuits. */
-  readonly pacing?: Pacing
+  readonly batching?: Batching
 }
 
 export const tooSlow = (timeout: number): KiteError =>
@@ -71,6 +69,7 @@ export class Handshake {
   readonly #onEnd: () => void
   #link: HeldLink | undefined
   #state: 'running' | 'done' | Error = 'running'
+  #committed = false
   #resolve = noop
   #reject: (error: Error) => void = noop
 
@@ -79,13 +78,22 @@ export class Handshake {
     readonly options: HandshakeOptions,
     onEnd: () => void,
   ) {
-    const { timeout = local.settings.limits.handshakeTimeout } = options
+    const timeout = local.settings.limits.handshakeTimeout
     this.#onEnd = onEnd
     this.outcome = new Promise((resolve, reject) => {
       this.#resolve = resolve
       this.#reject = reject
     })
     this.#timer = after(timeout, () => this.abort(tooSlow(timeout)))
+  }
+
+  /** Whether it has asked for its session, which the other end may therefore move to this link. */
+  get committed(): boolean {
+    return this.#committed
+  }
+
+  commit(): void {
+    this.#committed = true
   }
 
   /** Puts a link under this attempt's time limit. */

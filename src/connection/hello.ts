@@ -1,6 +1,6 @@
 // The native handshake after the greeting: one end sends `open`, and the other `accept` or `refuse`.
 
-import { KITE_PACING } from '../session/circuits.js'
+import { KITE_BATCHING } from '../session/circuits.js'
 import type { HeldLink } from '../session/held-link.js'
 import { Trunk } from '../session/trunk.js'
 import {
@@ -18,7 +18,7 @@ import { Frame, HEADER, handshakeFrame } from '../wire/frames.js'
 import { isText, readGreeting } from '../wire/greeting.js'
 import { agreeLimits } from '../wire/limits.js'
 import { unpack } from '../wire/packed.js'
-import { toAbilities } from './abilities.js'
+import { COMMON_ABILITIES, toAbilities } from './abilities.js'
 import { toArrival } from './arrival.js'
 import type { Connection, Standing } from './connection.js'
 import { present, renewal } from './credentials.js'
@@ -46,7 +46,7 @@ function ownHello({ local, options }: Handshake, names: readonly string[]): Hell
     follows: options.resumable && follows,
     instance,
     demands: !!options.guard,
-    can: options.abilities,
+    can: [...COMMON_ABILITIES, ...(options.abilities ?? [])],
     methods,
     moreMethods: methods !== names,
   }
@@ -121,6 +121,7 @@ export async function openSession(link: HeldLink, handshake: Handshake): Promise
   const methods = local.methods.names
   const own = ownHello(handshake, methods)
   const draining = local.connections.state === 'draining'
+  handshake.commit()
   link.send(handshakeFrame(Frame.open, { ...own, auth, resume: secret, unlisted, serial, returning, draining }))
   const hello = await readHello(link, Frame.accept)
   const stamp = options.stamp?.()
@@ -144,7 +145,7 @@ export async function openSession(link: HeldLink, handshake: Handshake): Promise
   options.enrol?.(connection)
   if (typeof said.username === 'string') local.settings.learnUsername(said.username)
   if (own.moreMethods || methods !== local.methods.names) connection.announceMethods()
-  connection.attach(role === 'router' ? new Trunk(link, KITE_PACING) : link, link.closed, {
+  connection.attach(role === 'router' ? new Trunk(link, KITE_BATCHING, connection.can('pace')) : link, link.closed, {
     identity: toIdentity(said.identity, undefined),
     clustered: said.clustered === true,
     recheckedAt: typeof said.recheckedAt === 'number' ? said.recheckedAt : undefined,
@@ -172,11 +173,13 @@ export async function acceptSession(link: HeldLink, handshake: Handshake, resuma
       ? old
       : newConnection(handshake, info, randomId(), hello, { inbound: true, unlisted: hello.unlisted === true })
     if (connection !== old && connection.closing) throw shuttingDown()
+    const arrival = toArrival(hello)
     logIn(connection, identity, hello)
     learnMethods(connection, methods, hello)
-    connection.arrived(toArrival(hello), hello.draining === true)
+    connection.arrived(arrival, hello.draining === true)
     if (options.admit) await options.admit(connection)
     link.check()
+    if (arrival.serial < connection.linkedBy) throw refusal('disconnect', 'The kite has connected again since')
     if (connection.state === 'ended') throw refusal('disconnect', 'The session ended during the handshake')
     options.enrol?.(connection)
     const own = ownHello(handshake, connection.offered())
@@ -193,6 +196,7 @@ export async function acceptSession(link: HeldLink, handshake: Handshake, resuma
     })
     handshake.complete()
     link.send(answer)
+    connection.linkedBy = arrival.serial
   } catch (thrown) {
     const error = asRefusal('disconnect', thrown)
     if (connection?.state === 'new') connection.close(error)
@@ -201,5 +205,5 @@ export async function acceptSession(link: HeldLink, handshake: Handshake, resuma
     return
   }
   resumable.add(connection)
-  connection.attach(role?.pacing ? new Trunk(link, role.pacing) : link, link.closed)
+  connection.attach(role?.batching ? new Trunk(link, role.batching, connection.can('pace')) : link, link.closed)
 }

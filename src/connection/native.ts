@@ -39,6 +39,8 @@ const RELAY_PATIENCE = 2
 
 /** A connection to another kitemesh end: a session, and the calls over it. */
 export class NativeConnection extends Connection implements SessionListener, CallsListener {
+  /** The serial of the attempt that gave it its link. A slow attempt must not take the session from a later one. */
+  linkedBy = 0
   readonly #session: Session
   #trunk: Trunk | undefined
   #welcome = NO_WELCOME
@@ -54,7 +56,8 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   ) {
     super(local, info, standing)
     const { heartbeat, resumeWithin } = terms
-    this.#session = new Session({ heartbeat, resumeWithin, messageBytes: this.settings.limits.messageBytes }, this)
+    const { messageBytes } = this.settings.limits
+    this.#session = new Session({ heartbeat, resumeWithin, messageBytes, paced: this.can('pace') }, this)
   }
 
   /** The current link, if it also carries circuits. */
@@ -122,6 +125,10 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   close(error?: KiteError): void {
     this.#session.close(error ?? closedHere())
+  }
+
+  probe(): void {
+    this.#session.probe()
   }
 
   relink(why: string): void {

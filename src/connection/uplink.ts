@@ -19,6 +19,7 @@ interface UplinkEvents {
   reconnecting: [error: KiteError]
   error: [error: KiteError]
   draining: []
+  started: []
   stopped: [error: KiteError, gaveUp: boolean]
 }
 
@@ -51,7 +52,6 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   #turn = 0
   /** Attempts since the dialler was started. */
   #tried = 0
-  #serial = 0
   #settledAt = 0
   #opening: Promise<Connection> | undefined
 
@@ -107,11 +107,17 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
 
   start(): void {
     const spent = this.wrapped && this.#dialler.failure
-    if (this.#kite.connections.state === 'running' && this.#options.targets.length && !spent) this.#dialler.start()
+    if (this.#kite.connections.state !== 'running' || !this.#options.targets.length || spent) return
+    if (this.#dialler.state === 'idle') this.emit('started')
+    this.#dialler.start()
   }
 
   stop(error: KiteError): void {
     this.#dialler.stop(error)
+  }
+
+  wake(): void {
+    this.#dialler.wake()
   }
 
   owns(connection: Connection): boolean {
@@ -186,8 +192,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     // After a loss the next address comes first: one that went silent would use up the time to resume.
     if (this.#tried++) this.#turn = (this.#turn + 1) % targets.length
     const rank = wrapped ? randomRank() : Rank.dialler
-    const serial = ++this.#serial
-    const options = { ...redial, serial, rank, wrapped, present, guard, unlisted, abilities, resumable: !!reconnect }
+    const options = { ...redial, rank, wrapped, present, guard, unlisted, abilities, resumable: !!reconnect }
     return this.#kite.handshaker.start(() => (targets[this.#turn] as Target).dial(), options)
   }
 

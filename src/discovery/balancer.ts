@@ -115,6 +115,7 @@ export class Balancer implements Outlet {
     else request.keepsArgs = true
     request.reroute = this.#reroute
     const listing = this.#choose(request)
+    if (!listing && !shardBy && !this.#options.only) this.#current.scout()
     if (listing) this.#sendTo(listing, request)
     else this.#wait(request)
   }

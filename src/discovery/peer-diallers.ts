@@ -9,13 +9,17 @@ import { printable } from '../link/address.js'
 import type { Link } from '../link/link.js'
 import { after, type Timer } from '../link/time.js'
 import type { Circuit } from '../session/circuits.js'
-import { KiteError, refusal } from '../wire/error.js'
+import { toInfo } from '../wire/description.js'
+import { closedHere, KiteError, refusal } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
-import type { Listing } from '../wire/registry.js'
+import type { Listing, Query } from '../wire/registry.js'
 import type { Stamp } from '../wire/stamp.js'
+import { readStamp } from '../wire/stamp.js'
 import { tokenSource } from './kontrol-calls.js'
 import { OwnRights } from './own-rights.js'
+import type { Destination } from './relay-client.js'
 import { RelayClient } from './relay-client.js'
+import { mayOverlap, Scout } from './scout.js'
 
 /** What it takes to reach other kites. */
 export interface Reach {
@@ -41,6 +45,7 @@ export class PeerDiallers {
   readonly #byId = new Map<string, Way>()
   /** With those of draining kites, which take no new calls. A successor with the same id gets a way of its own. */
   readonly #all = new Set<Dialler>()
+  readonly #scouts = new Set<Scout>()
   readonly #reach: Reach
   readonly #uplink: Uplink
   readonly #relay: RelayClient
@@ -82,6 +87,20 @@ export class PeerDiallers {
     return this.#byId.get(listing.id) ?? this.#start(listing)
   }
 
+  /** Starts a scout, unless this kite may have a way to one of those kites already. */
+  scout(query: Query): Scout | undefined {
+    for (const other of this.#scouts) if (mayOverlap(query, other.query)) return undefined
+    if (
+      query.id ? this.#byId.has(query.id) : [...this.#byId.values()].some(({ listing }) => mayOverlap(query, listing))
+    )
+      return undefined
+    const scout = new Scout(query, () => dialler.stop(closedHere()))
+    const { dialler } = this.#start({ ...toInfo({ id: '?' }), methods: [] }, scout)
+    this.#scouts.add(scout)
+    void scout.outcome.then(() => this.#scouts.delete(scout))
+    return scout
+  }
+
   closeIdle(): void {
     for (const dialler of [...this.#all])
       if (dialler.state === 'open' && dialler.connection?.stayedIdle())
@@ -93,32 +112,49 @@ export class PeerDiallers {
     for (const dialler of [...this.#all]) dialler.stop(error)
   }
 
-  #start(listing: Listing): Way {
-    const { id, url, name } = listing
+  /** With a scout, the way has no listing of its own until the router has said where it leads. */
+  #start(known: Listing, scout?: Scout): Way {
     let draining = false
     const retire = (): void => {
+      const { id } = way.listing
       if (this.#byId.get(id) !== way) return
       this.#byId.delete(id)
       this.#onParted(id)
     }
-    const dialler = new Dialler(this.#reach.settings, {
-      address: () => (url ? printable(url) : `"${name}" (${id})`),
-      connect: (redial) => this.#connect(listing, { ...redial, rank: Rank.dialler, resumable: true }),
+    const found = ({ kite }: Stamp): void => {
+      if (scout?.searching && this.#byId.has(kite.id)) scout.giveUp()
+      if (!scout?.searching) return
+      way.listing = { ...kite, methods: [] }
+      this.#byId.set(kite.id, way)
+      scout.settle(kite.id)
+    }
+    const { url } = known
+    const dialler: Dialler = new Dialler(this.#reach.settings, {
+      address: (): string => (url ? printable(url) : `"${way.listing.name}" (${way.listing.id})`),
+      connect: (redial) => {
+        const options = { ...redial, rank: Rank.dialler, resumable: true }
+        return scout?.searching
+          ? this.#relayed({ query: scout.query }, options, found)
+          : this.#connect(way.listing, options)
+      },
+      waits: () => !url && !this.#uplink.linked,
       persists: () => false,
+      replaced: (old) => old.close(),
       draining: () => {
         draining = true
         retire()
       },
       stopped: () => {
         this.#all.delete(dialler)
+        scout?.settle()
         retire()
       },
     })
     // An address at which nothing answers is not waited for: nobody has said that it will.
     const mayMend = ({ isLocal, cause }: KiteError): boolean =>
       draining || (isLocal && (!url || (cause instanceof KiteError && !cause.isLocal)))
-    const way = { listing, dialler, mayMend }
-    this.#byId.set(id, way)
+    const way = { listing: known, dialler, mayMend }
+    if (!scout) this.#byId.set(known.id, way)
     this.#all.add(dialler)
     dialler.start()
     return way
@@ -137,12 +173,18 @@ export class PeerDiallers {
       const present = tokenSource(this.#uplink, listing)
       return handshaker.start(() => this.#reach.dial(url), { ...options, present, unlisted: true })
     }
+    const instance = options.resume?.arrival.instance
+    return this.#relayed(instance ? { to: id, instance } : { to: id }, options)
+  }
+
+  #relayed(destination: Destination, options: HandshakeOptions, stamped?: (stamp: Stamp) => void): Handshake {
     let circuit: Circuit
     const dial: Dial = async (handshake) => {
-      circuit = await this.#relay.open(id, options.resume?.arrival.instance, handshake)
+      circuit = await this.#relay.open(destination, handshake)
+      circuit.onStamp = stamped && (() => stamped(readStamp(circuit.stamp)))
       return circuit
     }
-    return handshaker.start(dial, { ...options, ...this.#relay.introduction(() => circuit) })
+    return this.#reach.handshaker.start(dial, { ...options, ...this.#relay.introduction(() => circuit) })
   }
 
   #accept(link: Link, introduction: Pick<HandshakeOptions, 'stamp' | 'enrol'>): void {

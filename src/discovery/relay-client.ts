@@ -6,7 +6,11 @@ import type { Uplink } from '../connection/uplink.js'
 import { type Circuit, Circuits } from '../session/circuits.js'
 import { sameHolder } from '../wire/description.js'
 import { refusal } from '../wire/error.js'
+import type { Query } from '../wire/registry.js'
 import { readStamp, type Stamp } from '../wire/stamp.js'
+
+/** With an `instance`, a circuit leads to that run of the kite for as long as that drains. */
+export type Destination = { to: string; instance?: string } | { query: Query }
 
 /** A kite's circuits through its router. It follows the uplink from link to link. */
 export class RelayClient {
@@ -25,16 +29,14 @@ export class RelayClient {
     })
   }
 
-  /**
-   * Opens a circuit to a kite once the router is there, unless the attempt has been stopped by then. With an `instance`,
-   * it leads to that run of the kite for as long as that drains.
-   */
-  async open(id: string, instance: string | undefined, handshake: Pick<Handshake, 'check'>): Promise<Circuit> {
-    const { standing } = await this.#uplink.whenOpen()
-    if (standing.role !== 'router' || !this.#circuits)
+  /** Opens a circuit once the router is there, unless the attempt has been stopped by then. */
+  async open(destination: Destination, handshake: Pick<Handshake, 'check'>): Promise<Circuit> {
+    const router = await this.#uplink.whenOpen()
+    if (!(router instanceof NativeConnection) || router.standing.role !== 'router' || !this.#circuits)
       throw refusal('peerNotFound', 'it has no address, and there is no router')
+    if ('query' in destination && !router.can('query')) throw refusal('peerNotFound', 'the router takes only ids')
     handshake.check()
-    return this.#circuits.open(instance ? { to: id, instance } : { to: id })
+    return this.#circuits.open(destination)
   }
 
   /** How a handshake on a circuit learns who is at the other end, and its connection goes on doing so. */

@@ -1,6 +1,7 @@
 import { StandardWebSocketLink } from '../../transports/websocket/standard.js'
 import type { Platform } from '../kite/platform.js'
 import type { Link } from '../link/link.js'
+import { watchPage } from './watch-page.js'
 import { wrapStandard } from './wrap.js'
 
 export const openSocket = (url: string): Link => new StandardWebSocketLink(new WebSocket(url))
@@ -10,6 +11,7 @@ export const browserPlatform: Omit<Platform, 'kite'> = {
   base: globalThis.location?.href,
   transports: { ws: { dial: openSocket }, wss: { dial: openSocket } },
   wrap: wrapStandard,
+  watchPage,
   pair() {
     const { port1, port2 } = new MessageChannel()
     return [wrapStandard(port1), wrapStandard(port2)]

@@ -16,6 +16,7 @@ import { targetAt, toUplinkOptions } from './dialling.js'
 import { Endpoint } from './endpoint.js'
 import type { KontrolParts } from './kontrol.js'
 import type { CloseOptions, KiteOptions, Upgrade } from './options.js'
+import { followPage } from './page.js'
 import { PeerFace } from './peer.js'
 import type { Platform } from './platform.js'
 import type { Side } from './side.js'
@@ -79,6 +80,7 @@ export class LocalSide implements Side {
     for (const event of ['close', 'reconnecting', 'error'] as const)
       uplink.on(event, (error) => events.emit(event, error))
     uplink.on('stopped', (error) => this.#stopped(error))
+    if (this.#platform.watchPage) followPage(this.#platform.watchPage, this)
     if (this.#options.autoConnect !== false || uplink.wrapped) uplink.start()
   }
 

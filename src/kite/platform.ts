@@ -8,6 +8,7 @@ import type { Log, LogLevel } from '../report/logger.js'
 import { type Credentials, type KiteInfo, toCredentials } from '../wire/description.js'
 import type { Kite } from './api.js'
 import type { Demanded, HostMethod, Presented } from './options.js'
+import type { WatchPage } from './page.js'
 
 /** What an entry point supplies, so that the core imports no transport and nothing of Node's. */
 export interface Platform {
@@ -22,6 +23,7 @@ export interface Platform {
   /** Constructs the entry point's own Kite class, from options or a `RemoteSide`. */
   kite(options: object): Kite
   dialects?: Dialects
+  watchPage?: WatchPage
   logLevel?(): LogLevel | undefined
   /** Throws where such a demand cannot be checked. */
   verifier(demand: Exclude<Demanded, false>, audience: KiteInfo): Verify

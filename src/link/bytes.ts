@@ -68,3 +68,7 @@ export function endOfJsonString(text: string, at: number): number {
   }
   return text.length
 }
+
+/** The same bytes, copied if they are a small part of a large buffer, which they would keep alive uncounted. */
+export const alone = (bytes: Uint8Array): Uint8Array =>
+  bytes.buffer.byteLength > 8192 + 4 * bytes.length ? copy(bytes) : bytes

@@ -47,3 +47,6 @@ export function duration(name: string, value: unknown, fallback: number, unlimit
   if (typeof value === 'number' && value >= 0) return Math.ceil(value)
   throw new TypeError(`${name} must be a number of milliseconds, 0 or more`)
 }
+
+/** Milliseconds on a clock that is never set. */
+export const now = (): number => performance.now()

@@ -7,17 +7,19 @@ import type { KontrolServerParts } from '../kontrol/parts.js'
 import { checkStampable } from '../kontrol/registrar.js'
 import { MultiMap } from '../link/multimap.js'
 import type { Extension } from '../server/extension.js'
-import type { Pacing } from '../session/trunk.js'
+import type { Batching } from '../session/trunk.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
-import { asRefusal, isRecord, type KiteError, refusal } from '../wire/error.js'
+import { asRefusal, attempt, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { circuitFrame, Op } from '../wire/frames.js'
 import { overLimit } from '../wire/limits.js'
 import { pack } from '../wire/packed.js'
+import type { Query } from '../wire/registry.js'
+import { toQuery } from '../wire/registry.js'
 import { readStamp, sameRights, writeStamp } from '../wire/stamp.js'
 import { Leg, otherNotReading, Port, type Switchboard } from './port.js'
 
 /** Frames that arrive from many sockets in one turn of the event loop, bound for one socket, share a write. */
-export const ROUTER_PACING: Pacing = { schedule: (flush) => setImmediate(flush), alone: Infinity, eager: true }
+export const ROUTER_BATCHING: Batching = { schedule: (flush) => setImmediate(flush), alone: Infinity, eager: true }
 
 /** Circuits from one kite to one other. A kite needs one; the cap keeps it from using up the other's `limits.circuits`. */
 const MAX_PER_PAIR = 64
@@ -105,7 +107,7 @@ export class Relay implements Switchboard, Extension {
 
   heldFor(connection: Connection): number {
     const port = this.#ports.get(connection)
-    return port ? port.heldBytes + CIRCUIT_BYTES * port.size : 0
+    return port ? port.heldBytes + port.trunk.heldBytes + CIRCUIT_BYTES * port.size : 0
   }
 
   linked(connection: Connection): void {
@@ -156,9 +158,26 @@ export class Relay implements Switchboard, Extension {
     // Only this is kept while it waits, and nothing else that came with it.
     const id = typeof fields.to === 'string' && fields.to.length <= 256 ? fields.to : ''
     const to = { id, instance: toArrival(fields).instance }
+    const query = caller && fields.query ? attempt(() => toQuery(fields.query)) : undefined
+    const who = caller ? () => caller : farCallerIn(request)
+    const proceed = (): unknown => (caller && query ? this.#search(leg, caller, query) : this.#decide(leg, to, who))
     const turn = caller?.turn()
-    if (turn) void turn.then(() => this.#decide(leg, to, () => caller as Asker))
-    else this.#decide(leg, to, () => caller ?? farCaller(request))
+    if (turn) void turn.then(proceed)
+    else proceed()
+  }
+
+  /** Picks one of the kites that match. Finding none is no refusal: the caller is asking kontrol too. */
+  async #search(leg: Leg, caller: Connection, query: Query): Promise<void> {
+    const { registry, access } = this.#parts
+    try {
+      const matches = registry.find(access.selector(caller, query))
+      const { info, url } = matches[Math.floor(Math.random() * matches.length)] ?? {}
+      const fit = info && !url && info.id !== caller.info.id && (await access.allows('see', caller, info))
+      if (fit) return this.#decide(leg, { id: info.id, instance: undefined }, () => caller, false)
+    } catch {
+      // Kontrol's answer will name the fault.
+    }
+    leg.close(notRegistered())
   }
 
   /** Circuits to where a kite was, such as a dead router, would only fall silent. Their sessions resume over new ones. */
@@ -167,11 +186,11 @@ export class Relay implements Switchboard, Extension {
       if (to.owner === owner) leg.close(refusal('disconnect', 'the other kite has moved'))
   }
 
-  #decide(leg: Leg, to: Destination, who: () => Asker): void {
+  #decide(leg: Leg, to: Destination, who: () => Asker, counts = true): void {
     const { access } = this.#parts
     const refuse = (thrown: unknown): void => {
       const reason = asRefusal('invalidResponse', thrown)
-      this.#refusals++
+      if (counts) this.#refusals++
       this.refused(reason)
       leg.close(reason)
     }
@@ -254,7 +273,7 @@ function whenKnown(
 }
 
 /** Another router says who is calling. */
-function farCaller(request: unknown): Asker {
+const farCallerIn = (request: unknown) => (): Asker => {
   const { kite, identity } = readStamp(request)
   return { info: kite, identity }
 }

@@ -3,7 +3,7 @@ import { KontrolServer, type KontrolStats, kontrolPartsOf } from '../kontrol/ser
 import { coreOf } from '../server/listener.js'
 import type { ServerPlatform } from '../server/options.js'
 import type { RouterOptions } from './options.js'
-import { Relay, ROUTER_PACING } from './relay.js'
+import { Relay, ROUTER_BATCHING } from './relay.js'
 
 /** What a router holds right now, and what it has relayed. */
 export interface RouterStats extends KontrolStats {
@@ -32,7 +32,7 @@ export const routerPartsOf = (router: Router): RouterParts => ({
 export class Router extends KontrolServer {
   /** @internal */
   constructor(options: RouterOptions, platform: ServerPlatform) {
-    super(options, platform, { name: 'router', clustered: !!options.cluster, pacing: ROUTER_PACING })
+    super(options, platform, { name: 'router', clustered: !!options.cluster, batching: ROUTER_BATCHING })
     const relay = new Relay(kontrolPartsOf(this))
     relays.set(this, relay)
     // Before the registrar, so that a kite has its port by the time anyone hears of it.

@@ -5,10 +5,10 @@ import { errorFromFields, type KiteError, toReason } from '../wire/error.js'
 import { circuitFrame, HEADER, Op } from '../wire/frames.js'
 import { tooMany } from '../wire/limits.js'
 import { pack, unpack } from '../wire/packed.js'
-import type { Pacing, Trunk, TrunkListener } from './trunk.js'
+import type { Batching, Trunk, TrunkListener } from './trunk.js'
 
 /** A full batch of small calls is about this large. Holding it back for company would stall the pipeline. */
-export const KITE_PACING: Pacing = { schedule: soon, alone: 512 }
+export const KITE_BATCHING: Batching = { schedule: soon, alone: 512 }
 
 export const closeFrame = (circuit: number, error?: KiteError): Uint8Array =>
   circuitFrame(Op.close, circuit, error ? pack(toReason(error)) : undefined)
@@ -46,7 +46,7 @@ export class Circuit implements Link {
   }
 
   wake(): void {
-    if (!this.waiting || this.paused || this.circuits.trunk.state !== 'open') return
+    if (!this.waiting || this.paused || this.circuits.trunk.state === 'closed') return
     this.waiting = false
     this.receiver?.drain()
   }

@@ -12,25 +12,35 @@ export class Heartbeat {
   heard = true
   #silent = 0
   #timer: Timer | undefined
+  #tick: ((probing?: boolean) => void) | undefined
 
   /** Calls `dead` within `within` ms of silence, stretched by `patience`. 0 turns it off. */
   start(within: number, patience: number, ping: () => void, dead: () => void): void {
     this.stop()
     if (!within) return
-    this.heard = true
-    const tick = (): void => {
-      this.#silent = this.heard ? 0 : this.#silent + 1
+    const last = (TICKS - 1) * patience
+    const tick = (probing = false): void => {
+      this.#silent = probing ? last - 1 : this.heard ? 0 : this.#silent + 1
       this.heard = false
-      if (this.#silent >= (TICKS - 1) * patience) dead()
+      clearTimeout(this.#timer)
+      if (this.#silent >= last) dead()
       else {
         this.#timer = after(within / TICKS, tick)
         if (this.#silent >= PING_AFTER) ping()
       }
     }
+    this.heard = true
+    this.#tick = tick
     tick()
+  }
+
+  /** Pings now, and gives the other end one tick to be heard. */
+  probe(): void {
+    this.#tick?.(true)
   }
 
   stop(): void {
     clearTimeout(this.#timer)
+    this.#tick = undefined
   }
 }

@@ -6,9 +6,6 @@ import { Writer } from '../wire/writer.js'
 const BATCH_MESSAGES = 64
 export const BATCH_BYTES = 32 * 1024
 
-/** Bytes sent and not yet acknowledged. It bounds what a router has to hold for one circuit. */
-const WINDOW = 4 * 1024 * 1024
-
 /** A batch starts after room for its own header and a circuit's. */
 const START = 2 * HEADER
 
@@ -86,10 +83,10 @@ export class Outbox {
     writer.giveBack()
   }
 
-  /** Takes the next frame for the link, if there is one and the window allows. */
-  next(ignoreWindow: boolean): Uint8Array | undefined {
+  /** Takes the next frame for the link, if there is one and fewer bytes than `window` are unacknowledged. */
+  next(window: number): Uint8Array | undefined {
     if (this.#cursor === this.#frames.length) return undefined
-    if (!ignoreWindow && this.#cursorPosition - this.acknowledged >= WINDOW) return undefined
+    if (this.#cursorPosition - this.acknowledged >= window) return undefined
     let next = this.#frames[this.#cursor] as Uint8Array
     // The header is about to be rewritten, and an earlier link may still hold these bytes.
     if (this.#cursorPosition < this.exposed) next = this.#frames[this.#cursor] = copy(next)

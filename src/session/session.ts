@@ -1,5 +1,6 @@
 import { concat, readUint32, writeUint32 } from '../link/bytes.js'
 import type { Link, LinkFault } from '../link/link.js'
+import { FIRST_GRAIN } from '../link/send-window.js'
 import { after, soon, type Timer } from '../link/time.js'
 import { asRefusal, errorFromFields, type KiteError, malformed, refusal, toReason } from '../wire/error.js'
 import { Frame, frame, HEADER } from '../wire/frames.js'
@@ -7,15 +8,21 @@ import { namesLimit, tooLarge } from '../wire/limits.js'
 import { pack, unpack } from '../wire/packed.js'
 import { Heartbeat } from './heartbeat.js'
 import { BATCH_BYTES, Outbox } from './outbox.js'
+import { Pacer, SESSION_LEVEL } from './pacer.js'
 
 /** Received bytes are acknowledged at once from this many on, and otherwise after `ACK_DELAY` ms. */
 const ACK_BYTES = 512 * 1024
 const ACK_DELAY = 200
 
+/** Unacknowledged bytes on the way to an end that echoes no marks. */
+const FIXED_WINDOW = 4 * 1024 * 1024
+
 interface SessionSettings {
   resumeWithin: number
   heartbeat: number
   messageBytes: number
+  /** Whether the other end echoes marks. */
+  paced?: boolean
 }
 
 /** What a session reports to the layer above. */
@@ -42,7 +49,7 @@ export class Session {
   readonly #heartbeat = new Heartbeat()
   /** The link before this one. It stays open until the other end has moved too, so that it never looks lost. */
   #previous: Link | undefined
-  #full = false
+  #pacer: Pacer | undefined
   #scheduled = false
   #received = 0
   #owed = 0
@@ -58,7 +65,12 @@ export class Session {
 
   /** Bytes that wait to be acknowledged, or for the rest of their message. */
   get heldBytes(): number {
-    return this.outbox.size + (this.#parts ? this.#partBytes : 0)
+    return this.outbox.size + (this.#parts ? this.#partBytes : 0) + (this.#pacer?.heldBytes ?? 0)
+  }
+
+  /** The most that a stream should write at a time, so that little waits ahead of a call. */
+  get grain(): number {
+    return this.#settings.paced ? (this.#pacer?.grain ?? FIRST_GRAIN) : Infinity
   }
 
   /** Carries on over this link, sending again whatever is unacknowledged. `patience` stretches the heartbeat. */
@@ -68,7 +80,7 @@ export class Session {
     this.#previous = this.link
     this.link = link
     this.state = 'linked'
-    this.#full = false
+    this.#pacer = new Pacer(link, this.#settings.paced ? SESSION_LEVEL : undefined)
     this.outbox.rewind()
     link.start({
       message: (message) => this.link === link && this.#receive(message),
@@ -77,7 +89,7 @@ export class Session {
       },
       drain: () => {
         if (this.link !== link) return
-        this.#full = false
+        this.#pacer?.drained()
         this.flush()
       },
       close: (error) => this.link === link && this.drop(error ?? new Error('the link closed')),
@@ -107,6 +119,11 @@ export class Session {
     this.#listener.room()
   }
 
+  /** Finds out soon whether the link still works. */
+  probe(): void {
+    this.#heartbeat.probe()
+  }
+
   /** Gives up the current link, and waits for another. */
   drop(cause: Error): void {
     if (this.state !== 'linked') return
@@ -126,7 +143,7 @@ export class Session {
     // One that has passed a limit is not worth all that waits for it.
     this.#transmit(!namesLimit(error))
     const reason = pack(toReason(error))
-    this.link?.send(frame(Frame.bye, this.outbox.sequence, this.#received, reason))
+    this.link?.send(frame(Frame.bye, this.#sequence, this.#received, reason))
     this.end(error, this.outbox.exposed, fault)
   }
 
@@ -158,7 +175,7 @@ export class Session {
   #detach(fault?: LinkFault): void {
     const link = this.link
     this.#previous?.close('dead')
-    this.link = this.#previous = undefined
+    this.link = this.#previous = this.#pacer = undefined
     this.#heartbeat.stop()
     clearTimeout(this.#ackTimer)
     this.#ackTimer = undefined
@@ -166,25 +183,33 @@ export class Session {
   }
 
   #transmit(all: boolean): void {
-    const { outbox, link } = this
+    const { outbox } = this
+    const pacer = this.#pacer
     outbox.seal()
-    while (link && (all || !this.#full)) {
+    if (all) pacer?.hurry()
+    while (pacer?.room) {
       const sequence = outbox.sequence
-      const next = outbox.next(all)
+      const next = outbox.next(all ? Infinity : this.#settings.paced ? 2 * SESSION_LEVEL.most : FIXED_WINDOW)
       if (!next) return
       writeUint32(next, 1, sequence)
       writeUint32(next, 5, this.#received)
       this.#owed = 0
-      this.#full = !link.send(next)
+      pacer.send(next)
       this.#watchAcknowledgements()
     }
   }
 
-  /** Sends a frame with no payload. On a full link it is put off, or an end that never reads could make these pile up. */
+  /** The number of the first frame that has not gone out whole. */
+  get #sequence(): number {
+    return (this.outbox.sequence - Number(this.#pacer?.midway ?? 0)) >>> 0
+  }
+
+  /** Sends a frame with no payload, ahead of those that wait. */
   #signal(kind: number): void {
-    if (!this.link) return
-    this.#owed = this.#full ? ACK_BYTES : 0
-    if (!this.#full) this.#full = !this.link.send(frame(kind, this.outbox.sequence, this.#received))
+    const pacer = this.#pacer
+    if (!pacer) return
+    this.#owed = pacer.signal(frame(kind, this.#sequence, this.#received)) ? 0 : ACK_BYTES
+    if (kind === Frame.ping) pacer.remind()
   }
 
   /** Pays a small debt of acknowledgements, and asks after our own: a lost last frame shows in no other way. */
@@ -208,7 +233,8 @@ export class Session {
     }
     try {
       if (typeof message === 'string' || message.length < HEADER) throw malformed('it is not a frame')
-      this.#read(message)
+      const whole = this.#pacer?.receive(message)
+      if (whole) this.#read(whole)
     } catch (thrown) {
       this.fail(thrown)
     }
@@ -217,7 +243,8 @@ export class Session {
 
   #read(bytes: Uint8Array): void {
     const kind = bytes[0] as number
-    if (kind < Frame.data || kind > Frame.bye) throw malformed(`unknown frame kind ${kind}`)
+    if (!(kind >= Frame.data && kind <= Frame.bye) || bytes.length < HEADER)
+      throw malformed(`unknown frame kind ${kind}`)
     if (!this.outbox.acknowledge(readUint32(bytes, 5))) throw malformed('it acknowledges a frame that was never sent')
     const ahead = (readUint32(bytes, 1) - this.#received) | 0
     if (kind === Frame.bye) this.end(errorFromFields(unpack(bytes, HEADER)), this.outbox.acknowledged)

@@ -1,7 +1,10 @@
-import { concat, copy, readUint32 } from '../link/bytes.js'
+import { alone, concat, readUint32, toBytes } from '../link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
+import { HIGH_WATER } from '../link/link.js'
 import { malformed } from '../wire/error.js'
-import { HEADER, Op } from '../wire/frames.js'
+import { Frame, HEADER, Op } from '../wire/frames.js'
+import { Lanes } from './lanes.js'
+import { Pacer, TRUNK_LEVEL } from './pacer.js'
 
 /** Who gets a trunk's circuit frames. */
 export interface TrunkListener {
@@ -12,7 +15,7 @@ export interface TrunkListener {
 }
 
 /** When a trunk writes. Small frames wait for `schedule` to share a write; one of `alone` bytes goes at once. */
-export interface Pacing {
+export interface Batching {
   schedule(flush: () => void): void
   alone: number
   /** Whether the first frame of a turn goes at once too, as a lone call's does best. */
@@ -20,45 +23,59 @@ export interface Pacing {
 }
 
 const MAX_BATCH = 64 * 1024
+/** A circuit with less than this waiting is not held back, however much the others have. */
+const LIGHT_LANE = 16 * 1024
+/** The lane of the session between the trunk's own two ends. */
+const OWN_LANE = -1
+
+const isCircuitFrame = (bytes: Uint8Array): boolean => (bytes[0] as number) >= Op.open
 
 /** A link that carries circuit frames beside the session of its two ends. To that session it is an ordinary link. */
 export class Trunk implements Link {
   listener: TrunkListener | undefined
-  state: 'open' | 'full' | 'closed' = 'open'
-  /** Bytes written since the link last said that it was full. */
-  excess = 0
+  #state: 'open' | 'full' | 'closed' = 'open'
   readonly #link: Link
-  readonly #pacing: Pacing
+  readonly #batching: Batching
+  readonly #pacer: Pacer
+  #receiver: LinkReceiver | undefined
+  /** Set while frames wait for the link. */
+  #lanes: Lanes | undefined
   #batch: Uint8Array[] = []
   #batchBytes = 0
   #scheduled = false
 
-  constructor(link: Link, pacing: Pacing) {
+  /** `paced` says that the other end echoes marks. */
+  constructor(link: Link, batching: Batching, paced = false) {
     this.#link = link
-    this.#pacing = pacing
+    this.#batching = batching
+    this.#pacer = new Pacer(link, paced ? TRUNK_LEVEL : undefined)
   }
 
   get name(): string {
     return this.#link.name
   }
 
+  get state(): 'open' | 'full' | 'closed' {
+    return this.#state
+  }
+
+  /** Bytes that wait for the link. */
+  get excess(): number {
+    return this.#lanes?.bytes ?? 0
+  }
+
+  get heldBytes(): number {
+    return this.excess + this.#pacer.heldBytes
+  }
+
   start(receiver: LinkReceiver): void {
+    this.#receiver = receiver
     this.#link.start({
-      message: (message) => {
-        if (this.state === 'closed') return
-        if (typeof message === 'string' || !((message[0] as number) >= Op.open)) receiver.message(message)
-        else {
-          receiver.alive?.()
-          this.#split(message, receiver)
-        }
-      },
+      message: (message) => this.#state !== 'closed' && this.#receive(message, receiver),
       alive: () => receiver.alive?.(),
       drain: () => {
-        if (this.state !== 'full') return
-        this.state = 'open'
-        this.excess = 0
-        receiver.drain()
-        this.listener?.drain()
+        this.#pacer.drained()
+        this.#pump()
       },
       close: (error) => {
         receiver.close(error)
@@ -67,27 +84,35 @@ export class Trunk implements Link {
     })
   }
 
-  /** Sends for the session, after the circuit frames that came before: a goodbye must not overtake them. */
+  /** Sends for the session. */
   send(message: Uint8Array | string): boolean {
+    const bytes = toBytes(message)
+    if (this.#state === 'closed') return false
+    // A goodbye must not overtake the circuit frames that came before it.
+    if (bytes[0] === Frame.bye) this.#hurry()
     this.#flush()
-    return this.#write(message)
+    if (!this.#lanes && this.#pacer.room) this.#pacer.send(bytes)
+    else if (!this.#signal(bytes)) return this.#queue(OWN_LANE, bytes)
+    return true
   }
 
-  /** Sends a circuit frame, which the trunk now owns. Returns false when the link is full. */
+  /** Sends a circuit frame, which the trunk now owns. Returns false when that circuit should wait for `drain`. */
   forward(frame: Uint8Array): boolean {
+    if (this.#state === 'closed') return false
     if (frame.length >= MAX_BATCH) this.#flush()
-    this.#batch.push(frame)
-    this.#batchBytes += frame.length
-    if (frame.length >= this.#pacing.alone || this.#batchBytes >= MAX_BATCH) this.#flush()
+    if (this.#lanes || !this.#pacer.room) return this.#queue(readUint32(frame, 1), frame)
+    this.#add(frame)
+    if (frame.length >= this.#batching.alone) this.#flush()
     else if (!this.#scheduled) {
       this.#scheduled = true
-      if (this.#pacing.eager) this.#flush()
-      this.#pacing.schedule(this.#flushScheduled)
+      if (this.#batching.eager) this.#flush()
+      this.#batching.schedule(this.#flushScheduled)
     }
-    return this.state === 'open'
+    return true
   }
 
   close(fault?: LinkFault): void {
+    if (fault !== 'dead') this.#hurry()
     this.#flush()
     this.#link.close(fault)
     this.#end()
@@ -98,42 +123,94 @@ export class Trunk implements Link {
     this.#flush()
   }
 
+  /** The session's heartbeats and acknowledgements go ahead of the circuits, though not of its own frames. */
+  #signal(bytes: Uint8Array): boolean {
+    return bytes.length === HEADER && !this.#lanes?.has(OWN_LANE) && !this.#pacer.midway && this.#pacer.signal(bytes)
+  }
+
+  #add(frame: Uint8Array): void {
+    this.#batch.push(frame)
+    this.#batchBytes += frame.length
+    if (this.#batchBytes >= Math.min(MAX_BATCH, this.#pacer.grain)) this.#flush()
+  }
+
   #flush(): void {
     if (!this.#batchBytes) return
-    let message = concat(this.#batch, this.#batchBytes)
-    // A small frame that waits in a socket's buffer must not keep a large one alive uncounted.
-    if (this.#batch.length === 1 && message.buffer.byteLength > 8192 + 4 * message.length) message = copy(message)
+    const message = concat(this.#batch, this.#batchBytes)
     this.#batch = []
     this.#batchBytes = 0
-    this.#write(message)
+    if (this.#state !== 'closed') this.#pacer.send(alone(message))
   }
 
-  #write(message: Uint8Array | string): boolean {
-    if (this.state === 'closed') return false
-    if (this.state === 'full') this.excess += message.length
-    if (!this.#link.send(message)) this.state = 'full'
-    return this.state === 'open'
+  #queue(lane: number, frame: Uint8Array): boolean {
+    this.#lanes ??= new Lanes()
+    const light = this.#lanes.add(lane, frame) < LIGHT_LANE
+    if (this.#lanes.bytes > HIGH_WATER) this.#state = 'full'
+    return light || this.#state === 'open'
   }
 
-  #split(message: Uint8Array, receiver: LinkReceiver): void {
+  #hurry(): void {
+    this.#pacer.hurry()
+    this.#empty()
+  }
+
+  #pump(): void {
+    this.#empty()
+    if (this.#state !== 'full' || this.excess > HIGH_WATER / 2) return
+    this.#state = 'open'
+    this.#receiver?.drain()
+    this.listener?.drain()
+  }
+
+  /** Moves frames from the lanes to the link, for as long as that has room. */
+  #empty(): void {
+    const [lanes, pacer] = [this.#lanes, this.#pacer]
+    if (!lanes) return
+    while (lanes.bytes && pacer.room) {
+      const next = lanes.next(Math.min(MAX_BATCH, pacer.grain))
+      if (this.#batchBytes && (!isCircuitFrame(next) || next.length >= MAX_BATCH)) this.#flush()
+      else if (isCircuitFrame(next)) this.#add(lanes.take())
+      else pacer.send(lanes.take())
+    }
+    this.#flush()
+    if (!lanes.bytes) this.#lanes = undefined
+  }
+
+  #receive(message: Uint8Array | string, receiver: LinkReceiver): void {
+    const own = typeof message === 'string' || !isCircuitFrame(message) ? message : this.#read(message, receiver)
+    if (own !== undefined) receiver.message(own)
+  }
+
+  /** Gives a message of the session's, if this was its last slice. */
+  #read(message: Uint8Array, receiver: LinkReceiver): Uint8Array | undefined {
+    receiver.alive?.()
     try {
-      for (let at = 0; at < message.length && this.state !== 'closed'; ) {
-        const op = message[at] as number
-        const end = at + HEADER + readUint32(message, at + 5)
-        if (end > message.length || op < Op.open || op > Op.resume) throw malformed('it is not a circuit frame')
-        const whole = at === 0 && end === message.length
-        this.listener?.frame(op, readUint32(message, at + 1), whole ? message : message.subarray(at, end))
-        at = end
-      }
+      const whole = this.#pacer.receive(message)
+      if (!whole) this.#pump()
+      else if (isCircuitFrame(whole)) this.#split(whole)
+      else return whole
     } catch (error) {
       this.close('malformed')
       receiver.close(error as Error)
     }
+    return undefined
+  }
+
+  #split(message: Uint8Array): void {
+    for (let at = 0; at < message.length && this.#state !== 'closed'; ) {
+      const op = message[at] as number
+      const end = at + HEADER + readUint32(message, at + 5)
+      if (end > message.length || op < Op.open || op > Op.resume) throw malformed('it is not a circuit frame')
+      const whole = at === 0 && end === message.length
+      this.listener?.frame(op, readUint32(message, at + 1), whole ? message : message.subarray(at, end))
+      at = end
+    }
   }
 
   #end(): void {
-    if (this.state === 'closed') return
-    this.state = 'closed'
+    if (this.#state === 'closed') return
+    this.#state = 'closed'
+    this.#lanes = undefined
     this.listener?.close()
   }
 }

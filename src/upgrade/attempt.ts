@@ -1,6 +1,6 @@
 import { type Link, MAX_LINK_MESSAGE } from '../link/link.js'
 import { after, noop, type Timer } from '../link/time.js'
-import { type Circuit, Circuits, KITE_PACING } from '../session/circuits.js'
+import { type Circuit, Circuits, KITE_BATCHING } from '../session/circuits.js'
 import { Trunk } from '../session/trunk.js'
 
 /** One try at a direct connection. */
@@ -49,7 +49,7 @@ export class Attempt {
     )
     this.#timer = after(timeout, () => this.fail(new Error(`ICE did not finish within ${timeout} ms`)))
     const { link } = this.#direct
-    const trunk = new Trunk(link, KITE_PACING)
+    const trunk = new Trunk(link, KITE_BATCHING)
     link.limit?.(MAX_LINK_MESSAGE)
     this.circuits = new Circuits(trunk, {
       name: link.name,

@@ -12,6 +12,8 @@ export enum Frame {
   ack = 6,
   ping = 7,
   bye = 8,
+  /** The first of the three kinds by which a session paces its link. */
+  slice = 9,
 }
 
 /** The first byte of a circuit frame. Several circuit frames may share one message. */
@@ -22,6 +24,8 @@ export enum Op {
   close = 19,
   pause = 20,
   resume = 21,
+  /** The first of the three kinds by which a trunk paces its link. */
+  slice = 22,
 }
 
 /** Every frame starts with a kind and two 32-bit numbers: sequence and acknowledgement, or circuit and length. */

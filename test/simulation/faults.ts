@@ -39,6 +39,21 @@ export const FAULTS = {
     Object.assign(someSocket(world) ?? {}, { stalledUntil: world.clock.now + ms })
   },
 
+  // It is no outage: nothing may fail of it, or stall.
+  'slow a link under a download': async (world, ms) => {
+    const [host, worker] = [pick(world, world.kites), someWorker(world)]
+    if (!worker || host.rate) return
+    const [stop, { delay }] = [new AbortController(), host]
+    Object.assign(host, { rate: 100 + world.random(200), delay: 40 })
+    const download = async () => {
+      for await (const _ of await host.kite.peer(worker.id).tell('bulk', [], { signal: stop.signal }));
+    }
+    if (host.role === 'caller') download().catch(() => {})
+    await world.clock.sleep(ms)
+    stop.abort()
+    Object.assign(host, { rate: undefined, delay })
+  },
+
   'take a kite offline': async (world, ms) => {
     const host = pick(world, world.kites)
     if (host.offline) return

@@ -1,4 +1,4 @@
-/** One end of a simulated socket. What it sends arrives in order, after the socket's delay. */
+/** One end of a simulated socket. What it sends arrives in order, at its host's `rate` in bytes a millisecond, and after its `delay`. */
 class End {
   name = 'simulated'
   state = 'open'
@@ -7,6 +7,7 @@ class End {
   #receiver
   #inbox = []
   #lastArrival = 0
+  #freeAt = 0
 
   constructor(socket) {
     this.#socket = socket
@@ -23,7 +24,7 @@ class End {
     // A host that has forgotten the socket answers with a reset.
     if (this.#socket.path === 'reset')
       this.#socket.clock.after(2 * this.#socket.delay, () => this.end(new Error('ECONNRESET')))
-    else this.#travel(() => this.other.#take(copy))
+    else this.#travel(() => this.other.#take(copy), copy.length)
     return true
   }
 
@@ -43,13 +44,14 @@ class End {
     this.#flush()
   }
 
-  #travel(arrive) {
+  #travel(arrive, size = 0) {
     const socket = this.#socket
     const land = () => {
       if (socket.clock.now < socket.stalledUntil) socket.clock.after(socket.stalledUntil - socket.clock.now, land)
       else if (socket.path === 'whole') this.#flying.shift()()
     }
-    this.#lastArrival = Math.max(this.#lastArrival, Math.max(socket.clock.now, socket.opensAt) + socket.delay)
+    this.#freeAt = Math.max(this.#freeAt, socket.clock.now, socket.opensAt) + size / (socket.host.rate ?? Infinity)
+    this.#lastArrival = Math.max(this.#lastArrival, this.#freeAt + socket.delay)
     this.#flying.push(arrive)
     socket.clock.after(this.#lastArrival - socket.clock.now, land)
   }
@@ -77,14 +79,18 @@ class Socket {
   stalledUntil = 0
   onClientEnd
 
-  constructor(network, host, delay) {
-    Object.assign(this, { network, host, delay, clock: network.clock })
+  constructor(network, host) {
+    Object.assign(this, { network, host, clock: network.clock })
     // TCP's handshake, and WebSocket's.
-    this.opensAt = this.clock.now + 3 * delay
+    this.opensAt = this.clock.now + 3 * this.delay
     this.client = new End(this)
     this.server = new End(this)
     this.client.other = this.server
     this.server.other = this.client
+  }
+
+  get delay() {
+    return this.host.delay
   }
 
   ended(end) {
@@ -119,7 +125,7 @@ export class Network {
         return { url, close: () => this.#ports.get(url) === port && this.#ports.delete(url) }
       },
       dial: (url) => {
-        const socket = new Socket(this, host, host.delay)
+        const socket = new Socket(this, host)
         this.sockets.add(socket)
         this.clock.after(socket.opensAt - this.clock.now, () => this.#arrive(socket, url))
         return socket.client

@@ -136,6 +136,9 @@ export class World {
         if (takes) await clock.sleep(takes)
         return callback ? callback(number) : number
       },
+      bulk: method(async function* ({ signal }) {
+        while (!signal.aborted) yield await clock.sleep(50).then(() => new Uint8Array(30_000))
+      }),
       count: method(async function* ({ signal }) {
         for (let n = 0; !signal.aborted; n++) {
           yield n

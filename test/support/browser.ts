@@ -11,7 +11,7 @@ import { findProgram } from './programs.mjs'
 const QUIET = ['--disable-quic', '--disable-background-networking', '--disable-component-update', '--disable-sync']
 
 /** Launches Chromium for a suite. Gives a function that opens a tab, on a page that has the script build unless a URL is given. */
-export function useChromium(args = [], prepare) {
+export function useChromium(args = [], prepare, launch) {
   let browser
   const site = createServer((request, response) => {
     const script = /^\/[\w.-]+\.js$/.test(request.url)
@@ -23,7 +23,7 @@ export function useChromium(args = [], prepare) {
     )
   })
   beforeAll(async () => {
-    browser = await chromium.launch({ executablePath: findProgram('chromium'), args: [...QUIET, ...args] })
+    browser = await chromium.launch({ executablePath: findProgram('chromium'), args: [...QUIET, ...args], ...launch })
     await once(site.listen(0, '127.0.0.1'), 'listening')
   })
   afterAll(async () => {

@@ -6,7 +6,7 @@ import { nodePlatform } from '../../src/entry/node-platform.js'
 import { Endpoint } from '../../src/kite/endpoint.js'
 import { Selector } from '../../src/kontrol/selector.js'
 import { StderrSplitter } from '../../src/serve/stderr-calls.js'
-import { Circuits, KITE_PACING } from '../../src/session/circuits.js'
+import { Circuits, KITE_BATCHING } from '../../src/session/circuits.js'
 import { Session } from '../../src/session/session.js'
 import { Trunk } from '../../src/session/trunk.js'
 import { KiteError } from '../../src/wire/error.js'
@@ -166,7 +166,7 @@ export const TARGETS = {
         dispatch: (call) => answerWith(call, (...args) => args, call.args),
       })
       const link = stubLink()
-      const trunk = new Circuits(new Trunk(link, KITE_PACING), { firstId: 1, limit: 4, incoming() {} }).trunk
+      const trunk = new Circuits(new Trunk(link, KITE_BATCHING), { firstId: 1, limit: 4, incoming() {} }).trunk
       session.attach(trunk)
       link.receiver.message(input)
       session.end(new KiteError('done'))

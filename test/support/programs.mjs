@@ -9,6 +9,8 @@ export const PROGRAMS = {
   python3: { debian: 'python3' },
   ps: { debian: 'procps' },
   ip: { debian: 'iproute2' },
+  nft: { debian: 'nftables' },
+  turnserver: { debian: 'coturn' },
   openssl: { debian: 'openssl' },
 }
 

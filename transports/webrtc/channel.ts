@@ -6,7 +6,12 @@ import { PacedLink } from '../paced.js'
  * A data channel closes without a word on a message over 256 KiB, and past 16 MiB buffered it throws or drops
  * messages. Not every implementation reports a low buffer either. So it gets small chunks and a window of our own.
  */
-const PACE = { name: 'webrtc', chunk: 16 * 1024, window: 128 * 1024 }
+const PACE = {
+  name: 'webrtc',
+  chunk: 16 * 1024,
+  window: 128 * 1024,
+  slack: { share: 0.2, ms: 15, most: 8 * 1024 * 1024 },
+}
 
 type Reliability = Partial<Pick<RTCDataChannel, 'ordered' | 'maxRetransmits' | 'maxPacketLifeTime'>>
 

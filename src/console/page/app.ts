@@ -152,6 +152,4 @@ export function run(connect: (options: KiteOptions) => Kite): void {
     .on('reconnecting', () => show('reconnecting'))
     .on('error', refused)
   kite.once('open', () => new Console(kite).start().catch(refused))
-  addEventListener('pagehide', () => kite.disconnect())
-  addEventListener('pageshow', ({ persisted }) => persisted && location.reload())
 }

@@ -1,0 +1,45 @@
+import type { Uplink } from '../connection/uplink.js'
+
+/** What happens to the page that a kite lives in. */
+export interface PageListener {
+  /** It is online, or in view, again. */
+  woke(): void
+  /** It is being closed or, if `kept`, put into the back-forward cache. */
+  left(kept: boolean): void
+  /** It is back from that cache. */
+  returned(): void
+}
+
+/** Gives the undo. */
+export type WatchPage = (listener: PageListener) => () => void
+
+interface Dweller {
+  readonly uplink: Uplink
+  disconnect(): unknown
+}
+
+/** Has a kite follow its page for as long as it dials, so that one which has stopped can be collected. */
+export function followPage(watch: WatchPage, kite: Dweller): void {
+  const { uplink } = kite
+  let unwatch: (() => void) | undefined
+  let away = false
+  const listener: PageListener = {
+    woke: () => uplink.wake(),
+    left(kept) {
+      // A wrapped transport could not be taken up again.
+      if (kept && uplink.wrapped) return
+      away = kept
+      kite.disconnect()
+    },
+    returned() {
+      if (away) uplink.start()
+      away = false
+    },
+  }
+  uplink.on('started', () => {
+    unwatch ??= watch(listener)
+  })
+  uplink.on('stopped', () => {
+    if (!away || uplink.closed) unwatch = void unwatch?.()
+  })
+}

@@ -1,0 +1,165 @@
+/** How much a window lets wait on the path: a share of the bare round trip, and some milliseconds more. */
+export interface Slack {
+  readonly share: number
+  readonly ms: number
+  /** The largest window, in bytes. */
+  readonly most: number
+}
+
+const FIRST_WINDOW = 32 * 1024
+const GRAINS_PER_WINDOW = 8
+const LEAST_GRAIN = 2048
+export const FIRST_GRAIN = FIRST_WINDOW / GRAINS_PER_WINDOW
+/** Added to what the measurements give, so that a window which has been squeezed can always grow again. */
+const FLOOR = 4096
+/** While nothing waits on the path, a window grows this many times in a round trip. */
+const GROWTH = 2.5
+/** Milliseconds after which the bare round trip is measured again, and after which all is forgotten. */
+const [BASE_LASTS, IDLE] = [10_000, 30_000]
+
+/** A place in the flow whose arrival the other end will confirm. */
+interface Mark {
+  readonly number: number
+  readonly position: number
+  readonly at: number
+  /** The bytes that were under way with it, and the milliseconds over which those were sent. */
+  readonly behind: number
+  readonly sendingTook: number
+  /** When the first byte after the mark before it was sent. */
+  readonly startedAt: number
+  /** Whether the window was holding its sender back. Without that, a low rate says nothing of the path. */
+  readonly filled: boolean
+  /** Whether it went out on an empty path. */
+  readonly alone: boolean
+}
+
+/**
+ * How many bytes a sender may have under way: what the path delivers in a round trip, and a little more. So a far path
+ * is kept busy, and a slow one holds no long queue. It does no I/O. Its user sends a mark whenever one is `due`.
+ */
+export class SendWindow {
+  readonly #slack: Slack
+  readonly #now: () => number
+  readonly #marks: Mark[] = []
+  #size = FIRST_WINDOW
+  #sent = 0
+  #marked = 0
+  #confirmed = 0
+  #startedAt = 0
+  #lastNumber = 0
+  #heardAt = 0
+  /** The round trip of the empty path, when it was measured, and the largest window since. */
+  #base = Infinity
+  #baseAt = -Infinity
+  #peak = 0
+  /** The best rate, in bytes per millisecond, of this period and of the last. */
+  #rates: [number, number] = [0, 0]
+  #periodAt = 0
+  /** `emptying`: it waits for the path to empty, so as to measure it bare. `empty`: that mark is due. */
+  #state: 'flowing' | 'emptying' | 'empty' = 'empty'
+
+  constructor(slack: Slack, now: () => number) {
+    this.#slack = slack
+    this.#now = now
+  }
+
+  get size(): number {
+    return this.#size
+  }
+
+  /** The most that should go out in one piece. */
+  get grain(): number {
+    return Math.max(Math.floor(this.#size / GRAINS_PER_WINDOW), LEAST_GRAIN)
+  }
+
+  get open(): boolean {
+    return !this.#marks.length || (this.#state === 'flowing' && this.#sent - this.#confirmed < this.#size)
+  }
+
+  get due(): boolean {
+    const unmarked = this.#sent - this.#marked
+    return (
+      this.#state === 'empty' || unmarked >= this.grain || (unmarked > 0 && this.#sent - this.#confirmed >= this.#size)
+    )
+  }
+
+  /** The number of the last mark, while that is unconfirmed. */
+  get awaited(): number | undefined {
+    return this.#marks.at(-1)?.number
+  }
+
+  sent(bytes: number): void {
+    if (this.#sent === this.#marked) this.#startedAt = this.#now()
+    this.#sent += bytes
+  }
+
+  /** Gives the number that the other end is to confirm. */
+  mark(): number {
+    const [at, position] = [this.#now(), this.#sent]
+    const startedAt = position > this.#marked ? this.#startedAt : at
+    const sendingTook = at - (this.#marks[0]?.startedAt ?? startedAt)
+    const alone = this.#state === 'empty'
+    if (!this.#marks.length && at - this.#heardAt > IDLE) this.#forget()
+    if (alone) this.#state = 'flowing'
+    const [number, behind] = [++this.#lastNumber, position - this.#confirmed]
+    this.#marks.push({
+      number,
+      position,
+      at,
+      behind,
+      sendingTook,
+      startedAt,
+      filled: behind >= 0.8 * this.#size,
+      alone,
+    })
+    this.#marked = position
+    return number
+  }
+
+  /** Takes a number modulo 2³², which confirms every mark up to it. */
+  confirm(number: number): void {
+    const now = this.#now()
+    let mark: Mark | undefined
+    while (this.#marks[0] && ((number - this.#marks[0].number) | 0) >= 0) {
+      mark = this.#marks.shift() as Mark
+      if (mark.alone) this.#measureBase(now - mark.at, now)
+    }
+    if (!mark) return
+    this.#confirmed = mark.position
+    this.#heardAt = now
+    if (this.#state === 'flowing' && !mark.alone) this.#resize(mark, now)
+    // A window that has halved may face a longer path, or the queue of others, and not a slower one.
+    const doubtful = now - this.#baseAt > BASE_LASTS + 20 * this.#base || 2 * this.#size < this.#peak
+    if (mark.filled && doubtful) this.#state = 'emptying'
+    if (this.#state === 'emptying' && !this.#marks.length) this.#state = 'empty'
+  }
+
+  #measureBase(roundTrip: number, now: number): void {
+    this.#base = roundTrip
+    this.#baseAt = this.#periodAt = now
+    this.#peak = this.#size
+  }
+
+  #resize({ at, behind, sendingTook, filled }: Mark, now: number): void {
+    const { share, ms, most } = this.#slack
+    const roundTrip = now - at
+    const base = Math.min(this.#base, roundTrip)
+    if (filled && now - this.#periodAt > 100 + 2 * roundTrip) {
+      this.#rates = [0, this.#rates[0]]
+      this.#periodAt = now
+    }
+    const rate = behind / Math.max(roundTrip, filled ? 0 : sendingTook, 1)
+    this.#rates[0] = Math.max(this.#rates[0], rate)
+    const queued = roundTrip > 1.08 * base + 5
+    const steady = Math.max(...this.#rates) * ((1 + share) * base + ms)
+    const wanted = Math.max(steady, queued ? 0 : GROWTH * rate * base) + FLOOR
+    this.#size = Math.min(filled && queued ? wanted : Math.max(wanted, this.#size), most)
+    this.#base = base
+    this.#peak = Math.max(this.#peak, this.#size)
+  }
+
+  #forget(): void {
+    this.#size = this.#peak = FIRST_WINDOW
+    this.#rates = [0, 0]
+  }
+}
