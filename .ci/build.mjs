@@ -1,7 +1,7 @@
 // Builds the package into dist/: readable bundles for Node, minified ones for browsers, the public types and the console.
 import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { isAbsolute } from 'node:path'
-import { build } from 'esbuild'
+import { build, transform } from 'esbuild'
 import { rollup } from 'rollup'
 import { dts } from 'rollup-plugin-dts'
 import ts from 'typescript'
@@ -35,7 +35,9 @@ async function join(folder, extension, plugins, others = []) {
 
 // A few files load in a third of the time of a hundred, and take a megabyte less of heap. That keeps a bare router
 // under the 8 MB from which V8 answers every 32 MB of buffers with a full collection.
-await join('node', '.js', [], ['webrtc-helper'])
+// V8 keeps the source on that heap too, at two bytes a character unless all of it is ASCII.
+const lean = { name: 'lean', renderChunk: async (code) => (await transform(code, { charset: 'ascii' })).code }
+await join('node', '.js', [lean], ['webrtc-helper'])
 // Only the declarations that an entry point reaches are published, so users need none of our private or Node's types.
 await join('types', '.d.ts', [dts()])
 

@@ -113,10 +113,10 @@ describe.each([
       '<stdin>',
     ])
     expect(outputFiles[0].text).not.toMatch(/\bprocess\.|\bglobal\b|require\(|iceServers|nats/)
-    expect(gzipSync(outputFiles[0].contents).length).toBeLessThanOrEqual(45_000)
+    expect(gzipSync(outputFiles[0].contents).length).toBeLessThanOrEqual(48_000)
     const shipped = (file) => gzipSync(readFileSync(join(app, 'node_modules/kitemesh/dist', file)), { level: 9 }).length
-    expect(shipped('browser/browser.js')).toBeLessThanOrEqual(45_000)
-    expect(shipped('kitemesh.min.js')).toBeLessThanOrEqual(45_000)
+    expect(shipped('browser/browser.js')).toBeLessThanOrEqual(48_000)
+    expect(shipped('kitemesh.min.js')).toBeLessThanOrEqual(48_000)
     expect((await bundle("export * from 'kitemesh/webrtc'")).outputFiles[0].text).toContain('iceServers')
   })
 

@@ -251,7 +251,7 @@ export class Dialler implements ConnectionObserver {
   #pause(): void {
     const { minDelay = 100, maxDelay = 5000 } = this.#plan.pauses ?? {}
     const missed = performance.now() < this.#missedUntil
-    const cap = missed ? Math.min(maxDelay, Math.max(this.#patience / 10, minDelay)) : maxDelay
+    const cap = missed ? Math.min(maxDelay, Math.max(this.#patience / 20, minDelay)) : maxDelay
     this.#state = 'pausing'
     clearTimeout(this.#timer)
     this.#timer = after(backoff(this.#pauses++, minDelay, cap), () => this.#connect())

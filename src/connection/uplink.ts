@@ -18,7 +18,7 @@ interface UplinkEvents {
   close: [error: KiteError]
   reconnecting: [error: KiteError]
   error: [error: KiteError]
-  draining: []
+  draining: [moving: boolean]
   started: []
   stopped: [error: KiteError, gaveUp: boolean]
 }
@@ -211,7 +211,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   draining(connection: Connection): void {
     const clustered = connection instanceof NativeConnection && !!connection.welcome.clustered
     if (connection.standing.role && this.#options.reconnect) this.#dialler.replace(clustered)
-    this.emit('draining')
+    this.emit('draining', clustered && !!this.#options.reconnect)
   }
 
   /** Calls to the old router itself may finish first. */

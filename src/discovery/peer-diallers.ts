@@ -21,6 +21,9 @@ import type { Destination } from './relay-client.js'
 import { RelayClient } from './relay-client.js'
 import { mayOverlap, Scout } from './scout.js'
 
+/** Calls go on through a draining router for this long, while the kite looks for another of its cluster. */
+const MOVE_TIME = 2000
+
 /** What it takes to reach other kites. */
 export interface Reach {
   readonly settings: Settings
@@ -64,7 +67,11 @@ export class PeerDiallers {
       ),
     )
     this.#rights = new OwnRights(uplink, reach.connections, reach.settings.info.id)
-    uplink.on('draining', () => this.#leaveRouter())
+    uplink.on('draining', (moving) => {
+      clearTimeout(this.#leaver)
+      if (moving) this.#leaver = after(MOVE_TIME, () => this.#leaveRouter())
+      else this.#leaveRouter()
+    })
   }
 
   get size(): number {
@@ -201,13 +208,13 @@ export class PeerDiallers {
 
   /** A draining router waits for its circuits to close. Each closes when its calls are done, and new calls wait. */
   #leaveRouter(): void {
-    clearTimeout(this.#leaver)
+    if (!this.#uplink.linked?.draining) return
     for (const dialler of this.#all) {
       const { connection } = dialler
       if (connection?.transport !== 'relay' || connection.state !== 'linked') continue
       dialler.hold()
       if (!connection.busy) connection.relink('the router is shutting down')
     }
-    if (this.#uplink.linked?.draining) this.#leaver = after(DRAIN_POLL, () => this.#leaveRouter())
+    this.#leaver = after(DRAIN_POLL, () => this.#leaveRouter())
   }
 }
