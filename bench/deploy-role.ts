@@ -3,8 +3,8 @@ import * as current from 'kitemesh'
 import { obey } from './process.js'
 import { loadRelease } from './release.js'
 
-/** Milliseconds between one caller's calls, and between a stream's items. */
-const EVERY = 100
+/** Milliseconds between one caller's calls, and between a stream's items. At 100 the rig alone fills two cores. */
+const EVERY = 250
 
 export interface Tally {
   calls: number
