@@ -23,10 +23,13 @@ let missed = false
 
 async function replaceEach(kites: Child<DeployCommands>, how: 'drain' | 'kill -9', label = ''): Promise<void> {
   for (const [at, old] of routers.entries()) {
+    // Node starts before the step, or it would take one of two cores from the kites that are moving.
+    const next = child('router')
+    await next.ask('take')
     await kites.ask('take')
     if (how === 'drain') await old.ask('drain')
     await old.end('SIGKILL')
-    routers[at] = child('router')
+    routers[at] = next
     await Promise.all([routers[at].ask('route', nats.url, ports[at] as number), pause(WATCH)])
     const { calls, items, failures, stall } = await kites.ask('take')
     rows.push([`${how}, router ${at + 1}${label}`, ...[calls, items, failures.length, stall].map(whole)])
