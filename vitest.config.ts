@@ -24,9 +24,11 @@ export default defineConfig({
       { find: /^kitemesh\/(.*)$/, replacement: entry('$1') },
     ],
   },
+  // Node 20 has no `await using`.
+  oxc: { target: 'node20' },
   test: {
     projects: [
-      { extends: true, test: { name: 'main', include: ['test/*.test.ts', 'test/release/*.test.ts'] } },
+      { extends: true, test: { name: 'main', include: ['test/*.test.ts', 'test/{application,release}/*.test.ts'] } },
       // ICE uses every network interface, so `npm test` gives these a network of their own.
       { extends: true, test: { name: 'webrtc', include: ['test/webrtc/*.test.ts'] } },
     ],

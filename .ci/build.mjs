@@ -17,7 +17,7 @@ ts.createProgram(config.fileNames, config.options).emit()
 const manifest = readFileSync('package.json', 'utf8')
 
 /** Joins the compiler's files for the entry points that package.json names under `dist/<folder>`, and `others`. */
-async function join(folder, extension, plugins, others = []) {
+async function join(folder, extension, plugins, others = [], banner = '') {
   const entries = [...manifest.match(new RegExp(`(?<=dist/${folder}/)[\\w-]+`, 'g')), ...others]
   const bundle = await rollup({
     input: Object.fromEntries(entries.map((entry) => [entry, `./build/lib/src/entry/${entry}${extension}`])),
@@ -28,6 +28,7 @@ async function join(folder, extension, plugins, others = []) {
   })
   await bundle.write({
     dir: `dist/${folder}`,
+    banner,
     minifyInternalExports: false,
     chunkFileNames: `[name]-shared${extension}`,
   })
@@ -39,7 +40,7 @@ async function join(folder, extension, plugins, others = []) {
 const lean = { name: 'lean', renderChunk: async (code) => (await transform(code, { charset: 'ascii' })).code }
 await join('node', '.js', [lean], ['webrtc-helper'])
 // Only the declarations that an entry point reaches are published, so users need none of our private or Node's types.
-await join('types', '.d.ts', [dts()])
+await join('types', '.d.ts', [dts()], [], '/// <reference lib="esnext.disposable" />')
 
 /** The folders of the packages that the browser bundles hold. */
 const bundled = new Set()
@@ -53,7 +54,7 @@ async function bundle(entries, outfile, options) {
     minify: true,
     sourcemap: true,
     metafile: true,
-    define: { 'globalThis.Buffer': 'undefined' },
+    define: { 'globalThis.Buffer': 'undefined', 'globalThis.process': 'undefined' },
     tsconfigRaw: { compilerOptions: { useDefineForClassFields: false } },
     ...options,
   })

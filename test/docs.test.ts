@@ -43,7 +43,13 @@ test("the TypeScript in the README and docs, and that for Node's types, compiles
   ]
   expect(files.length).toBeGreaterThan(15)
   expect(
-    await run(process.execPath, ['node_modules/typescript/bin/tsc', ...flags, ...files, 'test/fixtures/node-types.ts']),
+    await run(process.execPath, [
+      'node_modules/typescript/bin/tsc',
+      ...flags,
+      ...files,
+      'test/fixtures/node-types.ts',
+      'test/fixtures/application-types.ts',
+    ]),
   ).toMatchObject({
     code: 0,
     stdout: '',

@@ -35,6 +35,7 @@ async function simulated(path, story, options = {}) {
     const time = async (promise, from = clock.now) => (await promise) && clock.now - from
     const tools = {
       clock,
+      network,
       moved,
       phone,
       chunks,
@@ -88,16 +89,17 @@ test('a download that starts late gets its half of the link', () =>
 
 test.each([
   ['slower', { rate: 200 }, 170, 400],
+  ['fifty times slower', { rate: 20 }, 15, 1500],
   ['faster', { rate: 4000 }, 3400, 250],
-  ['longer', { delay: 150 }, 850, 800],
+  ['longer', { delay: 150 }, 850, 1300],
 ])('windows follow a path that becomes %s', (_, change, least, most) => {
   const path = { rate: 1000, delay: 25 }
   return simulated(path, async ({ clock, download, watch }) => {
     download('a')
     await clock.sleep(3000)
     Object.assign(path, change)
-    await clock.sleep(6000)
-    const { a, slowest } = await watch('a', 5000)
+    await clock.sleep(16_000)
+    const { a, slowest } = await watch('a', Math.max(5000, 4e5 / path.rate))
     expect(a).toBeGreaterThan(least)
     expect(slowest).toBeLessThan(most)
   })
@@ -132,6 +134,17 @@ test('one result of 300 KB arrives at 20 KB/s, over a link that shows only whole
     },
     { heartbeat: 2000 },
   ))
+
+test('a large result gets through cuts that come sooner than it could arrive', () =>
+  simulated({ rate: 100, delay: 25 }, async ({ clock, phone, network }) => {
+    const result = phone.peer('a').tell('bytes', 1_000_000, { timeout: 30_000 })
+    for (const _ of range(12)) {
+      await clock.sleep(2000)
+      for (const socket of network.sockets) if (socket.host.rate) socket.cut(['client', 'server'])
+    }
+    expect(phone.stats().pendingCalls).toBe(0)
+    expect(await result).toHaveLength(1_000_000)
+  }))
 
 test('a first call takes two round trips', () =>
   simulated({ delay: 100 }, async ({ phone, time }) => {

@@ -229,3 +229,23 @@ describe('a registration over HTTP', () => {
     expect(hub.stats().kites).toBe(0)
   })
 })
+
+test('nobody waits for a revoked worker to resume', async () => {
+  const revoked = new Set()
+  const hub = await router({
+    auth: ({ key }) => ({ username: key }),
+    authorize: () => true,
+    revoked: ({ username }) => revoked.has(username),
+  })
+  const as = (key, more) => readyKite({ url: hub.url, auth: { type: 'name', key }, resumeWithin: 60_000, ...more })
+  const [ada] = [await as('ada'), await as('bob', { name: 'worker' }), await as('eve', { name: 'worker' })]
+  const broadcast = () => ada.peer({ name: 'worker' }).broadcast('kite.ping')
+  expect(await broadcast()).toHaveLength(2)
+  revoked.add('eve')
+  const [ended] = [
+    new Promise((resolve) => ada.once('disconnect', (_, reason) => resolve(reason))),
+    await hub.recheck(),
+  ]
+  expect((await ended).message).toContain('revoked')
+  expect(await broadcast()).toMatchObject([{ value: 'pong', kite: { username: 'bob' } }])
+})

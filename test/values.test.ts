@@ -19,7 +19,7 @@ describe.each(PATHS)('values %s', (_, connect) => {
 
   test.each([
     [{ deep: [Symbol()] }, 'args[0].deep[0]: it is a symbol'],
-    [/x/, 'an instance of RegExp'],
+    [new WeakMap(), 'an instance of WeakMap'],
     [{ p: Promise.resolve() }, 'await it first'],
     [new (class Point {})(), 'an instance of Point'],
     [circular, 'it is circular'],

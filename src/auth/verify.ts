@@ -9,7 +9,12 @@ import { loadPublicKey } from './pem.js'
 /** The `iss` of a kontrol that was given no username. */
 export const DEFAULT_ISSUER = 'kontrol'
 
-const DEFAULT_LEEWAY = 5000
+export const DEFAULT_LEEWAY = 5000
+
+export function checkLeeway(leeway: number): number {
+  if (Number.isFinite(leeway) && leeway >= 0) return leeway
+  throw new TypeError('leeway must be a number of milliseconds, 0 or more')
+}
 
 /** Go kites renew a token when they read "token is expired", so those words stay. */
 const REASONS: Record<string, string> = {
@@ -47,9 +52,9 @@ export function verifierFor(trusted: true | TrustedKey, audience: KiteInfo): Ver
     issuer = DEFAULT_ISSUER,
     leeway = DEFAULT_LEEWAY,
   } = local ? { publicKey: local.kontrolKey, issuer: local.iss } : (trusted as TrustedKey)
-  if (!pem) throw new TypeError('Credentials are demanded with true, { publicKey }, or a function')
-  if (!(Number.isFinite(leeway) && leeway >= 0))
-    throw new TypeError('leeway must be a number of milliseconds, 0 or more')
+  if (!pem)
+    throw new TypeError('Credentials are demanded with true, { publicKey }, { jwks, issuer, audience }, or a function')
+  checkLeeway(leeway)
   const publicKey = loadPublicKey(pem)
 
   return async ({ type, key }) => {

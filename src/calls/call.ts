@@ -1,4 +1,5 @@
 import { type KiteError, refusal } from '../wire/error.js'
+import type { Alternative } from './request.js'
 import { Request } from './request.js'
 
 /** The options of one call. */
@@ -9,6 +10,8 @@ export interface CallOptions {
   signal?: AbortSignal
   /** Text that travels beside the arguments, as `ctx.meta`. */
   meta?: Record<string, string>
+  /** @internal */
+  instead?: Alternative
 }
 
 /** Wherever calls can be sent: a connection, a queue before one, or a balancer. */
@@ -32,6 +35,7 @@ export function call(
   return new Promise((resolve, reject) => {
     if (typeof method !== 'string') throw badName()
     const request = new Request(method, toArgs(params), toTimeout(options?.timeout, timeout), resolve, reject)
+    request.instead = options?.instead
     if (options?.meta) request.meta = { ...options.meta }
     if (!options?.signal || request.watch(options.signal)) outlet.send(request)
   })

@@ -1,9 +1,12 @@
+import { inFreshScope } from '../link/scope.js'
 import type { Session } from '../session/session.js'
-import { errorFromFields, isRecord, KiteError, malformed, refusal } from '../wire/error.js'
+import { errorFromFields, isDismissal, isRecord, KiteError, malformed, refusal } from '../wire/error.js'
 import type { Revive } from '../wire/extensions.js'
 import { decodeBudget, type Limits, tooLarge } from '../wire/limits.js'
 import { Reader } from '../wire/reader.js'
 import { skipValue } from '../wire/skip.js'
+import type { Coding, DecodeCustom } from '../wire/types.js'
+import { decoderOf } from '../wire/types.js'
 import { Weight } from '../wire/weight.js'
 import { Exports } from './exports.js'
 import { Imports, release } from './imports.js'
@@ -34,18 +37,27 @@ export class Calls {
   readonly imports: Imports
   readonly #limits: Limits
   readonly #budget: number
+  readonly #custom: DecodeCustom | undefined
   readonly #listener: CallsListener
   /** The stand-ins made for the message being read, and their ids. */
   #revived: { standIns: object[]; ids: number[] } | undefined
   /** Runs that wait for this connection's next turn. */
   #unread: Reader[] | undefined
 
-  constructor(session: Session, own: Limits, agreed: Limits, timeout: number, listener: CallsListener) {
+  constructor(
+    session: Session,
+    own: Limits,
+    agreed: Limits,
+    timeout: number,
+    listener: CallsListener,
+    coding: Coding = { reader: 'current' },
+  ) {
     this.#limits = own
     this.#budget = decodeBudget(own)
     this.#listener = listener
-    this.sender = new Sender(session, agreed, (references, bytes) => this.exports.add(references, bytes))
-    this.exports = new Exports(this.sender, listener.exposeStacks)
+    this.#custom = decoderOf(coding.types)
+    this.sender = new Sender(session, agreed, coding, (references, bytes) => this.exports.add(references, bytes))
+    this.exports = new Exports(this.sender, (...failure) => this.incoming.streamFailed(...failure))
     this.outgoing = new Outgoing(this.sender, this.exports)
     this.incoming = new Incoming(this.sender, this.exports, own, listener)
     this.imports = new Imports(this.sender, own, timeout, (request) => this.outgoing.send(request))
@@ -66,9 +78,9 @@ export class Calls {
   }
 
   receive(bytes: Uint8Array, start: number): void {
-    const reader = new Reader(bytes, start, this.#revive, this.#budget)
+    const reader = new Reader(bytes, start, this.#revive, this.#budget, this.#custom)
     if (this.#unread) this.#unread.push(reader)
-    else this.#readRun(reader)
+    else inFreshScope(() => this.#readRun(reader))
   }
 
   room(): void {
@@ -77,7 +89,8 @@ export class Calls {
   }
 
   end(error: KiteError, unreached: number): void {
-    const cause = error.type === 'disconnect' ? error : refusal('disconnect', error.message, error)
+    const cause =
+      error.type === 'disconnect' || isDismissal(error) ? error : refusal('disconnect', error.message, error)
     this.outgoing.end(error, unreached)
     this.incoming.end(cause)
     this.exports.end(cause)
@@ -123,16 +136,17 @@ export class Calls {
     try {
       this.#read(reader)
     } catch (thrown) {
-      if (reader.weight <= reader.budget) throw thrown
+      if (!reader.declined) throw thrown
       this.#refuse(reader, start, thrown as KiteError)
     }
   }
 
-  /** A sender cannot know what its message decodes to here, so only that call or stream fails. */
+  /** A sender cannot know what its message decodes to here, or whether it can be made, so only that call or stream fails. */
   #refuse(reader: Reader, start: number, error: KiteError): void {
     const made = new Set(this.#revived?.ids)
     this.#releaseRevived()
     reader.at = start
+    reader.declined = false
     reader.weight = 0
     reader.array()
     const [type, id] = [reader.value(0), reader.value(0) as number]
@@ -201,7 +215,7 @@ export class Calls {
     switch (type) {
       case Message.result: {
         const request = this.outgoing.pending.take(id)
-        if (request?.signal && this.#revived) this.imports.tie(this.#revived.ids, request.signal)
+        if (request && this.#revived) this.imports.tie(this.#revived.ids, request)
         request?.succeed(value)
         return request !== undefined
       }
@@ -221,7 +235,7 @@ export class Calls {
           .get(id)
           ?.assemble(value, type === Message.lastPiece, this.#limits.messageBytes)
         if (whole && (whole[0] !== 0x93 || whole[1] !== Message.item)) throw malformed('pieces make no item')
-        if (whole) this.#readOrRefuse(new Reader(whole, 0, undefined, this.#budget))
+        if (whole) this.#readOrRefuse(new Reader(whole, 0, undefined, this.#budget, this.#custom))
         return true
       }
       case Message.end:

@@ -5,19 +5,20 @@ import { tooMany } from '../wire/limits.js'
 import { cancelled, type Invocation } from './invocation.js'
 import { Message } from './messages.js'
 import type { Sender } from './sender.js'
+import type { StreamFailed } from './stream-source.js'
 import { StreamSource } from './stream-source.js'
 import { StreamTurns } from './stream-turns.js'
 
 /** The functions and streams that this end has passed, kept until the other end lets go of them. */
 export class Exports {
-  readonly functions = new Map<number, (...args: never[]) => unknown>()
+  readonly functions = new Map<number, Reference>()
   readonly streams = new Map<number, StreamSource>()
   #turns: StreamTurns | undefined
   #lastId = 0
 
   constructor(
     readonly sender: Sender,
-    readonly exposeStacks: boolean,
+    readonly streamFailed: StreamFailed,
   ) {}
 
   add(references: Reference[], bytes: Uint8Array): number[] {
@@ -26,11 +27,11 @@ export class Exports {
     if (this.streams.size + streams > limits.streams) throw tooMany('streams', limits.streams)
     if (this.functions.size + references.length - streams > limits.callbacks)
       throw tooMany('callbacks', limits.callbacks)
-    return references.map(({ kind, value, offset }) => {
+    return references.map((reference) => {
       const id = this.#nextId()
-      writeUint32(bytes, offset, id)
-      if (kind === Ext.function) this.functions.set(id, value as () => unknown)
-      else this.streams.set(id, this.#source(id, value))
+      writeUint32(bytes, reference.offset, id)
+      if (reference.kind === Ext.function) this.functions.set(id, reference)
+      else this.streams.set(id, this.#source(id, reference))
       return id
     })
   }
@@ -73,9 +74,9 @@ export class Exports {
     this.room()
   }
 
-  #source(id: number, stream: object): StreamSource {
+  #source(id: number, stream: Reference): StreamSource {
     this.#turns ??= new StreamTurns(this.sender)
-    return new StreamSource(id, stream, this.sender, this.#turns, this.exposeStacks, () => this.streams.delete(id))
+    return new StreamSource(id, stream, this.sender, this.#turns, this.streamFailed, () => this.streams.delete(id))
   }
 
   #nextId(): number {

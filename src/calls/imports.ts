@@ -44,6 +44,7 @@ export class Imports {
   ) {}
 
   revive(kind: Reference['kind'], id: number): object {
+    if (kind === Ext.blob) throw malformed('a blob has no content')
     if (this.functions.has(id) || this.streams.has(id)) throw malformed('a function or stream came twice')
     if (this.functions.size > this.limits.callbacks) throw tooMany('callbacks', this.limits.callbacks)
     if (this.streams.size > this.limits.streams) throw tooMany('streams', this.limits.streams)
@@ -54,10 +55,11 @@ export class Imports {
   }
 
   /** Lets the signal of a call go on to end the streams in its result. */
-  tie(ids: number[], signal: AbortSignal): void {
+  tie(ids: number[], { signal, target }: Request): void {
     for (const id of ids) {
       const sink = this.streams.get(id)
-      if (!sink) continue
+      if (sink) sink.method = target
+      if (!sink || !signal) continue
       sink.onEnd = onAbort(signal, () =>
         this.release(id, new KiteError('The stream was cancelled', { type: 'cancelled', cause: signal.reason })),
       )
@@ -72,7 +74,7 @@ export class Imports {
   end(error: KiteError): void {
     this.functions.clear()
     for (const id of this.streams.keys())
-      this.streamEnded(id, new KiteError(`The stream was cut. ${error.message}`, { type: 'disconnect', cause: error }))
+      this.streamEnded(id, new KiteError(`The stream was cut. ${error.message}`, { type: error.type, cause: error }))
   }
 
   #function(id: number): object {

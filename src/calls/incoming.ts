@@ -1,3 +1,4 @@
+import { inFreshScope } from '../link/scope.js'
 import { closedHere, errorToFields, type KiteError, refusal } from '../wire/error.js'
 import { isStream } from '../wire/extensions.js'
 import { type Limits, notReading, tooMany } from '../wire/limits.js'
@@ -5,9 +6,10 @@ import { Weight } from '../wire/weight.js'
 import { discard } from './discard.js'
 import type { Exports } from './exports.js'
 import { release } from './imports.js'
-import { answerWith, type Invocation, type Responder, timedOut } from './invocation.js'
+import { answerWith, Invocation, type Responder, timedOut } from './invocation.js'
 import { Message } from './messages.js'
 import type { Sender } from './sender.js'
+import type { StreamFailed } from './stream-source.js'
 
 /** What the layer above does with incoming calls. */
 export interface Dispatcher {
@@ -17,6 +19,8 @@ export interface Dispatcher {
   unheard(invocation: Invocation, thrown: unknown): void
   /** Told of each failure. */
   failed?(thrown: unknown): void
+  /** Gives `send` what the other end is to be told of a failure. */
+  screen?(invocation: Invocation, thrown: unknown, mayHaveRun: boolean, send: (told: unknown) => void): void
   readonly exposeStacks: boolean
 }
 
@@ -56,7 +60,7 @@ export class Incoming implements Responder {
   callFunction(invocation: Invocation, id: number): void {
     if (!this.#admit(invocation)) return
     const passed = this.exports.functions.get(id)
-    if (passed) answerWith(invocation, passed, invocation.args)
+    if (passed) passed.scope(() => answerWith(invocation, passed.value as () => unknown, invocation.args))
     else invocation.refuse(refusal('methodNotFound', 'The passed function has been released'))
     this.#track(invocation)
   }
@@ -69,7 +73,8 @@ export class Incoming implements Responder {
     while (this.#deferred.length && !this.sender.congested) {
       const invocation = this.#deferred.shift() as Invocation
       this.#deferredBytes -= invocation.bytes
-      if (invocation.state === 'open' && invocation.remaining > 0) this.dispatcher.dispatch(invocation)
+      if (invocation.state === 'open' && invocation.remaining > 0)
+        inFreshScope(() => this.dispatcher.dispatch(invocation))
       else invocation.refuse(timedOut())
     }
   }
@@ -82,17 +87,19 @@ export class Incoming implements Responder {
     try {
       this.sender.value(Message.result, invocation.id, value, 'result')
       if (this.sender.exported) this.exports.belongTo(invocation, this.sender.exported)
+      if (this.sender.loading) this.#heed(this.sender.loading, invocation, this.sender.exported)
     } catch (error) {
-      invocation.failed = true
-      this.dispatcher.failed?.(error)
-      this.sender.error(Message.error, invocation.id, error, true, false)
+      this.#unsent(invocation, error)
     }
   }
 
+  /** A stream that is no result, such as an argument, has no invocation. */
+  readonly streamFailed: StreamFailed = (id, thrown, invocation) =>
+    this.#tell(Message.end, id, invocation ?? new Invocation(this, 0, '', [], 0), thrown, true)
+
   error(invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void {
     this.dispatcher.failed?.(thrown)
-    if (this.#settle(invocation))
-      this.sender.error(Message.error, invocation.id, thrown, mayHaveRun, this.dispatcher.exposeStacks)
+    if (this.#settle(invocation)) this.#tell(Message.error, invocation.id, invocation, thrown, mayHaveRun)
     else {
       discard(errorToFields(thrown, mayHaveRun).data)
       if (invocation.state === 'open') this.dispatcher.unheard(invocation, thrown)
@@ -110,6 +117,26 @@ export class Incoming implements Responder {
     const deferred = this.#deferred.splice(0)
     for (const invocation of [...this.running]) if (invocation.id) invocation.abandon(error)
     for (const invocation of deferred) invocation.refuse(error)
+  }
+
+  #heed(loading: Promise<void>, invocation: Invocation, exported: number[] = []): void {
+    loading.catch((error) => {
+      for (const id of exported) this.exports.release(id)
+      this.#unsent(invocation, error)
+    })
+  }
+
+  #unsent(invocation: Invocation, error: unknown): void {
+    invocation.fail(error)
+    this.dispatcher.failed?.(error)
+    this.#tell(Message.error, invocation.id, invocation, error, true)
+  }
+
+  #tell(type: Message, id: number, invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void {
+    const { dispatcher } = this
+    const send = (told: unknown): void => this.sender.error(type, id, told, mayHaveRun, dispatcher.exposeStacks)
+    if (dispatcher.screen) dispatcher.screen(invocation, thrown, mayHaveRun, send)
+    else send(thrown)
   }
 
   #admit(invocation: Invocation): boolean {

@@ -1,3 +1,4 @@
+import type { Scope } from '../link/scope.js'
 import { after, isThenable, type Timer } from '../link/time.js'
 import { KiteError } from '../wire/error.js'
 
@@ -15,6 +16,9 @@ export class Invocation {
   state: 'open' | 'answered' | 'abandoned' = 'open'
   /** Set by the responder when the call could not be answered as the handler wished. */
   failed = false
+  failure: unknown
+  /** The async context in which its handler ran, where middleware may have set one. */
+  scope: Scope | undefined
   /** When it arrived, on the `performance.now()` clock. */
   readonly arrived = performance.now()
   /** Its size on the wire. */
@@ -63,9 +67,15 @@ export class Invocation {
   }
 
   reject(thrown: unknown, mayHaveRun = true): void {
-    this.failed = true
+    this.fail(thrown)
     this.responder.error(this, thrown, mayHaveRun)
     this.#answered()
+  }
+
+  /** Notes that it, or a stream of its result, has failed. */
+  fail(thrown: unknown): void {
+    this.failed = true
+    this.failure ??= thrown
   }
 
   /** Answers that the handler will not run. */

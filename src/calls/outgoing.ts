@@ -1,4 +1,4 @@
-import { asRefusal, KiteError, refusal } from '../wire/error.js'
+import { asRefusal, forGood, isDismissal, KiteError, refusal } from '../wire/error.js'
 import { notReading, tooMany } from '../wire/limits.js'
 import type { Exports } from './exports.js'
 import { Message } from './messages.js'
@@ -9,12 +9,13 @@ import type { Sender } from './sender.js'
 /** The calls that this end has made in one session, until each is answered. */
 export class Outgoing implements Holder {
   readonly pending = new Pending()
-  readonly #deadlines = new Deadlines(this.pending)
+  readonly #deadlines: Deadlines
   readonly #sender: Sender
   readonly #exports: Exports
   #ended: KiteError | undefined
 
   constructor(sender: Sender, exports: Exports) {
+    this.#deadlines = new Deadlines(this.pending, sender.session.unref)
     this.#sender = sender
     this.#exports = exports
   }
@@ -22,7 +23,7 @@ export class Outgoing implements Holder {
   send(request: Request): void {
     const sender = this.#sender
     try {
-      if (this.#ended) throw refusal('disconnect', `Cannot call ${request.label}. ${this.#ended.message}`)
+      if (this.#ended) throw forGood(refusal('disconnect', `Cannot call ${request.label}. ${this.#ended.message}`))
       if (this.pending.size >= sender.limits.calls) throw tooMany('calls', sender.limits.calls)
       if (sender.congested) throw notReading()
       request.id = request.onResult ? this.pending.nextId() : 0
@@ -32,6 +33,7 @@ export class Outgoing implements Holder {
       request.fail(asRefusal('sendError', error))
       return
     }
+    if (sender.loading) this.#heed(sender.loading, request, sender.exported)
     if (!request.id) return
     request.end = request.start + sender.size
     request.exported = sender.exported
@@ -45,8 +47,18 @@ export class Outgoing implements Holder {
     request.fail(error)
   }
 
+  #heed(loading: Promise<void>, request: Request, exported: number[] | undefined): void {
+    const { id } = request
+    loading.catch((error) => {
+      if (id && !this.pending.take(id)) return
+      this.#exports.callFailed(exported, false)
+      request.fail(error)
+    })
+  }
+
   withdraw(request: Request, why: 'timeout' | 'cancelled'): boolean {
-    const { outbox } = this.#sender.session
+    const { outbox, state } = this.#sender.session
+    if (state === 'suspended' || request.start >= outbox.acknowledged) request.unheard = true
     const sent = request.start < outbox.exposed
     this.pending.take(request.id)
     this.#exports.callFailed(request.exported, sent)
@@ -61,7 +73,7 @@ export class Outgoing implements Holder {
   end(error: KiteError, unreached: number): void {
     this.#ended = error
     this.#deadlines.stop()
-    const type = error.type === 'authenticationError' ? error.type : 'disconnect'
+    const type = error.type === 'authenticationError' || isDismissal(error) ? error.type : 'disconnect'
     for (const request of this.pending.values()) {
       this.pending.take(request.id)
       const message = `The call to ${request.label} got no answer. ${error.message}`

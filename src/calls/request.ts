@@ -1,6 +1,6 @@
 import { after, type Timer } from '../link/time.js'
-import { KiteError } from '../wire/error.js'
-import type { Limits } from '../wire/limits.js'
+import { KiteError, refusal, surface } from '../wire/error.js'
+import type { Encoding } from '../wire/packed.js'
 import { freeze, Packed } from '../wire/packed.js'
 import { onAbort } from './abort.js'
 
@@ -8,6 +8,12 @@ import { onAbort } from './abort.js'
 export interface Holder {
   /** Forgets the request, and says whether its handler may have started. */
   withdraw(request: Request, why: 'timeout' | 'cancelled'): boolean
+}
+
+export interface Alternative {
+  readonly holder: string
+  readonly target: string
+  readonly args: Packed
 }
 
 let made = 0
@@ -21,6 +27,10 @@ export class Request {
   remaining: number
   /** Added to the message of a timeout. */
   hint = ''
+  /** Whether it was given up with no sign that the other end was there. */
+  unheard = false
+  /** What is meant by `a.apply` or the like, where the other end has a method `a` and none of that name. */
+  instead: Alternative | undefined
   meta: Record<string, string> | undefined
   signal: AbortSignal | undefined
   /** Offered each failure after which a retry is safe. Returns true when it has sent the request elsewhere. */
@@ -41,7 +51,7 @@ export class Request {
 
   constructor(
     /** A method's name, or the id of a passed function. */
-    readonly target: string | number,
+    public target: string | number,
     public args: unknown[] | Packed,
     readonly timeout: number,
     /** Missing for a one-way message. */
@@ -65,8 +75,8 @@ export class Request {
   }
 
   /** Fixes the arguments as they are now, for sending later. Throws if they cannot travel. */
-  freeze(limits: Limits): Packed {
-    if (!(this.args instanceof Packed)) this.args = freeze(this.args, limits, 'args')
+  freeze(encoding: Encoding): Packed {
+    if (!(this.args instanceof Packed)) this.args = freeze(this.args, encoding, 'args')
     return this.args
   }
 
@@ -87,13 +97,18 @@ export class Request {
     this.holder = undefined
     if (!error.mayHaveRun && this.reroute?.(this, error)) return
     this.#unwatch?.()
-    this.onError(error)
+    this.onError(surface(error, this.target))
   }
 
   abandon(type: 'timeout' | 'cancelled'): void {
     const mayHaveRun = this.holder?.withdraw(this, type) ?? false
     const what = type === 'timeout' ? `timed out after ${this.timeout} ms${this.hint}` : 'was cancelled'
-    const cause: unknown = type === 'cancelled' ? this.signal?.reason : undefined
+    const cause: unknown =
+      type === 'cancelled'
+        ? this.signal?.reason
+        : this.unheard
+          ? refusal('disconnect', 'The other end was not heard from')
+          : undefined
     this.reroute = undefined
     this.fail(new KiteError(`The call to ${this.label} ${what}`, { type, mayHaveRun, cause }))
   }
@@ -104,13 +119,16 @@ export class Deadlines {
   #timer: Timer | undefined
   #next = Infinity
 
-  constructor(readonly requests: { values(): Iterable<Request> }) {}
+  constructor(
+    readonly requests: { values(): Iterable<Request> },
+    readonly unref = false,
+  ) {}
 
   watch(deadline: number): void {
     if (deadline >= this.#next) return
     clearTimeout(this.#timer)
     this.#next = deadline
-    this.#timer = after(Math.ceil(deadline - performance.now()), () => this.#sweep())
+    this.#timer = after(Math.ceil(deadline - performance.now()), () => this.#sweep(), this.unref)
   }
 
   stop(): void {

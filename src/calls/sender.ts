@@ -1,10 +1,13 @@
 import type { Session } from '../session/session.js'
 import { encode } from '../wire/encode.js'
-import { closedHere, errorToFields, refusal } from '../wire/error.js'
+import { attempt, closedHere, errorToFields, refusal } from '../wire/error.js'
 import type { Reference } from '../wire/extensions.js'
 import { type Limits, notReading } from '../wire/limits.js'
-import { Packed } from '../wire/packed.js'
+import { freeze, Packed } from '../wire/packed.js'
+import type { Coding } from '../wire/types.js'
+import { toCustom } from '../wire/types.js'
 import type { Writer } from '../wire/writer.js'
+import { loadBlobs } from './blobs.js'
 import { discard } from './discard.js'
 import { Message } from './messages.js'
 import type { Request } from './request.js'
@@ -21,6 +24,8 @@ export class Sender {
   exported: number[] | undefined
   /** The size of the last message. */
   size = 0
+  /** Set if the last message has blobs. Whoever wrote it must heed a rejection. */
+  loading: Promise<void> | undefined
   #writing = false
   /** The functions and streams of a value that was begun, and could not be written. */
   #abandoned: Reference[] | undefined
@@ -29,6 +34,7 @@ export class Sender {
     readonly session: Session,
     /** What the other end agreed to take. */
     readonly limits: Limits,
+    readonly coding: Coding,
     readonly exporter: Exporter,
   ) {}
 
@@ -50,9 +56,9 @@ export class Sender {
       const { depth } = this.limits
       const argsStart = writer.at
       if (!(args instanceof Packed)) encode(writer, args, depth, 'args')
-      else if (args.depth <= depth) args.writeTo(writer)
+      else if (args.depth <= depth && !args.varies) args.writeTo(writer)
       else encode(writer, args.unpack(), depth, 'args')
-      const kept = request.keepsArgs ? new Packed(writer, argsStart, depth) : args
+      const kept = request.keepsArgs && !(args instanceof Packed) ? this.#keep(writer, argsStart, args) : args
       if (meta) encode(writer, meta, this.limits.depth, 'meta')
       this.#finish(writer, start)
       request.args = kept
@@ -90,9 +96,14 @@ export class Sender {
   /** Writes an error, leaving out those of its fields that cannot travel. */
   error(type: number, id: number, thrown: unknown, mayHaveRun: boolean, withStack: boolean): void {
     const fields = errorToFields(thrown, mayHaveRun, withStack)
+    const custom = attempt(() => toCustom(thrown, this.coding.types))
+    const name = attempt(() => (thrown as Error).name)
+    if (custom) Object.assign(fields, { data: custom, custom: true })
+    if (typeof name === 'string' && this.coding.reader === 'current') fields.name = name.slice(0, 256)
     for (const dropped of ['cause', 'data', 'stack', 'code'] as const) {
       try {
         this.#value(type, id, fields, 'error')
+        this.loading?.catch((error) => this.error(type, id, error, mayHaveRun, false))
         return
       } catch {
         if (dropped === 'data') discard(fields.data)
@@ -109,7 +120,7 @@ export class Sender {
     // New calls stop at the limit. The answers of calls that were already running get as much again.
     if (this.session.outbox.size >= 2 * this.limits.replayBytes) throw notReading()
     const writer = this.#write(type, id, value, label, this.limits.messageBytes, this.limits.depth)
-    if (this.size <= most || this.exported) return void this.session.written()
+    if (this.size <= most || this.exported || this.loading) return void this.session.written()
     writer.at -= this.size
     return new Uint8Array(writer.bytes.subarray(writer.at, writer.at + this.size))
   }
@@ -131,11 +142,17 @@ export class Sender {
     return writer
   }
 
+  /** The arguments as they are now, fit for any other kite. */
+  #keep(writer: Writer, start: number, args: unknown[]): Packed {
+    const { limits, coding } = this
+    return writer.varies ? freeze(args, { limits, types: coding.types }) : new Packed(writer, start, limits.depth)
+  }
+
   #begin(maxBytes: number): Writer {
     if (this.#writing) throw refusal('sendError', 'A getter in the value made a call')
     this.#writing = true
     const writer = this.session.outbox.writer()
-    writer.begin(maxBytes)
+    writer.begin(maxBytes, this.coding)
     return writer
   }
 
@@ -143,6 +160,7 @@ export class Sender {
     writer.check()
     this.exported = writer.references && this.exporter(writer.references, writer.bytes)
     this.size = writer.at - start
+    this.loading = writer.blobs && loadBlobs(this.session, writer, this.size)
     this.#writing = false
   }
 

@@ -1,7 +1,7 @@
 import { concat } from '../link/bytes.js'
 import { Queue } from '../link/queue.js'
 import { now } from '../link/time.js'
-import { type KiteError, malformed } from '../wire/error.js'
+import { type KiteError, malformed, surface } from '../wire/error.js'
 import { tooLarge } from '../wire/limits.js'
 import { Credit } from './credit.js'
 
@@ -20,6 +20,8 @@ interface PendingRead {
 export class StreamSink {
   /** Called when the stream is over for the sender. */
   onEnd: (() => void) | undefined
+  /** Whose result it is. */
+  method: unknown
   #queue = new Queue<{ item: unknown; size: number; weight: number }>()
   #weight = 0
   readonly #reads: PendingRead[] = []
@@ -91,7 +93,7 @@ export class StreamSink {
         read.resolve({ done: false, value: next.item })
       } else if (typeof this.#outcome === 'string') read.resolve({ done: true, value: undefined })
       else {
-        read.reject(this.#outcome)
+        read.reject(surface(this.#outcome, this.method))
         this.#outcome = 'done'
       }
     }

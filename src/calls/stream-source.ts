@@ -1,4 +1,6 @@
+import type { Scope } from '../link/scope.js'
 import type { KiteError } from '../wire/error.js'
+import type { Reference } from '../wire/extensions.js'
 import { discard, discardStream, iterate, keepSafe } from './discard.js'
 import type { Invocation } from './invocation.js'
 import { Message } from './messages.js'
@@ -14,6 +16,9 @@ const ENVELOPE = 32
 /** A generator or stream that has an item ready gives it within this many promise ticks. */
 const LINGER_TICKS = 10
 
+/** Must send the error as the end of that stream. */
+export type StreamFailed = (id: number, thrown: unknown, invocation: Invocation | undefined) => void
+
 /** The sending end of a stream. It reads nothing from its source until the receiver grants credit. */
 export class StreamSource {
   /** The call whose result this is. */
@@ -22,14 +27,15 @@ export class StreamSource {
   #state: 'unread' | 'flowing' | 'ended' = 'unread'
   #bytes = 0
   #items = 0
+  #loading: Promise<void> | undefined
   #wake: (() => void) | undefined
 
   constructor(
     readonly id: number,
-    readonly source: object,
+    readonly source: Pick<Reference, 'value' | 'scope'>,
     readonly sender: Sender,
     readonly turns: StreamTurns,
-    readonly exposeStacks: boolean,
+    readonly failed: StreamFailed,
     readonly onEnd: () => void,
   ) {}
 
@@ -38,14 +44,18 @@ export class StreamSource {
     this.#items += items
     if (this.#state === 'unread') {
       this.#state = 'flowing'
-      void this.#pump()
+      void this.#scope(() => this.#pump())
     } else this.#wake?.()
   }
 
   stop(reason: KiteError): void {
     this.invocation?.abandon(reason)
-    discardStream(this.source, this.#iterator)
+    this.#scope(() => discardStream(this.source.value, this.#iterator))
     this.#finish()
+  }
+
+  get #scope(): Scope {
+    return this.invocation?.scope ?? this.source.scope
   }
 
   get #blocked(): boolean {
@@ -57,7 +67,7 @@ export class StreamSource {
     const largest = sender.limits.messageBytes - ENVELOPE
     let rest: Uint8Array | undefined
     try {
-      this.#iterator = iterate(this.source)
+      this.#iterator = iterate(this.source.value)
       for (;;) {
         while (this.#blocked)
           await new Promise<void>((resolve) => {
@@ -74,6 +84,7 @@ export class StreamSource {
           item = item.subarray(0, size)
         }
         let unsent = turns.free ? this.#write(item) : await this.#writeLater(item)
+        if (this.#loading) await this.#loading
         while (unsent) {
           const bytes: Uint8Array = unsent
           unsent = turns.free ? this.#writePiece(bytes) : await turns.take(() => this.#writePiece(bytes))
@@ -82,9 +93,9 @@ export class StreamSource {
       sender.control(Message.end, id, null)
     } catch (thrown) {
       if (this.#state !== 'flowing') return
-      if (this.invocation) this.invocation.failed = true
-      sender.error(Message.end, id, thrown, true, this.exposeStacks)
-      discardStream(this.source, this.#iterator)
+      this.invocation?.fail(thrown)
+      this.failed(id, thrown, this.invocation)
+      discardStream(this.source.value, this.#iterator)
     }
     this.#finish()
   }
@@ -98,6 +109,7 @@ export class StreamSource {
   #write(item: unknown): Uint8Array | undefined {
     const { sender } = this
     const unsent = sender.value(Message.item, this.id, item, 'stream item', 2 * this.#pieceSize)
+    this.#loading = sender.loading
     sender.session.linger = LINGER_TICKS
     this.#bytes -= sender.size
     this.#items--

@@ -1,5 +1,6 @@
-import { asRefusal, type KiteError, refusal } from '../wire/error.js'
-import { type Limits, overLimit } from '../wire/limits.js'
+import { asRefusal, forGood, isForGood, type KiteError, refusal } from '../wire/error.js'
+import { overLimit } from '../wire/limits.js'
+import type { Encoding } from '../wire/packed.js'
 import { Deadlines, type Holder, type Request } from './request.js'
 
 /** A bounded queue of calls that have nowhere to go yet. Their timeouts and signals still apply. */
@@ -9,7 +10,7 @@ export class Waiting implements Holder {
   #bytes = 0
 
   constructor(
-    readonly limits: Limits,
+    readonly encoding: Encoding,
     /** What they are waiting for, for the message of a timeout. */
     readonly reason: () => string,
   ) {}
@@ -20,9 +21,10 @@ export class Waiting implements Holder {
 
   add(request: Request): void {
     try {
-      const limit = this.size >= this.limits.calls ? 'calls' : this.#bytes >= this.limits.replayBytes && 'replayBytes'
+      const { calls, replayBytes } = this.encoding.limits
+      const limit = this.size >= calls ? 'calls' : this.#bytes >= replayBytes && 'replayBytes'
       if (limit) throw overLimit(limit, `Too many calls are waiting: ${this.reason()}`)
-      this.#bytes += request.freeze(this.limits).bytes.length
+      this.#bytes += request.freeze(this.encoding).bytes.length
     } catch (error) {
       request.fail(asRefusal('sendError', error))
       return
@@ -34,6 +36,7 @@ export class Waiting implements Holder {
 
   withdraw(request: Request): boolean {
     this.#forget(request)
+    request.unheard = true
     request.hint = `: ${this.reason()}`
     return false
   }
@@ -64,12 +67,12 @@ export class Waiting implements Holder {
   }
 
   reject(error: KiteError): void {
-    this.flush((request) => request.fail(refusal(error.type, error.message, error.cause)))
+    this.flush((request) => request.fail(forGood(refusal(error.type, error.message, error.cause), isForGood(error))))
   }
 
   #forget(request: Request): void {
     this.#requests.delete(request)
-    this.#bytes -= request.freeze(this.limits).bytes.length
+    this.#bytes -= request.freeze(this.encoding).bytes.length
     if (!this.size) this.#deadlines.stop()
   }
 }

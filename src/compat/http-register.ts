@@ -39,7 +39,7 @@ const reply = (response: ServerResponse, status: number, text: string): void =>
 
 type Parts = Pick<
   KontrolServerParts,
-  'registry' | 'access' | 'registrar' | 'guard' | 'connections' | 'accounts' | 'refusals'
+  'registry' | 'access' | 'registrar' | 'guard' | 'origins' | 'connections' | 'accounts' | 'refusals'
 >
 
 interface Lease extends MemoryHolder, Asker {
@@ -122,7 +122,7 @@ export class HttpRegistrar implements Extension {
   async #register(request: IncomingMessage): Promise<object> {
     const { registry, registrar, guard, connections, accounts } = this.#parts
     const { url, kite, credentials } = await this.#read(request)
-    const identity = await guard?.authenticate(credentials)
+    const identity = await guard?.authenticate(credentials, this.#parts.origins.visitOf(request, 'http'))
     const info = toInfo({ ...kite, ...(identity && { username: identity.username }) })
     await registrar.admitUnconnected({ info, identity })
     const old = this.#leases.get(info.id)

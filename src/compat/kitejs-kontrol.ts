@@ -1,6 +1,5 @@
-import type { Kite, KiteEvents, Kontrol } from '../kite/api.js'
+import type { Kite, KiteEvents, KiteOptions, Kontrol } from '../kite/api.js'
 import { KontrolFace, type KontrolParts } from '../kite/kontrol.js'
-import type { KiteOptions } from '../kite/options.js'
 import type { Lookup } from '../kite/watcher.js'
 import { type Listing, toListing } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'

@@ -2,10 +2,9 @@
 
 import type { CallOptions } from '../calls/call.js'
 import type { Uplink } from '../connection/uplink.js'
-import type { Kite } from '../kite/api.js'
+import type { Kite, KiteOptions } from '../kite/api.js'
 import type { Endpoint } from '../kite/endpoint.js'
 import { KiteFace, type KiteSource, localSideOf, sideOf, toKiteOptions, toSide } from '../kite/kite.js'
-import type { KiteOptions } from '../kite/options.js'
 import type { Platform } from '../kite/platform.js'
 import { RemoteSide } from '../kite/remote-side.js'
 import { after, noop, type Timer } from '../link/time.js'

@@ -6,10 +6,11 @@ import type { Handshake, HandshakeOptions } from '../connection/handshake.js'
 import type { Usage } from '../connection/usage.js'
 import { toText } from '../link/bytes.js'
 import type { LinkFault } from '../link/link.js'
+import { inFreshScope } from '../link/scope.js'
 import { isThenable, noop } from '../link/time.js'
 import type { HeldLink } from '../session/held-link.js'
 import { ANONYMOUS, randomId, toInfo } from '../wire/description.js'
-import { asRefusal, closedHere, errorToFields, KiteError, refusal } from '../wire/error.js'
+import { asRefusal, closedHere, errorToFields, forGood, KiteError, refusal } from '../wire/error.js'
 import { FIRST_MESSAGE_BUDGET } from '../wire/greeting.js'
 import { type Limits, namesLimit, notReading, tooLarge, tooMany } from '../wire/limits.js'
 import { Packed } from '../wire/packed.js'
@@ -50,7 +51,10 @@ export abstract class OldConnection extends Connection implements Holder {
   /** Bytes written since the link last said that it was full, or undefined while it is not. */
   #excess: number | undefined
 
-  constructor(link: HeldLink, { local, options: { guard, governor, dialler, enrol, calledUnproven } }: Handshake) {
+  constructor(
+    link: HeldLink,
+    { local, options: { guard, governor, dialler, enrol, calledUnproven, visit } }: Handshake,
+  ) {
     const info = toInfo({ username: ANONYMOUS, name: 'unknown', id: randomId() })
     super(local, info, {
       inbound: !dialler,
@@ -62,6 +66,7 @@ export abstract class OldConnection extends Connection implements Holder {
       dialler,
     })
     this.link = link
+    this.login.visit = visit
     this.#lobby = { enrol, calledUnproven }
   }
 
@@ -111,7 +116,8 @@ export abstract class OldConnection extends Connection implements Holder {
   protected transmit(request: Request): void {
     const { limits } = this.settings
     try {
-      if (this.state === 'ended') throw refusal('disconnect', `Cannot call ${request.label}. The connection was closed`)
+      if (this.state === 'ended')
+        throw forGood(refusal('disconnect', `Cannot call ${request.label}. The connection was closed`))
       if (this.load >= limits.calls) throw tooMany('calls', limits.calls)
       if (Number(this.#excess) >= limits.replayBytes) throw notReading()
       const args = request.args instanceof Packed ? (request.args.unpack() as unknown[]) : request.args
@@ -230,7 +236,10 @@ export abstract class OldConnection extends Connection implements Holder {
     }
     const responder: Responder = {
       result: (invocation, value) => respond(invocation, false, value),
-      error: (invocation, thrown) => respond(invocation, true, thrown),
+      error: (invocation, thrown, mayHaveRun) =>
+        id === undefined
+          ? respond(invocation, true, thrown)
+          : this.screen(invocation, thrown, mayHaveRun, (told) => respond(invocation, true, told)),
       hint() {},
     }
     const invocation = new Invocation(responder, id === undefined ? 0 : 1, method, args, 0)
@@ -310,7 +319,7 @@ export abstract class OldConnection extends Connection implements Holder {
       if (typeof message?.method === 'number') this.numbered(message)
       else if (message?.method === 'cull')
         for (const id of message.arguments.flat()) this.#functions.delete(id as number)
-      else if (message) this.named(message)
+      else if (message) inFreshScope(() => this.named(message))
     } catch (thrown) {
       const error = asRefusal('invalidResponse', thrown)
       this.close(error, error.type === 'tooLarge' ? 'tooLarge' : 'malformed')

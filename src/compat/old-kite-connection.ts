@@ -168,7 +168,7 @@ export class OldKiteConnection extends OldConnection {
   async #logIn(presented: unknown): Promise<void> {
     const { login } = this
     if (!login.guard) return
-    const identity = await login.guard.authenticate(presented)
+    const identity = await login.guard.authenticate(presented, login.visit)
     if (this.identity && !sameHolder(identity, this.identity))
       throw refusal('authenticationError', 'These credentials are those of another user')
     const { hidden } = this

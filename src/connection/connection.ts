@@ -7,6 +7,7 @@ import type { KiteError } from '../wire/error.js'
 import { namesWeight } from '../wire/weight.js'
 import type { Arrival } from './arrival.js'
 import { NO_ARRIVAL } from './arrival.js'
+import { applyHook, failureOf } from './failures.js'
 import type { Guard } from './guard.js'
 import { Login } from './login.js'
 import type { Settings } from './settings.js'
@@ -45,6 +46,7 @@ export interface LocalEnd {
   readonly settings: Settings
   readonly methods: MethodTable<Connection>
   readonly connections: ConnectionKeeper
+  readonly onError?: (thrown: unknown, invocation: Invocation, connection: Connection) => unknown
 }
 
 /** A listener's hand in what its connections cost. */
@@ -197,7 +199,10 @@ export abstract class Connection implements Caller, Outlet {
   }
 
   send(request: Request): void {
+    const { instead } = request
     this.#used = true
+    if (instead && !this.canCall(request.target as string) && this.canCall(instead.holder))
+      Object.assign(request, { target: instead.target, args: instead.args })
     this.transmit(request)
   }
 
@@ -261,7 +266,16 @@ export abstract class Connection implements Caller, Outlet {
   }
 
   unheard(invocation: Invocation, thrown: unknown): void {
-    this.settings.log('warning', `The one-way message "${invocation.method.slice(0, 256)}" failed`, thrown)
+    this.settings.log('warning', `The one-way message "${invocation.method.slice(0, 256)}" failed`, thrown, true)
+  }
+
+  /** What kitemesh's own calls and drains go by is neither logged nor shown to the hook. */
+  screen(invocation: Invocation, thrown: unknown, mayHaveRun: boolean, send: (told: unknown) => void): void {
+    const { onError, settings } = this.#local
+    const own = this.#methods.isBuiltin(invocation.method) || (!mayHaveRun && this.closing)
+    if (mayHaveRun && !own) settings.log('warning', failureOf(invocation), thrown, true)
+    if (onError && !own) applyHook(() => onError(thrown, invocation, this), thrown, settings.log, send)
+    else send(thrown)
   }
 
   notice(notice: Record<string, unknown>): void {

@@ -1,7 +1,7 @@
 import { after, type Timer } from '../link/time.js'
-import type { Log } from '../report/logger.js'
 import type { Credentials } from '../wire/description.js'
 import type { Connection, ConnectionFollower } from './connection.js'
+import type { Settings } from './settings.js'
 
 /** Fixed credentials, or a source of fresh ones. */
 export type Present = Credentials | (() => Credentials | Promise<Credentials>) | undefined
@@ -12,20 +12,28 @@ export const present = async (source: Present): Promise<Credentials | undefined>
 const MIN_PAUSE = 100
 
 /** Presents fresh credentials within a session, whenever the other end says how long the last ones hold. */
-export function renewal(connection: Connection, source: Present, log: Log): ConnectionFollower {
+export function renewal(
+  connection: Connection,
+  source: Present,
+  { log, unref }: Pick<Settings, 'log' | 'unref'>,
+): ConnectionFollower {
   let timer: Timer | undefined
   // Early, and again after a failure, so that a source that is down for a while costs no call.
   const plan = (lapse: number): void => {
     clearTimeout(timer)
     if (connection.state === 'ended') return
-    timer = after(Math.max((lapse - Date.now()) / 4, MIN_PAUSE), async () => {
-      try {
-        connection.notify({ auth: await present(source) })
-      } catch (error) {
-        log('warning', 'Could not renew the credentials', error)
-        plan(lapse)
-      }
-    })
+    timer = after(
+      Math.max((lapse - Date.now()) / 4, MIN_PAUSE),
+      async () => {
+        try {
+          connection.notify({ auth: await present(source) })
+        } catch (error) {
+          log('warning', 'Could not renew the credentials', error)
+          plan(lapse)
+        }
+      },
+      unref,
+    )
   }
   return {
     notice: ({ expiresIn }) => typeof expiresIn === 'number' && plan(Date.now() + expiresIn),

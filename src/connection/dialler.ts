@@ -2,7 +2,7 @@ import type { Request } from '../calls/request.js'
 import { Waiting } from '../calls/waiting.js'
 import { LinkRefused } from '../link/link.js'
 import { after, backoff, type Timer } from '../link/time.js'
-import { KiteError, messageOf, refusal } from '../wire/error.js'
+import { isDismissal, KiteError, messageOf, refusal } from '../wire/error.js'
 import type { Connection, ConnectionObserver } from './connection.js'
 import type { Handshake, HandshakeOptions } from './handshake.js'
 import { NativeConnection } from './native.js'
@@ -57,7 +57,7 @@ const NOT_NEEDED = new Error('no longer needed')
 
 /** Keeps a connection to one target alive: dials, resumes, backs off, and holds calls while there is no link. */
 export class Dialler implements ConnectionObserver {
-  readonly #settings: Pick<Settings, 'limits' | 'resumeWithin'>
+  readonly #settings: Pick<Settings, 'limits' | 'types' | 'resumeWithin' | 'unref'>
   readonly #plan: DialPlan
   readonly #waiting: Waiting
   #state: DiallerState = 'idle'
@@ -78,10 +78,10 @@ export class Dialler implements ConnectionObserver {
   #patience = 0
   #replacing = false
 
-  constructor(settings: Pick<Settings, 'limits' | 'resumeWithin'>, plan: DialPlan) {
+  constructor(settings: Pick<Settings, 'limits' | 'types' | 'resumeWithin' | 'unref'>, plan: DialPlan) {
     this.#settings = settings
     this.#plan = plan
-    this.#waiting = new Waiting(settings.limits, () => this.reason)
+    this.#waiting = new Waiting(settings, () => this.reason)
   }
 
   get state(): DiallerState {
@@ -132,7 +132,7 @@ export class Dialler implements ConnectionObserver {
     this.#replacing = true
     this.#attempt({ returning: true }, () => {
       const pause = slow < 0 ? QUICK_PAUSE : backoff(slow, minDelay, Math.min(maxDelay, 10 * minDelay))
-      this.#timer = after(pause, () => this.replace(quickly, tries + 1))
+      this.#timer = after(pause, () => this.replace(quickly, tries + 1), this.#settings.unref)
     })
   }
 
@@ -186,7 +186,8 @@ export class Dialler implements ConnectionObserver {
   ended(connection: Connection, error: KiteError): void {
     if (connection !== this.#connection) return
     this.#connection = undefined
-    if (!this.#plan.persists())
+    if (isDismissal(error)) this.stop(error, true)
+    else if (!this.#plan.persists())
       this.stop(error.type === 'authenticationError' ? error : refusal('disconnect', error.message, error))
     else if (this.#state === 'open' || this.#state === 'holding') this.#lose(connection, error)
   }
@@ -217,10 +218,14 @@ export class Dialler implements ConnectionObserver {
 
   /** While a session waits, an attempt that hangs must leave time for another. It may only be slow, so it goes on. */
   #hedge(): void {
-    this.#timer = after(Math.max(this.#patience / 2.5, 1000), () => {
-      if (this.#plan.waits?.()) this.#hedge()
-      else this.#connect()
-    })
+    this.#timer = after(
+      Math.max(this.#patience / 2.5, 1000),
+      () => {
+        if (this.#plan.waits?.()) this.#hedge()
+        else this.#connect()
+      },
+      this.#settings.unref,
+    )
   }
 
   #attempt(redial: Pick<Redial, 'resume' | 'returning'>, failed: (cause: unknown, latest: boolean) => void): void {
@@ -254,7 +259,7 @@ export class Dialler implements ConnectionObserver {
     const cap = missed ? Math.min(maxDelay, Math.max(this.#patience / 20, minDelay)) : maxDelay
     this.#state = 'pausing'
     clearTimeout(this.#timer)
-    this.#timer = after(backoff(this.#pauses++, minDelay, cap), () => this.#connect())
+    this.#timer = after(backoff(this.#pauses++, minDelay, cap), () => this.#connect(), this.#settings.unref)
   }
 
   #cancelAttempts(spareCommitted = false): void {

@@ -1,3 +1,4 @@
+import type { LinkRequest, Visit } from '../link/visit.js'
 import type { Log } from '../report/logger.js'
 import {
   ANONYMOUS,
@@ -13,7 +14,7 @@ import { isPassing, tryLater } from '../wire/try-later.js'
 import { weigh } from '../wire/weight.js'
 
 /** Gives an identity. Throws, or returns nothing, to refuse. */
-export type Verify = (credentials: Credentials) => unknown
+export type Verify = (credentials: Credentials, request: LinkRequest) => unknown
 
 /** A question for the `revoked` hook. */
 export interface RevocationRequest {
@@ -55,12 +56,12 @@ export class Guard {
   }
 
   /** Checks credentials. A failure does not repeat them, and is an `authenticationError` unless it means "try later". */
-  async authenticate(presented: unknown): Promise<Identity> {
+  async authenticate(presented: unknown, visit?: Visit): Promise<Identity> {
     const credentials = toCredentials(presented)
     try {
       if (!credentials) throw new Error(NO_CREDENTIALS)
       if (weigh(credentials, MAX_WEIGHT) > MAX_WEIGHT) throw new Error('The credentials are too large')
-      const verdict = await this.#verify(credentials)
+      const verdict = await this.#verify(credentials, visit?.request as LinkRequest)
       if (!verdict) throw new Error('The credentials were refused')
       const identity = (isRecord(verdict) ? verdict : { username: String(verdict) }) as Identity
       if (Number(identity.expiresAt) <= Date.now()) throw new Error('The token is expired')
@@ -82,9 +83,10 @@ export class Guard {
     presented: unknown,
     claimed: KiteInfo,
     publicNames: readonly string[],
+    visit: Visit | undefined,
   ): Promise<{ kite: KiteInfo; identity: Identity | undefined }> {
     if (!presented && publicNames.some((name) => name !== 'kite.ping')) return { kite: claimed, identity: undefined }
-    const identity = await this.authenticate(presented)
+    const identity = await this.authenticate(presented, visit)
     const { username } = identity
     if (typeof username !== 'string') return { kite: claimed, identity }
     // A verified username replaces a missing one, and any other claim is refused.

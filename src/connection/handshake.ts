@@ -1,5 +1,6 @@
 import type { Link } from '../link/link.js'
 import { after, noop, type Timer } from '../link/time.js'
+import type { Visit } from '../link/visit.js'
 import { HeldLink } from '../session/held-link.js'
 import type { Batching } from '../session/trunk.js'
 import { KiteError } from '../wire/error.js'
@@ -38,6 +39,8 @@ export interface HandshakeOptions {
   /** What this end says that it can do. */
   readonly abilities?: readonly Ability[]
   readonly governor?: Governor
+  /** How the link came to a listener. */
+  readonly visit?: Visit
   /** Told of the connection just before it is linked or, if it is an old one that is hidden, logs in. Throws to refuse. */
   enrol?(connection: Connection): void
   /** Told when an older kite that must log in makes a call without doing so. */
@@ -84,7 +87,7 @@ export class Handshake {
       this.#resolve = resolve
       this.#reject = reject
     })
-    this.#timer = after(timeout, () => this.abort(tooSlow(timeout)))
+    this.#timer = after(timeout, () => this.abort(tooSlow(timeout)), local.settings.unref)
   }
 
   /** Whether it has asked for its session, which the other end may therefore move to this link. */

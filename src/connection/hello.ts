@@ -98,7 +98,7 @@ function newConnection(
     { inbound, unlisted, role, internal, introduced: !!options.stamp, guard, governor, dialler },
     terms,
   )
-  if (typeof present === 'function') connection.follow(renewal(connection, present, own.log))
+  if (typeof present === 'function') connection.follow(renewal(connection, present, own))
   return connection
 }
 
@@ -164,16 +164,18 @@ export async function acceptSession(link: HeldLink, handshake: Handshake, resuma
     if (local.connections.state !== 'running' && !resumable.find(hello.resume)) throw shuttingDown()
     const claimed = options.stamp?.() ?? { kite: toInfo(hello.kite), identity: undefined }
     const { kite: info, identity } = guard
-      ? await guard.admit(hello.auth, claimed.kite, local.methods.publicNames)
+      ? await guard.admit(hello.auth, claimed.kite, local.methods.publicNames, options.visit)
       : claimed
     const methods = toMethodNames(hello.methods)
     const auth = hello.demands && options.present ? await present(options.present) : undefined
+    resumable.checkDismissed(hello.resume, info.id)
     const old = resumable.find(hello.resume)
     connection = canResume(old, info, identity)
       ? old
       : newConnection(handshake, info, randomId(), hello, { inbound: true, unlisted: hello.unlisted === true })
     if (connection !== old && connection.closing) throw shuttingDown()
     const arrival = toArrival(hello)
+    connection.login.visit = options.visit
     logIn(connection, identity, hello)
     learnMethods(connection, methods, hello)
     connection.arrived(arrival, hello.draining === true)

@@ -1,4 +1,5 @@
 import { after, type Timer } from '../link/time.js'
+import type { Visit } from '../link/visit.js'
 import { type Credentials, type Identity, sameHolder, toCredentials } from '../wire/description.js'
 import { asRefusal, type KiteError, refusal } from '../wire/error.js'
 import { isPassing } from '../wire/try-later.js'
@@ -17,6 +18,8 @@ export const notRenewed = (): KiteError => refusal('authenticationError', 'The t
 /** Who the other end of one connection is. Under a lease, the connection ends when that lapses unrenewed. */
 export class Login {
   readonly #holder: Holder
+  /** How its latest link came to this listener. */
+  visit: Visit | undefined
   #identity: Identity | undefined
   #credentials: Credentials | undefined
   #weight = 0
@@ -42,7 +45,7 @@ export class Login {
 
   /** About how much memory the credentials take. */
   get weight(): number {
-    return this.#weight
+    return this.#weight + (this.visit?.size ?? 0)
   }
 
   /** Takes an identity whose expiry someone else watches. */
@@ -74,7 +77,7 @@ export class Login {
     if (this.#state !== 'leased' || !this.guard) return
     this.#state = 'renewing'
     try {
-      const identity = await this.guard.authenticate(presented)
+      const identity = await this.guard.authenticate(presented, this.visit)
       if (!sameHolder(identity, this.#identity)) throw new Error('The renewed credentials are those of another user')
       this.lease(identity, presented)
     } catch (error) {

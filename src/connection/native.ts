@@ -1,10 +1,12 @@
 import { Calls, type CallsListener } from '../calls/calls.js'
 import type { Request } from '../calls/request.js'
 import type { Link } from '../link/link.js'
+import type { Timer } from '../link/time.js'
+import { after } from '../link/time.js'
 import { Session, type SessionListener } from '../session/session.js'
 import { Trunk } from '../session/trunk.js'
 import { type Identity, type KiteInfo, namesWithin } from '../wire/description.js'
-import { closedHere, isRecord, type KiteError } from '../wire/error.js'
+import { closedHere, isRecord, KiteError, refusal } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
 import type { Ability } from './abilities.js'
 import { Connection, type LocalEnd, type Standing } from './connection.js'
@@ -32,6 +34,8 @@ export interface Welcome {
   readonly moreToCome?: boolean
 }
 
+const STAY_POLL = 50
+
 const NO_WELCOME: Welcome = {}
 
 /** A circuit is slower to give up than the links under it, which know better whether they are dead. */
@@ -47,6 +51,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   /** The outbox's position when the governor was last told of it. */
   #reported = 0
   #madeCalls: Calls | undefined
+  #stay: Timer | undefined
 
   constructor(
     local: LocalEnd,
@@ -56,8 +61,11 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   ) {
     super(local, info, standing)
     const { heartbeat, resumeWithin } = terms
-    const { messageBytes } = this.settings.limits
-    this.#session = new Session({ heartbeat, resumeWithin, messageBytes, paced: this.can('pace') }, this)
+    const { limits, unref } = this.settings
+    this.#session = new Session(
+      { heartbeat, resumeWithin, messageBytes: limits.messageBytes, paced: this.can('pace'), unref },
+      this,
+    )
   }
 
   /** The current link, if it also carries circuits. */
@@ -135,6 +143,12 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     this.#session.drop(new Error(why))
   }
 
+  override suspended(cause: Error): void {
+    const revoked = this.transport === 'relay' && cause instanceof KiteError && cause.type === 'authenticationError'
+    if (revoked) this.close(refusal('disconnect', `The connection was lost: ${cause.message}`))
+    else super.suspended(cause)
+  }
+
   payload(bytes: Uint8Array, start: number): void {
     this.#calls.receive(bytes, start)
   }
@@ -154,11 +168,23 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   protected transmit(request: Request): void {
     this.#calls.outgoing.send(request)
+    if (this.settings.unref) this.#stayWhileBusy()
+  }
+
+  /** Under `unref`, this alone keeps the process alive for an answer. */
+  #stayWhileBusy(): void {
+    this.#stay ??= after(STAY_POLL, () => {
+      this.#stay = undefined
+      if (this.state !== 'ended' && this.busy) this.#stayWhileBusy()
+    })
   }
 
   /** Made on first use: most kites of a large mesh never call their router. */
   get #calls(): Calls {
-    this.#madeCalls ??= new Calls(this.#session, this.settings.limits, this.terms.limits, this.settings.timeout, this)
+    this.#madeCalls ??= new Calls(this.#session, this.settings.limits, this.terms.limits, this.settings.timeout, this, {
+      types: this.settings.types,
+      reader: this.can('values') ? 'current' : 'released',
+    })
     return this.#madeCalls
   }
 }

@@ -3,6 +3,8 @@ import { duration } from '../link/time.js'
 import { createLog, type Log, type Logger, type LogLevel } from '../report/logger.js'
 import { ANONYMOUS, type KiteInfo, randomId, toInfo } from '../wire/description.js'
 import { type Limits, resolveLimits } from '../wire/limits.js'
+import type { Types, ValueType } from '../wire/types.js'
+import { toTypes } from '../wire/types.js'
 
 /** The longest that an end waits for a resumption because the other wants it to. */
 export const MAX_FOLLOWED = 120_000
@@ -14,6 +16,8 @@ interface Given extends Partial<KiteInfo> {
   heartbeat?: number
   resumeWithin?: number
   exposeStacks?: boolean
+  types?: Record<string, ValueType>
+  unref?: boolean
   logger?: Logger
   logLevel?: LogLevel | number
 }
@@ -36,6 +40,8 @@ export class Settings {
   /** See `Arrival`. */
   readonly instance = randomHex(8)
   readonly exposeStacks: boolean
+  readonly types: Types | undefined
+  readonly unref: boolean
   readonly log: Log
   readonly #info: KiteInfo
 
@@ -55,6 +61,8 @@ export class Settings {
     this.resumeWithin = duration('resumeWithin', options.resumeWithin, 5000, 2 ** 31)
     this.follows = options.resumeWithin === undefined
     this.exposeStacks = options.exposeStacks === true
+    this.types = toTypes(options.types)
+    this.unref = options.unref === true
     this.log = createLog(options.logger, options.logLevel ?? defaults.logLevel)
   }
 

@@ -3,7 +3,7 @@ import type { Request } from '../calls/request.js'
 import type { Link } from '../link/link.js'
 import { after, backoff, type Timer, within } from '../link/time.js'
 import { Emitter } from '../report/emitter.js'
-import { type KiteError, refusal } from '../wire/error.js'
+import { forGood, type KiteError, refusal } from '../wire/error.js'
 import { Rank, randomRank } from '../wire/greeting.js'
 import type { Connection, ConnectionKeeper } from './connection.js'
 import { DRAIN_POLL } from './connections.js'
@@ -99,17 +99,18 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
 
   /** Why nothing more will happen until someone connects. */
   get halted(): KiteError | undefined {
-    if (this.closed) return refusal('disconnect', 'The kite is closed')
-    if (!this.#options.targets.length) return refusal('disconnect', 'The kite has no url or transport')
+    if (this.closed) return forGood(refusal('disconnect', 'The kite is closed'))
+    if (!this.#options.targets.length) return forGood(refusal('disconnect', 'The kite has no url or transport'))
     const { state, failure } = this.#dialler
-    return state === 'idle' && failure ? refusal(failure.type, failure.message, failure.cause) : undefined
+    return state === 'idle' && failure ? forGood(refusal(failure.type, failure.message, failure.cause)) : undefined
   }
 
   start(): void {
     const spent = this.wrapped && this.#dialler.failure
     if (this.#kite.connections.state !== 'running' || !this.#options.targets.length || spent) return
-    if (this.#dialler.state === 'idle') this.emit('started')
+    if (this.#dialler.state !== 'idle') return
     this.#dialler.start()
+    this.emit('started')
   }
 
   stop(error: KiteError): void {

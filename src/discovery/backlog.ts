@@ -2,7 +2,7 @@ import type { Request } from '../calls/request.js'
 import { Waiting } from '../calls/waiting.js'
 import { after, type Timer } from '../link/time.js'
 import type { KiteError } from '../wire/error.js'
-import type { Limits } from '../wire/limits.js'
+import type { Encoding } from '../wire/packed.js'
 
 /** What is to become of one call that has found no kite. */
 export interface Errand {
@@ -29,9 +29,9 @@ export class Backlog {
   #state: 'idle' | 'asking' | 'ask again' = 'idle'
   #timer: Timer | undefined
 
-  constructor(limits: Limits, source: Source) {
+  constructor(encoding: Encoding, source: Source) {
     this.#source = source
-    this.#waiting = new Waiting(limits, source.reason)
+    this.#waiting = new Waiting(encoding, source.reason)
   }
 
   get size(): number {

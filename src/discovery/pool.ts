@@ -41,8 +41,8 @@ export class Pool implements WatchListener {
   #used = true
   #closed = false
 
-  constructor(query: Query, uplink: Uplink, diallers: Pick<PeerDiallers, 'find' | 'scout'>, { log, limits }: Settings) {
-    const watch = new Watch(uplink, log, { query }, this)
+  constructor(query: Query, uplink: Uplink, diallers: Pick<PeerDiallers, 'find' | 'scout'>, settings: Settings) {
+    const watch = new Watch(uplink, settings.log, { query }, this)
     const reason = (): string => (uplink.linked && watch.loaded ? notFound(query).message : uplink.reason)
     const scouted = async (expected: number): Promise<number> => {
       if (this.#scout?.searching) await this.#scout.finish()
@@ -56,7 +56,7 @@ export class Pool implements WatchListener {
       })
     this.#diallers = diallers
     this.#watch = watch
-    this.backlog = new Backlog(limits, { ask, reason })
+    this.backlog = new Backlog(settings, { ask, reason })
     watch.refresh()
   }
 

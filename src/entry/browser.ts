@@ -1,6 +1,6 @@
+import type { KiteOptions } from '../kite/api.js'
 import { KiteFace, toSide } from '../kite/kite.js'
 import { KontrolFace } from '../kite/kontrol.js'
-import type { KiteOptions } from '../kite/options.js'
 import type { Platform } from '../kite/platform.js'
 import { neverOffer } from '../methods/collect.js'
 import type { Untyped } from '../wire/untyped.js'

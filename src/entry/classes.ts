@@ -1,7 +1,6 @@
-import type { Kite, Kontrol } from '../kite/api.js'
+import type { Kite, KiteOptions, Kontrol } from '../kite/api.js'
 import { localSideOf, toKiteOptions } from '../kite/kite.js'
 import type { KontrolParts } from '../kite/kontrol.js'
-import type { KiteOptions } from '../kite/options.js'
 import type { Untyped } from '../wire/untyped.js'
 
 // An entry point's classes extend these views of the core's, so that their types are the public interfaces and no more.

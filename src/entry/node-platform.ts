@@ -14,10 +14,12 @@ import { StreamLink } from '../../transports/stream/link.js'
 import { NodeWebSocketLink } from '../../transports/websocket/node.js'
 import { attachWebSocket } from '../../transports/websocket/server.js'
 import { readKiteKey } from '../auth/kite-key.js'
+import { providerVerifier } from '../auth/provider.js'
 import { verifierFor } from '../auth/verify.js'
 import { logLevelSetting } from '../compat/config.js'
 import { dialects } from '../compat/dialects.js'
 import type { KiteJsPlatform } from '../compat/kitejs.js'
+import type { TrustedKey, TrustedProvider } from '../kite/options.js'
 import type { Link } from '../link/link.js'
 import { hostMethods } from '../server/host-methods.js'
 import type { ServerPlatform } from '../server/options.js'
@@ -56,6 +58,11 @@ export const nodePlatform: Omit<ServerPlatform & KiteJsPlatform, 'kite'> = {
   pair: memoryPair,
   attach: (server, path, site) => attachWebSocket(server as Server, path, site),
   hostMethods,
-  verifier: (demand, audience) => (typeof demand === 'function' ? demand : verifierFor(demand, audience)),
+  verifier(demand, audience) {
+    if (typeof demand === 'function') return demand
+    return demand !== true && 'jwks' in Object(demand)
+      ? providerVerifier(demand as TrustedProvider)
+      : verifierFor(demand as TrustedKey, audience)
+  },
   localCredentials: () => readKiteKey().credentials,
 }

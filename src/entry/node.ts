@@ -9,7 +9,8 @@ import { relaySignals } from '../compat/signals.js'
 import { serveConsole } from '../console/serve.js'
 import { Gateway } from '../gateway/gateway.js'
 import { operations } from '../gateway/operations.js'
-import type { KiteOptions } from '../kite/options.js'
+import type { KiteOptions } from '../kite/api.js'
+import type { User } from '../kite/options.js'
 import { KontrolServer as CoreKontrolServer, type KontrolServerOptions, kontrolPartsOf } from '../kontrol/server.js'
 import { neverOffer } from '../methods/collect.js'
 import type { RouterOptions } from '../router/options.js'
@@ -18,6 +19,7 @@ import type { ServeOptions } from '../serve/serve.js'
 import { KiteServer as CoreKiteServer, type KiteServerOptions } from '../server/kite-server.js'
 import { coreOf } from '../server/listener.js'
 import type { ServerPlatform } from '../server/options.js'
+import type { Identity } from '../wire/description.js'
 import type { Untyped } from '../wire/untyped.js'
 import { clientOptions, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
 import { nodePlatform } from './node-platform.js'
@@ -72,8 +74,8 @@ export class Kontrol extends (KiteJsKontrol as KontrolBase) {
   }
 }
 
-/** A kite that listens. Each kite that dials it is a `connection`, and either side calls the other. */
-export class KiteServer extends CoreKiteServer {
+/** A kite that listens. Each kite that dials it is a `connection`, whose methods `Client` types, and whose identity `Id`. */
+export class KiteServer<Client = Untyped, Id extends User = Identity> extends CoreKiteServer<Client, Id> {
   static {
     neverOffer(KiteServer)
   }
@@ -87,9 +89,9 @@ export class KiteServer extends CoreKiteServer {
   /** @internal */
   readonly options: KiteServerOptions
 
-  constructor(options: KiteServerOptions = {}) {
-    super(standardServer(options), platform)
-    this.options = options
+  constructor(options: KiteServerOptions<NoInfer<Client>, NoInfer<Id>> = {}) {
+    super(standardServer(options as KiteServerOptions), platform)
+    this.options = options as KiteServerOptions
   }
 
   /** @internal */

@@ -1,4 +1,5 @@
 export type { CallOptions } from '../calls/call.js'
+export { type FollowOptions, follow } from '../calls/follow.js'
 export { release } from '../calls/imports.js'
 export type { ReconnectOptions } from '../connection/dialler.js'
 export type { PeerOptions } from '../discovery/balancer.js'
@@ -9,16 +10,20 @@ export type {
   ConnectionEvents,
   Context,
   KiteEvents,
+  KiteOptions,
+  KiteState,
   Middleware,
   Peer,
+  SessionState,
 } from '../kite/api.js'
 export { type Method, type MethodSpec, method } from '../kite/method.js'
-export type { CloseOptions, Demanded, KiteOptions, Presented, SendOptions, Upgrade } from '../kite/options.js'
-export type { Remote } from '../kite/remote.js'
+export type { CloseOptions, Demanded, Presented, SendOptions, Upgrade } from '../kite/options.js'
+export type { Remote } from '../kite/remote-types.js'
 export type { Stats } from '../kite/stats.js'
 export type { ChangeEvents, Lookup, Watcher } from '../kite/watcher.js'
 export type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 export type { DialOptions, Listening, ListenOptions, TlsOptions, Transport } from '../link/transport.js'
+export type { LinkRequest } from '../link/visit.js'
 export type { MethodDescription, ParamDescription } from '../methods/describe.js'
 export type { Api, ParamSpec } from '../methods/spec.js'
 export type { MethodStats } from '../methods/table.js'
@@ -27,3 +32,4 @@ export type { Credentials, Identity, KiteInfo } from '../wire/description.js'
 export { KiteError, type KiteErrorOptions, type KiteErrorType } from '../wire/error.js'
 export type { Limits } from '../wire/limits.js'
 export type { Listing, Query } from '../wire/registry.js'
+export type { ValueType } from '../wire/types.js'

@@ -1,6 +1,6 @@
 import type { Way } from '../../transports/sockjs/dial.js'
 import { type StandardConfig, standardConfig } from '../compat/config.js'
-import type { KiteOptions } from '../kite/options.js'
+import type { KiteOptions } from '../kite/api.js'
 import type { KiteServerOptions } from '../server/kite-server.js'
 import { webTransport } from './node-transports.js'
 

@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http'
-import type { Credentials } from '../wire/description.js'
+import type { ListenerParts } from '../server/extension.js'
+import type { Credentials, Identity } from '../wire/description.js'
 import { claimsOf } from '../wire/jwt.js'
 
 /** A key as someone pasted it: a kite.key if it is a JWT that holds kontrol's key, and otherwise a token. */
@@ -8,7 +9,21 @@ export function credentialsFor(pasted: string): Credentials {
   return { type: claimsOf(key)?.kontrolKey ? 'kiteKey' : 'token', key }
 }
 
-export function bearerOf({ headers }: IncomingMessage): Credentials | undefined {
+/** A bearer token or, for want of one, the request's cookies if its page is trusted with them. */
+export function credentialsOf(
+  { headers }: IncomingMessage,
+  origins: ListenerParts['origins'],
+): Credentials | undefined {
   const key = /^Bearer\s+(\S+)\s*$/i.exec(headers.authorization ?? '')?.[1]
-  return key ? credentialsFor(key) : undefined
+  if (key) return credentialsFor(key)
+  return headers.cookie && origins.trustsCookies(headers.origin, headers.host)
+    ? ({ type: 'cookie' } as Credentials)
+    : undefined
 }
+
+/** Undefined with authentication off. */
+export const authenticate = (
+  { guard, origins }: Pick<ListenerParts, 'guard' | 'origins'>,
+  request: IncomingMessage,
+): Promise<Identity> | undefined =>
+  guard?.authenticate(credentialsOf(request, origins), origins.visitOf(request, 'http'))

@@ -10,13 +10,13 @@ import { KiteError, messageOf, refusal } from '../wire/error.js'
 import { decodeBudget, tooLarge } from '../wire/limits.js'
 import { decodeText } from '../wire/text-file.js'
 import { weighJson } from '../wire/weigh-json.js'
-import { bearerOf } from './bearer.js'
+import { credentialsOf } from './bearer.js'
 import { sendError } from './respond.js'
 
 /** A request with its response, its socket and its call. */
 const EXCHANGE_BYTES = 16 * 1024
 
-type Parts = Pick<ListenerParts, 'settings' | 'accounts' | 'guard'>
+type Parts = Pick<ListenerParts, 'settings' | 'accounts' | 'guard' | 'origins'>
 
 /** One request to the gateway, from its login until its answer has left. It holds memory, and can be stopped. */
 export class Exchange implements MemoryHolder {
@@ -76,7 +76,10 @@ export class Exchange implements MemoryHolder {
   readonly wrote = (bytes: number): void => this.#parts.accounts.grew(bytes)
 
   async recheck(): Promise<void> {
-    if (this.identity && (await this.#parts.guard?.isRevoked(this.identity, bearerOf(this.request))))
+    if (
+      this.identity &&
+      (await this.#parts.guard?.isRevoked(this.identity, credentialsOf(this.request, this.#parts.origins)))
+    )
       this.stop(wereRevoked())
   }
 

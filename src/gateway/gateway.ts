@@ -8,7 +8,7 @@ import type { Extension } from '../server/extension.js'
 import { isRecord, type KiteError, refusal } from '../wire/error.js'
 import { isFlow } from '../wire/json-view.js'
 import { toQuery } from '../wire/registry.js'
-import { bearerOf } from './bearer.js'
+import { authenticate } from './bearer.js'
 import { Callers } from './callers.js'
 import { describeMesh, type Service } from './describe.js'
 import { Exchange } from './exchange.js'
@@ -21,7 +21,16 @@ type Action = (exchange: Exchange) => Promise<unknown>
 
 type Parts = Pick<
   KontrolServerParts,
-  'settings' | 'connections' | 'guard' | 'accounts' | 'refusals' | 'rights' | 'kiteInside' | 'registry' | 'access'
+  | 'settings'
+  | 'connections'
+  | 'guard'
+  | 'origins'
+  | 'accounts'
+  | 'refusals'
+  | 'rights'
+  | 'kiteInside'
+  | 'registry'
+  | 'access'
 >
 
 function segmentsOf(path: string): string[] {
@@ -171,11 +180,11 @@ export class Gateway implements Extension {
   }
 
   async #run(request: IncomingMessage, response: ServerResponse, action: Action, excuse: () => void): Promise<void> {
-    const { guard, connections, refusals } = this.router
+    const { connections, refusals } = this.router
     let exchange: Exchange | undefined
     try {
       if (connections.state !== 'running') throw refusal('disconnect', 'The router is shutting down')
-      const identity = await guard?.authenticate(bearerOf(request))
+      const identity = await authenticate(this.router, request)
       if (response.destroyed) return
       const made: Exchange = new Exchange(this.router, request, response, identity, () => this.#exchanges.delete(made))
       exchange = made

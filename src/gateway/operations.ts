@@ -6,7 +6,7 @@ import type { Extension } from '../server/extension.js'
 import type { Identity } from '../wire/description.js'
 import { messageOf } from '../wire/error.js'
 import { isPassing } from '../wire/try-later.js'
-import { bearerOf } from './bearer.js'
+import { authenticate } from './bearer.js'
 
 /** The stat, its metric, and what it counts. A name that ends in `_total` is a counter. */
 const METRICS: [keyof RouterStats, string, string][] = [
@@ -48,8 +48,9 @@ export function operations(
     connections,
     registry,
     guard,
+    origins,
     accounts,
-  }: Pick<KontrolServerParts, 'connections' | 'registry' | 'guard' | 'accounts'>,
+  }: Pick<KontrolServerParts, 'connections' | 'registry' | 'guard' | 'origins' | 'accounts'>,
   stats: () => Partial<RouterStats>,
 ): Extension {
   const health: Page = (_, response) => {
@@ -64,7 +65,7 @@ export function operations(
   const metrics: Page = async (request, response) => {
     let identity: Identity | undefined
     try {
-      identity = await guard?.authenticate(bearerOf(request))
+      identity = await authenticate({ guard, origins }, request)
     } catch (error) {
       response
         .writeHead(isPassing(error) ? 503 : 401, { 'WWW-Authenticate': 'Bearer', 'Content-Type': 'text/plain' })

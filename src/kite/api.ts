@@ -2,16 +2,26 @@
 
 import type { CallOptions } from '../calls/call.js'
 import type { PeerOptions } from '../discovery/balancer.js'
+import type { LinkRequest } from '../link/visit.js'
 import type { OutgoingCall } from '../methods/spec.js'
 import type { Emitter } from '../report/emitter.js'
 import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import type { Listing, Query } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
-import type { CloseOptions, KiteOptions, SendOptions } from './options.js'
-import type { Remote } from './remote.js'
+import type { CloseOptions, DiallingOptions, SendOptions } from './options.js'
+import type { Remote } from './remote-types.js'
 import type { Stats } from './stats.js'
 import type { Lookup, Watcher } from './watcher.js'
+
+/** The options of a `Kite`. */
+export interface KiteOptions extends DiallingOptions<Context> {}
+
+/** How a kite stands with its other end. It is `closed` before `connect()` too. */
+export type KiteState = 'connecting' | 'open' | 'reconnecting' | 'closed'
+
+/** How a session stands. One that is `suspended` has lost its link, and may resume. */
+export type SessionState = 'open' | 'suspended' | 'closed'
 
 /** The events of a `Kite`. */
 export interface KiteEvents {
@@ -23,6 +33,10 @@ export interface KiteEvents {
   reconnecting: [reason: KiteError]
   /** Another kite has reached this one. */
   connection: [connection: Connection]
+  /** A session with another kite has ended, and will not resume. Its callbacks and streams are dead. */
+  disconnect: [connection: Connection, reason: KiteError]
+  /** `state` has changed. */
+  state: [state: KiteState]
   /** It could not connect. Never throws for want of a listener. */
   error: [error: KiteError]
 }
@@ -34,8 +48,12 @@ export interface KiteEvents {
 export interface Kite<T = Untyped> extends Emitter<KiteEvents> {
   /** This kite's id. For `connection.kite`, that of the other end. */
   get id(): string
+  /** How it stands with its other end. */
+  get state(): KiteState
   /** The other end's methods, as typed functions. */
   get remote(): Remote<T>
+  /** `remote`, with these options for each call. */
+  with(options: CallOptions): Remote<T>
   /** Its connections with other kites, whoever opened them. A router or kontrol is not among them. */
   get connections(): Connection[]
   /** The client of the kontrol, or router, that this kite dialled. */
@@ -65,6 +83,8 @@ export interface Kite<T = Untyped> extends Emitter<KiteEvents> {
   disconnect(): Promise<void>
   /** Ends the kite for good. Open calls fail at once, unless `drain` lets them finish first. */
   close(options?: CloseOptions): Promise<void>
+  /** `close()`, for `await using`. */
+  [Symbol.asyncDispose](): Promise<void>
   /** What the kite holds right now, and what its methods have done. */
   stats(): Stats
 }
@@ -73,26 +93,32 @@ export interface Kite<T = Untyped> extends Emitter<KiteEvents> {
 export interface ConnectionEvents {
   /** The session has moved to a link of another kind. */
   transport: [name: string]
+  /** `state` has changed. */
+  state: [state: SessionState]
   /** The session is over, and will not resume. */
   close: [reason: KiteError]
 }
 
 /** A session with another kite. It outlives the links that carry it. */
-export interface Connection extends Emitter<ConnectionEvents> {
+export interface Connection<Client = Untyped, Id = Identity> extends Emitter<ConnectionEvents> {
   /** Names this connection. The other kite's id is `info.id`. */
   get id(): string
   /** The other end, to call. */
-  get kite(): Kite
+  get kite(): Kite<Client>
   /** The other kite's description. */
   get info(): KiteInfo
   /** Who the other kite was verified to be, if anyone checked. */
-  get identity(): Identity | undefined
+  get identity(): Id | undefined
+  /** How its latest link came to this listener. Undefined on a circuit, and at the end that dialled. */
+  get request(): LinkRequest | undefined
+  /** Whether it has a link. */
+  get state(): SessionState
   /** The name of the current link: `websocket`, `relay`, `webrtc` and so on. */
   get transport(): string
   /** The same as `id`, under the name that kite.js gives it. */
   getId(): string
-  /** Ends the session. Open calls fail at once, at both ends. */
-  close(): Promise<void>
+  /** Ends the session. Open calls fail at once, at both ends. With `reconnect: false` the other end stops dialling. */
+  close(options?: { reconnect?: boolean }): Promise<void>
 }
 
 /** The outcome of a broadcast at one kite. */
@@ -102,6 +128,8 @@ export type BroadcastResult<T = Untyped> = PromiseSettledResult<T> & { kite: Lis
 export interface Peer<T = Untyped> {
   /** The peer's methods, as typed functions. */
   get remote(): Remote<T>
+  /** `remote`, with these options for each call. */
+  with(options: CallOptions): Remote<T>
   /** The open connections to its kites. One opens at the first call to that kite. */
   get connections(): Connection[]
   /** Calls a method on one of its kites. An array is the argument list; any other value is the one argument. */
@@ -142,10 +170,12 @@ export interface Kontrol {
   getKey(): Promise<string>
   /** Closes the kite that talks to kontrol. */
   close(): Promise<void>
+  /** `close()`, for `await using`. */
+  [Symbol.asyncDispose](): Promise<void>
 }
 
 /** What a handler or middleware knows about a call. */
-export interface Context {
+export interface Context<Id = Identity, Client = Untyped> {
   /** The name that was called. */
   readonly method: string
   /** The arguments. Middleware may replace them. */
@@ -153,11 +183,11 @@ export interface Context {
   /** The caller's description. */
   readonly kite: KiteInfo
   /** Who the caller was verified to be, if anyone checked. */
-  readonly identity: Identity | undefined
+  readonly identity: Id | undefined
   /** What the caller presented to this kite. Always undefined through a router. */
   readonly authentication: Credentials | undefined
   /** The connection that the call came over, to call back on. */
-  readonly connection: Connection
+  readonly connection: Connection<Client, Id>
   /** Aborts when the caller cancels, times out, leaves, or stops reading the result's stream. */
   readonly signal: AbortSignal
   /** When the caller gives up, on this machine's `Date.now()` clock. Undefined for no timeout. */
@@ -167,8 +197,8 @@ export interface Context {
 }
 
 /** Wraps incoming calls: what it returns or throws is the answer. Its `outgoing` wraps this kite's own calls. */
-export interface Middleware {
-  (ctx: Context, next: () => Promise<unknown>): unknown
+export interface Middleware<Ctx = Context> {
+  (ctx: Ctx, next: () => Promise<unknown>): unknown
   /** Must call `next` before it awaits anything, or calls may change order. */
   outgoing?(call: OutgoingCall, next: () => Promise<unknown>): Promise<unknown>
 }

@@ -1,12 +1,19 @@
-import type { ConnectionFollower, Connection as Inner } from '../connection/connection.js'
+import type { ConnectionFollower, ConnectionState, Connection as Inner } from '../connection/connection.js'
+import type { LinkRequest } from '../link/visit.js'
 import { Emitter } from '../report/emitter.js'
+import { yieldNames } from '../report/handle.js'
 import type { Log } from '../report/logger.js'
 import { type Identity, type KiteInfo, randomId } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
-import type { ConnectionEvents, Kite, Connection as PublicConnection } from './api.js'
+import { refusal } from '../wire/error.js'
+import type { ConnectionEvents, Kite, Connection as PublicConnection, SessionState } from './api.js'
 
 /** Named as the application knows it, which shows in logs and errors. */
 class Connection extends Emitter<ConnectionEvents> implements PublicConnection {
+  static {
+    yieldNames(Connection, 'state', 'request')
+  }
+
   readonly #connection: Inner
   readonly #makeKite: (connection: Inner) => Kite
   #kite: Kite | undefined
@@ -37,6 +44,15 @@ class Connection extends Emitter<ConnectionEvents> implements PublicConnection {
     return this.#connection.identity
   }
 
+  get request(): LinkRequest | undefined {
+    return this.#connection.login.visit?.request
+  }
+
+  get state(): SessionState {
+    const { state } = this.#connection
+    return state === 'ended' ? 'closed' : state === 'suspended' ? state : 'open'
+  }
+
   get transport(): string {
     return this.#connection.transport
   }
@@ -45,8 +61,10 @@ class Connection extends Emitter<ConnectionEvents> implements PublicConnection {
     return this.id
   }
 
-  close(): Promise<void> {
-    this.#connection.close()
+  close(options?: { reconnect?: boolean }): Promise<void> {
+    const dismissal =
+      options?.reconnect === false && refusal('permissionDenied', 'The other end has sent this kite away')
+    this.#connection.close(dismissal || undefined)
     return this.#connection.closed
   }
 }
@@ -55,11 +73,20 @@ class Connection extends Emitter<ConnectionEvents> implements PublicConnection {
 class Reporter implements ConnectionFollower {
   constructor(readonly face: Emitter<ConnectionEvents>) {}
 
+  linked(_: Inner, before: ConnectionState): void {
+    if (before === 'suspended') this.face.emit('state', 'open')
+  }
+
+  suspended(): void {
+    this.face.emit('state', 'suspended')
+  }
+
   moved(transport: string): void {
     this.face.emit('transport', transport)
   }
 
   ended(_: Inner, error: KiteError): void {
+    this.face.emit('state', 'closed')
     this.face.emit('close', error)
   }
 }

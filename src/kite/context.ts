@@ -1,5 +1,6 @@
 import type { Invocation } from '../calls/invocation.js'
 import type { Connection } from '../connection/connection.js'
+import { keepRaw } from '../report/handle.js'
 import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
 import type { Context, Connection as PublicConnection } from './api.js'
 
@@ -8,6 +9,10 @@ export type FaceOf = (connection: Connection) => PublicConnection
 
 /** Every member is worked out when it is asked for. */
 export class CallContext implements Context {
+  static {
+    keepRaw(CallContext)
+  }
+
   readonly #invocation: Invocation
   readonly #connection: Connection
   readonly #faceOf: FaceOf

@@ -5,13 +5,14 @@ import type { Settings } from '../connection/settings.js'
 import type { Target, UplinkOptions } from '../connection/uplink.js'
 import { normaliseUrl, printable } from '../link/address.js'
 import { transportFor } from '../link/transport.js'
-import type { CommonOptions, KiteOptions } from './options.js'
+import type { KiteOptions } from './api.js'
 import { type Platform, toPresent } from './platform.js'
 
 /** Throws at once if no transport can dial the address. */
-export function targetAt(url: string, options: CommonOptions, platform: Pick<Platform, 'transports'>): Target {
+export function targetAt(url: string, options: KiteOptions, platform: Pick<Platform, 'transports'>): Target {
+  const { tls, headers, agent, unref } = options
   const transport = transportFor('dial', url, { ...platform.transports, ...options.transports })
-  return { address: printable(url), dial: () => transport.dial(url, { tls: options.tls }) }
+  return { address: printable(url), dial: () => transport.dial(url, { tls, headers, agent, unref }) }
 }
 
 export function toUplinkOptions(

@@ -10,6 +10,7 @@ import type { Context, Kite, Connection as PublicConnection } from './api.js'
 import { BUILTINS } from './builtins.js'
 import { ConnectionFace } from './connection.js'
 import { CallContext, type FaceOf } from './context.js'
+import { warnOfUnknown } from './option-names.js'
 import type { CloseOptions, CommonOptions } from './options.js'
 import type { Platform } from './platform.js'
 import { RemoteSide } from './remote-side.js'
@@ -34,16 +35,20 @@ export class Endpoint implements LocalEnd {
   readonly methods: MethodTable<Connection>
   readonly connections: Connections
   readonly handshaker: Handshaker
+  readonly onError: LocalEnd['onError']
   readonly #platform: Pick<Platform, 'kite'>
   readonly #faces = new WeakMap<Connection, PublicConnection>()
   #closing: Promise<void> | undefined
 
-  constructor(options: CommonOptions, platform: Platform, name: string) {
+  constructor(options: CommonOptions<Context>, platform: Platform, name: string, optionNames: string[]) {
     this.#platform = platform
     this.settings = new Settings(options, { name, hostname: platform.hostname, logLevel: platform.logLevel?.() })
     const { limits, log } = this.settings
     const contextOf = (invocation: Invocation, caller: Connection): Context =>
       new CallContext(invocation, caller, this.faceOf)
+    const { onError } = options
+    warnOfUnknown(options, optionNames, log)
+    this.onError = onError && ((thrown, invocation, caller) => onError(thrown, contextOf(invocation, caller)))
     this.methods = new MethodTable({ limits, contextOf }, options)
     this.connections = new Connections(log)
     this.handshaker = new Handshaker(this, platform.dialects)

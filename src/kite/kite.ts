@@ -3,16 +3,18 @@ import type { PeerOptions } from '../discovery/balancer.js'
 import { noop } from '../link/time.js'
 import { collect } from '../methods/collect.js'
 import { Emitter } from '../report/emitter.js'
+import { DISPOSE, yieldNames } from '../report/handle.js'
 import type { KiteInfo } from '../wire/description.js'
 import type { Query } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
-import type { Connection, Kite, KiteEvents, Kontrol, Middleware, Peer } from './api.js'
+import type { Connection, Kite, KiteEvents, KiteOptions, KiteState, Kontrol, Middleware, Peer } from './api.js'
 import { KontrolFace } from './kontrol.js'
 import { LocalSide } from './local-side.js'
-import type { CloseOptions, KiteOptions, SendOptions } from './options.js'
+import type { CloseOptions, SendOptions } from './options.js'
 import type { Platform } from './platform.js'
-import { createRemote, type Remote } from './remote.js'
+import { createRemote } from './remote.js'
 import { RemoteSide } from './remote-side.js'
+import type { Remote } from './remote-types.js'
 import type { Side } from './side.js'
 import type { Stats } from './stats.js'
 import { send, tell } from './tell.js'
@@ -24,6 +26,10 @@ export const sideOf = (kite: Kite): Side => sides.get(kite) as Side
 
 /** The public face of a side. It checks what the application gives, and holds no state of the mesh. */
 export class KiteFace<T> extends Emitter<KiteEvents> implements Kite<T> {
+  static {
+    yieldNames(KiteFace, 'state')
+  }
+
   readonly #side: Side
   #remote: Remote<T> | undefined
   #kontrol: Kontrol | undefined
@@ -40,8 +46,16 @@ export class KiteFace<T> extends Emitter<KiteEvents> implements Kite<T> {
   }
 
   get remote(): Remote<T> {
-    this.#remote ??= createRemote((method, args) => this.tell(method, args))
+    this.#remote ??= createRemote({ callee: this, encoding: this.#side.teller.settings })
     return this.#remote as Remote<T>
+  }
+
+  get state(): KiteState {
+    return this.#side.state
+  }
+
+  with(options: CallOptions): Remote<T> {
+    return createRemote({ callee: this, encoding: this.#side.teller.settings, options })
   }
 
   get connections(): Connection[] {
@@ -101,6 +115,10 @@ export class KiteFace<T> extends Emitter<KiteEvents> implements Kite<T> {
 
   close(options: CloseOptions = {}): Promise<void> {
     return this.#side.close(options)
+  }
+
+  [DISPOSE](): Promise<void> {
+    return this.close()
   }
 
   stats(): Stats {

@@ -2,12 +2,12 @@ import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
 import { getKites, notFound, tokenSource } from '../discovery/kontrol-calls.js'
 import { Watch, type WatchListener } from '../discovery/watch.js'
+import { DISPOSE, keepRaw } from '../report/handle.js'
 import { randomId } from '../wire/description.js'
 import { isRecord, refusal } from '../wire/error.js'
 import { type Listing, type Query, toQuery } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
-import type { Kite, Kontrol as PublicKontrol } from './api.js'
-import type { KiteOptions } from './options.js'
+import type { Kite, KiteOptions, Kontrol as PublicKontrol } from './api.js'
 import { Announcements, type Lookup, type Watcher } from './watcher.js'
 
 function toRequest(lookup: Lookup): { query: Query; who?: unknown } {
@@ -25,6 +25,10 @@ export interface KontrolParts {
 }
 
 class Kontrol implements PublicKontrol {
+  static {
+    keepRaw(Kontrol)
+  }
+
   readonly #parts: KontrolParts
   /** What the application is given for a listing. */
   readonly #present: (listing: Listing) => Listing
@@ -95,6 +99,10 @@ class Kontrol implements PublicKontrol {
 
   close(): Promise<void> {
     return this.kite.close()
+  }
+
+  [DISPOSE](): Promise<void> {
+    return this.close()
   }
 }
 

@@ -11,11 +11,20 @@ import type { Emitter } from '../report/emitter.js'
 import type { KiteInfo } from '../wire/description.js'
 import { type KiteError, refusal } from '../wire/error.js'
 import type { Query } from '../wire/registry.js'
-import type { Kite, KiteEvents, Middleware, Peer, Connection as PublicConnection } from './api.js'
+import type {
+  Kite,
+  KiteEvents,
+  KiteOptions,
+  KiteState,
+  Middleware,
+  Peer,
+  Connection as PublicConnection,
+} from './api.js'
 import { targetAt, toUplinkOptions } from './dialling.js'
 import { Endpoint } from './endpoint.js'
 import type { KontrolParts } from './kontrol.js'
-import type { CloseOptions, KiteOptions, Upgrade } from './options.js'
+import { KITE_OPTIONS } from './option-names.js'
+import type { CloseOptions, Upgrade } from './options.js'
 import { followPage } from './page.js'
 import { PeerFace } from './peer.js'
 import type { Platform } from './platform.js'
@@ -35,20 +44,26 @@ export class LocalSide implements Side {
   readonly #mesh: Mesh
   readonly #options: KiteOptions
   readonly #platform: Platform
+  #state: KiteState = 'closed'
 
   constructor(options: KiteOptions, platform: Platform) {
     this.#options = options
     this.#platform = platform
-    this.endpoint = new Endpoint(options, platform, 'kite')
+    this.endpoint = new Endpoint(options, platform, 'kite', KITE_OPTIONS)
     const { settings, handshaker, connections } = this.endpoint
     this.uplink = new Uplink(this.endpoint, toUplinkOptions(options, platform, settings))
-    const dial = (url: string): Link | Promise<Link> => targetAt(normaliseUrl(url), options, platform).dial()
+    const dial = (url: string): Link | Promise<Link> =>
+      targetAt(normaliseUrl(url), { ...options, headers: undefined }, platform).dial()
     const reach = { settings, handshaker, connections, dial, pair: platform.pair }
     this.#mesh = new Mesh(reach, this.uplink, duration('idleTimeout', options.idleTimeout, 60_000))
   }
 
   get info(): Readonly<KiteInfo> {
     return this.endpoint.settings.info
+  }
+
+  get state(): KiteState {
+    return this.#state
   }
 
   get teller(): Teller {
@@ -75,7 +90,19 @@ export class LocalSide implements Side {
         const reached = uplink.owns(connection) ? uplink.wrapped && !role : inbound
         if (reached) events.emit('connection', endpoint.faceOf(connection))
       },
+      removed: (connection, error) => {
+        if (!connection.standing.role) events.emit('disconnect', endpoint.faceOf(connection), error)
+      },
     })
+    const enter = (state: KiteState): void => {
+      if (state === this.#state) return
+      this.#state = state
+      events.emit('state', state)
+    }
+    uplink.on('started', () => enter('connecting')).on('open', () => enter('open'))
+    // A listener may have started it again.
+    uplink.on('close', () => enter(uplink.dialler.state === 'idle' ? 'closed' : 'reconnecting'))
+    uplink.on('stopped', () => uplink.dialler.state === 'idle' && enter('closed'))
     uplink.on('open', () => events.emit('open'))
     for (const event of ['close', 'reconnecting', 'error'] as const)
       uplink.on(event, (error) => events.emit(event, error))
@@ -101,9 +128,9 @@ export class LocalSide implements Side {
   }
 
   kontrolParts(): KontrolParts {
-    const { tls, transports, logger, logLevel } = this.#options
+    const { tls, transports, agent, types, logger, logLevel } = this.#options
     const sibling = (options: KiteOptions): Kite =>
-      this.#platform.kite({ tls, transports, logger, logLevel, ...options })
+      this.#platform.kite({ tls, transports, agent, types, logger, logLevel, ...options })
     return { uplink: this.uplink, settings: this.endpoint.settings, sibling }
   }
 

@@ -1,18 +1,29 @@
 import type { ReconnectOptions } from '../connection/dialler.js'
 import type { TlsOptions, Transport } from '../link/transport.js'
+import type { LinkRequest } from '../link/visit.js'
 import type { Api, LoadOptions } from '../methods/spec.js'
 import type { Logger, LogLevel } from '../report/logger.js'
 import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
 import type { Limits } from '../wire/limits.js'
+import type { ValueType } from '../wire/types.js'
+import type { Untyped } from '../wire/untyped.js'
 
 /** The built-in methods that reach into the host. */
 export type HostMethod = 'kite.systemInfo' | 'kite.log' | 'kite.print' | 'kite.prompt' | 'kite.getPass'
 
 /** Credentials, which may be of an interface of your own. */
-type AnyCredentials = Credentials | Pick<Credentials, 'type' | 'key'>
+type AnyCredentials = Credentials | { type: string; key?: string }
+
+/** The least that an identity has. */
+export type User = Pick<Identity, 'username' | 'expiresAt'>
 
 /** An identity, which may be of an interface of your own, or nothing to refuse. */
-type Verdict = Identity | Pick<Identity, 'username' | 'expiresAt'> | false | null | undefined
+type Verdict<Id> = (string extends keyof Id ? Id | User : Id) | false | null | undefined
+
+/** Tells `method()` the context that its handlers get here. It demands nothing. */
+interface Served<Ctx> {
+  [name: string]: { handler(ctx: Ctx, ...args: Untyped[]): unknown } | Served<Ctx>
+}
 
 /** What to present: credentials, a function that gives fresh ones, `true` for the local kite.key, or `false`. */
 export type Presented = AnyCredentials | (() => AnyCredentials | Promise<AnyCredentials>) | boolean
@@ -27,13 +38,32 @@ export interface TrustedKey {
   leeway?: number
 }
 
-/** What to demand: nothing, `true` to trust the kontrol in the local kite.key, a key, or a check that throws to refuse. */
-export type Demanded = boolean | TrustedKey | ((credentials: Credentials) => Verdict | Promise<Verdict>)
+/** Accepts the tokens of an identity provider. The identity has their claims, and `sub` as its username. Node only. */
+export interface TrustedProvider {
+  /** The address of its keys. */
+  jwks: string | URL
+  /** What `iss` must be. */
+  issuer: string | readonly string[]
+  /** What `aud` must name. */
+  audience: string | readonly string[]
+  /** Milliseconds by which clocks may disagree. Default 5,000. */
+  leeway?: number
+}
+
+/**
+ * What to demand: nothing, `true` to trust the kontrol in the local kite.key, a key, a provider, or a check that throws
+ * to refuse. `request` is missing only for a kite's own `demand`.
+ */
+export type Demanded<Id = Identity> =
+  | boolean
+  | TrustedKey
+  | TrustedProvider
+  | ((credentials: Credentials, request: LinkRequest) => Verdict<Id> | Promise<Verdict<Id>>)
 
 /** What kites and listeners have in common. */
-export interface CommonOptions extends Partial<KiteInfo>, LoadOptions {
+export interface CommonOptions<Ctx> extends Partial<KiteInfo>, LoadOptions {
   /** The methods to offer: a plain object, whose nested objects give dotted names, or a class instance. */
-  methods?: object
+  methods?: object | Served<Ctx>
   /** Methods that answer with `done(error, result)`. */
   api?: Api
   /** Which of the built-in methods that reach into the host to offer, or `true` for all. Node only. Default none. */
@@ -48,6 +78,10 @@ export interface CommonOptions extends Partial<KiteInfo>, LoadOptions {
   limits?: Partial<Limits>
   /** Sends the stack of a thrown error to the caller. Default false. */
   exposeStacks?: boolean
+  /** Classes of your own, errors too, by a name that both ends know. An end without that name gets the encoded value. */
+  types?: Record<string, ValueType>
+  /** Sees each failure that is about to leave this kite. What it returns, if anything, is sent in its place. */
+  onError?(error: Untyped, ctx: Ctx): unknown
   /** Options for `wss://` and `tls://`. Node only. */
   tls?: TlsOptions
   /** URL schemes of your own. */
@@ -64,8 +98,8 @@ export interface Upgrade {
   readonly name: string
 }
 
-/** The options of a `Kite`. */
-export interface KiteOptions extends CommonOptions {
+/** The options of a `Kite`, whose handlers get a `Ctx`. */
+export interface DiallingOptions<Ctx> extends CommonOptions<Ctx> {
   /** What to dial. A list is tried in turn. */
   url?: string | readonly string[]
   /** A connection made elsewhere, open or still opening. The kite then neither dials nor reconnects. */
@@ -76,6 +110,12 @@ export interface KiteOptions extends CommonOptions {
   auth?: Presented
   /** What this kite demands of the other end. In a browser, a function. */
   demand?: Demanded
+  /** HTTP headers for dialling `url`. Node only. */
+  headers?: Record<string, string>
+  /** An `http.Agent`, as for a proxy. Node only. */
+  agent?: object
+  /** Lets the process exit while the kite has no call or stream of its own under way. Node only. Default false. */
+  unref?: boolean
   /** Whether to dial at once, without waiting for `connect()`. Default true. */
   autoConnect?: boolean
   /** Whether, and how, to dial again after a loss. Default true. */

@@ -2,16 +2,22 @@ import { type CallOptions, call, toArgs } from '../calls/call.js'
 import type { Request } from '../calls/request.js'
 import type { Balancer } from '../discovery/balancer.js'
 import { notFound } from '../discovery/kontrol-calls.js'
+import { keepRaw } from '../report/handle.js'
 import { freeze } from '../wire/packed.js'
 import type { Listing } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { BroadcastResult, Connection, Peer as PublicPeer } from './api.js'
 import type { FaceOf } from './context.js'
 import type { SendOptions } from './options.js'
-import { createRemote, type Remote } from './remote.js'
+import { createRemote } from './remote.js'
+import type { Remote } from './remote-types.js'
 import { send, type Teller, tell } from './tell.js'
 
 class Peer<T> implements PublicPeer<T> {
+  static {
+    keepRaw(Peer)
+  }
+
   readonly #balancer: Balancer
   readonly #teller: Teller
   readonly #faceOf: FaceOf
@@ -24,8 +30,12 @@ class Peer<T> implements PublicPeer<T> {
   }
 
   get remote(): Remote<T> {
-    this.#remote ??= createRemote((method, args) => this.tell(method, args))
+    this.#remote ??= createRemote({ callee: this, encoding: this.#teller.settings })
     return this.#remote as Remote<T>
+  }
+
+  with(options: CallOptions): Remote<T> {
+    return createRemote({ callee: this, encoding: this.#teller.settings, options })
   }
 
   get connections(): Connection[] {
@@ -53,11 +63,11 @@ class Peer<T> implements PublicPeer<T> {
     params?: unknown,
     options?: CallOptions,
   ): Promise<BroadcastResult<Result>[]> {
-    const { limits, timeout: usual } = this.#teller.settings
-    const args = freeze(toArgs(params), limits, 'args')
+    const { settings } = this.#teller
+    const args = freeze(toArgs(params), settings, 'args')
     const started = performance.now()
     const kites = await this.#list(method, options)
-    const whole = options?.timeout ?? usual
+    const whole = options?.timeout ?? settings.timeout
     const timeout = whole && Math.max(whole - Math.floor(performance.now() - started), 1)
     const results = await Promise.allSettled(
       kites.map(

@@ -34,7 +34,7 @@ export interface Platform {
 /** Reads an option that says what to present. */
 export function toPresent(auth: Presented | undefined, platform: Pick<Platform, 'localCredentials'>): Present {
   if (!auth) return undefined
-  if (typeof auth === 'function') return auth
+  if (typeof auth === 'function') return auth as Present
   const credentials = auth === true ? platform.localCredentials?.() : toCredentials(auth)
   if (credentials) return credentials
   throw new TypeError("A kite's auth is what it presents: { type, key }, a function that returns that, or false")

@@ -3,7 +3,7 @@ import type { Offer } from '../methods/collect.js'
 import type { Emitter } from '../report/emitter.js'
 import type { KiteInfo } from '../wire/description.js'
 import { closedHere } from '../wire/error.js'
-import type { KiteEvents, Middleware, Connection as PublicConnection } from './api.js'
+import type { KiteEvents, KiteState, Middleware, Connection as PublicConnection } from './api.js'
 import type { FaceOf } from './context.js'
 import type { Side } from './side.js'
 import type { Stats } from './stats.js'
@@ -26,12 +26,25 @@ export class RemoteSide implements Side {
     return this.callee.info
   }
 
+  get state(): KiteState {
+    const { state } = this.callee
+    return state === 'ended' ? 'closed' : state === 'suspended' ? 'reconnecting' : 'open'
+  }
+
   get connections(): PublicConnection[] {
     return [this.teller.faceOf(this.callee)]
   }
 
   start(events: Emitter<KiteEvents>): void {
-    this.callee.follow({ ended: (_, error) => events.emit('close', error) })
+    const changed = (): unknown => events.emit('state', this.state)
+    this.callee.follow({
+      linked: (_, before) => before === 'suspended' && changed(),
+      suspended: changed,
+      ended: (_, error) => {
+        changed()
+        events.emit('close', error)
+      },
+    })
   }
 
   canCall(method: string): boolean {

@@ -1,41 +1,19 @@
+import type { CallOptions } from '../calls/call.js'
+import { noop } from '../link/time.js'
+import { attempt } from '../wire/error.js'
+import type { Encoding } from '../wire/packed.js'
+import { freeze } from '../wire/packed.js'
 import type { Untyped } from '../wire/untyped.js'
 
-/** What is no object. */
-type Primitive = string | number | bigint | boolean | null | undefined
-/** What arrives with the type that it was sent with. */
-type Unchanged = Primitive | Date | Error | ArrayBuffer | ArrayBufferView | Map<unknown, unknown> | Set<unknown>
-
-/** A result as the caller gets it: functions return promises, and streams are async iterators. */
-export type Received<T, Depth extends unknown[] = []> = 0 extends 1 & T
-  ? Untyped
-  : T extends Unchanged
-    ? T
-    : T extends (...args: infer Args) => infer Result
-      ? (...args: Args) => Promise<Awaited<Result>>
-      : T extends AsyncIterable<infer Item>
-        ? AsyncIterableIterator<Item>
-        : Depth['length'] extends 3
-          ? T
-          : T extends object
-            ? { [Key in keyof T]: Received<T[Key], [...Depth, unknown]> }
-            : T
-
-/** The shape of a `Method`. */
-type Declared<Args extends unknown[], Result> = { spec: object; handler: (ctx: never, ...args: Args) => Result }
-
-/** Names that `remote` never calls. */
-type Hidden = `_${string}` | 'then' | 'toJSON' | 'toString' | 'valueOf' | symbol
-
-/** The methods of `T`, as they are called from another kite. */
-export type Remote<T = Untyped> = 0 extends 1 & T
-  ? Untyped
-  : {
-      readonly [Key in keyof T as Key extends Hidden ? never : T[Key] extends Primitive ? never : Key]: T[Key] extends
-        | Declared<infer Args, infer Result>
-        | ((...args: infer Args) => infer Result)
-        ? (...args: Args) => Promise<Received<Awaited<Result>>>
-        : Remote<T[Key]>
-    }
+/** Where the calls of a `remote` go. */
+interface Route {
+  readonly callee: {
+    tell(method: string, args: unknown[], options?: CallOptions): Promise<unknown>
+    canCall(method: string): boolean
+  }
+  readonly encoding: Encoding
+  readonly options?: CallOptions
+}
 
 /** JSON and string conversion probe these names. */
 const PROBED = ['toJSON', 'toString', 'valueOf']
@@ -43,20 +21,47 @@ const PROBED = ['toJSON', 'toString', 'valueOf']
 /** A proxy remembers this many names. Beyond that it makes them afresh. */
 const MAX_CACHED = 1024
 
-export function createRemote(call: (method: string, args: unknown[]) => Promise<unknown>, path = ''): Untyped {
+export function createRemote(route: Route, path = ''): Untyped {
   const children = new Map<string, unknown>()
-  const target = path ? (...args: unknown[]) => call(path, args) : {}
+  const { callee, options } = route
+  const [, holder, verb] = /^(.+)\.(apply|call|bind)$/s.exec(path) ?? []
+  const call = holder
+    ? (...args: unknown[]) => callAsFunction(route, holder, verb as string, args)
+    : (...args: unknown[]) => callee.tell(path, args, options)
+  const target = path ? call : { [Symbol.toStringTag]: 'Remote' }
   return new Proxy(target, {
     get(_, key) {
-      if (typeof key !== 'string' || key === 'then') return undefined
+      if (typeof key !== 'string') return key === Symbol.toStringTag ? Reflect.get(target, key) : undefined
       let child = children.get(key)
       if (child) return child
+      // The last two are how Vue and React tell their own objects.
+      if (key === 'then' || key.startsWith('__v_') || key === '$$typeof') return undefined
       if (PROBED.includes(key)) return () => '[Remote]'
       // No kite can offer these, so `constructor` and `hasOwnProperty` keep their usual meaning.
       if (key in Object.prototype) return Reflect.get(target, key)
-      child = createRemote(call, path ? `${path}.${key}` : key)
+      child = createRemote(route, path ? `${path}.${key}` : key)
       if (children.size < MAX_CACHED) children.set(key, child)
       return child
     },
   })
+}
+
+/** `a.apply`, `a.call` and `a.bind` are those of any function, unless the other end has a method of that very name. */
+function callAsFunction({ callee, encoding, options }: Route, holder: string, verb: string, args: unknown[]): unknown {
+  const name = `${holder}.${verb}`
+  if (callee.canCall(name)) return callee.tell(name, args, options)
+  const given = verb === 'apply' ? Array.from((args[1] ?? []) as ArrayLike<unknown>) : args.slice(1)
+  const bound = (...more: unknown[]): Promise<unknown> => callee.tell(holder, [...given, ...more], options)
+  const asFunction = (): unknown => (verb === 'bind' ? bound : bound())
+  if (callee.canCall(holder) || !attempt(() => freeze(args, encoding))) return asFunction()
+
+  // Its methods are not known yet, so the connection decides. Until then what `bind` gives has to serve as either.
+  const [target, instead] = verb === 'bind' ? ['kite.ping', []] : [holder, given]
+  const result = callee.tell(name, args, { ...options, instead: { holder, target, args: freeze(instead, encoding) } })
+  if (verb !== 'bind') return result
+  result.catch(noop)
+  return Object.assign(
+    bound,
+    ...(['then', 'catch', 'finally'] as const).map((key) => ({ [key]: result[key].bind(result) })),
+  )
 }

@@ -3,7 +3,7 @@ import type { Offer } from '../methods/collect.js'
 import type { Emitter } from '../report/emitter.js'
 import type { KiteInfo } from '../wire/description.js'
 import type { Query } from '../wire/registry.js'
-import type { Connection, KiteEvents, Middleware, Peer } from './api.js'
+import type { Connection, KiteEvents, KiteState, Middleware, Peer } from './api.js'
 import type { KontrolParts } from './kontrol.js'
 import type { CloseOptions } from './options.js'
 import type { Stats } from './stats.js'
@@ -12,6 +12,7 @@ import type { Callee, Teller } from './tell.js'
 /** What a `Kite` stands for: an endpoint in this process, or the other end of one connection. */
 export interface Side {
   readonly info: Readonly<KiteInfo>
+  readonly state: KiteState
   /** Who makes the calls, and where they go. */
   readonly teller: Teller
   readonly callee: Callee

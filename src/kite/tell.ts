@@ -14,7 +14,7 @@ export interface Callee extends Outlet {
 
 /** The end that makes a call. */
 export interface Teller {
-  readonly settings: Pick<Settings, 'timeout' | 'log' | 'limits'>
+  readonly settings: Pick<Settings, 'timeout' | 'log' | 'limits' | 'types'>
   readonly methods: { readonly outgoing: readonly Wrapper[] }
 }
 

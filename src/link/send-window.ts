@@ -144,8 +144,9 @@ export class SendWindow {
     const { share, ms, most } = this.#slack
     const roundTrip = now - at
     const base = Math.min(this.#base, roundTrip)
-    if (filled && now - this.#periodAt > 100 + 2 * roundTrip) {
-      this.#rates = [0, this.#rates[0]]
+    const periods = (now - this.#periodAt) / (100 + 3 * base)
+    if (filled && periods > 1) {
+      this.#rates = [0, periods > 3 ? 0 : this.#rates[0]]
       this.#periodAt = now
     }
     const rate = behind / Math.max(roundTrip, filled ? 0 : sendingTook, 1)

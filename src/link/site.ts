@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { LinkOverflow } from './link.js'
+import type { Link, LinkOverflow } from './link.js'
 import type { ListenOptions } from './transport.js'
 
 /** Something that has reached a listener, and has not logged in. */
@@ -24,6 +24,8 @@ export interface Site extends ListenOptions {
   readonly lobby?: WaitingRoom
   /** Why this request, which came to a server bound to `boundTo`, must be refused. Undefined lets it through. */
   refuses(request: IncomingMessage, boundTo: string | undefined): string | undefined
+  /** Takes a link that came with this request. */
+  accept(link: Link, request?: IncomingMessage): void
   /** Finds what answers a plain request. `path` is relative to where the listener is mounted. */
   route(path: string, shared: boolean): Page | undefined
 }

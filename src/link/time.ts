@@ -8,7 +8,11 @@ export function soon(task: () => void): void {
 }
 
 /** `setTimeout`, except that a delay beyond its range of 24 days does not fire at once. */
-export const after = (ms: number, task: () => void): Timer => setTimeout(task, Math.min(Math.max(ms, 0), 2 ** 31 - 1))
+export function after(ms: number, task: () => void, unref = false): Timer {
+  const timer = setTimeout(task, Math.min(Math.max(ms, 0), 2 ** 31 - 1))
+  if (unref) timer.unref?.()
+  return timer
+}
 
 /** Waits for a promise to settle either way, but for no longer than `ms`. */
 export function atMost(ms: number, promise: Promise<unknown>): Promise<void> {

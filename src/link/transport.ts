@@ -8,6 +8,12 @@ export type TlsOptions = object
 export interface DialOptions {
   /** The kite's `tls` option. */
   tls?: TlsOptions
+  /** Its `headers`, when it dials its own `url`. */
+  headers?: Record<string, string>
+  /** Its `agent`. */
+  agent?: object
+  /** Its `unref`. */
+  unref?: boolean
 }
 
 /** What a transport is told when it listens. */

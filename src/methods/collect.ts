@@ -6,8 +6,8 @@ type Handler = (...args: unknown[]) => unknown
 /** A method as it was offered. */
 export interface Offer {
   name: string
-  /** `plain` takes the arguments, `context` takes the context first, and `api` takes `done` and the context last. */
-  style: 'plain' | 'context' | 'api'
+  /** `plain` takes the arguments, `context` takes the context first, and `api` takes `done` and the context last. A `field` is not offered. */
+  style: 'plain' | 'context' | 'api' | 'field'
   /** Bound to the object that held it. */
   run: Handler
   /** Unbound, so that its text can be read. */
@@ -32,25 +32,29 @@ const isOwnClass = (prototype: object | null): prototype is object =>
   !/^Event(Emitter|Target)$/.test(prototype.constructor.name) &&
   !/\{\s*\[native code\]\s*\}$/.test(String(prototype.constructor))
 
-function members(source: object): [string, unknown][] {
+/** Each with whether it is a field of an instance. */
+function members(source: object): [string, unknown, boolean?][] {
   let prototype: object | null = Object.getPrototypeOf(source)
   if (prototype === null || Object.getPrototypeOf(prototype) === null) return Object.entries(source)
   const found = new Map<string, unknown>()
   for (; isOwnClass(prototype); prototype = Object.getPrototypeOf(prototype))
     for (const [key, { value }] of Object.entries(Object.getOwnPropertyDescriptors(prototype)))
       if (!found.has(key)) found.set(key, value)
-  return [...found]
+  const fields = Object.entries(Object.getOwnPropertyDescriptors(source)).filter(
+    ([key, { value }]) => !found.has(key) && (typeof value === 'function' || (isRecord(value) && METHOD in value)),
+  )
+  return [...found, ...fields.map(([key, { value }]): [string, unknown, boolean] => [key, value, true])]
 }
 
 /** Lists the methods in an object or class instance, once, so that a call never looks up a property by its name. */
 export function collect(source: object, style: 'plain' | 'api', prefix = '', parents: object[] = []): Offer[] {
   if (!isRecord(source)) throw new TypeError('Methods are given as an object or a class instance')
-  return members(source).flatMap(([key, value]): Offer[] => {
+  return members(source).flatMap(([key, value, isField]): Offer[] => {
     const offer = (as: Offer['style'], handler: unknown, spec = NO_SPEC): Offer[] => [
       { name: prefix + key, style: as, run: (handler as Handler).bind(source), source: handler as Handler, spec },
     ]
     if (!isCallable(key)) return []
-    if (typeof value === 'function') return offer(style, value)
+    if (typeof value === 'function') return offer(isField ? 'field' : style, value)
     if (!isRecord(value) || value === source || parents.includes(value)) return []
     if (METHOD in value) return offer('context', value.handler, value.spec as Spec)
     if (style === 'api' && typeof value.func === 'function')

@@ -1,5 +1,6 @@
 import { discard, keepSafe } from '../calls/discard.js'
 import { type Invocation, timedOut } from '../calls/invocation.js'
+import { currentScope } from '../link/scope.js'
 import { isThenable } from '../link/time.js'
 import { refusal } from '../wire/error.js'
 import type { Offer } from './collect.js'
@@ -75,6 +76,7 @@ export class Pipeline {
     this.#checkWanted()
     this.#started = true
     if (!index) return this.#call()
+    invocation.scope = currentScope()
     const result = await this.#call()
     // Middleware that has answered without waiting for this will never pass it on.
     if (this.#over) discard(result)

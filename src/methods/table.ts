@@ -1,6 +1,7 @@
 import { answerWith, type Invocation } from '../calls/invocation.js'
+import { currentScope } from '../link/scope.js'
 import { type Identity, NO_CREDENTIALS, toMethodNames } from '../wire/description.js'
-import { refusal, shuttingDown } from '../wire/error.js'
+import { type KiteError, refusal, shuttingDown } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
 import type { Offer } from './collect.js'
 import { Pipeline } from './pipeline.js'
@@ -51,6 +52,8 @@ export class MethodTable<From extends Caller> {
   readonly #throttle: Throttle | undefined
   #outgoing: readonly Wrapper[] = []
   #names: string[] | undefined
+  /** Functions in the fields of a class, which look like methods but are not offered. */
+  #fields: Set<string> | undefined
 
   constructor(settings: TableSettings<From>, load: LoadOptions, parent?: MethodTable<From>) {
     this.#settings = settings
@@ -82,7 +85,13 @@ export class MethodTable<From extends Caller> {
     return this.#find(name)
   }
 
-  add(offers: Offer[], builtin = false): void {
+  isBuiltin(name: string): boolean {
+    return this.#find(name)?.builtin === true
+  }
+
+  add(given: Offer[], builtin = false): void {
+    const offers = given.filter(({ style }) => style !== 'field')
+    for (const { name, style } of given) if (style === 'field') this.#fields = (this.#fields ?? new Set()).add(name)
     toMethodNames([...new Set([...this.names, ...offers.map(({ name }) => name)])])
     for (const { name, style, run, source, spec } of offers) {
       const throttle = toThrottle(spec, this.#settings.limits)
@@ -111,8 +120,7 @@ export class MethodTable<From extends Caller> {
     const auth = entry?.spec.auth
     if ((auth === true || (auth !== false && caller.guarded)) && !caller.identityOf(invocation))
       invocation.refuse(refusal('authenticationError', NO_CREDENTIALS))
-    else if (!entry)
-      invocation.refuse(refusal('methodNotFound', `Method not found: ${invocation.method.slice(0, 256)}`))
+    else if (!entry) invocation.refuse(this.#notFound(invocation.method))
     else if (caller.closing && !entry.builtin) invocation.refuse(shuttingDown())
     else this.#run(entry, invocation, caller)
   }
@@ -128,6 +136,14 @@ export class MethodTable<From extends Caller> {
     for (const entry of this.#entries.values()) entry.throttle?.close()
   }
 
+  #notFound(name: string): KiteError {
+    const isField = [this, this.#parent ?? this].some((table) => table.#fields?.has(name))
+    const why = isField
+      ? '. It is a field of a class, and those are not offered: make it a method, or wrap it in method()'
+      : ''
+    return refusal('methodNotFound', `Method not found: ${name.slice(0, 256)}${why}`)
+  }
+
   #find(name: string): Entry | undefined {
     const entry = this.#entries.get(name)
     return entry || !this.#parent ? entry : this.#parent.#find(name)
@@ -140,7 +156,8 @@ export class MethodTable<From extends Caller> {
     if (entry.checked || middleware.length || shared) {
       const throttles = [entry.throttle, shared].filter((throttle) => throttle !== undefined)
       invocation.onFinished = () => count(entry.stats, invocation)
-      void new Pipeline(invocation, contextOf(invocation, caller), entry, throttles, middleware).run()
+      const pipeline = new Pipeline(invocation, contextOf(invocation, caller), entry, throttles, middleware)
+      void currentScope()(() => pipeline.run())
       return
     }
     const { args } = invocation

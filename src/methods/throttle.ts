@@ -1,5 +1,6 @@
 import PQueue from 'p-queue'
 import type { Invocation } from '../calls/invocation.js'
+import { currentScope } from '../link/scope.js'
 import { closedHere } from '../wire/error.js'
 import { isLimit, type Limits, overLimit } from '../wire/limits.js'
 import type { LoadOptions } from './spec.js'
@@ -57,9 +58,10 @@ export class Throttle {
       leave()
       waiting.abort()
     }
+    const scope = currentScope()
     const start = (): Promise<void> => {
       leave()
-      return this.#closed ? Promise.reject(closedHere()) : task()
+      return this.#closed ? Promise.reject(closedHere()) : scope(task)
     }
     await this.#queue.add(start, { signal: waiting.signal }).finally(() => this.#tasks.delete(waiting))
   }

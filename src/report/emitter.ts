@@ -1,5 +1,6 @@
 import { EventEmitter } from 'eventemitter3'
 import { isThenable } from '../link/time.js'
+import { keepRaw } from './handle.js'
 import type { Log } from './logger.js'
 
 /** Event names, and the arguments of each. */
@@ -19,6 +20,10 @@ interface Shielded {
  * A listener that throws or rejects is logged, and harms neither the process nor other listeners.
  */
 export class Emitter<Events extends EventMap<Events>> {
+  static {
+    keepRaw(Emitter)
+  }
+
   readonly #log: Log
   readonly #onListener: (() => void) | undefined
   /** Made on first use: most connections never get a listener. */

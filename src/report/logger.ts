@@ -1,5 +1,5 @@
 import { isThenable, noop } from '../link/time.js'
-import { messageOf } from '../wire/error.js'
+import { attempt, messageOf } from '../wire/error.js'
 
 /** The values of `LogLevel`. */
 const LEVELS = ['critical', 'error', 'warning', 'notice', 'info', 'debug'] as const
@@ -14,7 +14,7 @@ export type LogLevel = (typeof LEVELS)[number]
 export type Logger =
   ((level: LogLevel, message: string) => void) | Partial<Record<LogLevel | 'warn', (message: string) => void>>
 
-export type Log = (level: LogLevel, message: string, cause?: unknown) => void
+export type Log = (level: LogLevel, message: string, cause?: unknown, withStack?: boolean) => void
 
 const FALLBACK: Partial<Record<LogLevel, 'error' | 'warn' | 'info'>> = {
   critical: 'error',
@@ -26,13 +26,21 @@ const FALLBACK: Partial<Record<LogLevel, 'error' | 'warn' | 'info'>> = {
 export const escapeControls = (text: string): string =>
   text.replace(/[\p{Cc}\u2028\u2029]/gu, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`)
 
+/** The frames of a stack, on one line. */
+const framesOf = (thrown: unknown): string =>
+  attempt(() =>
+    (thrown as Error).stack?.match(/^\s+at .*|^.*@.*:\d+$/gm)?.reduce((all, frame) => `${all} | ${frame.trim()}`, ''),
+  ) ?? ''
+
 export function createLog(logger: Logger | undefined, level: LogLevel | number | undefined): Log {
   const threshold = typeof level === 'number' ? level : LEVELS.indexOf(level ?? (logger ? 'info' : 'error'))
   if (threshold < 0) throw new TypeError(`logLevel must be one of ${LEVELS.join(', ')}`)
   const sink: Logger = logger ?? console
-  return (at, message, cause) => {
+  return (at, message, cause, withStack) => {
     if (LEVELS.indexOf(at) > threshold) return
-    const line = escapeControls(cause === undefined ? message : `${message}: ${messageOf(cause)}`)
+    const line = escapeControls(
+      cause === undefined ? message : `${message}: ${messageOf(cause)}${withStack ? framesOf(cause) : ''}`,
+    )
     try {
       const written: unknown =
         typeof sink === 'function'

@@ -160,8 +160,9 @@ export class Port implements TrunkListener {
     for (const { other } of stalled) other?.port.send(circuitFrame(Op.resume, other.id))
   }
 
-  close(): void {
-    const error = refusal('disconnect', this.far ? 'the other router is out of reach' : 'the other kite lost its link')
+  close(
+    error = refusal('disconnect', this.far ? 'the other router is out of reach' : 'the other kite lost its link'),
+  ): void {
     for (const leg of [...(this.#legs?.values() ?? [])]) leg.close(error)
   }
 

@@ -143,6 +143,11 @@ export class Relay implements Switchboard, Extension {
     }
   }
 
+  /** Spares the kites at the other ends the wait for a resumption. */
+  revoked(connection: Connection): void {
+    this.#ports.get(connection)?.close(refusal('authenticationError', "the other kite's credentials were revoked"))
+  }
+
   suspended(connection: Connection): void {
     this.#ports.get(connection)?.close()
     this.#ports.delete(connection)

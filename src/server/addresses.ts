@@ -3,15 +3,14 @@ import type { Site } from '../link/site.js'
 import { type Listening, type Transport, transportFor } from '../link/transport.js'
 import { messageOf } from '../wire/error.js'
 import type { HttpServer, ListenerOptions, ServerPlatform } from './options.js'
-import { OriginGuard } from './origins.js'
+import type { OriginGuard } from './origins.js'
 
 const unguarded = (address: string): string =>
   `Refusing to listen on ${address} with no authentication. Set auth, or auth: false to let anyone connect`
 
 /** What the addresses hand their links and requests to. */
 interface Door extends Pick<Site, 'accept' | 'route' | 'lobby'> {
-  /** Whether it demands credentials. */
-  readonly guarded: boolean
+  readonly origins: OriginGuard
   refused(reason: string): void
 }
 
@@ -24,7 +23,6 @@ export class Addresses {
   #closed = false
 
   constructor(options: ListenerOptions, platform: Pick<ServerPlatform, 'transports' | 'attach'>, door: Door) {
-    const origins = new OriginGuard(options, door.guarded)
     this.#options = options
     this.#platform = platform
     this.#site = {
@@ -33,7 +31,7 @@ export class Addresses {
       lobby: door.lobby,
       route: door.route,
       refuses: (request, boundTo) => {
-        const reason = this.#exposes(boundTo) ? unguarded(String(boundTo)) : origins.refuses(request, boundTo)
+        const reason = this.#exposes(boundTo) ? unguarded(String(boundTo)) : door.origins.refuses(request, boundTo)
         if (reason) door.refused(reason)
         return reason
       },

@@ -1,3 +1,4 @@
+import type { IncomingMessage } from 'node:http'
 import { Guard } from '../connection/guard.js'
 import type { Role } from '../connection/handshake.js'
 import type { Dialects } from '../connection/handshaker.js'
@@ -5,7 +6,9 @@ import { Endpoint } from '../kite/endpoint.js'
 import type { CloseOptions } from '../kite/options.js'
 import { toPresent } from '../kite/platform.js'
 import { printable } from '../link/address.js'
+import type { Link } from '../link/link.js'
 import type { Page } from '../link/site.js'
+import { Visit } from '../link/visit.js'
 import { pastLimit } from '../wire/limits.js'
 import { Acceptor } from './acceptor.js'
 import { Accounts } from './accounts.js'
@@ -14,7 +17,9 @@ import { toBudget } from './budget.js'
 import type { Extension, ListenerParts } from './extension.js'
 import { InsideKites } from './inside-kites.js'
 import { Lobby } from './lobby.js'
+import { LISTENER_OPTIONS, MORE_OPTIONS } from './option-names.js'
 import type { HttpServer, ListenerOptions, ServerPlatform } from './options.js'
+import { OriginGuard } from './origins.js'
 import { Refusals } from './refusals.js'
 import { Rights } from './rights.js'
 import type { ListenerStats } from './stats.js'
@@ -43,6 +48,7 @@ export class ListenerCore {
       { ...options, limits: budget.limits },
       { ...platform, dialects },
       role?.name ?? 'server',
+      [...LISTENER_OPTIONS, ...MORE_OPTIONS[role?.name ?? 'server']],
     )
     const { settings, methods, connections, handshaker, faceOf } = endpoint
     if (options.revoked && (typeof options.revoked !== 'function' || !options.auth))
@@ -50,6 +56,7 @@ export class ListenerCore {
     const guard = options.auth
       ? new Guard(platform.verifier(options.auth, settings.info), settings.log, options.revoked)
       : undefined
+    const origins = new OriginGuard(options, !!guard)
     const extensions = this.#extensions
     const refusals = new Refusals(settings.log)
     const failed = (thrown: unknown): void => refusals.note(thrown)
@@ -78,14 +85,14 @@ export class ListenerCore {
     this.endpoint = endpoint
     this.refusals = refusals
     this.#platform = platform
-    this.parts = { settings, methods, connections, faceOf, guard, accounts, refusals, rights, kiteInside }
+    this.parts = { settings, methods, connections, faceOf, guard, origins, accounts, refusals, rights, kiteInside }
     this.#lobby = lobby
     this.#accounts = accounts
     this.#acceptor = acceptor
     this.#addresses = new Addresses(options, platform, {
-      guarded: !!guard,
+      origins,
       lobby,
-      accept: (link) => acceptor.accept(link),
+      accept: (link, request) => acceptor.accept(link, { visit: this.#visitOf(link, request) }),
       route: (path, shared) => this.#route(path, shared),
       refused: (reason) => refusals.link(reason),
     })
@@ -124,8 +131,9 @@ export class ListenerCore {
     this.#addresses.attach(server, path)
   }
 
-  accept(transport: object): void {
-    this.#acceptor.accept(this.#platform.wrap(transport), { wrapped: true })
+  accept(transport: object, request: object | undefined): void {
+    const link = this.#platform.wrap(transport)
+    this.#acceptor.accept(link, { wrapped: true, visit: this.#visitOf(link, request as Request | undefined) })
   }
 
   async recheck(): Promise<void> {
@@ -150,6 +158,10 @@ export class ListenerCore {
           Promise.all([this.endpoint.disconnect(), ...extensions.map((extension) => extension.close?.())]),
         ),
     })
+  }
+
+  #visitOf(link: Link, request: IncomingMessage | Request | undefined): Visit {
+    return request ? this.parts.origins.visitOf(request, 'ws') : new Visit(link.peerAddress)
   }
 
   #route(path: string, shared: boolean): Page | undefined {

@@ -8,6 +8,7 @@ import type { Page } from '../link/site.js'
 import type { MethodTable } from '../methods/table.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import type { Accounts } from './accounts.js'
+import type { OriginGuard } from './origins.js'
 import type { Refusals } from './refusals.js'
 /** A part of a listener. It hears of every connection, and may take a hand in each stage of the listener's life. */
 export interface Extension extends ConnectionsObserver {
@@ -23,7 +24,9 @@ export interface Extension extends ConnectionsObserver {
   heldFor?(connection: Connection): number
   /** Asks again whether a connection may do what it is doing here, and stops what it may not. */
   recheck?(connection: Connection): Promise<void>
-  /** The same for those whom it serves without a connection. */
+  /** A connection is about to be closed because its credentials were revoked. */
+  revoked?(connection: Connection): void
+  /** Asks again about those whom it serves without a connection. */
   recheckOthers?(): Promise<void>
   /** The operator has asked this listener to check everyone again. */
   recheckAsked?(): Promise<void>
@@ -47,6 +50,7 @@ export interface ListenerParts {
   readonly methods: MethodTable<Connection>
   readonly connections: Connections
   readonly guard: Guard | undefined
+  readonly origins: Pick<OriginGuard, 'visitOf' | 'trustsCookies'>
   readonly faceOf: FaceOf
   readonly accounts: Pick<Accounts, 'shareFor' | 'shareOf' | 'hold' | 'release' | 'grew'>
   readonly refusals: Pick<Refusals, 'note'>

@@ -1,13 +1,14 @@
 import { readKiteKey } from '../auth/kite-key.js'
-import type { Kontrol } from '../kite/api.js'
-import type { KiteOptions } from '../kite/options.js'
+import type { KiteOptions, Kontrol } from '../kite/api.js'
+import type { Identity } from '../wire/description.js'
+import type { Untyped } from '../wire/untyped.js'
 import { Announcer } from './announcer.js'
 import { ListenerCore } from './core.js'
 import { coreOf, Listener } from './listener.js'
 import type { ListenerOptions, ServerPlatform } from './options.js'
 
 /** The options of a `KiteServer`. */
-export interface KiteServerOptions extends ListenerOptions {
+export interface KiteServerOptions<Client = Untyped, Id = Identity> extends ListenerOptions<Client, Id> {
   /** A kontrol or router with which `listen` registers this server's address. `true` takes Go kite's settings. */
   kontrol?: true | string | Pick<KiteOptions, 'url' | 'auth' | 'demand' | 'tls' | 'transports' | 'heartbeat'>
   /** The address to register, where others reach this server by another than the one that it binds. */
@@ -15,7 +16,7 @@ export interface KiteServerOptions extends ListenerOptions {
 }
 
 /** A kite that listens. Each kite that dials it is a `connection`, and either side calls the other. */
-export class KiteServer extends Listener {
+export class KiteServer<Client = Untyped, Id = Identity> extends Listener<Client, Id> {
   readonly #announcer: Announcer | undefined
 
   /** @internal */

@@ -1,35 +1,38 @@
-import type { Connection, Middleware } from '../kite/api.js'
+import type { Connection, Context, Middleware } from '../kite/api.js'
 import type { CloseOptions } from '../kite/options.js'
 import { collect } from '../methods/collect.js'
 import { Emitter } from '../report/emitter.js'
-import type { KiteInfo } from '../wire/description.js'
+import type { Identity, KiteInfo } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
+import { isRecord } from '../wire/error.js'
+import type { Untyped } from '../wire/untyped.js'
 import type { ListenerCore } from './core.js'
 import type { HttpServer } from './options.js'
 import type { ListenerStats } from './stats.js'
 
 /** The events of everything that listens. */
-export interface ListenerEvents {
+export interface ListenerEvents<Client = Untyped, Id = Identity> {
   /** A kite has opened a session. */
-  connection: [connection: Connection]
+  connection: [connection: Connection<Client, Id>]
   /** A session has ended, and will not resume. */
-  disconnect: [connection: Connection, reason: KiteError]
+  disconnect: [connection: Connection<Client, Id>, reason: KiteError]
 }
 
 /** Kept off the class, where a member would show in logs and collide with those of an application's subclass. */
 const cores = new WeakMap<object, ListenerCore>()
 
 /** @internal */
-export const coreOf = (listener: Listener): ListenerCore => cores.get(listener) as ListenerCore
+export const coreOf = (listener: object): ListenerCore => cores.get(listener) as ListenerCore
 
 /** What `KiteServer`, `KontrolServer` and `Router` share: they take links from transports, and make connections of them. */
-export class Listener extends Emitter<ListenerEvents> {
+export class Listener<Client = Untyped, Id = Identity> extends Emitter<ListenerEvents<Client, Id>> {
   readonly #core: ListenerCore
 
   /** @internal */
   constructor(core: ListenerCore) {
     super(core.parts.settings.log)
-    const { connections, faceOf } = core.parts
+    const { connections } = core.parts
+    const faceOf = core.parts.faceOf as (connection: object) => Connection<Client, Id>
     this.#core = core
     cores.set(this, core)
     connections.observe({
@@ -49,8 +52,8 @@ export class Listener extends Emitter<ListenerEvents> {
   }
 
   /** Its sessions, including those that wait to resume. */
-  get connections(): Connection[] {
-    return this.#core.endpoint.faces
+  get connections(): Connection<Client, Id>[] {
+    return this.#core.endpoint.faces as Connection<Client, Id>[]
   }
 
   /** Its description as a kite. */
@@ -65,7 +68,7 @@ export class Listener extends Emitter<ListenerEvents> {
   }
 
   /** Wraps incoming calls. */
-  use(middleware: Middleware): this {
+  use(middleware: Middleware<Context<Id, Client>>): this {
     this.#core.endpoint.methods.use(middleware)
     return this
   }
@@ -81,9 +84,9 @@ export class Listener extends Emitter<ListenerEvents> {
     return this
   }
 
-  /** Takes a connection made elsewhere, of any kind that a kite's `transport` can be. */
-  accept(transport: object): void {
-    this.#core.accept(transport)
+  /** Takes a connection made elsewhere, of any kind that a kite's `transport` can be, and the HTTP request that it came with. */
+  accept(transport: object, request?: object): void {
+    this.#core.accept(transport, isRecord(request) && request.headers ? request : undefined)
   }
 
   /**
@@ -102,5 +105,10 @@ export class Listener extends Emitter<ListenerEvents> {
   /** Stops listening and ends every session. Open calls fail at once, unless `drain` lets them finish first. */
   close(options: CloseOptions = {}): Promise<void> {
     return this.#core.close(options)
+  }
+
+  /** `close()`, for `await using`. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close()
   }
 }

@@ -1,14 +1,17 @@
 import type { Revoked } from '../connection/guard.js'
+import type { Context } from '../kite/api.js'
 import type { CommonOptions, Demanded, Presented } from '../kite/options.js'
 import type { Platform } from '../kite/platform.js'
 import type { Site } from '../link/site.js'
 import type { Listening } from '../link/transport.js'
+import type { Identity } from '../wire/description.js'
+import type { Untyped } from '../wire/untyped.js'
 import type { UserLimits } from './share.js'
 
 /** The options of everything that listens. */
-export interface ListenerOptions extends CommonOptions {
+export interface ListenerOptions<Client = Untyped, Id = Identity> extends CommonOptions<Context<Id, Client>> {
   /** What it demands of kites. Left out, it is open on loopback and refuses to start on any other address. */
-  auth?: Demanded
+  auth?: Demanded<Id>
   /** What it presents to a kite that demands credentials of it. */
   credentials?: Presented
   /** The address that a bare port binds. Default 127.0.0.1. */

@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http'
 import { isLoopback } from '../link/address.js'
+import { Visit } from '../link/visit.js'
 
 interface OriginRules {
   origins?: readonly string[]
@@ -33,15 +34,42 @@ export class OriginGuard {
     const local = boundTo !== undefined && isLoopback(boundTo)
     const host = parse(`http://${headers.host}`)
     // A page can point its own name at 127.0.0.1. Its Origin then matches its Host, and only the name gives it away.
-    if (local && !this.demandsCredentials && !(host && (isLoopback(host.hostname) || this.#hosts.has(host.hostname))))
+    if (local && !this.demandsCredentials && !(host && this.#knows(host.hostname, headers.origin)))
       return 'This Host is not allowed. List it in the hosts option'
-    if (headers.origin === undefined || this.#origins.has('*') || this.#origins.has(headers.origin.toLowerCase()))
-      return undefined
-    const origin = parse(headers.origin)
-    const own =
-      origin &&
-      (origin.host === parse(`${origin.protocol}//${headers.host}`)?.host || (local && isLoopback(origin.hostname)))
-    return own ? undefined : 'This Origin is not allowed. List it in the origins option'
+    const allowed = this.#origins.has('*') || this.#trusts(headers.origin, headers.host, local)
+    return allowed ? undefined : 'This Origin is not allowed. List it in the origins option'
+  }
+
+  /** Whether a request's page, if it has one, may act with the user's cookies. */
+  trustsCookies(origin: string | undefined, host: string | undefined): boolean {
+    return this.#trusts(origin, host, isLoopback(parse(`http://${host}`)?.hostname ?? ''))
+  }
+
+  /** What is kept of a request of Node's, or of the web platform. */
+  visitOf(request: IncomingMessage | Request, scheme: 'http' | 'ws'): Visit {
+    const { socket, rawHeaders, url = '' } = request as IncomingMessage
+    const pairs = rawHeaders
+      ? rawHeaders.flatMap((name, at) => (at % 2 ? [] : [[name.toLowerCase(), rawHeaders[at + 1] as string]]))
+      : [...(request as Request).headers]
+    const header = (wanted: string): string | undefined => pairs.find(([name]) => name === wanted)?.[1]
+    const host = header('host') ?? parse(url)?.host
+    const cookies = this.trustsCookies(header('origin'), host)
+    const base = `${scheme}${socket && 'encrypted' in socket ? 's' : ''}://${host}`
+    const kept = pairs.filter(([name]) => cookies || name !== 'cookie')
+    return new Visit(socket?.remoteAddress, parse(url.startsWith('/') ? base + url : url)?.href, kept.flat())
+  }
+
+  /** Older programs dial the address that they would bind. A page that did so could reach what listens on loopback. */
+  #knows(hostname: string, origin: string | undefined): boolean {
+    return isLoopback(hostname) || this.#hosts.has(hostname) || (!origin && /^(0\.0\.0\.0|\[::\])$/.test(hostname))
+  }
+
+  #trusts(given: string | undefined, host: string | undefined, local: boolean): boolean {
+    if (given === undefined || (given !== '*' && this.#origins.has(given.toLowerCase()))) return true
+    const origin = parse(given)
+    return (
+      !!origin && (origin.host === parse(`${origin.protocol}//${host}`)?.host || (local && isLoopback(origin.hostname)))
+    )
   }
 }
 

@@ -78,7 +78,8 @@ export class Rights implements ConnectionsObserver {
     const { identity, credentials, guard } = connection.login
     const revoked = identity && (await guard?.isRevoked(identity, credentials))
     // Credentials that have been replaced meanwhile were checked when they came.
-    if (revoked && credentials === connection.login.credentials) connection.close(wereRevoked())
-    else await this.review(connection)
+    if (!revoked || credentials !== connection.login.credentials) return this.review(connection)
+    for (const extension of this.#parts.extensions) extension.revoked?.(connection)
+    connection.close(wereRevoked())
   }
 }

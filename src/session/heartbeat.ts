@@ -15,7 +15,7 @@ export class Heartbeat {
   #tick: ((probing?: boolean) => void) | undefined
 
   /** Calls `dead` within `within` ms of silence, stretched by `patience`. 0 turns it off. */
-  start(within: number, patience: number, ping: () => void, dead: () => void): void {
+  start(within: number, patience: number, ping: () => void, dead: () => void, unref = false): void {
     this.stop()
     if (!within) return
     const last = (TICKS - 1) * patience
@@ -25,7 +25,7 @@ export class Heartbeat {
       clearTimeout(this.#timer)
       if (this.#silent >= last) dead()
       else {
-        this.#timer = after(within / TICKS, tick)
+        this.#timer = after(within / TICKS, tick, unref)
         if (this.#silent >= PING_AFTER) ping()
       }
     }

@@ -25,6 +25,8 @@ export class Outbox {
   #sealed = 0
   #writer: Writer | undefined
   #messages = 0
+  /** The positions of messages that are not complete yet, in order. Nothing from the first on may go. */
+  #holds: Set<number> | undefined
 
   /** The position of the next message. */
   get position(): number {
@@ -61,18 +63,19 @@ export class Outbox {
     return ++this.#messages >= BATCH_MESSAGES || (this.#writer as Writer).at >= BATCH_BYTES
   }
 
-  /** Turns the open batch into numbered frames. */
-  seal(): void {
+  /** Turns the open batch into numbered frames. A cut link loses a frame whole, so none is much above `wanted` bytes. */
+  seal(wanted: number): void {
     const writer = this.#writer
     if (!writer) return
     const batch = writer.bytes.subarray(HEADER, writer.at)
+    const size = Math.min(Math.max(wanted, BATCH_BYTES), MAX_PAYLOAD)
     this.#sealed = this.position
     this.#writer = undefined
     this.#messages = 0
-    if (batch.length > HEADER + MAX_PAYLOAD) {
-      for (let at = HEADER; at < batch.length; at += MAX_PAYLOAD) {
-        const kind = at + MAX_PAYLOAD < batch.length ? Frame.part : Frame.data
-        this.#frames.push(frame(kind, 0, 0, batch.subarray(at, at + MAX_PAYLOAD)))
+    if (batch.length > HEADER + Math.min(2 * size, MAX_PAYLOAD)) {
+      for (let at = HEADER; at < batch.length; at += size) {
+        const kind = at + size < batch.length ? Frame.part : Frame.data
+        this.#frames.push(frame(kind, 0, 0, batch.subarray(at, at + size)))
       }
     } else if (batch.length > HEADER) {
       batch[0] = Frame.data
@@ -88,6 +91,11 @@ export class Outbox {
     if (this.#cursor === this.#frames.length) return undefined
     if (this.#cursorPosition - this.acknowledged >= window) return undefined
     let next = this.#frames[this.#cursor] as Uint8Array
+    if (
+      this.#holds?.size &&
+      this.#cursorPosition + next.length - HEADER > (this.#holds.values().next().value as number)
+    )
+      return undefined
     // The header is about to be rewritten, and an earlier link may still hold these bytes.
     if (this.#cursorPosition < this.exposed) next = this.#frames[this.#cursor] = copy(next)
     this.#cursor++
@@ -119,21 +127,38 @@ export class Outbox {
     this.#cursorPosition = this.acknowledged
   }
 
+  hold(message: number): void {
+    this.#holds = (this.#holds ?? new Set()).add(message)
+  }
+
+  /** Returns false if that message has been blanked meanwhile. */
+  letGo(message: number): boolean {
+    return this.#holds?.delete(message) ?? false
+  }
+
   /** Overwrites with zeros whatever is still held between two positions. */
   blank(from: number, to: number): void {
+    this.letGo(from)
+    this.#overwrite(from, to, (place) => place.fill(0))
+  }
+
+  fill(from: number, bytes: Uint8Array): void {
+    this.#overwrite(from, from + bytes.length, (place, at) => place.set(bytes.subarray(at, at + place.length)))
+  }
+
+  #overwrite(from: number, to: number, change: (place: Uint8Array, at: number) => void): void {
     let position = this.acknowledged
     for (let i = 0; position < to && i <= this.#frames.length; i++) {
-      const bytes = this.#frames[i] ?? this.#writer?.bytes.subarray(HEADER, this.#writer.at)
-      const size = bytes ? bytes.length - HEADER : 0
-      if (from < position + size)
-        bytes?.fill(0, HEADER + Math.max(from - position, 0), HEADER + Math.min(to - position, size))
-      position += size
+      const payload = this.#frames[i]?.subarray(HEADER) ?? this.#writer?.bytes.subarray(START, this.#writer.at)
+      if (payload && from < position + payload.length)
+        change(payload.subarray(Math.max(from - position, 0), to - position), Math.max(position - from, 0))
+      position += payload?.length ?? 0
     }
   }
 
   clear(): void {
     this.#frames = []
-    this.#writer = undefined
+    this.#writer = this.#holds = undefined
     this.#cursor = 0
     this.#sealed = this.#cursorPosition = this.acknowledged
   }

@@ -23,6 +23,8 @@ interface SessionSettings {
   messageBytes: number
   /** Whether the other end echoes marks. */
   paced?: boolean
+  /** Whether its timers let the process exit. */
+  unref?: boolean
 }
 
 /** What a session reports to the layer above. */
@@ -68,6 +70,10 @@ export class Session {
     return this.outbox.size + (this.#parts ? this.#partBytes : 0) + (this.#pacer?.heldBytes ?? 0)
   }
 
+  get unref(): boolean {
+    return this.#settings.unref === true
+  }
+
   /** The most that a stream should write at a time, so that little waits ahead of a call. */
   get grain(): number {
     return this.#settings.paced ? (this.#pacer?.grain ?? FIRST_GRAIN) : Infinity
@@ -99,6 +105,7 @@ export class Session {
       patience,
       () => this.#signal(Frame.ping),
       () => this.drop(new Error('the other end fell silent')),
+      this.unref,
     )
     this.#signal(Frame.ack)
     this.flush()
@@ -129,10 +136,11 @@ export class Session {
     if (this.state !== 'linked') return
     this.#detach('dead')
     const { resumeWithin } = this.#settings
-    const lost = (): void => this.end(refusal('disconnect', `The connection was lost: ${cause.message}`, cause))
+    const late = resumeWithin ? `. It was not back within ${resumeWithin} ms, which resumeWithin sets` : ''
+    const lost = (): void => this.end(refusal('disconnect', `The connection was lost: ${cause.message}${late}`, cause))
     if (resumeWithin) {
       this.state = 'suspended'
-      this.#resumeTimer = after(resumeWithin, lost)
+      this.#resumeTimer = after(resumeWithin, lost, this.unref)
       this.#listener.suspended(cause)
     } else lost()
   }
@@ -185,7 +193,7 @@ export class Session {
   #transmit(all: boolean): void {
     const { outbox } = this
     const pacer = this.#pacer
-    outbox.seal()
+    outbox.seal(4 * this.grain)
     if (all) pacer?.hurry()
     while (pacer?.room) {
       const sequence = outbox.sequence
@@ -217,12 +225,16 @@ export class Session {
     if (this.#ackTimer) return
     const { outbox } = this
     const before = outbox.awaitsAcknowledgement ? outbox.acknowledged : -1
-    this.#ackTimer = after(ACK_DELAY, () => {
-      this.#ackTimer = undefined
-      if (outbox.awaitsAcknowledgement && outbox.acknowledged === before) this.#signal(Frame.ping)
-      else if (this.#owed) this.#signal(Frame.ack)
-      if (outbox.awaitsAcknowledgement) this.#watchAcknowledgements()
-    })
+    this.#ackTimer = after(
+      ACK_DELAY,
+      () => {
+        this.#ackTimer = undefined
+        if (outbox.awaitsAcknowledgement && outbox.acknowledged === before) this.#signal(Frame.ping)
+        else if (this.#owed) this.#signal(Frame.ack)
+        if (outbox.awaitsAcknowledgement) this.#watchAcknowledgements()
+      },
+      this.unref,
+    )
   }
 
   #receive(message: Uint8Array | string): void {

@@ -1,6 +1,9 @@
 import { NodeBuffer } from '../link/bytes.js'
+import { currentScope } from '../link/scope.js'
 import { KiteError, messageOf, refusal } from './error.js'
 import { BINARY_KINDS, Ext, isPlain, isStream, muffle, type Reference } from './extensions.js'
+import { overLimit } from './limits.js'
+import { Custom, toCustom } from './types.js'
 import type { Writer } from './writer.js'
 
 /** Collects the path to a value that cannot travel while the stack unwinds, so that success pays nothing for it. */
@@ -37,10 +40,10 @@ function write(writer: Writer, value: unknown, depth: number): void {
   else if (typeof value === 'object') {
     if (value === null) writer.byte(0xc0)
     else if (depth < 1) throw new Unsendable('it is circular, or nested deeper than limits.depth', 'tooLarge')
-    else if (Array.isArray(value)) writeArray(writer, value, depth - 1)
-    else if (Object.getPrototypeOf(value) === Object.prototype && !(Symbol.asyncIterator in value))
-      writeRecord(writer, value, depth - 1)
-    else writeInstance(writer, value, depth - 1)
+    else {
+      const { types } = writer.coding
+      writeObject(writer, (types && toCustom(value, types)) ?? value, depth - 1, true)
+    }
   } else if (typeof value === 'boolean') writer.byte(value ? 0xc3 : 0xc2)
   else if (value === undefined) {
     writer.byte(0xd4)
@@ -49,6 +52,24 @@ function write(writer: Writer, value: unknown, depth: number): void {
   } else if (typeof value === 'function') writeReference(writer, Ext.function, value)
   else if (typeof value === 'bigint') writeExtension(writer, Ext.bigint, value.toString(16), depth)
   else throw new Unsendable('it is a symbol')
+}
+
+/** `asksJson` is false for what a `toJSON` gave. */
+function writeObject(writer: Writer, value: object, depth: number, asksJson: boolean): void {
+  if (Array.isArray(value)) writeArray(writer, value, depth)
+  else if (Object.getPrototypeOf(value) !== Object.prototype || Symbol.asyncIterator in value)
+    writeInstance(writer, value, depth, asksJson)
+  else if (asksJson && hasToJson(value)) writeResult(writer, value.toJSON(), depth)
+  else writeRecord(writer, value, depth)
+}
+
+const hasToJson = (value: object): value is { toJSON(): unknown } =>
+  typeof (value as { toJSON?: unknown }).toJSON === 'function'
+
+/** Writes what a conversion gave, and does not convert it again. */
+function writeResult(writer: Writer, value: unknown, depth: number): void {
+  if (typeof value === 'object' && value !== null) writeObject(writer, value, depth, false)
+  else write(writer, value, depth)
 }
 
 function writeString(writer: Writer, text: string): void {
@@ -98,7 +119,7 @@ function writeReference(writer: Writer, kind: Reference['kind'], value: object):
   writer.byte(0xd6)
   writer.byte(kind)
   writer.references ??= []
-  writer.references.push({ kind, value, offset: writer.at })
+  writer.references.push({ kind, value, offset: writer.at, scope: currentScope() })
   writer.bytes.fill(0, writer.at, writer.at + 4)
   writer.at += 4
 }
@@ -119,7 +140,7 @@ function writeBinary(writer: Writer, kind: string, bytes: Uint8Array): void {
 /** Goes by the built-in tag and not by `instanceof`, so that values from another realm travel too. */
 const tagOf = (value: object): string => Object.prototype.toString.call(value).slice(8, -1)
 
-function writeInstance(writer: Writer, value: object, depth: number): void {
+function writeInstance(writer: Writer, value: object, depth: number, asksJson: boolean): void {
   if (value instanceof Uint8Array) {
     writeBinary(writer, NodeBuffer?.isBuffer(value) ? 'Buffer' : 'Uint8Array', value)
     return
@@ -131,17 +152,74 @@ function writeInstance(writer: Writer, value: object, depth: number): void {
   else if (tag === 'Date') writeExtension(writer, Ext.date, (value as Date).getTime(), depth)
   else if (tag === 'Set') writeExtension(writer, Ext.set, [...(value as Set<unknown>)], depth + 1)
   else if (tag === 'Map') writeExtension(writer, Ext.map, [...(value as Map<unknown, unknown>)].flat(), depth + 1)
-  else if (tag === 'Error' || value instanceof Error) {
-    const { name, message, cause } = value as Error
-    const fields = { ...value, name, message, ...(cause !== undefined && { cause }) }
-    delete (fields as Error).stack
-    writeExtension(writer, Ext.error, fields, depth + 1)
-  } else if (isStream(value)) {
+  else if (tag === 'Error' || value instanceof Error)
+    writeExtension(writer, Ext.error, fieldsOf(value as Error), depth + 1)
+  else if (isStream(value)) {
     muffle(value)
     writeReference(writer, Ext.stream, value)
-  } else if (isPlain(value) && tag === 'Object') writeRecord(writer, value, depth)
-  else {
-    const advice = tag === 'Promise' ? 'await it first' : 'send plain data, such as { ...value }'
-    throw new Unsendable(`an instance of ${value.constructor?.name || tag} would not arrive as it is; ${advice}`)
-  }
+  } else if (tag === 'URL') writeNewer(writer, Ext.url, [], String(value), depth)
+  else if (tag === 'RegExp') writeNewer(writer, Ext.regExp, [], String(value), depth)
+  else if (tag === 'Blob' || tag === 'File') writeBlob(writer, value as File)
+  else if (value instanceof Custom) writeNewer(writer, Ext.custom, [value.name], value.encoded, depth)
+  else if (asksJson && hasToJson(value)) writeResult(writer, value.toJSON(), depth)
+  else if (isPlain(value) && tag === 'Object') writeRecord(writer, value, depth)
+  else writeFields(writer, value, tag, depth)
+}
+
+function fieldsOf(error: Error): object {
+  const { name, message, cause, errors, code } = error as Error & { errors?: unknown; code?: unknown }
+  const own = hasToJson(error) ? error.toJSON() : error
+  const fields: Record<string, unknown> = { ...(own as object), name, message }
+  if (cause !== undefined && own === error) fields.cause = cause
+  if (name === 'AggregateError') fields.errors = errors
+  if (tagOf(error) === 'DOMException') Object.assign(fields, { code, DOMException: true })
+  delete fields.stack
+  delete fields.toJSON
+  return fields
+}
+
+/** An instance travels as its fields, if those are data. A function deep in one was never meant to be handed out. */
+function writeFields(writer: Writer, value: object, tag: string, depth: number): void {
+  const [before, any] = [writer.references?.length ?? 0, tag !== 'String' && Object.keys(value).length > 0]
+  if (any) writeRecord(writer, value, depth)
+  if (any && !writer.references?.slice(before).some(({ kind }) => kind !== Ext.blob)) return
+  // They are the instance's, and must not be ended as those of a message that failed are.
+  writer.references?.splice(before)
+  const advice = tag === 'Promise' ? 'await it first' : 'give it a toJSON, or name it in the types option'
+  const why = any ? 'holds a function or a stream' : 'has no fields of its own'
+  throw new Unsendable(`an instance of ${value.constructor?.name || tag} ${why}; ${advice}`)
+}
+
+/** Writes one of the kinds that version 0.1.0 lacks, as a list. That version gets only its last item, which `last` writes. */
+function writeNewerWith(writer: Writer, type: Ext, first: unknown[], last: () => void): void {
+  const body = writer.coding.reader === 'released' ? 0 : writer.openExtension(type)
+  writer.varies = true
+  if (body) writer.array(first.length + 1)
+  if (body) for (const item of first) write(writer, item, 0)
+  last()
+  if (body) writer.closeExtension(body)
+}
+
+function writeNewer(writer: Writer, type: Ext, first: unknown[], last: unknown, depth: number): void {
+  writeNewerWith(writer, type, first, () => {
+    if (depth < 1 && typeof last === 'object') write(writer, last, 0)
+    else writeResult(writer, last, depth - 1)
+  })
+}
+
+/** A blob can only be read later, so its place is kept. */
+function writeBlob(writer: Writer, blob: File): void {
+  const { type, name = null, lastModified = null, size } = blob
+  if (size > writer.maxBytes)
+    throw overLimit('messageBytes', `A Blob of ${size} bytes is too large for one message. Send its .stream()`)
+  writer.varies = true
+  if (writer.coding.reader === 'self') writeReference(writer, Ext.blob, blob)
+  else
+    writeNewerWith(writer, Ext.blob, [type, name, lastModified], () => {
+      writer.sized(0xc5, size)
+      writer.reserve(size, size)
+      writer.blobs ??= []
+      writer.blobs.push({ blob, offset: writer.at })
+      writer.at += size
+    })
 }

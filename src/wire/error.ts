@@ -34,6 +34,8 @@ export interface KiteErrorOptions {
   mayHaveRun?: boolean
 }
 
+const BRAND = Symbol.for('kitemesh.error')
+
 /** What every failed call rejects with. Handlers may throw one to choose the `type`. */
 export class KiteError extends Error {
   /** Always `KiteError`. */
@@ -48,6 +50,15 @@ export class KiteError extends Error {
   readonly isLocal: boolean
   /** False only when the handler certainly did not start, so that a retry is safe. */
   readonly mayHaveRun: boolean
+  /** The method that was called. */
+  declare readonly method?: string
+  /** The `name` of what the other end threw, such as `TypeError`. */
+  declare readonly remoteName?: string
+
+  /** @internal */
+  get [BRAND](): true {
+    return true
+  }
 
   constructor(message: string, options: KiteErrorOptions = {}) {
     super(message, options.cause === undefined ? undefined : { cause: options.cause })
@@ -58,6 +69,15 @@ export class KiteError extends Error {
     if (options.data !== undefined) this.data = options.data
   }
 }
+
+// It also holds for the errors of another copy of this package. A subclass keeps the usual test.
+Object.defineProperty(KiteError, Symbol.hasInstance, {
+  value(this: typeof KiteError, value: unknown): boolean {
+    return this === KiteError
+      ? isRecord(value) && BRAND in value
+      : Function.prototype[Symbol.hasInstance].call(this, value)
+  },
+})
 
 /** An error for something that was stopped before any handler started. */
 export const refusal = (type: KiteErrorType, message: string, cause?: unknown): KiteError =>
@@ -103,13 +123,16 @@ interface ErrorFields {
   data?: unknown
   cause?: unknown
   stack?: unknown
+  name?: string
+  /** Whether `data` is what was thrown, as one of the application's `types`. */
+  custom?: boolean
 }
 
 /** Never throws: a field that cannot be read is left out. */
 export function errorToFields(thrown: unknown, mayHaveRun: boolean, withStack = false): ErrorFields {
   const field = (name: string): unknown => attempt(() => (isRecord(thrown) ? thrown[name] : undefined))
   // By its name, because a program may hold two copies of this package.
-  const named = field('name') === 'KiteError' && field('type')
+  const named = (field('name') === 'KiteError' || attempt(() => thrown instanceof KiteError)) && field('type')
   const type = typeof named === 'string' ? (named.slice(0, 256) as KiteErrorType) : 'genericError'
   const fields: ErrorFields = { type, message: messageOf(thrown), mayHaveRun }
   if (attempt(() => isRecord(thrown) && !(thrown instanceof Error) && typeof thrown.message !== 'string'))
@@ -135,8 +158,35 @@ export function errorFromFields(value: unknown): KiteError {
     mayHaveRun: fields.mayHaveRun !== false,
   })
   if (typeof fields.stack === 'string') error.stack = fields.stack
+  if (typeof fields.name === 'string') Object.assign(error, { remoteName: fields.name })
+  if (fields.custom === true && fields.data instanceof Error) customErrors.set(error, fields.data)
   return error
 }
+
+const customErrors = new WeakMap<KiteError, Error>()
+
+/** What the application is given for the failure of a call: the error, or the one of its own `types` that was thrown. */
+export function surface(error: KiteError, method: unknown): KiteError {
+  const own = customErrors.get(error)
+  if (typeof method === 'string') Reflect.set(error, 'method', method)
+  if (!own) return error
+  for (const key of ['type', 'isLocal', 'mayHaveRun', 'method', 'remoteName'] as const)
+    if (!(key in own)) Reflect.defineProperty(own, key, { value: error[key], writable: true, configurable: true })
+  return own as KiteError
+}
+
+const finalErrors = new WeakSet<object>()
+
+/** Marks a `disconnect` that no waiting will mend, such as that of a kite which has been closed. */
+export function forGood(error: KiteError, final = true): KiteError {
+  if (final) finalErrors.add(error)
+  return error
+}
+
+export const isForGood = (error: object): boolean => finalErrors.has(error)
+
+/** Whether a session that ends so must not be opened again. */
+export const isDismissal = ({ type }: KiteError): boolean => type === 'permissionDenied'
 
 /** The other end sent something that the protocol does not allow. */
 export const malformed = (what: string): KiteError => refusal('invalidResponse', `Malformed message: ${what}`)

@@ -1,3 +1,4 @@
+import type { Scope } from '../link/scope.js'
 import { noop } from '../link/time.js'
 
 /** The MessagePack extension types of wire version 1. */
@@ -12,6 +13,12 @@ export enum Ext {
   utf16 = 7,
   function = 8,
   stream = 9,
+  url = 10,
+  regExp = 11,
+  blob = 12,
+  custom = 13,
+  /** MessagePack's own, -1. It is only read. */
+  timestamp = 255,
 }
 
 /** The first byte of a `binary` extension is an index into this list. A Uint8Array travels as plain `bin`. */
@@ -33,13 +40,20 @@ export const BINARY_KINDS = [
 
 /** A function or a stream in an encoded value. Its four-byte id at `offset` is filled in by the session that sends it. */
 export interface Reference {
-  kind: Ext.function | Ext.stream
+  /** A blob is one only in a value that is kept for later. */
+  kind: Ext.function | Ext.stream | Ext.blob
   value: object
   offset: number
+  /** The async context in which it was passed. */
+  scope: Scope
 }
 
 /** Gives the local stand-in for a function or stream of the other end. */
 export type Revive = (kind: Reference['kind'], id: number) => unknown
+
+/** Whether an extension's data is a MessagePack value. */
+export const holdsValue = (type: number): boolean =>
+  (type >= Ext.date && type <= Ext.error) || (type >= Ext.url && type <= Ext.custom)
 
 export const isStream = (value: object): boolean =>
   Symbol.asyncIterator in value || typeof (value as ReadableStream).getReader === 'function'

@@ -1,8 +1,10 @@
 import { copy, writeUint32 } from '../link/bytes.js'
 import { encode } from './encode.js'
-import type { Reference } from './extensions.js'
+import type { Reference, Revive } from './extensions.js'
 import { DEFAULT_LIMITS, type Limits } from './limits.js'
 import { Reader } from './reader.js'
+import type { Types } from './types.js'
+import { Custom } from './types.js'
 import { strangerBudget } from './weight.js'
 import { Writer } from './writer.js'
 
@@ -13,6 +15,8 @@ const moved = (references: Reference[] | undefined, by: number): Reference[] | u
 export class Packed {
   readonly bytes: Uint8Array
   readonly references: Reference[] | undefined
+  /** Whether it must be encoded afresh for each reader. */
+  readonly varies: boolean
 
   /** Keeps what the writer has written from `start` on, within `depth`. */
   constructor(
@@ -23,6 +27,7 @@ export class Packed {
     const bytes = writer.bytes.subarray(start, writer.at)
     this.bytes = writer.reusable ? copy(bytes) : bytes
     this.references = moved(writer.references, -start)
+    this.varies = writer.varies
   }
 
   writeTo(writer: Writer): void {
@@ -34,13 +39,24 @@ export class Packed {
   unpack(): unknown {
     const bytes = copy(this.bytes)
     for (const [index, { offset }] of this.references?.entries() ?? []) writeUint32(bytes, offset, index)
-    return new Reader(bytes, 0, (_, index) => this.references?.[index]?.value).value(this.depth)
+    const revive: Revive = (_, index) => this.references?.[index]?.value
+    return new Reader(bytes, 0, revive, Infinity, (name, encoded) => new Custom(name, encoded)).value(this.depth)
   }
 }
 
-export function freeze(value: unknown, limits: Limits = DEFAULT_LIMITS, label = 'value'): Packed {
+/** The settings by which one end encodes. */
+export interface Encoding {
+  readonly limits: Limits
+  readonly types?: Types
+}
+
+export function freeze(
+  value: unknown,
+  { limits, types }: Encoding = { limits: DEFAULT_LIMITS },
+  label = 'value',
+): Packed {
   const writer = Writer.borrow(0)
-  writer.begin(limits.messageBytes)
+  writer.begin(limits.messageBytes, { reader: 'self', types })
   encode(writer, value, limits.depth, label)
   writer.check()
   const packed = new Packed(writer, 0, limits.depth)

@@ -1,9 +1,10 @@
 import { readUint32 } from '../link/bytes.js'
-import { type KiteError, malformed } from './error.js'
-import { Ext, type Revive, setOwn } from './extensions.js'
+import { type KiteError, malformed, messageOf, refusal } from './error.js'
+import { Ext, holdsValue, type Revive, setOwn } from './extensions.js'
 import { overLimit } from './limits.js'
-import { fromContent, fromUtf16, toBinary } from './revive.js'
+import { fromContent, fromNewer, fromTimestamp, fromUtf16, toBinary } from './revive.js'
 import { hashBytes, readName, readText } from './text.js'
+import type { DecodeCustom } from './types.js'
 import { fieldWeight, fold, hashText, tooHeavy, Weight } from './weight.js'
 
 /** Past such a gap between whole-number keys, the engine keeps a table instead. */
@@ -15,6 +16,8 @@ const scratch = new DataView(new ArrayBuffer(8))
 export class Reader {
   /** What it has made. Set it to 0 to start on another message. */
   weight = 0
+  /** Set when it throws over a value that is well formed, but cannot be made here. */
+  declined = false
   /** That of the last name. */
   #hash = 0
 
@@ -23,6 +26,7 @@ export class Reader {
     public at: number,
     readonly revive?: Revive,
     readonly budget = Infinity,
+    readonly custom?: DecodeCustom,
   ) {}
 
   /** Reads the start of an array, and gives its length. */
@@ -120,7 +124,12 @@ export class Reader {
 
   #charge(weight: number): void {
     this.weight += weight
-    if (this.weight > this.budget) throw tooHeavy(this.budget)
+    if (this.weight > this.budget) throw this.#decline(tooHeavy(this.budget))
+  }
+
+  #decline(error: KiteError): KiteError {
+    this.declined = true
+    return error
   }
 
   #bulk(size: number): Uint8Array {
@@ -188,7 +197,8 @@ export class Reader {
     if (type === Ext.undefined) return void this.#take(size)
     if (type === Ext.binary && size > 0) return toBinary(this.#uint(1), this.#bulk(size - 1))
     if (type === Ext.utf16) return fromUtf16(this.#bulk(size))
-    if ((type === Ext.function || type === Ext.stream) && size === 4 && this.revive) {
+    if (type === Ext.timestamp) return fromTimestamp(this.#bulk(size))
+    if ((type === Ext.function || type === Ext.stream || type === Ext.blob) && size === 4 && this.revive) {
       this.#charge(type === Ext.stream ? Weight.stream : Weight.callback)
       return this.revive(type, this.#uint(4))
     }
@@ -196,12 +206,25 @@ export class Reader {
     const marker = this.bytes[this.at] as number
     // Only containers count against the depth, so one extension must not wrap another directly.
     const nested = (marker >= 0xc7 && marker <= 0xc9) || (marker >= 0xd4 && marker <= 0xd8)
-    if (type > Ext.error || nested) throw malformed(`unknown or misplaced extension ${type}`)
+    if (!holdsValue(type) || nested) throw malformed(`unknown or misplaced extension ${type}`)
+    if (type >= Ext.url) return this.#newer(type, end, depth)
     const content = this.value(depth)
     if (this.at !== end) throw malformed(`extension ${type} has the wrong content`)
     const each = type === Ext.bigint ? Weight.digit : Weight.member
     this.#charge(Weight.instance + (typeof content === 'string' || Array.isArray(content) ? each * content.length : 0))
     return fromContent(type, content)
+  }
+
+  #newer(type: number, end: number, depth: number): unknown {
+    const [start, content] = [this.at, this.value(depth)]
+    if (this.at !== end || !Array.isArray(content) || typeof content[0] !== 'string')
+      throw malformed(`extension ${type} has the wrong content`)
+    this.#charge(Weight.native + (type === Ext.regExp ? Weight.digit * (end - start) : 0))
+    try {
+      return fromNewer(type, content, this.custom)
+    } catch (thrown) {
+      throw this.#decline(refusal('argumentError', `A value could not be made again: ${messageOf(thrown)}`))
+    }
   }
 }
 

@@ -1,8 +1,9 @@
 // Makes the values that extensions stand for.
 
-import { NodeBuffer } from '../link/bytes.js'
+import { NodeBuffer, readUint32 } from '../link/bytes.js'
 import { isRecord, KiteError, malformed } from './error.js'
 import { BINARY_KINDS, Ext, setOwn } from './extensions.js'
+import type { DecodeCustom } from './types.js'
 
 const ERRORS = [Error, TypeError, RangeError, SyntaxError, ReferenceError, EvalError, URIError]
 
@@ -31,6 +32,26 @@ export function toBinary(index: number, bytes: Uint8Array): unknown {
   return new View(buffer)
 }
 
+export function fromTimestamp(bytes: Uint8Array): Date {
+  const { length } = bytes
+  if (length !== 4 && length !== 8 && length !== 12) throw malformed('an invalid timestamp')
+  const [first, last] = [readUint32(bytes, 0), readUint32(bytes, length - 4)]
+  if (length === 4) return new Date(first * 1000)
+  const [high, nanoseconds] = length === 8 ? [first & 3, first >>> 2] : [readUint32(bytes, 4) | 0, first]
+  return new Date((high * 2 ** 32 + last) * 1000 + Math.floor(nanoseconds / 1e6))
+}
+
+/** It may throw where the sender did no wrong, as for a pattern that only its engine takes. */
+export function fromNewer(type: number, [first, second, third, fourth]: unknown[], custom?: DecodeCustom): unknown {
+  const text = String(first)
+  if (type === Ext.url) return new URL(text)
+  if (type === Ext.regExp)
+    return new RegExp(text.slice(1, text.lastIndexOf('/')), text.slice(text.lastIndexOf('/') + 1))
+  if (type === Ext.custom) return custom ? custom(text, second) : second
+  const [parts, options] = [[fourth as BlobPart], { type: text, lastModified: Number(third) }]
+  return typeof second === 'string' ? new File(parts, second, options) : new Blob(parts, options)
+}
+
 export function fromContent(type: number, content: unknown): unknown {
   if (type === Ext.date && typeof content === 'number') return new Date(content)
   if (type === Ext.bigint && typeof content === 'string' && /^-?[\da-f]+$/.test(content))
@@ -46,13 +67,17 @@ export function fromContent(type: number, content: unknown): unknown {
 }
 
 function toError({ name, message, cause, ...fields }: Record<string, unknown>): Error {
+  if (fields.DOMException === true && typeof name === 'string') return new DOMException(message as string, name)
+  const options = cause === undefined ? undefined : { cause }
+  const errors = name === 'AggregateError' && Array.isArray(fields.errors) ? fields.errors : undefined
   const Class = name === 'KiteError' ? KiteError : (ERRORS.find((known) => known.name === name) ?? Error)
   // A stack of this decoder says nothing, and capturing one would make a list of errors slow to read.
   const stackLimit = Error.stackTraceLimit
   Reflect.set(Error, 'stackTraceLimit', 0)
-  const error = new Class(message as string, cause === undefined ? undefined : { cause })
+  const error = errors ? new AggregateError(errors, message as string, options) : new Class(message as string, options)
   Reflect.set(Error, 'stackTraceLimit', stackLimit)
   if (error.name !== name && typeof name === 'string') error.name = name
+  if (errors) delete fields.errors
   for (const key of Object.keys(fields)) setOwn(error, key, fields[key])
   return error
 }

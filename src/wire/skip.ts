@@ -1,6 +1,6 @@
 import { readUint32 } from '../link/bytes.js'
 import { malformed } from './error.js'
-import { Ext } from './extensions.js'
+import { Ext, holdsValue } from './extensions.js'
 
 /**
  * Steps over one value without making it, and gives where it ends. `passed` is told the id of each function and
@@ -30,7 +30,7 @@ export function skipValue(bytes: Uint8Array, start: number, passed: (id: number)
       const type = bytes[at++] as number
       if (type === Ext.function || type === Ext.stream) passed(readUint32(bytes, at))
       // These hold a value, and perhaps functions within it.
-      if (type >= Ext.map && type <= Ext.error) {
+      if (holdsValue(type)) {
         left++
         size = 0
       }

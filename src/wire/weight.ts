@@ -22,6 +22,8 @@ export const Weight = {
   numberedField: 128,
   /** Bytes, beside their length; a `Date`, `Map`, `Set` or error. */
   instance: 400,
+  /** A `URL`, `RegExp`, `Blob`, or value of the application's `types`. */
+  native: 2048,
   /** An item of a `Map` or `Set`. */
   member: 48,
   /** A hex digit of a `BigInt`, whose conversion to decimal is slower than linear. */

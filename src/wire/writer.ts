@@ -1,6 +1,7 @@
 import { allocate, encoder, NodeBuffer, writeUint32 } from '../link/bytes.js'
 import type { Reference } from './extensions.js'
 import { tooLarge } from './limits.js'
+import type { Coding } from './types.js'
 
 type Utf8Buffer = Uint8Array & { utf8Write(text: string, at: number, room: number): number }
 
@@ -17,6 +18,11 @@ export class Writer {
   at = 0
   /** The functions and streams met since `begin`. */
   references: Reference[] | undefined
+  /** The blobs met since `begin`, and where each one's bytes are to be filled in. */
+  blobs: { blob: Blob; offset: number }[] | undefined
+  /** Whether anything since `begin` would have been written otherwise for another reader. */
+  varies = false
+  coding: Coding = { reader: 'self' }
   #start = 0
   #maxBytes = Infinity
 
@@ -32,15 +38,21 @@ export class Writer {
   }
 
   giveBack(): void {
-    this.references = undefined
+    this.references = this.blobs = undefined
     if (this.reusable && idle.length < MAX_IDLE) idle.push(this)
   }
 
   /** Starts a message that may take up to `maxBytes`. */
-  begin(maxBytes: number): void {
+  begin(maxBytes: number, coding: Coding): void {
     this.#start = this.at
     this.#maxBytes = maxBytes
-    this.references = undefined
+    this.references = this.blobs = undefined
+    this.varies = false
+    this.coding = coding
+  }
+
+  get maxBytes(): number {
+    return this.#maxBytes
   }
 
   /** Throws if the message, with `more` bytes added, is over its limit. */

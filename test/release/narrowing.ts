@@ -65,7 +65,8 @@ export class Comparison {
     const assignable = () => checker.isTypeAssignableTo(...(way === GIVEN ? [old, now] : [now, old]))
     const bound = (type) => type.getConstraint() ?? checker.getUnknownType()
     if (is(now, TypeFlags.Any) || (way === TAKEN && is(old, TypeFlags.Void))) return []
-    if (is(old, TypeFlags.Any)) return way === GIVEN && is(now, TypeFlags.Unknown) ? [] : changed()
+    if (is(old, TypeFlags.Any) && !is(now, TypeFlags.Simplifiable))
+      return way === GIVEN && is(now, TypeFlags.Unknown) ? [] : changed()
     if (old.isTypeParameter()) {
       if (now.isTypeParameter()) return []
       return way === GIVEN ? this.faults(bound(old), now, way, path) : changed()

@@ -31,7 +31,7 @@ describe.skipIf(!RELEASE)('the released types', { timeout: 60_000 }, () => {
     const current = new Map(typedEntries(ROOT).map(({ label, types }) => [label, types]))
     const entries = typedEntries(RELEASE).map(({ label, types }) => ({ label, old: types, now: current.get(label) }))
     const gone = entries.filter(({ now }) => !now).map(({ label }) => `${label} has no types`)
-    expect([...gone, ...narrowings(entries.filter(({ now }) => now))]).toEqual([])
+    expect([...gone, ...narrowings(entries.filter(({ now }) => now))].join('\n')).toBe('')
   })
 
   test('may be added to', () => {

@@ -19,7 +19,7 @@ export const acceptSockJsSocket = (socket: Link, request: IncomingMessage): Link
 export class SockJsPages {
   readonly #sessions = new Map<string, PollingSession>()
 
-  constructor(readonly accept: (link: Link) => void) {}
+  constructor(readonly accept: (link: Link, request: IncomingMessage) => void) {}
 
   route(path: string): Page | undefined {
     const [, id, action] = SESSION.exec(path) ?? []
@@ -53,7 +53,7 @@ export class SockJsPages {
     if (!session) {
       session = new PollingSession(() => this.#sessions.delete(id))
       this.#sessions.set(id, session)
-      this.accept(new TextOnlyLink(session, request.socket.remoteAddress))
+      this.accept(new TextOnlyLink(session, request.socket.remoteAddress), request)
     }
     request.resume()
     return session.poll(response.setHeader('Content-Type', 'application/javascript; charset=UTF-8'), streaming)

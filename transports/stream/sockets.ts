@@ -4,7 +4,7 @@ import * as tls from 'node:tls'
 import type { Link } from '../../src/link/link.js'
 import type { Site } from '../../src/link/site.js'
 import { noop } from '../../src/link/time.js'
-import type { Listening, ListenOptions, Transport } from '../../src/link/transport.js'
+import type { DialOptions, Listening, ListenOptions, Transport } from '../../src/link/transport.js'
 import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
 import { WaitingSockets } from '../waiting-sockets.js'
 import { StreamLink } from './link.js'
@@ -15,6 +15,9 @@ const linkNamed =
   (name: string): ToLink =>
   (socket) =>
     new StreamLink(name, socket, socket)
+
+const heeding = (options: DialOptions | undefined, socket: net.Socket): net.Socket =>
+  options?.unref ? socket.unref() : socket
 
 function endpoint(address: string): { host: string; port: number; scheme: string } {
   const url = new URL(address)
@@ -34,7 +37,7 @@ async function listenOnPort(server: net.Server, address: string): Promise<Listen
 }
 
 export const tcpTransport = (toLink = linkNamed('tcp')): Transport => ({
-  dial: (url) => toLink(net.connect({ ...endpoint(url), noDelay: true })),
+  dial: (url, options) => toLink(heeding(options, net.connect({ ...endpoint(url), noDelay: true }))),
   listen: (url, { accept }) =>
     listenOnPort(
       net.createServer({ noDelay: true }, (socket) => accept(toLink(socket))),
@@ -46,7 +49,7 @@ export const tlsTransport: Transport = {
   dial(url, options) {
     const { host, port } = endpoint(url)
     const servername = net.isIP(host) ? undefined : host
-    return linkNamed('tls')(tls.connect({ servername, ...options.tls, host, port }).setNoDelay())
+    return linkNamed('tls')(heeding(options, tls.connect({ servername, ...options.tls, host, port }).setNoDelay()))
   },
   listen(url, options) {
     if (!options.tls) throw new TypeError('tls:// needs the option tls: { cert, key }')
@@ -81,7 +84,7 @@ async function removeIfStale(path: string): Promise<void> {
 }
 
 export const unixTransport = (toLink = linkNamed('unix')): Transport => ({
-  dial: (url) => toLink(net.connect({ path: pathOf(url) })),
+  dial: (url, options) => toLink(heeding(options, net.connect({ path: pathOf(url) }))),
   async listen(url: string, { accept }: ListenOptions) {
     const server = net.createServer((socket) => accept(toLink(socket)))
     await removeIfStale(pathOf(url))

@@ -1,4 +1,4 @@
-import type { IncomingMessage } from 'node:http'
+import type { Agent, ClientRequest, IncomingMessage } from 'node:http'
 import type { Socket } from 'node:net'
 import { WebSocket } from 'ws'
 import {
@@ -178,6 +178,15 @@ export class NodeWebSocketLink implements Link {
   }
 }
 
-export function dialWebSocket(url: string, { tls }: DialOptions): Link {
-  return new NodeWebSocketLink(new WebSocket(url, { ...tls, perMessageDeflate: false, maxPayload: MAX_LINK_MESSAGE }))
+export function dialWebSocket(url: string, { tls, headers, agent, unref }: DialOptions): Link {
+  const finishRequest = (request: ClientRequest): unknown =>
+    request.on('socket', (socket) => unref && socket.unref()).end()
+  const options = {
+    ...(headers && { headers }),
+    ...(agent && { agent: agent as Agent }),
+    finishRequest,
+    perMessageDeflate: false,
+    maxPayload: MAX_LINK_MESSAGE,
+  }
+  return new NodeWebSocketLink(new WebSocket(url, { ...tls, ...options }))
 }

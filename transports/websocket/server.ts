@@ -34,7 +34,7 @@ class Mount {
   })
   readonly #prefix: string
   readonly #waiting: WaitingSockets
-  readonly #sockjs = new SockJsPages((link) => this.site.accept(link))
+  readonly #sockjs = new SockJsPages((link, request) => this.site.accept(link, request))
   #mounted = true
 
   constructor(
@@ -102,7 +102,7 @@ class Mount {
       this.#sockets.handleUpgrade(request, socket, head, (webSocket) => {
         this.#waiting.linked(request.socket)
         const link = new NodeWebSocketLink(webSocket)
-        this.site.accept(sockjs ? acceptSockJsSocket(link, request) : link)
+        this.site.accept(sockjs ? acceptSockJsSocket(link, request) : link, request)
       })
     return true
   }

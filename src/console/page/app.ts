@@ -1,6 +1,5 @@
 import { credentialsFor } from '../../gateway/bearer.js'
-import type { Kite } from '../../kite/api.js'
-import type { KiteOptions } from '../../kite/options.js'
+import type { Kite, KiteOptions } from '../../kite/api.js'
 import { readDescription } from '../../methods/read-description.js'
 import { INFO_FIELDS } from '../../wire/description.js'
 import { isRecord } from '../../wire/error.js'

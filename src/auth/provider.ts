@@ -1,0 +1,54 @@
+import type { JWTVerifyGetKey } from 'jose'
+import type { Verify } from '../connection/guard.js'
+import type { TrustedProvider } from '../kite/options.js'
+import { printable } from '../link/address.js'
+import { after } from '../link/time.js'
+import { KiteError, messageOf, refusal } from '../wire/error.js'
+import { checkLeeway, DEFAULT_LEEWAY } from './verify.js'
+
+/** A token that names an unknown key makes the keys be fetched again, but no more often than this. */
+const COOLDOWN = 1000
+
+async function keysAt(url: URL): Promise<JWTVerifyGetKey> {
+  const { createRemoteJWKSet } = await import('jose/jwks/remote')
+  const keys = createRemoteJWKSet(url, { cooldownDuration: COOLDOWN, cacheMaxAge: 5 * 60_000 })
+  const isUnknown = (error: unknown): boolean => (error as { code?: string }).code === 'ERR_JWKS_NO_MATCHING_KEY'
+  return async (header, token) => {
+    const wasCooling = keys.coolingDown
+    try {
+      return await keys(header, token).catch(async (error) => {
+        // The key may be newer than the last fetch, and a refusal would stop its kite for good.
+        if (!wasCooling || !isUnknown(error)) throw error
+        await new Promise<void>((resolve) => after(COOLDOWN + 1, resolve))
+        return keys(header, token)
+      })
+    } catch (error) {
+      if (isUnknown(error) || /MULTIPLE|NOT_SUPPORTED/.test(String((error as { code?: string }).code))) throw error
+      throw refusal('disconnect', `The keys at ${printable(url.href)} cannot be fetched: ${messageOf(error)}`)
+    }
+  }
+}
+
+/** Accepts the tokens of an identity provider. */
+export function providerVerifier({ jwks, issuer, audience, leeway = DEFAULT_LEEWAY }: TrustedProvider): Verify {
+  const url = URL.canParse(String(jwks)) ? new URL(jwks) : undefined
+  if (!url || !/^https?:$/.test(url.protocol)) throw new TypeError("jwks must be the address of the provider's keys")
+  // Without them, any token that the provider gave to any application would pass.
+  if (!issuer?.length || !audience?.length) throw new TypeError('jwks needs an issuer and an audience')
+  const options = { issuer: [issuer].flat(), audience: [audience].flat(), clockTolerance: checkLeeway(leeway) / 1000 }
+  let keys: Promise<JWTVerifyGetKey> | undefined
+
+  return async ({ key }) => {
+    keys ??= keysAt(url)
+    const { jwtVerify } = await import('jose/jwt/verify')
+    const { payload } = await jwtVerify(String(key).trim(), await keys, options).catch((error) => {
+      throw error instanceof KiteError
+        ? error
+        : new Error(`token: ${error.code === 'ERR_JWT_EXPIRED' ? 'token is expired' : error.message}`)
+    })
+    // Those that change with each token are left out, so that a renewal does not look like new rights.
+    const { exp, iat: _iat, nbf: _nbf, jti: _jti, ...claims } = payload
+    if (typeof claims.sub !== 'string' || !claims.sub) throw new Error('token: it names no user')
+    return { ...claims, username: claims.sub, expiresAt: exp && exp * 1000 + leeway }
+  }
+}

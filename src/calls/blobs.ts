@@ -1,0 +1,25 @@
+import type { Session } from '../session/session.js'
+import { messageOf, refusal } from '../wire/error.js'
+import type { Writer } from '../wire/writer.js'
+
+/**
+ * Fills in the blobs of a message that has just been written. The session sends nothing from there on meanwhile, so order
+ * holds. Rejects if one cannot be read, and the message is then gone.
+ */
+export async function loadBlobs(session: Session, { blobs = [], at }: Writer, size: number): Promise<void> {
+  const { outbox } = session
+  const end = outbox.position
+  outbox.hold(end - size)
+  try {
+    const contents = await Promise.all(blobs.map(async ({ blob }) => new Uint8Array(await blob.arrayBuffer())))
+    if (contents.some((bytes, index) => bytes.length !== blobs[index]?.blob.size))
+      throw new Error('its size has changed')
+    if (!outbox.letGo(end - size)) return
+    for (const [index, { offset }] of blobs.entries()) outbox.fill(end - at + offset, contents[index] as Uint8Array)
+  } catch (thrown) {
+    outbox.blank(end - size, end)
+    throw refusal('sendError', `Cannot send a Blob: ${messageOf(thrown)}`, thrown)
+  } finally {
+    session.flush()
+  }
+}

@@ -1,0 +1,49 @@
+import type { Untyped } from '../wire/untyped.js'
+
+/** What is no object. */
+type Primitive = string | number | bigint | boolean | null | undefined
+/** What arrives with the type that it was sent with. */
+type Unchanged =
+  Primitive | Date | Error | URL | RegExp | Blob | ArrayBuffer | ArrayBufferView | Map<unknown, unknown> | Set<unknown>
+
+/** The keys that arrive. A class is told from an interface only by its private members, and then loses its methods. */
+type Arrives<T, Key extends keyof T> =
+  Pick<T, keyof T> extends T ? Key : T[Key] extends (...args: never) => unknown ? never : Key
+
+/** A result as the caller gets it: functions return promises, streams are async iterators, and `toJSON` has been called. */
+export type Received<T, Depth extends unknown[] = []> = 0 extends 1 & T
+  ? Untyped
+  : T extends Unchanged
+    ? T
+    : T extends (...args: infer Args) => infer Result
+      ? (...args: Args) => Promise<Awaited<Result>>
+      : T extends AsyncIterable<infer Item>
+        ? AsyncIterableIterator<Received<Item, Depth>>
+        : Depth['length'] extends 4
+          ? T
+          : T extends { toJSON(): infer Json }
+            ? Received<Json, [...Depth, unknown]>
+            : T extends readonly unknown[]
+              ? { [Key in keyof T]: Received<T[Key], [...Depth, unknown]> }
+              : T extends object
+                ? { [Key in keyof T as Arrives<T, Key>]: Received<T[Key], [...Depth, unknown]> }
+                : T
+
+/** The shape of a `Method`. */
+type Declared<Args extends unknown[], Result> = { spec: object; handler: (ctx: never, ...args: Args) => Result }
+
+/** Names that `remote` never calls. */
+type Hidden = `_${string}` | 'then' | 'toJSON' | 'toString' | 'valueOf' | symbol
+
+/** The methods of `T`, as they are called from another kite. */
+export type Remote<T = Untyped> = 0 extends 1 & T
+  ? Untyped
+  : {
+      readonly [Key in keyof T as Key extends Hidden ? never : T[Key] extends Primitive ? never : Key]: T[Key] extends
+        | Declared<infer Args, infer Result>
+        | ((...args: infer Args) => infer Result)
+        ? (
+            ...args: T[Key] extends { '~input': infer Input extends unknown[] } ? Input : Args
+          ) => Promise<Received<Awaited<Result>>>
+        : Remote<T[Key]>
+    }
