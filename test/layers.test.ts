@@ -13,7 +13,7 @@ const LAYERS = [
   ['connection'],
   ['discovery'],
   ['kite'],
-  ['auth', 'upgrade'],
+  ['auth', 'upgrade', 'topics', 'sealed'],
   ['server'],
   ['kontrol'],
   ['router'],

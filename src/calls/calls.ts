@@ -19,6 +19,7 @@ import { MIN_MESSAGE_BYTES, Sender } from './sender.js'
 export interface CallsListener extends Dispatcher {
   /** Something that the other kite says about itself, such as a new list of methods. May throw. */
   notice(notice: Record<string, unknown>): void
+  fed?(id: number, batch: Uint8Array | KiteError): void
   /** Gives a promise of its next turn if this connection has had its share of the event loop. */
   turn?(): Promise<void> | undefined
 }
@@ -258,6 +259,9 @@ export class Calls {
         if (request && typeof value === 'string') request.hint = `: ${value.slice(0, 500)}`
         break
       }
+      case Message.feed:
+        this.#listener.fed?.(id, value instanceof Uint8Array ? value : errorFromFields(value))
+        break
       case Message.notice:
         if (isRecord(value)) this.#listener.notice(value)
     }

@@ -15,4 +15,6 @@ export enum Message {
   /** Bytes of an `item` message that goes on in the next of these, and the last of them. */
   piece = 11,
   lastPiece = 12,
+  /** Bytes for something that the other end has subscribed to, or the error that ends it. */
+  feed = 13,
 }

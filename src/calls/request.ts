@@ -35,6 +35,8 @@ export class Request {
   signal: AbortSignal | undefined
   /** Offered each failure after which a retry is safe. Returns true when it has sent the request elsewhere. */
   reroute: ((request: Request, error: KiteError) => boolean) | undefined
+  /** Called just before it succeeds or fails for good. */
+  onSettled: (() => void) | undefined
   /** Whether its arguments must be kept as they were sent, for `reroute`. */
   keepsArgs = false
   /** For `reroute`: where it was sent last, and its shard key. */
@@ -90,6 +92,7 @@ export class Request {
 
   succeed(value: unknown): void {
     this.#unwatch?.()
+    this.onSettled?.()
     this.onResult?.(value)
   }
 
@@ -97,6 +100,7 @@ export class Request {
     this.holder = undefined
     if (!error.mayHaveRun && this.reroute?.(this, error)) return
     this.#unwatch?.()
+    this.onSettled?.()
     this.onError(surface(error, this.target))
   }
 

@@ -107,16 +107,28 @@ export function addListeners(program: Command, library: Library): void {
     .option('--cluster <url>', 'the NATS through which routers form one mesh')
     .option('--mesh <name>', 'the name of that mesh')
     .option('--resource <name>', 'a REST resource, served by the kites of that name; may be repeated', listed)
+    .option('--topics', 'with --keys, let every user publish and subscribe to every topic')
     .option('--no-gateway', 'do not serve /api')
-    .action(async (flags: ListenFlags & { cluster?: string; mesh?: string; resource?: string[]; gateway: boolean }) => {
-      const cluster = flags.cluster === undefined ? undefined : { servers: flags.cluster, mesh: flags.mesh }
-      const router = new library.Router({
-        ...listenerOptions(flags),
-        cluster,
-        gateway: flags.gateway && { resources: flags.resource },
-      })
-      await runListener(router, flags, { console: '/console', ...(flags.gateway && { gateway: '/api' }) })
-    })
+    .action(
+      async (
+        flags: ListenFlags & {
+          cluster?: string
+          mesh?: string
+          resource?: string[]
+          gateway: boolean
+          topics?: boolean
+        },
+      ) => {
+        const cluster = flags.cluster === undefined ? undefined : { servers: flags.cluster, mesh: flags.mesh }
+        const router = new library.Router({
+          ...listenerOptions(flags),
+          cluster,
+          topics: flags.topics,
+          gateway: flags.gateway && { resources: flags.resource },
+        })
+        await runListener(router, flags, { console: '/console', ...(flags.gateway && { gateway: '/api' }) })
+      },
+    )
 
   withListenFlags(
     program.command('kontrol').description('run kontrol alone, for kites that have their own addresses'),

@@ -5,6 +5,7 @@ import { addInspection } from './inspect.js'
 import { addKeyCommands } from './keys.js'
 import { addListeners } from './listen.js'
 import { Exit, fail } from './output.js'
+import { addTopicCommands } from './topics.js'
 
 const EXIT_CODES = `
 Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not reachable or not found, 4 refused, 130 interrupted.
@@ -31,6 +32,7 @@ export async function main(argv: string[], library: Library, version: string): P
     .hook('preAction', (_, command) => void command.setOptionValue('json', program.opts().json))
   addListeners(program, library)
   addInspection(program, library)
+  addTopicCommands(program, library)
   addKeyCommands(program)
   addBench(program, library)
   try {

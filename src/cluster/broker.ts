@@ -15,6 +15,8 @@ export interface Broker {
   readonly connection: BrokerConnection | undefined
   /** Resolves when the first attempt is over, whatever its outcome. */
   connect(): Promise<void>
+  /** Adds a subject, for this connection and later ones. Returns the undo. */
+  subscribe(subject: string): () => void
   close(): Promise<void>
 }
 

@@ -1,15 +1,16 @@
 import { concat, randomHex, readUint32 } from '../link/bytes.js'
 import { HIGH_WATER } from '../link/link.js'
-import { noop } from '../link/time.js'
+import { atMost, noop } from '../link/time.js'
 import type { Log } from '../report/logger.js'
+import { attempt } from '../wire/error.js'
 import { frame, HEADER } from '../wire/frames.js'
 import type { Broker, BrokerConnection, MakeBroker } from './broker.js'
 
-/** `frames` are circuit frames, and `talk` is what routers say to each other. */
-export type Topic = 'frames' | 'talk'
+/** `frames` are circuit frames, `talk` is what routers say to each other, and `topic` is about one topic. */
+export type Kind = 'frames' | 'talk' | 'topic'
 
 export interface BusListener {
-  message(from: string, topic: Topic, bytes: Uint8Array): void
+  message(from: string, kind: Kind, bytes: Uint8Array, to: string): void
   up(): void
   down(): void
   drain(): void
@@ -23,7 +24,7 @@ const MAX_MESSAGE = 32 * 1024 * 1024
 
 /**
  * Messages between the routers of one mesh, over core NATS, which may lose them. A subject is
- * `kitemesh.<mesh>.<to>.<from>.<topic>`, and holds only hex digits and fixed words.
+ * `kitemesh.<mesh>.<to>.<from>.<kind>`, and holds only hex digits and fixed words.
  */
 export class Bus {
   readonly id = randomHex(16)
@@ -63,10 +64,10 @@ export class Bus {
   }
 
   /** Returns false when NATS is behind, or away. */
-  send(to: string, topic: Topic, bytes: Uint8Array): boolean {
+  send(to: string, kind: Kind, bytes: Uint8Array): boolean {
     const connection = this.#nats.connection
     if (!connection || connection.isClosed()) return false
-    const subject = `${this.#prefix}.${to}.${this.id}.${topic}`
+    const subject = `${this.#prefix}.${to}.${this.id}.${kind}`
     const room = connection.info?.max_payload ?? HIGH_WATER
     if (bytes.length <= room) connection.publish(subject, bytes)
     else {
@@ -80,6 +81,16 @@ export class Bus {
     this.#unconfirmed += bytes.length
     this.#confirm(connection)
     return this.#unconfirmed < 4 * HIGH_WATER
+  }
+
+  /** Also takes what is sent to this address. Returns the undo. */
+  listen(to: string): () => void {
+    return this.#nats.subscribe(`${this.#prefix}.${to}.*.*`)
+  }
+
+  /** Resolves when NATS has taken all that was sent, or after `ms`. */
+  flushed(ms: number): Promise<void> {
+    return atMost(ms, Promise.resolve(attempt(() => this.#nats.connection?.flush())))
   }
 
   forget(router: string): void {
@@ -107,10 +118,10 @@ export class Bus {
   }
 
   #receive(subject: string, data: Uint8Array): void {
-    const [, from, topic, piece] = /\.([\da-f]{32})\.(frames|talk)(-piece)?$/.exec(subject) ?? []
+    const [, to = '', from, kind, piece] = /\.(\w+)\.([\da-f]{32})\.(frames|talk|topic)(-piece)?$/.exec(subject) ?? []
     try {
       const whole = from && (piece ? this.#assemble(from, data) : data)
-      if (whole && this.#nats.connection) this.listener.message(from, topic as Topic, whole)
+      if (whole && this.#nats.connection) this.listener.message(from, kind as Kind, whole, to)
     } catch (error) {
       this.log('warning', 'Ignored a message from NATS', error)
     }

@@ -5,12 +5,13 @@ import type { RouterParts } from '../router/router.js'
 import type { Extension } from '../server/extension.js'
 import { isRecord, refusal } from '../wire/error.js'
 import { pack, unpack } from '../wire/packed.js'
-import { ALL, Bus, type BusListener, type Topic } from './bus.js'
+import { ALL, Bus, type BusListener, type Kind } from './bus.js'
 import { FarRouter } from './far-router.js'
 import { Journal } from './journal.js'
 import type { ClusterSettings } from './options.js'
 import { Questions, type Talk } from './questions.js'
 import { FarRechecks } from './rechecks.js'
+import { ClusterTopics } from './topics.js'
 
 /** A router beats this often in a lease. It counts its own ticks, so its own pause evicts nobody. */
 const TICKS = 10
@@ -30,6 +31,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   /** Each is asked after every event, and returns true once it has stopped waiting. */
   readonly #waiters = new Set<() => boolean>()
   readonly #questions: Questions
+  readonly #topics: ClusterTopics
   /** How often the operator has asked this router to check rights again. It travels with each beat, so none is lost. */
   #rechecks = 0
   /** Routers that have said goodbye, while their kites are expected elsewhere. */
@@ -40,7 +42,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   #closed = false
 
   constructor(
-    readonly router: Pick<RouterParts, 'registry' | 'registrar' | 'relay' | 'settings' | 'rights'>,
+    readonly router: Pick<RouterParts, 'registry' | 'registrar' | 'relay' | 'settings' | 'rights' | 'topics'>,
     readonly settings: ClusterSettings,
   ) {
     const { registry, registrar, relay } = router
@@ -52,8 +54,14 @@ export class Cluster implements BusListener, Replicas, Extension {
       if (!this.#bus.isUp) throw refusal('disconnect', 'its router is out of reach, as NATS is away')
       return owner.port
     })
-    this.#tick()
     this.starting = this.#bus.connect().then(() => this.#catchUp())
+    const heeded = (other: FarRouter): boolean => !!other.source && !this.#overdue(other)
+    this.#topics = new ClusterTopics(router.topics.hub, this.#bus, {
+      starting: this.starting,
+      live: () => [...this.#others.values()].filter(heeded).map(({ id }) => id),
+      until: (holds) => this.#everyRouter((other) => holds(other.id) || !heeded(other)),
+    })
+    this.#tick()
   }
 
   /** The routers that are known, this one among them, or 0 while NATS is away. */
@@ -100,6 +108,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   up(): void {
     if (this.#unsettledUntil) this.#unsettledUntil = performance.now() + (2 * this.settings.lease) / TICKS
     this.#beat(ALL, { fresh: true })
+    this.#topics.resync(ALL)
   }
 
   down(): void {
@@ -112,13 +121,13 @@ export class Cluster implements BusListener, Replicas, Extension {
     for (const other of this.#others.values()) other.drain()
   }
 
-  message(from: string, topic: Topic, bytes: Uint8Array): void {
+  message(from: string, kind: Kind, bytes: Uint8Array, to: string): void {
     const other = this.#others.get(from) ?? this.#meet(from)
     other.silent = 0
     other.heardAt = performance.now()
-    if (topic === 'frames') other.receiveFrames(bytes)
+    if (kind === 'frames') other.receiveFrames(bytes)
     else {
-      const talk = unpack(bytes, 0, Infinity)
+      const talk = kind === 'topic' ? this.#topics.message(from, to, bytes) : unpack(bytes, 0, Infinity)
       if (isRecord(talk)) this.#hear(other, talk)
       this.#wake()
     }
@@ -127,6 +136,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   async close(): Promise<void> {
     this.#closed = true
     clearTimeout(this.#timer)
+    this.#topics.close()
     for (const other of [...this.#others.values(), ...this.#departed.keys()]) this.#drop(other)
     this.#say(ALL, { kind: 'bye' })
     await this.#bus.close()
@@ -138,7 +148,15 @@ export class Cluster implements BusListener, Replicas, Extension {
   }
 
   #beat(to: string, flags: { fresh?: true; confirm?: boolean }): void {
-    this.#say(to, { kind: 'beat', version: this.#journal.version, rechecks: this.#rechecks, probes: true, ...flags })
+    const { source } = this.router.topics.hub
+    this.#say(to, {
+      kind: 'beat',
+      version: this.#journal.version,
+      rechecks: this.#rechecks,
+      probes: true,
+      source,
+      ...flags,
+    })
   }
 
   #meet(id: string): FarRouter {
@@ -161,6 +179,8 @@ export class Cluster implements BusListener, Replicas, Extension {
       case 'beat':
         if (talk.fresh) other.closeCircuits()
         other.probes = talk.probes === true
+        if (typeof talk.source === 'string' && !other.source) this.#topics.resync(other.id)
+        if (typeof talk.source === 'string') other.source = talk.source
         if (typeof talk.rechecks === 'number') other.rechecks.heard(talk.rechecks, talk.confirm === true)
         this.#answer(other, version <= Number(other.version), talk.fresh === true || talk.confirm === true)
         break
@@ -224,11 +244,13 @@ export class Cluster implements BusListener, Replicas, Extension {
     this.#others.delete(other.id)
     this.#departed.set(other, timer)
     other.left(lease)
+    this.#topics.parted(other.source, true)
   }
 
   #drop(other: FarRouter): void {
     clearTimeout(this.#departed.get(other))
-    if (!this.#departed.delete(other)) this.#others.delete(other.id)
+    if (!this.#departed.delete(other) && this.#others.delete(other.id) && !this.#closed)
+      this.#topics.parted(other.source, false)
     other.drop()
   }
 

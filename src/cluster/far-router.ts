@@ -22,6 +22,8 @@ export class FarRouter {
   heardAt = performance.now()
   /** Whether it answers a probe, which version 0.1.0 does not. */
   probes = false
+  /** Its name in the positions of topics, which version 0.1.0 does not have. */
+  source: string | undefined
   /** When it was last asked for a snapshot, so that it is not asked again while one is on its way. */
   askedAt = -Infinity
   readonly #ids = new Set<string>()

@@ -1,8 +1,9 @@
 import { once } from 'node:events'
 import { connect as dial } from 'node:net'
-import type { ConnectionOptions, NatsConnection } from '@nats-io/transport-node'
+import type { ConnectionOptions, NatsConnection, Subscription } from '@nats-io/transport-node'
 import { after, atMost, backoff, noop, type Timer } from '../link/time.js'
 import type { Log } from '../report/logger.js'
+import { attempt } from '../wire/error.js'
 import type { Broker, BrokerListener } from './broker.js'
 
 const MIN_RETRY = 50
@@ -34,6 +35,8 @@ export class NatsKeeper implements Broker {
   /** The other servers of a NATS cluster, as the last connection named them. */
   #learnt: string[] = []
   #retry: Timer | undefined
+  /** The subjects that were added, each with its subscription on the present connection. */
+  readonly #added = new Map<string, Subscription | undefined>()
 
   constructor(
     options: ConnectionOptions,
@@ -61,6 +64,14 @@ export class NatsKeeper implements Broker {
     this.#connectLater(failures + 1)
   }
 
+  subscribe(subject: string): () => void {
+    this.#added.set(subject, this.connection && this.#listen(this.connection, subject))
+    return () => {
+      attempt(() => this.#added.get(subject)?.unsubscribe())
+      this.#added.delete(subject)
+    }
+  }
+
   async close(): Promise<void> {
     const { connection } = this
     this.#closing.abort()
@@ -83,16 +94,21 @@ export class NatsKeeper implements Broker {
     await probe(server, this.#options, this.#closing.signal)
     const connection = await connect({ ...this.#options, servers: server })
     void this.#follow(connection)
-    for (const subject of this.subjects)
-      connection.subscribe(subject, {
-        callback: (error, message) => void (error || this.listener.message(message.subject, message.data)),
-      })
+    for (const subject of this.subjects) this.#listen(connection, subject)
     await atMost(CONNECT_TIMEOUT, connection.flush())
     return connection
   }
 
+  #listen(connection: NatsConnection, subject: string): Subscription | undefined {
+    if (connection.isClosed()) return undefined
+    return connection.subscribe(subject, {
+      callback: (error, message) => void (error || this.listener.message(message.subject, message.data)),
+    })
+  }
+
   #adopt(connection: NatsConnection): void {
     this.connection = connection
+    for (const subject of this.#added.keys()) this.#added.set(subject, this.#listen(connection, subject))
     this.listener.up()
     void connection.closed().then((error) => {
       if (this.#closing.signal.aborted) return

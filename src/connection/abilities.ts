@@ -2,9 +2,9 @@
  * What an end can do beyond version 0.1.0, which lists nothing. docs/protocol.md says what each allows.
  * `rights`: it follows new stamps, and its own identity. `direct`: it may have sessions that pass no router.
  * `pace`: it echoes marks, and takes slices and stream items in pieces. `query`: a circuit may be opened to a query.
- * `values`: it reads the kinds of value from `URL` on.
+ * `values`: it reads the kinds of value from `URL` on. `topics`: it answers the calls of topics.
  */
-const ABILITIES = ['rights', 'direct', 'pace', 'query', 'values'] as const
+const ABILITIES = ['rights', 'direct', 'pace', 'query', 'values', 'topics'] as const
 
 export type Ability = (typeof ABILITIES)[number]
 

@@ -32,6 +32,8 @@ export interface ConnectionFollower extends ConnectionObserver {
   notice?(notice: Record<string, unknown>): void
   /** Its new link is of another kind than the last. */
   moved?(transport: string): void
+  /** Bytes for one of this end's subscriptions, or its end. May throw. */
+  fed?(connection: Connection, id: number, batch: Uint8Array | KiteError): void
 }
 
 /** What a connection needs of the table of this end's connections. */
@@ -284,6 +286,10 @@ export abstract class Connection implements Caller, Outlet {
     if (notice.methods || notice.draining) for (const observer of this.#observers()) observer.changed?.(this)
     if (notice.auth) void this.login.renew(notice.auth)
     for (const follower of this.#followers ?? []) follower.notice?.(notice)
+  }
+
+  fed(id: number, batch: Uint8Array | KiteError): void {
+    for (const follower of this.#followers ?? []) follower.fed?.(this, id, batch)
   }
 
   failed(thrown: unknown): void {

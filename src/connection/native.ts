@@ -1,4 +1,5 @@
 import { Calls, type CallsListener } from '../calls/calls.js'
+import { Message } from '../calls/messages.js'
 import type { Request } from '../calls/request.js'
 import type { Link } from '../link/link.js'
 import type { Timer } from '../link/time.js'
@@ -6,7 +7,7 @@ import { after } from '../link/time.js'
 import { Session, type SessionListener } from '../session/session.js'
 import { Trunk } from '../session/trunk.js'
 import { type Identity, type KiteInfo, namesWithin } from '../wire/description.js'
-import { closedHere, isRecord, KiteError, refusal } from '../wire/error.js'
+import { closedHere, isRecord, KiteError, refusal, toReason } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
 import type { Ability } from './abilities.js'
 import { Connection, type LocalEnd, type Standing } from './connection.js'
@@ -35,6 +36,7 @@ export interface Welcome {
 }
 
 const STAY_POLL = 50
+const FEED = 32 * 1024
 
 const NO_WELCOME: Welcome = {}
 
@@ -52,6 +54,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   #reported = 0
   #madeCalls: Calls | undefined
   #stay: Timer | undefined
+  #onRoom: (() => void)[] | undefined
 
   constructor(
     local: LocalEnd,
@@ -119,6 +122,23 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     this.#calls.notify(notice)
   }
 
+  /** How many bytes may be fed to it now, if any, so that a call does not wait behind much. */
+  get feedRoom(): number {
+    const { outbox, grain, state } = this.#session
+    const free =
+      state === 'linked' && outbox.backlog < Math.min(grain, FEED) && 2 * outbox.size < this.terms.limits.replayBytes
+    return free ? Math.min(FEED, this.terms.limits.messageBytes) : 0
+  }
+
+  feed(id: number, batch: Uint8Array | KiteError): void {
+    this.#calls.sender.control(Message.feed, id, batch instanceof KiteError ? toReason(batch) : batch)
+  }
+
+  whenRoom(task: () => void): void {
+    this.#onRoom ??= []
+    this.#onRoom.push(task)
+  }
+
   usage(): Usage {
     if (!this.#madeCalls) return noUsage()
     const { incoming, exports, imports } = this.#madeCalls
@@ -158,6 +178,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     if (position > this.#reported) this.standing.governor?.grew(position - this.#reported)
     this.#reported = position
     this.#madeCalls?.room()
+    if (this.#onRoom?.length && this.feedRoom) for (const task of this.#onRoom.splice(0)) task()
   }
 
   ended(error: KiteError, unreached: number): void {

@@ -82,6 +82,11 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     return this.#kite.connections.state === 'closed'
   }
 
+  /** Whether it has stopped, and has nothing to dial again. */
+  get spent(): boolean {
+    return this.wrapped && !!this.#dialler.failure
+  }
+
   /** Its connection, while that has a link. */
   get linked(): Connection | undefined {
     return this.#dialler.state === 'open' ? this.#dialler.connection : undefined
@@ -106,8 +111,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   }
 
   start(): void {
-    const spent = this.wrapped && this.#dialler.failure
-    if (this.#kite.connections.state !== 'running' || !this.#options.targets.length || spent) return
+    if (this.#kite.connections.state !== 'running' || !this.#options.targets.length || this.spent) return
     if (this.#dialler.state !== 'idle') return
     this.#dialler.start()
     this.emit('started')

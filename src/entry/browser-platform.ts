@@ -1,6 +1,7 @@
 import { StandardWebSocketLink } from '../../transports/websocket/standard.js'
 import type { Platform } from '../kite/platform.js'
 import type { Link } from '../link/link.js'
+import { topicAt } from '../topics/client.js'
 import { watchPage } from './watch-page.js'
 import { wrapStandard } from './wrap.js'
 
@@ -12,6 +13,7 @@ export const browserPlatform: Omit<Platform, 'kite'> = {
   transports: { ws: { dial: openSocket }, wss: { dial: openSocket } },
   wrap: wrapStandard,
   watchPage,
+  topic: topicAt,
   pair() {
     const { port1, port2 } = new MessageChannel()
     return [wrapStandard(port1), wrapStandard(port2)]

@@ -23,6 +23,7 @@ import type { TrustedKey, TrustedProvider } from '../kite/options.js'
 import type { Link } from '../link/link.js'
 import { hostMethods } from '../server/host-methods.js'
 import type { ServerPlatform } from '../server/options.js'
+import { topicAt } from '../topics/client.js'
 import { nodeTransports, webTransport } from './node-transports.js'
 import { has, wrapStandard } from './wrap.js'
 
@@ -58,6 +59,7 @@ export const nodePlatform: Omit<ServerPlatform & KiteJsPlatform, 'kite'> = {
   pair: memoryPair,
   attach: (server, path, site) => attachWebSocket(server as Server, path, site),
   hostMethods,
+  topic: topicAt,
   verifier(demand, audience) {
     if (typeof demand === 'function') return demand
     return demand !== true && 'jwks' in Object(demand)

@@ -41,6 +41,7 @@ export type { ListenerEvents } from '../server/listener.js'
 export type { ListenerOptions } from '../server/options.js'
 export type { UserLimits } from '../server/share.js'
 export type { ListenerStats } from '../server/stats.js'
+export type { TopicOptions, TopicRequest } from '../server/topic-access.js'
 export * from './shared.js'
 
 const platform: ServerPlatform & KiteJsPlatform = { ...nodePlatform, kite: (options) => new Kite(options) }

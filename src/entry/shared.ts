@@ -20,6 +20,15 @@ export { type Method, type MethodSpec, method } from '../kite/method.js'
 export type { CloseOptions, Demanded, Presented, SendOptions, Upgrade } from '../kite/options.js'
 export type { Remote } from '../kite/remote-types.js'
 export type { Stats } from '../kite/stats.js'
+export type {
+  Member,
+  Publisher,
+  SubscribeOptions,
+  Subscription,
+  SubscriptionEvents,
+  Topic,
+  TopicMessage,
+} from '../kite/topic-types.js'
 export type { ChangeEvents, Lookup, Watcher } from '../kite/watcher.js'
 export type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 export type { DialOptions, Listening, ListenOptions, TlsOptions, Transport } from '../link/transport.js'

@@ -9,6 +9,7 @@ import type { Identity } from '../wire/description.js'
 import { KiteError, messageOf, refusal } from '../wire/error.js'
 import { decodeBudget, tooLarge } from '../wire/limits.js'
 import { decodeText } from '../wire/text-file.js'
+import { isPassing } from '../wire/try-later.js'
 import { weighJson } from '../wire/weigh-json.js'
 import { credentialsOf } from './bearer.js'
 import { sendError } from './respond.js'
@@ -25,6 +26,7 @@ export class Exchange implements MemoryHolder {
   readonly #response: ServerResponse
   readonly #stop = new AbortController()
   #bodyBytes = 0
+  #subscription: { check(): Promise<void>; heldBytes(): number } | undefined
 
   /** Throws if its user has too many. */
   constructor(
@@ -58,7 +60,12 @@ export class Exchange implements MemoryHolder {
   }
 
   get heldBytes(): number {
-    return EXCHANGE_BYTES + this.#bodyBytes + this.#response.writableLength
+    return EXCHANGE_BYTES + this.#bodyBytes + this.#response.writableLength + (this.#subscription?.heldBytes() ?? 0)
+  }
+
+  /** It has subscribed to a topic, which holds memory and needs rights of its own. */
+  attend(subscription: { check(): Promise<void>; heldBytes(): number }): void {
+    this.#subscription = subscription
   }
 
   stop(reason: KiteError): void {
@@ -81,6 +88,7 @@ export class Exchange implements MemoryHolder {
       (await this.#parts.guard?.isRevoked(this.identity, credentialsOf(this.request, this.#parts.origins)))
     )
       this.stop(wereRevoked())
+    await this.#subscription?.check().catch((error) => isPassing(error) || this.stop(error))
   }
 
   /** Any Content-Type is read as JSON: `curl -d` calls it a form. */

@@ -1,26 +1,29 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { notFound } from '../discovery/kontrol-calls.js'
 import type { Asker } from '../kontrol/access.js'
-import type { KontrolServerParts } from '../kontrol/parts.js'
 import type { Page, ReadBody } from '../link/site.js'
 import type { GatewayOptions } from '../router/options.js'
+import type { RouterParts } from '../router/router.js'
 import type { Extension } from '../server/extension.js'
-import { isRecord, type KiteError, refusal } from '../wire/error.js'
+import { attempt, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { isFlow } from '../wire/json-view.js'
 import { toQuery } from '../wire/registry.js'
 import { authenticate } from './bearer.js'
 import { Callers } from './callers.js'
 import { describeMesh, type Service } from './describe.js'
+import { ENDED, EventStream } from './events.js'
 import { Exchange } from './exchange.js'
 import { toOpenApi } from './openapi.js'
 import { fits, ID, type ResourceRoute, resourceRoutes } from './resources.js'
-import { sendError, sendEvents, sendJson } from './respond.js'
+import { sendError, sendJson } from './respond.js'
+import { TopicPages } from './topics.js'
 
 /** What a request comes to, once its caller is known. */
-type Action = (exchange: Exchange) => Promise<unknown>
+type Action = (exchange: Exchange, response: ServerResponse) => Promise<unknown>
 
 type Parts = Pick<
-  KontrolServerParts,
+  RouterParts,
+  | 'topics'
   | 'settings'
   | 'connections'
   | 'guard'
@@ -59,6 +62,7 @@ export class Gateway implements Extension {
   readonly #callers: Callers
   readonly #exchanges = new Set<Exchange>()
   readonly #resources: ResourceRoute[]
+  readonly #topics: TopicPages
 
   constructor(
     readonly router: Parts,
@@ -66,12 +70,18 @@ export class Gateway implements Extension {
     readonly readBody: ReadBody,
   ) {
     this.#callers = new Callers(router)
+    this.#topics = new TopicPages(router.topics, readBody)
     this.#resources = resourceRoutes(options.resources)
   }
 
   route(path: string): Page | undefined {
     const segments = segmentsOf(path)
-    const actions = segments[0] === 'api' ? this.#apiActions(segments.slice(1)) : this.#resourceActions(segments)
+    const actions =
+      segments[0] === 'api'
+        ? this.#apiActions(segments.slice(1))
+        : segments[0] === 'kite'
+          ? this.#topicActions(path)
+          : this.#resourceActions(segments)
     return actions.size ? (request, response, excuse) => this.#serve(request, response, actions, excuse) : undefined
   }
 
@@ -99,6 +109,17 @@ export class Gateway implements Extension {
       return this.#tell(exchange, name, rest[0] as string, await exchange.body(this.readBody))
     }
     return new Map([['POST', call]])
+  }
+
+  /** No resource may be called `kite`. */
+  #topicActions(path: string): Map<string, Action> {
+    const encoded = /^\/kite\/topics\/(.+)$/s.exec(path)?.[1]
+    const name = encoded && (attempt(() => decodeURIComponent(encoded)) ?? encoded)
+    if (!name) return new Map()
+    return new Map<string, Action>([
+      ['GET', (exchange, response) => this.#topics.subscribe(exchange, name, response)],
+      ['POST', (exchange) => this.#topics.publish(exchange, name)],
+    ])
   }
 
   #resourceActions(segments: string[]): Map<string, Action> {
@@ -176,6 +197,7 @@ export class Gateway implements Extension {
     // An image or a link on a foreign page makes a GET with no Origin.
     else if (!origin && site === 'cross-site')
       sendError(response, refusal('permissionDenied', 'This request comes from a foreign page'))
+    else if (request.headers['last-event-id'] === ENDED) response.writeHead(204).end()
     else await this.#run(request, response, action, excuse)
   }
 
@@ -191,8 +213,9 @@ export class Gateway implements Extension {
       this.#exchanges.add(made)
       excuse()
       await made.share.nextTurn()
-      const result = await action(made)
-      if (isFlow(result)) return await sendEvents(response, result, made.signal, made.wrote)
+      const result = await action(made, response)
+      if (response.headersSent) return
+      if (isFlow(result)) return await new EventStream(response, made, this.router.settings.heartbeat).pass(result)
       await made.share.nextTurn()
       made.signal.throwIfAborted()
       made.wrote(sendJson(response, 200, result))

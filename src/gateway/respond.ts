@@ -1,4 +1,3 @@
-import { once } from 'node:events'
 import type { ServerResponse } from 'node:http'
 import { errorToFields, KiteError, type KiteErrorType } from '../wire/error.js'
 import { toJson } from '../wire/json-view.js'
@@ -19,9 +18,6 @@ const STATUS: Record<KiteErrorType, number> = {
   timeout: 504,
 }
 
-/** A quiet stream gets a comment this often, so that proxies keep it open. */
-const KEEP_ALIVE = 15_000
-
 /** Gives the length of the body. */
 export function sendJson(response: ServerResponse, status: number, value: unknown): number {
   const body = `${toJson(value)}\n`
@@ -31,7 +27,7 @@ export function sendJson(response: ServerResponse, status: number, value: unknow
   return body.length
 }
 
-function describeError(thrown: unknown): { error: { type: KiteErrorType } } {
+export function describeError(thrown: unknown): { error: { type: KiteErrorType } } {
   const { cause: _cause, ...error } = errorToFields(thrown, !(thrown instanceof KiteError) || thrown.mayHaveRun)
   return { error }
 }
@@ -42,27 +38,4 @@ export function sendError(response: ServerResponse, thrown: unknown, status?: nu
   // The rest of an oversize body is not worth reading.
   if (body.error.type === 'tooLarge') response.setHeader('Connection', 'close')
   sendJson(response, status ?? STATUS[body.error.type], body)
-}
-
-/** Sends each item as an event, as fast as the client reads, and then the event `end` or `error`. */
-export async function sendEvents(
-  response: ServerResponse,
-  stream: AsyncIterable<unknown>,
-  signal: AbortSignal,
-  wrote: (bytes: number) => void,
-): Promise<void> {
-  response.writeHead(200, { 'Content-Type': 'text/event-stream', 'X-Accel-Buffering': 'no' }).flushHeaders()
-  const keepAlive = setInterval(() => response.writableNeedDrain || response.write(':\n\n'), KEEP_ALIVE)
-  try {
-    for await (const item of stream) {
-      const event = `data: ${toJson(item)}\n\n`
-      wrote(event.length)
-      if (!response.write(event)) await once(response, 'drain', { signal })
-    }
-    response.end('event: end\ndata: null\n\n')
-  } catch (thrown) {
-    response.end(`event: error\ndata: ${toJson(describeError(signal.aborted ? signal.reason : thrown))}\n\n`)
-  } finally {
-    clearInterval(keepAlive)
-  }
 }

@@ -18,6 +18,7 @@ import type { Remote } from './remote-types.js'
 import type { Side } from './side.js'
 import type { Stats } from './stats.js'
 import { send, tell } from './tell.js'
+import type { Topic } from './topic-types.js'
 
 /** Kept off the class, where a member would show in logs and collide with those of an application's subclass. */
 const sides = new WeakMap<object, Side>()
@@ -85,6 +86,10 @@ export class KiteFace<T> extends Emitter<KiteEvents> implements Kite<T> {
 
   peer<Methods = Untyped>(idOrQuery: string | Query, options: PeerOptions = {}): Peer<Methods> {
     return this.#side.peer(idOrQuery, options)
+  }
+
+  topic<Value = Untyped, Presence = Untyped>(name: string): Topic<Value, Presence> {
+    return this.#side.topic(name)
   }
 
   expose(methods: object): this {

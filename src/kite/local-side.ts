@@ -31,6 +31,7 @@ import type { Platform } from './platform.js'
 import type { Side } from './side.js'
 import type { Stats } from './stats.js'
 import type { Callee, Teller } from './tell.js'
+import type { Topic } from './topic-types.js'
 
 /** What `webrtc()` makes: told of each relayed connection as it gets a link. */
 export interface UpgradeDriver extends Upgrade {
@@ -125,6 +126,10 @@ export class LocalSide implements Side {
 
   peer<Methods>(target: string | Query, options: PeerOptions): Peer<Methods> {
     return new PeerFace(new Balancer(this.#mesh, target, options), this.endpoint, this.endpoint.faceOf)
+  }
+
+  topic(name: string): Topic {
+    return this.#platform.topic(name, this.uplink, this.endpoint.settings)
   }
 
   kontrolParts(): KontrolParts {

@@ -1,6 +1,8 @@
 import type { Present } from '../connection/credentials.js'
 import type { Verify } from '../connection/guard.js'
 import type { Dialects } from '../connection/handshaker.js'
+import type { Settings } from '../connection/settings.js'
+import type { Uplink } from '../connection/uplink.js'
 import type { Link } from '../link/link.js'
 import type { Transport } from '../link/transport.js'
 import type { Offer } from '../methods/collect.js'
@@ -9,6 +11,7 @@ import { type Credentials, type KiteInfo, toCredentials } from '../wire/descript
 import type { Kite } from './api.js'
 import type { Demanded, HostMethod, Presented } from './options.js'
 import type { WatchPage } from './page.js'
+import type { Topic } from './topic-types.js'
 
 /** What an entry point supplies, so that the core imports no transport and nothing of Node's. */
 export interface Platform {
@@ -22,6 +25,7 @@ export interface Platform {
   pair(): [Link, Link]
   /** Constructs the entry point's own Kite class, from options or a `RemoteSide`. */
   kite(options: object): Kite
+  topic(name: string, uplink: Uplink, settings: Settings): Topic
   dialects?: Dialects
   watchPage?: WatchPage
   logLevel?(): LogLevel | undefined

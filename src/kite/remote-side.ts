@@ -64,6 +64,10 @@ export class RemoteSide implements Side {
     throw onlyCalls()
   }
 
+  topic(): never {
+    throw onlyCalls()
+  }
+
   kontrolParts(): never {
     throw onlyCalls()
   }

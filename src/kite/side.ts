@@ -8,6 +8,7 @@ import type { KontrolParts } from './kontrol.js'
 import type { CloseOptions } from './options.js'
 import type { Stats } from './stats.js'
 import type { Callee, Teller } from './tell.js'
+import type { Topic } from './topic-types.js'
 
 /** What a `Kite` stands for: an endpoint in this process, or the other end of one connection. */
 export interface Side {
@@ -23,6 +24,7 @@ export interface Side {
   offer(offers: Offer[]): void
   use(middleware: Middleware): void
   peer<Methods>(target: string | Query, options: PeerOptions): Peer<Methods>
+  topic(name: string): Topic
   kontrolParts(): KontrolParts
   connect(): void
   ready(): Promise<void>

@@ -52,6 +52,7 @@ export class MethodTable<From extends Caller> {
   readonly #throttle: Throttle | undefined
   #outgoing: readonly Wrapper[] = []
   #names: string[] | undefined
+  #hidden: Map<string, Entry> | undefined
   /** Functions in the fields of a class, which look like methods but are not offered. */
   #fields: Set<string> | undefined
 
@@ -93,14 +94,14 @@ export class MethodTable<From extends Caller> {
     const offers = given.filter(({ style }) => style !== 'field')
     for (const { name, style } of given) if (style === 'field') this.#fields = (this.#fields ?? new Set()).add(name)
     toMethodNames([...new Set([...this.names, ...offers.map(({ name }) => name)])])
-    for (const { name, style, run, source, spec } of offers) {
-      const throttle = toThrottle(spec, this.#settings.limits)
-      const checked =
-        style === 'api' || typeof spec.auth === 'function' || !!throttle || !!spec.params?.some((p) => p.schema)
-      const stats = { calls: 0, errors: 0, totalMs: 0, maxMs: 0 }
-      this.#entries.set(name, { name, style, run, source, spec, builtin, checked, throttle, stats })
-    }
+    for (const offer of offers)
+      this.#entries.set(offer.name, toEntry(offer, builtin, toThrottle(offer.spec, this.#settings.limits)))
     this.#names = undefined
+  }
+
+  /** Adds calls of the protocol's own. They are not announced, and pass no middleware, which could change their order. */
+  addHidden(offers: Offer[]): void {
+    this.#hidden = new Map(offers.map((offer) => [offer.name, toEntry(offer, true, undefined)]))
   }
 
   /** Removes every method but the built-in ones. */
@@ -145,7 +146,7 @@ export class MethodTable<From extends Caller> {
   }
 
   #find(name: string): Entry | undefined {
-    const entry = this.#entries.get(name)
+    const entry = this.#entries.get(name) ?? this.#hidden?.get(name)
     return entry || !this.#parent ? entry : this.#parent.#find(name)
   }
 
@@ -153,7 +154,7 @@ export class MethodTable<From extends Caller> {
     const { contextOf } = this.#settings
     const middleware = this.#parent ? [...this.#parent.#middleware, ...this.#middleware] : this.#middleware
     const shared = entry.builtin ? undefined : this.#throttle
-    if (entry.checked || middleware.length || shared) {
+    if (entry.checked || shared || (middleware.length && !(this.#parent ?? this).#hidden?.has(entry.name))) {
       const throttles = [entry.throttle, shared].filter((throttle) => throttle !== undefined)
       invocation.onFinished = () => count(entry.stats, invocation)
       const pipeline = new Pipeline(invocation, contextOf(invocation, caller), entry, throttles, middleware)
@@ -164,6 +165,22 @@ export class MethodTable<From extends Caller> {
     answerWith(invocation, entry.run, entry.style === 'plain' ? args : [contextOf(invocation, caller), ...args])
     if (invocation.state === 'answered' && !invocation.streams) count(entry.stats, invocation)
     else invocation.onFinished = () => count(entry.stats, invocation)
+  }
+}
+
+function toEntry({ name, style, run, source, spec }: Offer, builtin: boolean, throttle: Throttle | undefined): Entry {
+  const checked =
+    style === 'api' || typeof spec.auth === 'function' || !!throttle || !!spec.params?.some((p) => p.schema)
+  return {
+    name,
+    style,
+    run,
+    source,
+    spec,
+    builtin,
+    checked,
+    throttle,
+    stats: { calls: 0, errors: 0, totalMs: 0, maxMs: 0 },
   }
 }
 

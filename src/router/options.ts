@@ -1,4 +1,5 @@
 import type { KontrolServerOptions } from '../kontrol/server.js'
+import type { TopicOptions } from '../server/topic-access.js'
 
 /** The options of a `Router`. */
 export interface RouterOptions extends KontrolServerOptions {
@@ -8,6 +9,8 @@ export interface RouterOptions extends KontrolServerOptions {
   gateway?: boolean | GatewayOptions
   /** Serves the web console at `/console`. Default true, except when attached at the root of another server. */
   console?: boolean
+  /** Opens its topics to the kites that it admits, or to those that `authorize` allows. Default: only with authentication off. */
+  topics?: boolean | TopicOptions
 }
 
 /** How to join a mesh. Other fields, such as `user`, `pass`, `token` and `tls`, go to the NATS client. */

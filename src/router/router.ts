@@ -1,7 +1,10 @@
+import type { Topic } from '../kite/topic-types.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
 import { KontrolServer, type KontrolStats, kontrolPartsOf } from '../kontrol/server.js'
 import { coreOf } from '../server/listener.js'
 import type { ServerPlatform } from '../server/options.js'
+import type { Topics } from '../server/topics.js'
+import type { Untyped } from '../wire/untyped.js'
 import type { RouterOptions } from './options.js'
 import { Relay, ROUTER_BATCHING } from './relay.js'
 
@@ -18,6 +21,7 @@ export interface RouterStats extends KontrolStats {
 /** @internal What a router offers its extensions. */
 export interface RouterParts extends KontrolServerParts {
   readonly relay: Relay
+  readonly topics: Topics
 }
 
 const relays = new WeakMap<object, Relay>()
@@ -26,6 +30,7 @@ const relays = new WeakMap<object, Relay>()
 export const routerPartsOf = (router: Router): RouterParts => ({
   ...kontrolPartsOf(router),
   relay: relays.get(router) as Relay,
+  topics: coreOf(router).topics,
 })
 
 /** Relays calls between the kites that dial it, and has kontrol built in. */
@@ -37,6 +42,11 @@ export class Router extends KontrolServer {
     relays.set(this, relay)
     // Before the registrar, so that a kite has its port by the time anyone hears of it.
     coreOf(this).extend(relay, 'first')
+  }
+
+  /** One of its topics, for its own program, which needs no rights. */
+  topic<Value = Untyped, Presence = Untyped>(name: string): Topic<Value, Presence> {
+    return coreOf(this).topics.topic(name)
   }
 
   /** What it holds right now, and what it has relayed. */

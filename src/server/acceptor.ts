@@ -12,7 +12,7 @@ import type { Lobby } from './lobby.js'
 import { type Meter, MeteredLink } from './metered-link.js'
 import type { Refusals } from './refusals.js'
 
-type Policy = Pick<HandshakeOptions, 'guard' | 'present' | 'role' | 'admit'>
+type Policy = Pick<HandshakeOptions, 'guard' | 'present' | 'role' | 'abilities' | 'admit'>
 
 interface Parts extends Pick<Endpoint, 'handshaker' | 'connections'> {
   readonly lobby: Lobby

@@ -23,6 +23,8 @@ import { OriginGuard } from './origins.js'
 import { Refusals } from './refusals.js'
 import { Rights } from './rights.js'
 import type { ListenerStats } from './stats.js'
+import type { TopicOptions } from './topic-access.js'
+import { Topics } from './topics.js'
 
 const NO_DIALECTS: Dialects = {
   claims: () => false,
@@ -33,6 +35,7 @@ const NO_DIALECTS: Dialects = {
 export class ListenerCore {
   readonly endpoint: Endpoint
   readonly refusals: Refusals
+  readonly topics: Topics
   readonly #platform: ServerPlatform
   readonly parts: ListenerParts
   readonly #lobby: Lobby
@@ -41,7 +44,7 @@ export class ListenerCore {
   readonly #addresses: Addresses
   readonly #extensions: Extension[] = []
 
-  constructor(options: ListenerOptions, platform: ServerPlatform, role?: Role) {
+  constructor(options: ListenerOptions & { topics?: boolean | TopicOptions }, platform: ServerPlatform, role?: Role) {
     const budget = toBudget(options)
     const dialects = options.olderKites === false ? NO_DIALECTS : platform.dialects
     const endpoint = new Endpoint(
@@ -73,6 +76,7 @@ export class ListenerCore {
       {
         guard,
         role,
+        abilities: role?.name === 'kontrol' ? [] : ['topics'],
         present: toPresent(options.credentials, platform),
         async admit(connection) {
           for (const extension of extensions) if (extension.admit) await extension.admit(connection)
@@ -96,7 +100,10 @@ export class ListenerCore {
       route: (path, shared) => this.#route(path, shared),
       refused: (reason) => refusals.link(reason),
     })
+    const topics = options.topics ?? (role?.name === 'router' && !guard)
+    this.topics = new Topics(this.parts, role?.name !== 'kontrol' && topics, budget.maxBufferedBytes / 4)
     this.extend(inside)
+    this.extend(this.topics)
     connections.observe(acceptor)
     connections.observe(rights)
   }
@@ -144,7 +151,15 @@ export class ListenerCore {
 
   stats(): ListenerStats {
     const heldBytes = this.#accounts.heldBytes + this.#lobby.heldBytes
-    return { ...this.endpoint.stats(), handshakes: this.#lobby.size, heldBytes, limitRefusals: this.refusals.byLimit }
+    const { hub, subscriptions } = this.topics
+    const topics = { topics: hub.rooms.size, subscriptions, published: hub.published }
+    return {
+      ...this.endpoint.stats(),
+      ...topics,
+      handshakes: this.#lobby.size,
+      heldBytes,
+      limitRefusals: this.refusals.byLimit,
+    }
   }
 
   close(options: CloseOptions): Promise<void> {
@@ -153,10 +168,11 @@ export class ListenerCore {
     return this.endpoint.close(options, {
       draining: () => Promise.all(extensions.map((extension) => extension.draining?.())),
       busy: () => extensions.some((extension) => extension.busy?.()),
-      finish: () =>
-        this.#addresses.close(
-          Promise.all([this.endpoint.disconnect(), ...extensions.map((extension) => extension.close?.())]),
-        ),
+      finish: () => {
+        this.topics.flush()
+        const closing = [this.endpoint.disconnect(), ...extensions.map((extension) => extension.close?.())]
+        return this.#addresses.close(Promise.all(closing))
+      },
     })
   }
 

@@ -1,11 +1,13 @@
 import { readKiteKey } from '../auth/kite-key.js'
 import type { KiteOptions, Kontrol } from '../kite/api.js'
+import type { Topic } from '../kite/topic-types.js'
 import type { Identity } from '../wire/description.js'
 import type { Untyped } from '../wire/untyped.js'
 import { Announcer } from './announcer.js'
 import { ListenerCore } from './core.js'
 import { coreOf, Listener } from './listener.js'
 import type { ListenerOptions, ServerPlatform } from './options.js'
+import type { TopicOptions } from './topic-access.js'
 
 /** The options of a `KiteServer`. */
 export interface KiteServerOptions<Client = Untyped, Id = Identity> extends ListenerOptions<Client, Id> {
@@ -13,6 +15,8 @@ export interface KiteServerOptions<Client = Untyped, Id = Identity> extends List
   kontrol?: true | string | Pick<KiteOptions, 'url' | 'auth' | 'demand' | 'tls' | 'transports' | 'heartbeat'>
   /** The address to register, where others reach this server by another than the one that it binds. */
   publicUrl?: string
+  /** Opens its topics to the kites that it admits, or to those that `authorize` allows. Default false. */
+  topics?: boolean | TopicOptions<Id>
 }
 
 /** A kite that listens. Each kite that dials it is a `connection`, and either side calls the other. */
@@ -46,6 +50,11 @@ export class KiteServer<Client = Untyped, Id = Identity> extends Listener<Client
   get kontrol(): Kontrol {
     if (!this.#announcer) throw new TypeError('This KiteServer was not given the kontrol option')
     return this.#announcer.kontrol
+  }
+
+  /** One of its topics, for its own program, which needs no rights. */
+  topic<Value = Untyped, Presence = Untyped>(name: string): Topic<Value, Presence> {
+    return coreOf(this).topics.topic(name)
   }
 
   /** Offers more methods, and tells connected kites and kontrol. */

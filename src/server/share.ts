@@ -13,9 +13,12 @@ export interface UserLimits {
   watchers: number
   /** Calls to kontrol, and requests to the gateway, that are not yet answered. Default 65,536. */
   lookups: number
+  /** Subscriptions to topics. Default 262,144. */
+  subscriptions: number
 }
 
 export const DEFAULT_USER_LIMITS: UserLimits = {
+  subscriptions: 262_144,
   connections: Infinity,
   circuits: 262_144,
   watchers: 262_144,
@@ -33,7 +36,7 @@ const afterMicrotasks = (): Promise<void> => new Promise((resolve) => soon(() =>
 /** One user's share of a listener: how much of each kind of thing they have, and their turns on the event loop. */
 export class Share implements TurnTaker {
   readonly #limits: UserLimits
-  readonly #counts: UserLimits = { connections: 0, circuits: 0, watchers: 0, lookups: 0 }
+  readonly #counts: UserLimits = { connections: 0, circuits: 0, watchers: 0, lookups: 0, subscriptions: 0 }
   readonly #turns: Turns
   readonly #onEmpty: (() => void) | undefined
   /** Milliseconds used since the others last had a turn, and when the work that is running began. */

@@ -6,6 +6,12 @@ export interface ListenerStats extends Stats {
   handshakes: number
   /** About how much memory it holds for others, as `maxBufferedBytes` counts it. */
   heldBytes: number
+  /** Topics that have a subscriber or history here. */
+  topics: number
+  /** Subscriptions to them. */
+  subscriptions: number
+  /** Messages that have been published here. */
+  published: number
   /** How often each limit has refused something, by the name that its refusals give. */
   limitRefusals: Record<string, number>
 }

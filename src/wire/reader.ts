@@ -37,6 +37,14 @@ export class Reader {
     throw malformed('expected an array')
   }
 
+  /** Steps into bytes that hold a value of their own, and gives where they end. */
+  enterBytes(): number {
+    const marker = this.#uint(1)
+    if (marker < 0xc4 || marker > 0xc6) throw malformed('expected bytes')
+    const size = this.#uint(1 << (marker - 0xc4))
+    return this.at + size
+  }
+
   /** Reads a value that is likely to be a short string seen before. */
   name(depth: number): unknown {
     const marker = this.bytes[this.at] as number

@@ -9,13 +9,15 @@ export class SimulatedBus {
   /** The `broker` of one router's cluster. */
   brokerFor(host) {
     return (subjects, listener) => {
-      const prefixes = subjects.map((subject) => subject.replaceAll('.*', ''))
+      const prefixes = new Set(subjects.map((subject) => subject.replaceAll('.*', '')))
       const client = {
         host,
         listener,
         connection: undefined,
         awayUntil: host.busAwayUntil ?? 0,
-        hears: (subject) => prefixes.some((prefix) => subject.startsWith(prefix)),
+        hears: (subject) => prefixes.has(subject.split('.', 3).join('.')),
+        subscribe: (subject) =>
+          prefixes.add(subject.replaceAll('.*', '')) && (() => prefixes.delete(subject.replaceAll('.*', ''))),
         connect: async () => {
           await this.clock.sleep(2)
           this.#join(client)
@@ -48,7 +50,7 @@ export class SimulatedBus {
       return this.clock.after(client.awayUntil - this.clock.now + 1, () => this.#join(client))
     const connection = {
       isClosed: () => false,
-      flush: async () => {},
+      flush: () => this.clock.sleep(2 * client.host.delay),
       publish: (subject, bytes) => {
         if (client.host.offline) return
         for (const other of this.#clients) {

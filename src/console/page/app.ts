@@ -7,6 +7,7 @@ import type { Listing } from '../../wire/registry.js'
 import { element, find } from './dom.js'
 import { methodForm } from './form.js'
 import { type Circuit, drawMap } from './map.js'
+import { followTopics, showTopic } from './topics.js'
 
 const TOKEN = 'kitemesh-token'
 const MAX_LISTED = 200
@@ -33,6 +34,12 @@ class Console {
     find('#search').oninput = () => this.draw()
     this.draw()
     void this.#followCircuits()
+    void followTopics(this.kite, (name) => {
+      this.#selected?.gone.abort()
+      this.#selected = { id: '', gone: new AbortController() }
+      this.draw()
+      void showTopic(this.kite, name, this.#selected.gone.signal)
+    })
   }
 
   draw(): void {
@@ -52,7 +59,7 @@ class Console {
         .sort((a, b) => a.name.localeCompare(b.name) || a.id.localeCompare(b.id))
       find('#count').textContent =
         `${matches.length === this.#kites.size ? '' : `${matches.length} of `}${this.#kites.size} kites, ${this.#circuits.length} circuits`
-      find('#left').hidden = !this.#selected || this.#kites.has(this.#selected.id)
+      find('#left').hidden = !this.#selected?.id || this.#kites.has(this.#selected.id)
       this.#drawList(matches.slice(0, MAX_LISTED))
       drawMap(find('#map'), matches, this.#circuits, this.#selected?.id, (kite) => this.#select(kite))
     })

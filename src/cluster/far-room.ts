@@ -1,0 +1,108 @@
+import { createHash } from 'node:crypto'
+import { now } from '../link/time.js'
+import type { Hub } from '../topics/hub.js'
+import type { LogEntry } from '../topics/log.js'
+import type { MemberRecord } from '../topics/members.js'
+import type { Room } from '../topics/room.js'
+
+/** A name may be any text, and a subject may not. */
+export const addressOf = (topic: string): string =>
+  `t${createHash('sha256').update(topic, 'utf16le').digest('hex').slice(0, 32)}`
+
+/** What a router says of its own part in a topic, so that others notice what they have missed. */
+export interface RoomReport {
+  readonly source: string
+  /** The number of its last message to the topic. With `quiet` it remembers none, and none can have had a higher. */
+  readonly last: number
+  readonly quiet?: boolean
+  /** Rises with each change of its members. */
+  readonly version: number
+  readonly members?: Map<string, MemberRecord>
+}
+
+/** One topic, as this router shares it with the others. */
+export class FarRoom {
+  readonly address: string
+  /** The number of the last message that was published here, or 0. */
+  last = 0
+  /** How many more reviews will repeat its report, after a change here. */
+  reminders = 0
+  /** Set while this router listens to the topic. */
+  following: { ready: Promise<void>; unlisten(): void; awaited: Set<string>; settled: boolean } | undefined
+  /** Its own members. One that is moving here from an older session counts twice. */
+  readonly #members = new Map<string, { record: MemberRecord; count: number }>()
+  #version = 0
+  /** The version of each other router's members that is held here. */
+  readonly #versions = new Map<string, number>()
+
+  constructor(
+    readonly room: Room,
+    readonly hub: Hub,
+  ) {
+    this.address = addressOf(room.name)
+  }
+
+  report(whole: boolean): RoomReport {
+    const { source } = this.hub
+    const members = whole ? new Map([...this.#members].map(([key, { record }]) => [key, record])) : undefined
+    const last = this.last || (this.room.log.heads.get(source) as number)
+    return { source, last, quiet: !this.last, version: this.#version, members }
+  }
+
+  /** Gives the new version, if that has changed who is here. */
+  present(key: string, record: MemberRecord | undefined): number | undefined {
+    const known = this.#members.get(key)
+    if (known) known.count += record ? 1 : -1
+    else if (record) this.#members.set(key, { record, count: 1 })
+    if (known && !known.count) this.#members.delete(key)
+    return this.#members.get(key) === known ? undefined : ++this.#version
+  }
+
+  /** Takes a message of another router. `before` is the number of its previous one to this topic, or 0. */
+  message(entry: LogEntry, before: number): void {
+    this.#reached(entry.source, before)
+    if (entry.n > this.#head(entry.source)) this.hub.append(this.room, entry)
+  }
+
+  /** These two return false when changes of that router's members have been missed. */
+  member(source: string, version: number, key: string, record: MemberRecord | undefined): boolean {
+    const next = version === (this.#versions.get(source) ?? 0) + 1
+    if (next) this.#versions.set(source, version)
+    if (next) this.room.members.set(source, key, record)
+    return next
+  }
+
+  heard({ source, last, quiet, version, members }: RoomReport): boolean {
+    // Since this router has been listening, a router that remembers nothing has published nothing.
+    this.#reached(source, quiet && this.following?.settled ? 0 : last)
+    if (members) this.#replace(source, version, members)
+    return version === (this.#versions.get(source) ?? 0)
+  }
+
+  /** Another router is gone. If it did not say goodbye, so may be its last messages. */
+  parted(source: string, cleanly: boolean): void {
+    this.#replace(source, 0, new Map())
+    this.#versions.delete(source)
+    if (!cleanly) this.#reached(source, this.#head(source) + 0.001)
+  }
+
+  unfollow(): void {
+    this.following?.unlisten()
+    this.following = undefined
+    for (const source of [...this.#versions.keys()]) this.parted(source, true)
+  }
+
+  #replace(source: string, version: number, members: Map<string, MemberRecord>): void {
+    this.#versions.set(source, version)
+    this.room.members.replace(source, members)
+  }
+
+  #head(source: string): number {
+    return this.room.log.heads.get(source) ?? 0
+  }
+
+  #reached(source: string, n: number): void {
+    this.room.log.meet(source)
+    if (n > this.#head(source)) this.hub.append(this.room, { source, n, at: now() })
+  }
+}

@@ -1,0 +1,181 @@
+import type { Timer } from '../link/time.js'
+import { after, atMost, now } from '../link/time.js'
+import type { FarTopics } from '../topics/hub.js'
+import { type Hub, owned } from '../topics/hub.js'
+import type { LogEntry } from '../topics/log.js'
+import type { MemberRecord } from '../topics/members.js'
+import type { Room } from '../topics/room.js'
+import { pack, unpack } from '../wire/packed.js'
+import type { Untyped } from '../wire/untyped.js'
+import { ALL, type Bus } from './bus.js'
+import type { RoomReport } from './far-room.js'
+import { FarRoom } from './far-room.js'
+
+/** How long a message waits for NATS before it goes to this router's own subscribers anyway. */
+const FLUSH_TIMEOUT = 500
+/** A report follows this soon on a change, and then twice more, in case the last message was lost. */
+const [FIRST_REMINDER, REMINDERS] = [1000, 2]
+/** How long the name of a router that has gone stays in positions. */
+const REMEMBERED = 120_000
+
+/** What topics need of the cluster. */
+interface Others {
+  readonly starting: Promise<void>
+  /** The routers that have topics, and are worth waiting for. */
+  live(): string[]
+  /** Resolves when this holds of each of those. */
+  until(holds: (router: string) => boolean): Promise<void>
+}
+
+/** Shares a router's topics over the bus. NATS hands a topic's messages only to the routers that follow it. */
+export class ClusterTopics implements FarTopics {
+  readonly #hub: Hub
+  readonly #bus: Bus
+  readonly #others: Others
+  /** By address. */
+  readonly #rooms = new Map<string, FarRoom>()
+  readonly #byRoom = new WeakMap<Room, FarRoom>()
+  /** The sources of routers that have gone, and since when. */
+  readonly #gone = new Map<string, number>()
+  readonly #changed = new Set<FarRoom>()
+  #reminder: Timer | undefined
+  #unflushed: (() => void)[] = []
+  #flushing = false
+  /** The publisher of the last message from elsewhere. Its next ones share these bytes, and so a heading. */
+  #lastFrom: Uint8Array = new Uint8Array()
+
+  constructor(hub: Hub, bus: Bus, others: Others) {
+    this.#hub = hub
+    this.#bus = bus
+    this.#others = others
+    hub.reach(this)
+  }
+
+  publish(room: Room, { source, n, from, bytes }: LogEntry, then: () => void): void {
+    const far = this.#far(room)
+    this.#say(far.address, ['message', source, n, far.last, from, bytes])
+    far.last = n
+    this.#remind(far)
+    this.#unflushed.push(then)
+    if (!this.#flushing) void this.#flush()
+  }
+
+  follow(room: Room): Promise<void> {
+    const far = this.#far(room)
+    if (far.following) return far.following.ready
+    const awaited = new Set<string>()
+    const ask = async (): Promise<void> => {
+      await this.#others.starting
+      for (const router of this.#others.live()) awaited.add(router)
+      this.#say(ALL, ['ask', far.address])
+      await atMost(
+        2 * FLUSH_TIMEOUT,
+        this.#others.until((router) => !awaited.has(router)),
+      )
+      following.settled = true
+    }
+    const following = { unlisten: this.#bus.listen(far.address), awaited, settled: false, ready: ask() }
+    far.following = following
+    return following.ready
+  }
+
+  present(room: Room, key: string, record: MemberRecord | undefined): void {
+    const far = this.#far(room)
+    const version = far.present(key, record)
+    if (!version) return
+    this.#say(far.address, ['member', this.#hub.source, version, key, record])
+    this.#remind(far)
+  }
+
+  review(room: Room, gone: boolean): void {
+    const far = this.#far(room)
+    if (far.reminders && far.reminders--) this.#report(far.address, far.address, false)
+    if (gone || !room.wanted) far.unfollow()
+    if (gone) this.#rooms.delete(far.address)
+    for (const [source, since] of this.#gone) if (now() - since > REMEMBERED) room.forget(source)
+  }
+
+  /** NATS is back, or a router has been met anew: either may have missed something. */
+  resync(to: string): void {
+    for (const far of this.#rooms.values()) {
+      if (far.following) this.#say(to, ['ask', far.address])
+      if (to === ALL) this.#report(far.address, far.address, false)
+    }
+  }
+
+  /** The source is undefined for a router that has no topics. */
+  parted(source: string | undefined, cleanly: boolean): void {
+    if (!source) return
+    for (const [old, since] of this.#gone) if (now() - since > 2 * REMEMBERED) this.#gone.delete(old)
+    this.#gone.set(source, now())
+    for (const far of this.#rooms.values()) if (far.following) far.parted(source, cleanly)
+  }
+
+  message(router: string, to: string, bytes: Uint8Array): void {
+    const [kind, first, second, ...rest] = unpack(bytes, 0, Infinity) as [string, string, Untyped, ...Untyped[]]
+    const address = kind === 'ask' || kind === 'report' ? first : to
+    const far = this.#rooms.get(address)
+    let whole = true
+    if (kind === 'ask') this.#report(router, address, true)
+    else if (!far?.following) return
+    else if (kind === 'message')
+      far.message({ source: first, n: second, from: this.#shared(rest[1]), bytes: owned(rest[2]), at: now() }, rest[0])
+    else if (kind === 'member') whole = far.member(first, second, rest[0], rest[1])
+    else if (kind === 'report') {
+      whole = far.heard(second)
+      this.#gone.delete(second.source)
+      if (second.members) far.following.awaited.delete(router)
+    }
+    if (!whole) this.#say(router, ['ask', address])
+  }
+
+  close(): void {
+    clearTimeout(this.#reminder)
+  }
+
+  #far(room: Room): FarRoom {
+    const known = this.#byRoom.get(room)
+    if (known) return known
+    const far = new FarRoom(room, this.#hub)
+    this.#byRoom.set(room, far)
+    this.#rooms.set(far.address, far)
+    return far
+  }
+
+  #shared(from: Uint8Array): Uint8Array {
+    if (Buffer.compare(from, this.#lastFrom)) this.#lastFrom = owned(from)
+    return this.#lastFrom
+  }
+
+  #say(to: string, talk: unknown[]): void {
+    this.#bus.send(to, 'topic', pack(talk))
+  }
+
+  #report(to: string, address: string, whole: boolean): void {
+    const { source, forgotten } = this.#hub
+    const unknown: RoomReport = { source, last: forgotten, quiet: true, version: 0, members: new Map() }
+    this.#say(to, ['report', address, this.#rooms.get(address)?.report(whole) ?? unknown])
+  }
+
+  #remind(far: FarRoom): void {
+    far.reminders = REMINDERS
+    this.#changed.add(far)
+    this.#reminder ??= after(FIRST_REMINDER, () => {
+      this.#reminder = undefined
+      for (const { address } of this.#changed) this.#report(address, address, false)
+      this.#changed.clear()
+    })
+  }
+
+  /** What NATS had from other routers before these messages has arrived here when it confirms them. */
+  async #flush(): Promise<void> {
+    this.#flushing = true
+    while (this.#unflushed.length) {
+      await undefined
+      const tasks = this.#unflushed.splice(0)
+      await this.#bus.flushed(FLUSH_TIMEOUT)
+      for (const task of tasks) task()
+    }
+    this.#flushing = false
+  }
+}

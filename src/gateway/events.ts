@@ -1,0 +1,73 @@
+import { once } from 'node:events'
+import type { ServerResponse } from 'node:http'
+import { toJson } from '../wire/json-view.js'
+import type { Exchange } from './exchange.js'
+import { describeError } from './respond.js'
+
+interface ServerEvent {
+  id?: string | number
+  event?: string
+  data: unknown
+}
+
+/** The id of a stream's last event. `EventSource` sends it when it connects again, and is then told to stop. */
+export const ENDED = 'end'
+
+/** A response of server-sent events. */
+export class EventStream {
+  readonly #response: ServerResponse
+  readonly #exchange: Pick<Exchange, 'signal' | 'wrote'>
+  readonly #heartbeat: number
+
+  constructor(response: ServerResponse, exchange: Pick<Exchange, 'signal' | 'wrote'>, heartbeat: number) {
+    this.#response = response
+    this.#exchange = exchange
+    this.#heartbeat = heartbeat
+  }
+
+  /** Returns false if the client is behind. */
+  tell({ id, event, data }: ServerEvent): boolean {
+    const text = `${id === undefined ? '' : `id: ${id}\n`}${event ? `event: ${event}\n` : ''}data: ${toJson(data)}\n\n`
+    this.#open()
+    this.#exchange.wrote(text.length)
+    return this.#response.writableEnded || this.#response.write(text)
+  }
+
+  /** Goes as fast as the client reads. */
+  async send(event: ServerEvent): Promise<void> {
+    if (!this.tell(event)) await once(this.#response, 'drain', { signal: this.#exchange.signal })
+  }
+
+  /** Ends the response after the task, with the event `error` if that fails. Comments keep proxies from giving up on it. */
+  async run(task: () => Promise<void>, errorId?: string): Promise<void> {
+    const response = this.#response
+    const { signal } = this.#exchange
+    const keepAlive = setInterval(
+      () => response.writableNeedDrain || response.write(':\n\n'),
+      0.4 * (this.#heartbeat || 10_000),
+    )
+    this.#open()
+    try {
+      await task()
+    } catch (thrown) {
+      this.tell({ id: errorId, event: 'error', data: describeError(signal.aborted ? signal.reason : thrown) })
+    } finally {
+      clearInterval(keepAlive)
+      response.end()
+    }
+  }
+
+  /** Each item of a call's stream, and then the event `end`. `EventSource` makes only a GET, which then has ids. */
+  pass(stream: AsyncIterable<unknown>): Promise<void> {
+    const id = this.#response.req.method === 'GET' ? ENDED : undefined
+    return this.run(async () => {
+      for await (const data of stream) await this.send({ data })
+      this.tell({ id, event: 'end', data: null })
+    }, id)
+  }
+
+  #open(): void {
+    if (!this.#response.headersSent)
+      this.#response.writeHead(200, { 'Content-Type': 'text/event-stream', 'X-Accel-Buffering': 'no' }).flushHeaders()
+  }
+}

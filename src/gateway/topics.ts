@@ -1,0 +1,71 @@
+import type { ServerResponse } from 'node:http'
+import type { Connection } from '../connection/connection.js'
+import type { ReadBody } from '../link/site.js'
+import { whoIs } from '../server/topic-guest.js'
+import type { Topics } from '../server/topics.js'
+import type { Position } from '../topics/batch.js'
+import { toData, toPosition, toTopicName } from '../topics/batch.js'
+import type { Delivery } from '../topics/inbox.js'
+import { toInfo } from '../wire/description.js'
+import { attempt } from '../wire/error.js'
+import { EventStream } from './events.js'
+import type { Exchange } from './exchange.js'
+
+const toEventId = (position: Position): string => [...position].map((place) => place.join(':')).join(',')
+
+/** An id that we did not make gives a position that no listener knows, and so a gap. */
+function fromEventId(id: string): Position {
+  const places = id
+    .split(',')
+    .map((place): [string, number] => [place.split(':')[0] as string, Number(place.split(':')[1])])
+  return attempt(() => toPosition(new Map(places))) ?? new Map([['unknown', 0]])
+}
+
+const askerOf = ({ identity }: Exchange): Pick<Connection, 'info' | 'identity'> => ({
+  info: toInfo({ id: 'gateway', name: 'gateway', username: identity?.username }),
+  identity,
+})
+
+/** The gateway's way to topics: a POST publishes, and a GET is an event stream. */
+export class TopicPages {
+  constructor(
+    readonly topics: Topics,
+    readonly readBody: ReadBody,
+  ) {}
+
+  async publish(exchange: Exchange, given: string): Promise<null> {
+    const { access, hub, encoding } = this.topics
+    const [topic, asker] = [toTopicName(given), askerOf(exchange)]
+    await access.check('publish', topic, asker)
+    const bytes = toData(await exchange.body(this.readBody), encoding, 'the body')
+    await hub.publish(topic, whoIs(asker.info, asker.identity), bytes, (task) => exchange.share.later(task))
+    return null
+  }
+
+  async subscribe(exchange: Exchange, given: string, response: ServerResponse): Promise<void> {
+    const topic = toTopicName(given)
+    const check = async (): Promise<void> => this.topics.access.check('subscribe', topic, askerOf(exchange))
+    await check()
+    const lastId = exchange.request.headers['last-event-id']
+    const resumed = lastId ? fromEventId(String(lastId)) : undefined
+    const reception = this.topics.subscribe(topic, undefined, resumed)
+    const events = new EventStream(response, exchange, this.topics.encoding.heartbeat)
+    const { face, inbox } = reception
+    exchange.attend({ check, heldBytes: () => inbox.weight })
+    if (exchange.signal.aborted) reception.end()
+    exchange.signal.addEventListener('abort', () => reception.end())
+    face.on('gap', () => events.tell({ event: 'gap', data: null }))
+    await reception.started
+    // Where the client stands. The subscription's own position is ahead of it by what waits to be read.
+    const position = new Map(reception.start)
+    events.tell({ id: toEventId(position), event: 'members', data: face.members })
+    for (const event of ['join', 'leave'] as const) face.on(event, (member) => events.tell({ event, data: member }))
+    await events.run(async () => {
+      for await (const message of face) {
+        const { source, n } = inbox.last as Delivery
+        await events.send({ id: toEventId(position.set(source, n)), data: message })
+      }
+      exchange.signal.throwIfAborted()
+    })
+  }
+}

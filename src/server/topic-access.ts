@@ -1,0 +1,81 @@
+import type { Connection } from '../connection/connection.js'
+import { duration, isThenable } from '../link/time.js'
+import type { Log } from '../report/logger.js'
+import type { TopicHistory } from '../topics/room.js'
+import type { Identity, KiteInfo } from '../wire/description.js'
+import { refusal } from '../wire/error.js'
+import { isPassing, tryLater } from '../wire/try-later.js'
+
+/** A question for the `authorize` hook of topics. */
+export interface TopicRequest<Id = Identity> {
+  /** What is asked for. */
+  action: 'publish' | 'subscribe'
+  /** The topic's name. */
+  topic: string
+  /** Who asks, as verified. Undefined with authentication off. */
+  identity: Id | undefined
+  /** The description of the kite that asks. */
+  kite: KiteInfo
+}
+
+/** Who may use a listener's topics, and how much of each it keeps. */
+export interface TopicOptions<Id = Identity> {
+  /** Only `true` allows. It is asked for each message and subscription, and again when rights change. Default: any admitted kite. */
+  authorize?(request: TopicRequest<Id>): boolean | undefined | Promise<boolean | undefined>
+  /** What is kept of each topic for subscribers that were away. A number is `messages`. */
+  history?: number | Partial<TopicHistory>
+}
+
+export function toHistory(topics: boolean | TopicOptions | undefined): TopicHistory {
+  const given = typeof topics === 'object' ? topics.history : undefined
+  const { messages = 1000, maxAge } = typeof given === 'object' ? given : { messages: given, maxAge: undefined }
+  if (typeof messages !== 'number' || !(messages >= 0))
+    throw new TypeError('topics.history is a number of messages, or { messages, maxAge }')
+  return { messages, maxAge: duration('topics.history.maxAge', maxAge, 120_000, Infinity) }
+}
+
+/** Decides who may publish and subscribe. */
+export class TopicAccess {
+  readonly #options: boolean | TopicOptions
+  readonly #log: Log
+
+  constructor(options: boolean | TopicOptions, log: Log) {
+    if (typeof options === 'object' && !['undefined', 'function'].includes(typeof options.authorize))
+      throw new TypeError('topics.authorize must be a function')
+    // A misspelt `authorize` would open every topic.
+    const stray = Object.keys(options).find((key) => key !== 'authorize' && key !== 'history')
+    if (stray) throw new TypeError(`Unknown option "topics.${stray}". The options are authorize and history`)
+    this.#options = options
+    this.#log = log
+  }
+
+  /** Throws, or rejects, to refuse. It gives a promise only if the hook does. */
+  check(
+    action: TopicRequest['action'],
+    topic: string,
+    { info, identity }: Pick<Connection, 'info' | 'identity'>,
+  ): Promise<void> | undefined {
+    const options = this.#options
+    if (!options)
+      throw refusal(
+        'permissionDenied',
+        'Topics are off here. The listener needs the option topics: true, or topics: { authorize }',
+      )
+    if (options === true || !options.authorize) return undefined
+    const judge = (verdict: unknown): undefined => {
+      if (verdict !== true) throw refusal('permissionDenied', `The caller may not ${action} to "${topic}"`)
+    }
+    const failed = (error: unknown): undefined => {
+      this.#log('warning', 'The authorize hook of topics failed', error)
+      if (isPassing(error)) throw tryLater('Access')
+      return judge(false)
+    }
+    let verdict: unknown
+    try {
+      verdict = options.authorize({ action, topic, identity, kite: { ...info } })
+    } catch (error) {
+      return failed(error)
+    }
+    return isThenable(verdict) ? Promise.resolve(verdict).then(judge, failed) : judge(verdict)
+  }
+}

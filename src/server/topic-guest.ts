@@ -1,0 +1,138 @@
+import { createHash } from 'node:crypto'
+import type { NativeConnection } from '../connection/native.js'
+import { noop } from '../link/time.js'
+import { toPosition } from '../topics/batch.js'
+import type { Seat, Wish } from '../topics/hub.js'
+import { type Hub, owned } from '../topics/hub.js'
+import type { Later } from '../topics/room.js'
+import type { Feed } from '../topics/subscriber.js'
+import type { Identity, KiteInfo } from '../wire/description.js'
+import { type KiteError, refusal } from '../wire/error.js'
+import { overLimit } from '../wire/limits.js'
+import { pack } from '../wire/packed.js'
+import { isPassing } from '../wire/try-later.js'
+import type { Share } from './share.js'
+import type { TopicAccess } from './topic-access.js'
+/** One connection's dealings with a listener's topics. */
+export class TopicGuest {
+  readonly #connection: NativeConnection
+  readonly #hub: Hub
+  readonly #access: TopicAccess
+  readonly #share: Share
+  /** A subscription has no seat while it is being checked. */
+  readonly #subscriptions = new Map<number, { topic: string; seat?: Seat }>()
+  /** Who it is, encoded. */
+  readonly #who: Uint8Array
+  /** Messages wait here for a slow hook, so that they keep their order. */
+  #checks: Promise<unknown> | undefined
+  #present = true
+
+  constructor(connection: NativeConnection, hub: Hub, access: TopicAccess, share: Share) {
+    this.#connection = connection
+    this.#hub = hub
+    this.#access = access
+    this.#share = share
+    this.#who = whoIs(connection.info, connection.identity)
+  }
+
+  get size(): number {
+    return this.#subscriptions.size
+  }
+
+  get heldBytes(): number {
+    return [...this.#subscriptions.values()].reduce((sum, { seat }) => sum + 512 + (seat?.heldBytes ?? 0), 0)
+  }
+
+  publish(topic: string, bytes: unknown): Promise<unknown> | undefined {
+    const publish = (): Promise<void> | undefined => this.#hub.publish(topic, this.#who, bytes, this.#later)
+    const check = this.#access.check('publish', topic, this.#connection)
+    if (!check && !this.#checks) return publish()
+    // In a list, so that the next message does not wait for this one to cross the cluster.
+    const taken = Promise.allSettled([check, this.#checks]).then(async () => {
+      await check
+      return [publish()]
+    })
+    const checks = taken.catch(noop).then(() => {
+      if (this.#checks === checks) this.#checks = undefined
+    })
+    this.#checks = checks
+    return taken.then(([crossing]) => crossing)
+  }
+
+  async subscribe(
+    topic: string,
+    { id, key, presence, position }: Record<string, unknown>,
+    limit: number,
+  ): Promise<void> {
+    const connection = this.#connection
+    const fits =
+      typeof key === 'string' && key.length <= 64 && (presence === undefined || presence instanceof Uint8Array)
+    if (typeof id !== 'number' || this.#subscriptions.has(id) || !fits)
+      throw refusal('argumentError', 'This is no subscription')
+    if (this.size >= limit) throw overLimit('streams', `More than ${limit} subscriptions at once`)
+    const wish = {
+      feed: feedOf(connection, id),
+      position: position === undefined ? undefined : toPosition(position),
+      member: presence && toMember(key, this.#who, presence),
+    }
+    const subscription: { topic: string; seat?: Seat } = { topic }
+    const wanted = (): boolean => this.#subscriptions.get(id) === subscription
+    this.#share.take('subscriptions')
+    this.#subscriptions.set(id, subscription)
+    try {
+      await this.#access.check('subscribe', topic, connection)
+      if (wanted()) subscription.seat = await this.#hub.subscribe(topic, wish)
+      if (!wanted()) subscription.seat?.leave()
+      else if (!this.#present) subscription.seat?.present(false)
+    } catch (error) {
+      if (wanted()) this.unsubscribe(id)
+      throw error
+    }
+  }
+
+  unsubscribe(id: number): void {
+    this.#subscriptions.get(id)?.seat?.leave()
+    if (this.#subscriptions.delete(id)) this.#share.give('subscriptions')
+  }
+
+  /** It is no member while it has no link. */
+  present(there: boolean): void {
+    if (there !== this.#present) for (const { seat } of this.#subscriptions.values()) seat?.present(there)
+    this.#present = there
+  }
+
+  async recheck(): Promise<void> {
+    for (const [id, { topic }] of [...this.#subscriptions])
+      try {
+        await this.#access.check('subscribe', topic, this.#connection)
+      } catch (error) {
+        if (isPassing(error)) throw error
+        this.unsubscribe(id)
+        this.#connection.feed(id, error as KiteError)
+      }
+  }
+
+  end(): void {
+    for (const id of [...this.#subscriptions.keys()]) this.unsubscribe(id)
+  }
+
+  readonly #later: Later = (task) => this.#share.later(task)
+}
+
+export const whoIs = ({ id, name }: KiteInfo, identity: Identity | undefined): Uint8Array =>
+  owned(pack({ id, name, username: identity?.username }))
+
+/** Its key is the same at every router, gives nothing away, and cannot be taken by another. */
+export const toMember = (key: string, who: Uint8Array, presence: Uint8Array): Wish['member'] => ({
+  key: createHash('sha256').update(who).update(key).digest('base64').slice(0, 16),
+  record: [who, owned(presence)],
+})
+
+const feedOf = (connection: NativeConnection, id: number): Feed => ({
+  get room() {
+    return connection.feedRoom
+  },
+  most: connection.terms.limits.messageBytes,
+  send: (batch) => connection.feed(id, batch),
+  whenRoom: (task) => connection.whenRoom(task),
+})

@@ -1,0 +1,112 @@
+import { Queue } from '../link/queue.js'
+import type { Position } from './batch.js'
+import { Tag } from './batch.js'
+import type { BatchWriter } from './batch-writer.js'
+
+/** A message, or with no bytes the news that its source's messages up to `n` are missing. */
+export interface LogEntry {
+  readonly source: string
+  readonly n: number
+  /** The publisher, encoded. Messages of one publisher mostly share the very bytes. */
+  readonly from?: Uint8Array
+  readonly bytes?: Uint8Array
+  readonly at: number
+}
+
+const ENTRY_BYTES = 320
+
+const sizeOf = ({ bytes }: LogEntry): number => ENTRY_BYTES + (bytes?.length ?? 0)
+
+/** The recent messages of one topic at one listener, and what is known to be missing. It does no I/O. */
+export class TopicLog {
+  readonly #entries = new Queue<LogEntry>()
+  /** For each source: its latest message, and the latest that is not here. */
+  readonly #heads: Position = new Map()
+  readonly #floors: Position = new Map()
+  #first = 0
+  #bytes = 0
+
+  /** `floor` is the highest number that a message of this topic from `source` can have had before. */
+  constructor(source: string, floor: number) {
+    this.#heads.set(source, floor)
+    this.#floors.set(source, floor)
+  }
+
+  /** The index of the oldest entry, and of the next. */
+  get first(): number {
+    return this.#first
+  }
+
+  get end(): number {
+    return this.#first + this.#entries.size
+  }
+
+  get bytes(): number {
+    return this.#bytes
+  }
+
+  get heads(): ReadonlyMap<string, number> {
+    return this.#heads
+  }
+
+  get floors(): Position {
+    return new Map(this.#floors)
+  }
+
+  at(index: number): LogEntry | undefined {
+    return this.#entries.at(index - this.#first)
+  }
+
+  append(entry: LogEntry): void {
+    this.meet(entry.source)
+    this.#heads.set(entry.source, entry.n)
+    this.#entries.push(entry)
+    this.#bytes += sizeOf(entry)
+  }
+
+  meet(source: string): void {
+    if (this.#heads.has(source)) return
+    this.#heads.set(source, 0)
+    this.#floors.set(source, 0)
+  }
+
+  forget(source: string): boolean {
+    return this.#floors.delete(source) && this.#heads.delete(source)
+  }
+
+  /** Drops the oldest entries for as long as `spare` says so. */
+  trim(spare: (oldest: LogEntry) => boolean): void {
+    for (let oldest = this.#entries.first; oldest && spare(oldest); oldest = this.#entries.first) {
+      this.#entries.shift()
+      this.#first++
+      this.#bytes -= sizeOf(oldest)
+      if (this.#floors.has(oldest.source)) this.#floors.set(oldest.source, oldest.n)
+    }
+  }
+
+  /** Where a subscriber that had got this far goes on, and whether it then misses nothing. */
+  resume(position: Position): { index: number; whole: boolean } {
+    const reached = (source: string): number => position.get(source) ?? 0
+    let index = this.#first
+    for (let entry = this.at(index); entry && entry.n <= reached(entry.source); ) entry = this.at(++index)
+    const known = [...position.keys()].every((source) => this.#heads.has(source))
+    return { index, whole: known && [...this.#floors].every(([source, floor]) => floor <= reached(source)) }
+  }
+
+  /** Writes entries from `index` on, up to about `room` bytes, and gives the next index. One over `most` is a gap. */
+  write(batch: BatchWriter, index: number, room: number, most: number): number {
+    let [next, last] = [index, undefined as LogEntry | undefined]
+    for (let entry = this.at(next); entry; entry = this.at(++next)) {
+      const { source, n, from, bytes } = entry
+      const size = (bytes?.length ?? 0) + (from?.length ?? 0) + 64
+      if (batch.size && batch.size + size > room) break
+      if (!bytes || size > most) batch.add(Tag.gap, source, n)
+      else {
+        if (last?.from !== from || last?.source !== source) batch.add(Tag.from, source, from)
+        batch.add(Tag.message, n, bytes)
+        last = entry
+      }
+    }
+    return next
+  }
+}

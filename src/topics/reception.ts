@@ -1,0 +1,158 @@
+import type { Settings } from '../connection/settings.js'
+import type { Member, Publisher, Subscription } from '../kite/topic-types.js'
+import { noop } from '../link/time.js'
+import { type KiteError, malformed, refusal } from '../wire/error.js'
+import { decodeBudget } from '../wire/limits.js'
+import { Reader } from '../wire/reader.js'
+import { decoderOf } from '../wire/types.js'
+import type { Position } from './batch.js'
+import { Tag, toPosition } from './batch.js'
+import { SubscriptionFace } from './faces.js'
+import { Inbox } from './inbox.js'
+export type ReceptionSettings = Pick<Settings, 'limits' | 'types' | 'log'>
+
+/** A message, beside its value. */
+const DELIVERY_WEIGHT = 128
+
+/** The subscriber's side of one subscription: it reads batches, drops what it has had, and knows where it stands. */
+export class Reception {
+  readonly inbox = new Inbox()
+  readonly face: Subscription
+  /** Settles when the first list of members has come, or it has ended before. */
+  readonly started: Promise<void>
+  readonly ended: Promise<void>
+  readonly #settings: ReceptionSettings
+  readonly #topic: string
+  #onEnd = noop
+  #position: Position | undefined
+  #first: Position | undefined
+  #members = new Map<unknown, Member>()
+  /** The list that is coming. */
+  #listing: Map<unknown, Member> | undefined
+  #start: ((error?: KiteError) => void) | undefined
+
+  constructor(topic: string, settings: ReceptionSettings, position?: Position) {
+    this.#topic = topic
+    this.#settings = settings
+    this.ended = new Promise((resolve) => {
+      this.#onEnd = resolve
+    })
+    this.#position = position
+    this.face = new SubscriptionFace(this, settings.log)
+    this.started = new Promise((resolve, reject) => {
+      this.#start = (error) => (error ? reject(error) : resolve())
+    })
+    this.started.catch(noop)
+  }
+
+  /** Undefined until a listener has said where it starts. */
+  get position(): Position | undefined {
+    return this.#position
+  }
+
+  /** Its position before its first message. */
+  get start(): Position | undefined {
+    return this.#first
+  }
+
+  get members(): Member[] {
+    return [...this.#members.values()]
+  }
+
+  end(error?: KiteError): void {
+    this.inbox.end(error)
+    this.#start?.(error ?? refusal('cancelled', 'The subscription was cancelled'))
+    this.#start = undefined
+    this.#onEnd()
+  }
+
+  /** Throws if the batch is malformed. */
+  receive(batch: Uint8Array): void {
+    const { limits, types } = this.#settings
+    const reader = new Reader(batch, 0, undefined, decodeBudget(limits), decoderOf(types))
+    let [source, from, missed] = ['', undefined as Publisher | undefined, false]
+    while (reader.at < batch.length && !this.inbox.ended) {
+      const item = reader.value(0)
+      if (item === Tag.message) missed = !this.#message(reader, source, from as Publisher) || missed
+      else if (item === Tag.from) [source, from] = [String(reader.value(0)), this.#data(reader)?.value as Publisher]
+      else if (item === Tag.gap) missed = this.#advance(String(reader.value(0)), Number(reader.value(0))) || missed
+      else if (item === Tag.position) this.#place(toPosition(reader.value(2)))
+      else this.#presence(item, reader)
+    }
+    if (missed) this.#gap()
+  }
+
+  /** Returns false if anything was lost. */
+  #message(reader: Reader, source: string, from: Publisher): boolean {
+    const n = reader.value(0) as number
+    const data = this.#data(reader)
+    if (!this.#advance(source, n)) return true
+    const weight = reader.weight + DELIVERY_WEIGHT
+    return !!data && this.inbox.push({ message: { value: data.value, from }, source, n, weight })
+  }
+
+  /** Reads a value out of bytes that a stranger wrote and nobody has checked. Gives nothing if they are no good. */
+  #data(reader: Reader): { value: unknown } | undefined {
+    const end = reader.enterBytes()
+    try {
+      reader.weight = 0
+      const value = reader.value(this.#settings.limits.depth)
+      return reader.at === end ? { value } : undefined
+    } catch (error) {
+      this.#settings.log('warning', `A value in the topic "${this.#topic}" could not be read`, error)
+      reader.weight = 0
+      return undefined
+    } finally {
+      reader.at = end
+    }
+  }
+
+  /** Returns false for a place that it has passed. */
+  #advance(source: string, n: number): boolean {
+    if (n <= (this.#position?.get(source) ?? 0) && source) return false
+    if (source) this.#position?.set(source, n)
+    return true
+  }
+
+  #place(given: Position): void {
+    for (const [source, n] of given) given.set(source, Math.max(n, this.#position?.get(source) ?? 0))
+    this.#position = given
+    this.#first ??= new Map(given)
+  }
+
+  #gap(): void {
+    if (!this.face.emit('gap'))
+      this.#settings.log(
+        'error',
+        `Messages of the topic "${this.#topic}" may have been missed, and nothing listens for gap`,
+      )
+  }
+
+  #presence(item: unknown, reader: Reader): void {
+    if (item === Tag.listing) this.#listing = new Map()
+    else if (item === Tag.listed) this.#listed(this.#listing ?? new Map())
+    else if (item === Tag.left) this.#change(reader.value(0), undefined)
+    else if (item === Tag.joined) {
+      const [key, who, presence] = [reader.value(0), this.#data(reader)?.value, this.#data(reader)]
+      if (presence) this.#change(key, { ...(who as Publisher), presence: presence.value })
+    } else throw malformed('it is no batch of a topic')
+  }
+
+  #change(key: unknown, member: Member | undefined): void {
+    const members = this.#listing ?? this.#members
+    const known = members.get(key)
+    if (!member) members.delete(key)
+    else if (!known) members.set(key, member)
+    if (members === this.#members && !member !== !known)
+      this.face.emit(member ? 'join' : 'leave', (member ?? known) as Member)
+  }
+
+  #listed(listing: Map<unknown, Member>): void {
+    this.#listing = undefined
+    if (this.#start) this.#members = listing
+    for (const key of [...this.#members.keys()]) if (!listing.has(key)) this.#change(key, undefined)
+    for (const [key, member] of listing) this.#change(key, member)
+    this.#start?.()
+    this.#start = undefined
+  }
+}
