@@ -9,6 +9,7 @@ const ENTRIES = {
   browser: '`kitemesh` in a browser',
   'compat-browser': '`kitemesh/compat` in a browser',
   webrtc: '`kitemesh/webrtc`',
+  sealed: '`kitemesh/sealed`',
   testing: '`kitemesh/testing`',
   otel: '`kitemesh/otel`',
 }

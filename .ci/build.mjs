@@ -61,10 +61,12 @@ async function bundle(entries, outfile, options) {
   for (const input of Object.keys(metafile.inputs)) bundled.add(/.*node_modules\/(@[^/]+\/)?[^/]+/.exec(input)?.[0])
 }
 
-for (const entry of ['browser', 'compat-browser', 'webrtc-browser'])
+for (const entry of ['browser', 'compat-browser', 'webrtc-browser', 'sealed-browser'])
   await bundle([entry], `dist/browser/${entry}.js`, { format: 'esm', external: ['simple-peer'] })
 await bundle(['browser'], 'dist/kitemesh.min.js', { globalName: 'kitemesh' })
-await bundle(['compat-browser', 'webrtc-browser'], 'dist/kitemesh.full.min.js', { globalName: 'kitemesh' })
+await bundle(['compat-browser', 'webrtc-browser', 'sealed-browser'], 'dist/kitemesh.full.min.js', {
+  globalName: 'kitemesh',
+})
 await bundle([], 'dist/console/app.js', { stdin: undefined, entryPoints: ['src/entry/console.ts'], sourcemap: false })
 for (const file of ['index.html', 'style.css']) cpSync(`src/console/page/${file}`, `dist/console/${file}`)
 chmodSync('dist/node/cli.js', 0o755)

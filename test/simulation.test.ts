@@ -1,6 +1,7 @@
 import { expect, test, vi } from 'vitest'
 import { Dialler } from '../src/connection/dialler.js'
 import { Registry } from '../src/kontrol/registry.js'
+import { TopicLog } from '../src/topics/log.js'
 import { simulate } from './simulation/simulate.js'
 import { range } from './support/range.js'
 
@@ -14,7 +15,7 @@ test.each([1, 101])('the whole mesh keeps its guarantees through 100 stories fro
   const counts = { calls: 0, held: 0, troubled: 0 }
   const seeds = range(100).map((n) => first + n)
   expect(await problemsOf(seeds, { counts })).toEqual([])
-  expect(counts.troubled).toBeGreaterThan(1000)
+  expect(Math.min(counts.troubled, counts.messages)).toBeGreaterThan(1000)
 })
 
 test('a seed replays', async () => {
@@ -27,7 +28,8 @@ test('a seed replays', async () => {
 test.each([
   ['circuits that do not follow an id', 'kill a router', Registry.prototype, 'followLosers'],
   ['kites that stay on a draining router', 'drain a router', Dialler.prototype, 'replace'],
+  ['a gap that is not told', 'kill a router', TopicLog.prototype, 'resume'],
 ])('it finds out %s', async (_, fault, holder, method) => {
-  vi.spyOn(holder, method).mockImplementation(() => {})
-  expect((await problemsOf(range(12), { faults: [fault] })).join()).toMatch(/stalled|failed/)
+  vi.spyOn(holder, method).mockImplementation(() => ({}))
+  expect((await problemsOf(range(12), { faults: [fault] })).join()).toMatch(/stalled|failed|topic loss/)
 })

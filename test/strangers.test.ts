@@ -40,7 +40,9 @@ const named = (pattern) => LOADS.find(({ name }) => pattern.test(name))
 /** A router with small limits, an honest pair, and the means to load the one and to call through the other. */
 async function rig({ limits: changed, ...more } = {}) {
   const limits = { ...LIMITS, ...changed }
-  const router = closeAfter(new Router({ keys, gateway: true, logLevel: 'error', limits, ...CAPS, ...more }))
+  const router = closeAfter(
+    new Router({ keys, gateway: true, topics: true, logLevel: 'error', limits, ...CAPS, ...more }),
+  )
   const target = await openTarget(router, 3)
   const honest = { url: target.ws, auth: kiteKey(await router.issueKiteKey('honest')) }
   const join = async () => (await readyKite(honest)).peer({ name: 'callee' }).remote

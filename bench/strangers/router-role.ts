@@ -8,7 +8,7 @@ const profiler = new GCProfiler()
 const commands = {
   async start(release: boolean, users: number) {
     const { Router, generateKeys } = release ? await loadRelease() : await import('kitemesh')
-    const router = new Router({ keys: await generateKeys(), gateway: true, logLevel: 'error' })
+    const router = new Router({ keys: await generateKeys(), gateway: true, topics: true, logLevel: 'error' })
     const [target, honestKey] = [await openTarget(router, users), await router.issueKiteKey('honest')]
     return { target, honestKey, heapLimit: getHeapStatistics().heap_size_limit }
   },

@@ -10,6 +10,8 @@ import type { RouterOptions } from '../router/options.js'
 import type { Router } from '../router/router.js'
 import type { ServeOptions } from '../serve/serve.js'
 import type { Credentials } from '../wire/description.js'
+import type { SealFlags } from './seal.js'
+import { sealOf, withSealFlags } from './seal.js'
 
 /** The public API, which is all that the commands use of the mesh. */
 export interface Library {
@@ -19,7 +21,7 @@ export interface Library {
   serve(folder: string, options: ServeOptions): Promise<Kite>
 }
 
-export interface ClientFlags {
+export interface ClientFlags extends SealFlags {
   url: string
   token?: string
   key?: string
@@ -33,7 +35,7 @@ export const withCredentials = (command: Command): Command =>
 
 export const withClientFlags = (command: Command): Command =>
   withCredentials(
-    command.addOption(
+    withSealFlags(command).addOption(
       new Option('--url <url>', 'the router; several are separated by commas')
         .env('KITEMESH_URL')
         .default('ws://127.0.0.1:3210'),
@@ -54,7 +56,7 @@ function credentialsOf({ token, key }: ClientFlags, urls: string[]): Credentials
 
 export function dialling(flags: ClientFlags): KiteOptions {
   const url = flags.url.split(',')
-  return { url, auth: credentialsOf(flags, url) }
+  return { url, auth: credentialsOf(flags, url), seal: sealOf(flags) }
 }
 
 /** Runs a task with a kite that is not listed. It fails at once if nothing is there, and reconnects after that. */

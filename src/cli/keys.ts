@@ -7,6 +7,7 @@ import { DEFAULT_ISSUER } from '../auth/verify.js'
 import { normaliseUrl, toSockJsUrl } from '../link/address.js'
 import { durationIn } from './input.js'
 import { asText, print, printJson, UsageError } from './output.js'
+import { writeSealKey } from './seal.js'
 
 interface TokenFlags {
   keys: string
@@ -32,10 +33,18 @@ export function addKeyCommands(program: Command): void {
 
   program
     .command('keygen')
-    .description("make kontrol's key pair; an existing one is never overwritten")
-    .argument('[folder]', 'the same as --keys')
+    .description("make kontrol's key pair, or a key for sealing; an existing one is never overwritten")
+    .argument('[folder]', 'the same as --keys; with --seal, the file (default: ~/.kite/seal.key)')
+    .option('--seal', 'make a key for sealed sessions, and print its public half')
     .addOption(keysOption())
-    .action(async (given: string | undefined, flags: { keys: string; json?: boolean }) => {
+    .action(async (given: string | undefined, flags: { keys: string; seal?: boolean; json?: boolean }) => {
+      if (flags.seal) {
+        const file = given ?? join(dirname(kiteKeyPath()), 'seal.key')
+        const publicKey = writeSealKey(file)
+        return void (flags.json
+          ? printJson({ file, publicKey })
+          : print(`Wrote ${file}\nIts public key is ${publicKey}`))
+      }
       const folder = given ?? flags.keys
       const { publicKey } = await generateKeys(folder)
       if (flags.json) printJson({ folder, publicKey })

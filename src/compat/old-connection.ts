@@ -89,7 +89,7 @@ export abstract class OldConnection extends Connection implements Holder {
 
   /** Credentials come with the requests, so a listener that demands them shows the connection only then. */
   override get hidden(): boolean {
-    return this.standing.inbound && this.guarded && !this.identity
+    return this.standing.inbound && ((this.guarded && !this.identity) || this.unsealed)
   }
 
   parse(data: Uint8Array | string): ParsedMessage | undefined {
@@ -304,7 +304,7 @@ export abstract class OldConnection extends Connection implements Holder {
 
   /** It may idle for as long as it likes, or use what is public. Once it calls anything else, it must log in in time. */
   #calledWhileHidden(method: string): void {
-    if (method !== 'kite.ping' && this.methods.find(method)?.spec.auth === false) this.enrol()
+    if (method !== 'kite.ping' && !this.unsealed && this.methods.find(method)?.spec.auth === false) this.enrol()
     else this.#lobby.calledUnproven?.()
   }
 

@@ -174,7 +174,7 @@ export class OldKiteConnection extends OldConnection {
     const { hidden } = this
     login.lease(identity, presented, () => this.#lapsed())
     this.#nameUser()
-    if (!hidden || !this.enrol()) return
+    if (!hidden || this.hidden || !this.enrol()) return
     this.link.inner.limit?.(this.settings.limits.messageBytes)
     this.reveal()
   }

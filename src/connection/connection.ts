@@ -10,6 +10,7 @@ import { NO_ARRIVAL } from './arrival.js'
 import { applyHook, failureOf } from './failures.js'
 import type { Guard } from './guard.js'
 import { Login } from './login.js'
+import { cannotSeal } from './sealer.js'
 import type { Settings } from './settings.js'
 import type { Usage } from './usage.js'
 
@@ -77,6 +78,8 @@ export interface Standing {
   readonly role?: 'router' | 'kontrol'
   /** Whether a router, or this kite itself, said who the other end is. */
   readonly introduced: boolean
+  /** What the other end proved, in a sealed session. */
+  readonly publicKey?: string
   readonly guard: Guard | undefined
   readonly governor: Governor | undefined
   /** Whoever dialled it, and dials again when its link is lost. */
@@ -176,6 +179,11 @@ export abstract class Connection implements Caller, Outlet {
     return this.standing.internal
   }
 
+  /** Whether this end seals its sessions, and this one is plain. */
+  get unsealed(): boolean {
+    return this.settings.seal?.allowPlain === false && !this.standing.publicKey
+  }
+
   get guarded(): boolean {
     return this.standing.guard !== undefined
   }
@@ -205,7 +213,8 @@ export abstract class Connection implements Caller, Outlet {
     this.#used = true
     if (instead && !this.canCall(request.target as string) && this.canCall(instead.holder))
       Object.assign(request, { target: instead.target, args: instead.args })
-    this.transmit(request)
+    if (this.unsealed && !this.standing.role) request.fail(cannotSeal())
+    else this.transmit(request)
   }
 
   /** A call of kitemesh's own, which passes no middleware. */
@@ -264,7 +273,9 @@ export abstract class Connection implements Caller, Outlet {
 
   dispatch(invocation: Invocation): void {
     this.#used = true
-    this.#methods.dispatch(invocation, this)
+    // A router asks whether a kite is alive. It may not call what the seal protects.
+    if (this.unsealed && invocation.method !== 'kite.ping') invocation.refuse(cannotSeal())
+    else this.#methods.dispatch(invocation, this)
   }
 
   unheard(invocation: Invocation, thrown: unknown): void {

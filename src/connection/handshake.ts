@@ -3,6 +3,7 @@ import { after, noop, type Timer } from '../link/time.js'
 import type { Visit } from '../link/visit.js'
 import { HeldLink } from '../session/held-link.js'
 import type { Batching } from '../session/trunk.js'
+import type { KiteInfo } from '../wire/description.js'
 import { KiteError } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
 import { pastLimit } from '../wire/limits.js'
@@ -39,6 +40,10 @@ export interface HandshakeOptions {
   /** What this end says that it can do. */
   readonly abilities?: readonly Ability[]
   readonly governor?: Governor
+  /** The kite that is being dialled, where a listing names it. */
+  readonly callee?: KiteInfo
+  /** Whether a plain session will do under a seal, if the other end turns out to be a router or kontrol. */
+  readonly mayBeRouter?: boolean
   /** How the link came to a listener. */
   readonly visit?: Visit
   /** Told of the connection just before it is linked or, if it is an old one that is hidden, logs in. Throws to refuse. */

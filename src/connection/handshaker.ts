@@ -6,6 +6,8 @@ import type { LocalEnd } from './connection.js'
 import { Handshake, type HandshakeOptions } from './handshake.js'
 import { acceptSession, openSession } from './hello.js'
 import { Resumable } from './resumable.js'
+import type { Sealer } from './sealer.js'
+import { cannotSeal, checkProof } from './sealer.js'
 
 /** Speaks to ends that are not kitemesh. */
 export interface Dialects {
@@ -48,31 +50,51 @@ export class Handshaker {
 
   async #run(dial: Dial, handshake: Handshake): Promise<void> {
     const { rank, stamp, wrapped } = handshake.options
-    const { info } = this.#local.settings
+    const { info, seal } = this.#local.settings
     const dialects = this.#dialects
     try {
       const dialled = dial(handshake)
       const link = handshake.hold('then' in dialled ? await dialled : dialled)
-      let theirRank = 1 - rank
+      let theirs = { rank: 1 - rank, seal: true }
       if (dialects?.claims(link.inner)) return await dialects.speak(link, handshake)
       if (!stamp) {
-        link.send(greeting(info, rank, wrapped))
+        link.send(greeting(info, rank, wrapped, !!seal))
         const first = await link.next()
-        const theirs = readGreeting(first)
-        if (!theirs) {
+        const heard = readGreeting(first)
+        if (!heard) {
           if (dialects) return await dialects.speak(link, handshake, first)
           throw refusal(
             'invalidResponse',
             'The other end is an older kite. Import Kite from kitemesh/compat to reach it',
           )
         }
-        theirRank = theirs.rank
-        if (theirs.repeat) link.send(greeting(info, rank))
-        if (theirRank === rank) throw refusal('invalidResponse', 'Both ends of the link dialled, or both listen')
+        theirs = heard
+        if (heard.repeat) link.send(greeting(info, rank, false, !!seal))
+        if (heard.rank === rank) throw refusal('invalidResponse', 'Both ends of the link dialled, or both listen')
       }
-      await (rank < theirRank ? openSession(link, handshake) : acceptSession(link, handshake, this.#resumable))
+      if (rank > theirs.rank) await acceptSession(link, handshake, this.#resumable)
+      else if (seal) await openSealed(link, handshake, seal, theirs.seal, dial)
+      else await openSession(link, handshake)
     } catch (error) {
       handshake.abort(error as Error)
     }
   }
+}
+
+/** `offers` is false where the other end's greeting has shown that it cannot seal. A circuit has no greeting. */
+async function openSealed(
+  link: HeldLink,
+  handshake: Handshake,
+  seal: Sealer,
+  offers: boolean,
+  dial: Dial,
+): Promise<void> {
+  const { settings } = handshake.local
+  const { resume, callee, mayBeRouter, stamp } = handshake.options
+  const sealed = offers && (await seal.open(link, settings.info, (proof) => checkProof(settings, proof, callee)))
+  if (sealed) return openSession(handshake.hold(sealed.link), handshake, sealed.proof)
+  const plain = !resume?.standing.publicKey && (seal.allowPlain || (mayBeRouter && seal.router))
+  if (!plain || (offers && !stamp)) throw cannotSeal()
+  if (offers) link.close()
+  return openSession(offers ? handshake.hold(await dial(handshake)) : link, handshake)
 }

@@ -14,10 +14,10 @@ import {
   toMethodNames,
 } from '../wire/description.js'
 import { asRefusal, errorFromFields, isRecord, malformed, refusal, shuttingDown, toReason } from '../wire/error.js'
-import { Frame, HEADER, handshakeFrame } from '../wire/frames.js'
+import { Frame, frame, HEADER, handshakeFrame } from '../wire/frames.js'
 import { isText, readGreeting } from '../wire/greeting.js'
 import { agreeLimits } from '../wire/limits.js'
-import { unpack } from '../wire/packed.js'
+import { pack, unpack } from '../wire/packed.js'
 import { COMMON_ABILITIES, toAbilities } from './abilities.js'
 import { toArrival } from './arrival.js'
 import type { Connection, Standing } from './connection.js'
@@ -25,6 +25,8 @@ import { present, renewal } from './credentials.js'
 import type { Handshake } from './handshake.js'
 import { NativeConnection } from './native.js'
 import type { Resumable } from './resumable.js'
+import type { Proof } from './sealer.js'
+import { cannotSeal, checkProof } from './sealer.js'
 import { MAX_FOLLOWED, type Settings } from './settings.js'
 
 type Hello = Record<string, unknown>
@@ -79,7 +81,7 @@ function newConnection(
   info: KiteInfo,
   secret: string,
   hello: Hello,
-  found: Pick<Standing, 'inbound' | 'unlisted' | 'role'>,
+  found: Pick<Standing, 'inbound' | 'unlisted' | 'role' | 'publicKey'>,
 ): NativeConnection {
   const own = local.settings
   const { guard, governor, dialler, internal = false, resumable, present } = options
@@ -91,11 +93,11 @@ function newConnection(
     resumeWithin: resumable ? agreeResumption(own, hello) : 0,
     abilities: toAbilities(hello.can),
   }
-  const { inbound, unlisted, role } = found
+  const { inbound, unlisted, role, publicKey } = found
   const connection = new NativeConnection(
     local,
     info,
-    { inbound, unlisted, role, internal, introduced: !!options.stamp, guard, governor, dialler },
+    { inbound, unlisted, role, publicKey, internal, introduced: !!options.stamp, guard, governor, dialler },
     terms,
   )
   if (typeof present === 'function') connection.follow(renewal(connection, present, own))
@@ -107,17 +109,29 @@ function logIn({ login }: Connection, identity: Identity | undefined, hello: Hel
   else login.record(identity)
 }
 
-const canResume = (old: unknown, info: KiteInfo, identity: Identity | undefined): old is NativeConnection =>
+const canResume = (
+  old: unknown,
+  info: KiteInfo,
+  identity: Identity | undefined,
+  proof: Proof | undefined,
+): old is NativeConnection =>
   old instanceof NativeConnection &&
   old.state !== 'ended' &&
   old.info.id === info.id &&
+  old.standing.publicKey === proof?.publicKey &&
   sameHolder(old.identity, identity)
 
-export async function openSession(link: HeldLink, handshake: Handshake): Promise<void> {
+/** Under a seal, only the username is still in the word of whoever introduced the other end. */
+const proved = (info: KiteInfo, proof: Proof | undefined): KiteInfo =>
+  proof ? { ...proof.kite, username: info.username } : info
+
+export async function openSession(link: HeldLink, handshake: Handshake, proof?: Proof): Promise<void> {
   const { local, options } = handshake
   const { resume, guard, unlisted, serial, returning } = options
   const auth = options.present && (await present(options.present))
-  const secret = resume instanceof NativeConnection && resume.state !== 'ended' ? resume.terms.secret : undefined
+  const resumes =
+    resume instanceof NativeConnection && resume.state !== 'ended' && resume.standing.publicKey === proof?.publicKey
+  const secret = resumes ? resume.terms.secret : undefined
   const methods = local.methods.names
   const own = ownHello(handshake, methods)
   const draining = local.connections.state === 'draining'
@@ -126,19 +140,28 @@ export async function openSession(link: HeldLink, handshake: Handshake): Promise
   const hello = await readHello(link, Frame.accept)
   const stamp = options.stamp?.()
   const identity = guard ? await guard.authenticate(hello.auth) : stamp?.identity
-  const info = stamp?.kite ?? toInfo(hello.kite)
+  const info = proved(stamp?.kite ?? toInfo(hello.kite), proof)
   const offered = toMethodNames(hello.methods)
   if (typeof hello.session !== 'string') throw malformed('expected a session')
   const resumed = hello.session === secret
-  if (resumed && !canResume(resume, info, identity)) throw new Error('the session could not be resumed')
-  handshake.complete()
-
+  if (resumed && !canResume(resume, info, identity, proof)) throw new Error('the session could not be resumed')
   // Only the end that was dialled speaks for the mesh, and never a kite behind it.
   const said = stamp ? {} : hello
   const role = said.role === 'router' || said.role === 'kontrol' ? said.role : undefined
+  if (local.settings.seal?.allowPlain === false && !proof && !role) {
+    link.send(frame(Frame.bye, 0, 0, pack(toReason(cannotSeal()))))
+    return handshake.abort(cannotSeal(), true)
+  }
+  handshake.complete()
+
   const connection = resumed
     ? (resume as NativeConnection)
-    : newConnection(handshake, info, hello.session, hello, { inbound: false, unlisted: false, role })
+    : newConnection(handshake, info, hello.session, hello, {
+        inbound: false,
+        unlisted: false,
+        role,
+        publicKey: proof?.publicKey,
+      })
   logIn(connection, identity, hello)
   learnMethods(connection, offered, hello)
   connection.arrived(toArrival(hello), false)
@@ -154,25 +177,41 @@ export async function openSession(link: HeldLink, handshake: Handshake): Promise
   if (!resumed) resume?.close(refusal('disconnect', 'The other end has restarted, or ended the session'))
 }
 
-export async function acceptSession(link: HeldLink, handshake: Handshake, resumable: Resumable): Promise<void> {
+export async function acceptSession(
+  link: HeldLink,
+  handshake: Handshake,
+  resumable: Resumable,
+  proof?: Proof,
+): Promise<void> {
   const { local, options } = handshake
   const { guard, role } = options
   const hello = await readHello(link, Frame.open)
+  const { seal } = local.settings
+  if (hello.seal && seal && !proof) {
+    const sealed = await seal.accept(link, local.settings.info, hello.seal)
+    return acceptSession(handshake.hold(sealed.link), handshake, resumable, sealed.proof)
+  }
   let connection: NativeConnection | undefined
   try {
+    if (proof) await checkProof(local.settings, proof, options.stamp?.().kite)
+    else if (hello.seal || seal?.allowPlain === false) throw cannotSeal()
     // Before the credentials, which cost more: the kites of a draining router dial until they reach another.
     if (local.connections.state !== 'running' && !resumable.find(hello.resume)) throw shuttingDown()
     const claimed = options.stamp?.() ?? { kite: toInfo(hello.kite), identity: undefined }
     const { kite: info, identity } = guard
-      ? await guard.admit(hello.auth, claimed.kite, local.methods.publicNames, options.visit)
-      : claimed
+      ? await guard.admit(hello.auth, proved(claimed.kite, proof), local.methods.publicNames, options.visit)
+      : { ...claimed, kite: proved(claimed.kite, proof) }
     const methods = toMethodNames(hello.methods)
     const auth = hello.demands && options.present ? await present(options.present) : undefined
     resumable.checkDismissed(hello.resume, info.id)
     const old = resumable.find(hello.resume)
-    connection = canResume(old, info, identity)
+    connection = canResume(old, info, identity, proof)
       ? old
-      : newConnection(handshake, info, randomId(), hello, { inbound: true, unlisted: hello.unlisted === true })
+      : newConnection(handshake, info, randomId(), hello, {
+          inbound: true,
+          unlisted: hello.unlisted === true,
+          publicKey: proof?.publicKey,
+        })
     if (connection !== old && connection.closing) throw shuttingDown()
     const arrival = toArrival(hello)
     connection.login.visit = options.visit

@@ -5,6 +5,7 @@ import { ANONYMOUS, type KiteInfo, randomId, toInfo } from '../wire/description.
 import { type Limits, resolveLimits } from '../wire/limits.js'
 import type { Types, ValueType } from '../wire/types.js'
 import { toTypes } from '../wire/types.js'
+import type { Seal, Sealer } from './sealer.js'
 
 /** The longest that an end waits for a resumption because the other wants it to. */
 export const MAX_FOLLOWED = 120_000
@@ -18,6 +19,7 @@ interface Given extends Partial<KiteInfo> {
   exposeStacks?: boolean
   types?: Record<string, ValueType>
   unref?: boolean
+  seal?: Seal
   logger?: Logger
   logLevel?: LogLevel | number
 }
@@ -42,6 +44,7 @@ export class Settings {
   readonly exposeStacks: boolean
   readonly types: Types | undefined
   readonly unref: boolean
+  readonly seal: Sealer | undefined
   readonly log: Log
   readonly #info: KiteInfo
 
@@ -63,6 +66,9 @@ export class Settings {
     this.exposeStacks = options.exposeStacks === true
     this.types = toTypes(options.types)
     this.unref = options.unref === true
+    this.seal = options.seal as Sealer | undefined
+    if (this.seal && !this.seal.accept)
+      throw new TypeError('seal takes what sealed() makes: seal: sealed({ key, trust })')
     this.log = createLog(options.logger, options.logLevel ?? defaults.logLevel)
   }
 

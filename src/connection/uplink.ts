@@ -53,6 +53,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   /** Attempts since the dialler was started. */
   #tried = 0
   #settledAt = 0
+  #wasSealed = false
   #opening: Promise<Connection> | undefined
 
   constructor(kite: Dialling, options: UplinkOptions) {
@@ -197,7 +198,17 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     // After a loss the next address comes first: one that went silent would use up the time to resume.
     if (this.#tried++) this.#turn = (this.#turn + 1) % targets.length
     const rank = wrapped ? randomRank() : Rank.dialler
-    const options = { ...redial, rank, wrapped, present, guard, unlisted, abilities, resumable: !!reconnect }
+    const options = {
+      ...redial,
+      rank,
+      wrapped,
+      present,
+      guard,
+      unlisted,
+      abilities,
+      resumable: !!reconnect,
+      mayBeRouter: !this.#wasSealed,
+    }
     return this.#kite.handshaker.start(() => (targets[this.#turn] as Target).dial(), options)
   }
 
@@ -209,6 +220,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   opened(connection: Connection): void {
     if (this.#tried === Infinity) this.#settledAt = performance.now() + this.#kite.settings.resumeWithin
     this.#tried = Infinity
+    this.#wasSealed ||= !!connection.standing.publicKey
     this.emit('open', connection)
   }
 

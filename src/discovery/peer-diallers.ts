@@ -96,6 +96,8 @@ export class PeerDiallers {
 
   /** Starts a scout, unless this kite may have a way to one of those kites already. */
   scout(query: Query): Scout | undefined {
+    // A seal must know beforehand which kite it is for.
+    if (this.#reach.settings.seal) return undefined
     for (const other of this.#scouts) if (mayOverlap(query, other.query)) return undefined
     if (
       query.id ? this.#byId.has(query.id) : [...this.#byId.values()].some(({ listing }) => mayOverlap(query, listing))
@@ -139,7 +141,7 @@ export class PeerDiallers {
     const dialler: Dialler = new Dialler(this.#reach.settings, {
       address: (): string => (url ? printable(url) : `"${way.listing.name}" (${way.listing.id})`),
       connect: (redial) => {
-        const options = { ...redial, rank: Rank.dialler, resumable: true }
+        const options = { ...redial, rank: Rank.dialler, resumable: true, callee: way.listing }
         return scout?.searching
           ? this.#relayed({ query: scout.query }, options, found)
           : this.#connect(way.listing, options)

@@ -8,6 +8,7 @@ import { Backlog } from './backlog.js'
 import { notFound } from './kontrol-calls.js'
 import type { PeerDiallers } from './peer-diallers.js'
 import type { Scout } from './scout.js'
+import { mayOverlap } from './scout.js'
 import { type Strategy, shardCost } from './strategy.js'
 import { Watch, type WatchListener } from './watch.js'
 
@@ -141,6 +142,8 @@ export class Pool implements WatchListener {
   }
 
   added(listing: Listing): void {
+    // Under a seal, kontrol's word that a kite matches is not enough.
+    if (!mayOverlap(this.#watch.request.query, listing)) return
     if (this.#diallers.find(listing.id) && this.#find(listing)) this.updated(listing)
     else this.#members.push({ listing, listed: true })
   }

@@ -114,6 +114,8 @@ export interface Connection<Client = Untyped, Id = Identity> extends Emitter<Con
   get identity(): Id | undefined
   /** How its latest link came to this listener. Undefined on a circuit, and at the end that dialled. */
   get request(): LinkRequest | undefined
+  /** In a sealed session, the key that the other end has proved. */
+  get publicKey(): string | undefined
   /** Whether it has a link. */
   get state(): SessionState
   /** The name of the current link: `websocket`, `relay`, `webrtc` and so on. */

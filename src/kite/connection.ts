@@ -11,7 +11,7 @@ import type { ConnectionEvents, Kite, Connection as PublicConnection, SessionSta
 /** Named as the application knows it, which shows in logs and errors. */
 class Connection extends Emitter<ConnectionEvents> implements PublicConnection {
   static {
-    yieldNames(Connection, 'state', 'request')
+    yieldNames(Connection, 'state', 'request', 'publicKey')
   }
 
   readonly #connection: Inner
@@ -46,6 +46,10 @@ class Connection extends Emitter<ConnectionEvents> implements PublicConnection {
 
   get request(): LinkRequest | undefined {
     return this.#connection.login.visit?.request
+  }
+
+  get publicKey(): string | undefined {
+    return this.#connection.standing.publicKey
   }
 
   get state(): SessionState {

@@ -133,9 +133,9 @@ export class LocalSide implements Side {
   }
 
   kontrolParts(): KontrolParts {
-    const { tls, transports, agent, types, logger, logLevel } = this.#options
+    const { tls, transports, agent, types, seal, logger, logLevel } = this.#options
     const sibling = (options: KiteOptions): Kite =>
-      this.#platform.kite({ tls, transports, agent, types, logger, logLevel, ...options })
+      this.#platform.kite({ tls, transports, agent, types, seal, logger, logLevel, ...options })
     return { uplink: this.uplink, settings: this.endpoint.settings, sibling }
   }
 

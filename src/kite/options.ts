@@ -1,4 +1,5 @@
 import type { ReconnectOptions } from '../connection/dialler.js'
+import type { Seal } from '../connection/sealer.js'
 import type { TlsOptions, Transport } from '../link/transport.js'
 import type { LinkRequest } from '../link/visit.js'
 import type { Api, LoadOptions } from '../methods/spec.js'
@@ -126,6 +127,8 @@ export interface DiallingOptions<Ctx> extends CommonOptions<Ctx> {
   idleTimeout?: number
   /** `webrtc()`, to go direct with peers that have it too. */
   upgrade?: Upgrade
+  /** `sealed()`, to encrypt its sessions with other kites from end to end. */
+  seal?: Seal
 }
 
 /** The options of a one-way message. */

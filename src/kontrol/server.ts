@@ -63,6 +63,8 @@ export class KontrolServer extends Listener {
     const auth = options.auth === undefined || options.auth === true ? (ownKey ?? options.auth) : options.auth
     // Tokens from an open kontrol would let anyone be anyone, at every kite that trusts its key.
     if (issuer && !auth) throw new TypeError('A kontrol with keys must authenticate its callers. Leave out auth: false')
+    if ('seal' in options && options.seal)
+      throw new TypeError('A router or kontrol takes no seal. Give one to each kite')
     if (registerMachine && !issuer) throw new TypeError('registerMachine needs the keys option')
     const core = new ListenerCore({ ...options, username, auth }, platform, role)
     super(core)

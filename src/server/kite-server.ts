@@ -1,4 +1,5 @@
 import { readKiteKey } from '../auth/kite-key.js'
+import type { Seal } from '../connection/sealer.js'
 import type { KiteOptions, Kontrol } from '../kite/api.js'
 import type { Topic } from '../kite/topic-types.js'
 import type { Identity } from '../wire/description.js'
@@ -15,6 +16,8 @@ export interface KiteServerOptions<Client = Untyped, Id = Identity> extends List
   kontrol?: true | string | Pick<KiteOptions, 'url' | 'auth' | 'demand' | 'tls' | 'transports' | 'heartbeat'>
   /** The address to register, where others reach this server by another than the one that it binds. */
   publicUrl?: string
+  /** `sealed()`, to take only sealed sessions. */
+  seal?: Seal
   /** Opens its topics to the kites that it admits, or to those that `authorize` allows. Default false. */
   topics?: boolean | TopicOptions<Id>
 }

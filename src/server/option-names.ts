@@ -7,7 +7,7 @@ export const LISTENER_OPTIONS =
   )
 
 export const MORE_OPTIONS = {
-  server: ['kontrol', 'publicUrl', 'topics'],
+  server: ['kontrol', 'publicUrl', 'topics', 'seal'],
   kontrol: KONTROL,
   router: [...KONTROL, 'cluster', 'gateway', 'console', 'topics'],
 }

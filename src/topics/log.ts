@@ -87,10 +87,18 @@ export class TopicLog {
   /** Where a subscriber that had got this far goes on, and whether it then misses nothing. */
   resume(position: Position): { index: number; whole: boolean } {
     const reached = (source: string): number => position.get(source) ?? 0
-    let index = this.#first
-    for (let entry = this.at(index); entry && entry.n <= reached(entry.source); ) entry = this.at(++index)
-    const known = [...position.keys()].every((source) => this.#heads.has(source))
-    return { index, whole: known && [...this.#floors].every(([source, floor]) => floor <= reached(source)) }
+    let whole = [...position.keys()].every((source) => this.#heads.has(source))
+    let [index, stranger] = [this.#first, -1]
+    whole &&= [...this.#floors].every(([source, floor]) => floor <= reached(source))
+    for (let at = index; at < this.end; at++) {
+      const { source, n } = this.at(at) as LogEntry
+      if (!position.has(source)) stranger = at
+      else if (n > reached(source)) continue
+      else if (at === index) index++
+      // It has had a later message than one from a source that it never heard of, which would now come out of order.
+      else if (stranger >= index) [index, whole] = [stranger + 1, false]
+    }
+    return { index, whole }
   }
 
   /** Writes entries from `index` on, up to about `room` bytes, and gives the next index. One over `most` is a gap. */

@@ -13,6 +13,7 @@ export type ReceptionSettings = Pick<Settings, 'limits' | 'types' | 'log'>
 
 /** A message, beside its value. */
 const DELIVERY_WEIGHT = 128
+const MAX_RETIRED = 64
 
 /** The subscriber's side of one subscription: it reads batches, drops what it has had, and knows where it stands. */
 export class Reception {
@@ -26,6 +27,8 @@ export class Reception {
   #onEnd = noop
   #position: Position | undefined
   #first: Position | undefined
+  /** Where it stood with sources that its listener does not know. The next one may. */
+  readonly #retired: Position = new Map()
   #members = new Map<unknown, Member>()
   /** The list that is coming. */
   #listing: Map<unknown, Member> | undefined
@@ -109,13 +112,19 @@ export class Reception {
 
   /** Returns false for a place that it has passed. */
   #advance(source: string, n: number): boolean {
-    if (n <= (this.#position?.get(source) ?? 0) && source) return false
+    if (n <= (this.#position?.get(source) ?? this.#retired.get(source) ?? 0) && source) return false
     if (source) this.#position?.set(source, n)
     return true
   }
 
   #place(given: Position): void {
-    for (const [source, n] of given) given.set(source, Math.max(n, this.#position?.get(source) ?? 0))
+    const retired = this.#retired
+    for (const [source, n] of this.#position ?? []) retired.set(source, n)
+    for (const [source, n] of given) {
+      given.set(source, Math.max(n, retired.get(source) ?? 0))
+      retired.delete(source)
+    }
+    for (const oldest of retired.keys()) if (retired.size > MAX_RETIRED) retired.delete(oldest)
     this.#position = given
     this.#first ??= new Map(given)
   }

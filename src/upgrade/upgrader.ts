@@ -171,7 +171,8 @@ export function upgradeWith(name: string, connector: Connector, timeout: number)
       const upgraders = new Map<string, Upgrader>()
       return (connection) => {
         const { info, identity } = connection
-        const key = JSON.stringify([info.id, identity?.username])
+        // Signals that came sealed vouch for the channel, so only sessions under that same key may use it.
+        const key = JSON.stringify([info.id, identity?.username, connection.standing.publicKey])
         const upgrader =
           upgraders.get(key) ??
           new Upgrader(settings.log, connector, timeout, settings.info.id < info.id, () => upgraders.delete(key))

@@ -19,7 +19,7 @@ export const randomRank = (): number => Rank.dialler + (Math.random() || 0.5)
  * The first message on a link: a `kite.ping` that older kites simply answer, with one extra key for us.
  * `repeat` asks for the other end's greeting again, which may have passed before a socket was wrapped.
  */
-export const greeting = (kite: KiteInfo, rank: number, repeat?: boolean): string =>
+export const greeting = (kite: KiteInfo, rank: number, repeat?: boolean, seal?: boolean): string =>
   JSON.stringify({
     method: 'kite.ping',
     arguments: [
@@ -27,7 +27,7 @@ export const greeting = (kite: KiteInfo, rank: number, repeat?: boolean): string
         kite,
         withArgs: [],
         responseCallback: '[Function]',
-        mesh: { versions: [VERSION], rank, repeat: repeat || undefined },
+        mesh: { versions: [VERSION], rank, repeat: repeat || undefined, seal: seal || undefined },
       },
     ],
     callbacks: { 0: ['0', 'responseCallback'] },
@@ -41,7 +41,9 @@ export const FIRST_MESSAGE_BUDGET = 8 * 1024 * 1024
 export const isText = (message: Uint8Array | string): boolean => typeof message === 'string' || message[0] === 0x7b
 
 /** Gives undefined when the other end's first message is in an older dialect. */
-export function readGreeting(message: Uint8Array | string): { rank: number; repeat: boolean } | undefined {
+export function readGreeting(
+  message: Uint8Array | string,
+): { rank: number; repeat: boolean; seal: boolean } | undefined {
   const text = toText(message)
   let first: unknown
   weighJson(text, strangerBudget(text.length, FIRST_MESSAGE_BUDGET), Infinity)
@@ -53,5 +55,9 @@ export function readGreeting(message: Uint8Array | string): { rank: number; repe
   if (!isRecord(mesh)) return undefined
   if (!Array.isArray(mesh.versions) || !mesh.versions.includes(VERSION))
     throw refusal('invalidResponse', `The other end does not speak wire version ${VERSION}`)
-  return { rank: typeof mesh.rank === 'number' ? mesh.rank : Rank.dialler, repeat: mesh.repeat === true }
+  return {
+    rank: typeof mesh.rank === 'number' ? mesh.rank : Rank.dialler,
+    repeat: mesh.repeat === true,
+    seal: mesh.seal === true,
+  }
 }

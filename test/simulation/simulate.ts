@@ -1,5 +1,6 @@
 import { range } from '../support/range.js'
 import { seeded } from '../support/seeded.js'
+import { Chatter, checkTopics } from './chatter.js'
 import { checkCalls, checkLeftovers, checkRegistries } from './checks.js'
 import { Clock } from './clock.js'
 import { burst, FAULTS } from './faults.js'
@@ -15,16 +16,19 @@ async function story(world, faults, counts) {
   const workers = range(1 + random(3)).map((n) => world.startKite('worker', `worker${n}`))
   const callers = range(2).map((n) => world.startKite('caller', `caller${n}`))
   await Promise.all([...workers, ...callers].map(({ ready }) => ready))
+  const chatters = callers.map((caller) => new Chatter(world, caller))
+  await Promise.all(chatters.map((chatter) => chatter.subscribe()))
+  for (const chatter of chatters) void chatter.talk()
   world.outages.length = 0
   const loads = callers.map((caller) => new Load(world, caller, records))
 
   await clock.sleep(1000 + random(2000))
   await Promise.all([0, 6500 + random(2000)].map((start) => clock.sleep(start).then(() => burst(world, faults))))
   await clock.sleep(3000)
-  for (const load of loads) load.stop()
+  for (const load of [...loads, ...chatters]) load.stop()
   // Long enough for a silent link to be noticed, its session to run out, and the slowest redial.
   await clock.sleep(21_000)
-  const problems = [...checkCalls(world, records, counts), ...checkRegistries(world)]
+  const problems = [...checkCalls(world, records, counts), ...checkRegistries(world), ...checkTopics(chatters, counts)]
 
   await Promise.all(world.all.map((host) => world.end(host)))
   await clock.sleep(2000)
@@ -44,7 +48,7 @@ export async function simulate(
   const timed = trace && ((line) => trace(`${clock.now.toFixed(0).padStart(6)} ${line}`))
   try {
     const world = new World(clock, seeded(seed), timed)
-    timed?.(`${world.size} routers, balanced: ${world.balanced}, guarded: ${world.guarded}`)
+    timed?.(`${world.size} routers, balanced: ${world.balanced}, guarded: ${world.guarded}, sealed: ${!!world.seal}`)
     return await clock.run(story(world, faults, counts), 300_000)
   } catch (error) {
     return [`crashed: ${error.stack}`]

@@ -1,12 +1,14 @@
 import { Cluster } from '../../src/cluster/cluster.js'
 import { Kite, method } from '../../src/entry/node.js'
 import { nodePlatform } from '../../src/entry/node-platform.js'
+import { generateKey, sealed } from '../../src/entry/sealed.js'
 import { Router, routerPartsOf } from '../../src/router/router.js'
 import { coreOf } from '../../src/server/listener.js'
 import { SimulatedBus } from './bus.js'
 import { Network } from './network.js'
 
 const platform = { ...nodePlatform, kite: (options) => new Kite(options) }
+const SEAL = sealed({ key: await generateKey(), trust: 'any' })
 const CREDENTIALS_LAST = 16_000
 
 /** The real routers and kites of one run, on their default options, and the record of what was done to them. */
@@ -28,6 +30,7 @@ export class World {
     this.size = [1, 2, 2, 3, 3][random(5)]
     this.balanced = random(2) === 0
     this.guarded = random(2) === 0
+    this.seal = random(8) ? undefined : SEAL
   }
 
   get workers() {
@@ -55,7 +58,10 @@ export class World {
       return { username: key, expiresAt: Date.now() + CREDENTIALS_LAST }
     }
     const clustered = this.size > 1
-    host.router = new Router({ ...this.#common(host), auth: this.guarded && auth, cluster: clustered }, platform)
+    host.router = new Router(
+      { ...this.#common(host), auth: this.guarded && auth, cluster: clustered, topics: true },
+      platform,
+    )
     const settings = { mesh: 'simulated', lease: 5000, broker: this.bus.brokerFor(host) }
     if (clustered) coreOf(host.router).extend(new Cluster(routerPartsOf(host.router), settings))
     this.routers[slot] = host
@@ -78,7 +84,7 @@ export class World {
       : this.routers.map((_, at) => `sim://router${(first + at) % this.size}`)
     const auth = this.guarded && (() => ({ type: 'name', key: 'ada' }))
     const methods = role === 'worker' ? this.#methodsOf(host) : {}
-    host.kite = new Kite({ ...this.#common(host), url, auth, id, name: role, methods })
+    host.kite = new Kite({ ...this.#common(host), url, auth, id, name: role, methods, seal: this.seal })
     host.kite.on('error', ({ type }) => {
       if (type !== 'permissionDenied' && type !== 'authenticationError') return
       host.refused = { type, at: this.clock.now }

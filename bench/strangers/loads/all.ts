@@ -5,5 +5,6 @@ import { HOLDINGS } from './holdings.js'
 import { IDLERS } from './idlers.js'
 import { INTRUDERS } from './intruders.js'
 import { MESSAGES } from './messages.js'
+import { TOPICS } from './topics.js'
 
-export const LOADS: Load[] = [...INTRUDERS, ...IDLERS, ...MESSAGES, ...FLOODS, ...HOLDINGS, ...BUFFERS]
+export const LOADS: Load[] = [...INTRUDERS, ...IDLERS, ...MESSAGES, ...FLOODS, ...HOLDINGS, ...BUFFERS, ...TOPICS]

@@ -1,0 +1,65 @@
+// Topics: subscriptions, names, presence, large messages, and subscribers that do not read.
+
+import { randomUUID } from 'node:crypto'
+import { NativeClient } from '../clients/native.js'
+import type { Answer, Load, Run } from '../run.js'
+import { plain } from '../values.js'
+
+const MIB = 1024 * 1024
+
+/** A message is sent as the bytes of its value. These are that many zeros. */
+function zeros(size: number): Uint8Array {
+  const bytes = Buffer.alloc(5 + size).fill(0xc6, 0, 1)
+  bytes.writeUInt32BE(size, 1)
+  return bytes
+}
+
+const subscribe = (client: NativeClient, topic: string, id: number, presence?: Uint8Array): Promise<Answer> =>
+  client.call('kite.subscribe', plain([topic, { id, key: String(id), presence }]))
+
+const publish = (client: NativeClient, topic: string, bytes: Uint8Array): Promise<Answer> =>
+  client.call('kite.publish', plain([topic, bytes]))
+
+const each = (count: number, ask: (n: number) => Promise<Answer>): Promise<Answer[]> =>
+  Promise.all(Array.from({ length: count }, (_, n) => ask(n)))
+
+const logIn = (run: Run): Promise<NativeClient> => NativeClient.logIn(run, 'tcp')
+
+const subscriptions: Load = {
+  name: 'subscriptions and presence, to and past their limits',
+  limits: ['limits.streams', 'perUser.subscriptions', 'presenceBytes', 'members', 'topics', 'maxBufferedBytes'],
+  passes: true,
+  async run(run) {
+    const { streams } = run.scale.allowed
+    const [first, topic] = [await logIn(run), randomUUID()]
+    run.expect(false, await subscribe(first, topic, 0, zeros(3000)), 'too large a presence')
+    const served = (await each(streams + 1, (n) => subscribe(first, `${topic}${n}`, n))).filter(({ served }) => served)
+    if (served.length > streams) run.tally.wrong(`more than ${streams} subscriptions were served`)
+    await run.repeat(async () => {
+      const client = await logIn(run)
+      await each(run.count(200), (n) => subscribe(client, topic, n, zeros(2000)))
+      client.leave()
+    })
+  },
+}
+
+const publishing: Load = {
+  name: 'publishing: to ever new topics, and large messages to subscribers that do not read',
+  limits: ['topicMessageBytes', 'topics', 'limits.replayBytes', 'limits.messageBytes', 'maxBufferedBytes'],
+  passes: true,
+  async run(run) {
+    const [publisher, topic] = [await logIn(run), randomUUID()]
+    const large = zeros(Math.min(MIB, run.scale.allowed.messageBytes) - 1000)
+    for (const reader of await run.many(run.count(100), () => logIn(run))) {
+      await subscribe(reader, topic, 1)
+      reader.stopReading()
+    }
+    run.expect(false, await publish(await logIn(run), topic, zeros(MIB)), 'too large a message')
+    await run.repeat(async () => {
+      await each(run.count(1000), () => publish(publisher, randomUUID(), zeros(1000)))
+      await publish(publisher, topic, large)
+    })
+  },
+}
+
+export const TOPICS = [subscriptions, publishing]

@@ -1,0 +1,24 @@
+const $ = (id) => document.getElementById(id)
+const show = (textContent, className) =>
+  $('log').append(Object.assign(document.createElement('p'), { textContent, className }))
+
+const methods = { notice: (text) => show(text, 'notice') }
+const me = new kitemesh.Kite({ url: '/mesh', auth: { type: 'cookie' }, methods })
+me.on('state', (state) => document.body.setAttribute('data-state', state))
+
+await new Promise((resolve) => me.once('open', resolve)) // until then, or if refused, the page shows the login
+
+const room = me.topic(`room:${new URLSearchParams(location.search).get('room') ?? 'lobby'}`)
+const lines = await room.subscribe({ presence: true })
+const showOnline = () =>
+  $('online').replaceChildren([...new Set(lines.members.map((each) => each.username))].join(', '))
+lines.on('join', showOnline).on('leave', showOnline)
+lines.on('gap', () => show('Some messages may be missing here', 'notice'))
+showOnline()
+
+$('say').onsubmit = (event) => {
+  event.preventDefault()
+  room.publish($('text').value).catch((error) => show(`Not sent: ${error.message}`, 'notice'))
+  $('say').reset()
+}
+for await (const { value, from } of lines) show(`${from.username}: ${value}`, 'line')

@@ -1,0 +1,27 @@
+import { createServer } from 'node:http'
+import { fileURLToPath } from 'node:url'
+import { parseCookie } from 'cookie'
+import { sign, unsign } from 'cookie-signature'
+import express from 'express'
+import { KiteServer } from 'kitemesh'
+
+const { SECRET = 'change me', PORT = '3000' } = process.env
+const script = fileURLToPath(import.meta.resolve('kitemesh/dist/kitemesh.min.js'))
+const app = express().use(express.static(fileURLToPath(new URL('public', import.meta.url))))
+app.get('/kitemesh.js', (_, response) => response.sendFile(script, { dotfiles: 'allow' }))
+// Anyone may take any name. This is where your own login goes.
+app.post('/login', express.urlencoded(), ({ body }, response) => {
+  response.cookie('user', sign(String(body.name), SECRET), { httpOnly: true, sameSite: 'lax' }).redirect('/')
+})
+
+const http = createServer(app)
+const chat = new KiteServer<{ notice(text: string): void }>({
+  auth(_, { headers }) {
+    const username = unsign(parseCookie(headers.get('cookie') ?? '').user ?? '', SECRET)
+    return !!username && { username }
+  },
+  topics: { authorize: ({ topic }) => topic.startsWith('room:') },
+})
+chat.on('connection', ({ kite, identity }) => kite.remote.notice(`Welcome, ${identity?.username}`))
+chat.attach(http, { path: '/mesh' })
+http.listen(Number(PORT), '127.0.0.1', () => console.log(`Open http://127.0.0.1:${PORT}`))

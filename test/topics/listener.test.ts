@@ -1,0 +1,251 @@
+import { KiteServer, Router } from 'kitemesh'
+import { describe, expect, test, vi } from 'vitest'
+import { Request } from '../../src/calls/request.js'
+import { localSideOf } from '../../src/kite/kite.js'
+import { Reader } from '../../src/wire/reader.js'
+import { failure, kite, listening, next, range, readyKite, router, server, until } from '../support/mesh.js'
+import { proxy } from '../support/proxy.js'
+import { RELEASE, VERSIONS } from '../support/release.js'
+import { listenTo, publishAll } from '../support/topics.js'
+
+const auth = ({ key }) => ({ username: key })
+const as = (url, key, more) => readyKite({ url, name: key, auth: { type: 'name', key }, ...more })
+
+describe.each([Router, KiteServer])('at a $name', (Class) => {
+  test('each subscriber gets each message once, in order, the publisher and the listener too', async () => {
+    const hub = await listening(Class, { topics: true })
+    const [ada, bob] = [kite(hub.url), kite(hub.url)]
+    const ears = await Promise.all([ada, bob, hub].map((host) => listenTo(host)))
+    const elsewhere = await listenTo(bob, 'other')
+    await publishAll(ada, range(3000))
+    await hub.topic('room').publish(new Map([[1, new Date(5)]]))
+    for (const { hears } of ears) await hears([...range(3000), new Map([[1, new Date(5)]])])
+    expect([elsewhere.heard, hub.stats()]).toMatchObject([[], { topics: 2, subscriptions: 4, published: 3001 }])
+  })
+
+  test('with authentication, topics are closed until the option opens them', async () => {
+    const room = (await as((await listening(Class, { auth })).url, 'ada')).topic('room')
+    for (const call of [room.publish(1), room.subscribe()])
+      expect(await failure(call)).toMatchObject({
+        type: 'permissionDenied',
+        message: expect.stringContaining('topics: true'),
+      })
+  })
+})
+
+test('a KiteServer needs the option even with authentication off, and a Router does not', async () => {
+  expect(
+    await failure(
+      kite((await server()).url)
+        .topic('a')
+        .publish(1),
+    ),
+  ).toMatchObject({ type: 'permissionDenied' })
+  await kite((await router()).url)
+    .topic('a')
+    .publish(1)
+})
+
+test.skipIf(!RELEASE)('a released router says that it has no topics', async () => {
+  const room = kite((await listening(VERSIONS.released.Router)).url).topic('a')
+  for (const error of await Promise.all([room.publish(1), room.subscribe()].map(failure)))
+    expect(error.message).toContain('no topics')
+})
+
+test('the listener decodes no value', async () => {
+  const me = await readyKite((await router()).url)
+  const read = vi.spyOn(Reader.prototype, 'value')
+  await me.topic('room').publish({ inside: 'needle' })
+  expect(read.mock.results.map(({ value }) => value)).not.toContain('needle')
+})
+
+test('a name is any text of up to 256 characters, and a value is data', async () => {
+  const me = kite((await router()).url)
+  for (const name of ['a b.*.>\r\n', '😀'.repeat(256), '\ud800', '__proto__']) {
+    const { hears } = await listenTo(me, name)
+    await me
+      .topic(name)
+      .publish(name)
+      .then(() => hears([name]))
+  }
+  for (const name of ['', 'x'.repeat(257), 5]) expect(() => me.topic(name)).toThrow('1 to 256')
+  for (const value of [() => {}, { deep: new ReadableStream() }])
+    expect(await failure(me.topic('a').publish(value))).toMatchObject({ type: 'sendError' })
+  expect((await failure(me.topic('a').publish(new Uint8Array(1_100_000)))).message).toContain('(topicMessageBytes)')
+  expect((await failure(me.topic('a').subscribe({ presence: 'x'.repeat(3000) }))).message).toContain('(presenceBytes)')
+})
+
+test('bytes that are no value cost their readers a gap, and nothing more', async () => {
+  const { url } = await router()
+  const [{ hears }, stranger] = [await listenTo(kite(url)), await readyKite(url)]
+  localSideOf(stranger).uplink.send(
+    new Request('kite.publish', ['room', Uint8Array.of(0xdc, 255, 255)], 0, undefined, () => {}),
+  )
+  await stranger.tell('kite.ping').then(() => hears(['gap']))
+  await stranger
+    .topic('room')
+    .publish(1)
+    .then(() => hears(['gap', 1]))
+})
+
+describe('after an outage longer than resumeWithin', () => {
+  async function away(topics, during) {
+    const hub = await router({ topics, resumeWithin: 20 })
+    const wire = await proxy(hub.url)
+    const ear = await listenTo(kite(wire.url))
+    await publishAll(hub, ['before']).then(() => ear.hears(['before']))
+    await Promise.all([next(hub, 'disconnect'), wire.down()])
+    await during(hub)
+    wire.up()
+    return ear
+  }
+
+  test('a subscriber gets what it missed', async () => {
+    await (await away(true, (hub) => publishAll(hub, range(1000)))).hears(['before', ...range(1000)])
+  })
+
+  test.each([
+    ['its number', 3, ['gap', 2, 3, 4]],
+    ['its age', { maxAge: 0 }, ['gap']],
+  ])('or a gap, when history has passed by %s', async (_, history, expected) => {
+    await (await away({ history }, (hub) => publishAll(hub, range(5)))).hears(['before', ...expected])
+  })
+
+  test('or a gap, when the router has restarted', async () => {
+    let successor
+    const { hears } = await away(true, async (hub) => {
+      const { url } = hub
+      await hub.close()
+      successor = await router({}, url)
+    })
+    await hears(['before', 'gap'])
+    await publishAll(successor, [1]).then(() => hears(['before', 'gap', 1]))
+  })
+})
+
+test('a gap that nothing listens for is logged', async () => {
+  const [hub, logger] = [await router(), { error: vi.fn() }]
+  await kite({ url: hub.url, logger }).topic('room').subscribe()
+  await Promise.all([publishAll(hub, range(10_001))])
+  await until(() => expect(logger.error).toHaveBeenCalledWith(expect.stringContaining('may have been missed')))
+})
+
+test('a subscriber whose link stalls slows nobody, holds bounded memory, and is told of its gap', async () => {
+  const hub = await router({ topics: { history: 10 } })
+  const wire = await proxy(hub.url)
+  const [slow, quick] = [await listenTo(kite(wire.url)), await listenTo(kite(hub.url))]
+  wire.stall()
+  for (const n of range(300))
+    await publishAll(hub, [String(n).padEnd(100_000)]).then(
+      () => n % 20 || until(() => expect(quick.heard).toHaveLength(n + 1)),
+    )
+  await until(() => expect(quick.heard).toHaveLength(300))
+  expect(hub.stats().heldBytes).toBeLessThan(12_000_000)
+  wire.unstall()
+  await until(() => expect(slow.heard.at(-1)).toMatch(/^299/))
+  expect(slow.heard.filter((value) => value === 'gap')).toHaveLength(1)
+})
+
+test('history stays inside the cap on memory, and the largest topic gives way', async () => {
+  const hub = await router({ maxBufferedBytes: 8_000_000 })
+  for (const _ of range(100)) await publishAll(hub, [new Uint8Array(100_000)], 'large')
+  for (const n of range(5000)) await publishAll(hub, [n], `small ${n}`)
+  expect(hub.stats().heldBytes).toBeLessThan(2_200_000)
+})
+
+test('presence lists who gave one, with their verified name, and follows goodbyes and lost links', async () => {
+  const hub = await router({ auth, topics: true })
+  const wire = await proxy(hub.url)
+  const ada = await listenTo(await as(hub.url, 'ada'), 'room', { presence: 'A' })
+  await listenTo(await as(hub.url, 'eve'))
+  const bob = await as(wire.url, 'bob', { heartbeat: 300 })
+  const { subscription } = await listenTo(bob, 'room', { presence: 'B' })
+  expect(subscription.members).toEqual([
+    expect.objectContaining({ username: 'ada', presence: 'A' }),
+    { id: bob.id, name: 'bob', username: 'bob', presence: 'B' },
+  ])
+  await ada.hears(['join B'])
+  wire.silence()
+  wire.down()
+  await ada.hears(['join B', 'leave B'])
+  wire.up()
+  await ada.hears(['join B', 'leave B', 'join B'])
+  await bob.close()
+  await ada.hears(['join B', 'leave B', 'join B', 'leave B'])
+  expect(ada.subscription.members).toHaveLength(1)
+})
+
+test('a message says who published it', async () => {
+  const ada = await as((await router({ auth, topics: true })).url, 'ada')
+  const lines = await ada.topic('room').subscribe()
+  await ada.topic('room').publish('hi')
+  expect((await lines.next()).value).toEqual({ value: 'hi', from: { id: ada.id, name: 'ada', username: 'ada' } })
+})
+
+test('authorize decides, keeps order though it is slow, and is asked again when rights change', async () => {
+  const allowed = new Set(['ada', 'bob'])
+  let delay = 30
+  const authorize = async ({ action, topic, identity }) => {
+    await new Promise((resolve) => setTimeout(resolve, Math.max(delay-- * 2, 0)))
+    return topic === 'room' && allowed.has(identity.username) && (action === 'subscribe' || identity.username === 'ada')
+  }
+  const hub = await router({ auth, topics: { authorize } })
+  const [ada, bob] = [await as(hub.url, 'ada'), await as(hub.url, 'bob')]
+  const ear = await listenTo(bob)
+  await publishAll(ada, range(10)).then(() => ear.hears(range(10)))
+  for (const call of [() => bob.topic('room').publish(1), () => bob.topic('other').subscribe()])
+    expect(await failure(call())).toMatchObject({ type: 'permissionDenied' })
+  allowed.delete('bob')
+  await hub.recheck()
+  expect([await ear.ended, hub.stats().subscriptions]).toMatchObject([{ type: 'permissionDenied' }, 0])
+})
+
+test('a renewal that loses the right ends the subscription', async () => {
+  let admin = true
+  const hub = await server({
+    auth: () => ({ username: 'ada', admin, expiresAt: Date.now() + 600 }),
+    topics: { authorize: ({ identity }) => identity.admin },
+  })
+  const { ended } = await listenTo(kite({ url: hub.url, auth: () => ({ type: 'any' }) }))
+  admin = false
+  expect(await ended).toMatchObject({ type: 'permissionDenied' })
+})
+
+test.each([
+  [{ limits: { streams: 2 } }, 'limits.streams'],
+  [{ perUser: { subscriptions: 2 } }, 'perUser.subscriptions'],
+])('subscriptions are capped (%j)', async (options, name) => {
+  const hub = await router(options)
+  const room = kite(hub.url).topic('room')
+  const [first] = [await room.subscribe(), await room.subscribe()]
+  expect([(await failure(room.subscribe())).message, hub.stats().limitRefusals]).toEqual([
+    expect.stringContaining(name),
+    { [name]: 1 },
+  ])
+  await first.close()
+  await room.subscribe()
+})
+
+test.each([
+  ['its signal', ({ stop }) => stop.abort()],
+  ['close', ({ subscription }) => subscription.close()],
+  ['closing the kite', ({ me }) => me.close()],
+])('%s ends a subscription quietly', async (_, end) => {
+  const [hub, stop] = [await router(), new AbortController()]
+  const me = kite(hub.url)
+  const { subscription, ended } = await listenTo(me, 'room', { signal: stop.signal })
+  await end({ stop, subscription, me })
+  expect(await ended).toBeUndefined()
+  await until(() => expect(hub.stats().subscriptions).toBe(0))
+})
+
+test('a subscription outlasts disconnect(), and what a closing listener published last still arrives', async () => {
+  const hub = await router()
+  const me = kite(hub.url)
+  const { hears } = await listenTo(me)
+  await me.disconnect()
+  await publishAll(hub, [1])
+  await me.connect().then(() => hears([1]))
+  await Promise.all([hub.topic('room').publish('bye'), hub.close()])
+  await hears([1, 'bye'])
+})
