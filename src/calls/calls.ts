@@ -260,6 +260,7 @@ export class Calls {
         break
       }
       case Message.feed:
+        this.sender.session.fed = true
         this.#listener.fed?.(id, value instanceof Uint8Array ? value : errorFromFields(value))
         break
       case Message.notice:

@@ -131,6 +131,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   }
 
   feed(id: number, batch: Uint8Array | KiteError): void {
+    this.#session.fed = true
     this.#calls.sender.control(Message.feed, id, batch instanceof KiteError ? toReason(batch) : batch)
   }
 

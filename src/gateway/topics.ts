@@ -5,7 +5,6 @@ import { whoIs } from '../server/topic-guest.js'
 import type { Topics } from '../server/topics.js'
 import type { Position } from '../topics/batch.js'
 import { toData, toPosition, toTopicName } from '../topics/batch.js'
-import type { Delivery } from '../topics/inbox.js'
 import { toInfo } from '../wire/description.js'
 import { attempt } from '../wire/error.js'
 import { EventStream } from './events.js'
@@ -62,8 +61,7 @@ export class TopicPages {
     for (const event of ['join', 'leave'] as const) face.on(event, (member) => events.tell({ event, data: member }))
     await events.run(async () => {
       for await (const message of face) {
-        const { source, n } = inbox.last as Delivery
-        await events.send({ id: toEventId(position.set(source, n)), data: message })
+        await events.send({ id: toEventId(position.set(...inbox.last)), data: message })
       }
       exchange.signal.throwIfAborted()
     })

@@ -1,6 +1,6 @@
 /** First in, first out. `Array.shift` moves every item once an array is large. */
 export class Queue<Item> {
-  #items: (Item | undefined)[] = []
+  readonly #items: (Item | undefined)[] = []
   #head = 0
 
   get size(): number {
@@ -24,8 +24,9 @@ export class Queue<Item> {
     if (this.#head === items.length) return undefined
     const item = items[this.#head]
     items[this.#head++] = undefined
-    if (this.#head >= 32 && this.#head * 2 >= items.length) {
-      this.#items = items.slice(this.#head)
+    // In place: an old array that is let go of would keep its young items alive until the next full collection.
+    if (this.#head === items.length || (this.#head >= 1024 && this.#head * 2 >= items.length)) {
+      items.copyWithin(0, this.#head).length -= this.#head
       this.#head = 0
     }
     return item

@@ -78,8 +78,10 @@ export class SendWindow {
 
   get due(): boolean {
     const unmarked = this.#sent - this.#marked
+    // A flow whose marks are all answered is a light one, and needs few.
+    const worthAMark = this.#marks.length ? this.grain : this.#size / 2
     return (
-      this.#state === 'empty' || unmarked >= this.grain || (unmarked > 0 && this.#sent - this.#confirmed >= this.#size)
+      this.#state === 'empty' || unmarked >= worthAMark || (unmarked > 0 && this.#sent - this.#confirmed >= this.#size)
     )
   }
 

@@ -9,10 +9,12 @@ import { pack, unpack } from '../wire/packed.js'
 import { Heartbeat } from './heartbeat.js'
 import { BATCH_BYTES, Outbox } from './outbox.js'
 import { Pacer, SESSION_LEVEL } from './pacer.js'
+import { Trunk } from './trunk.js'
 
 /** Received bytes are acknowledged at once from this many on, and otherwise after `ACK_DELAY` ms. */
 const ACK_BYTES = 512 * 1024
 const ACK_DELAY = 200
+const [FED_ACK_BYTES, FED_ACK_DELAY] = [128 * 1024, 2000]
 
 /** Unacknowledged bytes on the way to an end that echoes no marks. */
 const FIXED_WINDOW = 4 * 1024 * 1024
@@ -46,6 +48,8 @@ export class Session {
   link: Link | undefined
   /** Ticks that the next flush waits for. A stream sets it, so that items which come a few ticks apart share a frame. */
   linger = 0
+  /** Set at both ends by a feed. Nobody answers its messages, and thousands of subscribers would each acknowledge every one. */
+  fed = false
   readonly #settings: SessionSettings
   readonly #listener: SessionListener
   readonly #heartbeat = new Heartbeat()
@@ -76,7 +80,8 @@ export class Session {
 
   /** The most that a stream should write at a time, so that little waits ahead of a call. */
   get grain(): number {
-    return this.#settings.paced ? (this.#pacer?.grain ?? FIRST_GRAIN) : Infinity
+    const pacing = this.link instanceof Trunk ? this.link : this.#pacer
+    return this.#settings.paced ? (pacing?.grain ?? FIRST_GRAIN) : Infinity
   }
 
   /** Carries on over this link, sending again whatever is unacknowledged. `patience` stretches the heartbeat. */
@@ -86,7 +91,8 @@ export class Session {
     this.#previous = this.link
     this.link = link
     this.state = 'linked'
-    this.#pacer = new Pacer(link, this.#settings.paced ? SESSION_LEVEL : undefined)
+    // A trunk paces its own session along with the circuits.
+    this.#pacer = new Pacer(link, this.#settings.paced && !(link instanceof Trunk) ? SESSION_LEVEL : undefined)
     this.outbox.rewind()
     link.start({
       message: (message) => this.link === link && this.#receive(message),
@@ -122,7 +128,7 @@ export class Session {
   flush(): void {
     if (this.state === 'ended') return
     this.#transmit(false)
-    if (this.#owed >= ACK_BYTES) this.#signal(Frame.ack)
+    if (this.#owed >= (this.fed ? FED_ACK_BYTES : ACK_BYTES)) this.#signal(Frame.ack)
     this.#listener.room()
   }
 
@@ -226,7 +232,7 @@ export class Session {
     const { outbox } = this
     const before = outbox.awaitsAcknowledgement ? outbox.acknowledged : -1
     this.#ackTimer = after(
-      ACK_DELAY,
+      this.fed ? FED_ACK_DELAY + (before < 0 ? 0 : ACK_DELAY) : ACK_DELAY,
       () => {
         this.#ackTimer = undefined
         if (outbox.awaitsAcknowledgement && outbox.acknowledged === before) this.#signal(Frame.ping)

@@ -43,6 +43,8 @@ export class Trunk implements Link {
   #batch: Uint8Array[] = []
   #batchBytes = 0
   #scheduled = false
+  /** Whether the session has been told to wait for `drain`. */
+  #ownWaits = false
 
   /** `paced` says that the other end echoes marks. */
   constructor(link: Link, batching: Batching, paced = false) {
@@ -62,6 +64,10 @@ export class Trunk implements Link {
   /** Bytes that wait for the link. */
   get excess(): number {
     return this.#lanes?.bytes ?? 0
+  }
+
+  get grain(): number {
+    return this.#pacer.grain
   }
 
   get heldBytes(): number {
@@ -92,8 +98,11 @@ export class Trunk implements Link {
     if (bytes[0] === Frame.bye) this.#hurry()
     this.#flush()
     if (!this.#lanes && this.#pacer.room) this.#pacer.send(bytes)
-    else if (!this.#signal(bytes)) return this.#queue(OWN_LANE, bytes)
-    return true
+    else if (!this.#signal(bytes)) {
+      this.#queue(OWN_LANE, bytes)
+      this.#ownWaits = true
+    }
+    return !this.#ownWaits
   }
 
   /** Sends a circuit frame, which the trunk now owns. Returns false when that circuit should wait for `drain`. */
@@ -156,9 +165,12 @@ export class Trunk implements Link {
 
   #pump(): void {
     this.#empty()
+    if (this.#ownWaits && !this.#lanes?.has(OWN_LANE)) {
+      this.#ownWaits = false
+      this.#receiver?.drain()
+    }
     if (this.#state !== 'full' || this.excess > HIGH_WATER / 2) return
     this.#state = 'open'
-    this.#receiver?.drain()
     this.listener?.drain()
   }
 

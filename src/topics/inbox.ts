@@ -6,33 +6,33 @@ import type { KiteError } from '../wire/error.js'
 const [MAX_MESSAGES, MAX_BYTES] = [10_000, 16 * 1024 * 1024]
 
 /** A message, and its place. */
-export interface Delivery {
+interface Delivery {
   readonly message: TopicMessage
   readonly source: string
   readonly n: number
   readonly weight: number
 }
 
-interface PendingRead {
-  resolve(step: IteratorResult<TopicMessage>): void
-  reject(error: KiteError): void
-}
+type Wake = (step: IteratorResult<TopicMessage> | Promise<IteratorResult<TopicMessage>>) => void
 
 /** The messages of one subscription, between their arrival and their reading. */
 export class Inbox {
   #queue = new Queue<Delivery>()
   #weight = 0
-  #last: Delivery | undefined
-  readonly #reads: PendingRead[] = []
+  #lastSource = ''
+  #lastN = 0
+  /** The first read that waits, and the rest, which are rare. */
+  #read: Wake | undefined
+  #laterReads: Wake[] | undefined
   #outcome: 'flowing' | 'done' | KiteError = 'flowing'
 
   get weight(): number {
     return this.#weight
   }
 
-  /** The one that was read last. */
-  get last(): Delivery | undefined {
-    return this.#last
+  /** The place of the one that was read last. */
+  get last(): [source: string, n: number] {
+    return [this.#lastSource, this.#lastN]
   }
 
   get ended(): boolean {
@@ -41,9 +41,10 @@ export class Inbox {
 
   /** Returns false if others had to go. */
   push(delivery: Delivery): boolean {
-    const read = this.#reads.shift()
+    const read = this.#read
     if (read) {
-      read.resolve(this.#step(delivery))
+      this.#read = this.#laterReads?.shift()
+      read(this.#step(delivery))
       return true
     }
     const size = this.#queue.size
@@ -59,15 +60,20 @@ export class Inbox {
   end(error?: KiteError): void {
     if (!error) this.#queue = new Queue()
     if (!error || !this.ended) this.#outcome = error ?? 'done'
-    for (const { resolve, reject } of this.#reads.splice(0)) this.read().then(resolve, reject)
+    for (; this.#read; this.#read = this.#laterReads?.shift()) this.#read(this.read())
   }
 
   read(): Promise<IteratorResult<TopicMessage>> {
     const outcome = this.#outcome
     if (this.#queue.size) return Promise.resolve(this.#step(this.#take()))
-    if (outcome === 'flowing') return new Promise((resolve, reject) => this.#reads.push({ resolve, reject }))
+    if (outcome === 'flowing') return new Promise(this.#wait)
     this.#outcome = 'done'
     return outcome === 'done' ? Promise.resolve({ done: true, value: undefined }) : Promise.reject(outcome)
+  }
+
+  readonly #wait = (wake: Wake): void => {
+    if (this.#read) this.#laterReads = [...(this.#laterReads ?? []), wake]
+    else this.#read = wake
   }
 
   #take(): Delivery {
@@ -77,7 +83,8 @@ export class Inbox {
   }
 
   #step(delivery: Delivery): IteratorResult<TopicMessage> {
-    this.#last = delivery
+    this.#lastSource = delivery.source
+    this.#lastN = delivery.n
     return { done: false, value: delivery.message }
   }
 }

@@ -29,6 +29,7 @@ class FallbackLink implements Link {
         this.#sent = undefined
         receiver.message(message)
       },
+      alive: () => receiver.alive?.(),
       drain: () => receiver.drain(),
       close: (error) => {
         const sent = this.#sent

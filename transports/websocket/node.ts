@@ -42,6 +42,20 @@ export class ExplainingWebSocket extends WebSocket {
   }
 }
 
+/** `ws` writes a header and a payload as two pieces. Below this size, one copy and one plain write cost less. */
+const COPY_BELOW = 16 * 1024
+
+function binaryFrame(payload: Uint8Array): Buffer {
+  const { length } = payload
+  const head = length < 126 ? 2 : 4
+  const frame = Buffer.allocUnsafe(head + length)
+  frame[0] = 0x82
+  frame[1] = Math.min(length, 126)
+  if (head === 4) frame.writeUInt16BE(length, 2)
+  frame.set(payload, head)
+  return frame
+}
+
 const BINARY = { binary: true }
 const TEXT = { binary: false }
 
@@ -52,6 +66,7 @@ export class UpgradeDeclined extends Error {}
 export class NodeWebSocketLink implements Link {
   readonly name = 'websocket'
   readonly #socket: WebSocket
+  readonly #raw: Socket | undefined
   #receiver: LinkReceiver | undefined
   /** Messages sent before the socket opened. */
   #early: (Uint8Array | string)[] | undefined
@@ -59,7 +74,9 @@ export class NodeWebSocketLink implements Link {
   #limit = 0
   #cancelDestroy: (() => void) | undefined
 
-  constructor(socket: WebSocket) {
+  /** `accepted` says that it is one of our own server's, which neither masks nor compresses. */
+  constructor(socket: WebSocket, accepted = false) {
+    this.#raw = accepted ? ((socket as Innards)._socket ?? undefined) : undefined
     if (socket.readyState > WebSocket.OPEN) throw alreadyClosed('WebSocket')
     this.#socket = socket
     socket.on('error', (error) => {
@@ -128,7 +145,9 @@ export class NodeWebSocketLink implements Link {
     if (socket.readyState !== WebSocket.OPEN) return false
     expectLargeMessages(message.length)
     const room = socket.bufferedAmount + message.length < HIGH_WATER
-    socket.send(message, typeof message === 'string' ? TEXT : BINARY, room ? undefined : () => this.#written())
+    if (room && this.#raw && typeof message !== 'string' && message.length < COPY_BELOW)
+      this.#raw.write(binaryFrame(message))
+    else socket.send(message, typeof message === 'string' ? TEXT : BINARY, room ? undefined : () => this.#written())
     return room
   }
 
@@ -148,8 +167,11 @@ export class NodeWebSocketLink implements Link {
   }
 
   #followBytes(): void {
-    const { _socket: raw } = this.#socket as Innards
-    raw?.on('data', (chunk: Buffer) => this.#receiver?.alive?.(chunk.length + PIECE_BYTES))
+    const { _socket: raw, _receiver: parser } = this.#socket as Innards
+    // `ws` has read the chunk by now. One that left nothing over has been reported as its messages.
+    raw?.on('data', (chunk: Buffer) => {
+      if (parser?._bufferedBytes || parser?._fragments.length) this.#receiver?.alive?.(chunk.length + PIECE_BYTES)
+    })
   }
 
   #written(): void {

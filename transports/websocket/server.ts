@@ -101,7 +101,7 @@ class Mount {
     else
       this.#sockets.handleUpgrade(request, socket, head, (webSocket) => {
         this.#waiting.linked(request.socket)
-        const link = new NodeWebSocketLink(webSocket)
+        const link = new NodeWebSocketLink(webSocket, true)
         this.site.accept(sockjs ? acceptSockJsSocket(link, request) : link, request)
       })
     return true
