@@ -59,6 +59,8 @@ test("the TypeScript in the README and docs, and that for Node's types, compiles
 test.each([
   ['README', '16\n1\n2\n3\n'],
   ['calls', 'a client\n16\n'],
+  ['topics', 'ada: hello\n'],
+  ['sealed', 'true\n'],
 ])('the first example in %s runs, and exits', async (page, stdout) => {
   const result = await run(process.execPath, ['--import', 'tsx', join(folder, `${page}-0.ts`)])
   expect({ ...result, stdout: result.stdout.split('\n').sort() }).toEqual({
@@ -66,6 +68,11 @@ test.each([
     stderr: '',
     stdout: stdout.split('\n').sort(),
   })
+})
+
+test("the tutorial's steps add up to the chat example", () => {
+  expect(blocks('docs/tutorial.md', 'typescript').join('\n')).toBe(read('examples/chat/server.ts'))
+  expect(blocks('docs/tutorial.md', 'js').join('\n')).toBe(read('examples/chat/public/page.js'))
 })
 
 test('the snippets that need only a router run one after another', async () => {

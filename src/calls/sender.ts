@@ -93,6 +93,19 @@ export class Sender {
     session.written()
   }
 
+  /** Writes `[type, id, bytes]`, as plain `bin` even for a Buffer. The caller has seen to it that there is room. */
+  bytes(type: number, id: number, bytes: Uint8Array): void {
+    if (this.session.state === 'ended') return
+    const writer = this.#begin(Infinity)
+    writer.byte(0x93)
+    writer.byte(type)
+    writer.number(id)
+    writer.sized(0xc5, bytes.length)
+    writer.raw(bytes)
+    this.#writing = false
+    this.session.written()
+  }
+
   /** Writes an error, leaving out those of its fields that cannot travel. */
   error(type: number, id: number, thrown: unknown, mayHaveRun: boolean, withStack: boolean): void {
     const fields = errorToFields(thrown, mayHaveRun, withStack)

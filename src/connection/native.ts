@@ -132,7 +132,8 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   feed(id: number, batch: Uint8Array | KiteError): void {
     this.#session.fed = true
-    this.#calls.sender.control(Message.feed, id, batch instanceof KiteError ? toReason(batch) : batch)
+    if (batch instanceof KiteError) this.#calls.sender.control(Message.feed, id, toReason(batch))
+    else this.#calls.sender.bytes(Message.feed, id, batch)
   }
 
   whenRoom(task: () => void): void {

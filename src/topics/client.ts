@@ -12,6 +12,12 @@ import { PUBLISH, SUBSCRIBE, UNSUBSCRIBE } from './batch.js'
 import { TopicFace, type TopicHost } from './faces.js'
 import { Reception } from './reception.js'
 
+const REFUSALS = ['permissionDenied', 'tooLarge', 'requestLimitError', 'argumentError']
+
+/** To the listener a refusal is the failure of a handler that has started. To the user, nothing has happened. */
+const untaken = (error: KiteError): KiteError =>
+  REFUSALS.includes(error.type) && !error.isLocal ? Object.assign(error, { mayHaveRun: false }) : error
+
 /** One subscription, and the connection that feeds it. */
 interface Standing {
   readonly topic: string
@@ -41,7 +47,7 @@ class TopicClient implements TopicHost, ConnectionFollower {
   }
 
   publish(topic: string, bytes: Uint8Array): Promise<unknown> {
-    return call(this, PUBLISH, [topic, bytes], this.encoding.timeout)
+    return call(this, PUBLISH, [topic, bytes], this.encoding.timeout).catch((error) => Promise.reject(untaken(error)))
   }
 
   send(request: Request): void {
@@ -128,7 +134,7 @@ class TopicClient implements TopicHost, ConnectionFollower {
       } catch (thrown) {
         const { type } = thrown as KiteError
         if (type !== 'disconnect' && (type !== 'requestLimitError' || !reception.position))
-          return reception.end(thrown as KiteError)
+          return reception.end(untaken(thrown as KiteError))
         await this.#uplink.pause(tries)
       }
   }

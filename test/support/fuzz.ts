@@ -126,6 +126,7 @@ const local = new Endpoint(
   { limits, heartbeat: 0, methods: { echo: (...args) => args }, logger() {} },
   nodePlatform,
   'fuzz',
+  [],
 )
 
 async function oldDialect(first, input) {

@@ -194,7 +194,7 @@ test('authorize decides, keeps order though it is slow, and is asked again when 
   const ear = await listenTo(bob)
   await publishAll(ada, range(10)).then(() => ear.hears(range(10)))
   for (const call of [() => bob.topic('room').publish(1), () => bob.topic('other').subscribe()])
-    expect(await failure(call())).toMatchObject({ type: 'permissionDenied' })
+    expect(await failure(call())).toMatchObject({ type: 'permissionDenied', mayHaveRun: false })
   allowed.delete('bob')
   await hub.recheck()
   expect([await ear.ended, hub.stats().subscriptions]).toMatchObject([{ type: 'permissionDenied' }, 0])
