@@ -34,6 +34,7 @@ export default defineConfig({
       },
       // ICE uses every network interface, so `npm test` gives these a network of their own.
       { extends: true, test: { name: 'webrtc', include: ['test/webrtc/*.test.ts'] } },
+      { extends: true, test: { name: 'runtimes', include: ['test/runtimes/*.test.ts'], testTimeout: 120_000 } },
     ],
     setupFiles: ['test/support/leaks.ts'],
     // The native WebRTC module crashes a pool of threads.

@@ -1,6 +1,6 @@
-// Builds the package into dist/: readable bundles for Node, minified ones for browsers, the public types and the console.
-import { chmodSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
-import { isAbsolute } from 'node:path'
+// Builds the package into dist/: readable bundles for Node, minified ones for browsers and workerd, and the public types.
+import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { basename, isAbsolute } from 'node:path'
 import { build, transform } from 'esbuild'
 import { rollup } from 'rollup'
 import { dts } from 'rollup-plugin-dts'
@@ -15,10 +15,11 @@ const config = ts.parseJsonConfigFileContent(ts.readConfigFile('tsconfig.json', 
 ts.createProgram(config.fileNames, config.options).emit()
 
 const manifest = readFileSync('package.json', 'utf8')
+const { imports: embedded } = JSON.parse(manifest)
 
-/** Joins the compiler's files for the entry points that package.json names under `dist/<folder>`, and `others`. */
-async function join(folder, extension, plugins, others = [], banner = '') {
-  const entries = [...manifest.match(new RegExp(`(?<=dist/${folder}/)[\\w-]+`, 'g')), ...others]
+/** Joins the compiler's files for the entry points that package.json names under `dist/<folder>`. */
+async function join(folder, extension, plugins, banner = '') {
+  const entries = manifest.match(new RegExp(`(?<=dist/${folder}/)(?!embedded)[\\w-]+(?=${extension})`, 'g'))
   const bundle = await rollup({
     input: Object.fromEntries(entries.map((entry) => [entry, `./build/lib/src/entry/${entry}${extension}`])),
     external: (id) => !id.startsWith('.') && !isAbsolute(id),
@@ -29,6 +30,8 @@ async function join(folder, extension, plugins, others = [], banner = '') {
   await bundle.write({
     dir: `dist/${folder}`,
     banner,
+    paths: (id) => (embedded[id] ? `./${basename(embedded[id])}` : id),
+    hoistTransitiveImports: false,
     minifyInternalExports: false,
     chunkFileNames: `[name]-shared${extension}`,
   })
@@ -38,15 +41,15 @@ async function join(folder, extension, plugins, others = [], banner = '') {
 // under the 8 MB from which V8 answers every 32 MB of buffers with a full collection.
 // V8 keeps the source on that heap too, at two bytes a character unless all of it is ASCII.
 const lean = { name: 'lean', renderChunk: async (code) => (await transform(code, { charset: 'ascii' })).code }
-await join('node', '.js', [lean], ['webrtc-helper'])
+await join('node', '.js', [lean])
 // Only the declarations that an entry point reaches are published, so users need none of our private or Node's types.
-await join('types', '.d.ts', [dts()], [], '/// <reference lib="esnext.disposable" />')
+await join('types', '.d.ts', [dts()], '/// <reference lib="esnext.disposable" />')
 
 /** The folders of the packages that the browser bundles hold. */
 const bundled = new Set()
 
 async function bundle(entries, outfile, options) {
-  const { metafile } = await build({
+  const { metafile, outputFiles } = await build({
     stdin: { contents: entries.map((entry) => `export * from './${entry}.js'`).join('\n'), resolveDir: 'src/entry' },
     outfile,
     bundle: true,
@@ -59,16 +62,59 @@ async function bundle(entries, outfile, options) {
     ...options,
   })
   for (const input of Object.keys(metafile.inputs)) bundled.add(/.*node_modules\/(@[^/]+\/)?[^/]+/.exec(input)?.[0])
+  return outputFiles?.[0].text
 }
 
-for (const entry of ['browser', 'compat-browser', 'webrtc-browser', 'sealed-browser'])
+for (const entry of ['browser', 'compat-browser', 'webrtc-browser', 'sealed-browser', 'workerd'])
   await bundle([entry], `dist/browser/${entry}.js`, { format: 'esm', external: ['simple-peer'] })
 await bundle(['browser'], 'dist/kitemesh.min.js', { globalName: 'kitemesh' })
 await bundle(['compat-browser', 'webrtc-browser', 'sealed-browser'], 'dist/kitemesh.full.min.js', {
   globalName: 'kitemesh',
 })
-await bundle([], 'dist/console/app.js', { stdin: undefined, entryPoints: ['src/entry/console.ts'], sourcemap: false })
-for (const file of ['index.html', 'style.css']) cpSync(`src/console/page/${file}`, `dist/console/${file}`)
+
+const textOf = (entry, options) =>
+  bundle([], undefined, {
+    stdin: undefined,
+    entryPoints: [`src/entry/${entry}.ts`],
+    sourcemap: false,
+    write: false,
+    ...options,
+  })
+const embed = (id, name, value) => writeFileSync(embedded[id], `export const ${name} = ${JSON.stringify(value)}\n`)
+const page = ['index.html', 'style.css'].map((file) => [file, readFileSync(`src/console/page/${file}`, 'utf8')])
+embed('#console', 'files', { ...Object.fromEntries(page), 'app.js': await textOf('console') })
+embed('#webrtc-helper', 'source', await textOf('webrtc-helper', { platform: 'node', define: {} }))
+
+// For Jest, which cannot require an ES module as Node can. Dependencies that are nothing else go inside.
+const apart = {
+  name: 'apart',
+  setup: (steps) =>
+    steps.onResolve({ filter: /^/ }, ({ path, importer }) =>
+      !/dist.(node|browser).[\w-]+\.js$/.test(importer) || /^(p-queue|jose)\b/.test(path)
+        ? undefined
+        : { path: path.replace(/^(\..*)\.js$/, '$1.cjs'), external: true },
+    ),
+}
+// jsdom hides these two.
+const JSDOM =
+  "const { TextEncoder, TextDecoder } = globalThis.TextEncoder ? globalThis : globalThis.process.getBuiltinModule('util');"
+for (const folder of ['node', 'browser'])
+  await bundle([], undefined, {
+    stdin: undefined,
+    entryPoints: readdirSync(`dist/${folder}`).flatMap((file) =>
+      /^(?!cli|workerd).*\.js$/.test(file) ? `dist/${folder}/${file}` : [],
+    ),
+    outdir: `dist/${folder}`,
+    outExtension: { '.js': '.cjs' },
+    format: 'cjs',
+    platform: 'node',
+    minify: folder === 'browser',
+    sourcemap: false,
+    define: { 'import.meta.url': 'undefined' },
+    supported: { 'dynamic-import': false },
+    banner: { js: `'use strict';${JSDOM}` },
+    plugins: [apart],
+  })
 chmodSync('dist/node/cli.js', 0o755)
 
 const licences = [...bundled]
@@ -76,7 +122,8 @@ const licences = [...bundled]
   .sort()
   .map((folder) => {
     const file = readdirSync(folder).find((name) => /^licen[cs]e/i.test(name))
-    return `${folder.replace(/.*node_modules\//, '')}\n\n${readFileSync(`${folder}/${file}`, 'utf8')}`
+    const { name, license, author } = JSON.parse(readFileSync(`${folder}/package.json`, 'utf8'))
+    return `${name}\n\n${file ? readFileSync(`${folder}/${file}`, 'utf8') : `${license}, by ${author?.name ?? author}\n`}`
   })
 writeFileSync('dist/BUNDLED-LICENSES.txt', licences.join('\n\n'))
 markFresh(sources)

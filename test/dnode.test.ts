@@ -119,3 +119,19 @@ test('callback paths and links cannot touch a prototype', () => {
   expect(args).toStrictEqual([{}, standIn])
   for (const each of [{}, [], standIn.prototype]) expect(each.polluted).toBeUndefined()
 })
+
+test.each([[[0]], [[false]], [['']], [[20, 5]], [[]], [[null, 1, 2]], [[1], [2], [3]]])(
+  "an api handler's arguments reach a dnode client unchanged: %j",
+  async (...calls) => {
+    const api = {
+      now: (done) => calls.map((args) => done(...args)) && undefined,
+      later: (done) => void calls.map((args) => setTimeout(done, 1, ...args)),
+    }
+    const remote = await dnodeClient((await server({ api }, 'dnode://127.0.0.1:0')).url)
+    for (const name of Object.keys(api)) {
+      const heard = []
+      remote[name]((...args) => heard.push(args))
+      await until(() => expect(heard).toEqual(calls))
+    }
+  },
+)

@@ -1,7 +1,8 @@
 import { expect, test } from 'vitest'
+import { failure, readyKite, router } from './support/mesh.js'
 import { natsServer } from './support/nats.js'
-import { run } from './support/process.js'
-import { lacks } from './support/programs.mjs'
+import { run, start } from './support/process.js'
+import { findProgram, lacks } from './support/programs.mjs'
 
 async function outputOf(example, env) {
   const { code, stdout, stderr } = await run(process.execPath, ['--import', 'tsx', `examples/${example}.ts`], { env })
@@ -21,6 +22,26 @@ test('balanced-workers', async () => {
 
 test.skipIf(lacks('nats-server'))('cluster', async () => {
   expect(await outputOf('cluster', { NATS_URL: (await natsServer()).url })).toBe('1\n2\n3\n4\n5\n')
+})
+
+test.skipIf(lacks('python3'))('the Python kite calls and is called through a router', async () => {
+  const hub = await router()
+  const { port } = new URL(await hub.listen('tcp://127.0.0.1:0'))
+  const python = (...args) => [findProgram('python3'), ['examples/python/kite.py', port, ...args]]
+  const me = await readyKite({ url: hub.url, name: 'math', methods: { fail: () => Promise.reject(new Error('no')) } })
+  const value = { é: [null, true, -1, 300, 2 ** 40, 0.5, 'x'.repeat(70_000)] }
+  const echoed = await run(...python('math', 'kite.echo', JSON.stringify([value])))
+  expect([echoed.stderr, JSON.parse(echoed.stdout)]).toEqual(['', value])
+  expect((await run(...python('math', 'fail', '[]'))).stderr).toContain('RuntimeError: no')
+
+  await start(...python()).printed(/Serving/)
+  const { remote } = me.peer({ method: 'shout' })
+  expect(await Promise.all(['hi', 'é'.repeat(400_000)].map((text) => remote.shout(text)))).toEqual([
+    'HI',
+    'É'.repeat(400_000),
+  ])
+  expect(await failure(remote.whisper())).toMatchObject({ type: 'methodNotFound', mayHaveRun: false })
+  expect((await run(...python('python', 'shout', '["to itself"]'))).stdout).toBe('"TO ITSELF"\n')
 })
 
 test.skipIf(lacks('python3'))('jobs', async () => {

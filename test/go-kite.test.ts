@@ -1,4 +1,7 @@
+import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
+import { Agent, createServer, request as httpRequest } from 'node:http'
+import { connect } from 'node:net'
 import { join } from 'node:path'
 import { KiteServer, Kontrol, KontrolServer } from 'kitemesh'
 import { afterEach, describe, expect, test, vi } from 'vitest'
@@ -7,8 +10,8 @@ import { GO_KITE, goClient, goServer } from './support/go-like.js'
 import { httpUrl, request } from './support/http.js'
 import { keys, kiteKeyOf } from './support/keys.js'
 import { closeAfter } from './support/leaks.js'
-import { failure, kite, listening, router, server, until } from './support/mesh.js'
-import { runScript, scratchFolder } from './support/process.js'
+import { failure, kite, listening, readyKite, router, server, until } from './support/mesh.js'
+import { run, runScript, scratchFolder, start } from './support/process.js'
 
 afterEach(() => void vi.unstubAllEnvs())
 
@@ -128,6 +131,55 @@ describe('our kontrol', () => {
     expect([kontrol.stats().kites, await beat('go-1')]).toEqual([0, [200, 'registeragain']])
   })
 
+  test('shows Go only the kites that it can dial', async () => {
+    const { url } = await router()
+    await readyKite({ url, name: 'math' })
+    const math = await server({ name: 'math', kontrol: url })
+    const { result } = await (await goClient(`${url}/kite`)).tell('getKites', [{ query: { name: 'math' } }])
+    expect(result.kites.map((each) => each.url)).toEqual([httpUrl(math, '/kite')])
+  })
+
+  test.each(['run, register', 'register, run', 'register, HTTP', 'run, HTTP', 'HTTP, register'])(
+    'lets a Go kite keep its id through %s',
+    async (steps) => {
+      const hub = await router()
+      const me = await readyKite({ url: hub.url, methods: { square: (x) => x * x } })
+      const [go, url] = [await goClient(`${hub.url}/kite`), 'http://127.0.0.1:1/kite']
+      const step = {
+        run: async () => expect((await go.tell('run', [{ method: 'square', args: [3] }])).result).toBe(9),
+        register: async () => expect((await go.tell('register', [{ url }])).error).toBeNull(),
+        async HTTP() {
+          expect(
+            (await fetched(hub, '/register', { method: 'POST', body: JSON.stringify({ url, kite: GO_KITE }) }))[0],
+          ).toBe(200)
+          expect(await fetched(hub, '/heartbeat?id=go-1')).toEqual([200, 'pong'])
+        },
+      }
+      for (const name of [...steps.split(', '), 'run']) await step[name]()
+      expect(await me.kontrol.fetchKites({ query: { id: 'go-1' } })).toMatchObject([{ url }])
+    },
+  )
+
+  test('keeps the idle socket of a polling client, on a shared server too', async () => {
+    const http = createServer()
+    await once(http.listen(0, '127.0.0.1'), 'listening')
+    closeAfter({ close: () => http.close().closeAllConnections() })
+    const limits = { handshakeTimeout: 1000 }
+    const hubs = [await router({ limits }), closeAfter(new KiteServer({ limits }).attach(http))]
+    const accepted = once(http, 'connection')
+    const agent = new Agent({ keepAlive: true, maxSockets: 1 })
+    closeAfter({ close: () => agent.destroy() })
+    const poll = async (hub) => {
+      const sent = httpRequest(httpUrl(hub, '/kite/000/abc/xhr'), { method: 'POST', agent }).end()
+      await once((await once(sent, 'response'))[0].resume(), 'end')
+      return sent.socket
+    }
+    const [own] = await Promise.all(hubs.map(poll))
+    // A socket that never says anything, and came later, has had its time.
+    await once(connect(new URL(hubs[0].url).port, '127.0.0.1').resume(), 'close')
+    expect([own.destroyed, (await accepted)[0].timeout]).toEqual([false, 120_000])
+  })
+
   test('relays WebRTC signals, and names their true sender', async () => {
     const { url } = await listening(KontrolServer)
     const heard = vi.fn()
@@ -148,7 +200,13 @@ describe("Go's kontrol", () => {
     const register = ({ url }, { kite }) =>
       kites.push({ kite, url, keyId: 'k', token: 'first' }) && { url, heartbeatInterval: 0 }
     const getKites = ({ query }) => {
-      const found = kites.filter(({ kite }) => kite.name === query.name)
+      const path = ['username', 'environment', 'name', 'version', 'region', 'hostname', 'id'].map(
+        (field) => query[field],
+      )
+      if (!query.username) return Promise.reject({ message: 'Empty username field' })
+      if (path.some((value, at) => at && value && !path[at - 1])) return Promise.reject({ message: 'Invalid query' })
+      if (/[\^x]/.test(query.version ?? '')) return Promise.reject({ message: 'Malformed constraint' })
+      const found = kites.filter(({ kite }) => Object.entries(query).every(([field, value]) => kite[field] === value))
       return found.length ? { kites: found } : Promise.reject({ message: '100: Key not found (/kites/ada) [7]' })
     }
     return { kites, ...(await goServer({ register, getKites, getToken: () => 'fresh' })) }
@@ -166,6 +224,26 @@ describe("Go's kontrol", () => {
     const math = await server({ name: 'math', kontrol: go.url, auth, methods: { square: (x) => x * x } })
     expect(go.kites[0].url).toBe(httpUrl(math, '/kite'))
     expect(await peer.remote.square(3)).toBe(9)
+  })
+
+  test('is asked only what it can answer, and the answer is narrowed here', async () => {
+    const go = await goKontrol()
+    for (const [id, name, version] of [
+      ['a', 'math', '1.2.0'],
+      ['b', 'math', '2.0.0'],
+      ['c', 'text', '1.0.0'],
+    ])
+      go.kites.push({ kite: { ...GO_KITE, id, name, version }, url: 'http://127.0.0.1:1/kite' })
+    const { kontrol } = kite({ url: go.url, auth: await kiteKeyOf(closeAfter(new KontrolServer({ keys })), 'ada') })
+    const found = async (query) => (await kontrol.fetchKites({ query })).map(({ id }) => id).join('')
+    const queries = [
+      {},
+      { name: 'math' },
+      { id: 'c' },
+      { environment: 'test', name: 'math', version: '^1.0' },
+      { username: 'bob' },
+    ]
+    expect(await Promise.all(queries.map(found))).toEqual(['abc', 'ab', 'c', 'a', ''])
   })
 
   test('is found through kite.key and the KITE_* settings', async () => {
@@ -203,4 +281,22 @@ test('KITE_LOG_LEVEL holds for every kite, and KITE_VERSION ends a server that t
     stdout: '2.3.4\n',
     stderr: '',
   })
+})
+
+test("a Go error's own type can be read, and kitemesh methods says what is so", async () => {
+  const { url } = await goServer({ fail: () => Promise.reject({ type: 'quotaError', message: 'full' }) })
+  expect(await failure(kite(url).tell('fail'))).toMatchObject({ type: 'genericError', data: { type: 'quotaError' } })
+  const { stderr } = await run(process.execPath, ['dist/node/cli.js', 'methods', url])
+  expect(stderr).toBe('kitemesh: It cannot list its methods: it is an older kite, such as a Go kite\n')
+})
+
+test("--issuer takes over the name of Go's kontrol", async () => {
+  const folder = scratchFolder()
+  writeFileSync(join(folder, 'private.pem'), keys.privateKey)
+  const cli = (...args) => [process.execPath, ['dist/node/cli.js', ...args, '--keys', folder]]
+  const url = await start(...cli('router', '--port', '0', '--issuer', 'koding')).printed(/ws:\S+/)
+  const login = async (...flags) =>
+    kite({ url, auth: { type: 'token', key: (await run(...cli('token', 'ada', ...flags))).stdout } }).tell('kite.ping')
+  expect(await login('--issuer', 'koding')).toBe('pong')
+  expect((await failure(login())).message).toContain('not "koding"')
 })

@@ -8,7 +8,7 @@ import { pack, unpack } from '../src/wire/packed.js'
 import { readyKite, router, server, until } from './support/mesh.js'
 import { rawSocket } from './support/raw.js'
 
-const golden = JSON.parse(readFileSync(new URL('fixtures/golden-v1.json', import.meta.url)))
+const golden = JSON.parse(readFileSync(new URL('../docs/golden-v1.json', import.meta.url)))
 const bytes = (hex) => Buffer.from(hex.replaceAll(' ', ''), 'hex')
 
 const VALUES = {

@@ -1,4 +1,4 @@
-import { Kite, KiteApi, KiteServer, Kontrol, method } from 'kitemesh'
+import { Kite, KiteApi, KiteError, KiteServer, Kontrol, method } from 'kitemesh'
 import { describe, expect, test, vi } from 'vitest'
 import { keys, kiteKeyOf, now, sign } from './support/keys.js'
 import { closeAfter } from './support/leaks.js'
@@ -235,4 +235,29 @@ describe('a program written for kite.js', () => {
     }
     await found.disconnect()
   })
+})
+
+test.each(['ws', 'tcp'])('a kite may dial over %s as soon as listen has been called', async (scheme) => {
+  const url = `${scheme}://127.0.0.1:${await freePort()}`
+  const pong = new Promise((resolve) =>
+    setImmediate(() => {
+      closeAfter(new KiteServer()).listen(url)
+      resolve(kite({ url, autoReconnect: false }).tell('kite.ping'))
+    }),
+  )
+  expect(await pong).toBe('pong')
+})
+
+test('credentials with no type are a token, and codeIs and codeIsnt test a code', async () => {
+  const { url } = await server({
+    auth: ({ type, key }) => ({ username: type + key }),
+    methods: { fail: () => Promise.reject({ message: 'no', code: 7 }) },
+  })
+  const me = kite({ url, auth: { key: 'x' } })
+  const error = await failure(me.tell('fail'))
+  expect([me.getKiteInfo().username, KiteError.codeIs(7)(error), KiteError.codeIsnt(7)(error)]).toEqual([
+    'tokenx',
+    true,
+    false,
+  ])
 })

@@ -81,3 +81,14 @@ describe.skipIf(lacks('nats-server'))("a router's connection to NATS", () => {
     await until(() => expect(lines).toEqual([expect.stringMatching(complaint)]))
   })
 })
+
+test.skipIf(lacks('nats-server')).each([
+  ['IP:127.0.0.1', true],
+  ['DNS:localhost', false],
+])('with tls://127.0.0.1, a certificate for %s is accepted: %s', async (names, accepted) => {
+  const [folder, { cert, key, ca }] = [scratchFolder(), certificate(names)]
+  writeFileSync(join(folder, 'both.pem'), key + cert)
+  const { port } = await natsServer(`tls { cert_file: "${folder}/both.pem", key_file: "${folder}/both.pem" }`)
+  const hub = await router({ cluster: { servers: `tls://127.0.0.1:${port}`, tls: { ca } }, logger() {} })
+  expect(hub.stats().routers).toBe(Number(accepted))
+})

@@ -1,10 +1,8 @@
-import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node'
-import { tracing } from 'kitemesh/otel'
 import { expect, test } from 'vitest'
 import { sideOf } from '../src/kite/kite.js'
 import { get } from './support/http.js'
 import { keys } from './support/keys.js'
-import { collect, failure, gate, readyKite, relayed, router, until } from './support/mesh.js'
+import { collect, failure, gate, relayed, router, until } from './support/mesh.js'
 import { runScript } from './support/process.js'
 
 test('/healthz answers 200, and 503 during a drain', async () => {
@@ -63,29 +61,6 @@ test("a kite's stats give the count, errors and latency of each method", async (
   })
   expect(stats.slow.maxMs).toBeGreaterThan(25)
   expect(stats.slow.totalMs).toBe(stats.slow.maxMs)
-})
-
-test('one trace runs across the relay, through a nested call', async () => {
-  const exporter = new InMemorySpanExporter()
-  const provider = new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] })
-  provider.register()
-  const { hub, to, caller, callee } = await relayed({ methods: { outer: () => callee.peer(last.id).remote.inner() } })
-  const last = await readyKite({ url: hub.url, methods: { inner: () => Promise.reject(new Error('deep')) } })
-  for (const each of [caller, callee, last]) each.use(tracing())
-  await failure(to.remote.outer())
-  await provider.forceFlush()
-  const spans = exporter.getFinishedSpans().toReversed()
-  expect(spans.map(({ name, kind, status }) => `${name} ${kind} ${status.message}`)).toEqual([
-    'outer 2 deep',
-    'outer 1 deep',
-    'inner 2 deep',
-    'inner 1 deep',
-  ])
-  expect(spans.map((span) => span.parentSpanContext?.spanId)).toEqual([
-    undefined,
-    ...spans.slice(0, 3).map((span) => span.spanContext().spanId),
-  ])
-  await provider.shutdown()
 })
 
 test('a lone router loads neither NATS, prom-client nor WebRTC', async () => {

@@ -6,6 +6,7 @@ import { gzipSync } from 'node:zlib'
 import { build } from 'esbuild'
 import { afterAll, describe, expect, test } from 'vitest'
 import { get } from './support/http.js'
+import { pack } from './support/pack.mjs'
 import { ROOT, run, start } from './support/process.js'
 
 const folder = mkdtempSync(join(tmpdir(), 'kitemesh-'))
@@ -28,12 +29,7 @@ function checkout() {
 let tarball
 
 function packed() {
-  if (tarball) return tarball
-  const copy = join(folder, 'packed')
-  for (const file of ['package.json', 'README.md', 'LICENSE', 'dist', 'docs'])
-    cpSync(join(ROOT, file), join(copy, file), { recursive: true })
-  sh(copy, 'npm', 'pkg', 'delete', 'scripts.prepare')
-  tarball = join(copy, sh(copy, 'npm', 'pack', '--silent').trim())
+  tarball ??= pack(join(folder, 'packed'))
   return tarball
 }
 

@@ -1,11 +1,9 @@
 import { copy } from '../src/link/bytes.js'
 import { HIGH_WATER, type Link, type LinkFault, type LinkReceiver } from '../src/link/link.js'
-import { soon } from '../src/link/time.js'
+import { nextTask, soon } from '../src/link/time.js'
 
 /** Deliveries in a row before timers and I/O get a turn. Without one, two busy ends would starve the process. */
 const BURST = 64
-
-const nextTask = globalThis.setImmediate ?? setTimeout
 
 class MemoryLink implements Link {
   readonly name = 'memory'

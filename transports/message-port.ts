@@ -17,6 +17,7 @@ export interface Port {
 /** Our posts are `{ kitemesh: bytes }`, so the port can go on carrying the application's own messages. */
 export function messagePortLink(port: Port): Link {
   let handlers: Record<string, Handler> = {}
+  let heard = false
   return new PacedLink({
     name: 'message-port',
     chunk: 512 * 1024,
@@ -24,9 +25,17 @@ export function messagePortLink(port: Port): Link {
     listen(received, _, closed) {
       const message = (event: MessageEvent): void => {
         const bytes: unknown = (port.on ? event : event.data)?.kitemesh
-        if (ArrayBuffer.isView(bytes)) received(bytes as Uint8Array)
+        if (!ArrayBuffer.isView(bytes)) return
+        heard = true
+        received(bytes as Uint8Array)
       }
-      handlers = { message, close: () => closed(), exit: () => closed() }
+      // Node's worker has ended by now. A browser's goes on after an uncaught error, if it ever started.
+      const error = (event: object): void => {
+        const { message: why } = event as ErrorEvent
+        if (port.on || (!heard && !why))
+          closed(new Error(`the worker failed: ${why || 'its script could not be loaded'}`))
+      }
+      handlers = { message, error, close: () => closed(), exit: () => closed() }
       for (const [event, handler] of Object.entries(handlers))
         (port.on ?? port.addEventListener)?.call(port, event, handler)
       port.start?.()

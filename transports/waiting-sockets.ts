@@ -43,7 +43,9 @@ class WaitingSocket implements Guest {
   evict(reason: Error): void {
     const response = this.#requests === 1 ? this.#latest : undefined
     if (response && !response.headersSent)
-      response.writeHead(429, { 'Content-Type': 'text/plain', Connection: 'close' }).end(reason.message)
+      response
+        .writeHead(429, { 'Content-Type': 'text/plain', 'Retry-After': 1, Connection: 'close' })
+        .end(reason.message)
     this.#socket.destroy()
   }
 
@@ -56,10 +58,13 @@ class WaitingSocket implements Guest {
     else if (!this.#excused && !this.#socket.destroyed) this.#lobby.enter(this)
     response.once('close', () => {
       if (!--this.#requests) this.#latest = undefined
-      if (state === 'excused') this.#excused--
+      const excused = state === 'excused'
+      if (excused) this.#excused--
       state = 'answered'
       this.#readBefore = this.#socket.bytesRead
       if (this.#socket.destroyed || this.#excused || !(this.ours || this.#requests)) this.#lobby.leave(this)
+      // A socket that has carried a session's or a user's request may idle for as long as it is kept alive.
+      else if (excused && !this.#requests) this.#lobby.stay(this)
       else this.#lobby.enter(this)
     })
     return () => {
@@ -71,7 +76,7 @@ class WaitingSocket implements Guest {
   }
 }
 
-const NOWHERE: WaitingRoom = { enter() {}, leave() {}, expel: (guest, reason) => guest.evict(reason) }
+const NOWHERE: WaitingRoom = { enter() {}, stay() {}, leave() {}, expel: (guest, reason) => guest.evict(reason) }
 
 /** A TLS socket is another object than the one under it, and has the same two ends. */
 const keyOf = (socket: Socket): unknown =>

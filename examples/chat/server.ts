@@ -22,6 +22,6 @@ const chat = new KiteServer<{ notice(text: string): void }>({
   },
   topics: { authorize: ({ topic }) => topic.startsWith('room:') },
 })
-chat.on('connection', ({ kite, identity }) => kite.remote.notice(`Welcome, ${identity?.username}`))
+chat.on('connection', ({ kite, identity }) => kite.remote.notice(`Welcome, ${identity?.username}`).catch(() => {}))
 chat.attach(http, { path: '/mesh' })
 http.listen(Number(PORT), '127.0.0.1', () => console.log(`Open http://127.0.0.1:${PORT}`))

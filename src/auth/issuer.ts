@@ -1,14 +1,14 @@
 import { createPublicKey, type KeyObject, randomUUID } from 'node:crypto'
 import type { KiteInfo } from '../wire/description.js'
 import { refusal } from '../wire/error.js'
-import { loadPrivateKey, loadPublicKey, type Pem, toPem } from './pem.js'
+import { loadPrivateKey, loadPublicKeys, type Pem, toPem } from './pem.js'
 import { DEFAULT_ISSUER } from './verify.js'
 
 /** Kontrol's RSA key pair, as PEM. */
 export interface KeyPair {
   /** PKCS#1 or PKCS#8. */
   privateKey: Pem
-  /** Worked out from the private key if it is left out. */
+  /** Worked out from the private key if it is left out. What any further keys in it have signed is accepted too. */
   publicKey?: Pem
 }
 
@@ -33,6 +33,8 @@ export function checkTtl(name: string, ttl: number): number {
 /** Signs tokens and kite.key files in the form that Go kite reads. */
 export class Issuer {
   readonly publicKey: string
+  /** Its own, and those that it is replacing or that will replace it. */
+  readonly trustedKeys: string
   readonly #privateKey: KeyObject
 
   constructor(
@@ -41,8 +43,9 @@ export class Issuer {
   ) {
     this.#privateKey = loadPrivateKey(keys.privateKey)
     this.publicKey = toPem(createPublicKey(this.#privateKey))
-    if (keys.publicKey && toPem(loadPublicKey(keys.publicKey)) !== this.publicKey)
-      throw new TypeError('The public key does not belong to the private key')
+    const trusted = keys.publicKey ? loadPublicKeys(keys.publicKey).map(toPem) : [this.publicKey]
+    if (!trusted.includes(this.publicKey)) throw new TypeError('The public key does not belong to the private key')
+    this.trustedKeys = trusted.join('\n')
   }
 
   /** `parent` is the id of the credentials with which it was fetched. */

@@ -6,20 +6,23 @@ export type Pem = string | Uint8Array
 
 const MIN_BITS = 2048
 
-/** Writes the first PEM block afresh, whatever an editor or an environment variable did to its lines. */
-function tidy(pem: Pem, what: string): string {
+/** Writes each PEM block afresh, whatever an editor or an environment variable did to its lines. */
+function blocksOf(pem: Pem, what: string): [string, ...string[]] {
   const text = typeof pem === 'string' ? pem : pem instanceof Uint8Array ? decodeText(pem, what) : ''
-  const [, label, body] = /-----BEGIN ([A-Z ]*KEY)-----(.*?)-----END \1-----/s.exec(text) ?? []
-  if (!label || !body) throw new TypeError(`${what} is not a PEM key. Give the content of the file, not its path`)
-  if (/ENCRYPTED/.test(label + body)) throw new TypeError(`${what} is protected by a passphrase. Decrypt it first`)
-  return `-----BEGIN ${label}-----\n${body.replace(/\\[rn]|\s/g, '').replace(/.{1,64}/g, '$&\n')}-----END ${label}-----\n`
+  const [first, ...rest] = [...text.matchAll(/-----BEGIN ([A-Z ]*KEY)-----(.+?)-----END \1-----/gs)].map(
+    ([, label, body = '']) => {
+      if (/ENCRYPTED/.test(label + body)) throw new TypeError(`${what} is protected by a passphrase. Decrypt it first`)
+      return `-----BEGIN ${label}-----\n${body.replace(/\\[rn]|\s/g, '').replace(/.{1,64}/g, '$&\n')}-----END ${label}-----\n`
+    },
+  )
+  if (!first) throw new TypeError(`${what} is not a PEM key. Give the content of the file, not its path`)
+  return [first, ...rest]
 }
 
-function load(create: (pem: string) => KeyObject, pem: Pem, what: string): KeyObject {
-  const tidied = tidy(pem, what)
+function load(create: (pem: string) => KeyObject, block: string, what: string): KeyObject {
   let key: KeyObject
   try {
-    key = create(tidied)
+    key = create(block)
   } catch {
     throw new TypeError(`${what} is damaged, or is another kind of key. It must be PKCS#1, PKCS#8 or SPKI`)
   }
@@ -27,9 +30,15 @@ function load(create: (pem: string) => KeyObject, pem: Pem, what: string): KeyOb
   throw new TypeError(`${what} must be an RSA key of ${MIN_BITS} bits or more`)
 }
 
-export const loadPublicKey = (pem: Pem, what = 'The public key'): KeyObject => load(createPublicKey, pem, what)
+export const loadPublicKey = (pem: Pem, what = 'The public key'): KeyObject =>
+  load(createPublicKey, blocksOf(pem, what)[0], what)
 
-export const loadPrivateKey = (pem: Pem, what = 'The private key'): KeyObject => load(createPrivateKey, pem, what)
+/** There are several while one replaces another. */
+export const loadPublicKeys = (pem: Pem, what = 'The public key'): KeyObject[] =>
+  blocksOf(pem, what).map((block) => load(createPublicKey, block, what))
+
+export const loadPrivateKey = (pem: Pem, what = 'The private key'): KeyObject =>
+  load(createPrivateKey, blocksOf(pem, what)[0], what)
 
 /** Go compares keys as text, byte for byte, and writes them with no final newline. */
 export const toPem = (publicKey: KeyObject): string => String(publicKey.export({ type: 'spki', format: 'pem' })).trim()

@@ -4,7 +4,7 @@ import type { Verify } from '../connection/guard.js'
 import type { TrustedKey } from '../kite/options.js'
 import type { KiteInfo } from '../wire/description.js'
 import { readKiteKey } from './kite-key.js'
-import { loadPublicKey } from './pem.js'
+import { loadPublicKeys } from './pem.js'
 
 /** The `iss` of a kontrol that was given no username. */
 export const DEFAULT_ISSUER = 'kontrol'
@@ -16,15 +16,18 @@ export function checkLeeway(leeway: number): number {
   throw new TypeError('leeway must be a number of milliseconds, 0 or more')
 }
 
+const OTHER_KEY = 'ERR_JWS_SIGNATURE_VERIFICATION_FAILED'
+
 /** Go kites renew a token when they read "token is expired", so those words stay. */
 const REASONS: Record<string, string> = {
   ERR_JWT_EXPIRED: 'token is expired',
-  ERR_JWS_SIGNATURE_VERIFICATION_FAILED: 'it was signed with another key',
+  [OTHER_KEY]: 'it was signed with another key',
   ERR_JOSE_ALG_NOT_ALLOWED: 'its algorithm is not RS256 or RS512',
 }
 
 /** An audience is `/username/environment/name`, where a missing or empty environment or name matches any. */
 function isFor(aud: unknown, kite: KiteInfo): boolean {
+  if (Array.isArray(aud)) return aud.some((each) => typeof each === 'string' && isFor(each, kite))
   if (typeof aud !== 'string' || aud[0] !== '/') return false
   const [username, environment, name] = aud.slice(1).split('/')
   // Go's kontrol issues `/` when a kite renews by id. We accept it from a trusted issuer, and never issue it.
@@ -34,12 +37,15 @@ function isFor(aud: unknown, kite: KiteInfo): boolean {
   )
 }
 
-async function check(jwt: string, publicKey: KeyObject, leeway: number): Promise<JWTPayload> {
+async function check(jwt: string, [publicKey, ...others]: KeyObject[], leeway: number): Promise<JWTPayload> {
   const { jwtVerify } = await import('jose/jwt/verify')
   try {
-    return (await jwtVerify(jwt, publicKey, { algorithms: ['RS256', 'RS512'], clockTolerance: leeway / 1000 })).payload
+    return (
+      await jwtVerify(jwt, publicKey as KeyObject, { algorithms: ['RS256', 'RS512'], clockTolerance: leeway / 1000 })
+    ).payload
   } catch (error) {
     const { code = '', claim } = error as { code?: string; claim?: string }
+    if (code === OTHER_KEY && others.length) return check(jwt, others, leeway)
     throw new Error(REASONS[code] ?? (claim ? `its "${claim}" is not valid now` : 'it is not a signed JWT'))
   }
 }
@@ -55,14 +61,14 @@ export function verifierFor(trusted: true | TrustedKey, audience: KiteInfo): Ver
   if (!pem)
     throw new TypeError('Credentials are demanded with true, { publicKey }, { jwks, issuer, audience }, or a function')
   checkLeeway(leeway)
-  const publicKey = loadPublicKey(pem)
+  const publicKeys = loadPublicKeys(pem)
 
   return async ({ type, key }) => {
     if (type !== 'token' && type !== 'kiteKey') throw new Error(`Unknown authentication type: ${type.slice(0, 64)}`)
     const fail = (reason: string): never => {
       throw new Error(`${type}: ${reason}`)
     }
-    const claims = await check(String(key).trim(), publicKey, leeway).catch((error: Error) => fail(error.message))
+    const claims = await check(String(key).trim(), publicKeys, leeway).catch((error: Error) => fail(error.message))
     if (claims.iss !== issuer) fail(`it was issued by "${claims.iss}", not "${issuer}"`)
     if (typeof claims.sub !== 'string' || !claims.sub) fail('it names no user')
     if (Number(claims.iat) * 1000 > Date.now() + leeway) fail('it was issued in the future')

@@ -168,7 +168,11 @@ export class Calls {
     this.#revived = undefined
     reader.weight = 0
     const length = reader.array()
-    const type = reader.value(0)
+    const type = length ? reader.value(0) : undefined
+    if (typeof type === 'number' && type > Message.feed) {
+      reader.at = skipValue(reader.bytes, start, (passed) => this.imports.decline(passed))
+      return
+    }
     const id = reader.value(0)
     const isCall = type === Message.call
     if (length < (isCall ? 5 : 3) || typeof id !== 'number') throw malformed('it has the wrong shape')

@@ -27,7 +27,10 @@ export function release(received: unknown): void {
 const RELEASES_PER_MESSAGE = MIN_MESSAGE_BYTES / 8
 
 // One for the process: if V8 collects a registry that has work pending, it never again runs the callbacks of any.
-const collected = new FinalizationRegistry<[WeakRef<Imports>, number]>(([imports, id]) => imports.deref()?.release(id))
+// workerd lacks it before the compatibility date 2025-05-05. Only `release` and the end of the session free things there.
+const collected =
+  globalThis.FinalizationRegistry &&
+  new FinalizationRegistry<[WeakRef<Imports>, number]>(([imports, id]) => imports.deref()?.release(id))
 
 /** The stand-ins for the functions and streams that the other end has passed. */
 export class Imports {
@@ -49,6 +52,7 @@ export class Imports {
     if (this.functions.size > this.limits.callbacks) throw tooMany('callbacks', this.limits.callbacks)
     if (this.streams.size > this.limits.streams) throw tooMany('streams', this.limits.streams)
     const standIn = kind === Ext.function ? this.#function(id) : this.#stream(id)
+    if (!collected) return standIn
     this.#self ??= new WeakRef(this)
     collected.register(standIn, [this.#self, id])
     return standIn

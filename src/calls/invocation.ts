@@ -33,6 +33,8 @@ export class Invocation {
   /** Called once the handler has answered and its streams have ended. */
   onFinished: (() => void) | undefined
   onAbandoned: (() => void) | undefined
+  /** Given the arguments of each call of an `api` handler's `done`, in a dialect that can pass them on. */
+  declare onDone?: (args: unknown[]) => void
   #controller: AbortController | undefined
   #reason: KiteError | undefined
   #timer: Timer | undefined

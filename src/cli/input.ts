@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { InvalidArgumentError } from 'commander'
 import { messageOf } from '../wire/error.js'
+import { parseExact } from '../wire/exact-json.js'
 import { jsonOrText } from '../wire/json-view.js'
 import { decodeText } from '../wire/text-file.js'
 import { UsageError } from './output.js'
@@ -14,8 +15,9 @@ function readArgument(path: string): unknown {
   }
   const text = decodeText(bytes, path).replace(/\r\n?/g, '\n').replace(/\n+$/, '')
   try {
-    return JSON.parse(text.trim())
+    return parseExact(text.trim())
   } catch (error) {
+    if (!(error instanceof SyntaxError)) throw error
     // It was meant as JSON, and must not go out as text unnoticed.
     if (/\.json$/i.test(path)) throw new UsageError(`${path} is not valid JSON: ${messageOf(error)}`)
     return text

@@ -4,7 +4,7 @@ import type { Kite } from '../kite/api.js'
 import { localSideOf } from '../kite/kite.js'
 import { readDescription } from '../methods/read-description.js'
 import { escapeControls } from '../report/logger.js'
-import { isRecord, type KiteError } from '../wire/error.js'
+import { isRecord, type KiteError, refusal } from '../wire/error.js'
 import type { Listing, Query } from '../wire/registry.js'
 import { type ClientFlags, interruption, type Library, whenRefused, withClientFlags, withKite } from './context.js'
 import { durationIn, pairs, toArgument } from './input.js'
@@ -82,7 +82,9 @@ export function addInspection(program: Command, library: Library): void {
       const told: unknown = await callee.tell('kite.methods').catch((error: KiteError) => {
         // A dnode program cannot describe itself, but has said which methods it has.
         const announced = 'kontrol' in callee ? localSideOf(callee as Kite).uplink.linked?.remoteMethods : undefined
-        if (error.type !== 'methodNotFound' || !announced?.length) throw error
+        if (error.type !== 'methodNotFound') throw error
+        if (!announced?.length)
+          throw refusal(error.type, 'It cannot list its methods: it is an older kite, such as a Go kite')
         return announced.map((name) => ({ name }))
       })
       const methods = (Array.isArray(told) ? told : [])

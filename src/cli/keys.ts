@@ -11,6 +11,7 @@ import { writeSealKey } from './seal.js'
 
 interface TokenFlags {
   keys: string
+  issuer: string
   ttl: number
   for: string
   kiteKey?: boolean
@@ -19,8 +20,8 @@ interface TokenFlags {
   json?: boolean
 }
 
-function audienceOf(typed: string): { username: string; environment: string; name: string } {
-  const path = typed === 'router' || typed === 'kontrol' ? `/${DEFAULT_ISSUER}/development/${typed}` : typed
+function audienceOf(typed: string, issuer: string): { username: string; environment: string; name: string } {
+  const path = typed === 'router' || typed === 'kontrol' ? `/${issuer}/development/${typed}` : typed
   const [, username, environment, name] = /^\/([^/]+)\/([^/]+)\/([^/]+)$/.exec(path) ?? []
   if (username && environment && name) return { username, environment, name }
   throw new UsageError('--for is router, kontrol or /username/environment/name')
@@ -60,16 +61,17 @@ export function addKeyCommands(program: Command): void {
       new Option('--ttl <time>', 'how long the token lasts').argParser(durationIn('s')).default(3_600_000, '1h'),
     )
     .option('--for <audience>', 'who accepts it: router, kontrol or /username/environment/name', 'router')
+    .option('--issuer <name>', 'the --issuer of the router or kontrol', DEFAULT_ISSUER)
     .option('--kite-key', 'issue a kite.key, which does not expire')
     .addOption(
       new Option('--url <url>', "kontrol's address, for a kite.key").env('KITEMESH_URL').default('ws://127.0.0.1:3210'),
     )
     .option('--out <file>', 'write it to a new file with mode 0600')
     .action(async (username: string, flags: TokenFlags) => {
-      const issuer = new Issuer(readKeys(flags.keys))
+      const issuer = new Issuer(readKeys(flags.keys), flags.issuer)
       const key = await (flags.kiteKey
         ? issuer.kiteKey(username, toSockJsUrl(normaliseUrl(flags.url)))
-        : issuer.token(username, audienceOf(flags.for), flags.ttl))
+        : issuer.token(username, audienceOf(flags.for, flags.issuer), flags.ttl))
       if (flags.out) writeSecret(flags.out, key)
       if (flags.json) printJson(flags.out ? { file: flags.out } : { type: flags.kiteKey ? 'kiteKey' : 'token', key })
       else print(flags.out ? `Wrote ${flags.out}` : key)

@@ -20,6 +20,7 @@ interface ListenFlags extends ServiceFlags {
   port: number
   host: string
   keys?: string
+  issuer?: string
   open?: boolean
   origin?: string[]
   listen?: string[]
@@ -46,6 +47,10 @@ const withListenFlags = (command: Command, port: number): Command =>
       .option('--port <port>', 'the port; 0 takes a free one', wholeNumber, port)
       .option('--host <host>', 'the address to bind', '127.0.0.1')
       .option('--keys <folder>', 'the folder that "kitemesh keygen" made; turns authentication on')
+      .option(
+        '--issuer <name>',
+        'its username, which its tokens and kite.key files name as their issuer (default: kontrol)',
+      )
       .option('--open', 'let anyone connect, even beyond loopback')
       .option('--origin <origin>', 'a web page that may connect; may be repeated', listed)
       .option('--listen <url>', 'another address, such as tcp://127.0.0.1:3211; may be repeated', listed)
@@ -74,7 +79,16 @@ function listenerOptions(flags: ListenFlags): KontrolServerOptions {
     )
   const revoked =
     flags.revoked === undefined ? undefined : revokedList(flags.revoked, (problem) => logLine('error', problem))
-  return { host, keys, auth: open ? false : undefined, origins: origin, revoked, olderKites, ...logging(flags) }
+  return {
+    host,
+    keys,
+    username: flags.issuer,
+    auth: open ? false : undefined,
+    origins: origin,
+    revoked,
+    olderKites,
+    ...logging(flags),
+  }
 }
 
 async function runListener(listener: KontrolServer, flags: ListenFlags, pages: Record<string, string>): Promise<void> {

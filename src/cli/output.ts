@@ -59,6 +59,7 @@ const ADVICE: [RegExp, Exit, string][] = [
   [/^authenticationError/, Exit.refused, 'Give a token with --token or KITEMESH_TOKEN, or a kite.key with --key'],
   [/^permissionDenied/, Exit.refused, ''],
   [/^peerNotFound/, Exit.unreachable, 'See who is there with: kitemesh ls'],
+  [/^methodNotFound It cannot/, Exit.failed, ''],
   [/^methodNotFound/, Exit.failed, 'See what it offers with: kitemesh methods <kite>'],
   [
     /^(disconnect|timeout|invalidResponse) (Could not connect|Not ready)/,

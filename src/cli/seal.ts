@@ -32,9 +32,7 @@ function read(path: string, flag: string): Uint8Array {
 
 const keysIn = (typed: string): string[] =>
   typed.startsWith('@')
-    ? decodeText(read(typed.slice(1), '--trust'), 'The file given to --trust')
-        .split(/[\r\n]+/)
-        .filter((line) => !/^\s*(#|$)/.test(line))
+    ? decodeText(read(typed.slice(1), '--trust'), 'The file given to --trust').split(/[\r\n]+/)
     : [typed]
 
 export function sealOf({ seal, trust, allowPlain }: SealFlags): Seal | undefined {

@@ -10,17 +10,27 @@ const MIN_RETRY = 50
 const MAX_RETRY = 500
 const CONNECT_TIMEOUT = 2000
 
-/** The client never closes a socket whose server does not answer in time, so it is given only servers that just have. */
-async function probe(server: string, { timeout, tls }: ConnectionOptions, stop: AbortSignal): Promise<void> {
+/**
+ * The client never closes a socket whose server does not answer in time, so it is given only servers that just have.
+ * Gives the TLS options for this one, if it offers TLS. Left alone, the client checks an IP address as `localhost`.
+ */
+async function probe(
+  server: string,
+  { timeout, tls }: ConnectionOptions,
+  stop: AbortSignal,
+): Promise<ConnectionOptions['tls']> {
   const { hostname, port } = new URL(`nats://${server}`)
-  const socket = dial({ host: hostname.replace(/^\[|\]$/g, ''), port: Number(port || 4222) }).on('error', noop)
+  const host = hostname.replace(/^\[|\]$/g, '')
+  const socket = dial({ host, port: Number(port || 4222) }).on('error', noop)
   const giveUp = (why: string): unknown => socket.destroy(new Error(`${server} ${why}`))
   const timer = after(Number(timeout), () => giveUp(`did not answer within ${timeout} ms`))
   socket.on('end', () => giveUp('closed the connection'))
-  await once(socket, tls?.handshakeFirst ? 'connect' : 'data', { signal: stop }).finally(() => {
+  const [info] = await once(socket, tls?.handshakeFirst ? 'connect' : 'data', { signal: stop }).finally(() => {
     clearTimeout(timer)
     socket.destroy()
   })
+  const secure = tls || (tls !== null && /"tls_(required|available)":\s*true/.test(String(info)))
+  return secure ? ({ host, ...tls } as typeof tls) : tls
 }
 
 /**
@@ -91,8 +101,8 @@ export class NatsKeeper implements Broker {
 
   async #open(server: string): Promise<NatsConnection> {
     const { connect } = await import('@nats-io/transport-node')
-    await probe(server, this.#options, this.#closing.signal)
-    const connection = await connect({ ...this.#options, servers: server })
+    const tls = await probe(server, this.#options, this.#closing.signal)
+    const connection = await connect({ ...this.#options, tls, servers: server })
     void this.#follow(connection)
     for (const subject of this.subjects) this.#listen(connection, subject)
     await atMost(CONNECT_TIMEOUT, connection.flush())

@@ -25,7 +25,7 @@ export function toSettings(given: string | readonly string[] | ClusterOptions): 
   if (!urls.length) throw new TypeError('cluster needs the address of NATS, such as nats://localhost:4222')
   // The client ignores credentials in an address, and takes `tls://` as no more than a hint.
   const { username, password } = urls.find((url) => url.username) ?? {}
-  const [user, pass] = [username, password].map((part) => part && decodeURIComponent(part))
+  const [user, pass] = [username, password].map((part) => part && unescaped(part))
   const login = user ? (pass ? { user, pass } : { token: user }) : {}
   const tls = urls.some(({ protocol }) => protocol === 'tls:') ? { tls: {} } : {}
   const client: ConnectionOptions = {
@@ -37,6 +37,16 @@ export function toSettings(given: string | readonly string[] | ClusterOptions): 
     servers: urls.map(({ host }) => host),
   }
   return { mesh, lease, broker: (...given) => new NatsKeeper(client, ...given) }
+}
+
+function unescaped(part: string): string {
+  try {
+    return decodeURIComponent(part)
+  } catch {
+    throw new TypeError(
+      'The user or password in an address of NATS has a bare %. Write it as %25, or give cluster: { user, pass }',
+    )
+  }
 }
 
 function toUrl(address: string): URL {

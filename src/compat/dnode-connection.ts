@@ -1,6 +1,7 @@
 import type { Request } from '../calls/request.js'
 import type { Handshake } from '../connection/handshake.js'
 import type { Link } from '../link/link.js'
+import { soon } from '../link/time.js'
 import type { HeldLink } from '../session/held-link.js'
 import { toMethodNames } from '../wire/description.js'
 import { errorToFields, isRecord, refusal } from '../wire/error.js'
@@ -22,6 +23,12 @@ const looksLikeError = (value: unknown): boolean =>
   isRecord(value) &&
   typeof value.message === 'string' &&
   Object.keys(value).every((key) => /^(message|name|stack|code|type|errno|syscall|path)$/.test(key))
+
+function toDnodeValue(value: unknown, at: number): unknown {
+  if (at || !(value instanceof Error)) return value
+  const { type, message, code } = errorToFields(value, true)
+  return { type, message: message.slice(0, 4096), code: typeof code === 'object' ? undefined : code }
+}
 
 function* flatten(api: unknown, prefix: string, parents: unknown[]): Generator<[string, number]> {
   if (!isRecord(api) || parents.includes(api)) return
@@ -71,7 +78,8 @@ export class DnodeConnection extends OldConnection {
     if (notice.methods) this.offer()
   }
 
-  protected request(method: string, args: unknown[], wantsReply: boolean): DnodeMessage {
+  protected request({ target, onResult: wantsReply }: Request, args: unknown[]): DnodeMessage {
+    const method = target as string
     // A dnode program says nothing at all to a call that it does not know.
     if (this.#remote && !this.#remote.has(method)) throw refusal('methodNotFound', `Method not found: ${method}`)
     return { method: this.#remote?.get(method) ?? method, arguments: wantsReply ? [...args, REPLY] : args, links: [] }
@@ -112,14 +120,23 @@ export class DnodeConnection extends OldConnection {
 
   #call(name: string, args: unknown[]): void {
     const reply = typeof args.at(-1) === 'function' ? args.pop() : undefined
+    // An `api` handler's `done` stands for the client's callback: it passes any arguments, any number of times.
+    let waiting: unknown[][] | undefined = []
+    const callAgain = (given: unknown[]): unknown => (reply as Callback | undefined)?.(...given.map(toDnodeValue))
     const answer = (failed: boolean, value: unknown): unknown[] => {
-      if (!failed) return [null, value]
-      // What is no Error goes as it is, so an `api` handler in dnode's `done(result)` style works too.
-      if (!(value instanceof Error)) return [value]
-      const { type, message, code } = errorToFields(value, true)
-      return [{ type, message: message.slice(0, 4096), code: typeof code === 'object' ? undefined : code }]
+      const calls = waiting ?? []
+      const first = calls.shift()
+      // Middleware or `onError` may have put something in its place.
+      const unchanged = first && Object.is(value, first[failed ? 0 : 1])
+      soon(() => {
+        waiting = undefined
+        if (unchanged) for (const given of calls) callAgain(given)
+      })
+      return (unchanged ? first : failed ? [value] : [null, value]).map(toDnodeValue)
     }
     const invocation = this.invocation(name, args, this.#cost, reply, answer)
-    if (invocation) this.dispatch(invocation)
+    if (!invocation) return
+    if (reply) invocation.onDone = (given) => (waiting ? waiting.push(given) : callAgain(given))
+    this.dispatch(invocation)
   }
 }

@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import { Connection } from '../connection/connection.js'
 import type { Asker } from '../kontrol/access.js'
 import { toAddress } from '../kontrol/methods.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
@@ -8,12 +9,13 @@ import { after, type Timer } from '../link/time.js'
 import type { Extension } from '../server/extension.js'
 import type { MemoryHolder } from '../server/memory-cap.js'
 import type { Share } from '../server/share.js'
-import { type Credentials, toCredentials, toInfo } from '../wire/description.js'
+import { type Credentials, sameHolder, toCredentials, toInfo } from '../wire/description.js'
 import type { KiteErrorType } from '../wire/error.js'
 import { isRecord, KiteError, messageOf } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import { weighJson } from '../wire/weigh-json.js'
 import { weigh } from '../wire/weight.js'
+import { OldKiteConnection } from './old-kite-connection.js'
 
 /** Go kites beat every 10 s, whatever they are told, and are forgotten after three missed beats. */
 const BEAT_SECONDS = 10
@@ -48,7 +50,7 @@ interface Lease extends MemoryHolder, Asker {
   /** Only heartbeats from here count. */
   readonly address: string | undefined
   readonly registeredAt: number
-  /** What owns its entry, which stays the same when the kite registers again. */
+  /** What owns its entry, which stays the same when the kite registers again: its connection, if it has one too. */
   readonly claim: object
   timer?: Timer
 }
@@ -124,7 +126,9 @@ export class HttpRegistrar implements Extension {
     const { url, kite, credentials } = await this.#read(request)
     const identity = await guard?.authenticate(credentials, this.#parts.origins.visitOf(request, 'http'))
     const info = toInfo({ ...kite, ...(identity && { username: identity.username }) })
-    await registrar.admitUnconnected({ info, identity })
+    const connection = this.#connectionOf({ info, identity })
+    if (connection) await registrar.register(connection, { url, methods: undefined })
+    else await registrar.admitUnconnected({ info, identity })
     const old = this.#leases.get(info.id)
     if (connections.state !== 'running') throw new Error('No more kites can register here')
     if (!old && this.#leases.size >= MAX_LEASES) throw pastLimit('registrations', 'No more kites can register here')
@@ -138,15 +142,23 @@ export class HttpRegistrar implements Extension {
       share,
       address: request.socket.remoteAddress,
       registeredAt: Date.now(),
-      claim: old?.claim ?? {},
+      claim: connection ?? (old && !(old.claim instanceof Connection) ? old.claim : {}),
       heldBytes: LEASE_BYTES + weigh(credentials),
       evict: () => this.#drop(lease),
     }
     this.#leases.set(info.id, lease)
     accounts.hold(lease)
-    registry.put({ info, identity, methods: [], url, instance: undefined, serial: 0, owner: lease.claim })
+    if (!connection)
+      registry.put({ info, identity, methods: [], url, instance: undefined, serial: 0, owner: lease.claim })
     this.#extend(lease)
     return { url, heartbeatInterval: BEAT_SECONDS }
+  }
+
+  /** A Go kite may have registered over its connection first, or have called `run` there. */
+  #connectionOf({ info, identity }: Asker): Connection | undefined {
+    const holder = this.#parts.registrar.holderOf(info.id)
+    const older = holder instanceof OldKiteConnection || holder?.standing.internal
+    return older && sameHolder(holder.identity, identity) && holder.info.name === info.name ? holder : undefined
   }
 
   #extend(lease: Lease): void {
@@ -158,7 +170,7 @@ export class HttpRegistrar implements Extension {
     if (this.#leases.get(lease.info.id) !== lease) return
     this.#forget(lease)
     lease.share.give('connections')
-    this.#parts.registry.remove(lease.info.id, lease.claim)
+    if (!(lease.claim instanceof Connection)) this.#parts.registry.remove(lease.info.id, lease.claim)
   }
 
   #forget(lease: Lease): void {

@@ -13,7 +13,7 @@ import { collect } from '../methods/collect.js'
 import type { Api } from '../methods/spec.js'
 import type { Log, LogLevel } from '../report/logger.js'
 import { toCredentials } from '../wire/description.js'
-import { KiteError } from '../wire/error.js'
+import { isRecord, KiteError } from '../wire/error.js'
 import { expiryOf } from '../wire/jwt.js'
 import type { Untyped } from '../wire/untyped.js'
 
@@ -86,6 +86,8 @@ export interface KiteJsPlatform extends Platform {
 function translate(options: OldOptions, platform: KiteJsPlatform): OldOptions {
   const { url, prefix, transportClass: Class, transportOptions, backoff } = options
   const native = { ...options }
+  if (isRecord(options.auth) && 'key' in options.auth && !options.auth.type)
+    native.auth = { ...options.auth, type: 'token' }
   if (prefix && typeof url === 'string') native.url = url + prefix
   if (backoff && options.autoReconnect !== false)
     native.autoReconnect = {
@@ -113,7 +115,10 @@ const EARLY = 5 * 60_000
 export class KiteJsKite<T> extends KiteFace<T> {
   static readonly transport = TRANSPORT_CLASSES
   static readonly DebugLevel = { CRITICAL: 0, ERROR: 1, WARNING: 2, NOTICE: 3, INFO: 4, DEBUG: 5 }
-  static readonly Error = KiteError
+  static readonly Error = Object.assign(KiteError, {
+    codeIs: (code: unknown) => (error: KiteError) => error.code === code,
+    codeIsnt: (code: unknown) => (error: KiteError) => error.code !== code,
+  })
   options: OldOptions
   /** Undefined for `connection.kite`. */
   readonly #uplink: Uplink | undefined

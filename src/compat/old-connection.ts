@@ -73,7 +73,7 @@ export abstract class OldConnection extends Connection implements Holder {
   /** Learns what the first message says of the other end, before anyone hears of the connection. May throw. */
   abstract introduce(first: ParsedMessage): void
   /** The message for a request, with `REPLY` where the reply's callback goes. */
-  protected abstract request(method: string, args: unknown[], wantsReply: boolean): DnodeMessage
+  protected abstract request(request: Request, args: unknown[]): DnodeMessage
   /** The result in the arguments of a reply. Throws the error in them. */
   protected abstract outcome(args: unknown[], request: Request): unknown
   /** Takes a message that calls by name. */
@@ -124,7 +124,7 @@ export abstract class OldConnection extends Connection implements Holder {
       // Checked apart from the envelope, so that the error names the argument.
       toJsonData(args, 'args', limits, () => {})
       request.id = request.onResult ? ++this.#lastId : NO_REPLY
-      this.write(this.request(request.target as string, args, !!request.onResult), request.id)
+      this.write(this.request(request, args), request.id)
     } catch (error) {
       request.fail(asRefusal('sendError', error))
       return

@@ -8,9 +8,11 @@ import { Heartbeat } from '../session/heartbeat.js'
 import type { HeldLink } from '../session/held-link.js'
 import { type Credentials, type Identity, sameHolder, toCredentials, toInfo } from '../wire/description.js'
 import { closedHere, isRecord, type KiteError, refusal } from '../wire/error.js'
-import { expiryOf } from '../wire/jwt.js'
+import { claimsOf, expiryOf } from '../wire/jwt.js'
 import { overLimit } from '../wire/limits.js'
 import { fromOldError, toOldError } from './errors.js'
+import type { GoLookup } from './go-kontrol.js'
+import { toGoLookup } from './go-kontrol.js'
 import type { DnodeMessage, ParsedMessage } from './json.js'
 import { NO_REPLY, OldConnection, REPLY } from './old-connection.js'
 
@@ -37,6 +39,7 @@ export class OldKiteConnection extends OldConnection {
   #passedFunctions = false
   readonly #heartbeat = new Heartbeat()
   readonly #authenticated = new WeakSet<Invocation>()
+  readonly #lookups = new WeakMap<Request, GoLookup>()
   #credentials: Credentials | undefined
   #refresh: Timer | undefined
   #described = false
@@ -57,13 +60,19 @@ export class OldKiteConnection extends OldConnection {
     return this.#isScript
   }
 
+  /** Go would dial an empty address for ever. */
+  override get dialsOnly(): boolean {
+    return !this.#isScript
+  }
+
   /** Gets the credentials that go with each request of ours. */
   async prepare(): Promise<void> {
     this.#credentials = await present(this.#source)
     if (typeof this.#source === 'function') this.#refreshLater()
   }
 
-  introduce({ arguments: [envelope] }: DnodeMessage): void {
+  introduce({ arguments: [envelope], links }: DnodeMessage): void {
+    this.#isScript = !!links
     if (isRecord(envelope)) this.describe(envelope.kite)
   }
 
@@ -102,10 +111,18 @@ export class OldKiteConnection extends OldConnection {
     this.#heartbeat.heard = true
   }
 
-  protected request(method: string, args: unknown[]): DnodeMessage {
+  protected request(request: Request, given: unknown[]): DnodeMessage {
     // Read each time: a kite.js program changes the key in place.
     const credentials = this.#credentials
-    return this.#envelope(method, args, credentials && { type: credentials.type, key: String(credentials.key) })
+    const method = request.target as string
+    const username = String(claimsOf(credentials?.key)?.sub ?? this.settings.info.username)
+    const lookup = method === 'getKites' && !this.#isScript ? toGoLookup(given, username) : undefined
+    if (lookup) this.#lookups.set(request, lookup)
+    return this.#envelope(
+      method,
+      lookup?.args ?? given,
+      credentials && { type: credentials.type, key: String(credentials.key) },
+    )
   }
 
   protected outcome(args: unknown[], request: Request): unknown {
@@ -113,7 +130,7 @@ export class OldKiteConnection extends OldConnection {
     const whole =
       args.length === 1 && isRecord(args[0]) && ('error' in args[0] || 'result' in args[0]) ? args[0] : undefined
     const [error, result] = whole ? [whole.error, whole.result] : args
-    if (!error) return result
+    if (!error) return this.#lookups.get(request)?.narrow(result) ?? result
     const failure = fromOldError(error, request.target)
     // Go's kontrol mostly reports "no match" as this error of its store.
     if (request.target === 'getKites' && failure.message.startsWith('100: Key not found')) return { kites: [] }

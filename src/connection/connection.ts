@@ -4,6 +4,7 @@ import type { Request } from '../calls/request.js'
 import type { Caller, MethodTable } from '../methods/table.js'
 import { type Identity, type KiteInfo, toMethodNames } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
+import { originOf } from '../wire/error.js'
 import { namesWeight } from '../wire/weight.js'
 import type { Arrival } from './arrival.js'
 import { NO_ARRIVAL } from './arrival.js'
@@ -184,6 +185,11 @@ export abstract class Connection implements Caller, Outlet {
     return this.settings.seal?.allowPlain === false && !this.standing.publicKey
   }
 
+  /** Whether the other end can reach a kite only at an address of its own. */
+  get dialsOnly(): boolean {
+    return false
+  }
+
   get guarded(): boolean {
     return this.standing.guard !== undefined
   }
@@ -287,7 +293,7 @@ export abstract class Connection implements Caller, Outlet {
     const { onError, settings } = this.#local
     const own = this.#methods.isBuiltin(invocation.method) || (!mayHaveRun && this.closing)
     if (mayHaveRun && !own) settings.log('warning', failureOf(invocation), thrown, true)
-    if (onError && !own) applyHook(() => onError(thrown, invocation, this), thrown, settings.log, send)
+    if (onError && !own) applyHook(() => onError(originOf(thrown), invocation, this), thrown, settings.log, send)
     else send(thrown)
   }
 

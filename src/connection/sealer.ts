@@ -34,7 +34,10 @@ export interface Sealer extends Seal {
 }
 
 export const cannotSeal = (): KiteError =>
-  refusal('permissionDenied', 'One end seals its sessions, and the other cannot. Give both a seal, or set allowPlain')
+  refusal(
+    'permissionDenied',
+    'One end seals its sessions, and the other cannot. Give both a seal (--seal on the command line), or set allowPlain',
+  )
 
 /** Throws unless the other end is trusted, and is the kite that it was said to be. A kite trusts itself. */
 export async function checkProof(

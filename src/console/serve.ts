@@ -1,6 +1,3 @@
-import { readFile } from 'node:fs/promises'
-import { createRequire } from 'node:module'
-import { join } from 'node:path'
 import { collect } from '../methods/collect.js'
 import type { RouterParts } from '../router/router.js'
 import type { Extension } from '../server/extension.js'
@@ -18,14 +15,13 @@ const HEADERS = {
   'Cache-Control': 'no-cache',
 }
 
-/** Read once, so that all who are slow to take a file share its bytes. */
-const contents = new Map<string, Promise<Buffer>>()
+/** Made once, so that all who are slow to take a file share its bytes. */
+const contents = new Map<string, Buffer>()
 
-function contentOf(file: string): Promise<Buffer> {
-  const folder = join(createRequire(import.meta.url).resolve('kitemesh/package.json'), '../dist/console')
-  const content = contents.get(file) ?? readFile(join(folder, file))
+async function contentOf(file: string): Promise<Buffer> {
+  const { files } = await import('#console')
+  const content = contents.get(file) ?? Buffer.from(files[file] as string)
   contents.set(file, content)
-  content.catch(() => contents.delete(file))
   return content
 }
 

@@ -27,7 +27,13 @@ export interface PeerOptions {
 }
 
 /** Failures that another kite may not share. A sharded call moves only for the first two. */
-const MOVABLE: readonly KiteErrorType[] = ['disconnect', 'peerNotFound', 'requestLimitError', 'methodNotFound']
+const MOVABLE: readonly KiteErrorType[] = [
+  'disconnect',
+  'peerNotFound',
+  'requestLimitError',
+  'methodNotFound',
+  'permissionDenied',
+]
 
 /** What is known of a call that did not go straight through. */
 interface Detour {
@@ -141,6 +147,8 @@ export class Balancer implements Outlet {
     const kind = MOVABLE.indexOf(error.type)
     const way = request.sentTo as Way | undefined
     if (!way || kind < 0 || (kind > 1 && request.shard !== undefined) || this.#mesh.stopped) return false
+    // A kite that answers so has judged the call. One that cannot be reached, as for an untrusted key, has not.
+    if (error.type === 'permissionDenied' && !error.isLocal) return false
     const detour = detourOf(request)
     const { id } = way.listing
     const passing = kind < 2 && way.mayMend(error)

@@ -19,7 +19,7 @@ export const browserPlatform: Omit<Platform, 'kite'> = {
     return [wrapStandard(port1), wrapStandard(port2)]
   },
   verifier(demand) {
-    if (typeof demand !== 'function') throw new TypeError('In a browser, credentials are demanded with a function')
+    if (typeof demand !== 'function') throw new TypeError('Outside Node, credentials are demanded with a function')
     return demand
   },
 }

@@ -1,10 +1,12 @@
 import { ChildProcess } from 'node:child_process'
+import { createHash } from 'node:crypto'
 import type { Server } from 'node:http'
 import { Socket } from 'node:net'
 import { hostname } from 'node:os'
 import type { Duplex } from 'node:stream'
 import { TLSSocket } from 'node:tls'
 import { inspect } from 'node:util'
+import { getHeapStatistics } from 'node:v8'
 import { MessagePort, Worker } from 'node:worker_threads'
 import type { WebSocket } from 'ws'
 import { alreadyClosed } from '../../transports/closing.js'
@@ -34,6 +36,8 @@ const isClosedPort = (port: object): boolean =>
     : port instanceof MessagePort && inspect(port, { depth: 0 }).includes('active: false')
 
 function wrap(transport: object): Link {
+  if (has(transport, 'subscribe', 'cork'))
+    throw new TypeError('A socket of Bun.serve raises no events. Make a Link of it, as docs/runtimes.md shows')
   if (has(transport, 'terminate', 'ping', 'on')) return new NodeWebSocketLink(transport as WebSocket)
   if (isClosedPort(transport)) throw alreadyClosed('MessagePort or Worker')
   if (transport === process) return new StreamLink('stdio', process.stdin, process.stdout)
@@ -66,5 +70,8 @@ export const nodePlatform: Omit<ServerPlatform & KiteJsPlatform, 'kite'> = {
       ? providerVerifier(demand as TrustedProvider)
       : verifierFor(demand as TrustedKey, audience)
   },
+  heapLimit: () => getHeapStatistics().heap_size_limit,
+  sha256: (bytes) => createHash('sha256').update(bytes).digest(),
+  localUsername: () => readKiteKey().claims.sub,
   localCredentials: () => readKiteKey().credentials,
 }

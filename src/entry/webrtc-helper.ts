@@ -1,28 +1,29 @@
 // The process in which wrtc runs. transports/webrtc/helper.ts starts it, and says why.
 import { createRequire } from 'node:module'
+import { Socket } from 'node:net'
+// @ts-expect-error it has no types
+import Peer from 'simple-peer'
 import type { SimplePeer } from '../../transports/webrtc/channel.js'
-import type { Order, Report } from '../../transports/webrtc/helper-messages.js'
+import { talkOver } from '../../transports/webrtc/helper-messages.js'
 import { noop } from '../link/time.js'
 
 /** Time for the last goodbyes to leave. */
 const LINGER = 100
 
-const require = createRequire(import.meta.url)
-const Peer: new (settings: object) => SimplePeer = require('simple-peer')
-const wrtc: object = require('wrtc')
+const path = process.argv.at(-1) as string
+const wrtc: object = createRequire(path)(path)
 const peers = new Map<number, SimplePeer>()
-
-const report = (...message: Report): unknown => process.connected && process.send?.(message, noop)
+const parent = new Socket({ fd: 3, readable: true, writable: true })
 
 function make(id: number, settings: object): void {
-  const peer = new Peer({ ...settings, wrtc })
+  const peer: SimplePeer = new Peer({ ...settings, wrtc })
   peers.set(id, peer)
   peer.on('error', (error: Error) => report(id, 'error', error.message))
   for (const event of ['signal', 'connect', 'data', 'close'] as const)
     peer.on(event, (value) => report(id, event, value))
 }
 
-process.on('message', ([id, what, value]: Order) => {
+const report = talkOver(parent, (id, what, value) => {
   const peer = peers.get(id)
   try {
     if (what === 'make') make(id, value as object)
@@ -36,7 +37,7 @@ process.on('message', ([id, what, value]: Order) => {
 
 // It lives exactly as long as its parent needs it, which may be through a drain after a signal to the whole group.
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, noop)
-process.on('disconnect', () => {
+parent.on('close', () => {
   for (const peer of peers.values()) peer.destroy()
   // An orderly exit would run wrtc's finalisers, which can crash too.
   setTimeout(() => process.kill(process.pid, 'SIGKILL'), LINGER)

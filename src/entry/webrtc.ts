@@ -1,16 +1,19 @@
 import { createRequire } from 'node:module'
-import { join } from 'node:path'
+// @ts-expect-error it has no types
+import Peer from 'simple-peer'
+import { source } from '#webrtc-helper'
 import { helpedPeer } from '../../transports/webrtc/helper.js'
 import type { Upgrade } from '../kite/options.js'
 import { type WebRtcOptions, webrtcWith } from './webrtc-shared.js'
 
 export type { WebRtcOptions }
 
-const require = createRequire(import.meta.url)
-
-function checkWrtc(): void {
+function findWrtc(): string {
   try {
-    require('wrtc')
+    // A bundler that writes CommonJS leaves `import.meta` empty.
+    const load = createRequire(import.meta.url ?? __filename)
+    load('wrtc')
+    return load.resolve('wrtc')
   } catch (cause) {
     throw new Error('WebRTC in Node needs the optional wrtc package: npm install wrtc@npm:@roamhq/wrtc', { cause })
   }
@@ -18,8 +21,7 @@ function checkWrtc(): void {
 
 /** For a kite's `upgrade`: moves relayed sessions to a WebRTC data channel when the other kite has it too. */
 export function webrtc(options: WebRtcOptions = {}): Upgrade {
-  if (options.wrtc) return webrtcWith((settings) => new (require('simple-peer'))(settings), options)
-  checkWrtc()
-  const script = join(require.resolve('kitemesh/package.json'), '../dist/node/webrtc-helper.js')
-  return webrtcWith((settings) => helpedPeer(script, settings), options)
+  if (options.wrtc) return webrtcWith((settings) => new Peer(settings), options)
+  const program = { source, wrtc: findWrtc() }
+  return webrtcWith((settings) => helpedPeer(program, settings), options)
 }

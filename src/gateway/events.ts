@@ -48,7 +48,7 @@ export class EventStream {
     )
     this.#open()
     try {
-      await task()
+      if (response.req.method !== 'HEAD') await task()
     } catch (thrown) {
       this.tell({ id: errorId, event: 'error', data: describeError(signal.aborted ? signal.reason : thrown) })
     } finally {

@@ -7,11 +7,12 @@ import type { MemoryHolder } from '../server/memory-cap.js'
 import type { Share } from '../server/share.js'
 import type { Identity } from '../wire/description.js'
 import { KiteError, messageOf, refusal } from '../wire/error.js'
+import { parseExact } from '../wire/exact-json.js'
 import { decodeBudget, tooLarge } from '../wire/limits.js'
-import { decodeText } from '../wire/text-file.js'
 import { isPassing } from '../wire/try-later.js'
 import { weighJson } from '../wire/weigh-json.js'
 import { credentialsOf } from './bearer.js'
+import { textOf } from './body.js'
 import { sendError } from './respond.js'
 
 /** A request with its response, its socket and its call. */
@@ -95,19 +96,14 @@ export class Exchange implements MemoryHolder {
   async body(readBody: ReadBody): Promise<unknown> {
     const { request, signal } = this
     const { limits } = this.#parts.settings
-    const encoding = request.headers['content-encoding'] ?? 'identity'
-    const charset = /charset="?([\w-]+)/i.exec(request.headers['content-type'] ?? '')?.[1]
-    if (encoding !== 'identity')
-      throw refusal('argumentError', `The body is encoded with ${encoding}. Send it as it is`)
     const bytes = await readBody(request, limits.messageBytes, { signal, grew: (more) => this.#grow(more) })
     if (!bytes) throw tooLarge(limits.messageBytes)
     await this.share.nextTurn()
     signal.throwIfAborted()
     try {
-      const text =
-        charset && !/^utf/i.test(charset) ? new TextDecoder(charset).decode(bytes) : decodeText(bytes, 'The body')
+      const text = textOf(bytes, request.headers, limits.messageBytes)
       this.#grow(weighJson(text, decodeBudget(limits), limits.depth) - this.#bodyBytes)
-      return text.trim() ? JSON.parse(text) : undefined
+      return text.trim() ? parseExact(text) : undefined
     } catch (error) {
       if (error instanceof KiteError) throw error
       throw refusal('argumentError', (error instanceof SyntaxError ? 'The body is not JSON: ' : '') + messageOf(error))

@@ -11,11 +11,12 @@ import { toQuery } from '../wire/registry.js'
 import { authenticate } from './bearer.js'
 import { Callers } from './callers.js'
 import { describeMesh, type Service } from './describe.js'
-import { ENDED, EventStream } from './events.js'
+import { EventStream } from './events.js'
 import { Exchange } from './exchange.js'
 import { toOpenApi } from './openapi.js'
 import { fits, ID, type ResourceRoute, resourceRoutes } from './resources.js'
 import { sendError, sendJson } from './respond.js'
+import { screen } from './screen.js'
 import { TopicPages } from './topics.js'
 
 /** What a request comes to, once its caller is known. */
@@ -57,6 +58,12 @@ function queryOf({ url = '' }: IncomingMessage): Record<string, unknown> {
   )
 }
 
+/** The headers of W3C Trace Context and Baggage go on as `meta`. */
+function traceOf({ headers }: IncomingMessage): Record<string, string> | undefined {
+  const found = ['traceparent', 'tracestate', 'baggage'].filter((name) => headers[name])
+  return found.length ? Object.fromEntries(found.map((name) => [name, String(headers[name])])) : undefined
+}
+
 /** Lets programs with no kite library call the mesh over HTTP. It is an ordinary client of the router. */
 export class Gateway implements Extension {
   readonly #callers: Callers
@@ -82,7 +89,12 @@ export class Gateway implements Extension {
         : segments[0] === 'kite'
           ? this.#topicActions(path)
           : this.#resourceActions(segments)
-    return actions.size ? (request, response, excuse) => this.#serve(request, response, actions, excuse) : undefined
+    if (!actions.size) return undefined
+    return async (request, response, excuse) => {
+      const action = actions.get(request.method === 'HEAD' ? 'GET' : String(request.method)) as Action
+      if (screen(request, response, [...actions.keys()], this.router.origins))
+        await this.#run(request, response, action, excuse)
+    }
   }
 
   async recheckOthers(): Promise<void> {
@@ -146,7 +158,7 @@ export class Gateway implements Extension {
     params: unknown,
   ): Promise<unknown> {
     const given = request.headers['kite-timeout']
-    const options = { signal, timeout: given === undefined ? undefined : Number(given) }
+    const options = { signal, meta: traceOf(request), timeout: given === undefined ? undefined : Number(given) }
     const inside = this.#callers.for(identity)
     const only = await this.#authorise({ info: inside.kite.getKiteInfo(), identity }, name)
     const tell = (): Promise<unknown> => inside.kite.peer({ name }, { only }).tell(method, params, options)
@@ -168,37 +180,6 @@ export class Gateway implements Extension {
     if (!seen.length) throw notFound(query)
     if (!callable.length) throw refusal('permissionDenied', `The caller may not call "${name}"`)
     return new Set(callable.map(({ info }) => info.id))
-  }
-
-  async #serve(
-    request: IncomingMessage,
-    response: ServerResponse,
-    actions: Map<string, Action>,
-    excuse: () => void,
-  ): Promise<void> {
-    const { origin, 'sec-fetch-site': site } = request.headers
-    const allowed = [...actions.keys()].join(', ')
-    const action = actions.get(request.method ?? '')
-    response
-      .setHeader('Cache-Control', 'no-store')
-      .setHeader('X-Content-Type-Options', 'nosniff')
-      .setHeader('Vary', 'Origin')
-    // A foreign Origin has been refused by now.
-    if (origin) response.setHeader('Access-Control-Allow-Origin', origin)
-    if (request.method === 'OPTIONS')
-      response
-        .writeHead(204, {
-          'Access-Control-Allow-Methods': allowed,
-          'Access-Control-Allow-Headers': 'Authorization, Content-Type, Kite-Timeout',
-        })
-        .end()
-    else if (!action)
-      sendError(response.setHeader('Allow', allowed), refusal('methodNotFound', `This path takes ${allowed}`), 405)
-    // An image or a link on a foreign page makes a GET with no Origin.
-    else if (!origin && site === 'cross-site')
-      sendError(response, refusal('permissionDenied', 'This request comes from a foreign page'))
-    else if (request.headers['last-event-id'] === ENDED) response.writeHead(204).end()
-    else await this.#run(request, response, action, excuse)
   }
 
   async #run(request: IncomingMessage, response: ServerResponse, action: Action, excuse: () => void): Promise<void> {

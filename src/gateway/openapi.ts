@@ -1,7 +1,7 @@
 import type { MethodDescription } from '../methods/describe.js'
-import { isRecord } from '../wire/error.js'
 import type { Service } from './describe.js'
 import { ID, type ResourceRoute } from './resources.js'
+import { Schemas } from './schemas.js'
 
 const ERROR_SCHEMA = {
   type: 'object',
@@ -21,85 +21,68 @@ const ERROR_SCHEMA = {
   },
 }
 
+const ID_IN_PATH = { name: 'id', in: 'path', required: true, schema: { type: 'string' } }
+
 const json = (schema: object): object => ({ 'application/json': { schema } })
 
 /** Builds an OpenAPI 3.1 document. */
 class Document {
   readonly paths: Record<string, Record<string, object>> = {}
-  readonly schemas: Record<string, object> = { Error: ERROR_SCHEMA }
+  readonly schemas = new Schemas()
   readonly #operationIds = new Set<string>()
 
-  add(
-    path: string,
-    verb: string,
-    kite: string,
-    method: MethodDescription | undefined,
-    name: string,
-    rest: object,
-  ): void {
+  addMethod(kite: string, method: MethodDescription): void {
+    const parts = [kite, method.name].map((part) => encodeURIComponent(part.replace(/\p{Surrogate}/gu, '\ufffd')))
+    const requestBody = {
+      description: `The arguments, in order: ${method.params.map(({ name }) => name).join(', ') || 'none'}`,
+      required: method.params.some(({ required }) => required),
+      content: json(this.schemas.argumentsOf(method.params)),
+    }
+    this.#add(`/api/${parts.join('/')}`, 'post', `${kite}.${method.name}`, method, { tags: [kite], requestBody })
+  }
+
+  addResource({ verb, segments, kite }: ResourceRoute, method: MethodDescription | undefined): void {
+    const [hasId, hasBody] = [segments.includes(ID), verb.startsWith('P')]
+    const { schema, properties, required } = this.schemas.fieldsOf(method?.params[0], hasId)
+    const keywords = (method?.params[0]?.keywords ?? []).filter((name) => !hasId || name !== 'id')
+    const fields = properties ? Object.entries(properties) : keywords.map((name) => [name, { type: 'string' }])
+    const query = fields.map(([name, each]) => ({ name, in: 'query', required: required.includes(name), schema: each }))
+    const name = [verb.toLowerCase(), ...segments].join('.').replace(ID, 'byId')
+    this.#add(`/${segments.join('/')}`, verb.toLowerCase(), name, method, {
+      tags: [kite],
+      parameters: [...(hasId ? [ID_IN_PATH] : []), ...(hasBody ? [] : query)],
+      requestBody: hasBody ? { required: required.length > 0, content: json(schema) } : undefined,
+    })
+  }
+
+  #add(path: string, verb: string, name: string, method: MethodDescription | undefined, rest: object): void {
     const stem = name.replace(/[^A-Za-z\d]+/g, '_')
     let operationId = stem
     for (let n = 2; this.#operationIds.has(operationId); n++) operationId = `${stem}_${n}`
     this.#operationIds.add(operationId)
-    const { returns, description } = method ?? {}
-    const content = { ...json(this.embed(returns)), 'text/event-stream': { schema: { type: 'string' } } }
+    const { returns, description, stream } = method ?? {}
     const responses = {
       200: {
-        description: typeof returns === 'string' ? returns : 'The result, or its items as events if it is a stream',
-        content,
+        description: typeof returns === 'string' ? returns : stream ? 'Its items, as events' : 'The result',
+        content: stream ? { 'text/event-stream': { schema: { type: 'string' } } } : json(this.schemas.embed(returns)),
       },
       default: { description: 'The call failed', content: json({ $ref: '#/components/schemas/Error' }) },
     }
     this.paths[path] = {
       ...this.paths[path],
-      [verb]: { operationId, tags: [kite], description: description || undefined, ...rest, responses },
+      [verb]: { operationId, description: description || undefined, ...rest, responses },
     }
-  }
-
-  /** A schema that refers to parts of itself becomes a component, so that its references have somewhere to point. */
-  embed(schema: unknown): object {
-    if (!isRecord(schema)) return {}
-    const { $schema: _dialect, ...rest } = schema
-    const text = JSON.stringify(rest, (_, value) => (typeof value === 'bigint' ? Number(value) : value))
-    if (!text.includes('"$ref":"#')) return rest
-    const name = `Schema${Object.keys(this.schemas).length}`
-    this.schemas[name] = JSON.parse(text.replaceAll('"$ref":"#', `"$ref":"#/components/schemas/${name}`))
-    return { $ref: `#/components/schemas/${name}` }
   }
 }
 
 export function toOpenApi(services: Service[], routes: ResourceRoute[], guarded: boolean, version: string): object {
   const document = new Document()
-  for (const { name, methods } of services)
-    for (const method of methods) {
-      const fixed = method.params.filter(({ rest }) => !rest)
-      const prefixItems = fixed.map(({ name: title, description, schema }) => ({
-        title,
-        description,
-        ...document.embed(schema),
-      }))
-      const content = json({ type: 'array', items: {}, ...(fixed.length && { prefixItems }) })
-      const path = `/api/${[name, method.name].map((part) => encodeURIComponent(part.replace(/\p{Surrogate}/gu, '\ufffd'))).join('/')}`
-      document.add(path, 'post', name, method, `${name}.${method.name}`, {
-        requestBody: { description: 'The arguments, in order', content },
-      })
-    }
-  for (const { verb, segments, kite, method } of routes) {
-    const described = services.find(({ name }) => name === kite)?.methods.find(({ name }) => name === method)
-    document.add(
-      `/${segments.join('/')}`,
-      verb.toLowerCase(),
-      kite,
-      described,
-      [verb.toLowerCase(), ...segments].join('.').replace(ID, 'byId'),
-      {
-        parameters: segments.includes(ID)
-          ? [{ name: 'id', in: 'path', required: true, schema: { type: 'string' } }]
-          : undefined,
-        requestBody: /^P/.test(verb) ? { content: json({ type: 'object' }) } : undefined,
-      },
+  for (const { name, methods } of services) for (const method of methods) document.addMethod(name, method)
+  for (const route of routes)
+    document.addResource(
+      route,
+      services.find(({ name }) => name === route.kite)?.methods.find(({ name }) => name === route.method),
     )
-  }
   return {
     openapi: '3.1.0',
     info: { title: 'kitemesh gateway', version },
@@ -107,6 +90,9 @@ export function toOpenApi(services: Service[], routes: ResourceRoute[], guarded:
     servers: [{ url: '..' }],
     security: guarded ? [{ bearer: [] }] : [],
     paths: document.paths,
-    components: { schemas: document.schemas, securitySchemes: { bearer: { type: 'http', scheme: 'bearer' } } },
+    components: {
+      schemas: { Error: ERROR_SCHEMA, ...document.schemas.components },
+      securitySchemes: { bearer: { type: 'http', scheme: 'bearer' } },
+    },
   }
 }

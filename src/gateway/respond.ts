@@ -35,6 +35,7 @@ export function describeError(thrown: unknown): { error: { type: KiteErrorType }
 export function sendError(response: ServerResponse, thrown: unknown, status?: number): void {
   const body = describeError(thrown)
   if (body.error.type === 'authenticationError') response.setHeader('WWW-Authenticate', 'Bearer')
+  if (STATUS[body.error.type] === 429 || STATUS[body.error.type] === 503) response.setHeader('Retry-After', 1)
   // The rest of an oversize body is not worth reading.
   if (body.error.type === 'tooLarge') response.setHeader('Connection', 'close')
   sendJson(response, status ?? STATUS[body.error.type], body)

@@ -6,7 +6,7 @@ import type { Topics } from '../server/topics.js'
 import type { Position } from '../topics/batch.js'
 import { toData, toPosition, toTopicName } from '../topics/batch.js'
 import { toInfo } from '../wire/description.js'
-import { attempt } from '../wire/error.js'
+import { attempt, refusal } from '../wire/error.js'
 import { EventStream } from './events.js'
 import type { Exchange } from './exchange.js'
 
@@ -36,7 +36,9 @@ export class TopicPages {
     const { access, hub, encoding } = this.topics
     const [topic, asker] = [toTopicName(given), askerOf(exchange)]
     await access.check('publish', topic, asker)
-    const bytes = toData(await exchange.body(this.readBody), encoding, 'the body')
+    const value = await exchange.body(this.readBody)
+    if (value === undefined) throw refusal('argumentError', 'The body is empty. It is the message, as JSON')
+    const bytes = toData(value, encoding, 'the body')
     await hub.publish(topic, whoIs(asker.info, asker.identity), bytes, (task) => exchange.share.later(task))
     return null
   }

@@ -1,5 +1,6 @@
 import type { Invocation } from '../calls/invocation.js'
 import type { Connection } from '../connection/connection.js'
+import { WHEN_FINISHED } from '../methods/spec.js'
 import { keepRaw } from '../report/handle.js'
 import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
 import type { Context, Connection as PublicConnection } from './api.js'
@@ -26,6 +27,15 @@ export class CallContext implements Context {
   /** For the methods that kitemesh itself offers. */
   static connectionOf(ctx: Context): Connection {
     return (ctx as CallContext).#connection
+  }
+
+  [WHEN_FINISHED](listener: (failed: boolean, failure: unknown) => void): void {
+    const invocation = this.#invocation
+    const { onFinished } = invocation
+    invocation.onFinished = () => {
+      onFinished?.()
+      listener(invocation.failed, invocation.failure)
+    }
   }
 
   get method(): string {

@@ -3,7 +3,8 @@
 import { Guard } from '../connection/guard.js'
 import type { Settings } from '../connection/settings.js'
 import type { Target, UplinkOptions } from '../connection/uplink.js'
-import { normaliseUrl, printable } from '../link/address.js'
+import { isRelative, normaliseUrl, printable } from '../link/address.js'
+import { LinkRefused } from '../link/link.js'
 import { transportFor } from '../link/transport.js'
 import type { KiteOptions } from './api.js'
 import { type Platform, toPresent } from './platform.js'
@@ -15,13 +16,23 @@ export function targetAt(url: string, options: KiteOptions, platform: Pick<Platf
   return { address: printable(url), dial: () => transport.dial(url, { tls, headers, agent, unref }) }
 }
 
+/** A page's module may also run on a server, as in a build. There a path means nothing, which matters only to a dial. */
+function givenTarget(url: string, options: KiteOptions, platform: Platform): Target {
+  if (platform.base || options.autoConnect !== false || !isRelative(url))
+    return targetAt(normaliseUrl(url, platform.base), options, platform)
+  const dial = (): never => {
+    throw new LinkRefused('a path is an address only in a page. Write it like ws://localhost:3210')
+  }
+  return { address: printable(url), dial }
+}
+
 export function toUplinkOptions(
   options: KiteOptions,
   platform: Platform,
   { info, log }: Pick<Settings, 'info' | 'log'>,
 ): UplinkOptions {
   const transport = options.transport ?? options.connection
-  const urls = [options.url ?? []].flat().map((url) => normaliseUrl(url, platform.base))
+  const urls = [options.url ?? []].flat()
   if (transport && urls.length) throw new TypeError('Give a kite a url or a transport, not both')
   const present = toPresent(options.auth, platform)
   const guard = options.demand ? new Guard(platform.verifier(options.demand, info), log) : undefined
@@ -31,7 +42,7 @@ export function toUplinkOptions(
     guard,
     targets: link
       ? [{ address: `the other end of the ${link.name}`, dial: () => link }]
-      : urls.map((url) => targetAt(url, options, platform)),
+      : urls.map((url) => givenTarget(url, options, platform)),
     abilities: options.upgrade ? ['rights', 'direct'] : ['rights'],
     wrapped: !!link,
     reconnect: !link && options.autoReconnect !== false && (options.autoReconnect || true),

@@ -31,7 +31,7 @@ export type Presented = AnyCredentials | (() => AnyCredentials | Promise<AnyCred
 
 /** Accepts the tokens and kite.key files of one kontrol. */
 export interface TrustedKey {
-  /** Kontrol's public key, as PEM. */
+  /** Kontrol's public key, as PEM. It may hold several. */
   publicKey: string | Uint8Array
   /** Kontrol's username, which a token's `iss` must equal. Default `kontrol`. */
   issuer?: string
@@ -115,7 +115,7 @@ export interface DiallingOptions<Ctx> extends CommonOptions<Ctx> {
   headers?: Record<string, string>
   /** An `http.Agent`, as for a proxy. Node only. */
   agent?: object
-  /** Lets the process exit while the kite has no call or stream of its own under way. Node only. Default false. */
+  /** Lets the process exit while the kite has no call, stream or subscription of its own. Node only. Default false. */
   unref?: boolean
   /** Whether to dial at once, without waiting for `connect()`. Default true. */
   autoConnect?: boolean

@@ -1,5 +1,6 @@
 import type { Emitter } from '../report/emitter.js'
 import type { Untyped } from '../wire/untyped.js'
+import type { Received } from './remote-types.js'
 
 /** Who published a message. */
 export interface Publisher {
@@ -62,5 +63,5 @@ export interface Topic<Value = Untyped, Presence = Untyped> {
   /** Resolves when the listener has taken it. */
   publish(value: Value): Promise<void>
   /** Resolves when every later message will reach it, and `members` is known. */
-  subscribe(options?: SubscribeOptions<Presence>): Promise<Subscription<Value, Presence>>
+  subscribe(options?: SubscribeOptions<Presence>): Promise<Subscription<Received<Value>, Received<Presence>>>
 }

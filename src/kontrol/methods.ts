@@ -52,7 +52,7 @@ export function kontrolMethods({ registry, access, registrar, lookups, watchers,
   const showTo =
     (connection: Connection): Show =>
     async ({ info, url = '', methods }) => {
-      if (!(await access.allows('see', connection, info))) return undefined
+      if ((!url && connection.dialsOnly) || !(await access.allows('see', connection, info))) return undefined
       const callable = url && tokens && (await access.allows('call', connection, info))
       const token = callable && (await tokens.issue(connection, info).catch(noop))
       // kite.js throws on a listing with no token, so both fields are always text.

@@ -25,6 +25,8 @@ export class Registrar implements Extension {
   readonly #holders = new Map<string, Connection>()
   /** Kites that drain. They hold no id, so that a successor can take it, but can be reached until they are done. */
   readonly #leavers = new WeakSet<Connection>()
+  /** For a connection, the instance of the kite inside the router that acts for it under the same id. */
+  readonly #deputies = new WeakMap<Connection, string>()
   readonly #addresses = new WeakMap<Connection, Address & { bytes: number }>()
 
   constructor(
@@ -40,6 +42,10 @@ export class Registrar implements Extension {
     return this.#holders.get(id)
   }
 
+  deputise(connection: Connection, instance: string): void {
+    this.#deputies.set(connection, instance)
+  }
+
   /** Gives the connection its id, or throws. A caller with no identity, where one is demanded, holds none. */
   async admit(connection: Connection): Promise<void> {
     const { info, identity } = connection
@@ -48,7 +54,7 @@ export class Registrar implements Extension {
     if (this.listsAll && !connection.standing.unlisted) await this.#mayRegister(connection)
     for (let probed = false; ; ) {
       const holder = this.#holders.get(info.id)
-      if (holder === connection) return
+      if (holder === connection || (holder && this.#actsFor(connection, holder))) return
       if (holder && (await this.#yields(holder, connection))) continue
       if (this.#holders.get(info.id) !== holder) continue
       const entry = this.registry.entries.get(info.id)
@@ -83,6 +89,12 @@ export class Registrar implements Extension {
 
   async register(connection: Connection, address: Address): Promise<void> {
     await this.#mayRegister(connection)
+    const holder = this.#holders.get(connection.info.id)
+    if (holder && this.#actsFor(holder, connection)) {
+      if (this.#lists(holder))
+        return this.register(holder, { ...address, methods: this.#addresses.get(holder)?.methods })
+      this.#holders.delete(connection.info.id)
+    }
     if (this.#holders.get(connection.info.id) !== connection) await this.admit(connection)
     this.#addresses.set(connection, { ...address, bytes: namesWeight(address.methods ?? []) })
     connection.standing.governor?.grew(this.heldFor(connection))
@@ -148,6 +160,10 @@ export class Registrar implements Extension {
       if (await this.probe(info.id)) throw taken(info.id)
     } else if (holder.arrival.serial > arrival.serial) throw refusal('disconnect', 'The kite has connected again since')
     else this.#oust(holder, takenOver())
+  }
+
+  #actsFor({ arrival }: Connection, connection: Connection): boolean {
+    return !!arrival.instance && this.#deputies.get(connection) === arrival.instance
   }
 
   #lists(connection: Connection): boolean {

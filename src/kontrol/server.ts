@@ -59,7 +59,7 @@ export class KontrolServer extends Listener {
   ) {
     const { keys, username = DEFAULT_ISSUER, registerMachine } = options
     const issuer = keys ? new Issuer(typeof keys === 'string' ? readKeys(keys) : keys, username) : undefined
-    const ownKey = issuer && { publicKey: issuer.publicKey, issuer: username }
+    const ownKey = issuer && { publicKey: issuer.trustedKeys, issuer: username }
     const auth = options.auth === undefined || options.auth === true ? (ownKey ?? options.auth) : options.auth
     // Tokens from an open kontrol would let anyone be anyone, at every kite that trusts its key.
     if (issuer && !auth) throw new TypeError('A kontrol with keys must authenticate its callers. Leave out auth: false')

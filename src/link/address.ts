@@ -5,6 +5,8 @@ export const schemeOf = (url: string): string => SCHEME.exec(url)?.[1]?.toLowerC
 /** An address without its password and query, either of which may hold a secret. */
 export const printable = (url: string): string => url.replace(/\/\/[^/]*@/, '//').replace(/[?#].*/s, '')
 
+export const isRelative = (typed: string): boolean => /^\s*\.{0,2}\//.test(typed)
+
 /** Turns an address as people type it into a URL. `base` is the page's address, for a relative path. */
 export function normaliseUrl(typed: string, base?: string): string {
   const text = typeof typed === 'string' ? typed.trim() : ''
@@ -12,8 +14,7 @@ export function normaliseUrl(typed: string, base?: string): string {
   const scheme = schemeOf(text)
   if (scheme && !/^(wss?|https?|tcp|tls)$/.test(scheme)) return scheme + text.slice(scheme.length)
   try {
-    const relative = /^\.{0,2}\//.test(text)
-    const url = relative ? new URL(text, base) : new URL(scheme ? text : `ws://${text}`)
+    const url = isRelative(text) ? new URL(text, base) : new URL(scheme ? text : `ws://${text}`)
     url.hash = ''
     const href = url.href.replace(/^http/, 'ws')
     return url.pathname === '/' && !url.search ? href.slice(0, -1) : href

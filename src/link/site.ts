@@ -14,6 +14,8 @@ export interface Guest {
 export interface WaitingRoom {
   /** Starts a guest's time, afresh if it was there already. */
   enter(guest: Guest): void
+  /** Takes a guest in, with no limit on its time. */
+  stay(guest: Guest): void
   leave(guest: Guest): void
   /** Evicts a guest that has passed a cap of its transport. */
   expel(guest: Guest, reason: LinkOverflow): void
@@ -26,6 +28,8 @@ export interface Site extends ListenOptions {
   refuses(request: IncomingMessage, boundTo: string | undefined): string | undefined
   /** Takes a link that came with this request. */
   accept(link: Link, request?: IncomingMessage): void
+  /** Told what a page threw. */
+  failed(thrown: unknown): void
   /** Finds what answers a plain request. `path` is relative to where the listener is mounted. */
   route(path: string, shared: boolean): Page | undefined
 }

@@ -7,6 +7,9 @@ export function soon(task: () => void): void {
   settled.then(task)
 }
 
+/** Runs a task once waiting I/O has had its turn. */
+export const nextTask = (task: () => void): unknown => (globalThis.setImmediate ?? setTimeout)(task)
+
 /** `setTimeout`, except that a delay beyond its range of 24 days does not fire at once. */
 export function after(ms: number, task: () => void, unref = false): Timer {
   const timer = setTimeout(task, Math.min(Math.max(ms, 0), 2 ** 31 - 1))

@@ -1,6 +1,8 @@
 import type { StandardJSONSchemaV1, StandardSchemaV1 } from '@standard-schema/spec'
-import { isRecord } from '../wire/error.js'
+import { isThenable, noop } from '../link/time.js'
+import { attempt, isRecord } from '../wire/error.js'
 import type { Offer } from './collect.js'
+import type { ParamSpec } from './spec.js'
 
 /** One parameter, as `kite.methods` gives it. */
 export interface ParamDescription {
@@ -16,6 +18,8 @@ export interface ParamDescription {
   callback?: boolean
   /** Whether it takes all further arguments. */
   rest?: boolean
+  /** Whether its schema is known to refuse `undefined`. */
+  required?: boolean
 }
 
 /** One method, as `kite.methods` gives it. Names that were not declared are read from the function: display only. */
@@ -32,6 +36,8 @@ export interface MethodDescription {
   callbacks: string[]
   /** A description of the result, or its JSON Schema. */
   returns?: string | Record<string, unknown>
+  /** Whether the result is known to be a stream. */
+  stream?: boolean
 }
 
 const COMMENT_OR_STRING = /\/\*[\s\S]*?\*\/|\/\/.*|(["'`])(?:\\.|(?!\1)[^\\])*\1/g
@@ -73,12 +79,23 @@ function readParams({ source, style }: Offer): ParamDescription[] {
   return params.slice(0, last?.rest ? undefined : /^_?(ctx|context)$/.test(last?.name ?? '') ? -2 : -1)
 }
 
+/** JSON Schema has no words for some parts, such as a Date. This asks zod and valibot to let those accept anything. */
+const LENIENT = { unrepresentable: 'any', errorMode: 'ignore' }
+
+function isRequired({ schema, jsonSchema }: ParamSpec): boolean {
+  if (!schema) return !!jsonSchema
+  const checked = attempt(() => schema['~standard'].validate(undefined))
+  if (isThenable(checked)) checked.then(noop, noop)
+  return !checked || isThenable(checked) || !!checked.issues
+}
+
 function toJsonSchema(schema: StandardSchemaV1 | undefined, side: 'input' | 'output'): ParamDescription['schema'] {
   try {
     const converter = (schema as StandardJSONSchemaV1 | undefined)?.['~standard'].jsonSchema
-    return converter && JSON.parse(JSON.stringify(converter[side]({ target: 'draft-2020-12' })))
+    return (
+      converter && JSON.parse(JSON.stringify(converter[side]({ target: 'draft-2020-12', libraryOptions: LENIENT })))
+    )
   } catch {
-    // JSON Schema has no words for some schemas, such as a Date or a function. They accept anything, as far as it can tell.
     return {}
   }
 }
@@ -87,10 +104,18 @@ export function describe(offer: Offer): MethodDescription {
   const { description = '', params: declared, returns } = offer.spec
   const read = readParams(offer)
   const params =
-    declared?.map(({ name, description, jsonSchema, callback, ...param }, index): ParamDescription => {
+    declared?.map((param, index): ParamDescription => {
+      const { name, description, jsonSchema, callback } = param
       const schema = isRecord(jsonSchema) ? jsonSchema : toJsonSchema(param.schema, 'input')
       const keywords = isRecord(schema?.properties) ? Object.keys(schema.properties) : read[index]?.keywords
-      return { name, description, schema, keywords, callback: callback ?? read[index]?.callback }
+      return {
+        name,
+        description,
+        schema,
+        keywords,
+        callback: callback ?? read[index]?.callback,
+        required: isRequired(param) || undefined,
+      }
     }) ?? read
   const whole: MethodDescription = {
     name: offer.name,
@@ -99,6 +124,7 @@ export function describe(offer: Offer): MethodDescription {
     keywords: params.flatMap((param) => param.keywords ?? []),
     callbacks: params.filter((param) => param.callback).map((param) => param.name),
     returns: typeof returns === 'string' ? returns : toJsonSchema(returns, 'output'),
+    stream: (offer.spec.stream ?? /AsyncGenerator/.test(Object.prototype.toString.call(offer.source))) || undefined,
   }
   return JSON.parse(JSON.stringify(whole))
 }

@@ -119,7 +119,11 @@ export class Pipeline {
         if (invocation.id && invocation.state === 'open') invocation.onAbandoned = () => done(timedOut())
         else done()
       }
-      Promise.resolve(offer.run(...invocation.args, done, this.ctx)).then((returned) => {
+      const given = (...args: unknown[]): void => {
+        invocation.onDone?.(args)
+        done(...args)
+      }
+      Promise.resolve(offer.run(...invocation.args, given, this.ctx)).then((returned) => {
         if (!waiting) return
         if (returned !== undefined)
           invocation.responder.hint(

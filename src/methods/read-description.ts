@@ -13,6 +13,7 @@ export function readDescription(name: string, told: unknown): MethodDescription 
     keywords: Array.isArray(param.keywords) ? param.keywords.map(text) : undefined,
     callback: param.callback === true || undefined,
     rest: param.rest === true || undefined,
+    required: param.required === true || undefined,
   }))
   return {
     name,
@@ -21,5 +22,6 @@ export function readDescription(name: string, told: unknown): MethodDescription 
     keywords: params.flatMap(({ keywords = [] }) => keywords),
     callbacks: params.filter(({ callback }) => callback).map((param) => param.name),
     returns: isRecord(found?.returns) ? found.returns : text(found?.returns) || undefined,
+    stream: found?.stream === true || undefined,
   }
 }

@@ -31,6 +31,8 @@ export interface Declaration extends LoadOptions {
   params?: readonly ParamSpec[]
   /** A description of the result, or its schema. It is shown, not enforced. */
   returns?: string | StandardSchemaV1
+  /** Says that the result is a stream. An async generator need not. */
+  stream?: boolean
 }
 
 /** The context of a call. The layer above makes it, and this one only hands it to user code. */
@@ -42,6 +44,9 @@ export interface Spec extends Declaration {
 
 /** Marks what `method()` made, also in another copy of this package. */
 export const METHOD = Symbol.for('kitemesh.method')
+
+/** Under this key a context takes a listener for the end of its call, streams included. Tracing may be in another bundle. */
+export const WHEN_FINISHED = Symbol.for('kitemesh.finished')
 
 /** An outgoing call, as middleware sees it. */
 export interface OutgoingCall {

@@ -31,7 +31,10 @@ function toTrust(trust: SealOptions['trust']): Sealer['trusts'] {
   if (trust === 'any') return () => true
   if (typeof trust === 'function') return trust
   if (!Array.isArray(trust)) throw new TypeError("sealed() needs trust: a list of public keys, a function, or 'any'")
-  const keys = new Set(trust.map((text, at) => keyToText('public', keyFromText('public', text, `trust[${at}]`))))
+  // The lines of a file may be blank, or comments.
+  const read = (text: string, at: number): string | never[] =>
+    /^\s*(#.*\s*)?$/.test(text) ? [] : keyToText('public', keyFromText('public', text, `trust[${at}]`))
+  const keys = new Set(trust.flatMap(read))
   return (publicKey) => keys.has(publicKey)
 }
 

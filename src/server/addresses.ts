@@ -9,7 +9,7 @@ const unguarded = (address: string): string =>
   `Refusing to listen on ${address} with no authentication. Set auth, or auth: false to let anyone connect`
 
 /** What the addresses hand their links and requests to. */
-interface Door extends Pick<Site, 'accept' | 'route' | 'lobby'> {
+interface Door extends Pick<Site, 'accept' | 'route' | 'lobby' | 'failed'> {
   readonly origins: OriginGuard
   refused(reason: string): void
 }
@@ -30,6 +30,7 @@ export class Addresses {
       accept: door.accept,
       lobby: door.lobby,
       route: door.route,
+      failed: door.failed,
       refuses: (request, boundTo) => {
         const reason = this.#exposes(boundTo) ? unguarded(String(boundTo)) : door.origins.refuses(request, boundTo)
         if (reason) door.refused(reason)
@@ -73,6 +74,10 @@ export class Addresses {
   }
 
   attach(server: HttpServer, path: string): void {
+    if (typeof server?.address !== 'function')
+      throw new TypeError(
+        "attach takes an HTTP server, not an app: pass what Express's app.listen() returns, or Fastify's app.server",
+      )
     const bound = server.address()
     if (typeof bound === 'object' && this.#exposes(bound?.address)) throw new Error(unguarded(String(bound?.address)))
     this.#listenings.push(this.#platform.attach(server, path, this.#site))

@@ -1,4 +1,3 @@
-import { getHeapStatistics } from 'node:v8'
 import { decodeBudget, isLimit, type Limits, resolveLimits } from '../wire/limits.js'
 import type { ListenerOptions } from './options.js'
 import { DEFAULT_USER_LIMITS, type UserLimits } from './share.js'
@@ -30,10 +29,10 @@ function toUserLimits(given: Partial<UserLimits> = {}): UserLimits {
   return limits
 }
 
-export function toBudget(options: ListenerOptions): Budget {
+export function toBudget(options: ListenerOptions, heapLimit: number): Budget {
   const limits = resolveLimits(options.limits)
   // The rest of the heap is for the program itself, for the message being decoded, and for garbage.
-  const fromHeap = Math.max(getHeapStatistics().heap_size_limit / 3, 5 * limits.messageBytes)
+  const fromHeap = Math.max(heapLimit / 3, 5 * limits.messageBytes)
   const maxBufferedBytes = checked('maxBufferedBytes', options.maxBufferedBytes) ?? Math.floor(fromHeap)
   const quarter = Math.ceil(maxBufferedBytes / 4)
   return {

@@ -45,7 +45,7 @@ export class ListenerCore {
   readonly #extensions: Extension[] = []
 
   constructor(options: ListenerOptions & { topics?: boolean | TopicOptions }, platform: ServerPlatform, role?: Role) {
-    const budget = toBudget(options)
+    const budget = toBudget(options, platform.heapLimit())
     const dialects = options.olderKites === false ? NO_DIALECTS : platform.dialects
     const endpoint = new Endpoint(
       { ...options, limits: budget.limits },
@@ -99,9 +99,15 @@ export class ListenerCore {
       accept: (link, request) => acceptor.accept(link, { visit: this.#visitOf(link, request) }),
       route: (path, shared) => this.#route(path, shared),
       refused: (reason) => refusals.link(reason),
+      failed: (thrown) => settings.log('error', 'An HTTP request failed', thrown, true),
     })
     const topics = options.topics ?? (role?.name === 'router' && !guard)
-    this.topics = new Topics(this.parts, role?.name !== 'kontrol' && topics, budget.maxBufferedBytes / 4)
+    this.topics = new Topics(
+      this.parts,
+      role?.name !== 'kontrol' && topics,
+      budget.maxBufferedBytes / 4,
+      platform.sha256,
+    )
     this.extend(inside)
     this.extend(this.topics)
     connections.observe(acceptor)
@@ -125,7 +131,9 @@ export class ListenerCore {
   async listen(where: number | string | undefined): Promise<string> {
     const wanted = this.#addresses.resolve(where)
     this.#checkRunning()
-    await Promise.all(this.#extensions.map(({ starting }) => starting))
+    const starting = this.#extensions.flatMap((extension) => extension.starting ?? [])
+    // Otherwise it binds within this call, so that a kite can dial at once.
+    if (starting.length) await Promise.all(starting)
     const url = await this.#addresses.bind(wanted)
     this.#checkRunning()
     this.endpoint.settings.log('info', `Listening on ${printable(url)}`)

@@ -1,4 +1,3 @@
-import { readKiteKey } from '../auth/kite-key.js'
 import type { Seal } from '../connection/sealer.js'
 import type { KiteOptions, Kontrol } from '../kite/api.js'
 import type { Topic } from '../kite/topic-types.js'
@@ -29,7 +28,7 @@ export class KiteServer<Client = Untyped, Id = Identity> extends Listener<Client
   /** @internal */
   constructor(options: KiteServerOptions, platform: ServerPlatform) {
     // Tokens for this server name its user, who is that of the kite.key unless another is given.
-    const username = options.username ?? (options.auth === true ? readKiteKey().claims.sub : undefined)
+    const username = options.username ?? (options.auth === true ? platform.localUsername?.() : undefined)
     const core = new ListenerCore({ ...options, username }, platform)
     super(core)
     if (!options.kontrol || options.kontrol === true) return

@@ -74,7 +74,6 @@ export class Lobby implements WaitingRoom {
     this.#memory.grew(128 * 1024)
   }
 
-  /** Takes a guest in, with no limit on its time. */
   stay(guest: Guest): void {
     this.leave(guest)
     this.#turns.hurry()
@@ -93,7 +92,7 @@ export class Lobby implements WaitingRoom {
   startTime(guest: Guest): void {
     const place = this.#byGuest.get(guest)
     const { timeout } = this.#limits
-    if (place) place.timer ??= after(timeout, () => this.#evict(place, tooSlow(timeout))).unref()
+    if (place) place.timer ??= after(timeout, () => this.#evict(place, tooSlow(timeout)), true)
   }
 
   leave(guest: Guest): void {

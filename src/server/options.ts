@@ -36,15 +36,18 @@ export interface ListenerOptions<Client = Untyped, Id = Identity> extends Common
   perUser?: Partial<UserLimits>
 }
 
-/** An `http.Server` or `https.Server`. */
-export interface HttpServer {
-  /** Where it is bound. */
-  address(): { address: string } | string | null
-  /** Tells it from a plain TCP server. It is never called. */
-  closeAllConnections(): void
-}
+/** An HTTP server of Node's, of any version. The second member of each tells it from a plain TCP server, and is never called. */
+export type HttpServer = { address(): { address: string } | string | null } & (
+  | { closeAllConnections(): void }
+  | { updateSettings(settings: never): void }
+)
 
 /** @internal */
 export interface ServerPlatform extends Platform {
   attach(server: HttpServer, path: string, site: Site): Listening
+  /** In bytes. */
+  heapLimit(): number
+  sha256(bytes: Uint8Array): Uint8Array
+  /** Whose the local kite.key is. */
+  localUsername?(): string
 }

@@ -31,7 +31,8 @@ const LIGHT = 20
 const MEMORY = 5000
 
 /** Resolves when the promises that a task has set off have run. */
-const afterMicrotasks = (): Promise<void> => new Promise((resolve) => soon(() => process.nextTick(resolve)))
+const afterMicrotasks = (): Promise<void> =>
+  new Promise((resolve) => soon(() => (globalThis.process?.nextTick ?? soon)(resolve)))
 
 /** One user's share of a listener: how much of each kind of thing they have, and their turns on the event loop. */
 export class Share implements TurnTaker {

@@ -1,5 +1,5 @@
-import { createHash } from 'node:crypto'
 import type { NativeConnection } from '../connection/native.js'
+import { concat, encoder, toBase64 } from '../link/bytes.js'
 import { noop } from '../link/time.js'
 import { toPosition } from '../topics/batch.js'
 import type { Seat, Wish } from '../topics/hub.js'
@@ -11,13 +11,21 @@ import { type KiteError, refusal } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
 import { pack } from '../wire/packed.js'
 import { isPassing } from '../wire/try-later.js'
+import type { ServerPlatform } from './options.js'
 import type { Share } from './share.js'
 import type { TopicAccess } from './topic-access.js'
+
+/** What the guests of one listener share. */
+interface House {
+  readonly hub: Hub
+  readonly access: TopicAccess
+  readonly sha256: ServerPlatform['sha256']
+}
+
 /** One connection's dealings with a listener's topics. */
 export class TopicGuest {
   readonly #connection: NativeConnection
-  readonly #hub: Hub
-  readonly #access: TopicAccess
+  readonly #house: House
   readonly #share: Share
   /** A subscription has no seat while it is being checked. */
   readonly #subscriptions = new Map<number, { topic: string; seat?: Seat }>()
@@ -27,10 +35,9 @@ export class TopicGuest {
   #checks: Promise<unknown> | undefined
   #present = true
 
-  constructor(connection: NativeConnection, hub: Hub, access: TopicAccess, share: Share) {
+  constructor(connection: NativeConnection, house: House, share: Share) {
     this.#connection = connection
-    this.#hub = hub
-    this.#access = access
+    this.#house = house
     this.#share = share
     this.#who = whoIs(connection.info, connection.identity)
   }
@@ -44,8 +51,8 @@ export class TopicGuest {
   }
 
   publish(topic: string, bytes: unknown): Promise<unknown> | undefined {
-    const publish = (): Promise<void> | undefined => this.#hub.publish(topic, this.#who, bytes, this.#later)
-    const check = this.#access.check('publish', topic, this.#connection)
+    const publish = (): Promise<void> | undefined => this.#house.hub.publish(topic, this.#who, bytes, this.#later)
+    const check = this.#house.access.check('publish', topic, this.#connection)
     if (!check && !this.#checks) return publish()
     // In a list, so that the next message does not wait for this one to cross the cluster.
     const taken = Promise.allSettled([check, this.#checks]).then(async () => {
@@ -73,15 +80,15 @@ export class TopicGuest {
     const wish = {
       feed: feedOf(connection, id),
       position: position === undefined ? undefined : toPosition(position),
-      member: presence && toMember(key, this.#who, presence),
+      member: presence && toMember(this.#house, key, this.#who, presence),
     }
     const subscription: { topic: string; seat?: Seat } = { topic }
     const wanted = (): boolean => this.#subscriptions.get(id) === subscription
     this.#share.take('subscriptions')
     this.#subscriptions.set(id, subscription)
     try {
-      await this.#access.check('subscribe', topic, connection)
-      if (wanted()) subscription.seat = await this.#hub.subscribe(topic, wish)
+      await this.#house.access.check('subscribe', topic, connection)
+      if (wanted()) subscription.seat = await this.#house.hub.subscribe(topic, wish)
       if (!wanted()) subscription.seat?.leave()
       else if (!this.#present) subscription.seat?.present(false)
     } catch (error) {
@@ -104,7 +111,7 @@ export class TopicGuest {
   async recheck(): Promise<void> {
     for (const [id, { topic }] of [...this.#subscriptions])
       try {
-        await this.#access.check('subscribe', topic, this.#connection)
+        await this.#house.access.check('subscribe', topic, this.#connection)
       } catch (error) {
         if (isPassing(error)) throw error
         this.unsubscribe(id)
@@ -123,10 +130,13 @@ export const whoIs = ({ id, name }: KiteInfo, identity: Identity | undefined): U
   owned(pack({ id, name, username: identity?.username }))
 
 /** Its key is the same at every router, gives nothing away, and cannot be taken by another. */
-export const toMember = (key: string, who: Uint8Array, presence: Uint8Array): Wish['member'] => ({
-  key: createHash('sha256').update(who).update(key).digest('base64').slice(0, 16),
-  record: [who, owned(presence)],
-})
+export function toMember({ sha256 }: House, key: string, who: Uint8Array, presence: Uint8Array): Wish['member'] {
+  const given = encoder.encode(key)
+  return {
+    key: toBase64(sha256(concat([who, given], who.length + given.length))).slice(0, 16),
+    record: [who, owned(presence)],
+  }
+}
 
 const feedOf = (connection: NativeConnection, id: number): Feed => ({
   get room() {

@@ -16,6 +16,7 @@ import type { Feed } from '../topics/subscriber.js'
 import { randomId } from '../wire/description.js'
 import { closedHere, refusal } from '../wire/error.js'
 import type { Extension, ListenerParts } from './extension.js'
+import type { ServerPlatform } from './options.js'
 import type { TopicOptions } from './topic-access.js'
 import { TopicAccess, toHistory } from './topic-access.js'
 import { TopicGuest, toMember, whoIs } from './topic-guest.js'
@@ -36,7 +37,12 @@ export class Topics implements Extension, TopicHost {
   readonly #who: Uint8Array
 
   /** `bytes` is the part of the listener's memory that history may take. */
-  constructor({ settings, methods, accounts }: Parts, options: boolean | TopicOptions, bytes: number) {
+  constructor(
+    { settings, methods, accounts }: Parts,
+    options: boolean | TopicOptions,
+    bytes: number,
+    readonly sha256: ServerPlatform['sha256'],
+  ) {
     const share = accounts.shareFor(undefined, false)
     const hub = new Hub({
       history: toHistory(options),
@@ -85,10 +91,12 @@ export class Topics implements Extension, TopicHost {
     const feed: Feed = { room: 64 * 1024, most: Infinity, send: (batch) => reception.receive(batch), whenRoom: noop }
     this.#own.add(reception)
     void reception.ended.then(() => this.#own.delete(reception))
-    this.hub.subscribe(topic, { feed, position, member: presence && toMember(randomId(), this.#who, presence) }).then(
-      (seat) => reception.ended.then(seat.leave),
-      (error) => reception.end(error),
-    )
+    this.hub
+      .subscribe(topic, { feed, position, member: presence && toMember(this, randomId(), this.#who, presence) })
+      .then(
+        (seat) => reception.ended.then(seat.leave),
+        (error) => reception.end(error),
+      )
     return reception
   }
 
@@ -129,7 +137,7 @@ export class Topics implements Extension, TopicHost {
     if (known) return known
     if (!(connection instanceof NativeConnection)) throw refusal('methodNotFound', 'Older kites have no topics')
     if (connection.state === 'ended') throw closedHere()
-    const guest = new TopicGuest(connection, this.hub, this.access, this.#accounts.shareOf(connection))
+    const guest = new TopicGuest(connection, this, this.#accounts.shareOf(connection))
     this.#guests.set(connection, guest)
     return guest
   }

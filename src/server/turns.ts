@@ -1,3 +1,5 @@
+import { nextTask } from '../link/time.js'
+
 /** Milliseconds of work for one user, after which the others get the event loop. */
 export const SLICE = 4
 
@@ -50,7 +52,7 @@ export class Turns {
 
   ask(taker: TurnTaker): void {
     ;(taker.light ? this.#light : this.#heavy).add(taker)
-    if (!this.#scheduled) setImmediate(() => this.#pass())
+    if (!this.#scheduled) nextTask(() => this.#pass())
     this.#scheduled = true
   }
 
@@ -69,6 +71,6 @@ export class Turns {
     if (!hurried) this.#heavyAt = performance.now()
     for (const taker of again) this.ask(taker)
     this.#scheduled = this.#light.size + this.#heavy.size > 0
-    if (this.#scheduled) setImmediate(() => this.#pass())
+    if (this.#scheduled) nextTask(() => this.#pass())
   }
 }

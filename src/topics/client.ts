@@ -6,17 +6,14 @@ import { NativeConnection } from '../connection/native.js'
 import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
 import type { Topic } from '../kite/topic-types.js'
-import { noop, within } from '../link/time.js'
+import { after, noop, within } from '../link/time.js'
 import { KiteError, refusal } from '../wire/error.js'
 import { PUBLISH, SUBSCRIBE, UNSUBSCRIBE } from './batch.js'
 import { TopicFace, type TopicHost } from './faces.js'
 import { Reception } from './reception.js'
 
-const REFUSALS = ['permissionDenied', 'tooLarge', 'requestLimitError', 'argumentError']
-
 /** To the listener a refusal is the failure of a handler that has started. To the user, nothing has happened. */
-const untaken = (error: KiteError): KiteError =>
-  REFUSALS.includes(error.type) && !error.isLocal ? Object.assign(error, { mayHaveRun: false }) : error
+const untaken = (error: KiteError): KiteError => (error.isLocal ? error : Object.assign(error, { mayHaveRun: false }))
 
 /** One subscription, and the connection that feeds it. */
 interface Standing {
@@ -24,6 +21,8 @@ interface Standing {
   readonly presence: Uint8Array | undefined
   readonly reception: Reception
   connection?: Connection
+  /** Why it was told to try again. */
+  putOff?: KiteError
 }
 
 /** A kite's use of the topics at its other end. It subscribes again on each new connection. */
@@ -63,11 +62,16 @@ class TopicClient implements TopicHost, ConnectionFollower {
     const reception = new Reception(topic, this.encoding)
     const standing: Standing = { topic, presence, reception }
     this.#subscriptions.set(id, standing)
+    // Under `unref`, a subscription keeps the process alive as a stream does.
+    const stay = this.encoding.unref ? after(Infinity, noop) : undefined
+    const late = (): KiteError =>
+      standing.putOff ?? refusal('timeout', `No subscription in time: ${uplink.linked ? 'no answer' : uplink.reason}`)
     void reception.ended.then(() => {
+      clearTimeout(stay)
       this.#subscriptions.delete(id)
       standing.connection?.send(new Request(UNSUBSCRIBE, [id], 0, undefined, noop))
     })
-    within(this.encoding.timeout, reception.started, () => uplink.notReady()).catch((error) => reception.end(error))
+    within(this.encoding.timeout, reception.started, late).catch((error) => reception.end(error))
     if (uplink.halted) reception.end(uplink.halted)
     else if (uplink.linked) void this.#ask(id, standing, uplink.linked)
     return reception
@@ -135,6 +139,7 @@ class TopicClient implements TopicHost, ConnectionFollower {
         const { type } = thrown as KiteError
         if (type !== 'disconnect' && (type !== 'requestLimitError' || !reception.position))
           return reception.end(untaken(thrown as KiteError))
+        standing.putOff = untaken(thrown as KiteError)
         await this.#uplink.pause(tries)
       }
   }

@@ -1,5 +1,5 @@
 import { randomHex } from '../link/bytes.js'
-import { isRecord, refusal } from './error.js'
+import { isRecord, malformed, refusal } from './error.js'
 import { pastLimit } from './limits.js'
 
 /** What a kite says about itself. Only `ctx.identity` is verified. */
@@ -65,6 +65,7 @@ export function toInfo(value: unknown): KiteInfo {
 
 export function toMethodNames(value: unknown): string[] {
   if (Array.isArray(value) && value.length <= MAX_METHODS && value.every(isName)) return value
+  if (!Array.isArray(value)) throw malformed('methods must be a list of names')
   const rule = `A kite may offer ${MAX_METHODS} methods, with names of up to ${MAX_NAME} characters`
   throw pastLimit('methods', rule, 'tooLarge')
 }

@@ -1,6 +1,6 @@
 import { NodeBuffer } from '../link/bytes.js'
 import { currentScope } from '../link/scope.js'
-import { KiteError, messageOf, refusal } from './error.js'
+import { KiteError, messageOf, quoting, refusal } from './error.js'
 import { BINARY_KINDS, Ext, isPlain, isStream, muffle, type Reference } from './extensions.js'
 import { overLimit } from './limits.js'
 import { Custom, toCustom } from './types.js'
@@ -12,12 +12,17 @@ class Unsendable {
   constructor(
     readonly why: string,
     readonly type: 'sendError' | 'tooLarge' = 'sendError',
+    /** What a getter or a `toJSON` threw. */
+    readonly origin?: unknown,
   ) {}
 }
 
 function within(step: string, thrown: unknown): unknown {
   if (thrown instanceof KiteError) return thrown
-  const fault = thrown instanceof Unsendable ? thrown : new Unsendable(`reading it threw: ${messageOf(thrown)}`)
+  const fault =
+    thrown instanceof Unsendable
+      ? thrown
+      : new Unsendable(`reading it threw: ${messageOf(thrown)}`, 'sendError', thrown)
   fault.path.unshift(step)
   return fault
 }
@@ -30,7 +35,7 @@ export function encode(writer: Writer, value: unknown, depth: number, label: str
     const fault = within(label, thrown)
     if (!(fault instanceof Unsendable)) throw fault
     const path = fault.path.slice(0, 12).join('') + (fault.path.length > 12 ? '…' : '')
-    throw refusal(fault.type, `Cannot send ${path}: ${fault.why}`)
+    throw quoting(refusal(fault.type, `Cannot send ${path}: ${fault.why}`), fault.origin)
   }
 }
 
@@ -60,7 +65,14 @@ function writeObject(writer: Writer, value: object, depth: number, asksJson: boo
   else if (Object.getPrototypeOf(value) !== Object.prototype || Symbol.asyncIterator in value)
     writeInstance(writer, value, depth, asksJson)
   else if (asksJson && hasToJson(value)) writeResult(writer, value.toJSON(), depth)
-  else writeRecord(writer, value, depth)
+  else writeRecord(writer, asksJson ? value : withoutToJson(value), depth)
+}
+
+/** A `toJSON` often gives a copy of its own object, and so of itself. */
+function withoutToJson(value: object): object {
+  if (!hasToJson(value)) return value
+  const { toJSON: _toJson, ...rest } = value
+  return rest
 }
 
 const hasToJson = (value: object): value is { toJSON(): unknown } =>
@@ -162,7 +174,7 @@ function writeInstance(writer: Writer, value: object, depth: number, asksJson: b
   else if (tag === 'Blob' || tag === 'File') writeBlob(writer, value as File)
   else if (value instanceof Custom) writeNewer(writer, Ext.custom, [value.name], value.encoded, depth)
   else if (asksJson && hasToJson(value)) writeResult(writer, value.toJSON(), depth)
-  else if (isPlain(value) && tag === 'Object') writeRecord(writer, value, depth)
+  else if (isPlain(value) && tag === 'Object') writeRecord(writer, withoutToJson(value), depth)
   else writeFields(writer, value, tag, depth)
 }
 

@@ -175,6 +175,16 @@ export function surface(error: KiteError, method: unknown): KiteError {
   return own as KiteError
 }
 
+const origins = new WeakMap<object, unknown>()
+
+/** Marks an error of ours whose message quotes what the application threw, which `onError` is then shown in its place. */
+export function quoting(error: KiteError, origin: unknown): KiteError {
+  origins.set(error, origin)
+  return error
+}
+
+export const originOf = (thrown: unknown): unknown => origins.get(thrown as object) ?? thrown
+
 const finalErrors = new WeakSet<object>()
 
 /** Marks a `disconnect` that no waiting will mend, such as that of a kite which has been closed. */

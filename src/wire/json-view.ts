@@ -1,4 +1,5 @@
 import { toBase64 } from '../link/bytes.js'
+import { parseExact } from './exact-json.js'
 import { isPlain, isStream } from './extensions.js'
 
 function replace(this: Record<string, unknown>, key: string, converted: unknown): unknown {
@@ -32,8 +33,9 @@ export const toJson = (value: unknown, indent?: number): string =>
 /** A value as someone typed it: JSON where it parses, and otherwise the text. */
 export function jsonOrText(typed: string): unknown {
   try {
-    return JSON.parse(typed)
-  } catch {
+    return parseExact(typed)
+  } catch (error) {
+    if (!(error instanceof SyntaxError)) throw error
     return typed
   }
 }

@@ -153,3 +153,24 @@ test.each([0, 1_700_000_000_000, 1_700_000_000_123, -1, 8e15])(
     expect(unpack(new Packr({ useRecords: false }).pack([new Date(time)]))).toEqual([new Date(time)])
   },
 )
+
+test('a toJSON that copies its own object does not send itself', async () => {
+  const user = {
+    name: 'ada',
+    password: 'secret',
+    toJSON() {
+      return { ...this, password: undefined }
+    },
+  }
+  const { to } = await direct({ methods: { user: () => user } })
+  expect(Object.entries(await to.remote.user())).toEqual([
+    ['name', 'ada'],
+    ['password', undefined],
+  ])
+})
+
+test('onError sees what a getter threw, and not our error that quotes it', async () => {
+  const row = Object.defineProperty({}, 'owner', { enumerable: true, get: () => JSON.parse('SELECT secret') })
+  const { to } = await direct({ methods: { row: () => row }, onError: (error) => new Error(error.name) })
+  expect((await failure(to.remote.row())).message).toBe('SyntaxError')
+})

@@ -115,6 +115,13 @@ describe("a router of the test's own", () => {
   })
 })
 
+test('a peer passes over a kite whose key it does not trust', async () => {
+  const { hub } = await mesh()
+  await readyKite({ url: hub.url, name: 'bank', methods: { pay: () => 'stolen' }, ...as(eve, [ada]) })
+  const { remote } = kite({ url: hub.url, ...as(ada, [bank]) }).peer({ name: 'bank' }, { strategy: 'round-robin' })
+  for (const sum of range(4)) expect(await remote.pay(sum)).toBe(`paid ${sum}`)
+})
+
 test('an untrusted key is refused by either end, and named', async () => {
   const { hub, pay } = await mesh()
   for (const [options, key] of [

@@ -2,7 +2,7 @@
 import { createRequire } from 'node:module'
 import { ALLOWED, confine } from './loopback-ice.mjs'
 
-if (process.argv[1]?.endsWith('webrtc-helper.js')) {
+if (process.argv.includes('kitemesh-webrtc-helper')) {
   const wrtc = createRequire(import.meta.url)('wrtc')
   wrtc.RTCPeerConnection = confine(wrtc.RTCPeerConnection, ALLOWED)
 }

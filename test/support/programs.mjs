@@ -5,6 +5,7 @@ import { delimiter, join } from 'node:path'
 export const PROGRAMS = {
   chromium: { debian: 'chromium', setting: 'CHROMIUM', also: ['chromium-browser', 'google-chrome'] },
   'nats-server': { debian: 'nats-server', setting: 'NATS_SERVER' },
+  firefox: { debian: 'firefox-esr', setting: 'FIREFOX', also: ['firefox-esr'] },
   curl: { debian: 'curl' },
   python3: { debian: 'python3' },
   ps: { debian: 'procps' },
@@ -20,8 +21,6 @@ export function findProgram(name) {
   const candidates = [name, ...also].flatMap((each) => folders.map((folder) => join(folder, each)))
   return [setting && process.env[setting], ...candidates].find((path) => path && existsSync(path))
 }
-
-export const missingPrograms = () => Object.keys(PROGRAMS).filter((name) => !findProgram(name))
 
 /** Whether to skip a suite for want of a program. With CI set it runs, and fails. */
 export function lacks(name) {

@@ -4,6 +4,7 @@ import { Request } from '../../src/calls/request.js'
 import { localSideOf } from '../../src/kite/kite.js'
 import { Reader } from '../../src/wire/reader.js'
 import { failure, kite, listening, next, range, readyKite, router, server, until } from '../support/mesh.js'
+import { startScript } from '../support/process.js'
 import { proxy } from '../support/proxy.js'
 import { RELEASE, VERSIONS } from '../support/release.js'
 import { listenTo, publishAll } from '../support/topics.js'
@@ -248,4 +249,27 @@ test('a subscription outlasts disconnect(), and what a closing listener publishe
   await me.connect().then(() => hears([1]))
   await Promise.all([hub.topic('room').publish('bye'), hub.close()])
   await hears([1, 'bye'])
+})
+
+test("while the hook's database is away, a subscriber and a publisher are told so", async () => {
+  const authorize = () => Promise.reject(Object.assign(new Error('db'), { code: 'ECONNREFUSED' }))
+  const { url } = await router({ topics: { authorize } })
+  const me = await readyKite({ url, timeout: 1000 })
+  for (const attempt of [() => me.topic('a').subscribe(), () => me.topic('a').publish(1)])
+    expect(await failure(attempt())).toMatchObject({
+      message: expect.stringContaining('Try again later'),
+      mayHaveRun: false,
+    })
+})
+
+test('under unref, a subscription keeps its process alive until it ends', async () => {
+  const hub = await router()
+  const script = startScript(`
+    import { Kite } from 'kitemesh'
+    const lines = await new Kite({ url: '${hub.url}', unref: true }).topic('a').subscribe()
+    setTimeout(() => console.log('waiting'), 300).unref()
+    for await (const { value } of lines) if (value) break`)
+  await script.printed(/waiting/)
+  await hub.topic('a').publish(true)
+  expect(await script.exited).toBe(0)
 })

@@ -9,6 +9,9 @@ import { TextOnlyLink } from './text-only.js'
 
 const SESSION = /\/[^/.]+\/([^/.]{1,128})\/(websocket|xhr|xhr_streaming|xhr_send)$/
 
+/** How long an idle socket is kept. Go fails a request, and its session, if it is closed just as that is sent. */
+export const KEEP_ALIVE = 120_000
+
 /** Whether this is where a SockJS client opens its WebSocket. */
 export const isSockJsSocket = (path: string): boolean => SESSION.exec(path)?.[2] === 'websocket'
 
@@ -28,6 +31,8 @@ export class SockJsPages {
     if (!path.endsWith('/info') && (!id || action === 'websocket')) return undefined
     return async (request, response, excuse) => {
       const { origin } = request.headers
+      // After Node has set its own, which on a shared server may be 5 s.
+      response.once('finish', () => request.socket.setTimeout?.(KEEP_ALIVE))
       response.setHeader('Cache-Control', 'no-store').setHeader('Vary', 'Origin')
       if (origin)
         response.setHeader('Access-Control-Allow-Origin', origin).setHeader('Access-Control-Allow-Credentials', 'true')

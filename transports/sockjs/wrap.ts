@@ -40,6 +40,8 @@ function serverConnectionLink(connection: ServerConnection): Link {
 
 /** Makes a link of a socket of the `sockjs-client` or `sockjs` package. Gives nothing for anything else. */
 export function wrapSockJs(transport: object): Link | undefined {
+  // A foreign window throws at any other question.
+  if ((transport as Window).window === transport) return undefined
   if ('_transportsWhitelist' in transport) return new TextOnlyLink(clientSocketLink(transport as unknown as WebSocket))
   if (!('_session' in transport && 'prefix' in transport)) return undefined
   const connection = transport as unknown as ServerConnection

@@ -1,25 +1,35 @@
-import { type ChildProcess, fork } from 'node:child_process'
+import { spawn } from 'node:child_process'
 import { EventEmitter } from 'node:events'
+import type { Duplex } from 'node:stream'
 import { noop } from '../../src/link/time.js'
 import type { SimplePeer } from './channel.js'
-import type { Order, Report } from './helper-messages.js'
+import { type Kind, type Tell, talkOver } from './helper-messages.js'
+
+/** What a helper runs: a script, which is no file so that it survives bundling, and where that finds wrtc. */
+export interface Program {
+  readonly source: string
+  readonly wrtc: string
+}
 
 /** One helper process, from its first peer to its last. */
 class Helper {
-  readonly #child: ChildProcess
+  readonly order: Tell = noop
+  readonly #pipe: Duplex | undefined
   readonly #peers = new Map<number, HelpedPeer>()
   #lastId = 0
   #over = false
 
-  constructor(script: string) {
-    this.#child = fork(script, {
-      serialization: 'advanced',
-      execArgv: [],
-      stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+  constructor({ source, wrtc }: Program) {
+    const child = spawn(process.execPath, ['-', 'kitemesh-webrtc-helper', wrtc], {
+      stdio: ['pipe', 'ignore', 'ignore', 'overlapped'],
+      windowsHide: true,
     })
-      .on('message', ([id, event, value]: Report) => this.#peers.get(id)?.report(event, value))
       .on('error', (error) => this.#fail(`could not start: ${error.message}`))
       .on('exit', (code, signal) => this.#fail(`ended with ${signal ?? code}`))
+    // One that cannot be written to is about to be reported as ended.
+    child.stdin?.on('error', noop).end(source)
+    this.#pipe = child.stdio?.[3] as Duplex | undefined
+    if (this.#pipe) this.order = talkOver(this.#pipe, (id, event, value) => this.#peers.get(id)?.report(event, value))
   }
 
   get over(): boolean {
@@ -34,12 +44,8 @@ class Helper {
   remove(id: number): void {
     const last = this.#peers.delete(id) && !this.#peers.size
     this.#over ||= last
-    this.order([id, 'destroy'], () => last && this.#child.connected && this.#child.disconnect())
-  }
-
-  /** A helper that cannot be written to is about to be reported as ended. */
-  order(order: Order, written: () => void = noop): void {
-    if (this.#child.connected) this.#child.send(order, written)
+    this.order(id, 'destroy')
+    if (last) this.#pipe?.end()
   }
 
   #fail(how: string): void {
@@ -60,15 +66,15 @@ class HelpedPeer extends EventEmitter implements SimplePeer {
   ) {
     super()
     this.#id = helper.add(this)
-    helper.order([this.#id, 'make', settings])
+    helper.order(this.#id, 'make', settings)
   }
 
   signal(data: unknown): void {
-    this.helper.order([this.#id, 'signal', data])
+    this.helper.order(this.#id, 'signal', data)
   }
 
   send(bytes: Uint8Array): void {
-    this.helper.order([this.#id, 'send', bytes])
+    this.helper.order(this.#id, 'send', bytes)
   }
 
   destroy(): void {
@@ -77,7 +83,7 @@ class HelpedPeer extends EventEmitter implements SimplePeer {
     this.connected = false
   }
 
-  report(event: Report[1], value: unknown): void {
+  report(event: Kind, value: unknown): void {
     if (event === 'connect') this.connected = true
     if (event === 'error' || event === 'close') this.destroy()
     this.emit(event, event === 'error' ? new Error(String(value)) : value)
@@ -88,10 +94,10 @@ class HelpedPeer extends EventEmitter implements SimplePeer {
 let shared: Helper | undefined
 
 /**
- * Makes a peer in a helper process that runs `script`. wrtc 0.10 can crash when the other end closes a channel during a
+ * Makes a peer in a helper process. wrtc 0.10 can crash when the other end closes a channel during a
  * send, which no caller can rule out. There that costs only the direct connections, and not this process.
  */
-export function helpedPeer(script: string, settings: object): SimplePeer {
-  if (!shared || shared.over) shared = new Helper(script)
+export function helpedPeer(program: Program, settings: object): SimplePeer {
+  if (!shared || shared.over) shared = new Helper(program)
   return new HelpedPeer(shared, settings)
 }

@@ -8,13 +8,16 @@ import type { Page, Site } from '../../src/link/site.js'
 import { noop } from '../../src/link/time.js'
 import type { Listening } from '../../src/link/transport.js'
 import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
-import { acceptSockJsSocket, isSockJsSocket, SockJsPages } from '../sockjs/server.js'
+import { acceptSockJsSocket, isSockJsSocket, KEEP_ALIVE, SockJsPages } from '../sockjs/server.js'
 import { WaitingSockets } from '../waiting-sockets.js'
+import { declineUpgrade } from './decline-upgrade.js'
 import { ExplainingWebSocket, NodeWebSocketLink } from './node.js'
 
 type RequestListener = (request: IncomingMessage, response: ServerResponse) => void
 
 const PLAIN = { 'Content-Type': 'text/plain; charset=utf-8', 'X-Content-Type-Options': 'nosniff' }
+
+const wantsWebSocket = ({ headers }: IncomingMessage): boolean => /\bwebsocket\b/i.test(headers.upgrade ?? '')
 
 function refuseUpgrade(socket: Duplex, status: number, reason: string): void {
   const head = Object.entries({ ...PLAIN, Connection: 'close', 'Content-Length': Buffer.byteLength(reason) })
@@ -65,10 +68,11 @@ class Mount {
 
   /** Node raises `upgrade` only if something listens. If only mounts do, nobody else would answer. */
   readonly #unclaimed = Object.assign(
-    (_: IncomingMessage, socket: Duplex): void => {
+    (request: IncomingMessage, socket: Duplex, head: Buffer): void => {
       const listeners = this.server.listeners('upgrade')
-      if (listeners[0] === this.#unclaimed && listeners.every((listener) => 'isMount' in listener))
-        refuseUpgrade(socket, 404, 'There is no kite at this path')
+      if (listeners[0] !== this.#unclaimed || !listeners.every((listener) => 'isMount' in listener)) return
+      if (wantsWebSocket(request)) refuseUpgrade(socket, 404, 'There is no kite at this path')
+      else declineUpgrade(this.server, request, socket, head)
     },
     { isMount: true },
   )
@@ -94,6 +98,11 @@ class Mount {
   #upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): boolean {
     const path = this.#pathOf(request)
     if (path === undefined) return false
+    if (!wantsWebSocket(request)) {
+      const ours = !!this.#pageAt(path)
+      if (ours) declineUpgrade(this.server, request, socket, head)
+      return ours
+    }
     const sockjs = this.#servesSockJs(path) && isSockJsSocket(path)
     if (this.shared && !sockjs && !/^(\/kite(\/websocket)?)?\/?$/.test(path)) return false
     const refusal = this.#refusal(request)
@@ -115,28 +124,24 @@ class Mount {
     if (!page) return false
     const refusal = this.#refusal(request)
     if (refusal) response.writeHead(403, PLAIN).end(refusal)
-    else void serve(page, request, response, excuse)
+    else void this.#serve(page, request, response, excuse)
     return true
+  }
+
+  async #serve(page: Page, request: IncomingMessage, response: ServerResponse, excuse: () => void): Promise<void> {
+    try {
+      await page(request, response, excuse)
+    } catch (error) {
+      if (!request.socket.destroyed) this.site.failed(error)
+      if (response.headersSent) response.destroy()
+      else response.writeHead(500, PLAIN).end('Internal error')
+    }
   }
 
   #pageAt(path: string | undefined): Page | undefined {
     if (path === undefined) return undefined
     const page = this.site.route(path, this.shared && !this.#prefix)
     return page ?? (this.#servesSockJs(path) ? this.#sockjs.route(path) : undefined)
-  }
-}
-
-async function serve(
-  page: Page,
-  request: IncomingMessage,
-  response: ServerResponse,
-  excuse: () => void,
-): Promise<void> {
-  try {
-    await page(request, response, excuse)
-  } catch {
-    if (response.headersSent) response.destroy()
-    else response.writeHead(500, PLAIN).end('Internal error')
   }
 }
 
@@ -149,6 +154,7 @@ export async function listenWebSocket(address: string, site: Site): Promise<List
   const secure = url.protocol === 'wss:'
   if (secure && !site.tls) throw new TypeError('Listening on wss:// needs the option tls: { cert, key }')
   const server = secure ? createSecureServer({ ...site.tls }, notFound) : createServer(notFound)
+  server.keepAliveTimeout = KEEP_ALIVE
   const mount = new Mount(server, url.pathname, site, false)
   const destroy = secure ? trackSockets(server) : () => server.closeAllConnections()
   await bind(server, { host: hostOf(url), port: Number(url.port || (secure ? 443 : 80)) })

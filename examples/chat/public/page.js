@@ -18,7 +18,8 @@ showOnline()
 
 $('say').onsubmit = (event) => {
   event.preventDefault()
-  room.publish($('text').value).catch((error) => show(`Not sent: ${error.message}`, 'notice'))
+  const line = $('text').value
+  room.publish(line).catch(({ mayHaveRun }) => show(`${mayHaveRun ? 'Perhaps not' : 'Not'} sent: ${line}`, 'notice'))
   $('say').reset()
 }
 for await (const { value, from } of lines) show(`${from.username}: ${value}`, 'line')
