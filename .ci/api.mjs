@@ -69,7 +69,7 @@ function section(name, nodes, undocumented) {
 }
 
 export function apiReference() {
-  const files = readdirSync(TYPES).filter((file) => !file.includes('browser'))
+  const files = readdirSync(TYPES).filter((file) => file.endsWith('.d.ts') && !file.includes('browser'))
   const statements = files
     .sort((a, b) => b.includes('shared') - a.includes('shared'))
     .flatMap((file) => [...parse(file).statements])

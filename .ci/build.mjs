@@ -115,6 +115,8 @@ for (const folder of ['node', 'browser'])
     banner: { js: `'use strict';${JSDOM}` },
     plugins: [apart],
   })
+for (const [file, entry] of manifest.matchAll(/dist\/types\/([\w-]+)\.d\.cts/g))
+  writeFileSync(file, `export * from './${entry}.js'\n`)
 chmodSync('dist/node/cli.js', 0o755)
 
 const licences = [...bundled]

@@ -48,7 +48,9 @@ async function answerOf(listener, route) {
   const { status, headers, body } = await request(listener, path, { method, body: sent, redirect: 'manual' })
   const type = headers.get('content-type')?.split(';')[0]
   const json = path === '/register' && status === 200 && typeof body === 'string' ? JSON.parse(body) : body
-  const content = typeof json === 'string' ? json.match(/^# TYPE .*|^event: .*|^\w+$/gm) : shapeOf(json)
+  // OpenAPI's schemas of a body describe the routes, and may grow more exact.
+  const fields = () => shapeOf(json).filter((field) => !/^\.paths\..*\.content\./.test(field))
+  const content = typeof json === 'string' ? json.match(/^# TYPE .*|^event: .*|^\w+$/gm) : fields()
   return [`status ${status}`, ...(type ? [type] : []), ...(content ?? [])].map((fact) => `${method} ${path}: ${fact}`)
 }
 

@@ -80,6 +80,7 @@ describe.skipIf(lacks('nats-server'))('topics across a cluster', () => {
     const ada = await listenTo(kite(east.url), 'room', { presence: 'A' })
     expect(ada.subscription.members.map(({ presence }) => presence)).toEqual(['B', 'A'])
     const { subscription } = await listenTo(kite(doomed.url), 'room', { presence: 'C' })
+    await ada.hears(['join C'])
     await subscription.close().then(() => ada.hears(['join C', 'leave C']))
     await doomed.close()
     await ada.hears(['join C', 'leave C', 'leave B', 'gap'])

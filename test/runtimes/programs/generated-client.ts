@@ -20,10 +20,8 @@ console.log(JSON.stringify(results))
 export async function wrong(): Promise<void> {
   // @ts-expect-error the arguments are required
   await POST('/api/blog/repeat', {})
-  // @ts-expect-error so is the first of them
-  await POST('/api/blog/repeat', { body: [] })
-  // @ts-expect-error they are the wrong way round
-  await POST('/api/blog/repeat', { body: [3, 'ab'] })
+  // @ts-expect-error this one is a number
+  await POST('/api/blog/count', { body: ['two'] })
   // @ts-expect-error a child needs a name
   await POST('/api/blog/size', { body: [{ name: 'a', children: [{ children: [] }] }] })
   // @ts-expect-error the title is missing, in a schema that also has a date
@@ -33,3 +31,10 @@ export async function wrong(): Promise<void> {
   // @ts-expect-error the result is a number
   ;(await POST('/api/blog/size', { body: [{ name: 'a', children: [] }] })).data?.length
 }
+
+// openapi-fetch widens a tuple to an array of its items. The generated types themselves are exact.
+type Arguments = paths['/api/blog/repeat']['post']['requestBody']['content']['application/json']
+// @ts-expect-error the first is required
+export const none: Arguments = []
+// @ts-expect-error they are the wrong way round
+export const swapped: Arguments = [3, 'ab']
