@@ -18,6 +18,8 @@ export interface KiteKeyClaims {
   kontrolKey: string
   /** Where kontrol is. */
   kontrolURL?: string
+  /** Its own id, by which it is revoked. A Go kite takes it as its id. */
+  jti?: string
   [claim: string]: unknown
 }
 
