@@ -1,7 +1,7 @@
-// The long run of the fuzz targets in test/support. Each has its own process, with a cap on its heap and its time.
+// The long run of the fuzz targets in test/fuzz. Each has its own process, with a cap on its heap and its time.
 import { spawnSync } from 'node:child_process'
 import { parseArgs } from 'node:util'
-import { fuzz, TARGETS } from '../test/support/fuzz.ts'
+import { fuzz, TARGETS } from '../test/fuzz/fuzz.ts'
 
 const HEAP_MB = 128
 const SECONDS = 300

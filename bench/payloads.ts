@@ -1,5 +1,3 @@
-import { deepStrictEqual } from 'node:assert'
-
 /** What is sent. `make` marks each payload with its number, and `check` says whether an answer is that one. */
 export interface Payload {
   make(n: number): unknown
@@ -23,19 +21,29 @@ const ORDER = {
   total: 891.64,
 }
 
-const BYTES = Buffer.from(Array.from({ length: 65536 }, (_, n) => (n * 131) % 251))
+const PATTERN = Uint8Array.from({ length: 65536 }, (_, n) => (n * 131) % 251)
+/** This file also runs in a page. */
+const BYTES = globalThis.Buffer?.from(PATTERN) ?? PATTERN
+
+/** socket.io gives a page an ArrayBuffer. */
+const bytesOf = (answer: unknown): Uint8Array =>
+  answer instanceof ArrayBuffer ? new Uint8Array(answer) : (answer as Uint8Array)
+
+function same(answer: unknown, expected: unknown): void {
+  if (JSON.stringify(answer) !== JSON.stringify(expected)) throw new Error('An answer differs from what was sent')
+}
 
 export const PAYLOADS = {
-  number: { make: (n) => n, check: (answer, n) => answer === n, checkFully: deepStrictEqual },
+  number: { make: (n) => n, check: (answer, n) => answer === n, checkFully: same },
   record: {
     make: (id) => ({ id, ...ORDER }),
     check: (answer, n) => (answer as { id: number }).id === n,
-    checkFully: (answer, id) => deepStrictEqual(answer, { id, ...ORDER }),
+    checkFully: (answer, id) => same(answer, { id, ...ORDER }),
   },
   bytes: {
     make: () => BYTES,
-    check: (answer) => (answer as Uint8Array).length === BYTES.length && (answer as Uint8Array)[65535] === BYTES[65535],
-    checkFully: (answer) => deepStrictEqual(Buffer.from(answer as Uint8Array), BYTES),
+    check: (answer) => bytesOf(answer).length === BYTES.length && bytesOf(answer)[65535] === BYTES[65535],
+    checkFully: (answer) => same([...bytesOf(answer)], [...BYTES]),
   },
 } satisfies Record<string, Payload>
 

@@ -74,6 +74,14 @@ export function usageOf(pid: number): { cpu: number; rss: number; peak: number }
   }
 }
 
+/** How much of one core these processes take together, over the next `ms`. */
+export async function cpuShare(pids: number[], ms: number): Promise<number> {
+  const used = (): number => pids.reduce((sum, pid) => sum + usageOf(pid).cpu, 0)
+  const [before, started] = [used(), performance.now()]
+  await pause(ms)
+  return (used() - before) / 1000 / (performance.now() - started)
+}
+
 export const contenderNames = (): string[] =>
   readdirSync(new URL('contenders', import.meta.url)).map((file) => file.replace(/\.js$/, ''))
 

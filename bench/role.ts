@@ -25,15 +25,6 @@ const commands = {
     const join = relayed.idle ?? relayed.caller
     for (let joined = 0; joined < count; joined += 100) await Promise.all(Array.from({ length: 100 }, () => join(url)))
   },
-  /** Starts a router at an address, and gives the milliseconds until this many kites have registered. */
-  async welcomeBack(url: string, count: number) {
-    const router = new (await import('kitemesh')).Router()
-    await router.listen(url)
-    const started = performance.now()
-    let back = 0
-    await new Promise((resolve) => router.on('connection', () => ++back === count && resolve(back)))
-    return performance.now() - started
-  },
   heap: settledHeap,
   drive: (work: Load) => drive(echoes, work),
 }

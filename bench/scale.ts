@@ -1,8 +1,18 @@
-// Idle kites on one router: memory for each, the latency of a relayed call among them, and their return after a restart.
+// Idle kites on one router: the memory and CPU that they take, and the latency of a relayed call among them.
 import { setTimeout as pause } from 'node:timers/promises'
-import { usageOf } from './process.js'
+import { parseArgs } from 'node:util'
+import { cpuShare, usageOf } from './process.js'
 import { role } from './race.js'
 import { machine, table, whole } from './report.js'
+
+const { values } = parseArgs({
+  options: {
+    only: { type: 'string', default: 'kitemesh,release,socket.io' },
+    count: { type: 'string', default: '10000' },
+    // Two of socket.io's pings. Ours come every 4 to 6 s, and find a dead link in 10 s where it takes 45.
+    seconds: { type: 'string', default: '50' },
+  },
+})
 
 async function measure(name: string, count: number): Promise<string[]> {
   const [hub, crowd, callee, caller] = [role('hub'), role('crowd'), role('callee'), role('caller')]
@@ -18,18 +28,12 @@ async function measure(name: string, count: number): Promise<string[]> {
   await crowd.ask('idle', name, url, count)
   await pause(1000)
   const each = (await memory()).map((after, at) => `${((after - (before[at] as number)) / count / 1000).toFixed(1)} KB`)
+  const cpu = await cpuShare([hub.pid], 1000 * Number(values.seconds))
   const { p50, p99 } = await latency()
-  let back = ''
-  if (name === 'kitemesh') {
-    await hub.end('SIGKILL')
-    const next = role('hub')
-    back = `${whole(await next.ask('welcomeBack', url, count + 2))} ms`
-    await next.end('SIGKILL')
-  }
   await Promise.all([hub, crowd, callee, caller].map((child) => child.end('SIGKILL')))
-  return [name, whole(count), ...each, `${p50.toFixed(2)} ms`, `${p99.toFixed(2)} ms`, back]
+  return [name, whole(count), ...each, `${(100 * cpu).toFixed(1)}%`, `${p50.toFixed(2)} ms`, `${p99.toFixed(2)} ms`]
 }
 
-const rows = [['', 'idle', 'heap each', 'resident each', 'relayed p50', 'p99', 'all back after a restart']]
-for (const name of ['kitemesh', 'socket.io']) for (const count of [1000, 10_000]) rows.push(await measure(name, count))
+const rows = [['', 'idle', 'heap each', 'resident each', 'CPU, of a core', 'relayed p50', 'p99']]
+for (const name of values.only.split(',')) rows.push(await measure(name, Number(values.count)))
 console.log(`${machine()}\n\n${table(rows)}`)

@@ -8,6 +8,7 @@ import { ROOT, run, runScript, scratchFolder } from './support/process.js'
 const read = (page) => readFileSync(join(ROOT, page), 'utf8')
 const pages = [
   'README.md',
+  'CHANGELOG.md',
   ...readdirSync(join(ROOT, 'docs')).flatMap((file) => (file.endsWith('.md') ? `docs/${file}` : [])),
 ]
 const blocks = (page, language) =>
@@ -57,7 +58,8 @@ test("the TypeScript in the README and docs, and that for Node's types, compiles
 })
 
 test.each([
-  ['README', '16\n1\n2\n3\n'],
+  ['README', 'Hello from the server\n16\n'],
+  ['discovery', '16\n'],
   ['calls', 'a client\n16\n'],
   ['topics', 'ada: hello\n'],
   ['sealed', 'true\n'],
@@ -78,7 +80,7 @@ test("the tutorial's steps add up to the chat example", () => {
 test('the snippets that need only a router run one after another', async () => {
   const cwd = scratchFolder()
   writeFileSync(join(cwd, 'video.mp4'), 'frames')
-  const snippets = ['calls-1', 'calls-2', 'errors-0', 'discovery-0', 'discovery-1', 'discovery-2', 'deployment-2']
+  const snippets = ['calls-1', 'calls-2', 'errors-0', 'discovery-1', 'discovery-2', 'discovery-3', 'deployment-2']
   const script = `
     import { Kite, Router } from 'kitemesh'
     globalThis.url = await new Router().listen(0)

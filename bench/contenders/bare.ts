@@ -1,10 +1,9 @@
 // The limit: ws and msgpackr with batching, and no RPC at all. Answers come in order, so nothing has an id.
 import { pack, unpack } from 'msgpackr'
 import type { WebSocket } from 'ws'
+import { bareCaller } from '../bare-caller.js'
 import type { Contender, Echo } from '../contender.js'
 import { dial, listen } from '../sockets.js'
-
-const BATCH = 64
 
 // Makes glibc keep freed buffers, as ours does (transports/allocator.ts), so that the limit is not held back by that.
 Buffer.allocUnsafeSlow(30_000_000)
@@ -16,30 +15,15 @@ function reply(socket: WebSocket): void {
   )
 }
 
-function caller(socket: WebSocket): Echo {
-  const waiting: ((answer: unknown) => void)[][] = []
-  let values: unknown[] = []
-  let resolvers: ((answer: unknown) => void)[] = []
-  const flush = (): void => {
-    if (!values.length) return
-    socket.send(Buffer.concat([Buffer.alloc(4), pack(values)]))
-    waiting.push(resolvers)
-    values = []
-    resolvers = []
-  }
-  socket.on('message', (data: Buffer) => {
-    const answers: unknown[] = unpack(data.subarray(4))
-    for (const [at, resolve] of waiting.shift()?.entries() ?? []) resolve(answers[at])
-  })
-  return (value) =>
-    new Promise((resolve) => {
-      resolvers.push(resolve)
-      if (values.push(value) === BATCH || value instanceof Uint8Array) flush()
-      else if (values.length === 1) queueMicrotask(flush)
-    })
-}
-
-const client = async (url: string): Promise<Echo> => (await dial(url, caller)).wired
+const client = async (url: string): Promise<Echo> =>
+  (
+    await dial(url, (socket) =>
+      bareCaller(
+        (bytes) => socket.send(bytes),
+        (receive) => socket.on('message', receive),
+      ),
+    )
+  ).wired
 
 /** Passes messages between each caller and the callee, by the caller's number in their first four bytes. */
 export function forwarder(): Promise<string> {

@@ -3,22 +3,12 @@ import type { Connection } from '../connection/connection.js'
 import type { ReadBody } from '../link/site.js'
 import { whoIs } from '../server/topic-guest.js'
 import type { Topics } from '../server/topics.js'
-import type { Position } from '../topics/batch.js'
-import { toData, toPosition, toTopicName } from '../topics/batch.js'
+import { toData, toTopicName } from '../topics/batch.js'
 import { toInfo } from '../wire/description.js'
-import { attempt, refusal } from '../wire/error.js'
+import { refusal } from '../wire/error.js'
+import { fromEventId, toEventId } from './event-id.js'
 import { EventStream } from './events.js'
 import type { Exchange } from './exchange.js'
-
-const toEventId = (position: Position): string => [...position].map((place) => place.join(':')).join(',')
-
-/** An id that we did not make gives a position that no listener knows, and so a gap. */
-function fromEventId(id: string): Position {
-  const places = id
-    .split(',')
-    .map((place): [string, number] => [place.split(':')[0] as string, Number(place.split(':')[1])])
-  return attempt(() => toPosition(new Map(places))) ?? new Map([['unknown', 0]])
-}
 
 const askerOf = ({ identity }: Exchange): Pick<Connection, 'info' | 'identity'> => ({
   info: toInfo({ id: 'gateway', name: 'gateway', username: identity?.username }),

@@ -1,4 +1,3 @@
-// Seeded fuzzing of each parser that we wrote. A target throws only if its parser did something that it must not.
 import { Calls } from '../../src/calls/calls.js'
 import { answerWith } from '../../src/calls/invocation.js'
 import { dialects } from '../../src/compat/dialects.js'
@@ -12,88 +11,13 @@ import { Trunk } from '../../src/session/trunk.js'
 import { KiteError } from '../../src/wire/error.js'
 import { circuitFrame, Frame, frame, Op } from '../../src/wire/frames.js'
 import { greeting, readGreeting } from '../../src/wire/greeting.js'
-import { resolveLimits } from '../../src/wire/limits.js'
 import { pack } from '../../src/wire/packed.js'
 import { toQuery } from '../../src/wire/registry.js'
 import { Deframer } from '../../transports/framing.js'
 import { FramedLink } from '../../transports/sockjs/frames.js'
 import { TextOnlyLink } from '../../transports/sockjs/text-only.js'
 import { LineReader } from '../../transports/stream/lines.js'
-import { seeded } from './seeded.js'
-
-const WORDS = [
-  '__proto__',
-  'constructor',
-  'null',
-  '[',
-  ']',
-  '{',
-  '}',
-  '"',
-  ',',
-  '-1',
-  '1e999',
-  '\n',
-  '\0',
-  '\u2028',
-  '>>>',
-  '(',
-  ')',
-  '||',
-  '~>',
-  '4294967295',
-]
-const limits = resolveLimits({ messageBytes: 65536 })
-
-/** Changes bytes, or where the input is JSON, often one of its values: a broken syntax never gets far. */
-function mutate(seed, random) {
-  let bytes = Buffer.from(seed)
-  if (bytes[0] === 0x7b && random(3)) {
-    const odd = [null, 0, -1, 1e21, '', [], {}, [[]], true, WORDS[random(WORDS.length)], [0, '__proto__', 'x']]
-    return Buffer.from(
-      JSON.stringify(JSON.parse(bytes), (key, value) =>
-        key && !random(15) ? structuredClone(odd[random(odd.length)]) : value,
-      ),
-    )
-  }
-  for (let changes = 1 + random(4); changes; changes--) {
-    const [at, length] = [random(bytes.length), random(8)]
-    const inserts = [
-      Buffer.of(random(256)),
-      Buffer.of(),
-      Buffer.from(WORDS[random(WORDS.length)]),
-      Buffer.alloc(random(3000), bytes.subarray(at, at + 1 + length).toString('latin1') || 'x', 'latin1'),
-    ]
-    if (random(2)) bytes[at] = random(256)
-    else bytes = Buffer.concat([bytes.subarray(0, at), inserts[random(inserts.length)], bytes.subarray(at + length)])
-  }
-  return bytes
-}
-
-function refusedCleanly(run, isClean = (error) => error instanceof KiteError) {
-  try {
-    run()
-  } catch (error) {
-    if (!isClean(error)) throw error
-  }
-}
-
-function inPieces(bytes, random, push) {
-  for (let at = 0, size = 0; at < bytes.length; at += size) {
-    size = 1 + random(40)
-    push(bytes.subarray(at, at + size))
-  }
-}
-
-function stubLink() {
-  const link = { name: 'fuzz', send: () => true, close() {}, start: (receiver) => Object.assign(link, { receiver }) }
-  return Object.assign(link, { inner: link })
-}
-
-/** The layers close on any exception, so one that is not of ours shows as the cause of the end. */
-function checkEnd(error) {
-  if (error?.cause instanceof Error && !(error.cause instanceof KiteError) && error.isLocal) throw error.cause
-}
+import { checkEnd, inPieces, limits, refusedCleanly, stubLink } from './tools.js'
 
 const value = new Map([
   [
@@ -113,6 +37,10 @@ const payload = Buffer.concat([
     [8, 2, null],
     [9, 1, 'h'],
     [10, 0, {}],
+    [13, 1, new Uint8Array([6, 7])],
+    [99, 'unknown'],
+    [11, 2, new Uint8Array([0x93, 7, 2, 0xda, 2, 0, ...Buffer.alloc(506, 'x')])],
+    [12, 2, new Uint8Array(Buffer.alloc(6, 'x'))],
   ].map(pack),
 ])
 const envelope = {
@@ -140,7 +68,7 @@ async function oldDialect(first, input) {
   checkEnd(end.error)
 }
 
-export const TARGETS = {
+export const PROTOCOLS = {
   frames: {
     seeds: [
       frame(Frame.data, 0, 0, payload),
@@ -150,15 +78,18 @@ export const TARGETS = {
         circuitFrame(Op.data, 2, payload),
         circuitFrame(Op.close, 2, pack({})),
       ]),
+      frame(Frame.slice, 9 + payload.length, 0, frame(Frame.data, 0, 0, payload)),
+      frame(Op.slice, 9 + payload.length, 0, circuitFrame(Op.data, 2, payload)),
+      ...[1, 2].flatMap((kind) => [frame(Frame.slice + kind, 1, 0), frame(Op.slice + kind, 1, 0)]),
     ],
-    run(input) {
+    run(input, random) {
       let reason
       const ended = (error) => {
         reason = error
         calls.end(error, 0)
       }
       const session = new Session(
-        { heartbeat: 0, resumeWithin: 0, ...limits },
+        { heartbeat: 0, resumeWithin: 0, paced: true, ...limits },
         { payload: (bytes, at) => calls.receive(bytes, at), room() {}, ended },
       )
       const calls = new Calls(session, limits, limits, 0, {
@@ -167,8 +98,8 @@ export const TARGETS = {
         dispatch: (call) => answerWith(call, (...args) => args, call.args),
       })
       const link = stubLink()
-      const trunk = new Circuits(new Trunk(link, KITE_BATCHING), { firstId: 1, limit: 4, incoming() {} }).trunk
-      session.attach(trunk)
+      const trunk = new Circuits(new Trunk(link, KITE_BATCHING, true), { firstId: 1, limit: 4, incoming() {} }).trunk
+      session.attach(random(2) ? trunk : link)
       link.receiver.message(input)
       session.end(new KiteError('done'))
       if (reason.cause?.message !== 'a frame went missing') checkEnd(reason)
@@ -276,25 +207,4 @@ export const TARGETS = {
       if (output !== input.toString('latin1')) throw new Error('Output was lost or changed')
     },
   },
-}
-
-/** Gives the slowest input's time in milliseconds. Throws, naming the input, if a target does. */
-export async function fuzz(name, runs, seed = 1) {
-  const { seeds, run } = TARGETS[name]
-  const random = seeded(seed)
-  let slowest = 0
-  for (let n = 0; n < runs; n++) {
-    const input = mutate(seeds[random(seeds.length)], random)
-    const [hex, started] = [input.toString('hex', 0, 400), performance.now()]
-    try {
-      await run(input, random)
-    } catch (cause) {
-      throw new Error(`${name}, seed ${seed}, input ${n}: ${hex}`, { cause })
-    }
-    slowest = Math.max(slowest, performance.now() - started)
-    if (n % 500 === 0) await new Promise(setImmediate)
-  }
-  if (Object.keys(Object.prototype).length + Object.keys(Array.prototype).length)
-    throw new Error(`${name} changed a prototype`)
-  return slowest
 }

@@ -1,0 +1,98 @@
+// Many real kites, with relayed calls and a topic going, whose router is killed. A lone one is restarted, and in a cluster the others take over.
+import { setTimeout as pause } from 'node:timers/promises'
+import { parseArgs } from 'node:util'
+import type { CrowdCommands } from './crowd-role.js'
+import { startNats } from './nats-server.js'
+import { Child, cpuShare, usageOf } from './process.js'
+import { machine, table, whole } from './report.js'
+
+/** Each run is kites, then routers. */
+const { values } = parseArgs({ options: { runs: { type: 'string', default: '10000/1,5000/4,50000/4' } } })
+/** A process may hold 20,000 sockets here. */
+const MOST_IN_A_PROCESS = 12_500
+
+type Role = Child<CrowdCommands>
+const start = (label: string): Role => new Child(new URL('crowd-role.js', import.meta.url), label)
+const sum = (numbers: number[]): number => numbers.reduce((all, each) => all + each, 0)
+
+/** Milliseconds from `since` until the last kite had a link again. */
+async function allBack(crowds: Role[], since: number): Promise<number> {
+  for (;;) {
+    await pause(1000)
+    const standings = await Promise.all(crowds.map((crowd) => crowd.ask('standing')))
+    const last = Math.max(...standings.map(({ lastOpen }) => lastOpen))
+    if (last > since && standings.every(({ away }) => !away)) return last - since
+    if (Date.now() - since > 120_000) return Infinity
+  }
+}
+
+async function measure(count: number, size: number): Promise<string[]> {
+  const nats = size > 1 ? await startNats() : undefined
+  const routers = Array.from({ length: size }, (_, n) => start(`router ${n}`))
+  const crowds = Array.from({ length: Math.max(Math.ceil(count / MOST_IN_A_PROCESS), 2) }, (_, n) =>
+    start(`crowd ${n}`),
+  )
+  const urls = await Promise.all(routers.map((router) => router.ask('router', nats?.url ?? null, 0)))
+  await Promise.all(crowds.map((crowd, n) => crowd.ask('join', urls, `k${n}`, count / crowds.length)))
+  let heap = 0
+  for (const router of routers) heap += (await router.ask('heap')) / size
+  const pids = routers.map(({ pid }) => pid)
+  const resident = sum(pids.map((pid) => usageOf(pid).rss)) / size
+  const [cpu, crowdCpu] = await Promise.all([
+    cpuShare(pids, 12_000),
+    cpuShare(
+      crowds.map(({ pid }) => pid),
+      12_000,
+    ),
+  ])
+  await Promise.all(crowds.map((crowd, n) => crowd.ask('work', `k${(n + 1) % crowds.length}`, n === 0)))
+  // Node has started by the time of the kill, as a supervisor's spare would have.
+  const spare = nats ? undefined : start('spare router')
+  await pause(3000)
+
+  const killedAt = Date.now()
+  await routers[0]?.end('SIGKILL')
+  await spare?.ask('router', null, urls[0] as string)
+  const back = await allBack(crowds, killedAt)
+  await pause(7000)
+  const tallies = await Promise.all(crowds.map((crowd) => crowd.ask('stop')))
+  for (const child of [...crowds, ...routers, spare]) await child?.end(process.env.PROFILE ? undefined : 'SIGKILL')
+  if (nats) process.kill(nats.pid)
+
+  const failures = tallies.flatMap(({ failed }) => Object.entries(failed))
+  const topic = (key: 'heard' | 'doubled' | 'silent'): string => whole(sum(tallies.map((tally) => tally.topic[key])))
+  return [
+    `${whole(count)} on ${size}`,
+    `${whole(heap / 1e6)} MB`,
+    `${whole(resident / 1e6)} MB`,
+    `${((100 * cpu) / size).toFixed(1)}%`,
+    `${whole(100 * crowdCpu)}%`,
+    `${whole(back)} ms`,
+    whole(sum(tallies.map(({ made }) => made))),
+    `${sum(failures.map(([, failed]) => failed))} ${[...new Set(failures.map(([type]) => type))]}`.trim(),
+    `${whole(Math.max(...tallies.map(({ slowest }) => slowest)))} ms`,
+    topic('heard'),
+    `${topic('doubled')}, ${topic('silent')}`,
+  ]
+}
+
+const columns = [
+  [
+    'kites on routers',
+    "a router's heap",
+    'resident',
+    'idle CPU of a router',
+    'of all kites',
+    'all back after the kill',
+    'calls',
+    'failed',
+    'slowest',
+    'deliveries',
+    'doubled, lost in silence',
+  ],
+]
+for (const run of values.runs.split(','))
+  columns.push(await measure(...(run.split('/').map(Number) as [number, number])))
+console.log(
+  `${machine()}\n\n${table((columns[0] as string[]).map((_, at) => columns.map((column) => column[at] as string)))}`,
+)
