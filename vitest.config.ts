@@ -30,7 +30,10 @@ export default defineConfig({
     projects: [
       {
         extends: true,
-        test: { name: 'main', include: ['test/*.test.ts', 'test/{application,release,sealed,topics}/*.test.ts'] },
+        test: {
+          name: 'main',
+          include: ['test/*.test.ts', 'test/{application,claims,release,sealed,topics}/*.test.ts'],
+        },
       },
       // ICE uses every network interface, so `npm test` gives these a network of their own.
       { extends: true, test: { name: 'webrtc', include: ['test/webrtc/*.test.ts'] } },

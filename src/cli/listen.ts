@@ -118,7 +118,14 @@ export function addListeners(program: Command, library: Library): void {
     program.command('router').description('run a router, with kontrol, the console and the HTTP gateway'),
     3210,
   )
-    .option('--cluster <url>', 'the NATS through which routers form one mesh')
+    .addOption(
+      new Option(
+        '--cluster <url>',
+        'the NATS through which routers form one mesh, as nats:// or tls://user:password@host; may be repeated',
+      )
+        .env('KITEMESH_CLUSTER')
+        .argParser(listed),
+    )
     .option('--mesh <name>', 'the name of that mesh')
     .option('--resource <name>', 'a REST resource, served by the kites of that name; may be repeated', listed)
     .option('--topics', 'with --keys, let every user publish and subscribe to every topic')
@@ -126,7 +133,7 @@ export function addListeners(program: Command, library: Library): void {
     .action(
       async (
         flags: ListenFlags & {
-          cluster?: string
+          cluster?: string[]
           mesh?: string
           resource?: string[]
           gateway: boolean

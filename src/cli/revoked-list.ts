@@ -5,11 +5,16 @@ import { decodeText } from '../wire/text-file.js'
 
 function read(path: string): Set<string> {
   const lines = decodeText(readFileSync(path), path).split(/\r\n?|\n/)
-  const entries = lines.map((line, at) => {
+  const entries = lines.flatMap((line, at) => {
     const text = line.trim()
     const [, kind, value] = /^(user|id)\s+(.+)$/i.exec(text) ?? []
-    if (kind) return kind.toLowerCase() === 'id' ? `id ${value?.toLowerCase()}` : `user ${value?.normalize()}`
-    if (!text || text.startsWith('#')) return ''
+    // What follows " #" is a comment, unless it is part of a name.
+    const values = value ? [value, value.replace(/\s+#.*/, '')] : []
+    if (kind)
+      return values.map((each) =>
+        kind.toLowerCase() === 'id' ? `id ${each.toLowerCase()}` : `user ${each.normalize()}`,
+      )
+    if (!text || text.startsWith('#')) return []
     // A line that is skipped would leave someone their rights. It is not quoted, as it may be a pasted key.
     throw new Error(`Line ${at + 1} of ${path} is neither "user <name>" nor "id <jti>"`)
   })

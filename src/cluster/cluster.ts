@@ -39,6 +39,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   /** Until when, since NATS went or came back, news of kites may be missing. */
   #unsettledUntil = 0
   #timer: Timer | undefined
+  #drainedBy: number | undefined
   #closed = false
 
   constructor(
@@ -73,6 +74,12 @@ export class Cluster implements BusListener, Replicas, Extension {
     const { lease } = this.settings
     const doubted = this.#bus.isUp && [...this.#others.values()].some((other) => this.#overdue(other) || other.behind)
     return Math.max(this.#unsettledUntil - performance.now(), doubted ? lease / TICKS : 0)
+  }
+
+  /** A drain waits for subscribers to move, for up to a lease. */
+  busy(): boolean {
+    this.#drainedBy ??= performance.now() + this.settings.lease
+    return this.size > 1 && performance.now() < this.#drainedBy && this.#topics.needed
   }
 
   claimed(id: string, entry: Entry | undefined): void {

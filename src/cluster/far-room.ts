@@ -1,7 +1,8 @@
 import { createHash } from 'node:crypto'
 import { now } from '../link/time.js'
 import type { Hub } from '../topics/hub.js'
-import type { LogEntry } from '../topics/log.js'
+import { owned } from '../topics/hub.js'
+import type { LogCopy, LogEntry } from '../topics/log.js'
 import type { MemberRecord } from '../topics/members.js'
 import type { Room } from '../topics/room.js'
 
@@ -18,7 +19,26 @@ export interface RoomReport {
   /** Rises with each change of its members. */
   readonly version: number
   readonly members?: Map<string, MemberRecord>
+  /** How many entries it has, if it hears all that is published. */
+  readonly kept?: number
 }
+
+/** A router's listening to one topic. */
+interface Following {
+  readonly ready: Promise<void>
+  unlisten(): void
+  /** The routers whose answers `ready` waits for. */
+  readonly awaited: Set<string>
+  settled: boolean
+  wantsHistory: boolean
+  /** The router that has the most of it. */
+  donor?: { router: string; kept: number }
+  /** The router that has been asked for it. */
+  fetching?: string
+}
+
+/** The most history that one router hands another. */
+const HISTORY_BYTES = 4 * 1024 * 1024
 
 /** One topic, as this router shares it with the others. */
 export class FarRoom {
@@ -28,7 +48,7 @@ export class FarRoom {
   /** How many more reviews will repeat its report, after a change here. */
   reminders = 0
   /** Set while this router listens to the topic. */
-  following: { ready: Promise<void>; unlisten(): void; awaited: Set<string>; settled: boolean } | undefined
+  following: Following | undefined
   /** Its own members. One that is moving here from an older session counts twice. */
   readonly #members = new Map<string, { record: MemberRecord; count: number }>()
   #version = 0
@@ -46,7 +66,32 @@ export class FarRoom {
     const { source } = this.hub
     const members = whole ? new Map([...this.#members].map(([key, { record }]) => [key, record])) : undefined
     const last = this.last || (this.room.log.heads.get(source) as number)
-    return { source, last, quiet: !this.last, version: this.#version, members }
+    const { first, end } = this.room.log
+    return {
+      source,
+      last,
+      quiet: !this.last,
+      version: this.#version,
+      members,
+      kept: this.following?.settled ? end - first : undefined,
+    }
+  }
+
+  /** Its times are how long ago, as routers share no clock. */
+  history(): LogCopy {
+    const { floors, entries } = this.room.log.copy(HISTORY_BYTES)
+    return { floors, entries: entries.map((entry) => ({ ...entry, at: now() - entry.at })) }
+  }
+
+  adopt({ floors, entries }: LogCopy): void {
+    const own = ({ source, n, from, bytes, at }: LogEntry): LogEntry => ({
+      source,
+      n,
+      from: from && owned(from),
+      bytes: bytes && owned(bytes),
+      at: now() - at,
+    })
+    this.hub.adopt(this.room, { floors, entries: entries.map(own) })
   }
 
   /** Gives the new version, if that has changed who is here. */

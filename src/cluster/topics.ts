@@ -41,6 +41,7 @@ export class ClusterTopics implements FarTopics {
   #reminder: Timer | undefined
   #unflushed: (() => void)[] = []
   #flushing = false
+  #neededAt = -Infinity
   /** The publisher of the last message from elsewhere. Its next ones share these bytes, and so a heading. */
   #lastFrom: Uint8Array = new Uint8Array()
 
@@ -56,27 +57,26 @@ export class ClusterTopics implements FarTopics {
     this.#say(far.address, ['message', source, n, far.last, from, bytes])
     far.last = n
     this.#remind(far)
-    this.#unflushed.push(then)
-    if (!this.#flushing) void this.#flush()
+    this.#afterFlush(then)
   }
 
-  follow(room: Room): Promise<void> {
+  follow(room: Room, returning: boolean): Promise<void> {
     const far = this.#far(room)
-    if (far.following) return far.following.ready
-    const awaited = new Set<string>()
-    const ask = async (): Promise<void> => {
-      await this.#others.starting
-      for (const router of this.#others.live()) awaited.add(router)
-      this.#say(ALL, ['ask', far.address])
-      await atMost(
-        2 * FLUSH_TIMEOUT,
-        this.#others.until((router) => !awaited.has(router)),
-      )
-      following.settled = true
+    far.following ??= {
+      unlisten: this.#bus.listen(far.address),
+      awaited: new Set(),
+      settled: false,
+      wantsHistory: false,
+      ready: this.#settle(far),
     }
-    const following = { unlisten: this.#bus.listen(far.address), awaited, settled: false, ready: ask() }
-    far.following = following
-    return following.ready
+    far.following.wantsHistory ||= returning
+    return far.following.ready
+  }
+
+  /** While a router drains: whether its subscribers' next routers may still need its history. */
+  get needed(): boolean {
+    if ([...this.#rooms.values()].some(({ room }) => room.size)) this.#neededAt = now()
+    return now() - this.#neededAt < FLUSH_TIMEOUT
   }
 
   present(room: Room, key: string, record: MemberRecord | undefined): void {
@@ -113,7 +113,7 @@ export class ClusterTopics implements FarTopics {
 
   message(router: string, to: string, bytes: Uint8Array): void {
     const [kind, first, second, ...rest] = unpack(bytes, 0, Infinity) as [string, string, Untyped, ...Untyped[]]
-    const address = kind === 'ask' || kind === 'report' ? first : to
+    const address = kind === 'message' || kind === 'member' ? to : first
     const far = this.#rooms.get(address)
     let whole = true
     if (kind === 'ask') this.#report(router, address, true)
@@ -121,10 +121,15 @@ export class ClusterTopics implements FarTopics {
     else if (kind === 'message')
       far.message({ source: first, n: second, from: this.#shared(rest[1]), bytes: owned(rest[2]), at: now() }, rest[0])
     else if (kind === 'member') whole = far.member(first, second, rest[0], rest[1])
-    else if (kind === 'report') {
+    else if (kind === 'fetch') this.#afterFlush(() => this.#say(router, ['history', address, far.history()]))
+    else if (kind === 'history') {
+      if (!far.following.settled) far.adopt(second)
+      far.following.awaited.delete(router)
+    } else if (kind === 'report') {
+      if (second.kept > (far.following.donor?.kept ?? -1)) far.following.donor = { router, kept: second.kept }
       whole = far.heard(second)
       this.#gone.delete(second.source)
-      if (second.members) far.following.awaited.delete(router)
+      if (second.members && far.following.fetching !== router) far.following.awaited.delete(router)
     }
     if (!whole) this.#say(router, ['ask', address])
   }
@@ -140,6 +145,32 @@ export class ClusterTopics implements FarTopics {
     this.#byRoom.set(room, far)
     this.#rooms.set(far.address, far)
     return far
+  }
+
+  async #settle(far: FarRoom): Promise<void> {
+    await this.#others.starting
+    const { following, address } = far
+    if (!following) return
+    const answers = (routers: string[]): Promise<void> => {
+      for (const router of routers) following.awaited.add(router)
+      return atMost(
+        2 * FLUSH_TIMEOUT,
+        this.#others.until((router) => !following.awaited.has(router)),
+      )
+    }
+    this.#say(ALL, ['ask', address])
+    await answers(this.#others.live())
+    following.fetching = following.wantsHistory ? following.donor?.router : undefined
+    if (following.fetching) {
+      this.#say(following.fetching, ['fetch', address])
+      await answers([following.fetching])
+    }
+    following.settled = true
+  }
+
+  #afterFlush(task: () => void): void {
+    this.#unflushed.push(task)
+    if (!this.#flushing) void this.#flush()
   }
 
   #shared(from: Uint8Array): Uint8Array {

@@ -75,6 +75,8 @@ export interface Standing {
   readonly unlisted: boolean
   /** Whether it is the listener's own, and kept from the application. */
   readonly internal: boolean
+  /** Whether the other end has no business with this one's methods. */
+  readonly discreet?: boolean
   /** What the other end is, beyond a kite. */
   readonly role?: 'router' | 'kontrol'
   /** Whether a router, or this kite itself, said who the other end is. */
@@ -257,6 +259,7 @@ export abstract class Connection implements Caller, Outlet {
 
   /** The names that the other end may know of. */
   offered(): readonly string[] {
+    if (this.standing.discreet) return []
     return this.guarded && !this.identity ? this.#methods.publicNames : this.#methods.names
   }
 

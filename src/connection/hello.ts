@@ -81,7 +81,7 @@ function newConnection(
   info: KiteInfo,
   secret: string,
   hello: Hello,
-  found: Pick<Standing, 'inbound' | 'unlisted' | 'role' | 'publicKey'>,
+  found: Pick<Standing, 'inbound' | 'unlisted' | 'role' | 'publicKey' | 'discreet'>,
 ): NativeConnection {
   const own = local.settings
   const { guard, governor, dialler, internal = false, resumable, present } = options
@@ -93,11 +93,11 @@ function newConnection(
     resumeWithin: resumable ? agreeResumption(own, hello) : 0,
     abilities: toAbilities(hello.can),
   }
-  const { inbound, unlisted, role, publicKey } = found
+  const { inbound, unlisted, role, publicKey, discreet } = found
   const connection = new NativeConnection(
     local,
     info,
-    { inbound, unlisted, role, publicKey, internal, introduced: !!options.stamp, guard, governor, dialler },
+    { inbound, unlisted, role, publicKey, discreet, internal, introduced: !!options.stamp, guard, governor, dialler },
     terms,
   )
   if (typeof present === 'function') connection.follow(renewal(connection, present, own))
@@ -132,7 +132,9 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
   const resumes =
     resume instanceof NativeConnection && resume.state !== 'ended' && resume.standing.publicKey === proof?.publicKey
   const secret = resumes ? resume.terms.secret : undefined
-  const methods = local.methods.names
+  // A router cannot call a sealed kite, and needs its methods only to list it.
+  const discreet = unlisted && !proof && local.settings.seal?.allowPlain === false
+  const methods = discreet ? [] : local.methods.names
   const own = ownHello(handshake, methods)
   const draining = local.connections.state === 'draining'
   handshake.commit()
@@ -160,6 +162,7 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
         inbound: false,
         unlisted: false,
         role,
+        discreet,
         publicKey: proof?.publicKey,
       })
   logIn(connection, identity, hello)

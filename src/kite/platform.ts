@@ -8,6 +8,7 @@ import type { Transport } from '../link/transport.js'
 import type { Offer } from '../methods/collect.js'
 import type { Log, LogLevel } from '../report/logger.js'
 import { type Credentials, type KiteInfo, toCredentials } from '../wire/description.js'
+import { attempt } from '../wire/error.js'
 import type { Kite } from './api.js'
 import type { Demanded, HostMethod, Presented } from './options.js'
 import type { WatchPage } from './page.js'
@@ -40,6 +41,8 @@ export function toPresent(auth: Presented | undefined, platform: Pick<Platform, 
   if (!auth) return undefined
   if (typeof auth === 'function') return auth as Present
   const credentials = auth === true ? platform.localCredentials?.() : toCredentials(auth)
-  if (credentials) return credentials
+  // The file is read again for each login, as it may have been replaced.
+  if (credentials)
+    return auth === true ? () => attempt(() => platform.localCredentials?.()) ?? credentials : credentials
   throw new TypeError("A kite's auth is what it presents: { type, key }, a function that returns that, or false")
 }

@@ -69,7 +69,8 @@ class TopicClient implements TopicHost, ConnectionFollower {
     void reception.ended.then(() => {
       clearTimeout(stay)
       this.#subscriptions.delete(id)
-      standing.connection?.send(new Request(UNSUBSCRIBE, [id], 0, undefined, noop))
+      if (standing.connection && !lacksTopics(standing.connection))
+        standing.connection.send(new Request(UNSUBSCRIBE, [id], 0, undefined, noop))
     })
     within(this.encoding.timeout, reception.started, late).catch((error) => reception.end(error))
     if (uplink.halted) reception.end(uplink.halted)

@@ -5,7 +5,7 @@ import { refusal, shuttingDown } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Position } from './batch.js'
 import { MAX_MESSAGE } from './batch.js'
-import type { LogEntry } from './log.js'
+import type { LogCopy, LogEntry } from './log.js'
 import { TopicLog } from './log.js'
 import type { MemberRecord } from './members.js'
 import type { Later, TopicHistory } from './room.js'
@@ -16,8 +16,8 @@ import type { Feed } from './subscriber.js'
 export interface FarTopics {
   /** Passes a message on, and calls `then` once none that came before it elsewhere can still arrive. */
   publish(room: Room, entry: LogEntry, then: () => void): void
-  /** Resolves when this router hears all that is published to the room, and knows who is in it. */
-  follow(room: Room): Promise<void>
+  /** Resolves when this router hears all that is published to the room, and knows who is in it. For a subscriber that is `returning` it fetches the history too. */
+  follow(room: Room, returning: boolean): Promise<void>
   present(room: Room, key: string, record: MemberRecord | undefined): void
   /** Called now and then for each room, and with `gone` when it is forgotten. */
   review(room: Room, gone: boolean): void
@@ -113,12 +113,19 @@ export class Hub {
     this.#grew(room.log.bytes - before)
   }
 
+  adopt(room: Room, copy: LogCopy): void {
+    const before = room.log.bytes
+    if (room.size) return
+    room.log.adopt(copy)
+    this.#grew(room.log.bytes - before)
+  }
+
   async subscribe(topic: string, { feed, position, member }: Wish): Promise<Seat> {
     if (member && member.record[1].length > MAX_PRESENCE)
       throw pastLimit('presenceBytes', `A presence may take up to ${MAX_PRESENCE} bytes`, 'tooLarge')
     const room = this.#room(topic)
     room.touch(true)
-    await this.#far?.follow(room)
+    await this.#far?.follow(room, !!position)
     if (this.#rooms.get(topic) !== room) throw refusal('disconnect', 'The topic has been closed')
     if (member && room.members.size >= MAX_MEMBERS)
       throw pastLimit('members', `A topic has up to ${MAX_MEMBERS} members`)

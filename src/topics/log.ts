@@ -1,4 +1,5 @@
 import { Queue } from '../link/queue.js'
+import { now } from '../link/time.js'
 import type { Position } from './batch.js'
 import { Tag } from './batch.js'
 import type { BatchWriter } from './batch-writer.js'
@@ -11,6 +12,12 @@ export interface LogEntry {
   readonly from?: Uint8Array
   readonly bytes?: Uint8Array
   readonly at: number
+}
+
+/** The end of a log, for another listener to adopt. */
+export interface LogCopy {
+  readonly floors: Position
+  readonly entries: LogEntry[]
 }
 
 const ENTRY_BYTES = 320
@@ -84,6 +91,29 @@ export class TopicLog {
     }
   }
 
+  /** The latest entries, of up to about this size. */
+  copy(bytes: number): LogCopy {
+    const twin = new TopicLog('', 0)
+    twin.forget('')
+    twin.#fill({ floors: this.#floors, entries: this.#all() })
+    twin.trim(() => twin.bytes > bytes)
+    return { floors: twin.floors, entries: twin.#all() }
+  }
+
+  /** Starts from another's entries, and goes on with those of its own that are later. It must have no subscriber. */
+  adopt(copy: LogCopy): void {
+    const [entries, floors] = [this.#all(), this.floors]
+    this.trim(() => true)
+    this.#heads.clear()
+    this.#floors.clear()
+    this.#fill(copy)
+    for (const [source, n] of floors) {
+      if (!this.#heads.has(source)) this.#fill({ floors: new Map([[source, n]]), entries: [] })
+      else if (n > Number(this.#heads.get(source))) this.append({ source, n, at: entries[0]?.at ?? now() })
+    }
+    for (const entry of entries) if (entry.n > Number(this.#heads.get(entry.source))) this.append(entry)
+  }
+
   /** Where a subscriber that had got this far goes on, and whether it then misses nothing. */
   resume(position: Position): { index: number; whole: boolean } {
     const reached = (source: string): number => position.get(source) ?? 0
@@ -116,5 +146,14 @@ export class TopicLog {
       }
     }
     return next
+  }
+
+  #all(): LogEntry[] {
+    return Array.from({ length: this.#entries.size }, (_, at) => this.#entries.at(at) as LogEntry)
+  }
+
+  #fill({ floors, entries }: LogCopy): void {
+    for (const [source, n] of floors) for (const position of [this.#heads, this.#floors]) position.set(source, n)
+    for (const entry of entries) if (floors.has(entry.source)) this.append(entry)
   }
 }

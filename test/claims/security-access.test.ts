@@ -144,10 +144,10 @@ describe('the router of sealed kites', async () => {
     expect(hub.stats().relayedBytes).toBeGreaterThan(0)
   })
 
-  test.each([true, false])('sees the names of methods, with register: %s', async (register) => {
+  test.each([true, false])('sees the names of methods if the kite registers: %s', async (register) => {
     const hub = await router()
     await readyKite({ url: hub.url, seal, register, methods: { openVault() {} } })
-    expect(['openVault', 'missing'].map((name) => hub.connections[0].kite.canCall(name))).toEqual([true, false])
+    expect(['openVault', 'missing'].map((name) => hub.connections[0].kite.canCall(name))).toEqual([register, false])
   })
 
   test('reads topics, and calls to itself', async () => {

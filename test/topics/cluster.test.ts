@@ -36,6 +36,32 @@ describe.skipIf(lacks('nats-server'))('topics across a cluster', () => {
     expect([counts.filter((count) => count > 100).length, idle.stats().topics]).toEqual([1, 0])
   })
 
+  test('a router that had no subscriber fetches the history for one that comes back there', async () => {
+    const {
+      all: [east, west],
+    } = await routers(2)
+    const wires = [await proxy(east.url), await proxy(west.url)]
+    const { hears } = await listenTo(kite({ url: wires.map(({ url }) => url) }))
+    await publishAll(east, [1]).then(() => hears([1]))
+    for (const wire of wires) wire.down()
+    for (const n of [2, 3, 4]) await publishAll(n % 2 ? west : east, [n])
+    wires[1].up()
+    await hears([1, 2, 3, 4])
+  })
+
+  test('a drain costs its subscribers nothing', async () => {
+    const { all } = await routers(2)
+    const url = all.map((each) => each.url)
+    const [{ hears }, me] = [await listenTo(kite({ url })), kite({ url })]
+    let [count, closed] = [0, false]
+    await publishAll(me, [count++])
+    const closing = all[0].close({ drain: true }).then(() => {
+      closed = true
+    })
+    while (!closed) await publishAll(me, [count++])
+    await closing.then(() => hears(range(count)))
+  })
+
   test('a subscriber that comes back at another router catches up there, and nothing comes twice', async () => {
     const {
       all: [east, west],
