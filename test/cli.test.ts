@@ -212,7 +212,7 @@ describe('--revoked', () => {
 
   test.each(Object.keys(SAVED_AS))('reads a list saved as %s', (how) => {
     const list = join(scratchFolder(), 'revoked.txt')
-    writeFileSync(list, SAVED_AS[how]('user zoë\n\n  ID  0B0E-9d4c \n'))
+    writeFileSync(list, SAVED_AS[how]('user zoë # left in May\n\n  ID  0B0E-9d4c \n'))
     const revoked = revokedList(list, expect.unreachable)
     const asked = [{ username: 'zoë' }, { username: 'ada', id: '0b0e-9d4c' }, { username: 'ada', id: 'other' }]
     expect(asked.map(revoked)).toEqual([true, true, false])

@@ -167,7 +167,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   }
 
   #meet(id: string): FarRouter {
-    if (this.#others.size >= MAX_ROUTERS) throw new Error(`A mesh has at most ${MAX_ROUTERS} routers`)
+    if (this.#others.size >= MAX_ROUTERS) throw new Error(`A router knows at most ${MAX_ROUTERS} other routers`)
     const { relay, registry, rights, settings } = this.router
     const recheck = (): Promise<void> =>
       rights.recheck().catch((error) => settings.log('error', 'A recheck failed', error))

@@ -77,6 +77,8 @@ export class Dialler implements ConnectionObserver {
   #missedUntil = 0
   #patience = 0
   #replacing = false
+  /** The attempt whose refusal is not final. */
+  #outdated = 0
 
   constructor(settings: Pick<Settings, 'limits' | 'types' | 'resumeWithin' | 'unref'>, plan: DialPlan) {
     this.#settings = settings
@@ -140,6 +142,11 @@ export class Dialler implements ConnectionObserver {
   wake(): void {
     if (this.#state === 'pausing' || this.#state === 'connecting') this.#connect()
     else if (this.#connection instanceof NativeConnection) this.#connection.probe()
+  }
+
+  /** The credentials may have changed since the attempt that is under way presented them. */
+  outdate(): void {
+    this.#outdated = this.#serial
   }
 
   /** Keeps new calls for the next link, while the present one finishes those that it has. */
@@ -243,7 +250,8 @@ export class Dialler implements ConnectionObserver {
     const error = refusal(type, `Could not connect to ${this.#plan.address()}: ${messageOf(cause)}`, cause)
     const everOpen = this.#openedAt !== undefined
     const hopeless = cause instanceof LinkRefused || type === 'invalidResponse' || type === 'tooLarge'
-    const final = type === 'authenticationError' || type === 'permissionDenied' || (hopeless && !everOpen)
+    const refused = type === 'authenticationError' && this.#outdated !== this.#serial
+    const final = refused || type === 'permissionDenied' || (hopeless && !everOpen)
     const spent = ++this.#failures > (this.#plan.pauses?.maxAttempts ?? Infinity) - Number(everOpen)
     this.#failure = error
     if (final || spent || !(this.#connection || this.#plan.persists())) this.stop(error, true)

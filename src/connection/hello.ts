@@ -137,6 +137,7 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
   const methods = discreet ? [] : local.methods.names
   const own = ownHello(handshake, methods)
   const draining = local.connections.state === 'draining'
+  if (!options.callee) own.kite = { ...local.settings.info, username: local.settings.givenUsername }
   handshake.commit()
   link.send(handshakeFrame(Frame.open, { ...own, auth, resume: secret, unlisted, serial, returning, draining }))
   const hello = await readHello(link, Frame.accept)

@@ -46,6 +46,8 @@ export class Settings {
   readonly unref: boolean
   readonly seal: Sealer | undefined
   readonly log: Log
+  /** The username in the options. Unlike one that was learnt, it holds for other credentials too. */
+  readonly givenUsername: string
   readonly #info: KiteInfo
 
   constructor(options: Given, defaults: Defaults) {
@@ -58,6 +60,7 @@ export class Settings {
       hostname: options.hostname ?? defaults.hostname,
       id: options.id ?? randomId(),
     })
+    this.givenUsername = this.#info.username
     this.limits = resolveLimits(options.limits)
     this.timeout = duration('timeout', options.timeout, 10_000)
     this.heartbeat = duration('heartbeat', options.heartbeat, 10_000)
@@ -79,6 +82,6 @@ export class Settings {
 
   /** A kite that was given no username takes the one that it is verified to have. */
   learnUsername(username: string): void {
-    if (this.#info.username === ANONYMOUS) this.#info.username = username
+    if (this.givenUsername === ANONYMOUS) this.#info.username = username
   }
 }

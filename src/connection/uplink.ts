@@ -3,6 +3,7 @@ import type { Request } from '../calls/request.js'
 import type { Link } from '../link/link.js'
 import { after, backoff, type Timer, within } from '../link/time.js'
 import { Emitter } from '../report/emitter.js'
+import { toCredentials } from '../wire/description.js'
 import { forGood, type KiteError, refusal } from '../wire/error.js'
 import { Rank, randomRank } from '../wire/greeting.js'
 import type { Connection, ConnectionKeeper } from './connection.js'
@@ -113,6 +114,8 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
 
   start(): void {
     if (this.#kite.connections.state !== 'running' || !this.#options.targets.length || this.spent) return
+    // A page connects again after its login, which changes the cookie without our seeing it.
+    if (toCredentials(this.#options.present)?.type === 'cookie') this.#dialler.outdate()
     if (this.#dialler.state !== 'idle') return
     this.#dialler.start()
     this.emit('started')

@@ -19,7 +19,7 @@ type AnyCredentials = Credentials | { type: string; key?: string }
 export type User = Pick<Identity, 'username' | 'expiresAt'>
 
 /** An identity, which may be of an interface of your own, or nothing to refuse. */
-type Verdict<Id> = (string extends keyof Id ? Id | User : Id) | false | null | undefined
+type Verdict<Id> = (string extends keyof Id ? Id | User : Id) | false | '' | null | undefined
 
 /** Tells `method()` the context that its handlers get here. It demands nothing. */
 interface Served<Ctx> {

@@ -7,7 +7,7 @@ import { KiteServer, method } from 'kitemesh'
 import { describe, expect, test, vi } from 'vitest'
 import { useChromium } from '../support/browser.js'
 import { closeAfter } from '../support/leaks.js'
-import { failure, kite, next, readyKite, router, server } from '../support/mesh.js'
+import { failure, gate, kite, next, readyKite, router, server, until } from '../support/mesh.js'
 import { lacks } from '../support/programs.mjs'
 
 const whoami = method((ctx) => ctx.identity.username)
@@ -166,4 +166,24 @@ describe("an identity provider's tokens", () => {
   test('need an issuer and an audience', () => {
     expect(() => new KiteServer({ auth: { jwks: 'https://idp.example/keys', issuer: 'idp' } })).toThrow('audience')
   })
+})
+
+test('a kite logs in as whoever its cookie names now, though it was dialling with the last one', async () => {
+  let [user, pending] = ['ada', undefined]
+  const auth = vi.fn(async () => {
+    const username = user
+    await pending?.opened
+    return username && { username }
+  })
+  const { url } = await server({ auth, methods: { whoami } })
+  const me = await readyKite({ url, auth: { type: 'cookie' } })
+  await me.disconnect()
+  ;[user, pending] = ['', gate()]
+  me.connect()
+  await until(() => expect(auth).toHaveBeenCalledTimes(2))
+  user = 'bob'
+  const connected = me.connect()
+  pending.open()
+  await connected
+  expect([await me.tell('whoami'), me.getKiteInfo().username]).toEqual(['bob', 'bob'])
 })
