@@ -106,10 +106,12 @@ test('the commands in the README and docs exist, with their flags', async () => 
     .join()
     .matchAll(/npm run ([\w:]+)/g))
     expect(scripts).toHaveProperty([script])
+  const helps = {}
   for (const [, command, ...words] of lines
     .filter((line) => line.startsWith('kitemesh '))
     .map((line) => line.split(' '))) {
-    const { stdout } = await run(process.execPath, ['dist/node/cli.js', command, '--help'])
+    helps[command] ??= await run(process.execPath, ['dist/node/cli.js', command, '--help'])
+    const { stdout } = helps[command]
     for (const word of [`Usage: kitemesh ${command}`, ...words.filter((each) => each.startsWith('--'))])
       expect(stdout).toContain(word)
   }

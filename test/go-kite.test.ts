@@ -131,6 +131,14 @@ describe('our kontrol', () => {
     expect([kontrol.stats().kites, await beat('go-1')]).toEqual([0, [200, 'registeragain']])
   })
 
+  test("reads a Go client's lone constraint as Go does", async () => {
+    const { url } = await router()
+    await server({ name: 'math', version: '1.0.5', kontrol: url })
+    const go = await goClient(`${url}/kite`)
+    const count = async (version) => (await go.tell('getKites', [{ query: { version } }])).result.kites.length
+    expect(await Promise.all(['> 1.0', '> 1', '= 1.0'].map(count))).toEqual([1, 1, 0])
+  })
+
   test('shows Go only the kites that it can dial', async () => {
     const { url } = await router()
     await readyKite({ url, name: 'math' })

@@ -261,3 +261,13 @@ test('credentials with no type are a token, and codeIs and codeIsnt test a code'
     false,
   ])
 })
+
+test("createKite takes kite.js's part of a description, with a token for a kite that is not listed", async () => {
+  const hub = await router({ keys })
+  const math = await server({ name: 'math', auth: { publicKey: keys.publicKey }, methods: { square: (x) => x * x } })
+  const kontrol = closeAfter(new Kontrol({ url: hub.url, auth: await kiteKeyOf(hub, 'ada') }))
+  const token = await hub.issueToken('ada', { audience: math.getKiteInfo() })
+  const made = closeAfter(kontrol.createKite({ kite: { name: 'math', version: '1.0.0' }, token, url: math.url }))
+  await made.connect()
+  expect(await made.tell('square', 6)).toBe(36)
+})

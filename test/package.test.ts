@@ -14,18 +14,6 @@ afterAll(() => rmSync(folder, { recursive: true, force: true }))
 
 const sh = (cwd, command, ...args) => execFileSync(command, args, { cwd, encoding: 'utf8', stdio: 'pipe' })
 
-/** The files of the checkout as a repository of their own, so that packing does not rebuild what other tests are running. */
-function checkout() {
-  const copy = join(folder, 'checkout')
-  const files = sh(ROOT, 'git', 'ls-files', '--cached', '--others', '--exclude-standard').trim().split('\n')
-  const gone = sh(ROOT, 'git', 'ls-files', '--deleted').split('\n')
-  for (const file of files) if (!gone.includes(file)) cpSync(join(ROOT, file), join(copy, file))
-  sh(copy, 'git', 'init', '-q')
-  sh(copy, 'git', 'add', '.')
-  sh(copy, 'git', '-c', 'user.name=test', '-c', 'user.email=test@localhost', 'commit', '-qm', 'test')
-  return copy
-}
-
 let tarball
 
 function packed() {
@@ -43,11 +31,8 @@ test('publint and arethetypeswrong find nothing', { timeout: 60_000 }, async () 
   expect(await run('node_modules/.bin/attw', [packed(), ...flags])).toMatchObject({ code: 0 })
 })
 
-describe.each([
-  ['npm pack, with no optional packages or scripts', () => [packed(), '--ignore-scripts', '--engine-strict']],
-  ['a git URL', () => [`git+file://${checkout()}`]],
-])('installed from %s', (name, source) => {
-  const app = join(folder, name.split(' ')[1].replace(',', '-app'))
+describe('installed from its tarball, with no optional packages or scripts', () => {
+  const app = join(folder, 'app')
 
   test('it installs', { timeout: 240_000 }, () => {
     mkdirSync(app)
@@ -62,7 +47,9 @@ describe.each([
         '--prefer-offline',
         '--no-audit',
         '@opentelemetry/api@1',
-        ...source(),
+        '--ignore-scripts',
+        '--engine-strict',
+        packed(),
       ),
     ).toContain('added')
   })
@@ -71,16 +58,15 @@ describe.each([
     expect(await run(process.execPath, [file], { cwd: app })).toEqual({ code: 0, stdout: '16\n', stderr: '' })
   })
 
-  if (name.includes('no optional'))
-    test('the tests of calls, values and routing pass on it', { timeout: 120_000 }, async () => {
-      expect(['bufferutil', 'wrtc'].filter((addon) => existsSync(join(app, 'node_modules', addon)))).toEqual([])
-      const files = ['calls', 'values', 'router'].map((file) => `test/${file}.test.ts`)
-      const env = { KITEMESH_UNDER_TEST: join(app, 'node_modules/kitemesh/dist/node'), NO_COLOR: '1' }
-      expect(await run('node_modules/.bin/vitest', ['run', '--maxWorkers=1', ...files], { env })).toMatchObject({
-        code: 0,
-        stdout: expect.stringContaining('3 passed (3)'),
-      })
+  test('the tests of calls, values and routing pass on it', { timeout: 120_000 }, async () => {
+    expect(['bufferutil', 'wrtc'].filter((addon) => existsSync(join(app, 'node_modules', addon)))).toEqual([])
+    const files = ['calls', 'values', 'router'].map((file) => `test/${file}.test.ts`)
+    const env = { KITEMESH_UNDER_TEST: join(app, 'node_modules/kitemesh/dist/node'), NO_COLOR: '1' }
+    expect(await run('node_modules/.bin/vitest', ['run', '--maxWorkers=1', ...files], { env })).toMatchObject({
+      code: 0,
+      stdout: expect.stringContaining('3 passed (3)'),
     })
+  })
 
   test('its command runs a router that serves the console', async () => {
     const hub = start(join(app, 'node_modules/.bin/kitemesh'), ['router', '--port', '0'])

@@ -11,11 +11,11 @@ async function problemsOf(seeds, options) {
   return found
 }
 
-test.each([1, 101])('the whole mesh keeps its guarantees through 100 stories from seed %i', async (first) => {
+test.each([1, 51, 101, 151])('the whole mesh keeps its guarantees through 50 stories from seed %i', async (first) => {
   const counts = { calls: 0, held: 0, troubled: 0 }
-  const seeds = range(100).map((n) => first + n)
+  const seeds = range(50).map((n) => first + n)
   expect(await problemsOf(seeds, { counts })).toEqual([])
-  expect(Math.min(counts.troubled, counts.messages)).toBeGreaterThan(1000)
+  expect(Math.min(counts.troubled, counts.messages)).toBeGreaterThan(500)
 })
 
 test('a seed replays', async () => {

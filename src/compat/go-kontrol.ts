@@ -35,3 +35,10 @@ export function toGoLookup([request]: unknown[], username: string): GoLookup | u
       isRecord(answer) && Array.isArray(answer.kites) ? { ...answer, kites: answer.kites.filter(matches) } : answer,
   }
 }
+
+/** A Go client's arguments for `getKites`. Its `> 1.0` means above 1.0.0, which here takes the comma of a constraint. */
+export function fromGoLookup(args: unknown[]): unknown[] {
+  const { query } = Object(args[0]) as { query?: { version?: unknown } }
+  if (typeof query?.version !== 'string' || !/^\s*[<>=][^,]*$/.test(query.version)) return args
+  return [{ ...(args[0] as object), query: { ...query, version: `${query.version},${query.version}` } }]
+}

@@ -1,9 +1,14 @@
 import type { Kite, KiteEvents, KiteOptions, Kontrol } from '../kite/api.js'
 import { KontrolFace, type KontrolParts } from '../kite/kontrol.js'
 import type { Lookup } from '../kite/watcher.js'
-import { type Listing, toListing } from '../wire/registry.js'
+import type { Credentials } from '../wire/description.js'
+import { expiryOf } from '../wire/jwt.js'
+import { type Listing, toListing, toQuery } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
 import { type NodeCallback, nodeify } from './kitejs.js'
+
+/** A token that was handed to `createKite` is used until this long before it expires. */
+const RENEW_BEFORE = 60_000
 
 const KITE_MEMBERS = [
   'connect',
@@ -32,9 +37,17 @@ export class KiteJsKontrol extends KontrolFace {
 
   /** Also takes kite.js's `{ kite, token, url }`, and then waits for `connect()` as kite.js does. */
   override createKite<T = Untyped>(listing: Listing, options?: KiteOptions): Kite<T> {
-    return 'kite' in listing
-      ? super.createKite(toListing(listing), { autoConnect: false, ...options })
-      : super.createKite(listing, options)
+    if (!('kite' in listing)) return super.createKite(listing, options)
+    // The description may be a part of one, and of a kite that kontrol does not list.
+    const query = toQuery(listing.kite)
+    const { token } = listing
+    const spent = (): boolean => Number(expiryOf(token)) < Date.now() + RENEW_BEFORE
+    const auth = async (): Promise<Credentials> => ({
+      type: 'token',
+      key: spent() ? await this.getToken(query).catch(() => String(token)) : String(token),
+    })
+    const whole = toListing({ ...listing, kite: { id: 'unknown', ...query } })
+    return super.createKite(whole, { autoConnect: false, auth: token ? auth : undefined, ...options })
   }
 
   on(event: keyof KiteEvents, listener: () => unknown): this {

@@ -12,7 +12,7 @@ import { claimsOf, expiryOf } from '../wire/jwt.js'
 import { overLimit } from '../wire/limits.js'
 import { fromOldError, toOldError } from './errors.js'
 import type { GoLookup } from './go-kontrol.js'
-import { toGoLookup } from './go-kontrol.js'
+import { fromGoLookup, toGoLookup } from './go-kontrol.js'
 import type { DnodeMessage, ParsedMessage } from './json.js'
 import { NO_REPLY, OldConnection, REPLY } from './old-connection.js'
 
@@ -162,7 +162,7 @@ export class OldKiteConnection extends OldConnection {
     ]
     const invocation = this.invocation(
       message.method as string,
-      args,
+      this.#atKontrol && !this.#isScript && message.method === 'getKites' ? fromGoLookup(args) : args,
       message,
       typeof responseCallback === 'function' ? responseCallback : undefined,
       answer,
