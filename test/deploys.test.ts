@@ -1,6 +1,7 @@
 import { setTimeout as pause } from 'node:timers/promises'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, test, vi } from 'vitest'
 import { balancer } from '../bench/balancer.js'
+import { Connections } from '../src/connection/connections.js'
 import { closeAfter } from './support/leaks.js'
 import { failure, gate, kite, never, next, range, readyKite, router, server, until } from './support/mesh.js'
 import { natsServer } from './support/nats.js'
@@ -229,4 +230,31 @@ test('a session with a KiteServer does not resume at another behind the same add
   await until(() => expect(servers[0].stats().runningCalls).toBe(1))
   wire.cut()
   expect(await call).toMatchObject({ type: 'disconnect', mayHaveRun: true })
+})
+
+test('at a crowded router, a kite that has a session dials again before an idle one', async () => {
+  const hub = await router()
+  vi.spyOn(Connections.prototype, 'size', 'get').mockReturnValue(10_000)
+  const wire = await proxy(hub.url)
+  const [idle, busy] = [await readyKite(wire.url), await readyKite(wire.url)]
+  vi.restoreAllMocks()
+  await busy.peer((await readyKite(hub.url)).id).tell('kite.ping')
+  const back = []
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] })
+  wire.cut()
+  await Promise.all(
+    [idle, busy].map((each) =>
+      next(
+        each.on('open', () => back.push(each)),
+        'close',
+      ),
+    ),
+  )
+  vi.advanceTimersByTime(100)
+  await next(busy, 'open')
+  await busy.tell('kite.ping')
+  expect(back).toEqual([busy])
+  vi.advanceTimersByTime(1500)
+  await next(idle, 'open')
+  await Promise.all([idle.close(), busy.close()])
 })

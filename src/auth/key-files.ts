@@ -1,7 +1,6 @@
 import { generateKeyPair } from 'node:crypto'
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
-import { promisify } from 'node:util'
 import { messageOf } from '../wire/error.js'
 import type { KeyPair } from './issuer.js'
 import { loadPrivateKey, toPem } from './pem.js'
@@ -22,6 +21,7 @@ export function writeSecret(path: string, text: string): void {
 
 /** Makes a key pair for kontrol. Given a folder, it also writes `private.pem`, with mode 0600, and `public.pem` there. */
 export async function generateKeys(folder?: string): Promise<{ privateKey: string; publicKey: string }> {
+  const { promisify } = await import('node:util')
   const pair = await promisify(generateKeyPair)('rsa', { modulusLength: 2048 })
   // PKCS#1, because that is what Go's kontrol has always read.
   const privateKey = String(pair.privateKey.export({ type: 'pkcs1', format: 'pem' }))

@@ -42,6 +42,8 @@ export class Calls {
   readonly #listener: CallsListener
   /** The stand-ins made for the message being read, and their ids. */
   #revived: { standIns: object[]; ids: number[] } | undefined
+  /** When the run that is being read came, or 0 until a call needs to know. */
+  #arrived = 0
   /** Runs that wait for this connection's next turn. */
   #unread: Reader[] | undefined
 
@@ -108,6 +110,7 @@ export class Calls {
 
   #readRun(reader: Reader): void {
     const { bytes } = reader
+    this.#arrived = 0
     for (let count = 1; reader.at < bytes.length && this.sender.session.state !== 'ended'; count++) {
       const turn = count % RUN_BEFORE_PAUSE ? undefined : this.#listener.turn?.()
       if (turn) {
@@ -206,7 +209,8 @@ export class Calls {
       !(named || typeof target === 'number')
     )
       throw malformed('it is not a call')
-    const invocation = new Invocation(this.incoming, id, named ? target : '', args, timeout)
+    this.#arrived ||= performance.now()
+    const invocation = new Invocation(this.incoming, id, named ? target : '', args, timeout, this.#arrived)
     invocation.bytes = size
     invocation.weight = weight
     invocation.imported = this.#revived?.standIns

@@ -19,8 +19,6 @@ export class Invocation {
   failure: unknown
   /** The async context in which its handler ran, where middleware may have set one. */
   scope: Scope | undefined
-  /** When it arrived, on the `performance.now()` clock. */
-  readonly arrived = performance.now()
   /** Its size on the wire. */
   bytes = 0
   /** About how much memory its arguments take. */
@@ -47,6 +45,8 @@ export class Invocation {
     public args: unknown[],
     /** Milliseconds that the caller had left, or 0. */
     readonly timeout: number,
+    /** On the `performance.now()` clock. The calls of one frame arrive together. */
+    readonly arrived = performance.now(),
   ) {}
 
   get remaining(): number {

@@ -41,6 +41,7 @@ export interface ConnectionFollower extends ConnectionObserver {
 /** What a connection needs of the table of this end's connections. */
 export interface ConnectionKeeper extends Required<ConnectionObserver> {
   readonly state: 'running' | 'draining' | 'closed'
+  readonly size: number
   /** The application may now see this connection. */
   announce(connection: Connection): void
 }

@@ -29,6 +29,8 @@ export interface DialPlan {
   connect(redial: Redial): Handshake
   /** Whether an attempt is waiting for something that another would have to wait for too. */
   waits?(): boolean
+  /** Whether nothing is lost if the session does not resume. Its attempts then leave room for those of others. */
+  idle?(): boolean
   /** Whether to dial again when there is no session to resume. */
   persists(): boolean
   opened?(connection: Connection): void
@@ -199,7 +201,9 @@ export class Dialler implements ConnectionObserver {
     else if (this.#state === 'open' || this.#state === 'holding') this.#lose(connection, error)
   }
 
-  #lose({ resumeWithin }: Connection, error: KiteError): void {
+  #lose(connection: Connection, error: KiteError): void {
+    const { resumeWithin } = connection
+    const spread = connection instanceof NativeConnection && this.#plan.idle?.() ? connection.welcome.spread : 0
     this.#cancelAttempts()
     this.#patience = resumeWithin || this.#settings.resumeWithin
     this.#missedUntil = performance.now() + this.#patience
@@ -209,7 +213,7 @@ export class Dialler implements ConnectionObserver {
     this.#flaps = stable ? 0 : this.#flaps + 0.5
     this.#failure = error
     this.#failures = 0
-    this.#pause()
+    this.#pause(spread)
     this.#plan.lost?.(error, true)
   }
 
@@ -228,7 +232,7 @@ export class Dialler implements ConnectionObserver {
     this.#timer = after(
       Math.max(this.#patience / 2.5, 1000),
       () => {
-        if (this.#plan.waits?.()) this.#hedge()
+        if (this.#plan.waits?.() || this.#plan.idle?.()) this.#hedge()
         else this.#connect()
       },
       this.#settings.unref,
@@ -261,13 +265,19 @@ export class Dialler implements ConnectionObserver {
     }
   }
 
-  #pause(): void {
+  #pause(spread = 0): void {
     const { minDelay = 100, maxDelay = 5000 } = this.#plan.pauses ?? {}
     const missed = performance.now() < this.#missedUntil
-    const cap = missed ? Math.min(maxDelay, Math.max(this.#patience / 20, minDelay)) : maxDelay
+    const cap = missed
+      ? Math.min(maxDelay, Math.max(this.#patience / (this.#plan.idle?.() ? 5 : 20), minDelay))
+      : maxDelay
     this.#state = 'pausing'
     clearTimeout(this.#timer)
-    this.#timer = after(backoff(this.#pauses++, minDelay, cap), () => this.#connect(), this.#settings.unref)
+    this.#timer = after(
+      backoff(this.#pauses++, minDelay, cap) + backoff(0, spread, spread),
+      () => this.#connect(),
+      this.#settings.unref,
+    )
   }
 
   #cancelAttempts(spareCommitted = false): void {

@@ -34,6 +34,9 @@ type Hello = Record<string, unknown>
 /** The other end cannot make this one's heartbeat faster than this. */
 const MIN_HEARTBEAT = 50
 
+/** When a crowd loses its router, the kites that have work must not queue behind all the idle ones. In milliseconds. */
+const [SPREAD_PER_KITE, MAX_SPREAD] = [0.5, 1500]
+
 /** What the names of methods may take of a handshake. The whole of a longer list follows as a notice. */
 const NAMES_BYTES = 384 * 1024
 
@@ -175,6 +178,7 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
   connection.attach(role === 'router' ? new Trunk(link, KITE_BATCHING, connection.can('pace')) : link, link.closed, {
     identity: toIdentity(said.identity, undefined),
     clustered: said.clustered === true,
+    spread: Math.min(Math.max(Number(said.spread) || 0, 0), MAX_SPREAD),
     recheckedAt: typeof said.recheckedAt === 'number' ? said.recheckedAt : undefined,
     moreToCome: own.moreMethods === true || hello.moreMethods === true,
   })
@@ -237,6 +241,7 @@ export async function acceptSession(
       identity: role && identity,
       role: role?.name,
       clustered: role?.clustered,
+      spread: role && Math.min(Math.floor(SPREAD_PER_KITE * local.connections.size), MAX_SPREAD),
       auth,
     })
     handshake.complete()

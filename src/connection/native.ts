@@ -29,6 +29,8 @@ export interface Welcome {
   readonly identity?: Identity
   /** Whether it is one of several routers, which must all hear of this kite before it is ready. */
   readonly clustered?: boolean
+  /** Over how many milliseconds its idle kites should spread their return. */
+  readonly spread?: number
   /** When it last checked everyone's rights again. */
   readonly recheckedAt?: number
   /** Whether either list of methods was too long for the handshake, and follows it. */

@@ -6,8 +6,8 @@ import { Emitter } from '../report/emitter.js'
 import { toCredentials } from '../wire/description.js'
 import { forGood, type KiteError, refusal } from '../wire/error.js'
 import { Rank, randomRank } from '../wire/greeting.js'
-import type { Connection, ConnectionKeeper } from './connection.js'
-import { DRAIN_POLL } from './connections.js'
+import type { Connection } from './connection.js'
+import { type Connections, DRAIN_POLL } from './connections.js'
 import { Dialler, type DialPlan, type ReconnectOptions, type Redial } from './dialler.js'
 import type { Handshake, HandshakeOptions } from './handshake.js'
 import type { Handshaker } from './handshaker.js'
@@ -41,7 +41,7 @@ export interface UplinkOptions
 interface Dialling {
   readonly settings: Settings
   readonly handshaker: Pick<Handshaker, 'start'>
-  readonly connections: Pick<ConnectionKeeper, 'state'>
+  readonly connections: Pick<Connections, 'state' | 'size'>
 }
 
 /** A kite's way to its other end: the addresses that it dials in turn, or the one transport that it wraps. */
@@ -55,6 +55,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   #tried = 0
   #settledAt = 0
   #wasSealed = false
+  #atRouter = false
   #opening: Promise<Connection> | undefined
 
   constructor(kite: Dialling, options: UplinkOptions) {
@@ -215,6 +216,11 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     return this.#kite.handshaker.start(() => (targets[this.#turn] as Target).dial(), options)
   }
 
+  idle(): boolean {
+    const { connection, load } = this.#dialler
+    return this.#atRouter && !load && this.#kite.connections.size <= Number(!!connection)
+  }
+
   /** Without reconnection, a list of addresses is still tried once through. */
   persists(): boolean {
     return !this.closed && (!!this.#options.reconnect || this.#tried < this.#options.targets.length)
@@ -223,6 +229,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   opened(connection: Connection): void {
     if (this.#tried === Infinity) this.#settledAt = performance.now() + this.#kite.settings.resumeWithin
     this.#tried = Infinity
+    this.#atRouter = !!connection.standing.role
     this.#wasSealed ||= !!connection.standing.publicKey
     this.emit('open', connection)
   }

@@ -1,13 +1,9 @@
-import { ChildProcess } from 'node:child_process'
+import type { ChildProcess } from 'node:child_process'
 import { createHash } from 'node:crypto'
 import type { Server } from 'node:http'
 import { Socket } from 'node:net'
 import { hostname } from 'node:os'
 import type { Duplex } from 'node:stream'
-import { TLSSocket } from 'node:tls'
-import { inspect } from 'node:util'
-import { getHeapStatistics } from 'node:v8'
-import { MessagePort, Worker } from 'node:worker_threads'
 import type { WebSocket } from 'ws'
 import { alreadyClosed } from '../../transports/closing.js'
 import { memoryPair } from '../../transports/memory.js'
@@ -29,11 +25,16 @@ import { topicAt } from '../topics/client.js'
 import { nodeTransports, webTransport } from './node-transports.js'
 import { has, wrapStandard } from './wrap.js'
 
+// Kinds are told by their shape, and rare modules are loaded on use. .ci/build.mjs says why the heap must stay small.
+
 /** A port shows that it is closed only to the inspector. */
 const isClosedPort = (port: object): boolean =>
-  port instanceof Worker
+  'threadId' in port
     ? port.threadId === -1
-    : port instanceof MessagePort && inspect(port, { depth: 0 }).includes('active: false')
+    : has(port, 'postMessage', 'hasRef') &&
+      process.getBuiltinModule('node:util').inspect(port, { depth: 0 }).includes('active: false')
+
+const isChild = (transport: object): transport is ChildProcess => has(transport, 'kill', 'spawn')
 
 function wrap(transport: object): Link {
   if (has(transport, 'subscribe', 'cork'))
@@ -41,13 +42,13 @@ function wrap(transport: object): Link {
   if (has(transport, 'terminate', 'ping', 'on')) return new NodeWebSocketLink(transport as WebSocket)
   if (isClosedPort(transport)) throw alreadyClosed('MessagePort or Worker')
   if (transport === process) return new StreamLink('stdio', process.stdin, process.stdout)
-  if (transport instanceof ChildProcess) {
+  if (isChild(transport)) {
     if (!transport.stdin || !transport.stdout)
       throw new TypeError('The stdin and stdout of the child process must be pipes')
     return new StreamLink('stdio', transport.stdout, transport.stdin)
   }
   if (has(transport, 'pipe', 'write') && !has(transport, 'signal')) {
-    const name = transport instanceof TLSSocket ? 'tls' : transport instanceof Socket ? 'tcp' : 'stream'
+    const name = 'encrypted' in transport ? 'tls' : transport instanceof Socket ? 'tcp' : 'stream'
     return new StreamLink(name, transport as Duplex, transport as Duplex)
   }
   return wrapStandard(transport)
@@ -70,7 +71,7 @@ export const nodePlatform: Omit<ServerPlatform & KiteJsPlatform, 'kite'> = {
       ? providerVerifier(demand as TrustedProvider)
       : verifierFor(demand as TrustedKey, audience)
   },
-  heapLimit: () => getHeapStatistics().heap_size_limit,
+  heapLimit: () => process.getBuiltinModule('node:v8').getHeapStatistics().heap_size_limit,
   sha256: (bytes) => createHash('sha256').update(bytes).digest(),
   localUsername: () => readKiteKey().claims.sub,
   localCredentials: () => readKiteKey().credentials,

@@ -128,7 +128,10 @@ export class Registry {
       claim.since ??
       claims.find(({ owner }) => owner === claim.owner)?.since ??
       Math.max(Date.now(), ...claims.map((other) => other.since + 1))
-    this.#settle(id, [...claims.filter(({ owner }) => owner !== claim.owner), { ...claim, since }], claim)
+    // A spread would give each entry a hidden class of its own, which takes a kilobyte.
+    const { info, identity, methods, url, draining, awayUntil, instance, serial, owner, far } = claim
+    const entry = { info, identity, methods, url, draining, awayUntil, instance, serial, owner, far, since }
+    this.#settle(id, [...claims.filter((other) => other.owner !== owner), entry], claim)
   }
 
   remove(id: string, owner: object): void {

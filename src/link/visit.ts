@@ -1,6 +1,6 @@
 /** How a link came to a listener, as far as its transport knows. */
 export interface LinkRequest {
-  /** Those of the HTTP request. Cookies are left out if its page was admitted only by `origins: ['*']`. */
+  /** Those of the HTTP request, but for the WebSocket's own. Cookies are left out if its page was admitted only by `origins: ['*']`. */
   readonly headers: Headers
   /** The whole address that was asked for, with its query. */
   readonly url: string | undefined

@@ -1,6 +1,5 @@
 import { statfs } from 'node:fs/promises'
 import os from 'node:os'
-import { createInterface } from 'node:readline'
 import { Writable } from 'node:stream'
 import { method } from '../kite/method.js'
 import type { HostMethod } from '../kite/options.js'
@@ -22,7 +21,9 @@ function ask(question: string, hidden: boolean, signal: AbortSignal): Promise<st
   if (stdin.readableEnded) throw ended()
   stdout.write(question)
   const output = hidden ? new Writable({ write: (_chunk, _encoding, done) => done() }) : undefined
-  const lines = createInterface({ input: stdin, output, terminal: hidden && stdin.isTTY === true, signal })
+  const lines = process
+    .getBuiltinModule('node:readline')
+    .createInterface({ input: stdin, output, terminal: hidden && stdin.isTTY === true, signal })
   return new Promise<string>((resolve, reject) => {
     lines.once('line', resolve).once('close', () => reject(ended()))
   }).finally(() => {

@@ -36,8 +36,10 @@ export class Listener<Client = Untyped, Id = Identity> extends Emitter<ListenerE
     this.#core = core
     cores.set(this, core)
     connections.observe({
-      added: (connection) => this.emit('connection', faceOf(connection)),
-      removed: (connection, error) => this.emit('disconnect', faceOf(connection), error),
+      // Most programs with thousands of kites never look at one, and need no face for it.
+      added: (connection) => this.listenerCount('connection') && this.emit('connection', faceOf(connection)),
+      removed: (connection, error) =>
+        this.listenerCount('disconnect') && this.emit('disconnect', faceOf(connection), error),
     })
   }
 

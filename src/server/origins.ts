@@ -7,6 +7,9 @@ interface OriginRules {
   hosts?: readonly string[]
 }
 
+/** Headers that only made the socket. They would be most of what is kept of a program's request. */
+const HANDSHAKE = /^(connection|upgrade|sec-websocket-(key|version|extensions))$/
+
 function parse(url: string): URL | undefined {
   try {
     return new URL(url)
@@ -55,7 +58,7 @@ export class OriginGuard {
     const host = header('host') ?? parse(url)?.host
     const cookies = this.trustsCookies(header('origin'), host)
     const base = `${scheme}${socket && 'encrypted' in socket ? 's' : ''}://${host}`
-    const kept = pairs.filter(([name]) => cookies || name !== 'cookie')
+    const kept = pairs.filter(([name = '']) => (cookies || name !== 'cookie') && !HANDSHAKE.test(name))
     return new Visit(socket?.remoteAddress, parse(url.startsWith('/') ? base + url : url)?.href, kept.flat())
   }
 

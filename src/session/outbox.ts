@@ -1,5 +1,6 @@
 import { copy } from '../link/bytes.js'
 import { Frame, frame, HEADER, MAX_PAYLOAD, withHeadroom } from '../wire/frames.js'
+import { Spares } from '../wire/spares.js'
 import { Writer } from '../wire/writer.js'
 
 /** A batch goes out at either size, so that the other end starts working while this one still writes. */
@@ -25,6 +26,7 @@ export class Outbox {
   #sealed = 0
   #writer: Writer | undefined
   #messages = 0
+  #spares: Spares | undefined
   /** The positions of messages that are not complete yet, in order. Nothing from the first on may go. */
   #holds: Set<number> | undefined
 
@@ -36,6 +38,10 @@ export class Outbox {
   /** Bytes held. */
   get size(): number {
     return this.position - this.acknowledged
+  }
+
+  get spareBytes(): number {
+    return this.#spares?.bytes ?? 0
   }
 
   /** Bytes that wait for their turn on the current link. */
@@ -54,7 +60,9 @@ export class Outbox {
 
   /** The open batch, to append one message to. */
   writer(): Writer {
-    this.#writer ??= Writer.borrow(START)
+    if (this.#writer) return this.#writer
+    this.#writer = Writer.borrow(START)
+    this.#writer.spares = this.#spares
     return this.#writer
   }
 
@@ -81,6 +89,8 @@ export class Outbox {
       batch[0] = Frame.data
       const copied = writer.reusable || batch.length * 2 < writer.bytes.length
       if (!copied) withHeadroom.add(batch)
+      if (!copied) this.#spares ??= new Spares()
+      if (!copied) writer.spares?.lend(batch, writer.bytes)
       this.#frames.push(copied ? copy(batch) : batch)
     }
     writer.giveBack()
@@ -112,6 +122,7 @@ export class Outbox {
     let position = this.acknowledged
     for (let i = 0; i < fresh; i++) position += (this.#frames[i] as Uint8Array).length - HEADER
     if (position > this.exposed) return false
+    if (this.#spares) for (const each of this.#frames.slice(0, fresh)) this.#spares.acknowledged(each)
     if (fresh === 1) this.#frames.shift()
     else this.#frames.splice(0, fresh)
     this.acknowledged = position
@@ -119,6 +130,11 @@ export class Outbox {
     this.#cursor = Math.max(this.#cursor - fresh, 0)
     this.#cursorPosition = Math.max(this.#cursorPosition, position)
     return true
+  }
+
+  /** Nothing has been under way for a while. */
+  rest(): void {
+    this.#spares = undefined
   }
 
   /** Starts again from the oldest frame, for a new link. */
@@ -158,7 +174,7 @@ export class Outbox {
 
   clear(): void {
     this.#frames = []
-    this.#writer = this.#holds = undefined
+    this.#writer = this.#holds = this.#spares = undefined
     this.#cursor = 0
     this.#sealed = this.#cursorPosition = this.acknowledged
   }

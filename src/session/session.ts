@@ -56,6 +56,7 @@ export class Session {
   /** The link before this one. It stays open until the other end has moved too, so that it never looks lost. */
   #previous: Link | undefined
   #pacer: Pacer | undefined
+  #attached = false
   #scheduled = false
   #received = 0
   #owed = 0
@@ -71,7 +72,9 @@ export class Session {
 
   /** Bytes that wait to be acknowledged, or for the rest of their message. */
   get heldBytes(): number {
-    return this.outbox.size + (this.#parts ? this.#partBytes : 0) + (this.#pacer?.heldBytes ?? 0)
+    return (
+      this.outbox.size + this.outbox.spareBytes + (this.#parts ? this.#partBytes : 0) + (this.#pacer?.heldBytes ?? 0)
+    )
   }
 
   get unref(): boolean {
@@ -113,7 +116,9 @@ export class Session {
       () => this.drop(new Error('the other end fell silent')),
       this.unref,
     )
-    this.#signal(Frame.ack)
+    // A new session has nothing to acknowledge.
+    if (this.#attached) this.#signal(Frame.ack)
+    this.#attached = true
     this.flush()
   }
 
@@ -238,6 +243,7 @@ export class Session {
         if (outbox.awaitsAcknowledgement && outbox.acknowledged === before) this.#signal(Frame.ping)
         else if (this.#owed) this.#signal(Frame.ack)
         if (outbox.awaitsAcknowledgement) this.#watchAcknowledgements()
+        else outbox.rest()
       },
       this.unref,
     )

@@ -1,6 +1,7 @@
 import { allocate, encoder, NodeBuffer, writeUint32 } from '../link/bytes.js'
 import type { Reference } from './extensions.js'
 import { tooLarge } from './limits.js'
+import type { Spares } from './spares.js'
 import type { Coding } from './types.js'
 
 type Utf8Buffer = Uint8Array & { utf8Write(text: string, at: number, room: number): number }
@@ -23,6 +24,8 @@ export class Writer {
   /** Whether anything since `begin` would have been written otherwise for another reader. */
   varies = false
   coding: Coding = { reader: 'self' }
+  /** Where it gets a larger buffer, until something else keeps its bytes. */
+  spares: Spares | undefined
   #start = 0
   #maxBytes = Infinity
 
@@ -38,7 +41,7 @@ export class Writer {
   }
 
   giveBack(): void {
-    this.references = this.blobs = undefined
+    this.references = this.blobs = this.spares = undefined
     if (this.reusable && idle.length < MAX_IDLE) idle.push(this)
   }
 
@@ -64,7 +67,8 @@ export class Writer {
   reserve(size: number, certain = 0): void {
     if (this.at + size <= this.bytes.length) return
     this.check(certain)
-    const grown = allocate(Math.max(this.at + size + 64, this.at * 2))
+    const wanted = Math.max(this.at + size + 64, this.at * 2)
+    const grown = this.spares?.take(wanted - 32) ?? allocate(wanted)
     grown.set(this.bytes.subarray(0, this.at))
     this.bytes = grown
   }

@@ -1,6 +1,5 @@
 import { lstat, unlink } from 'node:fs/promises'
 import * as net from 'node:net'
-import * as tls from 'node:tls'
 import type { Link } from '../../src/link/link.js'
 import type { Site } from '../../src/link/site.js'
 import { noop } from '../../src/link/time.js'
@@ -8,6 +7,9 @@ import type { DialOptions, Listening, ListenOptions, Transport } from '../../src
 import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
 import { WaitingSockets } from '../waiting-sockets.js'
 import { StreamLink } from './link.js'
+
+/** An `import` of it would read every root certificate into the heap. */
+const nodeTls = (): typeof import('node:tls') => process.getBuiltinModule('node:tls')
 
 type ToLink = (socket: net.Socket) => Link
 
@@ -49,11 +51,18 @@ export const tlsTransport: Transport = {
   dial(url, options) {
     const { host, port } = endpoint(url)
     const servername = net.isIP(host) ? undefined : host
-    return linkNamed('tls')(heeding(options, tls.connect({ servername, ...options.tls, host, port }).setNoDelay()))
+    return linkNamed('tls')(
+      heeding(
+        options,
+        nodeTls()
+          .connect({ servername, ...options.tls, host, port })
+          .setNoDelay(),
+      ),
+    )
   },
   listen(url, options) {
     if (!options.tls) throw new TypeError('tls:// needs the option tls: { cert, key }')
-    const server = tls.createServer({ handshakeTimeout: 10_000, ...options.tls, noDelay: true }, (socket) => {
+    const server = nodeTls().createServer({ handshakeTimeout: 10_000, ...options.tls, noDelay: true }, (socket) => {
       waiting.linked(socket)
       options.accept(linkNamed('tls')(socket))
     })

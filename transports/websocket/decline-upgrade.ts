@@ -1,6 +1,5 @@
 import * as http from 'node:http'
 import type { Duplex } from 'node:stream'
-import { Server as TlsServer } from 'node:tls'
 
 /** What an HTTP server does with each new socket. Unlike its event, it does not tell the application of the socket again. */
 const { _connectionListener: readRequests } = http as { _connectionListener?(socket: Duplex): void }
@@ -18,5 +17,5 @@ export function declineUpgrade(server: http.Server, request: http.IncomingMessag
     Buffer.concat([Buffer.from(`${method} ${url} HTTP/${httpVersion}\r\n${headers.join('')}\r\n`, 'latin1'), head]),
   )
   if (readRequests) readRequests.call(server, socket)
-  else server.emit(server instanceof TlsServer ? 'secureConnection' : 'connection', socket)
+  else server.emit('setSecureContext' in server ? 'secureConnection' : 'connection', socket)
 }

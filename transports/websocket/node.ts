@@ -1,6 +1,7 @@
 import type { Agent, ClientRequest, IncomingMessage } from 'node:http'
 import type { Socket } from 'node:net'
 import { WebSocket } from 'ws'
+import { randomBytes } from '../../src/link/bytes.js'
 import {
   HIGH_WATER,
   type Link,
@@ -44,15 +45,21 @@ export class ExplainingWebSocket extends WebSocket {
 
 /** `ws` writes a header and a payload as two pieces. Below this size, one copy and one plain write cost less. */
 const COPY_BELOW = 16 * 1024
+/** A client's frames are masked, which `ws` does faster from here on. */
+const MASK_BELOW = 256
 
-function binaryFrame(payload: Uint8Array): Buffer {
+function binaryFrame(payload: Uint8Array, masked: boolean): Buffer {
   const { length } = payload
-  const head = length < 126 ? 2 : 4
+  const head = (length < 126 ? 2 : 4) + (masked ? 4 : 0)
   const frame = Buffer.allocUnsafe(head + length)
   frame[0] = 0x82
-  frame[1] = Math.min(length, 126)
-  if (head === 4) frame.writeUInt16BE(length, 2)
-  frame.set(payload, head)
+  frame[1] = Math.min(length, 126) | (masked ? 0x80 : 0)
+  if (length >= 126) frame.writeUInt16BE(length, 2)
+  if (masked) {
+    const mask = randomBytes(4)
+    frame.set(mask, head - 4)
+    for (let at = 0; at < length; at++) frame[head + at] = (payload[at] as number) ^ (mask[at & 3] as number)
+  } else frame.set(payload, head)
   return frame
 }
 
@@ -66,7 +73,7 @@ export class UpgradeDeclined extends Error {}
 export class NodeWebSocketLink implements Link {
   readonly name = 'websocket'
   readonly #socket: WebSocket
-  readonly #raw: Socket | undefined
+  readonly #side: 'accepted' | 'dialled' | 'foreign'
   #receiver: LinkReceiver | undefined
   /** Messages sent before the socket opened. */
   #early: (Uint8Array | string)[] | undefined
@@ -74,9 +81,9 @@ export class NodeWebSocketLink implements Link {
   #limit = 0
   #cancelDestroy: (() => void) | undefined
 
-  /** `accepted` says that it is one of our own server's, which neither masks nor compresses. */
-  constructor(socket: WebSocket, accepted = false) {
-    this.#raw = accepted ? ((socket as Innards)._socket ?? undefined) : undefined
+  /** A socket that we accepted or dialled does not compress, so frames can be written past it. */
+  constructor(socket: WebSocket, side: 'accepted' | 'dialled' | 'foreign' = 'foreign') {
+    this.#side = side
     if (socket.readyState > WebSocket.OPEN) throw alreadyClosed('WebSocket')
     this.#socket = socket
     socket.on('error', (error) => {
@@ -145,8 +152,10 @@ export class NodeWebSocketLink implements Link {
     if (socket.readyState !== WebSocket.OPEN) return false
     expectLargeMessages(message.length)
     const room = socket.bufferedAmount + message.length < HIGH_WATER
-    if (room && this.#raw && typeof message !== 'string' && message.length < COPY_BELOW)
-      this.#raw.write(binaryFrame(message))
+    const masked = this.#side === 'dialled'
+    const raw = room && this.#side !== 'foreign' && (socket as Innards)._socket
+    if (raw && typeof message !== 'string' && message.length < (masked ? MASK_BELOW : COPY_BELOW))
+      raw.write(binaryFrame(message, masked))
     else socket.send(message, typeof message === 'string' ? TEXT : BINARY, room ? undefined : () => this.#written())
     return room
   }
@@ -210,5 +219,5 @@ export function dialWebSocket(url: string, { tls, headers, agent, unref }: DialO
     perMessageDeflate: false,
     maxPayload: MAX_LINK_MESSAGE,
   }
-  return new NodeWebSocketLink(new WebSocket(url, { ...tls, ...options }))
+  return new NodeWebSocketLink(new WebSocket(url, { ...tls, ...options }), 'dialled')
 }

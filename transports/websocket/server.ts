@@ -1,7 +1,6 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse, STATUS_CODES } from 'node:http'
 import { createServer as createSecureServer } from 'node:https'
 import type { Duplex } from 'node:stream'
-import { Server as TlsServer } from 'node:tls'
 import { WebSocketServer } from 'ws'
 import { MAX_LINK_MESSAGE } from '../../src/link/link.js'
 import type { Page, Site } from '../../src/link/site.js'
@@ -39,6 +38,7 @@ class Mount {
   readonly #waiting: WaitingSockets
   readonly #sockjs = new SockJsPages((link, request) => this.site.accept(link, request))
   #mounted = true
+  #address: ReturnType<Server['address']> = null
 
   constructor(
     readonly server: Server,
@@ -88,7 +88,9 @@ class Mount {
   }
 
   #refusal(request: IncomingMessage): string | undefined {
-    const address = this.server.address()
+    // Asking takes a system call, and a server of our own never moves.
+    if (this.shared || !this.#address) this.#address = this.server.address()
+    const address = this.#address
     return this.site.refuses(
       request,
       typeof address === 'string' ? undefined : (address?.address ?? request.socket.localAddress),
@@ -106,13 +108,16 @@ class Mount {
     const sockjs = this.#servesSockJs(path) && isSockJsSocket(path)
     if (this.shared && !sockjs && !/^(\/kite(\/websocket)?)?\/?$/.test(path)) return false
     const refusal = this.#refusal(request)
+    // The answer and the greeting share a write.
+    socket.cork()
     if (refusal) refuseUpgrade(socket, 403, refusal)
     else
       this.#sockets.handleUpgrade(request, socket, head, (webSocket) => {
         this.#waiting.linked(request.socket)
-        const link = new NodeWebSocketLink(webSocket, true)
+        const link = new NodeWebSocketLink(webSocket, 'accepted')
         this.site.accept(sockjs ? acceptSockJsSocket(link, request) : link, request)
       })
+    socket.uncork()
     return true
   }
 
@@ -172,7 +177,7 @@ export function attachWebSocket(server: Server, path: string, site: Site): Liste
     get url(): string {
       const bound = server.address()
       return bound && typeof bound === 'object'
-        ? boundUrl(server instanceof TlsServer ? 'wss' : 'ws', server) + mount.prefix
+        ? boundUrl('setSecureContext' in server ? 'wss' : 'ws', server) + mount.prefix
         : ''
     },
     close: () => mount.close(),
