@@ -22,11 +22,13 @@ async function allBack(crowds: Role[], since: number): Promise<number> {
     const standings = await Promise.all(crowds.map((crowd) => crowd.ask('standing')))
     const last = Math.max(...standings.map(({ lastOpen }) => lastOpen))
     if (last > since && standings.every(({ away }) => !away)) return last - since
-    if (Date.now() - since > 120_000) return Infinity
+    if (Date.now() - since > 60_000) return Infinity
   }
 }
 
 async function measure(count: number, size: number): Promise<string[]> {
+  const stage = (what: string): void =>
+    console.error(`${Math.round(process.uptime())} s: ${whole(count)} kites ${what}`)
   const nats = size > 1 ? await startNats() : undefined
   const routers = Array.from({ length: size }, (_, n) => start(`router ${n}`))
   const crowds = Array.from({ length: Math.max(Math.ceil(count / MOST_IN_A_PROCESS), 2) }, (_, n) =>
@@ -34,6 +36,7 @@ async function measure(count: number, size: number): Promise<string[]> {
   )
   const urls = await Promise.all(routers.map((router) => router.ask('router', nats?.url ?? null, 0)))
   await Promise.all(crowds.map((crowd, n) => crowd.ask('join', urls, `k${n}`, count / crowds.length)))
+  stage('have joined')
   let heap = 0
   for (const router of routers) heap += (await router.ask('heap')) / size
   const pids = routers.map(({ pid }) => pid)
@@ -46,6 +49,7 @@ async function measure(count: number, size: number): Promise<string[]> {
     ),
   ])
   await Promise.all(crowds.map((crowd, n) => crowd.ask('work', `k${(n + 1) % crowds.length}`, n === 0)))
+  stage('are at work')
   // Node has started by the time of the kill, as a supervisor's spare would have.
   const spare = nats ? undefined : start('spare router')
   await pause(3000)
@@ -54,6 +58,7 @@ async function measure(count: number, size: number): Promise<string[]> {
   await routers[0]?.end('SIGKILL')
   await spare?.ask('router', null, urls[0] as string)
   const back = await allBack(crowds, killedAt)
+  stage(`are back after ${whole(back)} ms`)
   await pause(7000)
   const tallies = await Promise.all(crowds.map((crowd) => crowd.ask('stop')))
   for (const child of [...crowds, ...routers, spare]) await child?.end(process.env.PROFILE ? undefined : 'SIGKILL')

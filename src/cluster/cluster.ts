@@ -19,6 +19,8 @@ const TICKS = 10
 const OVERDUE = 1.5 / TICKS
 /** How long a new router listens for others before it takes kites. */
 const INTRODUCTIONS = 100
+/** Changes that follow others this closely share a message. Each costs every router a read and an answer. */
+const GATHER = 25
 const MAX_ROUTERS = 1024
 
 /** Makes routers act as one: each tells the others of its own kites, and circuits cross to the router of the callee. */
@@ -40,6 +42,8 @@ export class Cluster implements BusListener, Replicas, Extension {
   #unsettledUntil = 0
   #timer: Timer | undefined
   #drainedBy: number | undefined
+  #publishing: Promise<void> | undefined
+  #publishedAt = -Infinity
   #closed = false
 
   constructor(
@@ -83,13 +87,16 @@ export class Cluster implements BusListener, Replicas, Extension {
   }
 
   claimed(id: string, entry: Entry | undefined): void {
-    if (this.#journal.note(id, entry)) setImmediate(() => this.#publish())
+    if (!this.#journal.note(id, entry)) return
+    const wait = this.#publishedAt + GATHER - performance.now()
+    this.#publishing = new Promise<void>((resolve) => (wait > 0 ? after(wait, resolve) : setImmediate(resolve))).then(
+      () => this.#publish(),
+    )
   }
 
   async spread(): Promise<void> {
     await this.starting
-    // After the journal's own turn, so that kites which come together share a message.
-    await new Promise(setImmediate)
+    await this.#publishing
     const { version } = this.#journal
     const timer = after(OVERDUE * this.settings.lease + 1, () => this.#wake())
     await this.#everyRouter((other) => other.confirmed >= version || this.#overdue(other))
@@ -232,6 +239,7 @@ export class Cluster implements BusListener, Replicas, Extension {
 
   #publish(): void {
     for (const changes of this.#journal.takeChanges()) this.#say(ALL, changes)
+    this.#publishedAt = performance.now()
   }
 
   #tick(): void {
