@@ -42,7 +42,8 @@ export default defineConfig({
     setupFiles: ['test/support/leaks.ts'],
     // The native WebRTC module crashes a pool of threads.
     pool: 'forks',
-    maxWorkers: 2,
+    // One more than two cores, as many tests wait for processes and timers.
+    maxWorkers: 3,
     sequence: { sequencer: InstallFirst },
     execArgv: ['--expose-gc'],
     testTimeout: 30_000,
