@@ -135,7 +135,10 @@ const commands = {
     for (const kite of [plain, slow]) checks.push(new TopicCheck(await kite.topic('news').subscribe({ presence: 1 })))
     repeat(async () => {
       const visitor = new Kite({ ...common, name: 'visitor' })
-      const joining = visitor.topic('news').subscribe({ presence: 2 })
+      const joining = visitor
+        .topic('news')
+        .subscribe({ presence: 2 })
+        .then((lines) => lines.on('gap', () => {}))
       await Promise.allSettled([
         joining,
         pause(100),

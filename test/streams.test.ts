@@ -169,7 +169,8 @@ test('200 MB with an oversize last chunk reaches a slow reader whole, and the so
   async function digest(stream) {
     const hash = createHash('md5')
     for await (const chunk of stream) {
-      await new Promise(setImmediate)
+      // Slow in turns of the event loop, so that it never has to wait for its sender, however busy the machine is.
+      for (const _ of range(chunk.length / 2000)) await new Promise(setImmediate)
       read += chunk.length
       hash.update(chunk)
     }

@@ -56,17 +56,7 @@ export function toBase64(bytes: Uint8Array): string {
 export const toHex = (bytes: Uint8Array): string =>
   Array.from(bytes, (byte) => (byte + 256).toString(16).slice(1)).join('')
 
-let entropy = new Uint8Array(0)
-
-/** Each is used once. They are fetched many at a time, as a crowd that connects needs several for each kite. */
-export function randomBytes(size: number): Uint8Array {
-  if (entropy.length < size) entropy = crypto.getRandomValues(new Uint8Array(Math.max(size, 2048)))
-  const bytes = entropy.subarray(0, size)
-  entropy = entropy.subarray(size)
-  return bytes
-}
-
-export const randomHex = (size: number): string => toHex(randomBytes(size))
+export const randomHex = (bytes: number): string => toHex(crypto.getRandomValues(new Uint8Array(bytes)))
 
 /** Where the JSON string that opens at `at` closes, or the end of the text. */
 export function endOfJsonString(text: string, at: number): number {

@@ -21,7 +21,7 @@ function end(primitives, initiator) {
 
 // Its loader would give a path to fetch.
 vi.stubGlobal('fetch', undefined)
-const noiseC = await new Promise(createRequire(import.meta.url)('noise-c.wasm'))
+const noiseC = await new Promise((resolve) => createRequire(import.meta.url)('noise-c.wasm')(resolve))
 vi.unstubAllGlobals()
 
 describe.each(Object.entries({ nodePrimitives, portablePrimitives }))('with %s', (_, primitives) => {
@@ -80,11 +80,11 @@ test('a message that is cut where one Noise message ends is not delivered', () =
   const [keys, sent, got] = [ciphers(), [], []]
   const inner = {
     send: (message) => sent.push(message),
-    start: (receiver) => Object.assign(inner, receiver),
-    close() {},
+    start: ({ message }) => Object.assign(inner, { message }),
+    close: vi.fn(),
   }
   new SealedLink(inner, keys[0]).send(new Uint8Array(100_000))
   new SealedLink(inner, keys[1]).start({ message: (message) => got.push(message) })
   inner.message(sent[0].subarray(0, 65_535))
-  expect(got).toEqual([])
+  expect([got, inner.close.mock.calls]).toEqual([[], [['dead']]])
 })

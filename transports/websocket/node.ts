@@ -1,7 +1,7 @@
+import { randomBytes } from 'node:crypto'
 import type { Agent, ClientRequest, IncomingMessage } from 'node:http'
 import type { Socket } from 'node:net'
 import { WebSocket } from 'ws'
-import { randomBytes } from '../../src/link/bytes.js'
 import {
   HIGH_WATER,
   type Link,
@@ -48,6 +48,15 @@ const COPY_BELOW = 16 * 1024
 /** A client's frames are masked, which `ws` does faster from here on. */
 const MASK_BELOW = 256
 
+let masks: Uint8Array = new Uint8Array()
+
+/** Each is used once. They are fetched many at a time. */
+function nextMask(): Uint8Array {
+  const left = masks.length ? masks : randomBytes(4096)
+  masks = left.subarray(4)
+  return left.subarray(0, 4)
+}
+
 function binaryFrame(payload: Uint8Array, masked: boolean): Buffer {
   const { length } = payload
   const head = (length < 126 ? 2 : 4) + (masked ? 4 : 0)
@@ -56,7 +65,7 @@ function binaryFrame(payload: Uint8Array, masked: boolean): Buffer {
   frame[1] = Math.min(length, 126) | (masked ? 0x80 : 0)
   if (length >= 126) frame.writeUInt16BE(length, 2)
   if (masked) {
-    const mask = randomBytes(4)
+    const mask = nextMask()
     frame.set(mask, head - 4)
     for (let at = 0; at < length; at++) frame[head + at] = (payload[at] as number) ^ (mask[at & 3] as number)
   } else frame.set(payload, head)
