@@ -61,6 +61,7 @@ export class PacedLink implements Link {
       () => {
         this.#open = true
         this.#acknowledge()
+        this.#ask()
         this.#pump()
       },
       (error) => this.#end(error),
@@ -99,7 +100,8 @@ export class PacedLink implements Link {
   }
 
   #ask(): void {
-    if (!this.#window?.due) return
+    // The other end can be heard before the pipe says that it is open, and a mark made then would never be answered.
+    if (!this.#open || !this.#window?.due) return
     this.#window.mark()
     this.#acknowledge(ASKS)
   }
