@@ -3,8 +3,8 @@ import { Kite, type KiteError, Router } from 'kitemesh'
 import { obey, settledHeap } from './process.js'
 import { numberer, TopicCheck, tallyOf } from './topic-check.js'
 
-/** One kite in this many calls another every second, and one in this many follows the topic. */
-const [CALLERS, SUBSCRIBERS] = [101, 11]
+/** One kite in this many follows the topic. */
+const SUBSCRIBERS = 11
 
 const methods = { echo: (n: number) => n }
 const kites: Kite[] = []
@@ -34,16 +34,17 @@ async function call(echo: (n: number) => Promise<number>): Promise<void> {
 }
 
 const commands = {
-  router(cluster: string | null, where: string | number) {
-    router = new Router({ cluster: cluster ?? undefined })
+  router(cluster: string | null, where: string | number, heartbeat: number) {
+    router = new Router({ cluster: cluster ?? undefined, heartbeat: heartbeat || undefined })
     return router.listen(where)
   },
   /** Each kite has all the addresses, and starts at another. */
-  async join(urls: string[], prefix: string, count: number) {
+  async join(urls: string[], prefix: string, count: number, heartbeat: number) {
     const add = async (): Promise<void> => {
       const n = kites.length
       const others = urls.filter((_, at) => at !== n % urls.length).sort(() => Math.random() - 0.5)
-      const kite = new Kite({ url: [urls[n % urls.length] as string, ...others], id: `${prefix}-${n}`, methods })
+      const url = [urls[n % urls.length] as string, ...others]
+      const kite = new Kite({ url, id: `${prefix}-${n}`, methods, heartbeat: heartbeat || undefined })
       kites.push(kite)
       await new Promise<void>((resolve) => kite.once('open', resolve))
       kite.on('open', () => {
@@ -56,15 +57,19 @@ const commands = {
       }),
     )
   },
-  async work(partners: string, publishes: boolean) {
-    for (const [n, kite] of kites.entries()) {
-      if (n % SUBSCRIBERS === 0) checks.push(new TopicCheck(await kite.topic('news').subscribe()))
-      if (n % CALLERS) continue
-      const { remote } = kite.peer<typeof methods>(`${partners}-${(n + 1) % kites.length}`)
+  async subscribe() {
+    const followers = kites.filter((_, n) => n % SUBSCRIBERS === 0)
+    for (const lines of await Promise.all(followers.map((kite) => kite.topic('news').subscribe())))
+      checks.push(new TopicCheck(lines))
+  },
+  /** Every other kite calls its neighbour, which is on another router if there is one. */
+  async work(prefix: string) {
+    for (let n = 0; n + 1 < kites.length; n += 2) {
+      const { remote } = (kites[n] as Kite).peer<typeof methods>(`${prefix}-${n + 1}`)
       await remote.echo(0)
       everySecond(() => call(remote.echo))
     }
-    if (publishes) everySecond(numberer(kites[1] as Kite, 'news'))
+    everySecond(numberer(kites[1] as Kite, 'news'))
   },
   standing: () => ({ away: kites.filter(({ state }) => state !== 'open').length, lastOpen }),
   heap: settledHeap,

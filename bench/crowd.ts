@@ -6,10 +6,12 @@ import { startNats } from './nats-server.js'
 import { Child, cpuShare, usageOf } from './process.js'
 import { machine, table, whole } from './report.js'
 
-/** Each run is kites, then routers. */
+/** Each run is kites, routers and, unless it is the default, everyone's heartbeat. */
 const { values } = parseArgs({ options: { runs: { type: 'string', default: '10000/1,5000/4,50000/4' } } })
 /** A process may hold 20,000 sockets here. */
 const MOST_IN_A_PROCESS = 12_500
+/** The share of kites that call or are called. They have a process to themselves, as no real kite waits for the event loop of 12,000 others. */
+const WORKING = 0.02
 
 type Role = Child<CrowdCommands>
 const start = (label: string): Role => new Child(new URL('crowd-role.js', import.meta.url), label)
@@ -26,16 +28,21 @@ async function allBack(crowds: Role[], since: number): Promise<number> {
   }
 }
 
-async function measure(count: number, size: number): Promise<string[]> {
+async function measure(count: number, size: number, heartbeat = 0): Promise<string[]> {
   const stage = (what: string): void =>
     console.error(`${Math.round(process.uptime())} s: ${whole(count)} kites ${what}`)
   const nats = size > 1 ? await startNats() : undefined
   const routers = Array.from({ length: size }, (_, n) => start(`router ${n}`))
-  const crowds = Array.from({ length: Math.max(Math.ceil(count / MOST_IN_A_PROCESS), 2) }, (_, n) =>
+  const idlers = Array.from({ length: Math.max(Math.ceil(count / MOST_IN_A_PROCESS), 2) }, (_, n) =>
     start(`crowd ${n}`),
   )
-  const urls = await Promise.all(routers.map((router) => router.ask('router', nats?.url ?? null, 0)))
-  await Promise.all(crowds.map((crowd, n) => crowd.ask('join', urls, `k${n}`, count / crowds.length)))
+  const workers = start('workers')
+  const crowds = [...idlers, workers]
+  const urls = await Promise.all(routers.map((router) => router.ask('router', nats?.url ?? null, 0, heartbeat)))
+  const shareOf = (crowd: Role): number => (crowd === workers ? WORKING : (1 - WORKING) / idlers.length)
+  await Promise.all(
+    crowds.map((crowd, n) => crowd.ask('join', urls, `k${n}`, Math.round(count * shareOf(crowd)), heartbeat)),
+  )
   stage('have joined')
   let heap = 0
   for (const router of routers) heap += (await router.ask('heap')) / size
@@ -48,7 +55,8 @@ async function measure(count: number, size: number): Promise<string[]> {
       12_000,
     ),
   ])
-  await Promise.all(crowds.map((crowd, n) => crowd.ask('work', `k${(n + 1) % crowds.length}`, n === 0)))
+  await Promise.all(crowds.map((crowd) => crowd.ask('subscribe')))
+  await workers.ask('work', `k${idlers.length}`)
   stage('are at work')
   // Node has started by the time of the kill, as a supervisor's spare would have.
   const spare = nats ? undefined : start('spare router')
@@ -56,7 +64,7 @@ async function measure(count: number, size: number): Promise<string[]> {
 
   const killedAt = Date.now()
   await routers[0]?.end('SIGKILL')
-  await spare?.ask('router', null, urls[0] as string)
+  await spare?.ask('router', null, urls[0] as string, heartbeat)
   const back = await allBack(crowds, killedAt)
   stage(`are back after ${whole(back)} ms`)
   await pause(7000)
@@ -67,7 +75,7 @@ async function measure(count: number, size: number): Promise<string[]> {
   const failures = tallies.flatMap(({ failed }) => Object.entries(failed))
   const topic = (key: 'heard' | 'doubled' | 'silent'): string => whole(sum(tallies.map((tally) => tally.topic[key])))
   return [
-    `${whole(count)} on ${size}`,
+    `${whole(count)} on ${size}${heartbeat ? `, heartbeat ${heartbeat / 1000} s` : ''}`,
     `${whole(heap / 1e6)} MB`,
     `${whole(resident / 1e6)} MB`,
     `${((100 * cpu) / size).toFixed(1)}%`,
