@@ -12,9 +12,11 @@ const { values } = parseArgs({
     only: { type: 'string' },
     case: { type: 'string', default: '' },
     rounds: { type: 'string' },
+    heap: { type: 'string' },
   },
 })
 const pace: Pace = values.quick ? { warmUp: 300, round: 150, rounds: 3 } : { warmUp: 1000, round: 1000, rounds: 5 }
+if (values.heap) process.env.APPLICATION_MB = values.heap
 if (values.rounds) pace.rounds = Number(values.rounds)
 
 const scout = role('scout')

@@ -34,12 +34,18 @@ export const spreadTable = (title: string, unit: string, rounds: Record<string, 
     ]),
   ])
 
+function verdictOf({ target, ofBare }: Case, results: Result[]): string {
+  const [ours, bare] = ['kitemesh', 'bare'].map((wanted) => results.find(({ name }) => name === wanted))
+  const judge = (ratio: number, of: string, wanted: number): string =>
+    `. ${ratio.toFixed(2)}× ${of}, target ${wanted}× ${ratio >= wanted ? 'met' : 'MISSED'}`
+  if (!ours) return ''
+  return (
+    (ours.ratio > 0 ? judge(ours.ratio, 'the best peer', target) : '') +
+    (bare && ofBare ? judge(ours.perSecond / bare.perSecond, 'bare', ofBare) : '')
+  )
+}
+
 export function caseTable(test: Case, results: Result[]): string {
-  const ours = results.find(({ name }) => name === 'kitemesh')?.ratio ?? 0
-  const verdict =
-    ours > 0
-      ? `: ${ours.toFixed(2)}× the best peer, target ${test.target}× ${ours >= test.target ? 'met' : 'MISSED'}`
-      : ''
   const rows = results.map((result) => [
     result.name,
     whole(result.perSecond),
@@ -51,7 +57,7 @@ export function caseTable(test: Case, results: Result[]): string {
     result.ratio > 0 ? result.ratio.toFixed(2) : '',
   ])
   const hub = test.relayed ? 'router' : 'server'
-  return `${test.name}${verdict}\n${table([['', 'calls/s', 'spread', 'p50 ms', 'p99 ms', `${hub} µs/call`, `${hub} MB`, 'ratio'], ...rows])}\n`
+  return `${test.name}${verdictOf(test, results)}\n${table([['', 'calls/s', 'spread', 'p50 ms', 'p99 ms', `${hub} µs/call`, `${hub} MB`, 'ratio'], ...rows])}\n`
 }
 
 /** Shows a bar on a terminal, and a line at each tenth elsewhere. */
