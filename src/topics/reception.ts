@@ -4,11 +4,12 @@ import { noop } from '../link/time.js'
 import { type KiteError, malformed, refusal } from '../wire/error.js'
 import { decodeBudget } from '../wire/limits.js'
 import { Reader } from '../wire/reader.js'
+import { readable } from '../wire/text.js'
 import { decoderOf } from '../wire/types.js'
 import type { Position } from './batch.js'
 import { Tag, toPosition } from './batch.js'
 import { SubscriptionFace } from './faces.js'
-import { Inbox } from './inbox.js'
+import { Delivery, Inbox } from './inbox.js'
 export type ReceptionSettings = Pick<Settings, 'limits' | 'types' | 'log'>
 
 /** A message, beside its value. */
@@ -72,7 +73,7 @@ export class Reception {
   /** Throws if the batch is malformed. */
   receive(batch: Uint8Array): void {
     const { limits, types } = this.#settings
-    const reader = new Reader(batch, 0, undefined, decodeBudget(limits), decoderOf(types))
+    const reader = new Reader(readable(batch), 0, undefined, decodeBudget(limits), decoderOf(types))
     let [source, from, missed] = ['', undefined as Publisher | undefined, false]
     while (reader.at < batch.length && !this.inbox.ended) {
       const item = reader.value(0)
@@ -91,7 +92,7 @@ export class Reception {
     const data = this.#data(reader)
     if (!this.#advance(source, n)) return true
     const weight = reader.weight + DELIVERY_WEIGHT
-    return !!data && this.inbox.push({ message: { value: data.value, from }, source, n, weight })
+    return !!data && this.inbox.push(new Delivery(data.value, from, source, n, weight))
   }
 
   /** Reads a value out of bytes that a stranger wrote and nobody has checked. Gives nothing if they are no good. */

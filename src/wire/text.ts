@@ -7,6 +7,10 @@ export function readText(bytes: Utf8Buffer, start: number, end: number): string 
   return NodeBuffer && bytes.utf8Slice ? bytes.utf8Slice(start, end) : decoder.decode(bytes.subarray(start, end))
 }
 
+/** The same memory, in the form from which `readText` reads fastest. */
+export const readable = (bytes: Uint8Array): Uint8Array =>
+  NodeBuffer?.from(bytes.buffer, bytes.byteOffset, bytes.length) ?? bytes
+
 export function hashBytes(bytes: Uint8Array, start: number, end: number): number {
   let hash = 0
   for (let at = start; at < end; at++) hash = fold(hash, bytes[at] as number)

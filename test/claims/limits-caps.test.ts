@@ -13,7 +13,7 @@ import { Lobby } from '../../src/server/lobby.js'
 import { MemoryCap } from '../../src/server/memory-cap.js'
 import { SESSION_LEVEL, TRUNK_LEVEL } from '../../src/session/pacer.js'
 import { Hub } from '../../src/topics/hub.js'
-import { Inbox } from '../../src/topics/inbox.js'
+import { Delivery, Inbox } from '../../src/topics/inbox.js'
 import { Attempt } from '../../src/upgrade/attempt.js'
 import { toMethodNames } from '../../src/wire/description.js'
 import { pack, unpack } from '../../src/wire/packed.js'
@@ -160,8 +160,8 @@ test.each([
   ['weight', 16, waitingBytes / 16],
 ])("past their %s, the older half of the messages for a subscriber's loop go", async (_, count, weight) => {
   const inbox = new Inbox()
-  expect(range(count + 1).findIndex((n) => !inbox.push({ message: n, n, weight }))).toBe(count)
-  expect((await inbox.read()).value).toBe(count / 2 + 1)
+  expect(range(count + 1).findIndex((n) => !inbox.push(new Delivery(n, {}, '', n, weight)))).toBe(count)
+  expect((await inbox.read()).value.value).toBe(count / 2 + 1)
 })
 
 const watcherOn = (connection) => {
