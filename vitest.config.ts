@@ -1,27 +1,35 @@
 import { fileURLToPath } from 'node:url'
 import { defineConfig } from 'vitest/config'
 import { BaseSequencer } from 'vitest/node'
+import { isFresh } from './.ci/fresh.mjs'
 
 /** Names the `dist/node` of an installed package, to be tested in place of the source. */
 const installed = process.env.KITEMESH_UNDER_TEST
 
-const entry = (name) =>
-  installed ? `${installed}/${name}.js` : fileURLToPath(new URL(`src/entry/${name}.ts`, import.meta.url))
+const ROOT = fileURLToPath(new URL('.', import.meta.url))
 
-/** Installing the package takes longest, so it starts first. With no earlier run to go by, vitest sorts by file size. */
-class InstallFirst extends BaseSequencer {
+/** Node loads the compiler's output in a third of the time that vitest takes for the source. A stale one is not used. */
+const compiled = !installed && isFresh()
+
+const entry = (name) =>
+  installed ? `${installed}/${name}.js` : `${ROOT}${compiled ? 'build/lib/' : ''}src/entry/${name}.js`
+
+/** Files that take far longer than their size says, which is what vitest sorts by when it has no earlier run to go by. */
+const SLOW = /\/(package|tools|simulation|examples|commands|programs|conformance|journey)\.test\.ts$/
+
+class SlowFirst extends BaseSequencer {
   async sort(files) {
-    const installs = ({ moduleId }) => Number(moduleId.endsWith('/package.test.ts'))
-    return (await super.sort(files)).sort((a, b) => installs(b) - installs(a))
+    return (await super.sort(files)).sort((a, b) => SLOW.test(b.moduleId) - SLOW.test(a.moduleId))
   }
 }
 
 export default defineConfig({
-  // Tests run the source. The processes and pages that they start run the build.
+  // Tests run the source, module by module. The processes and pages that they start run the bundles.
   resolve: {
     alias: [
       { find: /^kitemesh$/, replacement: entry('node') },
       { find: /^kitemesh\/(.*)$/, replacement: entry('$1') },
+      ...(compiled ? [{ find: /^(?:\.\.\/)+((?:src|transports)\/.*\.js)$/, replacement: `${ROOT}build/lib/$1` }] : []),
     ],
   },
   // Node 20 has no `await using`.
@@ -39,12 +47,13 @@ export default defineConfig({
       { extends: true, test: { name: 'webrtc', include: ['test/webrtc/*.test.ts'] } },
       { extends: true, test: { name: 'runtimes', include: ['test/runtimes/*.test.ts'], testTimeout: 120_000 } },
     ],
+    server: { deps: { external: [/\/build\/lib\//] } },
     setupFiles: ['test/support/leaks.ts'],
     // The native WebRTC module crashes a pool of threads.
     pool: 'forks',
     // One more than two cores, as many tests wait for processes and timers.
     maxWorkers: 3,
-    sequence: { sequencer: InstallFirst },
+    sequence: { sequencer: SlowFirst },
     execArgv: ['--expose-gc'],
     testTimeout: 30_000,
     hookTimeout: 60_000,

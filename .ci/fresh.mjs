@@ -1,10 +1,12 @@
-// Tells whether dist/ is a whole build of the present sources. It goes by content, as a checkout changes file times.
+// Tells whether dist/ and build/lib are a whole build of the present sources. It goes by content, as a checkout changes file times.
 import { createHash } from 'node:crypto'
 import { existsSync, mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 
 const STAMP = 'build/dist.stamp'
 const SOURCES = ['src', 'transports', '.ci/build.mjs', 'package.json', 'package-lock.json', 'tsconfig.json']
+
+const BUILT = ['dist', 'build/lib']
 
 const filesOf = (path) =>
   statSync(path).isDirectory()
@@ -19,7 +21,7 @@ export function fingerprint(paths = SOURCES) {
   return hash.digest('hex')
 }
 
-const stampFor = (sources) => `${sources} ${fingerprint(['dist'])}`
+const stampFor = (sources) => `${sources} ${fingerprint(BUILT)}`
 
 /** `sources` is the fingerprint from before the build, so that an edit during it is not missed. */
 export function markFresh(sources) {
@@ -28,4 +30,4 @@ export function markFresh(sources) {
 }
 
 export const isFresh = () =>
-  existsSync('dist') && existsSync(STAMP) && readFileSync(STAMP, 'utf8') === stampFor(fingerprint())
+  [...BUILT, STAMP].every(existsSync) && readFileSync(STAMP, 'utf8') === stampFor(fingerprint())

@@ -15,7 +15,7 @@ test('a build is fresh until a source or its output changes', async () => {
   const module = pathToFileURL(join(ROOT, '.ci/fresh.mjs'))
   const ask = async (code) =>
     (await runScript(`import * as f from '${module}'; console.log(${code})`, [], { cwd })).stdout.trim()
-  for (const file of [...INPUTS, 'dist/a.js', 'dist/b.js']) write(file, '{}')
+  for (const file of [...INPUTS, 'dist/a.js', 'dist/b.js', 'build/lib/a.js']) write(file, '{}')
   expect(await ask('f.isFresh(), f.markFresh(f.fingerprint()) ?? f.isFresh()')).toBe('false true')
   write('src/a.ts', '{ }')
   expect(await ask('f.isFresh()')).toBe('false')
