@@ -6,11 +6,12 @@ import { expect } from 'vitest'
 import { readyKite, router } from '../support/mesh.js'
 import { ROOT, start } from '../support/process.js'
 import { proxy } from '../support/proxy.js'
+import { newestNode } from './newest-node.mjs'
 import scenario from './programs/scenario.cjs'
 
 export const { EXPECTED } = scenario
 export const HERE = join(ROOT, 'test/runtimes')
-export const tool = (name) => join(HERE, 'node_modules/.bin', name)
+export const tool = (name) => (name === 'node' ? newestNode() : join(HERE, 'node_modules/.bin', name))
 export const program = (name) => join(HERE, 'programs', name)
 
 /** No update checks and no telemetry. */
