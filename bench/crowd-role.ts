@@ -34,9 +34,9 @@ async function call(echo: (n: number) => Promise<number>): Promise<void> {
 }
 
 const commands = {
-  router(cluster: string | null, where: string | number, heartbeat: number) {
+  router(cluster: string | null, places: (string | number)[], heartbeat: number) {
     router = new Router({ cluster: cluster ?? undefined, heartbeat: heartbeat || undefined })
-    return router.listen(where)
+    return Promise.all(places.map((where) => router.listen(where)))
   },
   /** Each kite has all the addresses, and starts at another. */
   async join(urls: string[], prefix: string, count: number, heartbeat: number) {

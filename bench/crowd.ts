@@ -10,6 +10,8 @@ import { machine, table, whole } from './report.js'
 const { values } = parseArgs({ options: { runs: { type: 'string', default: '10000/1,5000/4,50000/4' } } })
 /** A process may hold 20,000 sockets here. */
 const MOST_IN_A_PROCESS = 12_500
+/** Linux takes 25 times as long to connect once one host has 14,116 sockets to one port. Real kites have many hosts. */
+const MOST_TO_A_PORT = 12_500
 /** The share of kites that call or are called. They have a process to themselves, as no real kite waits for the event loop of 12,000 others. */
 const WORKING = 0.02
 
@@ -24,7 +26,7 @@ async function allBack(crowds: Role[], since: number): Promise<number> {
     const standings = await Promise.all(crowds.map((crowd) => crowd.ask('standing')))
     const last = Math.max(...standings.map(({ lastOpen }) => lastOpen))
     if (last > since && standings.every(({ away }) => !away)) return last - since
-    if (Date.now() - since > 60_000) return Infinity
+    if (Date.now() - since > 200_000) return Infinity
   }
 }
 
@@ -38,10 +40,12 @@ async function measure(count: number, size: number, heartbeat = 0): Promise<stri
   )
   const workers = start('workers')
   const crowds = [...idlers, workers]
-  const urls = await Promise.all(routers.map((router) => router.ask('router', nats?.url ?? null, 0, heartbeat)))
+  const ports = Array.from({ length: Math.ceil(count / Math.max(size - 1, 1) / MOST_TO_A_PORT) }, () => 0)
+  const urls = await Promise.all(routers.map((router) => router.ask('router', nats?.url ?? null, ports, heartbeat)))
+  const urlsOf = (crowd: number): string[] => urls.map((own) => own[crowd % own.length] as string)
   const shareOf = (crowd: Role): number => (crowd === workers ? WORKING : (1 - WORKING) / idlers.length)
   await Promise.all(
-    crowds.map((crowd, n) => crowd.ask('join', urls, `k${n}`, Math.round(count * shareOf(crowd)), heartbeat)),
+    crowds.map((crowd, n) => crowd.ask('join', urlsOf(n), `k${n}`, Math.round(count * shareOf(crowd)), heartbeat)),
   )
   stage('have joined')
   let heap = 0
@@ -64,7 +68,7 @@ async function measure(count: number, size: number, heartbeat = 0): Promise<stri
 
   const killedAt = Date.now()
   await routers[0]?.end('SIGKILL')
-  await spare?.ask('router', null, urls[0] as string, heartbeat)
+  await spare?.ask('router', null, urls[0] as string[], heartbeat)
   const back = await allBack(crowds, killedAt)
   stage(`are back after ${whole(back)} ms`)
   await pause(7000)
