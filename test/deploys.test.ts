@@ -1,3 +1,4 @@
+import { once } from 'node:events'
 import { setTimeout as pause } from 'node:timers/promises'
 import { describe, expect, test, vi } from 'vitest'
 import { balancer } from '../bench/balancer.js'
@@ -257,4 +258,38 @@ test('at a crowded router, a kite that has a session dials again before an idle 
   vi.advanceTimersByTime(1500)
   await next(idle, 'open')
   await Promise.all([idle.close(), busy.close()])
+})
+
+describe('a kite whose attempts wait in a queue for longer than handshakeTimeout', () => {
+  async function queuedBehind(crowd) {
+    const hub = await router()
+    vi.spyOn(Connections.prototype, 'size', 'get').mockReturnValue(crowd)
+    const wire = await proxy(hub.url)
+    const client = await readyKite({ url: wire.url, limits: { handshakeTimeout: 1000 } })
+    vi.restoreAllMocks()
+    const { queued, pass } = wire.queue()
+    wire.cut()
+    expect((await next(client, 'error')).message).toContain('no handshake within 1000 ms')
+    await until(() => expect(queued.length).toBeGreaterThan(1))
+    return { client, queued, pass }
+  }
+
+  test('keeps its place if it came with a crowd', async () => {
+    const { client, queued, pass } = await queuedBehind(600)
+    pass(queued[0])
+    expect(await client.tell('kite.ping')).toBe('pong')
+  })
+
+  test('gets in by a later attempt if the first is never answered, and then leaves the queue', async () => {
+    const { client, queued, pass } = await queuedBehind(600)
+    const left = once(queued[0].resume(), 'close')
+    pass(queued.at(-1))
+    expect(await client.tell('kite.ping')).toBe('pong')
+    await left
+  })
+
+  test('gives its place up if it came alone', async () => {
+    const { queued } = await queuedBehind(1)
+    await until(() => expect(queued[0].resume().destroyed).toBe(true))
+  })
 })

@@ -4,7 +4,7 @@ import { LinkRefused } from '../link/link.js'
 import { after, backoff, type Timer } from '../link/time.js'
 import { isDismissal, KiteError, messageOf, refusal } from '../wire/error.js'
 import type { Connection, ConnectionObserver } from './connection.js'
-import type { Handshake, HandshakeOptions } from './handshake.js'
+import { type Handshake, type HandshakeOptions, tooSlow } from './handshake.js'
 import { NativeConnection } from './native.js'
 import type { Settings } from './settings.js'
 
@@ -19,7 +19,7 @@ export interface ReconnectOptions {
 }
 
 /** What a dialler decides of a handshake. */
-export type Redial = Pick<HandshakeOptions, 'serial' | 'resume' | 'dialler' | 'returning'>
+export type Redial = Pick<HandshakeOptions, 'serial' | 'resume' | 'dialler' | 'returning' | 'timeout'>
 
 /** What differs between the way to a server, to a router and to a peer. */
 export interface DialPlan {
@@ -55,6 +55,8 @@ const QUICK_TRIES = 16
 const QUICK_PAUSE = 20
 /** Attempts that may be under way together. */
 const MAX_ATTEMPTS = 8
+/** A router's crowd may need this many times its `spread` to get in again. */
+const CROWD_WAIT = 60
 const NOT_NEEDED = new Error('no longer needed')
 
 /** Keeps a connection to one target alive: dials, resumes, backs off, and holds calls while there is no link. */
@@ -78,6 +80,8 @@ export class Dialler implements ConnectionObserver {
   /** Until when the last session could have resumed. Others wait for this kite that long, so it keeps its pauses short. */
   #missedUntil = 0
   #patience = 0
+  /** That of the router that it lost last. */
+  #spread = 0
   #replacing = false
   /** The attempt whose refusal is not final. */
   #outdated = 0
@@ -203,7 +207,7 @@ export class Dialler implements ConnectionObserver {
 
   #lose(connection: Connection, error: KiteError): void {
     const { resumeWithin } = connection
-    const spread = connection instanceof NativeConnection && this.#plan.idle?.() ? connection.welcome.spread : 0
+    this.#spread = (connection instanceof NativeConnection && connection.welcome.spread) || 0
     this.#cancelAttempts()
     this.#patience = resumeWithin || this.#settings.resumeWithin
     this.#missedUntil = performance.now() + this.#patience
@@ -213,7 +217,7 @@ export class Dialler implements ConnectionObserver {
     this.#flaps = stable ? 0 : this.#flaps + 0.5
     this.#failure = error
     this.#failures = 0
-    this.#pause(spread)
+    this.#pause(this.#plan.idle?.() ? this.#spread : 0)
     this.#plan.lost?.(error, true)
   }
 
@@ -222,9 +226,19 @@ export class Dialler implements ConnectionObserver {
     clearTimeout(this.#timer)
     for (const oldest of this.#attempts) if (this.#attempts.size >= MAX_ATTEMPTS) this.#cancel(oldest)
     if (this.#connection) this.#hedge()
-    this.#attempt({ resume: this.#connection, returning: this.#failure !== undefined }, (cause, latest) => {
+    const redial = { resume: this.#connection, returning: this.#failure !== undefined, timeout: this.#queueTime() }
+    this.#attempt(redial, (cause, latest) => {
       if (latest && this.#state === 'connecting') this.#fail(cause)
     })
+  }
+
+  /**
+   * How long an attempt may keep its place in a crowd, where that is longer than usual. A busy router accepts sockets in
+   * the order they came. If all gave up before their turn, it would meet only abandoned ones, for ever.
+   */
+  #queueTime(): number | undefined {
+    const time = CROWD_WAIT * this.#spread
+    return !this.#attempts.size && time > this.#settings.limits.handshakeTimeout ? time : undefined
   }
 
   /** While a session waits, an attempt that hangs must leave time for another. It may only be slow, so it goes on. */
@@ -239,14 +253,20 @@ export class Dialler implements ConnectionObserver {
     )
   }
 
-  #attempt(redial: Pick<Redial, 'resume' | 'returning'>, failed: (cause: unknown, latest: boolean) => void): void {
+  /** One with a longer `timeout` counts as failed at the usual time, so that others follow, and may still succeed. */
+  #attempt(redial: Omit<Redial, 'serial' | 'dialler'>, failed: (cause: unknown, latest: boolean) => void): void {
     const serial = ++this.#serial
     const handshake = this.#plan.connect({ ...redial, serial, dialler: this })
     this.#attempts.add(handshake)
-    handshake.outcome.then(
-      () => this.#attempts.delete(handshake),
-      (cause) => this.#attempts.delete(handshake) && failed(cause, serial === this.#serial),
-    )
+    const { limits, unref } = this.#settings
+    const fail = (cause: unknown): void => failed(cause, serial === this.#serial)
+    const overdue =
+      redial.timeout && after(limits.handshakeTimeout, () => fail(tooSlow(limits.handshakeTimeout)), unref)
+    const end = (): boolean => {
+      clearTimeout(overdue)
+      return this.#attempts.delete(handshake)
+    }
+    handshake.outcome.then(end, (cause) => end() && fail(cause))
   }
 
   #fail(cause: unknown): void {

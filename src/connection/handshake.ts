@@ -28,6 +28,8 @@ export interface HandshakeOptions {
   /** See `Arrival`. */
   readonly serial?: number
   readonly returning?: boolean
+  /** In place of `limits.handshakeTimeout`. */
+  readonly timeout?: number
   /** False where no other link can follow this one. */
   readonly resumable: boolean
   /** Asks the other end to keep this one out of its registry. */
@@ -86,7 +88,7 @@ export class Handshake {
     readonly options: HandshakeOptions,
     onEnd: () => void,
   ) {
-    const timeout = local.settings.limits.handshakeTimeout
+    const timeout = options.timeout ?? local.settings.limits.handshakeTimeout
     this.#onEnd = onEnd
     this.outcome = new Promise((resolve, reject) => {
       this.#resolve = resolve

@@ -7,8 +7,13 @@ import { closeAfter } from './leaks.js'
 export async function proxy(target) {
   const pairs = new Set()
   let refusing = false
+  let queued
   const server = createServer({ noDelay: true }, (client) => {
-    if (refusing) return client.destroy()
+    if (refusing) client.destroy()
+    else if (queued) queued.push(client.on('error', () => {}))
+    else pass(client)
+  })
+  const pass = (client) => {
     const upstream = connect({ port: Number(new URL(target).port), host: '127.0.0.1', noDelay: true })
     const pair = { client, upstream, silent: false }
     pairs.add(pair)
@@ -19,7 +24,7 @@ export async function proxy(target) {
       from.pipe(to, { end: false })
       from.on('error', () => {}).on('close', () => pair.silent || to.end())
     }
-  })
+  }
   await once(server.listen(0, '127.0.0.1'), 'listening')
   const cut = () => {
     for (const { client, upstream } of pairs) for (const socket of [client, upstream]) socket.destroy()
@@ -46,6 +51,11 @@ export async function proxy(target) {
     unstall() {
       for (const { client, upstream } of pairs) upstream.pipe(client, { end: false })
     },
+    /** Leaves new sockets unanswered. Gives their growing list, and what passes one on. */
+    queue() {
+      queued = []
+      return { queued, pass }
+    },
     down() {
       refusing = true
       cut()
@@ -55,6 +65,7 @@ export async function proxy(target) {
     },
     close() {
       cut()
+      for (const client of queued ?? []) client.destroy()
       server.close()
     },
   })
