@@ -6,7 +6,8 @@ import { table, whole } from './report.js'
 
 // These are private, so they are loaded by their paths.
 const source = (path: string): string => new URL(`../lib/src/${path}.js`, import.meta.url).href
-const { Registry, Selector } = await import(source('kontrol/registry'))
+const { Registry } = await import(source('kontrol/registry'))
+const { Selector } = await import(source('kontrol/selector'))
 const { FarRouter } = await import(source('cluster/far-router'))
 const { pack, unpack } = await import(source('wire/packed'))
 

@@ -1,13 +1,11 @@
 // One role of one contender: server, relay, callee or caller.
+import './ballast.js'
 import type { Contender, Echo } from './contender.js'
 import { drive, type Load } from './load.js'
 import { obey, settledHeap } from './process.js'
 
 const load = async (name: string): Promise<Contender> => (await import(`./contenders/${name}.js`)).default
 const echoes: Echo[] = []
-
-/** Stands for an application's own objects, of 32 bytes each and 8 more in the list. How often V8 collects depends on them. */
-export const ballast = Array.from({ length: Number(process.env.APPLICATION_MB ?? 0) * 25_000 }, (_, n) => ({ n }))
 
 const commands = {
   async describe(name: string) {

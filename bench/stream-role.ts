@@ -1,8 +1,13 @@
-import { Kite, Router } from 'kitemesh'
+import './ballast.js'
 import type { WebSocket } from 'ws'
 import { forwarder } from './contenders/bare.js'
 import { obey } from './process.js'
+import { loadRelease } from './release.js'
 import { dial } from './sockets.js'
+
+export type Kind = 'kitemesh' | 'release' | 'bare'
+
+const load = (kind: Kind) => (kind === 'release' ? loadRelease() : import('kitemesh'))
 
 const CHUNK = 64 * 1024
 /** The bare sender keeps this many chunks in flight, and is told of each eighth that arrives. */
@@ -36,22 +41,25 @@ function bareReader(socket: WebSocket): (count: number) => Promise<number> {
     })
 }
 
+async function kiteReader(kind: Kind, url: string): Promise<(count: number) => Promise<number>> {
+  const peer = new (await load(kind)).Kite(url).peer<{ chunks: typeof chunks }>({ name: 'source' })
+  return async (count) => {
+    let bytes = 0
+    for await (const { length } of await peer.remote.chunks(count)) bytes += length
+    return bytes
+  }
+}
+
 let read: (count: number) => Promise<number>
 
 const commands = {
-  relay: (bare: boolean) => (bare ? forwarder() : new Router().listen(0)),
-  async source(bare: boolean, url: string) {
-    await (bare ? dial(`${url}/callee`, bareSender) : new Kite({ url, name: 'source', methods: { chunks } }).ready())
+  relay: async (kind: Kind) => (kind === 'bare' ? forwarder() : new (await load(kind)).Router().listen(0)),
+  async source(kind: Kind, url: string) {
+    if (kind === 'bare') await dial(`${url}/callee`, bareSender)
+    else await new (await load(kind)).Kite({ url, name: 'source', methods: { chunks } }).ready()
   },
-  async reader(bare: boolean, url: string) {
-    const peer = bare ? undefined : new Kite(url).peer<{ chunks: typeof chunks }>({ name: 'source' })
-    if (!peer) read = (await dial(url, bareReader)).wired
-    else
-      read = async (count) => {
-        let bytes = 0
-        for await (const { length } of await peer.remote.chunks(count)) bytes += length
-        return bytes
-      }
+  async reader(kind: Kind, url: string) {
+    read = kind === 'bare' ? (await dial(url, bareReader)).wired : await kiteReader(kind, url)
   },
   /** Megabytes a second. */
   async read(count: number) {
