@@ -19,14 +19,17 @@ type Role = Child<CrowdCommands>
 const start = (label: string): Role => new Child(new URL('crowd-role.js', import.meta.url), label)
 const sum = (numbers: number[]): number => numbers.reduce((all, each) => all + each, 0)
 
-/** Milliseconds from `since` until the last kite had a link again. */
-async function allBack(crowds: Role[], since: number): Promise<number> {
+const LONGEST_RETURN = 200_000
+
+/** How long from `since` until the last kite had a link again. */
+async function allBack(crowds: Role[], since: number): Promise<string> {
   for (;;) {
     await pause(1000)
     const standings = await Promise.all(crowds.map((crowd) => crowd.ask('standing')))
     const last = Math.max(...standings.map(({ lastOpen }) => lastOpen))
-    if (last > since && standings.every(({ away }) => !away)) return last - since
-    if (Date.now() - since > 200_000) return Infinity
+    const away = sum(standings.map((standing) => standing.away))
+    if (last > since && !away) return `${whole(last - since)} ms`
+    if (Date.now() - since > LONGEST_RETURN) return `${whole(away)} still away after ${whole(LONGEST_RETURN)} ms`
   }
 }
 
@@ -70,7 +73,7 @@ async function measure(count: number, size: number, heartbeat = 0): Promise<stri
   await routers[0]?.end('SIGKILL')
   await spare?.ask('router', null, urls[0] as string[], heartbeat)
   const back = await allBack(crowds, killedAt)
-  stage(`are back after ${whole(back)} ms`)
+  stage(`are back: ${back}`)
   await pause(7000)
   const tallies = await Promise.all(crowds.map((crowd) => crowd.ask('stop')))
   for (const child of [...crowds, ...routers, spare]) await child?.end(process.env.PROFILE ? undefined : 'SIGKILL')
@@ -84,7 +87,7 @@ async function measure(count: number, size: number, heartbeat = 0): Promise<stri
     `${whole(resident / 1e6)} MB`,
     `${((100 * cpu) / size).toFixed(1)}%`,
     `${whole(100 * crowdCpu)}%`,
-    `${whole(back)} ms`,
+    back,
     whole(sum(tallies.map(({ made }) => made))),
     `${sum(failures.map(([, failed]) => failed))} ${[...new Set(failures.map(([type]) => type))]}`.trim(),
     `${whole(Math.max(...tallies.map(({ slowest }) => slowest)))} ms`,
