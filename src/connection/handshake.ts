@@ -108,7 +108,8 @@ export class Handshake {
 
   /** Puts a link under this attempt's time limit. */
   hold(link: Link): HeldLink {
-    this.#link = new HeldLink(link, this.options.rank === Rank.listener ? STRANGER_BYTES : ACCEPTED_BYTES)
+    const room = this.options.rank === Rank.listener ? STRANGER_BYTES : ACCEPTED_BYTES
+    this.#link = new HeldLink(link, room, (error) => this.abort(error))
     if (this.#state instanceof Error) this.#link.abort(this.#state)
     this.#link.check()
     return this.#link

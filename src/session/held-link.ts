@@ -11,6 +11,7 @@ const OVERHEAD = 256
 export class HeldLink implements Link {
   /** Resolves once the link has really closed. */
   readonly closed: Promise<void>
+  readonly #overflowed: (error: Error) => void
   #receiver: LinkReceiver | undefined
   #held: Message[] = []
   #room: number
@@ -21,8 +22,10 @@ export class HeldLink implements Link {
   constructor(
     readonly inner: Link,
     room: number,
+    overflowed: (error: Error) => void,
   ) {
     this.#room = room
+    this.#overflowed = overflowed
     inner.limit?.(MAX_LINK_MESSAGE)
     this.closed = new Promise((resolve) =>
       inner.start({
@@ -92,9 +95,11 @@ export class HeldLink implements Link {
   #hold(message: Message): void {
     if (this.#failure) return
     this.#room -= message.length + OVERHEAD
-    if (this.#room < 0 || message.length > MAX_LINK_MESSAGE)
-      this.abort(pastLimit(LINK_LIMIT, 'Too much was sent before the handshake ended', 'tooLarge'), 'tooLarge')
-    else this.#held.push(message)
+    if (this.#room < 0 || message.length > MAX_LINK_MESSAGE) {
+      const error = pastLimit(LINK_LIMIT, 'Too much was sent before the handshake ended', 'tooLarge')
+      this.abort(error, 'tooLarge')
+      this.#overflowed(error)
+    } else this.#held.push(message)
     this.#wake()
   }
 

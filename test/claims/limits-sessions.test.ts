@@ -3,7 +3,9 @@ import { expect, test, vi } from 'vitest'
 import { StreamTurns } from '../../src/calls/stream-turns.js'
 import { Cluster } from '../../src/cluster/cluster.js'
 import { HttpRegistrar } from '../../src/compat/http-register.js'
+import { Connections } from '../../src/connection/connections.js'
 import { Dialler } from '../../src/connection/dialler.js'
+import { Handshaker } from '../../src/connection/handshaker.js'
 import { noop } from '../../src/link/time.js'
 import { KITE_BATCHING } from '../../src/session/circuits.js'
 import { Trunk } from '../../src/session/trunk.js'
@@ -99,7 +101,7 @@ test('what is held for a link before its handshake is capped', async () => {
   await until(() => expect(hub.stats().heldBytes).toBeGreaterThan(16 * (cap - 4096)))
   const [code, reason] = await once(await flood(cap), 'close')
   expect({ code, message: String(reason) }).toEqual({ code: 1009, message: refusal('linkMessageBytes').message })
-  expect(within.readyState).toBe(within.OPEN)
+  expect([within.readyState, hub.stats().limitRefusals]).toEqual([within.OPEN, { linkMessageBytes: 1 }])
   verdict.open(false)
 })
 
@@ -176,4 +178,22 @@ test('a router closes a circuit for which replayBytes waits, and its session res
   wire.unstall()
   expect(await sizes).toEqual(peers.map(() => 30_000))
   expect(callee.stats().resumptions).toBeGreaterThan(0)
+})
+
+test('the oldest attempt of a kite that returns with a crowd lasts by the size of that crowd', async () => {
+  const [[most], [each]] = [row('The oldest attempt'), said('It lasts # ms for each kite')]
+  const timeouts = []
+  for (const crowd of [10, 1000, 100_000]) {
+    const wire = await proxy((await router()).url)
+    const size = vi.spyOn(Connections.prototype, 'size', 'get').mockReturnValue(crowd)
+    const me = await readyKite({ url: wire.url, id: 'me' })
+    size.mockRestore()
+    const start = vi.spyOn(Handshaker.prototype, 'start')
+    wire.down()
+    await until(() => expect(start).toHaveBeenCalled())
+    timeouts.push(start.mock.calls[0][1].timeout)
+    start.mockRestore()
+    await me.close()
+  }
+  expect(timeouts).toEqual([undefined, 1000 * each, most])
 })
