@@ -5,11 +5,11 @@ import { type Hub, owned } from '../topics/hub.js'
 import type { LogEntry } from '../topics/log.js'
 import type { MemberRecord } from '../topics/members.js'
 import type { Room } from '../topics/room.js'
-import { pack, unpack } from '../wire/packed.js'
-import type { Untyped } from '../wire/untyped.js'
+import { pack } from '../wire/packed.js'
 import { ALL, type Bus } from './bus.js'
 import type { RoomReport } from './far-room.js'
 import { FarRoom } from './far-room.js'
+import { readTopicTalk } from './topic-talk.js'
 
 /** How long a message waits for NATS before it goes to this router's own subscribers anyway. */
 const FLUSH_TIMEOUT = 500
@@ -112,24 +112,30 @@ export class ClusterTopics implements FarTopics {
   }
 
   message(router: string, to: string, bytes: Uint8Array): void {
-    const [kind, first, second, ...rest] = unpack(bytes, 0, Infinity) as [string, string, Untyped, ...Untyped[]]
-    const address = kind === 'message' || kind === 'member' ? to : first
+    const talk = readTopicTalk(bytes)
+    if (!talk) return
+    const address = talk[0] === 'message' || talk[0] === 'member' ? to : talk[1]
     const far = this.#rooms.get(address)
     let whole = true
-    if (kind === 'ask') this.#report(router, address, true)
+    if (talk[0] === 'ask') this.#report(router, address, true)
     else if (!far?.following) return
-    else if (kind === 'message')
-      far.message({ source: first, n: second, from: this.#shared(rest[1]), bytes: owned(rest[2]), at: now() }, rest[0])
-    else if (kind === 'member') whole = far.member(first, second, rest[0], rest[1])
-    else if (kind === 'fetch') this.#afterFlush(() => this.#say(router, ['history', address, far.history()]))
-    else if (kind === 'history') {
-      if (!far.following.settled) far.adopt(second)
+    else if (talk[0] === 'message') {
+      const [, source, n, before, from, value] = talk
+      far.message({ source, n, from: this.#shared(from), bytes: owned(value), at: now() }, before)
+    } else if (talk[0] === 'member') {
+      const [, source, version, key, record] = talk
+      whole = far.member(source, version, key, record)
+    } else if (talk[0] === 'fetch') this.#afterFlush(() => this.#say(router, ['history', address, far.history()]))
+    else if (talk[0] === 'history') {
+      if (!far.following.settled) far.adopt(talk[2])
       far.following.awaited.delete(router)
-    } else if (kind === 'report') {
-      if (second.kept > (far.following.donor?.kept ?? -1)) far.following.donor = { router, kept: second.kept }
-      whole = far.heard(second)
-      this.#gone.delete(second.source)
-      if (second.members && far.following.fetching !== router) far.following.awaited.delete(router)
+    } else if (talk[0] === 'report') {
+      const [, , report] = talk
+      const { kept = -1 } = report
+      if (kept > (far.following.donor?.kept ?? -1)) far.following.donor = { router, kept }
+      whole = far.heard(report)
+      this.#gone.delete(report.source)
+      if (report.members && far.following.fetching !== router) far.following.awaited.delete(router)
     }
     if (!whole) this.#say(router, ['ask', address])
   }

@@ -38,9 +38,10 @@ export function toTopicName(name: unknown): string {
   throw refusal('argumentError', `A topic's name is text of 1 to ${MAX_NAME} characters`)
 }
 
+export const isSource = (source: unknown): boolean => typeof source === 'string' && source.length <= 32
+
 export function toPosition(given: unknown): Position {
-  const isPlace = ([source, n]: unknown[]): boolean =>
-    typeof source === 'string' && source.length <= 32 && Number.isFinite(n)
+  const isPlace = ([source, n]: unknown[]): boolean => isSource(source) && Number.isFinite(n)
   if (given instanceof Map && given.size <= MAX_SOURCES && [...given].every(isPlace)) return given
   throw refusal('argumentError', 'This is no position in a topic')
 }

@@ -1,9 +1,10 @@
 // Seeded fuzzing of each parser that we wrote. A target throws only if its parser did something that it must not.
 import { seeded } from '../support/seeded.js'
+import { CLUSTER } from './cluster.js'
 import { FEATURES } from './features.js'
 import { PROTOCOLS } from './protocols.js'
 
-export const TARGETS = { ...PROTOCOLS, ...FEATURES }
+export const TARGETS = { ...PROTOCOLS, ...FEATURES, ...CLUSTER }
 
 const WORDS = [
   '__proto__',
