@@ -202,12 +202,18 @@ describe('--revoked', () => {
     const [ada, eve] = [await as('ada'), await as('eve')]
     await Promise.all([ada.ready(), eve.ready()])
     writeFileSync(list, 'user eve\n')
+    await expect((await as('eve')).ready()).rejects.toThrow('revoked')
+    expect(await eve.tell('kite.ping')).toBe('pong')
     hub.child.kill('SIGHUP')
     expect((await new Promise((resolve) => eve.once('error', resolve))).message).toContain('revoked')
     writeFileSync(list, 'eve\n')
     await expect((await as('eve')).ready()).rejects.toThrow('revoked')
     await hub.printed(/Line 1 of .* is neither/)
     expect(await ada.tell('kite.ping')).toBe('pong')
+  })
+
+  test('left out, SIGHUP ends the process', async () => {
+    expect(await (await daemon(['router', '--port', '0'])).close('SIGHUP')).toBe('SIGHUP')
   })
 
   test.each(Object.keys(SAVED_AS))('reads a list saved as %s', (how) => {

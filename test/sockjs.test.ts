@@ -62,6 +62,8 @@ test('SockJS has the same Origin check and size limit as WebSocket', async () =>
   expect(await post('xhr', { headers: { origin: 'https://app.example' } })).toBe(200)
   expect(await post('xhr_send', { body: JSON.stringify(['x'.repeat(1_100_000)]) }).catch(() => 413)).toBe(413)
   expect(await post('xhr_send', { body: '[]' })).toBe(404)
+  await post('xhr')
+  expect(await post('xhr_send', { body: JSON.stringify(['"'.repeat(520_000)]) })).toBe(204)
 })
 
 test.skipIf(lacks('openssl')).each([true, false])(

@@ -267,3 +267,56 @@ test.each([
   wire.cut()
   expect(await call).toMatchObject({ type: 'disconnect', mayHaveRun: true })
 })
+
+describe('no order holds', () => {
+  async function workers({ listen, dial, hostOf }) {
+    await listen(Router)
+    const started = []
+    const worker = (id) => dial({ id, name: 'worker', methods: { never, job: (n) => started.push(n) && id } })
+    const [near, far] = [await worker('near'), await worker('far')]
+    const peer = (await dial()).peer({ name: 'worker' })
+    while ((await peer.tell('job', 0)) !== 'near' || peer.connections.length < 2);
+    started.length = 0
+    hostOf(far).delay = 100
+    return { near, far, peer, started }
+  }
+
+  test(
+    'between the kites of a balanced peer',
+    simulation(async (world) => {
+      const { peer, started } = await workers(world)
+      expect(await Promise.all([peer.tell('job', 1), peer.tell('job', 2)])).toEqual(['far', 'near'])
+      expect(started).toEqual([2, 1])
+    }),
+  )
+
+  test(
+    'for a call that one kite has refused and another takes',
+    simulation(async (world) => {
+      const { far, peer, started } = await workers(world)
+      const held = failure((await world.dial()).peer('far').tell('never'))
+      await world.clock.sleep(2000)
+      const calls = Promise.all([peer.tell('job', 1), peer.tell('job', 2)])
+      await Promise.all([far.close({ drain: 1000 }), held])
+      expect([await calls, started]).toEqual([
+        ['near', 'near'],
+        [2, 1],
+      ])
+    }),
+  )
+
+  test(
+    'between a call made during an outage and a callback made after it',
+    simulation(async ({ listen, dial, unplug }) => {
+      const started = []
+      const methods = { call: () => started.push('call'), callback: () => () => started.push('callback') }
+      await listen(KiteServer, { methods })
+      const me = await dial()
+      const callback = await me.tell('callback')
+      const plugIn = unplug(me)
+      await next(me, 'close')
+      await Promise.all([me.tell('call'), callback(), plugIn()])
+      expect(started).toEqual(['callback', 'call'])
+    }),
+  )
+})

@@ -5,7 +5,12 @@ import { Port } from '../../src/router/port.js'
 import { GO_KITE } from '../support/go-like.js'
 import { get, request } from '../support/http.js'
 import { keys, kiteKeyOf } from '../support/keys.js'
-import { failure, readyKite, relayed, router, server } from '../support/mesh.js'
+import { failure, readyKite, relayed, router, server, until } from '../support/mesh.js'
+import { natsServer } from '../support/nats.js'
+import { lacks } from '../support/programs.mjs'
+import { proxy } from '../support/proxy.js'
+import { byRole, changing, RIGHTS_METHODS } from '../support/rights.js'
+import { certificate } from '../support/tls.js'
 
 async function guarded(options) {
   const hub = await router({ keys, gateway: true, ...options })
@@ -33,6 +38,19 @@ describe('authorize', () => {
     expect(await during(() => me.kontrol.getToken(query))).toContain('call')
     expect(await during(() => me.peer('math').tell('kite.ping'))).toContain('call')
     expect(await during(() => me.peer('math').tell('kite.ping'))).toEqual([])
+  })
+
+  test('is asked again at a renewal only if more than the expiry has changed', async () => {
+    const [authorize, mine] = [vi.fn(), changing('admin')]
+    const hub = await router({ auth: byRole, authorize })
+    await readyKite({ url: hub.url, auth: mine.auth })
+    const [connection] = hub.connections
+    const { expiresAt } = connection.identity
+    authorize.mockClear()
+    await until(() => expect(connection.identity.expiresAt).toBeGreaterThan(expiresAt))
+    expect(authorize).not.toHaveBeenCalled()
+    mine.role = 'plain'
+    await until(() => expect(authorize).toHaveBeenCalled())
   })
 
   test('is asked by recheck() about registrations, over a connection and over HTTP', async () => {
@@ -93,6 +111,28 @@ describe('what is trusted', () => {
     expect(await to.tell('kite.echo', 'pay 100')).toBe('pay 999')
   })
 
+  test.skipIf(lacks('openssl')).each([
+    ['ws', true],
+    ['tcp', true],
+    ['wss', false],
+    ['tls', false],
+  ])('a payload on a %s link can be read on the way: %s', async (scheme, readable) => {
+    const tls = certificate()
+    const wire = await proxy((await server({ tls }, `${scheme}://127.0.0.1:0`)).url)
+    const answered = wire.record()
+    await (await readyKite({ url: wire.url, tls: { ca: tls.ca } })).tell('kite.echo', 'pay 100')
+    expect(answered().includes('pay 100')).toBe(readable)
+  })
+
+  test.skipIf(lacks('nats-server'))("whoever is on the mesh's NATS can say who is calling", async () => {
+    const cluster = { servers: (await natsServer()).url }
+    const { as } = await guarded({ cluster })
+    await as('ada', { id: 'bank', methods: RIGHTS_METHODS })
+    const rogue = await router({ cluster, auth: () => ({ username: 'ada', role: 'admin' }) })
+    const eve = await readyKite({ url: rogue.url, auth: { type: 'none' } })
+    expect(await eve.peer('bank').tell('purge')).toBe('purged')
+  })
+
   test('a description is passed on as it was claimed', async () => {
     const { as } = await guarded()
     const claimed = { name: 'bank', environment: 'live', version: '9.0.0', region: 'moon', hostname: 'vault' }
@@ -106,6 +146,14 @@ describe('what is trusted', () => {
     const body = JSON.stringify({ url: `${other.url.replace('ws', 'http')}/kite`, kite: GO_KITE })
     await request(hub, '/register', { method: 'POST', body })
     await request(hub, '/api/go/where', { method: 'POST' })
+    expect(other.connections).toHaveLength(1)
+  })
+
+  test('so does peer()', async () => {
+    const [hub, other] = [await router(), await server({ id: GO_KITE.id })]
+    const body = JSON.stringify({ url: `${other.url.replace('ws', 'http')}/kite`, kite: GO_KITE })
+    await request(hub, '/register', { method: 'POST', body })
+    await (await readyKite(hub.url)).peer(GO_KITE.id).tell('kite.ping')
     expect(other.connections).toHaveLength(1)
   })
 
@@ -148,6 +196,18 @@ describe('the router of sealed kites', async () => {
     const hub = await router()
     await readyKite({ url: hub.url, seal, register, methods: { openVault() {} } })
     expect(['openVault', 'missing'].map((name) => hub.connections[0].kite.canCall(name))).toEqual([register, false])
+  })
+
+  test.each(['east', 'west'])('can choose %s among trusted kites, and cut its session', async (chosen) => {
+    const open = new Set([chosen])
+    const hub = await router({ authorize: ({ action, target }) => action === 'register' || open.has(target.id) })
+    const as = (id, name) => readyKite({ url: hub.url, id, name, seal, resumeWithin: 100, methods: { id: () => id } })
+    await Promise.all([as('east', 'bank'), as('west', 'bank')])
+    const bank = (await as('me')).peer({ name: 'bank' })
+    expect([await bank.tell('id'), await bank.tell('id')]).toEqual([chosen, chosen])
+    open.clear()
+    await hub.recheck()
+    await until(() => expect(bank.connections).toEqual([]))
   })
 
   test('reads topics, and calls to itself', async () => {

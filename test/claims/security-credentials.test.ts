@@ -89,6 +89,43 @@ describe('keys and tokens', () => {
     expect(await step(otherKeys, otherKeys)).toEqual([OUT, IN])
   })
 
+  test('a listener reads keys at its start, and a kite reads its kite.key at each login', async () => {
+    const home = scratchFolder()
+    vi.stubEnv('KITE_HOME', home)
+    onTestFinished(() => void vi.unstubAllEnvs())
+    const install = async ({ privateKey, publicKey }, username) => {
+      writeFileSync(join(home, 'private.pem'), privateKey)
+      writeFileSync(join(home, 'public.pem'), publicKey)
+      writeFileSync(join(home, 'kite.key'), await new Router({ keys: home }).issueKiteKey(username))
+    }
+    await install(keys, 'ada')
+    const listeners = [await router({ keys: home }), await server({ auth: true })]
+    const me = await readyKite({ url: listeners[0].url, auth: true })
+    await install(keys, 'bob')
+    await me.disconnect()
+    await me.connect()
+    expect(listeners[0].connections.at(-1).identity.username).toBe('bob')
+    await install(otherKeys, 'ada')
+    for (const listener of listeners) expect(await login(listener, true)).toBe(OUT)
+  })
+
+  test("a server with auth: true trusts only the key that signed its kite.key, though kontrol's has two", async () => {
+    const [home, publicKey] = [scratchFolder(), keys.publicKey + otherKeys.publicKey]
+    vi.stubEnv('KITE_HOME', home)
+    onTestFinished(() => void vi.unstubAllEnvs())
+    writeFileSync(join(home, 'kite.key'), await new Router({ keys: { ...keys, publicKey } }).issueKiteKey('ada'))
+    const fresh = await kiteKeyOf(new Router({ keys: otherKeys }), 'ada')
+    const listeners = [await server({ auth: true }), await server({ auth: { publicKey } })]
+    expect(await Promise.all(listeners.map((each) => login(each, fresh)))).toEqual([OUT, IN])
+  })
+
+  test('a listener that is shown a kite.key can log in with it', async () => {
+    const [hub, shown] = [await router({ keys }), []]
+    const thief = await server({ auth: (credentials) => shown.push(credentials) && { username: 'anyone' } })
+    await login(thief, await kiteKeyOf(hub, 'ada'))
+    expect([await login(hub, shown[0]), hub.connections[0].identity.username]).toEqual([IN, 'ada'])
+  })
+
   test('showkey prints the id by which a kite.key is revoked', async () => {
     const [home, { key }] = [scratchFolder(), await kiteKeyOf(new Router({ keys }), 'ada')]
     writeFileSync(join(home, 'kite.key'), key)

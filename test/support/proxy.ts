@@ -8,6 +8,7 @@ export async function proxy(target) {
   const pairs = new Set()
   let refusing = false
   let queued
+  let recorded
   const server = createServer({ noDelay: true }, (client) => {
     if (refusing) client.destroy()
     else if (queued) queued.push(client.on('error', () => {}))
@@ -17,6 +18,7 @@ export async function proxy(target) {
     const upstream = connect({ port: Number(new URL(target).port), host: '127.0.0.1', noDelay: true })
     const pair = { client, upstream, silent: false }
     pairs.add(pair)
+    if (recorded) upstream.on('data', (bytes) => recorded.push(bytes))
     for (const [from, to] of [
       [client, upstream],
       [upstream, client],
@@ -50,6 +52,11 @@ export async function proxy(target) {
     },
     unstall() {
       for (const { client, upstream } of pairs) upstream.pipe(client, { end: false })
+    },
+    /** Keeps what the listener sends on new sockets. Gives what returns all of it so far. */
+    record() {
+      recorded = []
+      return () => Buffer.concat(recorded)
     },
     /** Leaves new sockets unanswered. Gives their growing list, and what passes one on. */
     queue() {

@@ -23,4 +23,19 @@ describe.skipIf(!RELEASE || !native)('the release and the current code', () => {
     await hub.close()
     for (const exchange of Object.values(EXCHANGES)) await exchange(to, caller)
   })
+
+  test('a released kite hears of no recheck(), and its direct session goes on', async () => {
+    let banned = false
+    const hub = await router({ auth: ({ key }) => ({ username: 'ada', key }), revoked: () => banned })
+    const { webrtc } = load(RELEASE, 'kitemesh/webrtc')
+    const make = (id) =>
+      readyKiteOf('released', { url: hub.url, id, auth: { type: 'any', key: id }, upgrade: webrtc() })
+    const [caller] = [await make('caller'), await make('callee')]
+    await caller.peer('callee').tell('kite.ping')
+    const [connection] = caller.connections
+    await until(() => expect(connection.transport).toBe('webrtc'))
+    banned = true
+    await hub.recheck()
+    expect([hub.connections, await connection.kite.tell('kite.ping')]).toEqual([[], 'pong'])
+  })
 })
