@@ -261,12 +261,9 @@ test('at a crowded router, a kite that has a session dials again before an idle 
 })
 
 describe('a kite whose attempts wait in a queue for longer than handshakeTimeout', () => {
-  async function queuedBehind(crowd) {
-    const hub = await router()
-    vi.spyOn(Connections.prototype, 'size', 'get').mockReturnValue(crowd)
-    const wire = await proxy(hub.url)
+  async function returning(listen) {
+    const wire = await proxy((await listen()).url)
     const client = await readyKite({ url: wire.url, limits: { handshakeTimeout: 1000 } })
-    vi.restoreAllMocks()
     const { queued, pass } = wire.queue()
     wire.cut()
     expect((await next(client, 'error')).message).toContain('no handshake within 1000 ms')
@@ -274,22 +271,24 @@ describe('a kite whose attempts wait in a queue for longer than handshakeTimeout
     return { client, queued, pass }
   }
 
-  test('keeps its place if it came with a crowd', async () => {
-    const { client, queued, pass } = await queuedBehind(600)
+  test.each([router, server])('keeps its place at a $name that it has lost', async (listen) => {
+    const { client, queued, pass } = await returning(listen)
     pass(queued[0])
     expect(await client.tell('kite.ping')).toBe('pong')
   })
 
   test('gets in by a later attempt if the first is never answered, and then leaves the queue', async () => {
-    const { client, queued, pass } = await queuedBehind(600)
+    const { client, queued, pass } = await returning(router)
     const left = once(queued[0].resume(), 'close')
     pass(queued.at(-1))
     expect(await client.tell('kite.ping')).toBe('pong')
     await left
   })
 
-  test('gives its place up if it came alone', async () => {
-    const { queued } = await queuedBehind(1)
+  test('gives its place up if it has never been in', async () => {
+    const wire = await proxy((await router()).url)
+    const { queued } = wire.queue()
+    kite({ url: wire.url, limits: { handshakeTimeout: 200 } })
     await until(() => expect(queued[0].resume().destroyed).toBe(true))
   })
 })

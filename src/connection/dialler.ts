@@ -24,6 +24,8 @@ export type Redial = Pick<HandshakeOptions, 'serial' | 'resume' | 'dialler' | 'r
 /** What differs between the way to a server, to a router and to a peer. */
 export interface DialPlan {
   readonly pauses?: ReconnectOptions
+  /** Whether its attempts may have to queue behind a crowd that has lost the same listener. */
+  readonly queues?: boolean
   /** What is being dialled, for messages. */
   address(): string
   connect(redial: Redial): Handshake
@@ -55,8 +57,8 @@ const QUICK_TRIES = 16
 const QUICK_PAUSE = 20
 /** Attempts that may be under way together. */
 const MAX_ATTEMPTS = 8
-/** A router's crowd may need this many times its `spread` to get in again. */
-const CROWD_WAIT = 60
+/** How long a listener's crowd may need to get in again. */
+const CROWD_WAIT = 90_000
 const NOT_NEEDED = new Error('no longer needed')
 
 /** Keeps a connection to one target alive: dials, resumes, backs off, and holds calls while there is no link. */
@@ -80,8 +82,6 @@ export class Dialler implements ConnectionObserver {
   /** Until when the last session could have resumed. Others wait for this kite that long, so it keeps its pauses short. */
   #missedUntil = 0
   #patience = 0
-  /** That of the router that it lost last. */
-  #spread = 0
   #replacing = false
   /** The attempt whose refusal is not final. */
   #outdated = 0
@@ -207,7 +207,7 @@ export class Dialler implements ConnectionObserver {
 
   #lose(connection: Connection, error: KiteError): void {
     const { resumeWithin } = connection
-    this.#spread = (connection instanceof NativeConnection && connection.welcome.spread) || 0
+    const spread = (connection instanceof NativeConnection && connection.welcome.spread) || 0
     this.#cancelAttempts()
     this.#patience = resumeWithin || this.#settings.resumeWithin
     this.#missedUntil = performance.now() + this.#patience
@@ -217,7 +217,7 @@ export class Dialler implements ConnectionObserver {
     this.#flaps = stable ? 0 : this.#flaps + 0.5
     this.#failure = error
     this.#failures = 0
-    this.#pause(this.#plan.idle?.() ? this.#spread : 0)
+    this.#pause(this.#plan.idle?.() ? spread : 0)
     this.#plan.lost?.(error, true)
   }
 
@@ -233,12 +233,12 @@ export class Dialler implements ConnectionObserver {
   }
 
   /**
-   * How long an attempt may keep its place in a crowd, where that is longer than usual. A busy router accepts sockets in
-   * the order they came. If all gave up before their turn, it would meet only abandoned ones, for ever.
+   * The oldest attempt of a returning kite keeps its place for longer than usual. A busy listener accepts sockets in the
+   * order they came. If all gave up before their turn, it would meet only abandoned ones, for ever.
    */
   #queueTime(): number | undefined {
-    const time = CROWD_WAIT * this.#spread
-    return !this.#attempts.size && time > this.#settings.limits.handshakeTimeout ? time : undefined
+    const keepsPlace = this.#plan.queues && this.#openedAt !== undefined && !this.#attempts.size
+    return keepsPlace && CROWD_WAIT > this.#settings.limits.handshakeTimeout ? CROWD_WAIT : undefined
   }
 
   /** While a session waits, an attempt that hangs must leave time for another. It may only be slow, so it goes on. */

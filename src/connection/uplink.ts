@@ -47,6 +47,7 @@ interface Dialling {
 /** A kite's way to its other end: the addresses that it dials in turn, or the one transport that it wraps. */
 export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   readonly pauses: ReconnectOptions | undefined
+  readonly queues = true
   readonly #kite: Dialling
   readonly #options: UplinkOptions
   readonly #dialler: Dialler

@@ -3,7 +3,6 @@ import { expect, test, vi } from 'vitest'
 import { StreamTurns } from '../../src/calls/stream-turns.js'
 import { Cluster } from '../../src/cluster/cluster.js'
 import { HttpRegistrar } from '../../src/compat/http-register.js'
-import { Connections } from '../../src/connection/connections.js'
 import { Dialler } from '../../src/connection/dialler.js'
 import { Handshaker } from '../../src/connection/handshaker.js'
 import { noop } from '../../src/link/time.js'
@@ -180,20 +179,10 @@ test('a router closes a circuit for which replayBytes waits, and its session res
   expect(callee.stats().resumptions).toBeGreaterThan(0)
 })
 
-test('the oldest attempt of a kite that returns with a crowd lasts by the size of that crowd', async () => {
-  const [[most], [each]] = [row('The oldest attempt'), said('It lasts # ms for each kite')]
-  const timeouts = []
-  for (const crowd of [10, 1000, 100_000]) {
-    const wire = await proxy((await router()).url)
-    const size = vi.spyOn(Connections.prototype, 'size', 'get').mockReturnValue(crowd)
-    const me = await readyKite({ url: wire.url, id: 'me' })
-    size.mockRestore()
-    const start = vi.spyOn(Handshaker.prototype, 'start')
-    wire.down()
-    await until(() => expect(start).toHaveBeenCalled())
-    timeouts.push(start.mock.calls[0][1].timeout)
-    start.mockRestore()
-    await me.close()
-  }
-  expect(timeouts).toEqual([undefined, 1000 * each, most])
+test('the oldest attempt of a kite that has lost its listener lasts longer', async () => {
+  const wire = await proxy((await router()).url)
+  await readyKite(wire.url)
+  const start = vi.spyOn(Handshaker.prototype, 'start')
+  wire.down()
+  await until(() => expect(start.mock.calls[0][1].timeout).toBe(row('The oldest attempt')[0]))
 })
