@@ -62,6 +62,21 @@ describe.each(PATHS)('%s', (_, connect) => {
   })
 })
 
+test('a drain waits until a last answer has been acknowledged, over a new link if need be', async () => {
+  const [started, finish] = [gate(), gate()]
+  const hub = await server({ methods: { slow: () => started.open() ?? finish.opened } })
+  const wire = await proxy(hub.url)
+  const running = kite(wire.url).tell('slow')
+  await started.opened
+  const closed = hub.close({ drain: true })
+  wire.silence()
+  finish.open('done')
+  await new Promise((resolve) => setTimeout(resolve, 100))
+  wire.cut()
+  expect(await running).toBe('done')
+  await closed
+})
+
 test('a signal that is already aborted sends nothing, and a shared one has one listener, which goes with the last call', async () => {
   const { to, callee } = await direct({ methods: { note() {} } })
   expect(await failure(to.tell('note', [], { signal: AbortSignal.abort() }))).toMatchObject({

@@ -46,6 +46,11 @@ export class Incoming implements Responder {
     return this.#weight
   }
 
+  get holdsDrain(): boolean {
+    for (const invocation of this.running) if (!invocation.duringDrain) return true
+    return false
+  }
+
   callMethod(invocation: Invocation): void {
     if (!this.#admit(invocation)) return
     if (!this.#deferred.length && !this.sender.congested) this.dispatcher.dispatch(invocation)

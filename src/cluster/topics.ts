@@ -56,6 +56,7 @@ export class ClusterTopics implements FarTopics {
     const far = this.#far(room)
     this.#say(far.address, ['message', source, n, far.last, from, bytes])
     far.last = n
+    this.#neededAt = now()
     this.#remind(far)
     this.#afterFlush(then)
   }
@@ -73,7 +74,7 @@ export class ClusterTopics implements FarTopics {
     return far.following.ready
   }
 
-  /** While a router drains: whether its subscribers' next routers may still need its history. */
+  /** While a router drains: whether publishers still use it, or its subscribers' next routers may need its history. */
   get needed(): boolean {
     if ([...this.#rooms.values()].some(({ room }) => room.size)) this.#neededAt = now()
     return now() - this.#neededAt < FLUSH_TIMEOUT

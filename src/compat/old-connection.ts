@@ -2,6 +2,7 @@ import { discard } from '../calls/discard.js'
 import { Invocation, type Responder } from '../calls/invocation.js'
 import { Deadlines, type Holder, type Request } from '../calls/request.js'
 import { Connection } from '../connection/connection.js'
+import type { Progress } from '../connection/drain.js'
 import type { Handshake, HandshakeOptions } from '../connection/handshake.js'
 import type { Usage } from '../connection/usage.js'
 import { toText } from '../link/bytes.js'
@@ -146,6 +147,11 @@ export abstract class OldConnection extends Connection implements Holder {
 
   relink(why: string): void {
     this.close(refusal('disconnect', why))
+  }
+
+  /** The older dialects acknowledge nothing. */
+  get progress(): Progress {
+    return { working: this.busy, written: 0, acknowledged: 0 }
   }
 
   usage(): Usage {

@@ -8,6 +8,7 @@ import { originOf } from '../wire/error.js'
 import { namesWeight } from '../wire/weight.js'
 import type { Arrival } from './arrival.js'
 import { NO_ARRIVAL } from './arrival.js'
+import type { Progress } from './drain.js'
 import { applyHook, failureOf } from './failures.js'
 import type { Guard } from './guard.js'
 import { Login } from './login.js'
@@ -124,6 +125,7 @@ export abstract class Connection implements Caller, Outlet {
   /** Tells the other end something about this one, where the dialect can. */
   abstract notify(notice: Record<string, unknown>): void
   abstract usage(): Usage
+  abstract readonly progress: Progress
   /** About how much memory its calls hold. */
   protected abstract readonly callsWeight: number
   abstract close(error?: KiteError): void

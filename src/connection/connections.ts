@@ -10,6 +10,8 @@ export interface ConnectionsObserver extends ConnectionObserver {
   removed?(connection: Connection, error: KiteError): void
 }
 
+import { Drain } from './drain.js'
+
 export const DRAIN_POLL = 10
 
 /** The live connections of one kite or listener, and whether it takes more. */
@@ -85,7 +87,8 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
   /** Refuses new calls, and waits until those in flight are done and `busy` says no, or `ms` have passed. */
   async drain(ms: number, busy: () => boolean): Promise<void> {
     const deadline = performance.now() + ms
-    const working = (): boolean => busy() || [...this.#all].some((connection) => connection.busy)
+    const drain = new Drain()
+    const working = (): boolean => busy() || drain.waitsFor(this.#all)
     this.#state = 'draining'
     for (const connection of this.#all) connection.notify({ draining: true })
     while (this.#state === 'draining' && performance.now() < deadline && working())

@@ -11,6 +11,7 @@ import { closedHere, isRecord, KiteError, refusal, toReason } from '../wire/erro
 import type { Limits } from '../wire/limits.js'
 import type { Ability } from './abilities.js'
 import { Connection, type LocalEnd, type Standing } from './connection.js'
+import type { Progress } from './drain.js'
 import { noUsage, type Usage } from './usage.js'
 
 /** What the two ends of a session agreed on. */
@@ -153,6 +154,12 @@ export class NativeConnection extends Connection implements SessionListener, Cal
       streams: exports.streams.size + imports.streams.size,
       bufferedBytes: this.#session.outbox.size,
     }
+  }
+
+  get progress(): Progress {
+    const { pendingCalls, streams } = this.usage()
+    const { position: written, acknowledged } = this.#session.outbox
+    return { working: pendingCalls + streams > 0 || !!this.#madeCalls?.incoming.holdsDrain, written, acknowledged }
   }
 
   close(error?: KiteError): void {

@@ -123,7 +123,10 @@ export class MethodTable<From extends Caller> {
       invocation.refuse(refusal('authenticationError', NO_CREDENTIALS))
     else if (!entry) invocation.refuse(this.#notFound(invocation.method))
     else if (caller.closing && !entry.builtin) invocation.refuse(shuttingDown())
-    else this.#run(entry, invocation, caller)
+    else {
+      if (caller.closing) invocation.duringDrain = true
+      this.#run(entry, invocation, caller)
+    }
   }
 
   /** Each method that has been called. */

@@ -4,7 +4,7 @@ import { kite, range, router, until } from '../support/mesh.js'
 import { natsServer } from '../support/nats.js'
 import { routerProcess } from '../support/process.js'
 import { lacks } from '../support/programs.mjs'
-import { proxy } from '../support/proxy.js'
+import { proxy, slowProxy } from '../support/proxy.js'
 import { listenTo, publishAll } from '../support/topics.js'
 
 async function routers(count) {
@@ -53,6 +53,19 @@ describe.skipIf(lacks('nats-server'))('topics across a cluster', () => {
     const { all } = await routers(2)
     const url = all.map((each) => each.url)
     const [{ hears }, me] = [await listenTo(kite({ url })), kite({ url })]
+    let [count, closed] = [0, false]
+    await publishAll(me, [count++])
+    const closing = all[0].close({ drain: true }).then(() => {
+      closed = true
+    })
+    while (!closed) await publishAll(me, [count++])
+    await closing.then(() => hears(range(count)))
+  })
+
+  test('a drain costs a publisher nothing, though no subscriber holds that router', async () => {
+    const { all } = await routers(2)
+    const way = await slowProxy(all[1].url, { roundTrip: 100 })
+    const [{ hears }, me] = [await listenTo(all[1]), kite({ url: [all[0].url, way.url] })]
     let [count, closed] = [0, false]
     await publishAll(me, [count++])
     const closing = all[0].close({ drain: true }).then(() => {

@@ -1,9 +1,9 @@
 import { KiteServer, Router } from 'kitemesh'
-import { describe, expect, test, vi } from 'vitest'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { Request } from '../../src/calls/request.js'
 import { localSideOf } from '../../src/kite/kite.js'
 import { Reader } from '../../src/wire/reader.js'
-import { failure, kite, listening, next, range, readyKite, router, server, until } from '../support/mesh.js'
+import { failure, gate, kite, listening, next, range, readyKite, router, server, until } from '../support/mesh.js'
 import { startScript } from '../support/process.js'
 import { proxy } from '../support/proxy.js'
 import { RELEASE, VERSIONS } from '../support/release.js'
@@ -272,4 +272,29 @@ test('under unref, a subscription keeps its process alive until it ends', async 
   await script.printed(/waiting/)
   await hub.topic('a').publish(true)
   expect(await script.exited).toBe(0)
+})
+
+describe.each([Router, KiteServer])('the drain of a lone $name', (Class) => {
+  const slowly = () => new Promise((resolve) => setTimeout(resolve, 50, true))
+
+  test.each([
+    ['a kite', true, (hub) => readyKite(hub.url)],
+    ['a kite, behind a slow hook', { authorize: slowly }, (hub) => readyKite(hub.url)],
+    ['the listener', true, (hub) => hub],
+  ])('is not held by steady messages from %s', async (_, topics, publisherAt) => {
+    const finish = gate()
+    const hub = await listening(Class, { topics, methods: { slow: () => finish.opened } })
+    const [me, publisher] = [kite(hub.url), await publisherAt(hub)]
+    const running = me.tell('slow')
+    const { heard } = await listenTo(me)
+    const ticks = setInterval(() => publishAll(publisher, ['tick']).catch(() => {}), 5)
+    onTestFinished(() => clearInterval(ticks))
+    await until(() => expect(heard).toContain('tick'))
+    const closed = hub.close({ drain: 600_000 })
+    heard.length = 0
+    await until(() => expect(heard.length).toBeGreaterThan(20))
+    finish.open('done')
+    expect(await running).toBe('done')
+    await closed
+  })
 })
