@@ -37,8 +37,8 @@ async function join(folder, extension, plugins, banner = '') {
   })
 }
 
-// A few files load in a third of the time of a hundred, and take a megabyte less of heap. That keeps a bare router
-// under the 8 MB from which V8 answers every 32 MB of buffers with a full collection.
+// A few files load in a third of the time of a hundred, and take a megabyte less of heap, which counts near
+// V8's threshold (docs/performance.md, "Bulk traffic"). They are not minified, so that stack traces can be read.
 // V8 keeps the source on that heap too, at two bytes a character unless all of it is ASCII.
 const lean = { name: 'lean', renderChunk: async (code) => (await transform(code, { charset: 'ascii' })).code }
 await join('node', '.js', [lean])
