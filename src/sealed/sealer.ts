@@ -48,14 +48,16 @@ async function nextStep(link: HeldLink, kind: Frame): Promise<Record<string, unk
   return bytes[0] === kind && isRecord(content) ? content : {}
 }
 
-/** Reads a step of the handshake. One that fails may have been changed on its way, so another link is worth a try. */
-function readStep(noise: HandshakeState, message: unknown): Uint8Array {
+/** A step that fails on the other's bytes or key may have been changed on its way, so another link is worth a try. */
+function step(take: () => Uint8Array): Uint8Array {
   try {
-    return noise.read(message as Uint8Array)
+    return take()
   } catch {
     throw refusal('disconnect', 'The handshake of the seal was changed on its way')
   }
 }
+
+const readStep = (noise: HandshakeState, message: unknown): Uint8Array => step(() => noise.read(message as Uint8Array))
 
 export function sealWith(primitives: Primitives, options: SealOptions): Sealer {
   const { key: given, trust, allowPlain = false, router = true } = options ?? {}
@@ -88,7 +90,7 @@ export function sealWith(primitives: Primitives, options: SealOptions): Sealer {
     async accept(link, own, offer) {
       const noise = new HandshakeState(primitives, false, key, PROLOGUE)
       readStep(noise, offer)
-      link.send(handshakeFrame(Frame.accept, { seal: new Uint8Array(noise.write(pack(own))) }))
+      link.send(handshakeFrame(Frame.accept, { seal: new Uint8Array(step(() => noise.write(pack(own)))) }))
       const proof = proofOf(noise, readStep(noise, (await nextStep(link, Frame.open)).seal))
       return { proof, link: new SealedLink(link, noise.split()) }
     },

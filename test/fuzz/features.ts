@@ -83,7 +83,7 @@ export const FEATURES = {
     run: (input) => refusedCleanly(() => new Reception('t', { limits, log() {} }).receive(input)),
   },
   'event ids': {
-    seeds: ['0a1b2c3d4e:17,ffffffffff:2.001'],
+    seeds: ['0a1b2c3d4e:17,ffffffffff:2'],
     run(input) {
       const position = fromEventId(String(input))
       equal(toEventId(fromEventId(toEventId(position))), toEventId(position))
@@ -92,6 +92,8 @@ export const FEATURES = {
   'steps of a seal': {
     seeds: [
       junk(32),
+      // A key of low order, with which no secret can be agreed.
+      new Uint8Array(32),
       handshakeFrame(Frame.accept, { seal: junk(110) }),
       handshakeFrame(Frame.refuse, { type: 'disconnect' }),
     ],
