@@ -21,10 +21,17 @@ function troubles({ outages }) {
 
 const meets = (record, from, to) => record.madeAt <= to && record.settledAt >= from
 
+/** A twin that gets in has taken the id of a kite that was cut off. Gives when it started. */
+const displacedAt = (workers, worker) =>
+  Math.min(...workers.filter(({ twinOf, readyAt }) => twinOf === worker && readyAt).map(({ bornAt }) => bornAt))
+
 /** Whether, all through the record, some worker that it could go to was taking calls. */
 function hadWorker(record, workers) {
   const spans = workers
-    .map(({ readyAt = Infinity, drainAt = Infinity }) => [readyAt + NEWS, drainAt])
+    .map((worker) => [
+      (worker.readyAt ?? Infinity) + NEWS,
+      Math.min(worker.drainAt ?? Infinity, displacedAt(workers, worker)),
+    ])
     .sort((a, b) => a[0] - b[0])
   return (
     spans.reduce((until, [from, to]) => (from <= until ? Math.max(until, to) : until), record.madeAt) > record.settledAt
@@ -37,7 +44,7 @@ function lostAt({ workers, outages }, worker) {
   const succeeded = workers.some((other) => other !== worker && other.id === id)
   // One of them is its own replacement.
   const cutOff = outages.filter(({ from, to }) => from < drainAt + NEWS && to > drainAt - REDIAL).length > 1
-  return refused || (succeeded && cutOff) ? drainAt - REDIAL : endedAt
+  return Math.min(refused || (succeeded && cutOff) ? drainAt - REDIAL : endedAt, displacedAt(workers, worker))
 }
 
 function* checkRuns(world, records) {
