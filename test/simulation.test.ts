@@ -18,6 +18,14 @@ test.each([1, 51, 101, 151])('the whole mesh keeps its guarantees through 50 sto
   expect(Math.min(counts.troubled, counts.messages)).toBeGreaterThan(500)
 })
 
+test.each([
+  ['a subscriber that is ahead of the router at which it hears of a death', [5855, 9888, 12440]],
+  ['a router that dies while it is cut off from NATS', [8624, 11785, 13359, 19916]],
+  ['a worker that is replaced just as NATS goes', [5602]],
+])('and through the rare story of %s', async (_, seeds) => {
+  expect(await problemsOf(seeds)).toEqual([])
+})
+
 test('a seed replays', async () => {
   const [first, second] = [[], []]
   for (const lines of [first, second]) await simulate(7, { trace: (line) => lines.push(line) })

@@ -12,6 +12,7 @@ import type { ClusterSettings } from './options.js'
 import { Questions, type Talk } from './questions.js'
 import { FarRechecks } from './rechecks.js'
 import { ClusterTopics } from './topics.js'
+import { Vanished } from './vanished.js'
 
 /** A router beats this often in a lease. It counts its own ticks, so its own pause evicts nobody. */
 const TICKS = 10
@@ -34,12 +35,15 @@ export class Cluster implements BusListener, Replicas, Extension {
   readonly #waiters = new Set<() => boolean>()
   readonly #questions: Questions
   readonly #topics: ClusterTopics
+  readonly #vanished: Vanished
   /** How often the operator has asked this router to check rights again. It travels with each beat, so none is lost. */
   #rechecks = 0
   /** Routers that have said goodbye, while their kites are expected elsewhere. */
   readonly #departed = new Map<FarRouter, Timer>()
   /** Until when, since NATS went or came back, news of kites may be missing. */
   #unsettledUntil = 0
+  /** From when the others know that they cannot hear this router, once NATS has gone. */
+  #missedAt = 0
   #timer: Timer | undefined
   #drainedBy: number | undefined
   #publishing: Promise<void> | undefined
@@ -53,6 +57,7 @@ export class Cluster implements BusListener, Replicas, Extension {
     const { registry, registrar, relay } = router
     this.#bus = new Bus(settings.mesh, settings.broker, this, router.settings.log)
     this.#questions = new Questions(registrar, settings.lease, (to, talk) => this.#say(to, talk))
+    this.#vanished = new Vanished((id) => registry.entries.has(id), settings.lease)
     registry.replicateTo(this)
     relay.reachFar(({ owner }) => {
       if (!(owner instanceof FarRouter) || this.#departed.has(owner)) return undefined
@@ -100,6 +105,8 @@ export class Cluster implements BusListener, Replicas, Extension {
     const { version } = this.#journal
     const timer = after(OVERDUE * this.settings.lease + 1, () => this.#wake())
     await this.#everyRouter((other) => other.confirmed >= version || this.#overdue(other))
+    // Until they miss this router, they would answer that there is no such kite. After that they wait for news.
+    await this.#until(() => this.#bus.isUp || performance.now() >= this.#missedAt)
     clearTimeout(timer)
   }
 
@@ -127,6 +134,7 @@ export class Cluster implements BusListener, Replicas, Extension {
 
   down(): void {
     this.#unsettledUntil = performance.now() + this.settings.lease
+    if (this.#others.size) this.#missedAt = performance.now() + OVERDUE * this.settings.lease
     for (const other of this.#others.values()) other.closeCircuits()
     this.#wake()
   }
@@ -181,6 +189,7 @@ export class Cluster implements BusListener, Replicas, Extension {
     const rechecks = new FarRechecks(recheck, (count) => this.#say(id, { kind: 'rechecked', rechecks: count }))
     const other = new FarRouter(id, this.#bus, relay, registry, rechecks)
     this.#others.set(id, other)
+    this.#vanished.returned(id)
     // It may have outlived its lease here, and still hold circuits of which this router has let go.
     this.#beat(id, { fresh: true })
     return other
@@ -245,6 +254,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   #tick(): void {
     this.#timer = after(this.settings.lease / TICKS, () => this.#tick())
     for (const other of this.#others.values()) if (++other.silent >= TICKS) this.#drop(other)
+    if (this.#vanished.takeSign()) this.#topics.mayHaveMissed()
     this.#beat(ALL, { confirm: this.#waiters.size > 0 })
     this.#wake()
   }
@@ -259,14 +269,17 @@ export class Cluster implements BusListener, Replicas, Extension {
     this.#others.delete(other.id)
     this.#departed.set(other, timer)
     other.left(lease)
-    this.#topics.parted(other.source, true)
+    this.#topics.parted(other.source)
   }
 
   #drop(other: FarRouter): void {
     clearTimeout(this.#departed.get(other))
-    if (!this.#departed.delete(other) && this.#others.delete(other.id) && !this.#closed)
-      this.#topics.parted(other.source, false)
-    other.drop()
+    const vanished = !this.#departed.delete(other) && this.#others.delete(other.id) && !this.#closed
+    const kites = other.drop()
+    if (!vanished || !other.source) return
+    this.#topics.parted(other.source)
+    this.#topics.mayHaveMissed()
+    this.#vanished.add(other.id, kites)
   }
 
   #wake(): void {
@@ -275,9 +288,13 @@ export class Cluster implements BusListener, Replicas, Extension {
 
   /** Resolves when this holds of every live router, or NATS is away. */
   #everyRouter(holds: (other: FarRouter) => boolean): Promise<void> {
+    return this.#until(() => !this.#bus.isUp || [...this.#others.values()].every(holds))
+  }
+
+  #until(holds: () => boolean): Promise<void> {
     return new Promise((resolve) => {
       const waiter = (): boolean => {
-        const over = this.#closed || !this.#bus.isUp || [...this.#others.values()].every(holds)
+        const over = this.#closed || holds()
         if (over) resolve()
         return over
       }

@@ -21,6 +21,8 @@ export interface RoomReport {
   readonly members?: Map<string, MemberRecord>
   /** How many entries it has, if it hears all that is published. */
   readonly kept?: number
+  /** With `members`: the sources that have gone, how far it heard each, and how long ago that was. */
+  readonly gone?: Map<string, [n: number, age: number]>
 }
 
 /** A router's listening to one topic. */
@@ -62,7 +64,8 @@ export class FarRoom {
     this.address = addressOf(room.name)
   }
 
-  report(whole: boolean): RoomReport {
+  /** `gone` says when each source that has gone did so. */
+  report(whole: boolean, gone: ReadonlyMap<string, number>): RoomReport {
     const { source } = this.hub
     const members = whole ? new Map([...this.#members].map(([key, { record }]) => [key, record])) : undefined
     const last = this.last || (this.room.log.heads.get(source) as number)
@@ -74,6 +77,7 @@ export class FarRoom {
       version: this.#version,
       members,
       kept: this.following?.settled ? end - first : undefined,
+      gone: whole ? this.#heardOf(gone) : undefined,
     }
   }
 
@@ -105,7 +109,7 @@ export class FarRoom {
 
   /** Takes a message of another router. `before` is the number of its previous one to this topic, or 0. */
   message(entry: LogEntry, before: number): void {
-    this.#reached(entry.source, before)
+    this.reached(entry.source, before)
     if (entry.n > this.#head(entry.source)) this.hub.append(this.room, entry)
   }
 
@@ -119,22 +123,34 @@ export class FarRoom {
 
   heard({ source, last, quiet, version, members }: RoomReport): boolean {
     // Since this router has been listening, a router that remembers nothing has published nothing.
-    this.#reached(source, quiet && this.following?.settled ? 0 : last)
+    this.reached(source, quiet && this.following?.settled ? 0 : last)
     if (members) this.#replace(source, version, members)
     return version === (this.#versions.get(source) ?? 0)
   }
 
-  /** Another router is gone. If it did not say goodbye, so may be its last messages. */
-  parted(source: string, cleanly: boolean): void {
+  /** Another router is gone, and its members with it. */
+  parted(source: string): void {
     this.#replace(source, 0, new Map())
     this.#versions.delete(source)
-    if (!cleanly) this.#reached(source, this.#head(source) + 0.001)
   }
 
+  /** From now on it cannot vouch for any other source. */
   unfollow(): void {
     this.following?.unlisten()
     this.following = undefined
-    for (const source of [...this.#versions.keys()]) this.parted(source, true)
+    for (const source of [...this.#versions.keys()]) this.parted(source)
+    for (const source of [...this.room.log.heads.keys()]) if (source !== this.hub.source) this.room.forget(source)
+  }
+
+  /** That source has got this far. What is not here of it is a gap. */
+  reached(source: string, n: number): void {
+    this.room.log.meet(source)
+    if (n > this.#head(source)) this.hub.append(this.room, { source, n, at: now() })
+  }
+
+  #heardOf(gone: ReadonlyMap<string, number>): RoomReport['gone'] {
+    const known = [...gone].filter(([source]) => this.room.log.heads.has(source))
+    return new Map(known.map(([source, since]) => [source, [this.#head(source), now() - since]]))
   }
 
   #replace(source: string, version: number, members: Map<string, MemberRecord>): void {
@@ -144,10 +160,5 @@ export class FarRoom {
 
   #head(source: string): number {
     return this.room.log.heads.get(source) ?? 0
-  }
-
-  #reached(source: string, n: number): void {
-    this.room.log.meet(source)
-    if (n > this.#head(source)) this.hub.append(this.room, { source, n, at: now() })
   }
 }

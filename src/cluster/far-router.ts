@@ -88,10 +88,11 @@ export class FarRouter {
     }
   }
 
-  drop(): void {
+  /** Gives the ids of the kites that it had. */
+  drop(): string[] {
     this.closeCircuits()
     this.bus.forget(this.id)
-    for (const id of [...this.#ids]) this.#apply(id)
+    return [...this.#ids].map((id) => this.#apply(id))
   }
 
   /** A record is an entry, or the id of one that is gone. */

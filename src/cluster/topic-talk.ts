@@ -18,7 +18,11 @@ type Check = (value: unknown) => boolean
 const isText: Check = (value) => typeof value === 'string'
 const isBytes: Check = (value) => value instanceof Uint8Array
 const isNumber: Check = Number.isFinite
-const isMember: Check = (value) => Array.isArray(value) && isBytes(value[0]) && isBytes(value[1])
+const isPairOf =
+  (holds: Check): Check =>
+  (value) =>
+    Array.isArray(value) && holds(value[0]) && holds(value[1])
+const isMember = isPairOf(isBytes)
 
 const isMapOf = (value: unknown, isKey: Check, isValue: Check): boolean =>
   value instanceof Map && [...value].every(([key, each]) => isKey(key) && isValue(each))
@@ -27,7 +31,8 @@ const isReport: Check = (report) =>
   isRecord(report) &&
   isSource(report.source) &&
   [report.last, report.version, report.kept ?? 0].every(isNumber) &&
-  (!report.members || isMapOf(report.members, isText, isMember))
+  isMapOf(report.gone ?? new Map(), isSource, isPairOf(isNumber)) &&
+  isMapOf(report.members ?? new Map(), isText, isMember)
 
 const isEntry: Check = (entry) =>
   isRecord(entry) &&

@@ -1,3 +1,4 @@
+import { randomHex } from '../link/bytes.js'
 import type { Timer } from '../link/time.js'
 import { after, atMost, now } from '../link/time.js'
 import type { FarTopics } from '../topics/hub.js'
@@ -105,11 +106,20 @@ export class ClusterTopics implements FarTopics {
   }
 
   /** The source is undefined for a router that has no topics. */
-  parted(source: string | undefined, cleanly: boolean): void {
+  parted(source: string | undefined): void {
     if (!source) return
-    for (const [old, since] of this.#gone) if (now() - since > 2 * REMEMBERED) this.#gone.delete(old)
-    this.#gone.set(source, now())
-    for (const far of this.#rooms.values()) if (far.following) far.parted(source, cleanly)
+    this.#noteGone(source)
+    for (const far of this.#rooms.values()) if (far.following) far.parted(source)
+  }
+
+  /**
+   * Gives every subscriber a gap, also one that comes back later. It is the lost message of a source made for the
+   * purpose: a subscriber may have got further with the real one at another router, and would pass over a mark there.
+   */
+  mayHaveMissed(): void {
+    const source = randomHex(5)
+    this.#noteGone(source)
+    for (const far of this.#rooms.values()) if (far.following) far.reached(source, 1)
   }
 
   message(router: string, to: string, bytes: Uint8Array): void {
@@ -134,6 +144,7 @@ export class ClusterTopics implements FarTopics {
       const [, , report] = talk
       const { kept = -1 } = report
       if (kept > (far.following.donor?.kept ?? -1)) far.following.donor = { router, kept }
+      if (!far.following.settled) this.#learn(far, report)
       whole = far.heard(report)
       this.#gone.delete(report.source)
       if (report.members && far.following.fetching !== router) far.following.awaited.delete(router)
@@ -143,6 +154,20 @@ export class ClusterTopics implements FarTopics {
 
   close(): void {
     clearTimeout(this.#reminder)
+  }
+
+  #noteGone(source: string, age = 0): void {
+    for (const [old, since] of this.#gone) if (now() - since > 2 * REMEMBERED) this.#gone.delete(old)
+    this.#gone.set(source, now() - age)
+  }
+
+  /** A router that starts to follow learns of those that have gone, or a subscriber could miss theirs unnoticed. */
+  #learn(far: FarRoom, { gone }: RoomReport): void {
+    for (const [source, [n, age]] of gone ?? []) {
+      if (source === this.#hub.source) continue
+      if (!this.#gone.has(source)) this.#noteGone(source, age)
+      far.reached(source, n)
+    }
   }
 
   #far(room: Room): FarRoom {
@@ -192,7 +217,7 @@ export class ClusterTopics implements FarTopics {
   #report(to: string, address: string, whole: boolean): void {
     const { source, forgotten } = this.#hub
     const unknown: RoomReport = { source, last: forgotten, quiet: true, version: 0, members: new Map() }
-    this.#say(to, ['report', address, this.#rooms.get(address)?.report(whole) ?? unknown])
+    this.#say(to, ['report', address, this.#rooms.get(address)?.report(whole, this.#gone) ?? unknown])
   }
 
   #remind(far: FarRoom): void {

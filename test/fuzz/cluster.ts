@@ -11,6 +11,7 @@ const [address, who] = [addressOf('t'), pack({ id: 'a', name: 'b' })]
 const member = [who, pack({ nick: 'x' })]
 const entry = { source: 's', n: 2, from: who, bytes: pack('text'), at: 5 }
 const report = { source: 's', last: 3, quiet: false, version: 2, members: new Map([['k', member]]), kept: 4 }
+const gone = new Map([['old', [7, 100]]])
 
 /** One router's topics, with nobody else on its bus. `work` holds what it has put off. */
 function lone() {
@@ -18,7 +19,11 @@ function lone() {
   const later = (task) => work.push(task)
   const hub = new Hub({ history: { messages: 10, maxAge: 1e6 }, bytes: 1e7, later, grew: noop })
   const bus = { send: noop, listen: () => noop, flushed: noop }
-  const far = new ClusterTopics(hub, bus, { starting: undefined, live: () => [], until: async () => {} })
+  const far = new ClusterTopics(hub, bus, {
+    starting: undefined,
+    live: () => [],
+    until: async () => {},
+  })
   return { work, hub, far }
 }
 
@@ -27,7 +32,7 @@ export const CLUSTER = {
     seeds: [
       ['message', 's', 2, 1, who, pack('text')],
       ['member', 's', 1, 'k', member],
-      ['report', address, report],
+      ['report', address, { ...report, gone }],
       ['history', address, { floors: new Map([['s', 1]]), entries: [entry, { source: 's', n: 3, at: 0 }] }],
       ['ask', address],
       ['fetch', address],

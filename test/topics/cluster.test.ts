@@ -1,6 +1,9 @@
 import { describe, expect, test, vi } from 'vitest'
 import { Bus } from '../../src/cluster/bus.js'
-import { kite, range, router, until } from '../support/mesh.js'
+import { FarRoom } from '../../src/cluster/far-room.js'
+import { TopicLog } from '../../src/topics/log.js'
+import { Room } from '../../src/topics/room.js'
+import { kite, range, readyKite, router, until } from '../support/mesh.js'
 import { natsServer } from '../support/nats.js'
 import { routerProcess } from '../support/process.js'
 import { lacks } from '../support/programs.mjs'
@@ -49,10 +52,13 @@ describe.skipIf(lacks('nats-server'))('topics across a cluster', () => {
     await hears([1, 2, 3, 4])
   })
 
-  test('a drain costs its subscribers nothing', async () => {
+  test.each([
+    ['its subscribers', 0],
+    ['a publisher, where no subscriber holds that router,', 1],
+  ])('a drain costs %s nothing', async (_, first) => {
     const { all } = await routers(2)
-    const url = all.map((each) => each.url)
-    const [{ hears }, me] = [await listenTo(kite({ url })), kite({ url })]
+    const url = [all[0].url, (await slowProxy(all[1].url, { roundTrip: 100 })).url]
+    const [{ hears }, me] = [await listenTo(kite({ url: url.slice(first) })), kite({ url })]
     let [count, closed] = [0, false]
     await publishAll(me, [count++])
     const closing = all[0].close({ drain: true }).then(() => {
@@ -62,17 +68,36 @@ describe.skipIf(lacks('nats-server'))('topics across a cluster', () => {
     await closing.then(() => hears(range(count)))
   })
 
-  test('a drain costs a publisher nothing, though no subscriber holds that router', async () => {
-    const { all } = await routers(2)
-    const way = await slowProxy(all[1].url, { roundTrip: 100 })
-    const [{ hears }, me] = [await listenTo(all[1]), kite({ url: [all[0].url, way.url] })]
-    let [count, closed] = [0, false]
-    await publishAll(me, [count++])
-    const closing = all[0].close({ drain: true }).then(() => {
-      closed = true
-    })
-    while (!closed) await publishAll(me, [count++])
-    await closing.then(() => hears(range(count)))
+  test('the message of a router that came and went while a subscriber was away is a gap', async () => {
+    const {
+      all: [east, west],
+      cluster,
+    } = await routers(2)
+    const wires = [await proxy(east.url), await proxy(west.url)]
+    const [away, present] = [await listenTo(kite({ url: wires.map(({ url }) => url) })), await listenTo(east)]
+    for (const wire of wires) wire.down()
+    const brief = await router({ cluster })
+    await publishAll(brief, [1]).then(() => present.hears([1]))
+    await brief.close()
+    await until(() => expect([east, west].map((each) => each.stats().routers)).toEqual([2, 2]))
+    await listenTo(west)
+    wires[1].up()
+    await away.hears(['gap'])
+  })
+
+  test('what a router takes without NATS, after its lease and before it ends, is a second gap', async () => {
+    const {
+      all: [east],
+      cluster,
+    } = await routers(1)
+    const wire = await proxy(cluster.servers)
+    const lone = await router({ cluster: { ...cluster, servers: wire.url }, logger() {} })
+    const [{ hears }, me] = [await listenTo(east), await readyKite({ url: [lone.url, east.url] })]
+    wire.down()
+    await hears(['gap'])
+    await publishAll(me, [1])
+    await lone.close()
+    await hears(['gap', 'gap'])
   })
 
   test('a subscriber that comes back at another router catches up there, and nothing comes twice', async () => {
@@ -124,4 +149,13 @@ describe.skipIf(lacks('nats-server'))('topics across a cluster', () => {
     await doomed.close()
     await ada.hears(['join C', 'leave C', 'leave B', 'gap'])
   })
+})
+
+test('a router that has stopped following a topic no longer vouches for the others', () => {
+  const room = new Room('room', new TopicLog('own', 0), { messages: 10, maxAge: 1000 })
+  const isWhole = () => room.log.resume(new Map([['other', 2]])).whole
+  room.append({ source: 'other', n: 2, at: performance.now() })
+  expect(isWhole()).toBe(true)
+  new FarRoom(room, { source: 'own' }).unfollow()
+  expect(isWhole()).toBe(false)
 })
