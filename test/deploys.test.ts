@@ -1,6 +1,6 @@
 import { once } from 'node:events'
 import { setTimeout as pause } from 'node:timers/promises'
-import { describe, expect, test, vi } from 'vitest'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { balancer } from '../bench/balancer.js'
 import { Connections } from '../src/connection/connections.js'
 import { closeAfter } from './support/leaks.js'
@@ -48,6 +48,21 @@ describe.skipIf(lacks('nats-server'))('a cluster', () => {
     await until(() => expect(hubs[1].connections).toHaveLength(6))
   })
 
+  test('sends the kites of a draining router away in turn, and serves the others in full meanwhile', async () => {
+    const { nats, hubs } = await cluster(1)
+    const old = await router({ cluster: nats, methods: { where: () => 'old' } })
+    await readyKite({ url: hubs[0].url, id: 'far' })
+    await Promise.all(range(120).map(() => readyKite({ url: [old.url, hubs[0].url] })))
+    const last = await readyKite({ url: [old.url, hubs[0].url] })
+    const drained = old.close({ drain: true })
+    await until(() => expect(hubs[0].connections.length).toBeGreaterThan(1))
+    expect(await last.remote.where()).toBe('old')
+    expect(await last.peer('far').tell('kite.echo', 1)).toBe(1)
+    expect(old.stats().circuits).toBe(1)
+    await drained
+    await until(() => expect(hubs[0].connections).toHaveLength(122))
+  })
+
   test("follows a callee from its killed router, long before that router's lease is over", async () => {
     const lease = 40_000
     const { nats, hubs } = await cluster(1, { lease })
@@ -70,6 +85,22 @@ describe.skipIf(lacks('nats-server'))('a cluster', () => {
     await readyKite(hubs[0].url)
     expect(hubs[0].stats().routers).toBe(2)
   })
+})
+
+test.each([
+  [5, 30_000, 80],
+  [1001, 4004, 1000],
+])('a gradual drain of %i connections in %i ms has told all after %i ms', async (count, ms, last) => {
+  vi.useFakeTimers()
+  onTestFinished(() => vi.useRealTimers())
+  const connections = new Connections(() => {})
+  const [started, told] = [performance.now(), []]
+  const notify = () => told.push(performance.now() - started)
+  for (const _ of range(count)) connections.linked({ info: {}, progress: {}, notify }, 'new')
+  const drained = connections.drain(ms, () => false, true)
+  await vi.advanceTimersByTimeAsync(ms)
+  await drained
+  expect([told.length, told[0], told.at(-1), connections.serving]).toEqual([count, 0, last, false])
 })
 
 describe.each(SHAPES)('an id, %s,', (_, addresses) => {

@@ -85,6 +85,10 @@ export class Cluster implements BusListener, Replicas, Extension {
     return Math.max(this.#unsettledUntil - performance.now(), doubted ? lease / TICKS : 0)
   }
 
+  get handsOver(): boolean {
+    return this.size > 1
+  }
+
   /** A drain waits for subscribers to move, for up to a lease. */
   busy(): boolean {
     this.#drainedBy ??= performance.now() + this.settings.lease

@@ -43,6 +43,8 @@ export interface ConnectionFollower extends ConnectionObserver {
 export interface ConnectionKeeper extends Required<ConnectionObserver> {
   readonly state: 'running' | 'draining' | 'closed'
   readonly size: number
+  /** Whether this connection may still bring new calls. */
+  serves(connection: Connection): boolean
   /** The application may now see this connection. */
   announce(connection: Connection): void
 }
@@ -200,7 +202,7 @@ export abstract class Connection implements Caller, Outlet {
   }
 
   get closing(): boolean {
-    return this.#local.connections.state !== 'running'
+    return !this.#local.connections.serves(this)
   }
 
   /** About how much memory it holds beside its link, beyond what every connection takes. */

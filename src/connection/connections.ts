@@ -3,6 +3,8 @@ import type { Log } from '../report/logger.js'
 import type { Identity } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import type { Connection, ConnectionKeeper, ConnectionObserver, ConnectionState } from './connection.js'
+import { Drain } from './drain.js'
+
 export interface ConnectionsObserver extends ConnectionObserver {
   /** A connection that the application may see has its first link. */
   added?(connection: Connection): void
@@ -10,13 +12,17 @@ export interface ConnectionsObserver extends ConnectionObserver {
   removed?(connection: Connection, error: KiteError): void
 }
 
-import { Drain } from './drain.js'
-
 export const DRAIN_POLL = 10
+/** A gradual drain tells a connection this often, or more often if that would take over a quarter of its time. */
+const TELL_EVERY = 20
+
+const pause = (ms: number): Promise<void> => new Promise((resolve) => after(ms, resolve))
 
 /** The live connections of one kite or listener, and whether it takes more. */
 export class Connections implements ConnectionKeeper, Iterable<Connection> {
   readonly #all = new Set<Connection>()
+  /** Those that a gradual drain has yet to tell. They are served as before. */
+  readonly #untold = new Set<Connection>()
   readonly #observers: ConnectionsObserver[] = []
   readonly #log: Log
   #state: ConnectionKeeper['state'] = 'running'
@@ -32,6 +38,15 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
 
   get size(): number {
     return this.#all.size
+  }
+
+  /** Whether any connection is still served in full. */
+  get serving(): boolean {
+    return this.#state === 'running' || this.#untold.size > 0
+  }
+
+  serves(connection: Connection): boolean {
+    return this.#state === 'running' || this.#untold.has(connection)
   }
 
   /** How often a connection has carried on over a new link after losing one. */
@@ -80,23 +95,37 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
     const { name, id } = connection.info
     this.#log(error.type === 'disconnect' ? 'debug' : 'warning', `The session with ${name} (${id}) ended`, error)
     for (const observer of this.#observers) observer.ended?.(connection, error)
+    this.#untold.delete(connection)
     if (this.#all.delete(connection) && !connection.hidden)
       for (const observer of this.#observers) observer.removed?.(connection, error)
   }
 
   /** Refuses new calls, and waits until those in flight are done and `busy` says no, or `ms` have passed. */
-  async drain(ms: number, busy: () => boolean): Promise<void> {
+  async drain(ms: number, busy: () => boolean, gradual = false): Promise<void> {
     const deadline = performance.now() + ms
     const drain = new Drain()
     const working = (): boolean => busy() || drain.waitsFor(this.#all)
     this.#state = 'draining'
-    for (const connection of this.#all) connection.notify({ draining: true })
-    while (this.#state === 'draining' && performance.now() < deadline && working())
-      await new Promise<void>((resolve) => after(DRAIN_POLL, resolve))
+    if (gradual) await this.#tellInTurn(ms / 4)
+    else for (const connection of this.#all) connection.notify({ draining: true })
+    while (this.#state === 'draining' && performance.now() < deadline && working()) await pause(DRAIN_POLL)
   }
 
   /** Takes no more, for good. Those that are open are their owner's to close. */
   shut(): void {
     this.#state = 'closed'
+    this.#untold.clear()
+  }
+
+  /** Kites that all move at once queue behind each other at the routers that take them, and their calls stall. */
+  async #tellInTurn(within: number): Promise<void> {
+    const every = Math.min(TELL_EVERY, within / this.#all.size)
+    let due = performance.now()
+    for (const connection of this.#all) this.#untold.add(connection)
+    for (const connection of this.#untold) {
+      if (due > performance.now()) await pause(due - performance.now())
+      if (this.#untold.delete(connection)) connection.notify({ draining: true })
+      due += every
+    }
   }
 }

@@ -25,6 +25,8 @@ interface Closer {
   draining?(): Promise<unknown>
   /** Whether a drain must go on, besides for calls. */
   busy(): boolean
+  /** Whether a drain tells the connections one after another. */
+  readonly gradual?: boolean
   /** Ends everything, `disconnect` included. */
   finish(): Promise<unknown>
 }
@@ -99,7 +101,7 @@ export class Endpoint implements LocalEnd {
       await finished
     }
     if (connections.state === 'running' && drain) {
-      const drained = connections.drain(drain === true ? DEFAULT_DRAIN : Number(drain), closer.busy)
+      const drained = connections.drain(drain === true ? DEFAULT_DRAIN : Number(drain), closer.busy, closer.gradual)
       this.#closing = Promise.all([drained, closer.draining?.()]).then(finish)
     } else if (connections.state !== 'closed' && !drain) this.#closing = finish()
     return this.#closing as Promise<void>

@@ -221,7 +221,7 @@ export class Relay implements Switchboard, Extension {
 
   #find({ port }: Leg, { id, instance }: Destination): Entry {
     const entry = this.#parts.registry.resolve(id, instance)
-    if (this.#parts.connections.state !== 'running') throw refusal('disconnect', 'the router is shutting down')
+    if (!this.#parts.connections.serving) throw refusal('disconnect', 'the router is shutting down')
     if (!port.far && port.size > this.#parts.settings.limits.circuits) throw tooMany()
     // A circuit crosses between routers once, or two that disagree would pass it back and forth.
     if (!entry || (port.far && entry.far)) throw notRegistered()

@@ -176,6 +176,7 @@ export class ListenerCore {
     return this.endpoint.close(options, {
       draining: () => Promise.all(extensions.map((extension) => extension.draining?.())),
       busy: () => extensions.some((extension) => extension.busy?.()),
+      gradual: extensions.some((extension) => extension.handsOver),
       finish: () => {
         this.topics.flush()
         const closing = [this.endpoint.disconnect(), ...extensions.map((extension) => extension.close?.())]

@@ -30,6 +30,8 @@ export interface Extension extends ConnectionsObserver {
   recheckOthers?(): Promise<void>
   /** The operator has asked this listener to check everyone again. */
   recheckAsked?(): Promise<void>
+  /** Whether other listeners stand ready to take this one's kites. */
+  readonly handsOver?: boolean
   /** A drain has begun. */
   draining?(): Promise<void>
   /** Whether a drain must go on, besides for calls. */
