@@ -61,4 +61,6 @@ export const FIXED = {
   gatewayIdentities: 1000,
   gatewayIdle: 20_000,
   registrationLease: 30_000,
+  /** The default `history.maxAge`, and the sweep that follows it. */
+  history: 125_000,
 }

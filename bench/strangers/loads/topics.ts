@@ -3,6 +3,7 @@
 import { randomUUID } from 'node:crypto'
 import { NativeClient } from '../clients/native.js'
 import type { Answer, Load, Run } from '../run.js'
+import { FIXED } from '../scale.js'
 import { plain } from '../values.js'
 
 const MIB = 1024 * 1024
@@ -47,6 +48,7 @@ const publishing: Load = {
   name: 'publishing: to ever new topics, and large messages to subscribers that do not read',
   limits: ['topicMessageBytes', 'topics', 'limits.replayBytes', 'limits.messageBytes', 'maxBufferedBytes'],
   passes: true,
+  lingers: FIXED.history,
   async run(run) {
     const [publisher, topic] = [await logIn(run), randomUUID()]
     const large = zeros(Math.min(MIB, run.scale.allowed.messageBytes) - 1000)
