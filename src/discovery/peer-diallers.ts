@@ -23,6 +23,8 @@ import { mayOverlap, Scout } from './scout.js'
 
 /** Calls go on through a draining router for this long, while the kite looks for another of its cluster. */
 const MOVE_TIME = 2000
+/** Another try for a circuit is one small frame, and a kite that has changed routers can be reached at once. */
+const CIRCUIT_PAUSES = { minDelay: 20 }
 
 /** What it takes to reach other kites. */
 export interface Reach {
@@ -139,6 +141,7 @@ export class PeerDiallers {
     }
     const { url } = known
     const dialler: Dialler = new Dialler(this.#reach.settings, {
+      pauses: url ? undefined : CIRCUIT_PAUSES,
       address: (): string => (url ? printable(url) : `"${way.listing.name}" (${way.listing.id})`),
       connect: (redial) => {
         const options = { ...redial, rank: Rank.dialler, resumable: true, callee: way.listing }
