@@ -1,8 +1,9 @@
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { Kite, KiteServer } from 'kitemesh'
-import { describe, expect, test, vi } from 'vitest'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { WebSocket, WebSocketServer } from 'ws'
+import { Handshake } from '../src/connection/handshake.js'
 import { closeAfter } from './support/leaks.js'
 import { failure, kite, next, range, readyKite, server, until } from './support/mesh.js'
 import { runScript } from './support/process.js'
@@ -198,4 +199,20 @@ test('a process exits by itself after close(), whatever its kites were doing', a
     await Promise.all([new Kite(url), renewing, backingOff, caller, callee, guarded, router].map((each) => each.close()))
     console.log((await calls).map(({ reason }) => reason.type).join(), process.getActiveResourcesInfo().includes('Timeout'))`
   expect(await runScript(script)).toEqual({ code: 0, stdout: 'disconnect,disconnect,disconnect false\n', stderr: '' })
+})
+
+test('a link that is open keeps nothing of its handshake, at either end', async () => {
+  const [handshakes, { hold }] = [[], Handshake.prototype]
+  // A spy would keep them alive itself.
+  Handshake.prototype.hold = function (link) {
+    handshakes.push(new WeakRef(this))
+    return hold.call(this, link)
+  }
+  onTestFinished(() => Object.assign(Handshake.prototype, { hold }))
+  const client = await readyKite((await server()).url)
+  await until(() => {
+    gc()
+    expect(handshakes.map((each) => !!each.deref())).toEqual([false, false])
+  })
+  expect(await client.tell('kite.ping')).toBe('pong')
 })

@@ -11,7 +11,7 @@ const OVERHEAD = 256
 export class HeldLink implements Link {
   /** Resolves once the link has really closed. */
   readonly closed: Promise<void>
-  readonly #overflowed: (error: Error) => void
+  #overflowed: (error: Error) => void
   #receiver: LinkReceiver | undefined
   #held: Message[] = []
   #room: number
@@ -78,6 +78,8 @@ export class HeldLink implements Link {
       if (failure) receiver.close(failure)
       else {
         this.#receiver = receiver
+        // It would keep the whole handshake in memory for as long as the link lives.
+        this.#overflowed = noop
         if (!this.#full) receiver.drain()
       }
     })
