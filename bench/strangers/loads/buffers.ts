@@ -51,6 +51,8 @@ const deafCallee: Load = {
       const closed = countdown(1)
       let open = circuit.served
       caller.onCircuitClose = (error) => {
+        // One who calls itself holds both halves, and hears of one refusal twice.
+        if (!open) return
         open = false
         closed.tick()
         // A callee that was dropped has a refusal of its own.
