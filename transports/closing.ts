@@ -2,10 +2,10 @@ import { CLOSE_GRACE } from '../src/link/link.js'
 import { after, type Timer } from '../src/link/time.js'
 
 /** Destroys a closing link once a grace period passes in which nothing more of it was written. Returns the undo. */
-export function destroyWhenStalled(unwritten: () => number, destroy: () => void): () => void {
+export function destroyWhenStalled(unwritten: () => number, destroy: () => void, grace = CLOSE_GRACE): () => void {
   let timer: Timer
   const wait = (before: number): void => {
-    timer = after(CLOSE_GRACE, () => (unwritten() < before ? wait(unwritten()) : destroy()))
+    timer = after(grace, () => (unwritten() < before ? wait(unwritten()) : destroy()))
   }
   wait(unwritten())
   return () => clearTimeout(timer)

@@ -14,6 +14,8 @@ interface Pipe {
   readonly window: number
   /** Given where the window is to follow the path, if the other end can do its part. */
   readonly slack?: Slack
+  /** Milliseconds that closing with a backlog waits for progress, where the usual grace is too short. */
+  readonly grace?: number
   /** `opened` is called only if this returns false, for a pipe that is still opening. */
   listen(received: (bytes: Uint8Array) => void, opened: () => void, closed: (error?: Error) => void): boolean
   post(bytes: Uint8Array<ArrayBuffer>): void
@@ -84,10 +86,10 @@ export class PacedLink implements Link {
 
   close(fault?: LinkFault): void {
     if (!this.#receiver || this.#cancelDestroy) return
-    this.#cancelDestroy = destroyWhenStalled(
-      () => this.#queued + this.#inFlight,
-      () => this.#end(),
-    )
+    const unwritten = (): number => this.#queued + this.#inFlight
+    // Up to a quarter of a window goes unacknowledged though it has arrived.
+    const grace = unwritten() > this.#pipe.window / 4 ? this.#pipe.grace : undefined
+    this.#cancelDestroy = destroyWhenStalled(unwritten, () => this.#end(), grace)
     soon(fault === 'dead' || !this.#open ? () => this.#end() : () => this.#pump())
   }
 

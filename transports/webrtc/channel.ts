@@ -11,6 +11,8 @@ const PACE = {
   chunk: 16 * 1024,
   window: 128 * 1024,
   slack: { share: 0.2, ms: 15, most: 8 * 1024 * 1024 },
+  // A channel under load can stand still for several seconds, and then go on.
+  grace: 10_000,
 }
 
 type Reliability = Partial<Pick<RTCDataChannel, 'ordered' | 'maxRetransmits' | 'maxPacketLifeTime'>>
