@@ -2,7 +2,7 @@ import type { JWTVerifyGetKey } from 'jose'
 import type { Verify } from '../connection/guard.js'
 import type { TrustedProvider } from '../kite/options.js'
 import { printable } from '../link/address.js'
-import { after } from '../link/time.js'
+import { pause } from '../link/time.js'
 import { KiteError, messageOf, refusal } from '../wire/error.js'
 import { checkLeeway, DEFAULT_LEEWAY } from './verify.js'
 
@@ -19,7 +19,7 @@ async function keysAt(url: URL): Promise<JWTVerifyGetKey> {
       return await keys(header, token).catch(async (error) => {
         // The key may be newer than the last fetch, and a refusal would stop its kite for good.
         if (!wasCooling || !isUnknown(error)) throw error
-        await new Promise<void>((resolve) => after(COOLDOWN + 1, resolve))
+        await pause(COOLDOWN + 1)
         return keys(header, token)
       })
     } catch (error) {

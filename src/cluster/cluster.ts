@@ -1,6 +1,6 @@
 import type { Entry } from '../kontrol/entry.js'
 import type { Replicas } from '../kontrol/registry.js'
-import { after, atMost, type Timer } from '../link/time.js'
+import { after, atMost, pause, type Timer } from '../link/time.js'
 import type { RouterParts } from '../router/router.js'
 import type { Extension } from '../server/extension.js'
 import { isRecord, refusal } from '../wire/error.js'
@@ -307,7 +307,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   }
 
   async #catchUp(): Promise<void> {
-    if (this.#bus.isUp) await new Promise<void>((resolve) => after(INTRODUCTIONS, resolve))
+    if (this.#bus.isUp) await pause(INTRODUCTIONS)
     await atMost(
       this.settings.lease,
       this.#everyRouter(({ version }) => version !== undefined),

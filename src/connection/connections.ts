@@ -1,4 +1,4 @@
-import { after } from '../link/time.js'
+import { pause } from '../link/time.js'
 import type { Log } from '../report/logger.js'
 import type { Identity } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
@@ -15,8 +15,6 @@ export interface ConnectionsObserver extends ConnectionObserver {
 export const DRAIN_POLL = 10
 /** A gradual drain tells a connection this often, or more often if that would take over a quarter of its time. */
 const TELL_EVERY = 20
-
-const pause = (ms: number): Promise<void> => new Promise((resolve) => after(ms, resolve))
 
 /** The live connections of one kite or listener, and whether it takes more. */
 export class Connections implements ConnectionKeeper, Iterable<Connection> {

@@ -1,5 +1,5 @@
 import { HIGH_WATER, type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../../src/link/link.js'
-import { after, soon } from '../../src/link/time.js'
+import { pause, soon } from '../../src/link/time.js'
 import { destroyWhenStalled } from '../closing.js'
 
 /** Go's server may refuse a poll that follows the last one at once, as "another connection still open". */
@@ -74,7 +74,7 @@ export class PollingClientLink implements Link {
     for (let collisions = 0; this.#receiver; ) {
       const frame = (await this.#request('xhr')).trimEnd()
       if (POLL_COLLISION.test(frame) && ++collisions < MAX_COLLISIONS) {
-        await new Promise<void>((resolve) => after(COLLISION_PAUSE, resolve))
+        await pause(COLLISION_PAUSE)
         continue
       }
       collisions = 0
