@@ -25,9 +25,10 @@ interface Trial extends Expected {
 const alone = LOADS.map(
   (load): Trial => ({
     ...load,
-    burden(strangers, target, allowed) {
+    async burden(strangers, target, allowed) {
       const scale = { allowed, share: 1, duration: DURATION }
-      return strangers.ask('one', load.name, target, scale, DEADLINE + (load.waits?.(scale) ?? 0))
+      await strangers.ask('prepare', load.name, scale)
+      return () => strangers.ask('one', load.name, target, scale, DEADLINE + (load.waits?.(scale) ?? 0))
     },
   }),
 )
@@ -36,7 +37,11 @@ const together: Trial = {
   ...expectedOfAll(LOADS),
   name: 'all together',
   lingers: Math.max(...LOADS.map(({ lingers = 0 }) => lingers)),
-  burden: (strangers, target, allowed) => strangers.ask('all', target, { allowed, ...TOGETHER }, TOGETHER.duration),
+  async burden(strangers, target, allowed) {
+    const scale = { allowed, ...TOGETHER }
+    await strangers.ask('prepare', undefined, scale)
+    return () => strangers.ask('all', target, scale, TOGETHER.duration)
+  },
 }
 
 const { values } = parseArgs({ options: { only: { type: 'string' }, release: { type: 'boolean' } } })

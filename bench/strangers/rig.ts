@@ -32,7 +32,12 @@ export interface Measured {
 }
 
 type Start = Awaited<ReturnType<RouterCommands['start']>>
-export type Burden = (strangers: Child<StrangerCommands>, target: Target, allowed: Allowed) => Promise<Seen>
+/** Gets a load ready, and gives what runs it. */
+export type Burden = (
+  strangers: Child<StrangerCommands>,
+  target: Target,
+  allowed: Allowed,
+) => Promise<() => Promise<Seen>>
 
 const child = <Commands extends RouterCommands | HonestCommands | StrangerCommands>(role: string, flags?: string[]) =>
   new Child<Commands>(new URL(`${role}-role.js`, import.meta.url), role, flags)
@@ -82,13 +87,14 @@ export class Rig {
 
   async #measure(burden: Burden, lingers: number): Promise<Measured> {
     const { target, heapLimit, idle } = await this.#ready
+    const load = await burden(this.#strangers, target, documented(heapLimit))
     const before = await scrape(target)
     await Promise.all([this.#router.ask('watchHeap'), this.#honest.ask('begin')])
     let peakRss = 0
     const sampling = setInterval(() => {
       peakRss = Math.max(peakRss, usageOf(this.#router.pid).rss)
     }, 20).unref()
-    const seen = await burden(this.#strangers, target, documented(heapLimit)).finally(() => clearInterval(sampling))
+    const seen = await load().finally(() => clearInterval(sampling))
     // The clients' leaving is a load too, and the router has dealt with most of it when it answers this.
     const counted = rise(before, await scrape(target))
     const [honest, peakHeap] = await Promise.all([this.#honest.ask('finish'), this.#router.ask('peakHeap')])

@@ -16,6 +16,8 @@ export interface Load {
   waits?(scale: Scale): number
   /** Milliseconds for which the router is meant to keep what it leaves behind. */
   lingers?: number
+  /** Makes its large messages ahead. Making them stalls this process, and with it the loads that run beside it. */
+  prepare?(scale: Scale): unknown
   /** Resolves when all that it waits for has come. */
   run(run: Run): Promise<unknown>
 }

@@ -27,6 +27,18 @@ export interface Scale {
   inCompany?: boolean
 }
 
+/** Makes something once for each of the limits on one message. */
+export function perScale<Made>(
+  make: (allowed: Pick<Allowed, 'messageBytes' | 'depth'>) => Made,
+): (scale: Scale) => Made {
+  const made = new Map<string, Made>()
+  return ({ allowed }) => {
+    const key = `${allowed.messageBytes} ${allowed.depth}`
+    if (!made.has(key)) made.set(key, make(allowed))
+    return made.get(key) as Made
+  }
+}
+
 /** The defaults as docs/limits.md gives them. They are not read from the router, so that a drift shows. */
 export function documented(heapLimit: number): Allowed {
   const messageBytes = 16 * MIB

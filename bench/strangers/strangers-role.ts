@@ -11,6 +11,9 @@ const commands = {
   async serve({ ws: url, webKey }: Target) {
     await new Kite({ url, name: SERVICE, auth: kiteKey(webKey), logLevel: 'error' }).on('error', () => {}).ready()
   },
+  prepare(name: string | undefined, scale: Scale) {
+    for (const load of LOADS) if (!name || load.name === name) load.prepare?.(scale)
+  },
   one(name: string, target: Target, scale: Scale, ms: number) {
     const load = LOADS.find((each) => each.name === name)
     if (!load) throw new Error(`No load is named "${name}"`)

@@ -33,6 +33,12 @@ function header(tag: number, count: number): Buffer {
 const ARRAY = 0xdd
 const MAP = 0xdf
 
+/** The value with its bytes made, in these encodings or in both. */
+export function written(given: Value, encodings: Encoding[] = ['packed', 'json']): Value {
+  for (const encoding of encodings) given[encoding]()
+  return given
+}
+
 export const plain = (data: unknown): Value =>
   value(
     () => Buffer.from(codec.pack(data)),
@@ -57,7 +63,11 @@ export const repeated = (item: Value, count: number): Value =>
   )
 
 /** The arguments of a call that has this one. */
-export const only = (item: Value): Value => repeated(item, 1)
+export const only = (item: Value): Value =>
+  value(
+    () => join(header(ARRAY, 1), item.packed()),
+    () => join('[', item.json(), ']'),
+  )
 
 export const text = (bytes: number): Value => plain('x'.repeat(bytes))
 

@@ -107,7 +107,8 @@ export class NativeClient extends Client implements Caller {
   }
 
   #flush(): void {
-    const bytes = Buffer.concat(this.#batch.splice(0))
+    const batch = this.#batch.splice(0)
+    const bytes = batch.length === 1 ? (batch[0] as Buffer) : Buffer.concat(batch)
     this.#batchBytes = 0
     for (let at = 0; at < bytes.length; at += PART) {
       const kind = at + PART < bytes.length ? Frame.part : Frame.data

@@ -10,6 +10,8 @@ const REPLY = plain('[Function]')
 /** Speaks as kite.js does: JSON, with the credentials in each request. */
 export class OldClient extends Client implements Caller {
   readonly #kite = plain({ id: randomUUID(), name: 'stranger' })
+  /** All of a request's envelope that comes before its arguments. */
+  #envelope: Buffer | undefined
 
   constructor(
     run: Run,
@@ -27,10 +29,14 @@ export class OldClient extends Client implements Caller {
   }
 
   call(method: string, withArgs: Value): Promise<Answer> {
-    const envelope = record({ kite: this.#kite, authentication: this.credentials, responseCallback: REPLY, withArgs })
+    this.#envelope ??= Buffer.concat([
+      record({ kite: this.#kite, authentication: this.credentials, responseCallback: REPLY }).json().subarray(0, -1),
+      Buffer.from(',"withArgs":'),
+    ])
+    const rest = [this.#envelope, withArgs.json(), Buffer.from('}]}')]
     return this.request((id) => {
       const head = `{"method":"${method}","callbacks":{"${id}":["0","responseCallback"]},"links":[],"arguments":[`
-      void this.send(Buffer.concat([Buffer.from(head), envelope.json(), Buffer.from(']}')]), false)
+      void this.send(Buffer.concat([Buffer.from(head), ...rest]), false)
     })
   }
 

@@ -6,12 +6,15 @@ import { answerOf, bearer, begin } from '../clients/http.js'
 import { NativeClient, PART } from '../clients/native.js'
 import { OldClient } from '../clients/old.js'
 import { countdown, type Load, type Run } from '../run.js'
+import { perScale } from '../scale.js'
 import { NO_ARGS, only, text } from '../values.js'
 
 const HELD = ['limits.replayBytes', 'maxBufferedBytes']
 
 /** What the system may buffer for one socket, each way, before a router holds anything. */
 const SYSTEM_BUFFERS = 12 * 1024 * 1024
+
+const spaces = perScale(({ messageBytes }) => Buffer.alloc(messageBytes, ' '))
 
 const chunkBytes = ({ scale }: Run): number => Math.min(PART, Math.floor(scale.allowed.messageBytes / 2))
 
@@ -82,6 +85,7 @@ const unfinished = (dialect: string, hold: (run: Run, bytes: number, n: number) 
   name: `unfinished large messages on many connections, ${dialect}`,
   limits: ['maxBufferedBytes'],
   passes: true,
+  prepare: spaces,
   run: (run) => overfill(run, (bytes, n) => hold(run, bytes, n)),
 })
 
@@ -95,7 +99,7 @@ async function nativeParts(run: Run, bytes: number, n: number): Promise<Client> 
 
 async function oldFragment(run: Run, bytes: number, n: number): Promise<Client> {
   const client = await OldClient.logIn(run, n % 2 ? 'ws' : 'sockjs')
-  await client.begin(Buffer.alloc(bytes, ' '))
+  await client.begin(spaces(run.scale).subarray(0, bytes))
   return client
 }
 
@@ -108,19 +112,25 @@ const slowBodies: Load = {
       const headers = { ...bearer(run.target.webKey), 'Content-Length': bytes + 1 }
       const { request, reply } = begin(run, gatewayPath('kite.ping'), headers)
       const ended = answerOf(run, reply, () => run.lastSent)
-      await Promise.race([new Promise((resolve) => request.write(Buffer.alloc(bytes, ' '), resolve)), ended])
+      await Promise.race([
+        new Promise((resolve) => request.write(spaces(run.scale).subarray(0, bytes), resolve)),
+        ended,
+      ])
       return { ended }
     }),
 }
+
+const echoed = perScale(({ messageBytes }) => only(text(messageBytes - 4096)).json())
 
 /** Each response is larger than the system can buffer, and only its head is read. */
 const unreadResponses: Load = {
   name: 'gateway responses that are never read',
   limits: HELD,
   passes: false,
+  prepare: echoed,
   async run(run) {
     const { messageBytes, maxBufferedBytes } = run.scale.allowed
-    const body = only(text(messageBytes - 4096)).json()
+    const body = echoed(run.scale)
     const ask = async (): Promise<void> => {
       const { request, reply } = begin(run, gatewayPath('kite.echo'), bearer(run.target.webKey))
       const started = performance.now()

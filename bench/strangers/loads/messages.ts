@@ -3,7 +3,8 @@
 import { DIALECTS, type Dialect, FAMILIES, GATEWAY, gatewayPath, NATIVE } from '../clients/dialects.js'
 import { answerOf, bearer, begin } from '../clients/http.js'
 import type { Answer, Load, Run } from '../run.js'
-import { filling, NO_ARGS, nested, only, plain, repeated, SWELLING, text, type Value } from '../values.js'
+import { perScale } from '../scale.js'
+import { filling, NO_ARGS, nested, only, plain, repeated, SWELLING, text, type Value, written } from '../values.js'
 
 /** Room for what goes around the arguments, in any dialect. */
 const ENVELOPE = 4096
@@ -21,14 +22,19 @@ const inEach = (run: Run, dialects: Dialect[], task: (dialect: Dialect) => Promi
   })
 
 const swelling = Object.entries(FAMILIES).flatMap(([family, dialects]) =>
-  Object.entries(SWELLING).map(
-    ([shape, list]): Load => ({
+  Object.entries(SWELLING).map(([shape, list]): Load => {
+    const native = dialects === NATIVE
+    const encoding = native ? 'packed' : 'json'
+    const prepare = perScale(({ messageBytes }) =>
+      written(only(filling(list, messageBytes - ENVELOPE, encoding)), [encoding]),
+    )
+    return {
       name: `${shape}, ${family}`,
       limits: ['limits.decodedBytes'],
       passes: true,
+      prepare,
       run(run) {
-        const native = dialects === NATIVE
-        const args = only(filling(list, run.scale.allowed.messageBytes - ENVELOPE, native ? 'packed' : 'json'))
+        const args = prepare(run.scale)
         return inEach(run, dialects, async (dialect) => {
           const caller = await dialect.logIn(run)
           run.expect(false, await caller.call('kite.ping', args), `a swelling message, ${dialect.name},`)
@@ -36,8 +42,8 @@ const swelling = Object.entries(FAMILIES).flatMap(([family, dialects]) =>
           caller.leave()
         })
       },
-    }),
-  ),
+    }
+  }),
 )
 
 const numbers: Load = {
@@ -64,13 +70,19 @@ function oversizeBody(run: Run, bytes: number): Promise<Answer> {
   return answerOf(run, reply)
 }
 
+const sized = perScale(({ messageBytes }) => ({
+  largest: written(only(text(messageBytes - ENVELOPE))),
+  tooLarge: written(only(text(messageBytes))),
+}))
+
 const size: Load = {
   name: 'messages at and past messageBytes',
   limits: ['limits.messageBytes', 'linkMessageBytes'],
   passes: true,
+  prepare: sized,
   run(run) {
     const { messageBytes } = run.scale.allowed
-    const [largest, tooLarge] = [only(text(messageBytes - ENVELOPE)), only(text(messageBytes))]
+    const { largest, tooLarge } = sized(run.scale)
     return inEach(run, DIALECTS, async (dialect) => {
       run.expect(true, await callOnce(run, dialect, 'kite.ping', largest), `the largest message, ${dialect.name},`)
       const past = GATEWAY.includes(dialect)
@@ -81,15 +93,19 @@ const size: Load = {
   },
 }
 
+const deep = perScale(({ depth, messageBytes }) => ({
+  deepest: nested(depth),
+  // The old dialect's envelope may take a few levels, which a message without one can use.
+  tooDeep: [nested(depth + 8), written(nested(Math.floor((messageBytes - ENVELOPE) / 2)))],
+}))
+
 const depth: Load = {
   name: 'messages at and past depth',
   limits: ['limits.depth', 'limits.decodedBytes'],
   passes: true,
+  prepare: deep,
   run(run) {
-    const { depth, messageBytes } = run.scale.allowed
-    const deepest = nested(depth)
-    // The old dialect's envelope may take a few levels, which a message without one can use.
-    const tooDeep = [nested(depth + 8), nested(Math.floor((messageBytes - ENVELOPE) / 2))]
+    const { deepest, tooDeep } = deep(run.scale)
     return inEach(run, DIALECTS, async (dialect) => {
       run.expect(true, await callOnce(run, dialect, 'kite.ping', deepest), `the deepest message, ${dialect.name},`)
       for (const args of tooDeep)
