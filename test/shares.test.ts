@@ -1,8 +1,6 @@
 import { describe, expect, test, vi } from 'vitest'
 import { Selector } from '../src/kontrol/selector.js'
 import { MemoryCap } from '../src/server/memory-cap.js'
-import { DEFAULT_USER_LIMITS, Share } from '../src/server/share.js'
-import { Turns } from '../src/server/turns.js'
 import { get, request } from './support/http.js'
 import { failure, gate, kite, never, next, range, readyKite, router, server, until } from './support/mesh.js'
 import { proxy } from './support/proxy.js'
@@ -135,36 +133,4 @@ test('a user with most of maxConnections gives one up to a newcomer', async () =
   expect((await lost).message).toContain('(maxConnections)')
   const late = kite({ url: hub.url, auth: { type: 'name', key: 'eve' }, autoReconnect: false, methods: { never } })
   expect((await failure(late.ready())).message).toContain('(maxConnections)')
-})
-
-test('users take turns: one with much to do does not hold up one with little', async () => {
-  let now = 1
-  vi.spyOn(performance, 'now').mockImplementation(() => now)
-  const turns = new Turns()
-  const [busy, quiet] = range(2).map(() => new Share(DEFAULT_USER_LIMITS, turns))
-  const order = []
-  const work = (name) => () => {
-    order.push(name)
-    now += 3
-  }
-  for (const _ of range(6)) busy.later(work('busy'))
-  quiet.later(work('quiet'))
-  await busy.nextTurn()
-  expect(order).toEqual(['busy', 'busy', 'quiet', 'busy', 'busy', 'busy', 'busy'])
-})
-
-test('however many users are busy, a light one waits for only one of them', async () => {
-  let now = 1
-  vi.spyOn(performance, 'now').mockImplementation(() => now)
-  const turns = new Turns()
-  const busy = range(8).map(() => new Share(DEFAULT_USER_LIMITS, turns))
-  const work = () => {
-    now += 20
-  }
-  for (const share of busy) for (const _ of range(5)) share.later(work)
-  await new Promise((resolve) => busy[0].later(() => busy[0].later(work) ?? resolve()))
-  const asked = now
-  await new Share(DEFAULT_USER_LIMITS, turns).nextTurn()
-  expect(now - asked).toBeLessThanOrEqual(20)
-  await Promise.all(busy.map((share) => share.nextTurn()))
 })

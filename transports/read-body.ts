@@ -5,11 +5,12 @@ import type { ReadOptions } from '../src/link/site.js'
 export function readBody(
   request: IncomingMessage,
   limit: number,
-  { signal, grew }: ReadOptions = {},
+  { signal, grew, took }: ReadOptions = {},
 ): Promise<Buffer | undefined> {
   return new Promise((resolve, reject) => {
     let body = Buffer.alloc(0)
     let size = 0
+    const most = Number(request.headers['content-length'] ?? limit)
     const drop = (): void => {
       request.off('data', take).resume()
       signal?.removeEventListener('abort', abort)
@@ -28,12 +29,19 @@ export function readBody(
         return
       }
       // Grown by doubling: a list of chunks would cost far more than its bytes if they came one at a time.
-      if (size > room) body = Buffer.concat([body.subarray(0, at)], Math.min(2 * size, limit))
+      if (size > room) {
+        const grown = Buffer.allocUnsafeSlow(Math.min(2 * size, Math.max(size, most)))
+        body.copy(grown, 0, 0, at)
+        body = grown
+      }
       body.set(chunk, at)
       grew?.(body.length - room)
+      const turn = took?.(chunk.length)
+      if (turn) request.pause()
+      void turn?.then(() => request.resume())
     }
     signal?.throwIfAborted()
-    if (Number(request.headers['content-length']) > limit) return resolve(undefined)
+    if (most > limit) return resolve(undefined)
     signal?.addEventListener('abort', abort)
     request.on('data', take).on('error', reject)
     request.on('end', () => {

@@ -22,6 +22,8 @@ export interface CallsListener extends Dispatcher {
   fed?(id: number, batch: Uint8Array | KiteError): void
   /** Gives a promise of its next turn if this connection has had its share of the event loop. */
   turn?(): Promise<void> | undefined
+  /** The same between the steps of one message. */
+  breathe?(): Promise<void> | undefined
 }
 
 /** Our own runs hold up to 64 messages. A longer one may be put down after each such number. */
@@ -73,7 +75,7 @@ export class Calls {
   /** About how much memory it holds, beside the session's. */
   get weight(): number {
     const { incoming, outgoing, exports, imports } = this
-    let weight = incoming.weight + Weight.call * outgoing.pending.size
+    let weight = incoming.weight + Weight.call * outgoing.pending.size + Weight.slot * imports.unreleased
     weight += Weight.callback * (exports.functions.size + imports.functions.size) + Weight.stream * exports.streams.size
     for (const sink of imports.streams.values()) weight += Weight.stream + sink.weight
     for (const { bytes } of this.#unread ?? []) weight += Weight.instance + bytes.length
@@ -114,47 +116,61 @@ export class Calls {
     for (let count = 1; reader.at < bytes.length && this.sender.session.state !== 'ended'; count++) {
       const turn = count % RUN_BEFORE_PAUSE ? undefined : this.#listener.turn?.()
       if (turn) {
-        this.#unread = [reader]
-        void turn.then(() => this.#readOn())
+        this.#putDown(reader, turn)
         break
       }
       // Zeros are what is left of a call that failed before it was sent.
       while (bytes[reader.at] === 0) reader.at++
-      if (reader.at < bytes.length) this.#readOrRefuse(reader)
+      const refuse = reader.at < bytes.length ? this.#tryToRead(reader) : undefined
+      // Stepping over a large message takes as long again as giving up on it did.
+      const breath = refuse && this.#listener.breathe?.()
+      if (breath) {
+        this.#putDown(reader, breath, refuse)
+        break
+      }
+      refuse?.()
     }
     this.#revived = undefined
   }
 
-  #readOn(): void {
+  #putDown(reader: Reader, turn: Promise<void>, first?: () => void): void {
+    this.#unread = [reader]
+    void turn.then(() => this.#readOn(first))
+  }
+
+  #readOn(first: (() => void) | undefined): void {
     const runs = this.#unread ?? []
     this.#unread = undefined
     try {
+      if (first && this.sender.session.state !== 'ended') inFreshScope(first)
       for (const { bytes, at } of runs) this.receive(bytes, at)
     } catch (thrown) {
       this.sender.session.fail(thrown)
     }
   }
 
-  #readOrRefuse(reader: Reader): void {
+  /** If the message cannot be made here, it gives what refuses it and steps over it. */
+  #tryToRead(reader: Reader): (() => void) | undefined {
     const start = reader.at
     try {
-      this.#read(reader)
+      return void this.#read(reader)
     } catch (thrown) {
       if (!reader.declined) throw thrown
-      this.#refuse(reader, start, thrown as KiteError)
+      const made = this.#revived?.ids.length ?? 0
+      this.#releaseRevived()
+      return () => this.#refuse(reader, start, made, thrown as KiteError)
     }
   }
 
   /** A sender cannot know what its message decodes to here, or whether it can be made, so only that call or stream fails. */
-  #refuse(reader: Reader, start: number, error: KiteError): void {
-    const made = new Set(this.#revived?.ids)
-    this.#releaseRevived()
+  #refuse(reader: Reader, start: number, made: number, error: KiteError): void {
+    let released = made
     reader.at = start
     reader.declined = false
     reader.weight = 0
     reader.array()
     const [type, id] = [reader.value(0), reader.value(0) as number]
-    reader.at = skipValue(reader.bytes, start, (passed) => made.has(passed) || this.imports.decline(passed))
+    reader.at = skipValue(reader.bytes, start, (passed) => released-- > 0 || this.imports.decline(passed))
     const late = new KiteError(error.message, { type: error.type })
     if (type === Message.call) new Invocation(this.incoming, id, '', [], 0).refuse(error)
     else this.#listener.failed?.(error)
@@ -244,7 +260,7 @@ export class Calls {
           .get(id)
           ?.assemble(value, type === Message.lastPiece, this.#limits.messageBytes)
         if (whole && (whole[0] !== 0x93 || whole[1] !== Message.item)) throw malformed('pieces make no item')
-        if (whole) this.#readOrRefuse(new Reader(whole, 0, undefined, this.#budget, this.#custom))
+        if (whole) this.#tryToRead(new Reader(whole, 0, undefined, this.#budget, this.#custom))?.()
         return true
       }
       case Message.end:

@@ -1,5 +1,5 @@
-import { noop, soon } from '../link/time.js'
-import { KiteError, malformed, refusal } from '../wire/error.js'
+import { nextTask, noop, soon } from '../link/time.js'
+import { casualty, KiteError, malformed, refusal } from '../wire/error.js'
 import { Ext, type Reference } from '../wire/extensions.js'
 import { type Limits, tooMany } from '../wire/limits.js'
 import { onAbort } from './abort.js'
@@ -25,6 +25,8 @@ export function release(received: unknown): void {
 
 /** As many ids as fit in the smallest message that an end may refuse. */
 const RELEASES_PER_MESSAGE = MIN_MESSAGE_BYTES / 8
+/** More than this many are written over several passes of the event loop. */
+const RELEASES_AT_ONCE = 64 * RELEASES_PER_MESSAGE
 
 // One for the process: if V8 collects a registry that has work pending, it never again runs the callbacks of any.
 // workerd lacks it before the compatibility date 2025-05-05. Only `release` and the end of the session free things there.
@@ -58,6 +60,11 @@ export class Imports {
     return standIn
   }
 
+  /** Ids that the other end has yet to be told of. */
+  get unreleased(): number {
+    return this.#released.length
+  }
+
   /** Lets the signal of a call go on to end the streams in its result. */
   tie(ids: number[], { signal, target }: Request): void {
     for (const id of ids) {
@@ -78,7 +85,7 @@ export class Imports {
   end(error: KiteError): void {
     this.functions.clear()
     for (const id of this.streams.keys())
-      this.streamEnded(id, new KiteError(`The stream was cut. ${error.message}`, { type: error.type, cause: error }))
+      this.streamEnded(id, casualty(`The stream was cut. ${error.message}`, { type: error.type, cause: error }))
   }
 
   #function(id: number): object {
@@ -131,12 +138,13 @@ export class Imports {
 
   /** Tells the other end that something it passed is not wanted. */
   decline(id: number): void {
-    if (this.#released.push(id) > 1) return
-    soon(() => {
-      const ids = this.#released
-      this.#released = []
-      for (let at = 0; at < ids.length; at += RELEASES_PER_MESSAGE)
-        this.sender.control(Message.release, 0, ids.slice(at, at + RELEASES_PER_MESSAGE))
-    })
+    if (this.#released.push(id) === 1) soon(() => this.#sendReleases())
+  }
+
+  #sendReleases(): void {
+    const ids = this.#released.splice(-RELEASES_AT_ONCE)
+    if (this.#released.length) nextTask(() => this.#sendReleases())
+    for (let at = 0; at < ids.length; at += RELEASES_PER_MESSAGE)
+      this.sender.control(Message.release, 0, ids.slice(at, at + RELEASES_PER_MESSAGE))
   }
 }

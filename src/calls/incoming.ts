@@ -1,4 +1,5 @@
 import { inFreshScope } from '../link/scope.js'
+import { inSlices } from '../link/time.js'
 import { closedHere, errorToFields, type KiteError, refusal } from '../wire/error.js'
 import { isStream } from '../wire/extensions.js'
 import { type Limits, notReading, tooMany } from '../wire/limits.js'
@@ -6,7 +7,7 @@ import { Weight } from '../wire/weight.js'
 import { discard } from './discard.js'
 import type { Exports } from './exports.js'
 import { release } from './imports.js'
-import { answerWith, Invocation, type Responder, timedOut } from './invocation.js'
+import { abandonAll, answerWith, Invocation, type Responder, timedOut } from './invocation.js'
 import { Message } from './messages.js'
 import type { Sender } from './sender.js'
 import type { StreamFailed } from './stream-source.js'
@@ -117,11 +118,10 @@ export class Incoming implements Responder {
     if (invocation.id) this.sender.control(Message.hint, invocation.id, text)
   }
 
-  /** A one-way message was delivered, so its work goes on when the sender leaves. */
   end(error: KiteError): void {
     const deferred = this.#deferred.splice(0)
-    for (const invocation of [...this.running]) if (invocation.id) invocation.abandon(error)
-    for (const invocation of deferred) invocation.refuse(error)
+    abandonAll(this.running, error)
+    inSlices(deferred, (invocation) => invocation.refuse(error))
   }
 
   #heed(loading: Promise<void>, invocation: Invocation, exported: number[] = []): void {

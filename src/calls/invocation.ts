@@ -1,5 +1,5 @@
 import type { Scope } from '../link/scope.js'
-import { after, isThenable, type Timer } from '../link/time.js'
+import { after, inSlices, isThenable, type Timer } from '../link/time.js'
 import { KiteError } from '../wire/error.js'
 
 /** How a dialect sends the outcome of an invocation. */
@@ -105,6 +105,16 @@ export class Invocation {
     if (this.#timer) clearTimeout(this.#timer)
     if (!this.streams) this.onFinished?.()
   }
+}
+
+/**
+ * Their caller is gone. Telling a handler so can take long, and one caller may have a hundred thousand.
+ * A one-way message was delivered, so its work goes on.
+ */
+export function abandonAll(running: Iterable<Invocation>, reason: KiteError): void {
+  const awaited = [...running].filter(({ id }) => id)
+  for (const invocation of awaited) if (invocation.state === 'open') invocation.state = 'abandoned'
+  inSlices(awaited, (invocation) => invocation.abandon(reason))
 }
 
 export const timedOut = (): KiteError => new KiteError("The caller's time ran out", { type: 'timeout' })

@@ -1,4 +1,4 @@
-import { asRefusal, forGood, isDismissal, KiteError, refusal } from '../wire/error.js'
+import { asRefusal, casualty, forGood, isDismissal, type KiteError, refusal } from '../wire/error.js'
 import { notReading, tooMany } from '../wire/limits.js'
 import type { Exports } from './exports.js'
 import { Message } from './messages.js'
@@ -77,7 +77,7 @@ export class Outgoing implements Holder {
     for (const request of this.pending.values()) {
       this.pending.take(request.id)
       const message = `The call to ${request.label} got no answer. ${error.message}`
-      this.fail(request, new KiteError(message, { type, mayHaveRun: request.start < unreached, cause: error }))
+      this.fail(request, casualty(message, { type, mayHaveRun: request.start < unreached, cause: error }))
     }
   }
 }

@@ -1,5 +1,5 @@
 import { after, type Timer } from '../link/time.js'
-import { KiteError, refusal, surface } from '../wire/error.js'
+import { casualty, type KiteError, refusal, surface } from '../wire/error.js'
 import type { Encoding } from '../wire/packed.js'
 import { freeze, Packed } from '../wire/packed.js'
 import { onAbort } from './abort.js'
@@ -114,7 +114,7 @@ export class Request {
           ? refusal('disconnect', 'The other end was not heard from')
           : undefined
     this.reroute = undefined
-    this.fail(new KiteError(`The call to ${this.label} ${what}`, { type, mayHaveRun, cause }))
+    this.fail(casualty(`The call to ${this.label} ${what}`, { type, mayHaveRun, cause }))
   }
 }
 

@@ -1,4 +1,4 @@
-import { asRefusal, forGood, isForGood, type KiteError, refusal } from '../wire/error.js'
+import { asRefusal, casualty, forGood, isForGood, type KiteError } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
 import type { Encoding } from '../wire/packed.js'
 import { Deadlines, type Holder, type Request } from './request.js'
@@ -67,7 +67,10 @@ export class Waiting implements Holder {
   }
 
   reject(error: KiteError): void {
-    this.flush((request) => request.fail(forGood(refusal(error.type, error.message, error.cause), isForGood(error))))
+    const { type, message, cause } = error
+    this.flush((request) =>
+      request.fail(forGood(casualty(message, { type, mayHaveRun: false, cause }), isForGood(error))),
+    )
   }
 
   #forget(request: Request): void {

@@ -1,5 +1,5 @@
 import { discard } from '../calls/discard.js'
-import { Invocation, type Responder } from '../calls/invocation.js'
+import { abandonAll, Invocation, type Responder } from '../calls/invocation.js'
 import { Deadlines, type Holder, type Request } from '../calls/request.js'
 import { Connection } from '../connection/connection.js'
 import type { Progress } from '../connection/drain.js'
@@ -11,7 +11,16 @@ import { inFreshScope } from '../link/scope.js'
 import { isThenable, noop } from '../link/time.js'
 import type { HeldLink } from '../session/held-link.js'
 import { ANONYMOUS, randomId, toInfo } from '../wire/description.js'
-import { asRefusal, closedHere, errorToFields, forGood, KiteError, refusal } from '../wire/error.js'
+import {
+  asRefusal,
+  casualty,
+  closedHere,
+  connectionLost,
+  errorToFields,
+  forGood,
+  type KiteError,
+  refusal,
+} from '../wire/error.js'
 import { FIRST_MESSAGE_BUDGET } from '../wire/greeting.js'
 import { type Limits, namesLimit, notReading, tooLarge, tooMany } from '../wire/limits.js'
 import { Packed } from '../wire/packed.js'
@@ -23,6 +32,9 @@ export const REPLY: Callback = () => {}
 
 /** The callback id of replies that nobody waits for, that to the greeting among them. */
 export const NO_REPLY = 0
+
+/** From this size on, reading a message and acting on it may take separate turns. */
+const LARGE = 256 * 1024
 
 /** Why a value cannot travel, with its own path rather than that within the envelope. */
 function explained(value: unknown, label: string, limits: Limits): unknown {
@@ -49,6 +61,8 @@ export abstract class OldConnection extends Connection implements Holder {
   readonly #ids = new WeakMap<Callback, number>()
   #lastId = NO_REPLY
   #runningWeight = 0
+  /** A message that has been read, and waits for a turn. Whatever follows it on the link cuts that wait short. */
+  #parsed: ParsedMessage | undefined
   /** Bytes written since the link last said that it was full, or undefined while it is not. */
   #excess: number | undefined
 
@@ -85,7 +99,8 @@ export abstract class OldConnection extends Connection implements Holder {
   }
 
   protected get callsWeight(): number {
-    return this.#runningWeight + Weight.call * this.#pending.size + Weight.callback * this.#functions.size
+    const read = this.#runningWeight + (this.#parsed?.weight ?? 0)
+    return read + Weight.call * this.#pending.size + Weight.callback * this.#functions.size
   }
 
   /** Credentials come with the requests, so a listener that demands them shows the connection only then. */
@@ -107,8 +122,10 @@ export abstract class OldConnection extends Connection implements Holder {
       drain: () => {
         this.#excess = undefined
       },
-      close: (cause) =>
-        this.end(refusal('disconnect', `The connection was lost${cause ? `: ${cause.message}` : ''}`, cause)),
+      close: (cause) => {
+        this.#act()
+        this.end(connectionLost(cause?.message ?? '', cause))
+      },
     })
     this.linked(link.name, link.closed)
     this.#receive(first)
@@ -265,10 +282,10 @@ export abstract class OldConnection extends Connection implements Holder {
     this.#deadlines.stop()
     this.#functions.clear()
     this.#excess = undefined
-    for (const invocation of [...this.#running]) if (invocation.id) invocation.abandon(error)
+    abandonAll(this.#running, error)
     for (const request of this.#pending.values())
       request.fail(
-        new KiteError(`The call to ${request.label} got no answer. ${error.message}`, {
+        casualty(`The call to ${request.label} got no answer. ${error.message}`, {
           type: 'disconnect',
           cause: error,
         }),
@@ -318,17 +335,35 @@ export abstract class OldConnection extends Connection implements Holder {
   protected heard?(): void
 
   #receive(data: Uint8Array | string): void {
+    this.#act()
     if (this.state === 'ended') return
     try {
       this.heard?.()
-      const message = this.parse(data)
-      if (typeof message?.method === 'number') this.numbered(message)
-      else if (message?.method === 'cull')
-        for (const id of message.arguments.flat()) this.#functions.delete(id as number)
-      else if (message) inFreshScope(() => this.named(message))
+      this.#parsed = this.parse(data)
     } catch (thrown) {
-      const error = asRefusal('invalidResponse', thrown)
-      this.close(error, error.type === 'tooLarge' ? 'tooLarge' : 'malformed')
+      this.#fail(thrown)
     }
+    const turn = data.length >= LARGE && this.breathe()
+    if (turn) void turn.then(() => this.#act())
+    else this.#act()
+  }
+
+  #act(): void {
+    const message = this.#parsed
+    this.#parsed = undefined
+    if (!message || this.state === 'ended') return
+    try {
+      if (typeof message.method === 'number') this.numbered(message)
+      else if (message.method === 'cull')
+        for (const id of message.arguments.flat()) this.#functions.delete(id as number)
+      else inFreshScope(() => this.named(message))
+    } catch (thrown) {
+      this.#fail(thrown)
+    }
+  }
+
+  #fail(thrown: unknown): void {
+    const error = asRefusal('invalidResponse', thrown)
+    this.close(error, error.type === 'tooLarge' ? 'tooLarge' : 'malformed')
   }
 }

@@ -2,9 +2,17 @@ import type { Connection } from '../connection/connection.js'
 import type { Kite } from '../kite/api.js'
 import { localSideOf } from '../kite/kite.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
+import { AT_ONCE, nextTask } from '../link/time.js'
 import type { InsideKite } from '../server/extension.js'
 import { sameRights } from '../wire/stamp.js'
 import { OldConnection } from './old-connection.js'
+
+/** The calls that it makes are being cancelled, a slice in each pass. Closing it before that would fail them all in one go. */
+function closeOnceLight(kite: Kite, before = Infinity): void {
+  const { pendingCalls } = kite.stats()
+  if (pendingCalls > AT_ONCE && pendingCalls < before) nextTask(() => closeOnceLight(kite, pendingCalls))
+  else void kite.close()
+}
 
 /** Native kites inside the router, each acting for one connection: under its description, and with its identity. */
 export class StandIns {
@@ -53,6 +61,6 @@ export class StandIns {
   ended(connection: Connection): void {
     const inside = this.#kites.get(connection)
     this.#kites.delete(connection)
-    void inside?.kite.close()
+    if (inside) closeOnceLight(inside.kite)
   }
 }

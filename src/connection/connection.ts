@@ -65,6 +65,8 @@ export interface Governor {
   failed(thrown: unknown): void
   /** Gives a promise of its next turn if the connection's user has had their share of the event loop. */
   turn(connection: Connection): Promise<void> | undefined
+  /** The same between the steps of one message, which then goes ahead of that user's others. */
+  breathe(connection: Connection): Promise<void> | undefined
   /** Resolves in that user's next turn. */
   nextTurn(connection: Connection): Promise<void>
   /** When rights were last checked again, in milliseconds since 1970. */
@@ -323,6 +325,10 @@ export abstract class Connection implements Caller, Outlet {
 
   turn(): Promise<void> | undefined {
     return this.standing.governor?.turn(this)
+  }
+
+  breathe(): Promise<void> | undefined {
+    return this.standing.governor?.breathe(this)
   }
 
   identified(before: Identity | undefined): void {

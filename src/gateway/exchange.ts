@@ -3,6 +3,7 @@ import { wereRevoked } from '../connection/guard.js'
 import type { ReadBody } from '../link/site.js'
 import { after } from '../link/time.js'
 import type { ListenerParts } from '../server/extension.js'
+import { Intake } from '../server/intake.js'
 import type { MemoryHolder } from '../server/memory-cap.js'
 import type { Share } from '../server/share.js'
 import type { Identity } from '../wire/description.js'
@@ -96,18 +97,31 @@ export class Exchange implements MemoryHolder {
   async body(readBody: ReadBody): Promise<unknown> {
     const { request, signal } = this
     const { limits } = this.#parts.settings
-    const bytes = await readBody(request, limits.messageBytes, { signal, grew: (more) => this.#grow(more) })
+    const intake = new Intake()
+    const bytes = await readBody(request, limits.messageBytes, {
+      signal,
+      grew: (more) => this.#grow(more),
+      took: (size) => intake.took(size, this.share),
+    })
     if (!bytes) throw tooLarge(limits.messageBytes)
     await this.share.nextTurn()
     signal.throwIfAborted()
     try {
       const text = textOf(bytes, request.headers, limits.messageBytes)
       this.#grow(weighJson(text, decodeBudget(limits), limits.depth) - this.#bodyBytes)
-      return text.trim() ? parseExact(text) : undefined
+      await this.#breathe()
+      const value = text.trim() ? parseExact(text) : undefined
+      await this.#breathe()
+      return value
     } catch (error) {
       if (error instanceof KiteError) throw error
       throw refusal('argumentError', (error instanceof SyntaxError ? 'The body is not JSON: ' : '') + messageOf(error))
     }
+  }
+
+  async #breathe(): Promise<void> {
+    await this.share.breathe()
+    this.signal.throwIfAborted()
   }
 
   #grow(bytes: number): void {

@@ -1,6 +1,8 @@
 import { release } from '../calls/imports.js'
 import type { Connection } from '../connection/connection.js'
+import { Queue } from '../link/queue.js'
 import { noop } from '../link/time.js'
+import type { Share } from '../server/share.js'
 import { randomId } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import { asRefusal } from '../wire/error.js'
@@ -30,6 +32,8 @@ const MAX_BEHIND = 100_000
 /** A watcher; each kite that it has shown; and each change that waits, which keeps its entry alive. */
 const [WATCHER_BYTES, SHOWN_BYTES, CHANGE_BYTES] = [2048, 48, 512]
 
+const weightOf = ({ entry }: Change): number => CHANGE_BYTES + 32 * entry.methods.length
+
 export async function showAll(entries: Entry[], show: Show, shownIds?: Set<string>): Promise<object[]> {
   const all = await Promise.all(entries.map(show))
   for (const [at, entry] of entries.entries()) if (all[at]) shownIds?.add(entry.info.id)
@@ -45,17 +49,18 @@ export class RegistryWatcher {
   readonly #request: WatchRequest
   readonly #shown = new Set<string>()
   readonly #unwatch: () => void
-  #sent: Promise<unknown>
-  #behind = 0
+  readonly #share: Share
+  /** The changes that wait, and among them whoever waits for those before. One kite's change can reach very many watchers. */
+  #behind: Queue<Change | (() => void)> | undefined
   #behindBytes = 0
   #stopped = false
 
-  constructor(connection: Connection, registry: Registry, request: WatchRequest, matches: Entry[]) {
+  constructor(connection: Connection, share: Share, registry: Registry, request: WatchRequest, matches: Entry[]) {
     this.#connection = connection
     this.#registry = registry
     this.#request = request
     this.snapshot = showAll(matches, request.show, this.#shown)
-    this.#sent = this.snapshot.catch(noop)
+    this.#share = share
     this.#unwatch = registry.watch(request.selector, (before, after) =>
       this.#queue(after ? { entry: after, kind: 'present' } : { entry: before as Entry, kind: 'gone' }),
     )
@@ -63,11 +68,11 @@ export class RegistryWatcher {
 
   /** Resolves when every change so far has been sent. */
   get sent(): Promise<unknown> {
-    return this.#sent
+    return new Promise<void>((resolve) => (this.#behind ? this.#behind.push(resolve) : resolve()))
   }
 
   get behind(): boolean {
-    return this.#behind > 0
+    return !!this.#behind
   }
 
   get heldBytes(): number {
@@ -77,7 +82,7 @@ export class RegistryWatcher {
   /** Tells the client of the kites that it may now see, or no longer. */
   async recheck(): Promise<void> {
     for (const entry of this.#registry.find(this.#request.selector)) this.#queue({ entry, kind: 'doubted' })
-    await this.#sent
+    await this.sent
   }
 
   stop(): void {
@@ -87,20 +92,30 @@ export class RegistryWatcher {
   }
 
   #queue(change: Change): void {
-    const bytes = CHANGE_BYTES + 32 * change.entry.methods.length
-    this.#behindBytes += bytes
-    this.#connection.standing.governor?.grew(bytes)
-    if (++this.#behind > MAX_BEHIND) this.#lostTrack()
-    this.#sent = this.#sent.then(async () => {
-      await this.#send(change).catch((error) => this.#connection.close(asRefusal('disconnect', error)))
-      this.#behind--
-      this.#behindBytes -= bytes
-    })
+    this.#behindBytes += weightOf(change)
+    this.#connection.standing.governor?.grew(weightOf(change))
+    if (!this.#behind) this.#share.later(() => void this.#catchUp())
+    this.#behind ??= new Queue()
+    this.#behind.push(change)
+    if (this.#behind.size > MAX_BEHIND) this.#lostTrack()
+  }
+
+  /** Starts in a turn, and takes another for each further change. */
+  async #catchUp(): Promise<void> {
+    await this.snapshot.catch(noop)
+    for (let next = this.#behind?.shift(); next; next = this.#behind?.shift()) {
+      if (typeof next === 'function') next()
+      else {
+        await this.#send(next).catch((error) => this.#connection.close(asRefusal('disconnect', error)))
+        this.#behindBytes -= weightOf(next)
+        if (this.#behind?.size && !this.#stopped) await this.#share.nextTurn()
+      }
+    }
+    this.#behind = undefined
   }
 
   async #send({ entry, kind }: Change): Promise<void> {
     const { id } = entry.info
-    if (!this.#stopped) await this.#connection.standing.governor?.nextTurn(this.#connection)
     const shown = kind !== 'gone' && !this.#stopped ? await this.#request.show(entry) : undefined
     if (this.#stopped || (shown ? kind === 'doubted' && this.#shown.has(id) : !this.#shown.delete(id))) return
     if (shown) this.#shown.add(id)

@@ -39,7 +39,7 @@ export class Watchers implements Extension {
       release(request.handler)
       throw error
     }
-    const watcher = new RegistryWatcher(connection, registry, request, matches)
+    const watcher = new RegistryWatcher(connection, watchers.share, registry, request, matches)
     watchers.byId.set(watcher.id, watcher)
     this.#byConnection.set(connection, watchers)
     accounts.grew(watcher.heldBytes)

@@ -58,6 +58,8 @@ export const toHex = (bytes: Uint8Array): string =>
 
 export const randomHex = (bytes: number): string => toHex(crypto.getRandomValues(new Uint8Array(bytes)))
 
+export const isDigit = (code: number): boolean => code >= 0x30 && code <= 0x39
+
 /** Where the JSON string that opens at `at` closes, or the end of the text. */
 export function endOfJsonString(text: string, at: number): number {
   for (let quote = text.indexOf('"', at + 1); quote >= 0; quote = text.indexOf('"', quote + 1)) {

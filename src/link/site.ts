@@ -42,6 +42,8 @@ export interface ReadOptions {
   signal?: AbortSignal
   /** Told of each rise in the memory that the body takes. */
   grew?(bytes: number): void
+  /** Told of each chunk. Reading waits for a promise that it gives. */
+  took?(bytes: number): Promise<void> | undefined
 }
 
 /** Reads a request's body, or gives undefined if it is over the limit. */

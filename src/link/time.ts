@@ -10,6 +10,17 @@ export function soon(task: () => void): void {
 /** Runs a task once waiting I/O has had its turn. */
 export const nextTask = (task: () => void): unknown => (globalThis.setImmediate ?? setTimeout)(task)
 
+/** More than this many of something are dealt with over several passes of the event loop. */
+export const AT_ONCE = 512
+
+/** Acts on each item: on the first ones now, and on the rest of a long list once others have had the event loop. */
+export function inSlices<Item>(items: readonly Item[], act: (item: Item) => void, from = 0): void {
+  // A page has one user, and may have to wait a second for each timer.
+  const to = 'setImmediate' in globalThis ? from + AT_ONCE : Infinity
+  for (const item of items.slice(from, to)) act(item)
+  if (to < items.length) nextTask(() => inSlices(items, act, to))
+}
+
 /** `setTimeout`, except that a delay beyond its range of 24 days does not fire at once. */
 export function after(ms: number, task: () => void, unref = false): Timer {
   const timer = setTimeout(task, Math.min(Math.max(ms, 0), 2 ** 31 - 1))

@@ -18,8 +18,13 @@ import { toQuery } from '../wire/registry.js'
 import { readStamp, sameRights, writeStamp } from '../wire/stamp.js'
 import { Leg, otherNotReading, Port, type Switchboard } from './port.js'
 
-/** Frames that arrive from many sockets in one turn of the event loop, bound for one socket, share a write. */
-export const ROUTER_BATCHING: Batching = { schedule: (flush) => setImmediate(flush), alone: Infinity, eager: true }
+/** Frames that arrive from many sockets in one turn of the event loop, bound for one socket, share a write, unless that turn is long. */
+export const ROUTER_BATCHING: Batching = {
+  schedule: (flush) => setImmediate(flush),
+  alone: Infinity,
+  eager: true,
+  patience: 8,
+}
 
 /** Circuits from one kite to one other. A kite needs one; the cap keeps it from using up the other's `limits.circuits`. */
 const MAX_PER_PAIR = 64

@@ -33,6 +33,7 @@ export class Acceptor implements Meter, ConnectionsObserver {
       grew: (bytes) => accounts.grew(bytes),
       failed: (thrown) => refusals.note(thrown),
       turn: (connection) => accounts.turn(connection),
+      breathe: (connection) => accounts.breathe(connection),
       nextTurn: (connection) => accounts.nextTurn(connection),
       get recheckedAt() {
         return rights.recheckedAt

@@ -4,7 +4,8 @@ import type { KiteError } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Budget } from './budget.js'
 import { MemoryCap, type MemoryHolder } from './memory-cap.js'
-import { NewcomersShare, Share } from './share.js'
+import { Share } from './share.js'
+import { TurnClock } from './turn-clock.js'
 import { Turns } from './turns.js'
 
 /** What an idle connection takes of the heap. */
@@ -32,9 +33,9 @@ class Member implements MemoryHolder {
 }
 
 /** What each user has of a listener: their connections, their share, and the memory that all of them hold together. */
-export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn'> {
+export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | 'breathe'> {
   /** The shares of all who have not logged in: those who have sent no more than a login takes, and the rest. */
-  readonly newcomers: Share
+  readonly newcomers: TurnClock
   readonly strangers: Share
   /** The share of all HTTP requests, until their credentials have been checked. */
   readonly requests: Share
@@ -53,7 +54,8 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn'> {
     this.#elsewhere = elsewhere
     this.#refused = refused
     this.#memory = new MemoryCap(budget.maxBufferedBytes - budget.lobbyBytes, this.#holders, refused)
-    this.newcomers = new NewcomersShare(budget.perUser, this.turns)
+    // They may well be honest, and are never put behind the heavy users.
+    this.newcomers = new TurnClock(this.turns, Infinity)
     this.requests = new Share(budget.perUser, this.turns)
     this.strangers = new Share(budget.perUser, this.turns)
   }
@@ -118,6 +120,10 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn'> {
   turn(connection: Connection): Promise<void> | undefined {
     const share = this.shareOf(connection)
     return share.spent ? share.nextTurn() : undefined
+  }
+
+  breathe(connection: Connection): Promise<void> | undefined {
+    return this.shareOf(connection).breathe()
   }
 
   nextTurn(connection: Connection): Promise<void> {

@@ -1,8 +1,10 @@
 import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 import { HIGH_WATER } from '../link/link.js'
 import type { Guest } from '../link/site.js'
+import { Intake } from './intake.js'
 import { BYTES_PER_MILLISECOND, type MemoryHolder } from './memory-cap.js'
 import type { Share } from './share.js'
+import type { TurnClock } from './turn-clock.js'
 
 type Message = Uint8Array | string
 type Waiting = Message | { ended: Error | undefined }
@@ -16,7 +18,8 @@ const MAX_WAITING = 64 * 1024
 /** What a greeting and a handshake with a kite.key take, with room to spare. */
 const LOGIN_BYTES = 16 * 1024
 const BYTES_PER_DECODING_MS = 64 * 1024
-const SMALL_HELLO = 4096
+/** A message up to this size is taken to be little work. */
+const SMALL = 4096
 
 /** What a metered link reports to. */
 export interface Meter {
@@ -29,23 +32,27 @@ export interface Meter {
 export class MeteredLink implements Link, Guest, MemoryHolder {
   readonly #inner: Link
   readonly #meter: Meter
-  readonly #strangers: Share
-  #share: Share
+  readonly #strangers: TurnClock
+  /** Whose turns it takes until it has a user's share. */
+  #unproven: TurnClock
+  #share: Share | undefined
   #owner: object | undefined
   #receiver: LinkReceiver | undefined
   /** Messages that wait for a turn and, behind them, how the link ended. */
   #waiting: Waiting[] | undefined
   #waitingBytes = 0
   #heldBack = false
+  /** Set while a message comes in pieces. */
+  #intake: Intake | undefined
   /** What the messages before login may have decoded to. */
   #strangerBytes = GUEST_BYTES
   #sentAsStranger = 0
   #evicted: Error | undefined
   #leaving = false
 
-  constructor(inner: Link, { newcomers, strangers }: Record<'newcomers' | 'strangers', Share>, meter: Meter) {
+  constructor(inner: Link, { newcomers, strangers }: Record<'newcomers' | 'strangers', TurnClock>, meter: Meter) {
     this.#inner = inner
-    this.#share = newcomers
+    this.#unproven = newcomers
     this.#strangers = strangers
     this.#meter = meter
   }
@@ -58,7 +65,7 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
     return this.#inner.peerAddress
   }
 
-  get share(): Share {
+  get share(): Share | undefined {
     return this.#share
   }
 
@@ -94,6 +101,7 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
       message: (message) => this.#arrive(message),
       alive: (bytes = 0) => {
         this.#meter.grew(this, bytes)
+        if (bytes) this.#took(bytes)
         receiver.alive?.()
       },
       drain: () => receiver.drain(),
@@ -116,18 +124,28 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
     this.#inner.limit?.(bytes)
   }
 
+  /** Part of a message has come. */
+  #took(bytes: number): void {
+    this.#intake ??= new Intake()
+    const turn = this.#intake.took(bytes, this.#share ?? this.#strangers)
+    if (!turn) return
+    this.#holdBack(true)
+    void turn.then(() => this.#holdBack(this.#waitingBytes > MAX_WAITING))
+  }
+
   #arrive(message: Message): void {
     if (this.#evicted) return
+    this.#intake = undefined
     if (!this.#owner) {
       this.#sentAsStranger += message.length + 4 * MESSAGE_BYTES
-      if (this.#sentAsStranger > LOGIN_BYTES) this.#share = this.#strangers
+      if (this.#sentAsStranger > LOGIN_BYTES) this.#unproven = this.#strangers
       this.#strangerBytes += 16 * message.length
       this.#meter.grew(this, 16 * message.length)
     }
-    const share = this.#share
+    const share = this.#clockFor(message)
     if (message.length > BYTES_PER_DECODING_MS) share.weigh(message.length / BYTES_PER_DECODING_MS)
     // A handshake reads its messages in a promise, whose time only a turn measures.
-    if (this.#waiting || (!this.#owner && message.length > SMALL_HELLO) || !share.start()) this.#wait(message)
+    if (this.#waiting || (!this.#owner && message.length > SMALL) || !share.start()) this.#wait(message)
     else
       try {
         this.#receiver?.message(message)
@@ -138,7 +156,7 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
 
   /** Many links that close together are work too. */
   #closed(error: Error | undefined): void {
-    const share = this.#share
+    const share = this.#clockFor(undefined)
     if (this.#waiting || !share.start()) this.#queue({ ended: error })
     else
       try {
@@ -148,8 +166,12 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
       }
   }
 
+  #clockFor(item: Waiting | undefined): TurnClock {
+    return (isMessage(item) && item.length <= SMALL ? this.#share?.small : this.#share) ?? this.#unproven
+  }
+
   #queue(item: Waiting): void {
-    if (!this.#waiting) this.#share.later(() => this.#takeTurn())
+    if (!this.#waiting) this.#clockFor(item).later(() => this.#takeTurn())
     this.#waiting ??= []
     this.#waiting.push(item)
   }
@@ -164,7 +186,7 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
   /** One message for each turn, so that a user's links take turns too. */
   #takeTurn(): void {
     const next = this.#waiting?.shift()
-    if (this.#waiting?.length) this.#share.later(() => this.#takeTurn())
+    if (this.#waiting?.length) this.#clockFor(this.#waiting[0]).later(() => this.#takeTurn())
     else {
       this.#waiting = undefined
       this.#holdBack(false)

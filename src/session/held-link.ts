@@ -1,5 +1,6 @@
 import { LINK_LIMIT, type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../link/link.js'
 import { noop, soon } from '../link/time.js'
+import { linkError } from '../link/untraced.js'
 import { namesLimit, pastLimit } from '../wire/limits.js'
 
 type Message = Uint8Array | string
@@ -37,7 +38,7 @@ export class HeldLink implements Link {
         },
         close: (error) => {
           resolve()
-          this.#fail(error ?? new Error('the other end closed the link'))
+          this.#fail(error ?? linkError('the other end closed the link'))
           this.#receiver?.close(error)
         },
       }),

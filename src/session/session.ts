@@ -2,7 +2,8 @@ import { concat, readUint32, writeUint32 } from '../link/bytes.js'
 import type { Link, LinkFault } from '../link/link.js'
 import { FIRST_GRAIN } from '../link/send-window.js'
 import { after, soon, type Timer } from '../link/time.js'
-import { asRefusal, errorFromFields, type KiteError, malformed, refusal, toReason } from '../wire/error.js'
+import { linkError } from '../link/untraced.js'
+import { asRefusal, connectionLost, errorFromFields, type KiteError, malformed, toReason } from '../wire/error.js'
 import { Frame, frame, HEADER } from '../wire/frames.js'
 import { namesLimit, tooLarge } from '../wire/limits.js'
 import { pack, unpack } from '../wire/packed.js'
@@ -107,13 +108,13 @@ export class Session {
         this.#pacer?.drained()
         this.flush()
       },
-      close: (error) => this.link === link && this.drop(error ?? new Error('the link closed')),
+      close: (error) => this.link === link && this.drop(error ?? linkError('the link closed')),
     })
     this.#heartbeat.start(
       this.#settings.heartbeat,
       patience,
       () => this.#signal(Frame.ping),
-      () => this.drop(new Error('the other end fell silent')),
+      () => this.drop(linkError('the other end fell silent')),
       this.unref,
     )
     // A new session has nothing to acknowledge.
@@ -148,7 +149,7 @@ export class Session {
     this.#detach('dead')
     const { resumeWithin } = this.#settings
     const late = resumeWithin ? `. It was not back within ${resumeWithin} ms, which resumeWithin sets` : ''
-    const lost = (): void => this.end(refusal('disconnect', `The connection was lost: ${cause.message}${late}`, cause))
+    const lost = (): void => this.end(connectionLost(cause.message + late, cause))
     if (resumeWithin) {
       this.state = 'suspended'
       this.#resumeTimer = after(resumeWithin, lost, this.unref)

@@ -1,6 +1,7 @@
 import { alone, concat, readUint32, toBytes } from '../link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 import { HIGH_WATER } from '../link/link.js'
+import { now } from '../link/time.js'
 import { malformed } from '../wire/error.js'
 import { Frame, HEADER, Op } from '../wire/frames.js'
 import { Lanes } from './lanes.js'
@@ -20,6 +21,8 @@ export interface Batching {
   alone: number
   /** Whether the first frame of a turn goes at once too, as a lone call's does best. */
   eager?: boolean
+  /** Milliseconds after which a frame takes those that wait along, if `schedule` has not come round yet. */
+  patience?: number
 }
 
 const MAX_BATCH = 64 * 1024
@@ -43,6 +46,7 @@ export class Trunk implements Link {
   #batch: Uint8Array[] = []
   #batchBytes = 0
   #scheduled = false
+  #dueAt = 0
   /** Whether the session has been told to wait for `drain`. */
   #ownWaits = false
 
@@ -110,12 +114,17 @@ export class Trunk implements Link {
     if (this.#state === 'closed') return false
     if (frame.length >= MAX_BATCH) this.#flush()
     if (this.#lanes || !this.#pacer.room) return this.#queue(readUint32(frame, 1), frame)
+    const { eager, patience } = this.#batching
     this.#add(frame)
     if (frame.length >= this.#batching.alone) this.#flush()
     else if (!this.#scheduled) {
       this.#scheduled = true
-      if (this.#batching.eager) this.#flush()
+      if (eager) this.#flush()
+      if (patience) this.#dueAt = now() + patience
       this.#batching.schedule(this.#flushScheduled)
+    } else if (patience && now() > this.#dueAt) {
+      this.#flush()
+      this.#dueAt = now() + patience
     }
     return true
   }

@@ -1,3 +1,5 @@
+import { untraced } from '../link/untraced.js'
+
 /** The values of `KiteErrorType`. */
 const TYPES = [
   'genericError',
@@ -82,6 +84,14 @@ Object.defineProperty(KiteError, Symbol.hasInstance, {
 /** An error for something that was stopped before any handler started. */
 export const refusal = (type: KiteErrorType, message: string, cause?: unknown): KiteError =>
   new KiteError(message, { type, mayHaveRun: false, cause })
+
+/** The failure of one of the many things that can end together, as with their connection or their signal. */
+export const casualty = (message: string, options: KiteErrorOptions): KiteError =>
+  untraced(() => new KiteError(message, options))
+
+/** Why a connection has ended, if it was not closed on purpose. */
+export const connectionLost = (why: string, cause: unknown): KiteError =>
+  casualty(`The connection was lost${why && `: ${why}`}`, { type: 'disconnect', mayHaveRun: false, cause })
 
 export const closedHere = (): KiteError => refusal('disconnect', 'The connection was closed')
 

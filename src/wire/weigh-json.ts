@@ -1,4 +1,4 @@
-import { endOfJsonString } from '../link/bytes.js'
+import { endOfJsonString, isDigit } from '../link/bytes.js'
 import { overLimit } from './limits.js'
 import { fieldWeight, fold, hashText, tooHeavy, Weight } from './weight.js'
 
@@ -15,6 +15,7 @@ export function weighJson(text: string, budget: number, depth: number): number {
   let [weight, fields, shape, start, end] = [0, 0, 0, 0, 0]
   for (let at = 0; at < text.length; at++) {
     const code = text.charCodeAt(at)
+    if (isDigit(code)) continue
     if (code === QUOTE) {
       start = at
       at = end = endOfJsonString(text, at)

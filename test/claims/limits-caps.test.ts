@@ -166,7 +166,7 @@ test.each([
 
 const watcherOn = (connection) => {
   const watch = vi.fn()
-  new RegistryWatcher(connection, { watch }, { show: never }, [])
+  new RegistryWatcher(connection, { later: noop }, { watch }, { show: never }, [])
   return () => watch.mock.calls[0][1](undefined, { info: {}, methods: [] })
 }
 const ropeOn = (connection) => {

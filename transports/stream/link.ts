@@ -59,7 +59,9 @@ export class StreamLink implements Link {
     this.#framing = framing
     this.#reader = framing.reader((message) => this.#receiver?.message(message))
     for (const stream of new Set([input, output])) stream.on('error', (error) => this.#destroy(explain(error)))
-    input.on('end', () => this.close()).on('close', () => this.#destroy())
+    // With nothing left to write, there is no need for the system call and the timer of an orderly end.
+    const done = (): boolean => input instanceof Socket && input === output && !input.writableLength
+    input.on('end', () => (done() ? this.#destroy() : this.close())).on('close', () => this.#destroy())
     output.on('finish', () => input.readableEnded && this.#destroy())
   }
 

@@ -13,6 +13,7 @@ import {
 } from '../../src/link/link.js'
 import { noop, soon } from '../../src/link/time.js'
 import type { DialOptions } from '../../src/link/transport.js'
+import { linkError } from '../../src/link/untraced.js'
 import { expectLargeMessages } from '../allocator.js'
 import { alreadyClosed, destroyWhenStalled } from '../closing.js'
 import { explain } from '../socket-errors.js'
@@ -137,7 +138,7 @@ export class NodeWebSocketLink implements Link {
         this.#error ??
           (code === 1000 || code === 1005
             ? undefined
-            : new Error(`the WebSocket closed with code ${code}${reason?.length ? `: ${reason}` : ''}`)),
+            : linkError(`the WebSocket closed with code ${code}${reason?.length ? `: ${reason}` : ''}`)),
       )
     })
     this.#followBytes()

@@ -1,0 +1,153 @@
+import { Queue } from '../link/queue.js'
+import { soon } from '../link/time.js'
+import { SLICE, type Turns, type TurnTaker } from './turns.js'
+
+/**
+ * Each millisecond of work is paid off by this many in which nothing is wanted. Waiting for a turn pays nothing, or at a
+ * full listener those who flood it would look as modest as those who do not.
+ */
+const REST = 10
+/** The debts at which someone is no longer light, and at which it stops rising. */
+const [HEAVY, MAX_DEBT] = [4 * SLICE * REST, 5000]
+
+/** Resolves when the promises that a task has set off have run. */
+const afterMicrotasks = (): Promise<void> =>
+  new Promise((resolve) => soon(() => (globalThis.process?.nextTick ?? soon)(resolve)))
+
+/** Times one party's work on the event loop, and keeps what has to wait for its turn. */
+export class TurnClock implements TurnTaker {
+  readonly #turns: Turns
+  readonly #forgiven: number
+  /** Milliseconds used in one pass, which pass that is, and when the work that is running began. */
+  #used = 0
+  #pass = 0
+  #since = 0
+  /** As of when it last worked, or began to wait. */
+  #debt = 0
+  #debtAt = 0
+  #waiting: Queue<() => void> | undefined
+  /** The rest of work that was put down. It goes ahead of what waits. */
+  #begun: (() => void)[] | undefined
+
+  /** It goes first until it has done `grace` milliseconds of work with no rest. */
+  constructor(turns: Turns, grace = 0) {
+    this.#turns = turns
+    this.#forgiven = grace * REST
+  }
+
+  get debt(): number {
+    return Math.max(this.#debt - this.#forgiven, 0)
+  }
+
+  get light(): boolean {
+    return this.debt < HEAVY
+  }
+
+  /** Whether the work that is running should be put down. */
+  get spent(): boolean {
+    return this.#since > 0 && this.#used + performance.now() - this.#since > SLICE
+  }
+
+  /** Starts the clock and returns true, unless the work must go through `later`. To be followed by `stop`. */
+  start(): boolean {
+    if (this.#waiting || this.#since) return false
+    const [turns, now] = [this.#turns, this.#rest()]
+    // One who has rested need not wait for the end of a pass, which thousands of sockets can make long.
+    if (!this.#debt || this.#pass !== turns.passes) this.#used = 0
+    this.#pass = turns.passes
+    if (this.#used > SLICE || (this.debt > 0 && (turns.crowded || (!this.light && turns.contested)))) return false
+    this.#since = now
+    return true
+  }
+
+  /** Gives the milliseconds since `start`. */
+  stop(): number {
+    this.#debtAt = performance.now()
+    const taken = this.#debtAt - this.#since
+    this.#since = 0
+    this.spend(taken)
+    return taken
+  }
+
+  /** Counts work, such as what happened where no clock sees it. */
+  spend(ms: number): void {
+    this.#used += ms
+    this.#owe(ms)
+    this.#turns.worked(this, ms)
+  }
+
+  /** Counts time towards being heavy, ahead of the work: that of decoding bytes which have come in. */
+  weigh(ms: number): void {
+    if (!this.#waiting && !this.#since) this.#rest()
+    this.#owe(ms)
+  }
+
+  /** Runs a task in the next turn, after those that wait already. It must not throw. */
+  later(task: () => void): void {
+    this.#queue().push(task)
+  }
+
+  nextTurn(): Promise<void> {
+    return new Promise((resolve) => this.later(resolve))
+  }
+
+  /**
+   * For the gaps between the steps of one long piece of work. If the time is spent, it gives a promise of the next turn,
+   * in which this goes first: so a user has one half-read message at a time, however many they have sent.
+   */
+  breathe(): Promise<void> | undefined {
+    if (!this.spent) return undefined
+    this.#queue()
+    return new Promise((resolve) => {
+      this.#begun = [...(this.#begun ?? []), resolve]
+    })
+  }
+
+  /** Runs a task at once if it may, and otherwise in the next turn. */
+  async run<Result>(task: () => Result): Promise<Awaited<Result>> {
+    const now = this.start()
+    if (!now) await this.nextTurn()
+    try {
+      return task() as Awaited<Result>
+    } finally {
+      if (now) this.stop()
+    }
+  }
+
+  async takeTurn(): Promise<boolean> {
+    const waiting = this.#waiting as Queue<() => void>
+    const more = (): boolean => waiting.size > 0 || !!this.#begun?.length
+    this.#used = 0
+    this.#since = performance.now()
+    do {
+      const task = this.#begun?.shift() ?? waiting.shift()
+      task?.()
+      await afterMicrotasks()
+    } while (more() && !this.spent)
+    this.stop()
+    this.#used = 0
+    if (!more()) this.#waiting = this.#begun = undefined
+    return more()
+  }
+
+  #owe(ms: number): void {
+    this.#debt = Math.min(this.#debt + REST * ms, MAX_DEBT)
+  }
+
+  /** Asks for a turn, unless it has. */
+  #queue(): Queue<() => void> {
+    if (this.#waiting) return this.#waiting
+    if (!this.#since) this.#rest()
+    this.#waiting = new Queue()
+    this.#turns.ask(this)
+    return this.#waiting
+  }
+
+  /** Pays off debt with the time since it last worked. Gives the time. */
+  #rest(): number {
+    const now = performance.now()
+    this.#debt = Math.max(this.#debt - (now - this.#debtAt), 0)
+    this.#debtAt = now
+    return now
+  }
+}

@@ -1,0 +1,109 @@
+import { beforeEach, expect, test, vi } from 'vitest'
+import { AT_ONCE, inSlices } from '../src/link/time.js'
+import { untraced } from '../src/link/untraced.js'
+import { Intake } from '../src/server/intake.js'
+import { Respite } from '../src/server/respite.js'
+import { DEFAULT_USER_LIMITS, Share } from '../src/server/share.js'
+import { Turns } from '../src/server/turns.js'
+import { range, until } from './support/mesh.js'
+
+let now
+let turns
+beforeEach(() => {
+  now = 1
+  turns = new Turns()
+  vi.spyOn(performance, 'now').mockImplementation(() => now)
+})
+const user = () => new Share(DEFAULT_USER_LIMITS, turns)
+const work = (ms) => () => {
+  now += ms
+}
+
+test('users take turns: one with much to do does not hold up one with little', async () => {
+  const [busy, quiet, order] = [user(), user(), []]
+  const named = (name) => () => {
+    order.push(name)
+    now += 3
+  }
+  for (const _ of range(6)) busy.later(named('busy'))
+  quiet.later(named('quiet'))
+  await busy.nextTurn()
+  expect(order).toEqual(['busy', 'busy', 'quiet', 'busy', 'busy', 'busy', 'busy'])
+})
+
+test('however many users are busy, a light one waits for only one of them', async () => {
+  const busy = range(8).map(user)
+  for (const share of busy) for (const _ of range(5)) share.later(work(20))
+  await new Promise((resolve) => busy[0].later(() => busy[0].later(work(20)) ?? resolve()))
+  const asked = now
+  await user().nextTurn()
+  expect(now - asked).toBeLessThanOrEqual(20)
+  await Promise.all(busy.map((share) => share.nextTurn()))
+})
+
+test("a user's small messages do not wait behind their own other work", async () => {
+  const busy = user()
+  for (const _ of range(5)) busy.later(work(20))
+  await new Promise((resolve) => user().later(resolve))
+  expect(busy.start()).toBe(false)
+  expect(busy.small.start()).toBe(true)
+  busy.small.stop()
+  await busy.nextTurn()
+})
+
+test('a flood of small messages waits like any other work', () => {
+  const { small } = user()
+  small.start()
+  now += 300
+  small.stop()
+  expect(small.light).toBe(false)
+  expect(small.start()).toBe(false)
+})
+
+test("a message that was put down goes on ahead of that user's later ones", async () => {
+  const [share, order] = [user(), []]
+  share.later(() => {
+    expect(share.breathe()).toBeUndefined()
+    now += 10
+    share.breathe().then(() => order.push('the rest of the first'))
+  })
+  share.later(() => order.push('the second'))
+  await share.nextTurn()
+  expect(order).toEqual(['the rest of the first', 'the second'])
+})
+
+test('a long message is read on only in the turns of its user', async () => {
+  const [share, intake] = [user(), new Intake()]
+  expect(intake.took(300_000, share)).toBeUndefined()
+  share.later(work(1))
+  expect(intake.took(1000, share)).toBeUndefined()
+  await expect(intake.took(300_000, share)).resolves.toBeUndefined()
+})
+
+test.each([
+  ['a light user', true, 10],
+  ['only heavy users', false, 0],
+])('after long work, with %s waiting', (_, light, pause) => {
+  const respite = new Respite()
+  respite.worked({ light: false }, 120)
+  respite.advance()
+  expect(respite.on).toBe(true)
+  respite.worked({ light }, 1)
+  respite.advance()
+  expect(respite.left).toBe(pause)
+  now += pause
+  expect(respite.on).toBe(false)
+})
+
+test('a long list is worked off over several passes of the event loop, in order', async () => {
+  const [all, done] = [range(2 * AT_ONCE + 1), []]
+  inSlices(all, (item) => done.push(item))
+  expect(done).toHaveLength(AT_ONCE)
+  await until(() => expect(done).toEqual(all))
+})
+
+test('errors have their stacks again after one that was made without', () => {
+  expect(untraced(() => new Error('bare')).stack).toBe('Error: bare')
+  expect(() => untraced(() => JSON.parse('{'))).toThrow()
+  expect(new Error('traced').stack).toContain('turns.test')
+})
