@@ -81,7 +81,7 @@ test('a long message is read on only in the turns of its user', async () => {
 })
 
 test.each([
-  ['a light user', true, 10],
+  ['a light user', true, 20],
   ['only heavy users', false, 0],
 ])('after long work, with %s waiting', (_, light, pause) => {
   const respite = new Respite()

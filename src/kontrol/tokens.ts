@@ -22,6 +22,7 @@ type Bearer = Pick<Connection, 'info' | 'identity' | 'login'>
 export class Tokens {
   readonly #cache = new Map<string, { token: Promise<string>; at: number }>()
   readonly #signing = new Map<string, Promise<unknown>>()
+  readonly #ids = new WeakMap<object, string | undefined>()
 
   constructor(
     readonly issuer: Issuer,
@@ -32,7 +33,7 @@ export class Tokens {
     // With authentication off nobody is verified, and a token says only what its holder claimed.
     const username = identity?.username ?? info.username
     // Revoking a kite.key also revokes what was fetched with it.
-    const parent = idsOf(login.credentials?.key).at(-1)
+    const parent = login.credentials && this.#idOf(login.credentials)
     const key = JSON.stringify([username, parent, target.username, target.environment, target.name])
     const cached = this.#cache.get(key)
     // One that is asked for afresh would differ from the last only after a second, as times are whole seconds.
@@ -41,6 +42,12 @@ export class Tokens {
     const token = this.#inTurn(username, () => this.issuer.token(username, target, this.ttl, parent))
     this.#cache.set(key, { token, at: Date.now() })
     return token
+  }
+
+  /** Reading a JWT costs more than all the rest of handing out a cached token. */
+  #idOf(credentials: { key?: unknown }): string | undefined {
+    if (!this.#ids.has(credentials)) this.#ids.set(credentials, idsOf(credentials.key).at(-1))
+    return this.#ids.get(credentials)
   }
 
   /** One at a time for each user, or one could fill the threads that verify everyone's credentials. */

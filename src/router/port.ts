@@ -1,5 +1,6 @@
 import { writeUint32 } from '../link/bytes.js'
 import { MAX_LINK_MESSAGE } from '../link/link.js'
+import { inSlices } from '../link/time.js'
 import { closeFrame } from '../session/circuits.js'
 import type { Trunk, TrunkListener } from '../session/trunk.js'
 import { errorFromFields, type KiteError, malformed, refusal } from '../wire/error.js'
@@ -76,6 +77,8 @@ export class Port implements TrunkListener {
   stalled: Set<Leg> | undefined
   heldBytes = 0
   #legs: Map<number, Leg> | undefined
+  /** The first reason, which a later one must not overtake while its circuits close. */
+  #closedBy: KiteError | undefined
 
   constructor(
     readonly board: Switchboard,
@@ -163,7 +166,8 @@ export class Port implements TrunkListener {
   close(
     error = refusal('disconnect', this.far ? 'the other router is out of reach' : 'the other kite lost its link'),
   ): void {
-    for (const leg of [...(this.#legs?.values() ?? [])]) leg.close(error)
+    this.#closedBy ??= error
+    inSlices([...(this.#legs?.values() ?? [])], (leg) => leg.close(this.#closedBy))
   }
 
   #hold(leg: Leg, frame: Uint8Array): void {

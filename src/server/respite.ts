@@ -1,7 +1,7 @@
 /** Work that takes this many milliseconds in one go has kept everyone else waiting. */
 const LONG = 32
 /** A respite lasts one part in this many of the work that earned it. */
-const PART = 12
+const PART = 6
 
 /**
  * A pause for heavy users after one of them has held the event loop for long. A relayed call crosses a router twice, and
