@@ -163,11 +163,11 @@ export class Port implements TrunkListener {
     for (const { other } of stalled) other?.port.send(circuitFrame(Op.resume, other.id))
   }
 
-  close(
-    error = refusal('disconnect', this.far ? 'the other router is out of reach' : 'the other kite lost its link'),
-  ): void {
-    this.#closedBy ??= error
-    inSlices([...(this.#legs?.values() ?? [])], (leg) => leg.close(this.#closedBy))
+  close(error?: KiteError): void {
+    if (!this.size) return
+    this.#closedBy ??=
+      error ?? refusal('disconnect', this.far ? 'the other router is out of reach' : 'the other kite lost its link')
+    inSlices([...this.legs.values()], (leg) => leg.close(this.#closedBy))
   }
 
   #hold(leg: Leg, frame: Uint8Array): void {
