@@ -196,7 +196,9 @@ export class Calls {
     const isCall = type === Message.call
     if (length < (isCall ? 5 : 3) || typeof id !== 'number') throw malformed('it has the wrong shape')
     if (type === Message.notice) reader.weight = Math.min(reader.budget - NOTICE_BUDGET, 0)
-    const value = isCall ? reader.name(0) : reader.value(Math.max(depth, 8))
+    // A batch is read at once and not kept, so it needs no copy.
+    const batch = type === Message.feed ? reader.bytesInPlace() : undefined
+    const value = batch ?? (isCall ? reader.name(0) : reader.value(Math.max(depth, 8)))
     const timeout = isCall ? reader.value(0) : 0
     const args = isCall ? reader.value(depth) : undefined
     const meta = isCall && length > 5 ? reader.value(depth) : undefined

@@ -78,7 +78,7 @@ export class TopicGuest {
       throw refusal('argumentError', 'This is no subscription')
     if (this.size >= limit) throw overLimit('streams', `More than ${limit} subscriptions at once`)
     const wish = {
-      feed: feedOf(connection, id),
+      feed: new ConnectionFeed(connection, id),
       position: position === undefined ? undefined : toPosition(position),
       member: presence && toMember(this.#house, key, this.#who, presence),
     }
@@ -138,11 +138,26 @@ export function toMember({ sha256 }: House, key: string, who: Uint8Array, presen
   }
 }
 
-const feedOf = (connection: NativeConnection, id: number): Feed => ({
-  get room() {
-    return connection.feedRoom
-  },
-  most: connection.terms.limits.messageBytes,
-  send: (batch) => connection.feed(id, batch),
-  whenRoom: (task) => connection.whenRoom(task),
-})
+/** One subscription of a connection. A literal with a getter would give each its own shape, and slow every round. */
+class ConnectionFeed implements Feed {
+  readonly most: number
+
+  constructor(
+    readonly connection: NativeConnection,
+    readonly id: number,
+  ) {
+    this.most = connection.terms.limits.messageBytes
+  }
+
+  get room(): number {
+    return this.connection.feedRoom
+  }
+
+  send(batch: Uint8Array): void {
+    this.connection.feed(this.id, batch)
+  }
+
+  whenRoom(task: () => void): void {
+    this.connection.whenRoom(task)
+  }
+}

@@ -78,7 +78,7 @@ export class Reception {
     while (reader.at < batch.length && !this.inbox.ended) {
       const item = reader.value(0)
       if (item === Tag.message) missed = !this.#message(reader, source, from as Publisher) || missed
-      else if (item === Tag.from) [source, from] = [String(reader.value(0)), this.#data(reader)?.value as Publisher]
+      else if (item === Tag.from) [source, from] = [String(reader.name(0)), this.#data(reader)?.value as Publisher]
       else if (item === Tag.gap) missed = this.#advance(String(reader.value(0)), Number(reader.value(0))) || missed
       else if (item === Tag.position) this.#place(toPosition(reader.value(2)))
       else this.#presence(item, reader)

@@ -18,8 +18,8 @@ export type Later = (task: () => void) => void
 
 /** Beyond its history, a log keeps up to this much for subscribers that are behind. */
 const MAX_LAG = 8 * 1024 * 1024
-/** Subscribers that are served before others get the event loop. */
-const AT_A_TIME = 256
+/** Subscribers that are served before their sockets are written to. So few are still in the cache, and share spare writers. */
+const AT_A_TIME = 16
 
 /** One topic at one listener: its log, who is present, and the rounds in which its subscribers are served. */
 export class Room {

@@ -45,6 +45,14 @@ export class Reader {
     return this.at + size
   }
 
+  /** If bytes come next, it gives a view of them. */
+  bytesInPlace(): Uint8Array | undefined {
+    const marker = this.bytes[this.at] as number
+    if (!(marker >= 0xc4 && marker <= 0xc6)) return undefined
+    const end = this.enterBytes()
+    return this.#bulk(end - this.at)
+  }
+
   /** Reads a value that is likely to be a short string seen before. */
   name(depth: number): unknown {
     const marker = this.bytes[this.at] as number

@@ -9,7 +9,7 @@ export function readText(bytes: Utf8Buffer, start: number, end: number): string 
 
 /** The same memory, in the form from which `readText` reads fastest. */
 export const readable = (bytes: Uint8Array): Uint8Array =>
-  NodeBuffer?.from(bytes.buffer, bytes.byteOffset, bytes.length) ?? bytes
+  NodeBuffer && !(bytes instanceof NodeBuffer) ? NodeBuffer.from(bytes.buffer, bytes.byteOffset, bytes.length) : bytes
 
 export function hashBytes(bytes: Uint8Array, start: number, end: number): number {
   let hash = 0

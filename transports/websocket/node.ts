@@ -1,4 +1,3 @@
-import { randomBytes } from 'node:crypto'
 import type { Agent, ClientRequest, IncomingMessage } from 'node:http'
 import type { Socket } from 'node:net'
 import { WebSocket } from 'ws'
@@ -17,6 +16,7 @@ import { linkError } from '../../src/link/untraced.js'
 import { expectLargeMessages } from '../allocator.js'
 import { alreadyClosed, destroyWhenStalled } from '../closing.js'
 import { explain } from '../socket-errors.js'
+import { payloadOf, smallFrame } from './small-frames.js'
 
 const CLOSE_CODES = { malformed: 1002, tooLarge: 1009, dead: 1008 }
 /** A close frame holds 123 bytes of text. */
@@ -33,6 +33,10 @@ interface Innards {
     _messageLength: number
     _buffers: unknown[]
     _fragments: unknown[]
+    /** Both are 0 between messages. */
+    _state: number
+    _fragmented: number
+    write(chunk: Buffer): boolean
   } | null
 }
 
@@ -42,35 +46,6 @@ export class ExplainingWebSocket extends WebSocket {
     const limit = Number((this as Innards)._receiver?._maxPayload)
     super.close(code, reason ?? (code === CLOSE_CODES.tooLarge ? oversize(limit).message : undefined))
   }
-}
-
-/** `ws` writes a header and a payload as two pieces. Below this size, one copy and one plain write cost less. */
-const COPY_BELOW = 16 * 1024
-/** A client's frames are masked, which `ws` does faster from here on. */
-const MASK_BELOW = 256
-
-let masks: Uint8Array = new Uint8Array()
-
-/** Each is used once. They are fetched many at a time. */
-function nextMask(): Uint8Array {
-  const left = masks.length ? masks : randomBytes(4096)
-  masks = left.subarray(4)
-  return left.subarray(0, 4)
-}
-
-function binaryFrame(payload: Uint8Array, masked: boolean): Buffer {
-  const { length } = payload
-  const head = (length < 126 ? 2 : 4) + (masked ? 4 : 0)
-  const frame = Buffer.allocUnsafe(head + length)
-  frame[0] = 0x82
-  frame[1] = Math.min(length, 126) | (masked ? 0x80 : 0)
-  if (length >= 126) frame.writeUInt16BE(length, 2)
-  if (masked) {
-    const mask = nextMask()
-    frame.set(mask, head - 4)
-    for (let at = 0; at < length; at++) frame[head + at] = (payload[at] as number) ^ (mask[at & 3] as number)
-  } else frame.set(payload, head)
-  return frame
 }
 
 const BINARY = { binary: true }
@@ -162,10 +137,9 @@ export class NodeWebSocketLink implements Link {
     if (socket.readyState !== WebSocket.OPEN) return false
     expectLargeMessages(message.length)
     const room = socket.bufferedAmount + message.length < HIGH_WATER
-    const masked = this.#side === 'dialled'
     const raw = room && this.#side !== 'foreign' && (socket as Innards)._socket
-    if (raw && typeof message !== 'string' && message.length < (masked ? MASK_BELOW : COPY_BELOW))
-      raw.write(binaryFrame(message, masked))
+    const frame = raw && typeof message !== 'string' && smallFrame(message, this.#side === 'dialled')
+    if (frame) raw.write(frame)
     else socket.send(message, typeof message === 'string' ? TEXT : BINARY, room ? undefined : () => this.#written())
     return room
   }
@@ -185,12 +159,22 @@ export class NodeWebSocketLink implements Link {
     this.#limit = bytes
   }
 
+  /** Sees each chunk before `ws` does. Most are one small message, which needs none of its machinery. */
   #followBytes(): void {
-    const { _socket: raw, _receiver: parser } = this.#socket as Innards
-    // `ws` has read the chunk by now. One that left nothing over has been reported as its messages.
-    raw?.on('data', (chunk: Buffer) => {
-      if (parser?._bufferedBytes || parser?._fragments.length) this.#receiver?.alive?.(chunk.length + PIECE_BYTES)
-    })
+    const { _receiver: parser } = this.#socket as Innards
+    if (!parser) return
+    const parse = parser.write
+    parser.write = (chunk) => {
+      const between = parser._bufferedBytes === 0 && parser._state === 0 && parser._fragmented === 0
+      const ours = between && this.#side !== 'foreign' && this.#socket.readyState === WebSocket.OPEN
+      const message = ours && chunk.length <= parser._maxPayload && payloadOf(chunk, this.#side === 'accepted')
+      if (message) this.#receiver?.message(message)
+      const room = !!message || parse.call(parser, chunk)
+      // A chunk that left nothing over has been reported as its messages.
+      if (!message && (parser._bufferedBytes || parser._fragments.length))
+        this.#receiver?.alive?.(chunk.length + PIECE_BYTES)
+      return room
+    }
   }
 
   #written(): void {
