@@ -1,3 +1,5 @@
+import { noteBulk } from './ballast.js'
+
 const LARGE_MESSAGE = 32 * 1024
 /** Just under the most that glibc will learn from. */
 const LESSON_BYTES = 30_000_000
@@ -10,7 +12,9 @@ let taught = false
  * keeps up to twice that size instead (mallopt(3), M_MMAP_THRESHOLD). The block is never touched, so it takes no memory.
  */
 export function expectLargeMessages(size: number): void {
-  if (taught || size < LARGE_MESSAGE) return
+  if (size < LARGE_MESSAGE) return
+  noteBulk(size)
+  if (taught) return
   taught = true
   Buffer.allocUnsafeSlow(LESSON_BYTES)
 }
