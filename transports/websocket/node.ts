@@ -16,6 +16,7 @@ import { linkError } from '../../src/link/untraced.js'
 import { expectLargeMessages } from '../allocator.js'
 import { alreadyClosed, destroyWhenStalled } from '../closing.js'
 import { explain } from '../socket-errors.js'
+import { type Framer, writeMasked } from './masked-write.js'
 import { payloadOf, smallFrame } from './small-frames.js'
 
 const CLOSE_CODES = { malformed: 1002, tooLarge: 1009, dead: 1008 }
@@ -27,6 +28,7 @@ const PIECE_BYTES = 256
 /** `ws` has no public way to see or change these. Tests fail if they stop working. */
 interface Innards {
   _socket?: Socket | null
+  _sender?: { constructor: { frame?: Framer } } | null
   _receiver?: {
     _maxPayload: number
     _bufferedBytes: number
@@ -138,9 +140,8 @@ export class NodeWebSocketLink implements Link {
     expectLargeMessages(message.length)
     const room = socket.bufferedAmount + message.length < HIGH_WATER
     const raw = room && this.#side !== 'foreign' && (socket as Innards)._socket
-    const frame = raw && typeof message !== 'string' && smallFrame(message, this.#side === 'dialled')
-    if (frame) raw.write(frame)
-    else socket.send(message, typeof message === 'string' ? TEXT : BINARY, room ? undefined : () => this.#written())
+    if (typeof message === 'string' || !raw || !this.#writePast(raw, message))
+      socket.send(message, typeof message === 'string' ? TEXT : BINARY, room ? undefined : () => this.#written())
     return room
   }
 
@@ -157,6 +158,17 @@ export class NodeWebSocketLink implements Link {
     const { _receiver: parser } = this.#socket as Innards
     if (parser) parser._maxPayload = bytes
     this.#limit = bytes
+  }
+
+  /** Returns false if it leaves the message to `ws`. */
+  #writePast(raw: Socket, message: Uint8Array): boolean {
+    const masked = this.#side === 'dialled'
+    const frame = smallFrame(message, masked)
+    // Over TLS a write is never done at once.
+    const framer = masked && !frame && !('encrypted' in raw) && (this.#socket as Innards)._sender?.constructor.frame
+    if (frame) raw.write(frame)
+    else if (framer) writeMasked(raw, message, framer)
+    return !!(frame || framer)
   }
 
   /** Sees each chunk before `ws` does. Most are one small message, which needs none of its machinery. */

@@ -77,3 +77,12 @@ test('a chunk that is cut short anywhere is left as it is', () => {
     expect([payloadOf(chunk, true), chunk]).toEqual([undefined, frame.subarray(0, length)])
   }
 })
+
+test('large messages that wait for a full socket do not share their memory', async () => {
+  const { link, other } = await pair('dialled')
+  const [sent, got] = [range(100).map((n) => Buffer.alloc(200_000 - n, n)), []]
+  other.on('message', (data) => got.push(data))
+  for (const message of sent) link.send(Buffer.from(message))
+  await until(() => expect(got).toHaveLength(sent.length))
+  expect(got.filter((data, at) => !data.equals(sent[at]))).toEqual([])
+})
