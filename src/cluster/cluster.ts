@@ -6,13 +6,13 @@ import type { Extension } from '../server/extension.js'
 import { isRecord, refusal } from '../wire/error.js'
 import { pack, unpack } from '../wire/packed.js'
 import { ALL, Bus, type BusListener, type Kind } from './bus.js'
+import { Doubts } from './doubts.js'
 import { FarRouter } from './far-router.js'
 import { Journal } from './journal.js'
 import type { ClusterSettings } from './options.js'
 import { Questions, type Talk } from './questions.js'
 import { FarRechecks } from './rechecks.js'
 import { ClusterTopics } from './topics.js'
-import { Vanished } from './vanished.js'
 
 /** A router beats this often in a lease. It counts its own ticks, so its own pause evicts nobody. */
 const TICKS = 10
@@ -35,7 +35,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   readonly #waiters = new Set<() => boolean>()
   readonly #questions: Questions
   readonly #topics: ClusterTopics
-  readonly #vanished: Vanished
+  readonly #doubts: Doubts
   /** How often the operator has asked this router to check rights again. It travels with each beat, so none is lost. */
   #rechecks = 0
   /** Routers that have said goodbye, while their kites are expected elsewhere. */
@@ -57,7 +57,6 @@ export class Cluster implements BusListener, Replicas, Extension {
     const { registry, registrar, relay } = router
     this.#bus = new Bus(settings.mesh, settings.broker, this, router.settings.log)
     this.#questions = new Questions(registrar, settings.lease, (to, talk) => this.#say(to, talk))
-    this.#vanished = new Vanished((id) => registry.entries.has(id), settings.lease)
     registry.replicateTo(this)
     relay.reachFar(({ owner }) => {
       if (!(owner instanceof FarRouter) || this.#departed.has(owner)) return undefined
@@ -68,9 +67,11 @@ export class Cluster implements BusListener, Replicas, Extension {
     const heeded = (other: FarRouter): boolean => !!other.source && !this.#overdue(other)
     this.#topics = new ClusterTopics(router.topics.hub, this.#bus, {
       starting: this.starting,
+      checkReach: () => this.#doubts.checkReach(),
       live: () => [...this.#others.values()].filter(heeded).map(({ id }) => id),
       until: (holds) => this.#everyRouter((other) => holds(other.id) || !heeded(other)),
     })
+    this.#doubts = new Doubts(this.#topics, (id) => registry.entries.has(id), settings.lease)
     this.#tick()
   }
 
@@ -131,12 +132,14 @@ export class Cluster implements BusListener, Replicas, Extension {
   }
 
   up(): void {
+    this.#doubts.up()
     if (this.#unsettledUntil) this.#unsettledUntil = performance.now() + (2 * this.settings.lease) / TICKS
     this.#beat(ALL, { fresh: true })
     this.#topics.resync(ALL)
   }
 
   down(): void {
+    this.#doubts.down()
     this.#unsettledUntil = performance.now() + this.settings.lease
     if (this.#others.size) this.#missedAt = performance.now() + OVERDUE * this.settings.lease
     for (const other of this.#others.values()) other.closeCircuits()
@@ -181,6 +184,7 @@ export class Cluster implements BusListener, Replicas, Extension {
       rechecks: this.#rechecks,
       probes: true,
       source,
+      ...(flags.fresh && { vanished: this.#doubts.left }),
       ...flags,
     })
   }
@@ -193,7 +197,6 @@ export class Cluster implements BusListener, Replicas, Extension {
     const rechecks = new FarRechecks(recheck, (count) => this.#say(id, { kind: 'rechecked', rechecks: count }))
     const other = new FarRouter(id, this.#bus, relay, registry, rechecks)
     this.#others.set(id, other)
-    this.#vanished.returned(id)
     // It may have outlived its lease here, and still hold circuits of which this router has let go.
     this.#beat(id, { fresh: true })
     return other
@@ -206,8 +209,7 @@ export class Cluster implements BusListener, Replicas, Extension {
       case 'beat':
         if (talk.fresh) other.closeCircuits()
         other.probes = talk.probes === true
-        if (typeof talk.source === 'string' && !other.source) this.#topics.resync(other.id)
-        if (typeof talk.source === 'string') other.source = talk.source
+        this.#hearOfSources(other, talk)
         if (typeof talk.rechecks === 'number') other.rechecks.heard(talk.rechecks, talk.confirm === true)
         this.#answer(other, version <= Number(other.version), talk.fresh === true || talk.confirm === true)
         break
@@ -240,6 +242,16 @@ export class Cluster implements BusListener, Replicas, Extension {
     }
   }
 
+  #hearOfSources(other: FarRouter, { source, vanished }: Talk): void {
+    if (typeof source !== 'string') return
+    if (!other.source) this.#topics.resync(other.id)
+    other.source = source
+    this.#doubts.returned(source)
+    if (!(vanished instanceof Map)) return
+    const heard = [this.router.topics.hub, ...this.#others.values()].map((each) => each.source)
+    this.#doubts.adopt(vanished, heard)
+  }
+
   #answer(other: FarRouter, upToDate: boolean, confirm: boolean): void {
     other.behind = !upToDate
     if (upToDate) {
@@ -258,7 +270,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   #tick(): void {
     this.#timer = after(this.settings.lease / TICKS, () => this.#tick())
     for (const other of this.#others.values()) if (++other.silent >= TICKS) this.#drop(other)
-    if (this.#vanished.takeSign()) this.#topics.mayHaveMissed()
+    this.#doubts.tick()
     this.#beat(ALL, { confirm: this.#waiters.size > 0 })
     this.#wake()
   }
@@ -282,8 +294,7 @@ export class Cluster implements BusListener, Replicas, Extension {
     const kites = other.drop()
     if (!vanished || !other.source) return
     this.#topics.parted(other.source)
-    this.#topics.mayHaveMissed()
-    this.#vanished.add(other.id, kites)
+    this.#doubts.vanished(other.source, kites)
   }
 
   #wake(): void {

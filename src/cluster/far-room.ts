@@ -5,6 +5,7 @@ import { owned } from '../topics/hub.js'
 import type { LogCopy, LogEntry } from '../topics/log.js'
 import type { MemberRecord } from '../topics/members.js'
 import type { Room } from '../topics/room.js'
+import type { GoneSources } from './gone-sources.js'
 
 /** A name may be any text, and a subject may not. */
 export const addressOf = (topic: string): string =>
@@ -23,6 +24,8 @@ export interface RoomReport {
   readonly kept?: number
   /** With `members`: the sources that have gone, how far it heard each, and how long ago that was. */
   readonly gone?: Map<string, [n: number, age: number]>
+  /** The source that it last saw go, whatever the topic. */
+  readonly lastGone?: string
 }
 
 /** A router's listening to one topic. */
@@ -37,6 +40,9 @@ interface Following {
   donor?: { router: string; kept: number }
   /** The router that has been asked for it. */
   fetching?: string
+  /** The `lastGone` of each router that has answered. */
+  readonly lastGone: Set<string>
+  readonly gone: GoneSources
 }
 
 /** The most history that one router hands another. */
@@ -64,8 +70,7 @@ export class FarRoom {
     this.address = addressOf(room.name)
   }
 
-  /** `gone` says when each source that has gone did so. */
-  report(whole: boolean, gone: ReadonlyMap<string, number>): RoomReport {
+  report(whole: boolean): RoomReport {
     const { source } = this.hub
     const members = whole ? new Map([...this.#members].map(([key, { record }]) => [key, record])) : undefined
     const last = this.last || (this.room.log.heads.get(source) as number)
@@ -77,7 +82,7 @@ export class FarRoom {
       version: this.#version,
       members,
       kept: this.following?.settled ? end - first : undefined,
-      gone: whole ? this.#heardOf(gone) : undefined,
+      gone: whole ? this.following?.gone.report() : undefined,
     }
   }
 
@@ -142,15 +147,17 @@ export class FarRoom {
     for (const source of [...this.room.log.heads.keys()]) if (source !== this.hub.source) this.room.forget(source)
   }
 
+  /** Gives every subscriber a gap, also one that comes back later, unless it has had this one. */
+  doubt(source: string, n: number): void {
+    if (!this.following) return
+    this.following.gone.note(source)
+    this.reached(source, n)
+  }
+
   /** That source has got this far. What is not here of it is a gap. */
   reached(source: string, n: number): void {
     this.room.log.meet(source)
     if (n > this.#head(source)) this.hub.append(this.room, { source, n, at: now() })
-  }
-
-  #heardOf(gone: ReadonlyMap<string, number>): RoomReport['gone'] {
-    const known = [...gone].filter(([source]) => this.room.log.heads.has(source))
-    return new Map(known.map(([source, since]) => [source, [this.#head(source), now() - since]]))
   }
 
   #replace(source: string, version: number, members: Map<string, MemberRecord>): void {

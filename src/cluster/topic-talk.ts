@@ -29,7 +29,7 @@ const isMapOf = (value: unknown, isKey: Check, isValue: Check): boolean =>
 
 const isReport: Check = (report) =>
   isRecord(report) &&
-  isSource(report.source) &&
+  [report.source, report.lastGone ?? ''].every(isSource) &&
   [report.last, report.version, report.kept ?? 0].every(isNumber) &&
   isMapOf(report.gone ?? new Map(), isSource, isPairOf(isNumber)) &&
   isMapOf(report.members ?? new Map(), isText, isMember)

@@ -1,4 +1,3 @@
-import { randomHex } from '../link/bytes.js'
 import type { Timer } from '../link/time.js'
 import { after, atMost, now } from '../link/time.js'
 import type { FarTopics } from '../topics/hub.js'
@@ -10,18 +9,19 @@ import { pack } from '../wire/packed.js'
 import { ALL, type Bus } from './bus.js'
 import type { RoomReport } from './far-room.js'
 import { FarRoom } from './far-room.js'
+import { GoneSources, passingDoubt, unfollowedOf, unheardOf } from './gone-sources.js'
 import { readTopicTalk } from './topic-talk.js'
 
 /** How long a message waits for NATS before it goes to this router's own subscribers anyway. */
 const FLUSH_TIMEOUT = 500
 /** A report follows this soon on a change, and then twice more, in case the last message was lost. */
 const [FIRST_REMINDER, REMINDERS] = [1000, 2]
-/** How long the name of a router that has gone stays in positions. */
-const REMEMBERED = 120_000
 
 /** What topics need of the cluster. */
 interface Others {
   readonly starting: Promise<void>
+  /** Throws if this router has been out of the others' reach for so long that they no longer expect to miss anything. */
+  checkReach(): void
   /** The routers that have topics, and are worth waiting for. */
   live(): string[]
   /** Resolves when this holds of each of those. */
@@ -36,8 +36,7 @@ export class ClusterTopics implements FarTopics {
   /** By address. */
   readonly #rooms = new Map<string, FarRoom>()
   readonly #byRoom = new WeakMap<Room, FarRoom>()
-  /** The sources of routers that have gone, and since when. */
-  readonly #gone = new Map<string, number>()
+  #lastGone: string | undefined
   readonly #changed = new Set<FarRoom>()
   #reminder: Timer | undefined
   #unflushed: (() => void)[] = []
@@ -51,6 +50,10 @@ export class ClusterTopics implements FarTopics {
     this.#bus = bus
     this.#others = others
     hub.reach(this)
+  }
+
+  admit(): void {
+    this.#others.checkReach()
   }
 
   publish(room: Room, { source, n, from, bytes }: LogEntry, then: () => void): void {
@@ -69,6 +72,8 @@ export class ClusterTopics implements FarTopics {
       awaited: new Set(),
       settled: false,
       wantsHistory: false,
+      lastGone: new Set(),
+      gone: new GoneSources(room),
       ready: this.#settle(far),
     }
     far.following.wantsHistory ||= returning
@@ -94,7 +99,7 @@ export class ClusterTopics implements FarTopics {
     if (far.reminders && far.reminders--) this.#report(far.address, far.address, false)
     if (gone || !room.wanted) far.unfollow()
     if (gone) this.#rooms.delete(far.address)
-    for (const [source, since] of this.#gone) if (now() - since > REMEMBERED) room.forget(source)
+    far.following?.gone.review()
   }
 
   /** NATS is back, or a router has been met anew: either may have missed something. */
@@ -108,18 +113,27 @@ export class ClusterTopics implements FarTopics {
   /** The source is undefined for a router that has no topics. */
   parted(source: string | undefined): void {
     if (!source) return
-    this.#noteGone(source)
-    for (const far of this.#rooms.values()) if (far.following) far.parted(source)
+    this.#lastGone = source
+    for (const far of this.#rooms.values()) {
+      far.following?.gone.note(source)
+      if (far.following) far.parted(source)
+    }
   }
 
   /**
-   * Gives every subscriber a gap, also one that comes back later. It is the lost message of a source made for the
-   * purpose: a subscriber may have got further with the real one at another router, and would pass over a mark there.
+   * Gives every subscriber a gap. It is the lost message of a source made for the purpose: a subscriber may have got
+   * further with the real one at another router, and would pass over a mark there.
    */
   mayHaveMissed(): void {
-    const source = randomHex(5)
-    this.#noteGone(source)
-    for (const far of this.#rooms.values()) if (far.following) far.reached(source, 1)
+    const source = passingDoubt()
+    for (const far of this.#rooms.values()) far.doubt(source, 1)
+  }
+
+  /** The same for a router that has vanished. That is remembered for long, for subscribers that are away. */
+  unheard(source: string, when: 'so far' | 'for good'): void {
+    // It may have vanished before, and subscribers remember that gap.
+    this.mayHaveMissed()
+    for (const far of this.#rooms.values()) far.doubt(unheardOf(source), when === 'so far' ? 1 : 2)
   }
 
   message(router: string, to: string, bytes: Uint8Array): void {
@@ -145,8 +159,9 @@ export class ClusterTopics implements FarTopics {
       const { kept = -1 } = report
       if (kept > (far.following.donor?.kept ?? -1)) far.following.donor = { router, kept }
       if (!far.following.settled) this.#learn(far, report)
+      if (!far.following.settled && report.lastGone) far.following.lastGone.add(report.lastGone)
       whole = far.heard(report)
-      this.#gone.delete(report.source)
+      far.following.gone.returned(report.source)
       if (report.members && far.following.fetching !== router) far.following.awaited.delete(router)
     }
     if (!whole) this.#say(router, ['ask', address])
@@ -156,16 +171,11 @@ export class ClusterTopics implements FarTopics {
     clearTimeout(this.#reminder)
   }
 
-  #noteGone(source: string, age = 0): void {
-    for (const [old, since] of this.#gone) if (now() - since > 2 * REMEMBERED) this.#gone.delete(old)
-    this.#gone.set(source, now() - age)
-  }
-
   /** A router that starts to follow learns of those that have gone, or a subscriber could miss theirs unnoticed. */
   #learn(far: FarRoom, { gone }: RoomReport): void {
     for (const [source, [n, age]] of gone ?? []) {
       if (source === this.#hub.source) continue
-      if (!this.#gone.has(source)) this.#noteGone(source, age)
+      far.following?.gone.note(source, age)
       far.reached(source, n)
     }
   }
@@ -197,6 +207,9 @@ export class ClusterTopics implements FarTopics {
       this.#say(following.fetching, ['fetch', address])
       await answers([following.fetching])
     }
+    // With no router to vouch for the past, any that has gone may have published unheard.
+    if (this.#lastGone) following.lastGone.add(this.#lastGone)
+    for (const source of following.donor ? [] : following.lastGone) far.doubt(unfollowedOf(source), 1)
     following.settled = true
   }
 
@@ -217,7 +230,8 @@ export class ClusterTopics implements FarTopics {
   #report(to: string, address: string, whole: boolean): void {
     const { source, forgotten } = this.#hub
     const unknown: RoomReport = { source, last: forgotten, quiet: true, version: 0, members: new Map() }
-    this.#say(to, ['report', address, this.#rooms.get(address)?.report(whole, this.#gone) ?? unknown])
+    const report = this.#rooms.get(address)?.report(whole) ?? unknown
+    this.#say(to, ['report', address, { ...report, lastGone: this.#lastGone }])
   }
 
   #remind(far: FarRoom): void {

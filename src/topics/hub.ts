@@ -14,6 +14,8 @@ import type { Feed } from './subscriber.js'
 
 /** The topics of the other routers of a cluster. */
 export interface FarTopics {
+  /** Throws if no message may be taken now. */
+  admit(): void
   /** Passes a message on, and calls `then` once none that came before it elsewhere can still arrive. */
   publish(room: Room, entry: LogEntry, then: () => void): void
   /** Resolves when this router hears all that is published to the room, and knows who is in it. For a subscriber that is `returning` it fetches the history too. */
@@ -100,6 +102,7 @@ export class Hub {
     if (!(given instanceof Uint8Array)) throw refusal('argumentError', 'A message is published as bytes')
     if (given.length > MAX_MESSAGE)
       throw pastLimit('topicMessageBytes', `A topic takes messages of up to ${MAX_MESSAGE} bytes`, 'tooLarge')
+    this.#far?.admit()
     const [room, far] = [this.#room(topic), this.#far]
     const entry = { source: this.source, n: ++this.#published, from, bytes: owned(given), at: now() }
     room.touch()

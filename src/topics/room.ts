@@ -29,7 +29,6 @@ export class Room {
     this.serve()
   })
   readonly #subscribers = new Set<Subscriber>()
-  readonly #history: TopicHistory
   readonly #later: Later
   /** `again`: something came during a round. */
   #round: 'none' | 'running' | 'again' = 'none'
@@ -41,11 +40,10 @@ export class Room {
   constructor(
     readonly name: string,
     log: TopicLog,
-    history: TopicHistory,
+    readonly history: TopicHistory,
     later: Later,
   ) {
     this.log = log
-    this.#history = history
     this.#later = later
   }
 
@@ -55,11 +53,11 @@ export class Room {
 
   /** Whether it has a subscriber, or keeps history for one that may come back. */
   get wanted(): boolean {
-    return this.size > 0 || now() - this.#subscribedAt < this.#history.maxAge
+    return this.size > 0 || now() - this.#subscribedAt < this.history.maxAge
   }
 
   get expired(): boolean {
-    return !this.wanted && now() - this.#usedAt > this.#history.maxAge
+    return !this.wanted && now() - this.#usedAt > this.history.maxAge
   }
 
   /** Keeps it from expiring. */
@@ -97,7 +95,7 @@ export class Room {
 
   trim(): void {
     const { log } = this
-    const { messages, maxAge } = this.#history
+    const { messages, maxAge } = this.history
     const oldest = now() - maxAge
     const needed = this.size ? this.#needed : Infinity
     log.trim(({ at }) => (log.end - log.first > messages || at < oldest) && (log.first < needed || log.bytes > MAX_LAG))

@@ -21,6 +21,7 @@ function lone() {
   const bus = { send: noop, listen: () => noop, flushed: noop }
   const far = new ClusterTopics(hub, bus, {
     starting: undefined,
+    checkReach: noop,
     live: () => [],
     until: async () => {},
   })
@@ -32,7 +33,7 @@ export const CLUSTER = {
     seeds: [
       ['message', 's', 2, 1, who, pack('text')],
       ['member', 's', 1, 'k', member],
-      ['report', address, { ...report, gone }],
+      ['report', address, { ...report, gone, lastGone: 'old' }],
       ['history', address, { floors: new Map([['s', 1]]), entries: [entry, { source: 's', n: 3, at: 0 }] }],
       ['ask', address],
       ['fetch', address],

@@ -1,0 +1,146 @@
+import { describe, expect, test, vi } from 'vitest'
+import { Doubts } from '../../src/cluster/doubts.js'
+import { GoneSources } from '../../src/cluster/gone-sources.js'
+import { TopicLog } from '../../src/topics/log.js'
+import { Room } from '../../src/topics/room.js'
+import { failure, kite, range, router, until } from '../support/mesh.js'
+import { natsServer } from '../support/nats.js'
+import { lacks } from '../support/programs.mjs'
+import { proxy } from '../support/proxy.js'
+import { listenTo, publishAll } from '../support/topics.js'
+
+const LEASE = 1500
+
+/** Gives a function that puts the clock forward, and has the listeners look over their topics. */
+function clock() {
+  const [read, sweeps, set] = [performance.now.bind(performance), [], globalThis.setTimeout]
+  let ahead = 0
+  vi.spyOn(performance, 'now').mockImplementation(() => read() + ahead)
+  vi.spyOn(globalThis, 'setTimeout').mockImplementation((task, ms, ...more) => {
+    if (!String(task).includes('#sweep()') || ms !== 5000) return set(task, ms, ...more)
+    sweeps.push(task)
+    return set(() => {})
+  })
+  return (ms) => {
+    ahead += ms
+    for (const sweep of sweeps.splice(0)) sweep()
+  }
+}
+
+describe.skipIf(lacks('nats-server'))('in a cluster', () => {
+  async function mesh() {
+    const skip = clock()
+    const cluster = { servers: (await natsServer()).url, lease: LEASE }
+    const start = (options) => router({ cluster, resumeWithin: 50, logger() {}, ...options })
+    const east = await start()
+    const comeAndGo = async (values) => {
+      const [before, brief] = [east.stats().routers, await start()]
+      await publishAll(brief, values)
+      await brief.close()
+      await until(() => expect(east.stats().routers).toBe(before))
+    }
+    return { skip, cluster, start, east, comeAndGo }
+  }
+
+  async function awayFrom(hub, ...others) {
+    const wires = await Promise.all([hub, ...others].map(({ url }) => proxy(url)))
+    const ear = await listenTo(kite({ url: wires.map(({ url }) => url) }))
+    for (const wire of wires) wire.down()
+    await until(() => expect(hub.stats().connections).toBe(0))
+    return { ...ear, wires }
+  }
+
+  test.each([
+    ['the router that it left', 0],
+    ['a router that did not follow the topic', 1],
+  ])('a router that came and went an hour ago is a gap at %s', async (_, at) => {
+    const { skip, start, east, comeAndGo } = await mesh()
+    const [west, present] = [await start(), await listenTo(east)]
+    const { wires, hears } = await awayFrom(east, west)
+    await comeAndGo([1]).then(() => present.hears([1]))
+    skip(3_600_000)
+    wires[at].up()
+    await hears(['gap'])
+  })
+
+  test('so is one that came and went while no router followed the topic, for each who returns', async () => {
+    const { skip, east, comeAndGo } = await mesh()
+    const away = [await awayFrom(east), await awayFrom(east)]
+    skip(3_600_000)
+    await comeAndGo([1])
+    for (const { wires, hears } of away) {
+      wires[0].up()
+      await hears(['gap'])
+    }
+  })
+
+  test('an hour away from routers that stayed as they were is no gap', async () => {
+    const { skip, east, comeAndGo } = await mesh()
+    await comeAndGo([1])
+    const { wires, hears } = await awayFrom(east)
+    skip(3_600_000)
+    wires[0].up()
+    await until(() => expect(east.stats().subscriptions).toBe(1))
+    await publishAll(east, [2]).then(() => hears([2]))
+  })
+
+  test('routers that went long ago cost nothing to one who moves to a new router', async () => {
+    const { skip, start, east, comeAndGo } = await mesh()
+    await comeAndGo([0])
+    const wire = await proxy(east.url)
+    const west = await start()
+    const { hears } = await listenTo(kite({ url: [wire.url, west.url] }))
+    await comeAndGo([1]).then(() => hears([1]))
+    skip(3_600_000)
+    wire.down()
+    await publishAll(east, [2]).then(() => hears([1, 2]))
+  })
+
+  test('a router without NATS stops taking messages, and all are told of what it took, also at a newer router', async () => {
+    const { skip, cluster, start, east } = await mesh()
+    const wire = await proxy(cluster.servers)
+    const lone = await start({ cluster: { ...cluster, servers: wire.url } })
+    const early = await listenTo(east)
+    wire.down()
+    await early.hears(['gap'])
+    const late = await listenTo(await start())
+    await publishAll(lone, [1])
+    skip(61 * LEASE)
+    expect(await failure(publishAll(kite(lone.url), [2]))).toMatchObject({
+      mayHaveRun: false,
+      message: expect.stringContaining('NATS has been away'),
+    })
+    await lone.close()
+    skip(60 * LEASE)
+    await Promise.all([early.hears(['gap', 'gap']), late.hears(['gap'])])
+  })
+})
+
+test('a router takes messages again when NATS is back, and one that has come back is not doubted', () => {
+  const [skip, topics] = [clock(), { mayHaveMissed: vi.fn(), unheard: vi.fn() }]
+  const doubts = new Doubts(topics, () => false, LEASE)
+  doubts.vanished('other', [])
+  doubts.returned('other')
+  skip(200 * LEASE)
+  expect(() => doubts.checkReach()).toThrow('NATS')
+  doubts.up()
+  doubts.checkReach()
+  doubts.tick()
+  expect([topics.unheard.mock.calls, topics.mayHaveMissed.mock.calls]).toEqual([[['other', 'so far']], [[]]])
+})
+
+test('of the routers that went long ago, a topic remembers the last 16 that published', () => {
+  const [skip, room] = [clock(), new Room('room', new TopicLog('own', 0), { messages: 10, maxAge: 1000 })]
+  const gone = new GoneSources(room)
+  for (const n of range(40)) {
+    if (n % 2) room.append({ source: `${n}`, n: 1, at: 0 })
+    else room.log.meet(`${n}`)
+    gone.note(`${n}`)
+    skip(1000)
+  }
+  gone.review()
+  expect(room.log.heads.size).toBe(41)
+  skip(120_000)
+  gone.review()
+  expect([...room.log.heads.keys()]).toEqual(['own', ...range(16).map((n) => `${9 + 2 * n}`)])
+})
