@@ -184,7 +184,7 @@ export class Cluster implements BusListener, Replicas, Extension {
       rechecks: this.#rechecks,
       probes: true,
       source,
-      ...(flags.fresh && { vanished: this.#doubts.left }),
+      gone: this.#doubts.news,
       ...flags,
     })
   }
@@ -242,14 +242,14 @@ export class Cluster implements BusListener, Replicas, Extension {
     }
   }
 
-  #hearOfSources(other: FarRouter, { source, vanished }: Talk): void {
+  #hearOfSources(other: FarRouter, { source, gone }: Talk): void {
     if (typeof source !== 'string') return
     if (!other.source) this.#topics.resync(other.id)
     other.source = source
     this.#doubts.returned(source)
-    if (!(vanished instanceof Map)) return
+    if (!(gone instanceof Map)) return
     const heard = [this.router.topics.hub, ...this.#others.values()].map((each) => each.source)
-    this.#doubts.adopt(vanished, heard)
+    this.#doubts.adopt(gone, heard)
   }
 
   #answer(other: FarRouter, upToDate: boolean, confirm: boolean): void {
@@ -285,7 +285,7 @@ export class Cluster implements BusListener, Replicas, Extension {
     this.#others.delete(other.id)
     this.#departed.set(other, timer)
     other.left(lease)
-    this.#topics.parted(other.source)
+    if (other.source) this.#doubts.saidGoodbye(other.source)
   }
 
   #drop(other: FarRouter): void {
@@ -293,7 +293,6 @@ export class Cluster implements BusListener, Replicas, Extension {
     const vanished = !this.#departed.delete(other) && this.#others.delete(other.id) && !this.#closed
     const kites = other.drop()
     if (!vanished || !other.source) return
-    this.#topics.parted(other.source)
     this.#doubts.vanished(other.source, kites)
   }
 

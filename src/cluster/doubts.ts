@@ -4,10 +4,13 @@ import { refusal } from '../wire/error.js'
 
 /** In leases. A router that is out of NATS' reach for the first takes no more messages, so after the second none can be lost. */
 const [ALONE, DOUBTED] = [60, 120]
+/** In leases: for how long a goodbye is passed on, and for how long a settled router is known. */
+const [TOLD, KNOWN] = [2, 240]
 const [MAX_ROUTERS, MAX_KITES] = [1024, 256]
 
 /** Who gives subscribers their gaps. */
 interface Doubter {
+  parted(source: string): void
   mayHaveMissed(): void
   unheard(source: string, when: 'so far' | 'for good'): void
 }
@@ -22,7 +25,12 @@ export class Doubts {
   readonly #lease: number
   /** Such routers, by their source. If one dies before it is back, the first sign is that its kites turn up elsewhere. */
   readonly #vanished = new Map<string, { until: number; kites: Set<string> }>()
+  /** Routers that are in no doubt: when each said goodbye, or had its last gap. */
+  readonly #settled = new Map<string, { at: number; goodbye: boolean }>()
   #quietUntil = 0
+  #wasAway = false
+  /** When it last came back to NATS. */
+  #backAt = -Infinity
   /** Infinity while this router has NATS. */
   #aloneSince = now()
 
@@ -32,19 +40,27 @@ export class Doubts {
     this.#lease = lease
   }
 
-  /** For how many more milliseconds each vanished router is in doubt. */
-  get left(): Map<string, number> {
-    return new Map([...this.#vanished].map(([source, { until }]) => [source, until - now()]))
+  /**
+   * What the others are told with each beat, as one may have started or been away meanwhile: for how many more
+   * milliseconds each vanished router is in doubt, and 0 for each that has just said goodbye.
+   */
+  get news(): Map<string, number> | undefined {
+    const news = new Map([...this.#vanished].map(([source, { until }]) => [source, Math.max(until - now(), 1)]))
+    for (const [source, { at, goodbye }] of this.#settled)
+      if (goodbye && now() - at < TOLD * this.#lease) news.set(source, 0)
+    return news.size ? news : undefined
   }
 
   up(): void {
-    // A router may have come and gone meanwhile.
+    // A router may have come and gone meanwhile, longer ago than the others tell.
     if (now() - this.#aloneSince > this.#lease) this.#topics.mayHaveMissed()
+    if (this.#wasAway) this.#backAt = now()
     this.#aloneSince = Infinity
   }
 
   down(): void {
     this.#aloneSince = now()
+    this.#wasAway = true
   }
 
   /** Throws once this router has been cut off for so long that the others may stop doubting it. */
@@ -55,28 +71,51 @@ export class Doubts {
   }
 
   vanished(source: string, kites: string[]): void {
-    this.#topics.unheard(source, 'so far')
     this.#add(source, kites.filter((kite) => !this.#isListed(kite)).slice(0, MAX_KITES), Infinity)
+  }
+
+  saidGoodbye(source: string): void {
+    this.#settle(source, true)
+    this.#topics.parted(source)
   }
 
   returned(source: string): void {
     this.#vanished.delete(source)
+    this.#settled.delete(source)
   }
 
-  /** Takes over the `left` of another router, for those that are not heard here either. */
-  adopt(theirs: Map<unknown, unknown>, heard: (string | undefined)[]): void {
-    for (const [source, left] of theirs as Map<string, number>)
-      if (isSource(source) && left > 0 && !heard.includes(source) && !this.#vanished.has(source))
-        this.#add(source, [], left)
+  /** Takes another router's `news`, of those that this one knows nothing of. */
+  adopt(news: Map<unknown, unknown>, heard: (string | undefined)[]): void {
+    for (const [source, left] of news as Map<string, number>) {
+      if (!isSource(source) || heard.includes(source) || this.#vanished.has(source) || this.#settled.has(source))
+        continue
+      if (left > 0) this.#add(source, [], left)
+      else {
+        this.#settle(source, false)
+        if (now() - this.#backAt < TOLD * this.#lease) this.#topics.mayHaveMissed()
+      }
+    }
   }
 
   tick(): void {
     if (this.#takeSign()) this.#topics.mayHaveMissed()
     for (const [source, { until }] of this.#vanished)
-      if (until <= now() && this.#vanished.delete(source)) this.#topics.unheard(source, 'for good')
+      if (until <= now()) {
+        this.#settle(source, false)
+        this.#topics.unheard(source, 'for good')
+      }
+    for (const [source, { at }] of this.#settled) if (now() - at > KNOWN * this.#lease) this.#settled.delete(source)
+  }
+
+  #settle(source: string, goodbye: boolean): void {
+    this.#vanished.delete(source)
+    this.#settled.set(source, { at: now(), goodbye })
+    for (const oldest of this.#settled.keys()) if (this.#settled.size > MAX_ROUTERS) this.#settled.delete(oldest)
   }
 
   #add(source: string, kites: string[], left: number): void {
+    this.#topics.parted(source)
+    this.#topics.unheard(source, 'so far')
     this.#vanished.set(source, { until: now() + Math.min(left, DOUBTED * this.#lease), kites: new Set(kites) })
     for (const oldest of this.#vanished.keys()) if (this.#vanished.size > MAX_ROUTERS) this.#vanished.delete(oldest)
   }

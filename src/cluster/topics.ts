@@ -110,9 +110,7 @@ export class ClusterTopics implements FarTopics {
     }
   }
 
-  /** The source is undefined for a router that has no topics. */
-  parted(source: string | undefined): void {
-    if (!source) return
+  parted(source: string): void {
     this.#lastGone = source
     for (const far of this.#rooms.values()) {
       far.following?.gone.note(source)

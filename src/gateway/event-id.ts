@@ -1,8 +1,9 @@
 import type { Position } from '../topics/batch.js'
 import { toPosition } from '../topics/batch.js'
+import type { Reception } from '../topics/reception.js'
 import { attempt } from '../wire/error.js'
 
-export const toEventId = (position: Position): string => [...position].map((place) => place.join(':')).join(',')
+const toEventId = (position: Position): string => [...position].map((place) => place.join(':')).join(',')
 
 /** An id that we did not make gives a position that no listener knows, and so a gap. */
 export function fromEventId(id: string): Position {
@@ -10,4 +11,39 @@ export function fromEventId(id: string): Position {
     .split(',')
     .map((place): [string, number] => [place.split(':')[0] as string, Number(place.split(':')[1])])
   return attempt(() => toPosition(new Map(places))) ?? new Map([['unknown', 0]])
+}
+
+/** Where the client of an event stream stands. Its subscription is ahead of that by what has yet to be sent. */
+export class Bookmark {
+  readonly #reception: Reception
+  #position: Position
+  /** The place of the message that was passed on last. */
+  #passed: string
+
+  constructor(reception: Reception) {
+    this.#reception = reception
+    this.#position = new Map(reception.start)
+    this.#passed = String(reception.inbox.last)
+  }
+
+  get id(): string {
+    return toEventId(this.#position)
+  }
+
+  /** The message that was read last is being sent. */
+  pass(): void {
+    const { last } = this.#reception.inbox
+    this.#passed = String(last)
+    this.#position.set(...last)
+    this.catchUp()
+  }
+
+  /** With no message on its way, it takes in the gaps and the changes of routers. Says whether there were any. */
+  catchUp(): boolean {
+    const { inbox, position } = this.#reception
+    if (!position || inbox.weight || String(inbox.last) !== this.#passed) return false
+    const before = this.id
+    this.#position = new Map(position)
+    return this.id !== before
+  }
 }

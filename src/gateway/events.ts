@@ -7,7 +7,8 @@ import { describeError } from './respond.js'
 interface ServerEvent {
   id?: string | number
   event?: string
-  data: unknown
+  /** Without it, the client only notes the id. */
+  data?: unknown
 }
 
 /** The id of a stream's last event. `EventSource` sends it when it connects again, and is then told to stop. */
@@ -26,8 +27,10 @@ export class EventStream {
   }
 
   /** Returns false if the client is behind. */
-  tell({ id, event, data }: ServerEvent): boolean {
-    const text = `${id === undefined ? '' : `id: ${id}\n`}${event ? `event: ${event}\n` : ''}data: ${toJson(data)}\n\n`
+  tell(given: ServerEvent): boolean {
+    const { id, event } = given
+    const data = 'data' in given ? `data: ${toJson(given.data)}\n` : ''
+    const text = `${id === undefined ? '' : `id: ${id}\n`}${event ? `event: ${event}\n` : ''}${data}\n`
     this.#open()
     this.#exchange.wrote(text.length)
     return this.#response.writableEnded || this.#response.write(text)

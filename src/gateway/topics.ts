@@ -6,7 +6,7 @@ import type { Topics } from '../server/topics.js'
 import { toData, toTopicName } from '../topics/batch.js'
 import { toInfo } from '../wire/description.js'
 import { refusal } from '../wire/error.js'
-import { fromEventId, toEventId } from './event-id.js'
+import { Bookmark, fromEventId } from './event-id.js'
 import { EventStream } from './events.js'
 import type { Exchange } from './exchange.js'
 
@@ -47,13 +47,14 @@ export class TopicPages {
     exchange.signal.addEventListener('abort', () => reception.end())
     face.on('gap', () => events.tell({ event: 'gap', data: null }))
     await reception.started
-    // Where the client stands. The subscription's own position is ahead of it by what waits to be read.
-    const position = new Map(reception.start)
-    events.tell({ id: toEventId(position), event: 'members', data: face.members })
+    const bookmark = new Bookmark(reception)
+    events.tell({ id: bookmark.id, event: 'members', data: face.members })
     for (const event of ['join', 'leave'] as const) face.on(event, (member) => events.tell({ event, data: member }))
+    reception.onBatch = () => void (bookmark.catchUp() && events.tell({ id: bookmark.id }))
     await events.run(async () => {
       for await (const message of face) {
-        await events.send({ id: toEventId(position.set(...inbox.last)), data: message })
+        bookmark.pass()
+        await events.send({ id: bookmark.id, data: message })
       }
       exchange.signal.throwIfAborted()
     })

@@ -23,6 +23,8 @@ export class Reception {
   /** Settles when the first list of members has come, or it has ended before. */
   readonly started: Promise<void>
   readonly ended: Promise<void>
+  /** Called after each batch. */
+  onBatch = noop
   readonly #settings: ReceptionSettings
   readonly #topic: string
   #onEnd = noop
@@ -84,6 +86,7 @@ export class Reception {
       else this.#presence(item, reader)
     }
     if (missed) this.#gap()
+    this.onBatch()
   }
 
   /** Returns false if anything was lost. */

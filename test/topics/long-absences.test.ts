@@ -3,6 +3,7 @@ import { Doubts } from '../../src/cluster/doubts.js'
 import { GoneSources } from '../../src/cluster/gone-sources.js'
 import { TopicLog } from '../../src/topics/log.js'
 import { Room } from '../../src/topics/room.js'
+import { httpUrl } from '../support/http.js'
 import { failure, kite, range, router, until } from '../support/mesh.js'
 import { natsServer } from '../support/nats.js'
 import { lacks } from '../support/programs.mjs'
@@ -114,10 +115,53 @@ describe.skipIf(lacks('nats-server'))('in a cluster', () => {
     skip(60 * LEASE)
     await Promise.all([early.hears(['gap', 'gap']), late.hears(['gap'])])
   })
+
+  test('a router that starts within the lease of a dead one gives a gap for it too', async () => {
+    const { cluster, start, east } = await mesh()
+    const wire = await proxy(cluster.servers)
+    const lone = await start({ cluster: { ...cluster, servers: wire.url } })
+    wire.down()
+    const late = await listenTo(await start())
+    await publishAll(lone, [1]).then(() => lone.close())
+    await until(() => expect(east.stats().routers).toBe(2))
+    await late.hears(['gap'])
+  })
+
+  test('so does one that was without NATS for a moment, in which another came and went', async () => {
+    const { cluster, start } = await mesh()
+    const patient = { ...cluster, lease: 10_000 }
+    const [wire, witness] = [await proxy(cluster.servers), await start({ cluster: patient })]
+    const { hears } = await listenTo(await start({ cluster: { ...patient, servers: wire.url } }))
+    wire.down()
+    const brief = await start({ cluster: patient })
+    await publishAll(brief, [1]).then(() => brief.close())
+    await until(() => expect(witness.stats().routers).toBeLessThan(4))
+    wire.up()
+    await hears(['gap'])
+  })
+
+  test("an event stream's id follows the routers that are forgotten, so that it resumes with no gap", async () => {
+    const { skip, start } = await mesh()
+    const [hub, other] = [await start({ gateway: true }), await start()]
+    const open = async (id) => {
+      const headers = { Connection: 'close', ...(id && { 'Last-Event-ID': id }) }
+      const { body } = await fetch(httpUrl(hub, '/kite/topics/room'), { headers })
+      const reader = body.pipeThrough(new TextDecoderStream()).getReader()
+      return { reader, first: (await reader.read()).value }
+    }
+    const { reader } = await open()
+    await other.close()
+    await until(() => expect(hub.stats().routers).toBe(2))
+    skip(3_600_000)
+    const [, id] = /^id: (.+)\n\n$/.exec((await reader.read()).value)
+    const again = await open(id)
+    await Promise.all([reader.cancel(), again.reader.cancel()])
+    expect(again.first).toMatch(/^id: .+\nevent: members/)
+  })
 })
 
 test('a router takes messages again when NATS is back, and one that has come back is not doubted', () => {
-  const [skip, topics] = [clock(), { mayHaveMissed: vi.fn(), unheard: vi.fn() }]
+  const [skip, topics] = [clock(), { parted() {}, mayHaveMissed: vi.fn(), unheard: vi.fn() }]
   const doubts = new Doubts(topics, () => false, LEASE)
   doubts.vanished('other', [])
   doubts.returned('other')
