@@ -83,11 +83,13 @@ export class Request {
   }
 
   /** Brings `remaining` up to date after a wait. Returns false if the time is up and the request has failed. */
-  refresh(): boolean {
+  refresh(beforeFailing?: () => void): boolean {
     if (!this.timeout) return true
     this.remaining = Math.ceil(this.deadline - performance.now())
-    if (this.remaining <= 0) this.abandon('timeout')
-    return this.remaining > 0
+    if (this.remaining > 0) return true
+    beforeFailing?.()
+    this.abandon('timeout')
+    return false
   }
 
   succeed(value: unknown): void {

@@ -36,8 +36,7 @@ export class Waiting implements Holder {
 
   withdraw(request: Request): boolean {
     this.#forget(request)
-    request.unheard = true
-    request.hint = `: ${this.reason()}`
+    this.#explain(request)
     return false
   }
 
@@ -62,7 +61,7 @@ export class Waiting implements Holder {
     this.#bytes = 0
     for (const request of requests) {
       request.holder = undefined
-      if (request.refresh()) send(request)
+      if (request.refresh(() => this.#explain(request))) send(request)
     }
   }
 
@@ -71,6 +70,11 @@ export class Waiting implements Holder {
     this.flush((request) =>
       request.fail(forGood(casualty(message, { type, mayHaveRun: false, cause }), isForGood(error))),
     )
+  }
+
+  #explain(request: Request): void {
+    request.unheard = true
+    request.hint = `: ${this.reason()}`
   }
 
   #forget(request: Request): void {

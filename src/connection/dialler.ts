@@ -31,6 +31,8 @@ export interface DialPlan {
   connect(redial: Redial): Handshake
   /** Whether an attempt is waiting for something that another would have to wait for too. */
   waits?(): boolean
+  /** What keeps it from dialling at all, such as a router that is away. */
+  obstacle?(): string | undefined
   /** Whether nothing is lost if the session does not resume. Its attempts then leave room for those of others. */
   idle?(): boolean
   /** Whether to dial again when there is no session to resume. */
@@ -112,7 +114,7 @@ export class Dialler implements ConnectionObserver {
   }
 
   get reason(): string {
-    return this.#failure?.message ?? `not connected to ${this.#plan.address()} yet`
+    return this.#plan.obstacle?.() ?? this.#failure?.message ?? `not connected to ${this.#plan.address()} yet`
   }
 
   /** Calls that wait here or for their answers. */

@@ -150,6 +150,7 @@ export class PeerDiallers {
           : this.#connect(way.listing, options)
       },
       waits: () => !url && !this.#uplink.linked,
+      obstacle: () => (url || this.#uplink.linked ? undefined : this.#uplink.reason),
       persists: () => false,
       replaced: (old) => old.close(),
       draining: () => {

@@ -1,4 +1,5 @@
 import type { ServerResponse } from 'node:http'
+import { after } from '../link/time.js'
 import { errorToFields, KiteError, type KiteErrorType } from '../wire/error.js'
 import { toJson } from '../wire/json-view.js'
 
@@ -18,12 +19,23 @@ const STATUS: Record<KiteErrorType, number> = {
   timeout: 504,
 }
 
+/** Milliseconds for which the rest of a request that has been answered is read and dropped. */
+const LINGER = 5000
+
+/** Closing a socket that still receives would reset it, and many clients read nothing until they have sent all. */
+function endAfterRequest(response: ServerResponse, body: string): void {
+  const end = (): unknown => response.end()
+  const timer = after(LINGER, end, true)
+  response.once('close', () => clearTimeout(timer)).write(body)
+  response.req.once('end', end).resume()
+}
+
 /** Gives the length of the body. */
 export function sendJson(response: ServerResponse, status: number, value: unknown): number {
   const body = `${toJson(value)}\n`
-  response
-    .writeHead(status, { 'Content-Type': 'application/json', 'Content-Length': Buffer.byteLength(body) })
-    .end(body)
+  response.writeHead(status, { 'Content-Type': 'application/json', 'Content-Length': Buffer.byteLength(body) })
+  if (response.req.complete || response.req.method === 'HEAD') response.end(body)
+  else endAfterRequest(response, body)
   return body.length
 }
 
@@ -36,7 +48,7 @@ export function sendError(response: ServerResponse, thrown: unknown, status?: nu
   const body = describeError(thrown)
   if (body.error.type === 'authenticationError') response.setHeader('WWW-Authenticate', 'Bearer')
   if (STATUS[body.error.type] === 429 || STATUS[body.error.type] === 503) response.setHeader('Retry-After', 1)
-  // The rest of an oversize body is not worth reading.
+  // An oversize body may never end.
   if (body.error.type === 'tooLarge') response.setHeader('Connection', 'close')
   sendJson(response, status ?? STATUS[body.error.type], body)
 }

@@ -69,7 +69,7 @@ export interface Switchboard {
 
 const HELD_OVERHEAD = 256
 
-export const otherNotReading = (): KiteError => overLimit('replayBytes', 'The other kite is not reading')
+export const otherNotReading = (): KiteError => overLimit('replayBytes', 'The other kite is not reading fast enough')
 
 /** A trunk at the router. It passes frames to other ports by their header, and never looks at a payload. */
 export class Port implements TrunkListener {
@@ -168,6 +168,11 @@ export class Port implements TrunkListener {
     this.#closedBy ??=
       error ?? refusal('disconnect', this.far ? 'the other router is out of reach' : 'the other kite lost its link')
     inSlices([...this.legs.values()], (leg) => leg.close(this.#closedBy))
+  }
+
+  /** Tells its own end, at once, why its circuits are about to close. */
+  explain(reason: KiteError): void {
+    for (const id of this.#legs?.keys() ?? []) this.send(closeFrame(id, reason))
   }
 
   #hold(leg: Leg, frame: Uint8Array): void {

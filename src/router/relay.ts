@@ -1,5 +1,6 @@
 import { toArrival } from '../connection/arrival.js'
 import { Connection } from '../connection/connection.js'
+import { wereRevoked } from '../connection/guard.js'
 import { NativeConnection } from '../connection/native.js'
 import type { Asker } from '../kontrol/access.js'
 import type { Entry } from '../kontrol/entry.js'
@@ -150,7 +151,9 @@ export class Relay implements Switchboard, Extension {
 
   /** Spares the kites at the other ends the wait for a resumption. */
   revoked(connection: Connection): void {
-    this.#ports.get(connection)?.close(refusal('authenticationError', "the other kite's credentials were revoked"))
+    const port = this.#ports.get(connection)
+    port?.explain(wereRevoked())
+    port?.close(refusal('authenticationError', "the other kite's credentials were revoked"))
   }
 
   suspended(connection: Connection): void {

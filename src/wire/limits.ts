@@ -98,4 +98,4 @@ export const tooMany = (name: keyof Limits, limit: number): KiteError =>
 export const tooLarge = (limit: number): KiteError =>
   overLimit('messageBytes', `The message is larger than ${limit} bytes`)
 
-export const notReading = (): KiteError => overLimit('replayBytes', 'The other end is not reading')
+export const notReading = (): KiteError => overLimit('replayBytes', 'The other end is not reading fast enough')
