@@ -5,6 +5,7 @@ import { Intake } from '../src/server/intake.js'
 import { Respite } from '../src/server/respite.js'
 import { DEFAULT_USER_LIMITS, Share } from '../src/server/share.js'
 import { Turns } from '../src/server/turns.js'
+import { endInTurn } from '../transports/closing.js'
 import { range, until } from './support/mesh.js'
 
 let now
@@ -99,6 +100,15 @@ test('a long list is worked off over several passes of the event loop, in order'
   const [all, done] = [range(2 * AT_ONCE + 1), []]
   inSlices(all, (item) => done.push(item))
   expect(done).toHaveLength(AT_ONCE)
+  await until(() => expect(done).toEqual(all))
+})
+
+test('of many sockets that end together, a few are taken down in each pass, in order', async () => {
+  const [all, done] = [range(100), []]
+  for (const n of all) endInTurn(() => done.push(n))
+  expect(done).toHaveLength(32)
+  await new Promise(setImmediate)
+  expect(done).toHaveLength(64)
   await until(() => expect(done).toEqual(all))
 })
 

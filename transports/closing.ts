@@ -1,5 +1,6 @@
 import { CLOSE_GRACE } from '../src/link/link.js'
-import { after, type Timer } from '../src/link/time.js'
+import { Queue } from '../src/link/queue.js'
+import { after, nextTask, type Timer } from '../src/link/time.js'
 
 /** Destroys a closing link once a grace period passes in which nothing more of it was written. Returns the undo. */
 export function destroyWhenStalled(unwritten: () => number, destroy: () => void, grace = CLOSE_GRACE): () => void {
@@ -13,3 +14,23 @@ export function destroyWhenStalled(unwritten: () => number, destroy: () => void,
 
 export const alreadyClosed = (what: string): Error =>
   new TypeError(`This ${what} is already closed. Give the kite one that is open or still opening`)
+
+/** Sockets that are taken down in one pass of the event loop. */
+const ENDS_PER_PASS = 32
+const ends = new Queue<() => void>()
+let endsInPass = 0
+
+function takeEnds(): void {
+  for (endsInPass = 0; ends.size && endsInPass < ENDS_PER_PASS; endsInPass++) ends.shift()?.()
+  if (endsInPass) nextTask(takeEnds)
+}
+
+/**
+ * Takes down a socket whose other end has hung up, at once unless many have. That takes several system calls, and the
+ * messages of everyone else are reported only after those of the thousands that went first.
+ */
+export function endInTurn(takeDown: () => void): void {
+  if (!endsInPass) nextTask(takeEnds)
+  if (endsInPass++ < ENDS_PER_PASS) takeDown()
+  else ends.push(takeDown)
+}

@@ -4,7 +4,7 @@ import { copy, toBytes } from '../../src/link/bytes.js'
 import { HIGH_WATER, type Link, type LinkFault, type LinkReceiver } from '../../src/link/link.js'
 import { soon } from '../../src/link/time.js'
 import { expectLargeMessages } from '../allocator.js'
-import { alreadyClosed, destroyWhenStalled } from '../closing.js'
+import { alreadyClosed, destroyWhenStalled, endInTurn } from '../closing.js'
 import { Deframer, PREFIX } from '../framing.js'
 import { explain } from '../socket-errors.js'
 
@@ -61,7 +61,8 @@ export class StreamLink implements Link {
     for (const stream of new Set([input, output])) stream.on('error', (error) => this.#destroy(explain(error)))
     // With nothing left to write, there is no need for the system call and the timer of an orderly end.
     const done = (): boolean => input instanceof Socket && input === output && !input.writableLength
-    input.on('end', () => (done() ? this.#destroy() : this.close())).on('close', () => this.#destroy())
+    const end = (): void => (done() ? this.#destroy() : this.close())
+    input.on('end', () => endInTurn(end)).on('close', () => this.#destroy())
     output.on('finish', () => input.readableEnded && this.#destroy())
   }
 

@@ -42,7 +42,7 @@ export const tcpTransport = (toLink = linkNamed('tcp')): Transport => ({
   dial: (url, options) => toLink(heeding(options, net.connect({ ...endpoint(url), noDelay: true }))),
   listen: (url, { accept }) =>
     listenOnPort(
-      net.createServer({ noDelay: true }, (socket) => accept(toLink(socket))),
+      net.createServer({ noDelay: true, allowHalfOpen: true }, (socket) => accept(toLink(socket))),
       url,
     ),
 })

@@ -14,7 +14,7 @@ import { noop, soon } from '../../src/link/time.js'
 import type { DialOptions } from '../../src/link/transport.js'
 import { linkError } from '../../src/link/untraced.js'
 import { expectLargeMessages } from '../allocator.js'
-import { alreadyClosed, destroyWhenStalled } from '../closing.js'
+import { alreadyClosed, destroyWhenStalled, endInTurn } from '../closing.js'
 import { explain } from '../socket-errors.js'
 import { type Framer, writeMasked } from './masked-write.js'
 import { payloadOf, smallFrame } from './small-frames.js'
@@ -119,6 +119,7 @@ export class NodeWebSocketLink implements Link {
       )
     })
     this.#followBytes()
+    if (this.#side === 'accepted') this.#putOffEnd()
     if (!this.#early) return
     socket.on('unexpected-response', (_, response) => this.#declined(response))
     socket.once('open', () => {
@@ -187,6 +188,12 @@ export class NodeWebSocketLink implements Link {
         this.#receiver?.alive?.(chunk.length + PIECE_BYTES)
       return room
     }
+  }
+
+  #putOffEnd(): void {
+    const { _socket: raw } = this.#socket as Innards
+    const takeDown = raw?.listeners('end').at(-1) as (() => void) | undefined
+    if (raw && takeDown) raw.off('end', takeDown).on('end', () => endInTurn(() => raw.destroyed || takeDown.call(raw)))
   }
 
   #written(): void {
