@@ -3,7 +3,7 @@ import { toPosition } from '../topics/batch.js'
 import type { Reception } from '../topics/reception.js'
 import { attempt } from '../wire/error.js'
 
-const toEventId = (position: Position): string => [...position].map((place) => place.join(':')).join(',')
+export const toEventId = (position: Position): string => [...position].map((place) => place.join(':')).join(',')
 
 /** An id that we did not make gives a position that no listener knows, and so a gap. */
 export function fromEventId(id: string): Position {
