@@ -3,22 +3,25 @@ import { expect, test } from 'vitest'
 
 const module = new URL('../build/lib/transports/ballast.js', import.meta.url)
 
-/** Megabytes by which a small process's heap has grown: after light traffic, after bulk, and after a quiet period. */
+/** Megabytes by which a small process's heap has grown: after light traffic, after a burst of bulk, and after a quiet period. */
 function growth(...flags) {
   const script = `
-    const timers = []
-    globalThis.setTimeout = (task) => ({ task: timers.push(task) })
+    const timers = new Set()
+    let time = 0
+    performance.now = () => time
+    globalThis.setTimeout = (task, ms) => [...timers.add({ task, at: time + ms })].at(-1)
+    globalThis.clearTimeout = (timer) => timers.delete(timer)
     const { noteBulk } = await import('${module}')
     const heap = () => (gc(), process.memoryUsage().heapUsed / 2 ** 20)
     const before = heap()
-    const after = (bytes, seconds) => {
-      for (let n = 0; n < seconds; n++) {
-        noteBulk(bytes)
-        timers.shift()?.()
+    const after = (bytesPerSecond, ms) => {
+      for (const end = time + ms; time < end; time += 10) {
+        noteBulk(bytesPerSecond / 100)
+        for (const timer of timers) if (timer.at <= time && timers.delete(timer)) timer.task()
       }
       return Math.round(Math.abs(heap() - before))
     }
-    console.log(JSON.stringify([after(1e8, 9), after(1e9, 1), after(1e7, 5), timers.length]))`
+    console.log(JSON.stringify([after(1e8, 9000), after(5e8, 100), after(1e7, 5100), timers.size]))`
   return JSON.parse(execFileSync(process.execPath, ['--expose-gc', ...flags, '--input-type=module', '-e', script]))
 }
 
