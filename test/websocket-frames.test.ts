@@ -1,8 +1,8 @@
 import { once } from 'node:events'
 import { afterEach, describe, expect, test } from 'vitest'
 import { WebSocket, WebSocketServer } from 'ws'
-import { NodeWebSocketLink } from '../transports/websocket/node.js'
-import { payloadOf, smallFrame } from '../transports/websocket/small-frames.js'
+import { dialWebSocket, NodeWebSocketLink } from '../transports/websocket/node.js'
+import { payloadOf, writeSmall } from '../transports/websocket/small-frames.js'
 import { range, until } from './support/mesh.js'
 
 const bytesOf = (size) => Buffer.from(range(size).map((n) => n * 7))
@@ -27,6 +27,12 @@ async function pair(side) {
   /** As if the other end's bytes had come in just these chunks. */
   const feed = (...chunks) => chunks.map((chunk) => own._socket.emit('data', Buffer.from(chunk)))
   return { link, own, other, got, closed, feed }
+}
+
+function smallFrame(payload, masked) {
+  const written = []
+  writeSmall({ write: (frame) => written.push(Buffer.from(frame)) }, payload, masked)
+  return written[0]
 }
 
 describe.each(['accepted', 'dialled'])('a link that was %s', (side) => {
@@ -78,11 +84,42 @@ test('a chunk that is cut short anywhere is left as it is', () => {
   }
 })
 
-test('large messages that wait for a full socket do not share their memory', async () => {
-  const { link, other } = await pair('dialled')
-  const [sent, got] = [range(100).map((n) => Buffer.alloc(200_000 - n, n)), []]
+test.each([
+  ['dialled', 100, 200_000],
+  ['accepted', 1500, 15_000],
+])('messages that wait for a full socket that was %s do not share their memory', async (side, count, size) => {
+  const { link, other } = await pair(side)
+  const [sent, got] = [range(count).map((n) => Buffer.alloc(size - n, n)), []]
   other.on('message', (data) => got.push(data))
   for (const message of sent) link.send(Buffer.from(message))
   await until(() => expect(got).toHaveLength(sent.length))
   expect(got.filter((data, at) => !data.equals(sent[at]))).toEqual([])
+})
+
+test('what one dialled link has read is not changed by the next read, of its own or of another', async () => {
+  const server = new WebSocketServer({ host: '127.0.0.1', port: 0 })
+  await once(server, 'listening')
+  const sentTo = (n) => SIZES.map((size) => Buffer.alloc(size, size + n))
+  server.on('connection', async (socket, { url }) => {
+    sockets.push(socket)
+    for (const message of sentTo(Number(url.slice(1))))
+      await new Promise((sent) => socket.send(message, () => setTimeout(sent, 2)))
+  })
+  const got = range(3).map((n) => {
+    const messages = []
+    const link = dialWebSocket(`ws://127.0.0.1:${server.address().port}/${n}`, {})
+    link.start({ message: (message) => messages.push(message), drain() {}, close() {} })
+    return messages
+  })
+  await until(() => expect(got.flat()).toHaveLength(3 * SIZES.length))
+  server.close()
+  expect(got).toEqual(range(3).map(sentTo))
+})
+
+test('when many hang up together, their sockets are taken down over several passes, and all of them', async () => {
+  const pairs = await Promise.all(range(80).map(() => pair('accepted')))
+  const closing = () => pairs.filter(({ own }) => own.readyState !== WebSocket.OPEN).length
+  for (const { own } of pairs) own._socket.emit('end')
+  expect(closing()).toBe(32)
+  await until(() => expect(closing()).toBe(80))
 })

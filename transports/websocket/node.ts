@@ -17,7 +17,8 @@ import { expectLargeMessages } from '../allocator.js'
 import { alreadyClosed, destroyWhenStalled, endInTurn } from '../closing.js'
 import { explain } from '../socket-errors.js'
 import { type Framer, writeMasked } from './masked-write.js'
-import { payloadOf, smallFrame } from './small-frames.js'
+import { sharedRead } from './shared-read.js'
+import { payloadOf, writeSmall } from './small-frames.js'
 
 const CLOSE_CODES = { malformed: 1002, tooLarge: 1009, dead: 1008 }
 /** A close frame holds 123 bytes of text. */
@@ -25,7 +26,7 @@ const MAX_REASON = 123
 /** What `ws` takes to keep one chunk or fragment of a message, however short. */
 const PIECE_BYTES = 256
 
-/** `ws` has no public way to see or change these. Tests fail if they stop working. */
+/** `ws` has no public way to see or change these. Without `_sender` it is only slower. For the rest, tests would fail. */
 interface Innards {
   _socket?: Socket | null
   _sender?: { constructor: { frame?: Framer } } | null
@@ -164,12 +165,11 @@ export class NodeWebSocketLink implements Link {
   /** Returns false if it leaves the message to `ws`. */
   #writePast(raw: Socket, message: Uint8Array): boolean {
     const masked = this.#side === 'dialled'
-    const frame = smallFrame(message, masked)
+    if (writeSmall(raw, message, masked)) return true
     // Over TLS a write is never done at once.
-    const framer = masked && !frame && !('encrypted' in raw) && (this.#socket as Innards)._sender?.constructor.frame
-    if (frame) raw.write(frame)
-    else if (framer) writeMasked(raw, message, framer)
-    return !!(frame || framer)
+    const framer = masked && !('encrypted' in raw) && (this.#socket as Innards)._sender?.constructor.frame
+    if (framer) writeMasked(raw, message, framer)
+    return !!framer
   }
 
   /** Sees each chunk before `ws` does. Most are one small message, which needs none of its machinery. */
@@ -227,7 +227,7 @@ export function dialWebSocket(url: string, { tls, headers, agent, unref }: DialO
     request.on('socket', (socket) => unref && socket.unref()).end()
   const options = {
     ...(headers && { headers }),
-    ...(agent && { agent: agent as Agent }),
+    ...(agent ? { agent: agent as Agent } : { onread: sharedRead() }),
     finishRequest,
     perMessageDeflate: false,
     maxPayload: MAX_LINK_MESSAGE,

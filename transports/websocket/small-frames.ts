@@ -1,13 +1,15 @@
 // Small binary frames of RFC 6455, written and read past `ws`. Its streams and events cost more than such a message.
 
 import { randomBytes } from 'node:crypto'
+import type { Socket } from 'node:net'
+import { writeFrame } from './frame-buffer.js'
 
 /** The first byte of a binary message in one frame, and the bit of the second that says it is masked. */
 const [WHOLE_BINARY, MASKED] = [0x82, 0x80]
 /** A length of this or more is in the next two bytes. */
 const LONGER = 126
 
-/** From these sizes on `ws` does better: it makes no copy, and masks natively. */
+/** From these sizes on, masking natively or making no copy does better. */
 const sizeLimit = (masked: boolean): number => (masked ? 256 : 16 * 1024)
 
 const headSize = (length: number, masked: boolean): number => (length < LONGER ? 2 : 4) + (masked ? 4 : 0)
@@ -27,12 +29,17 @@ function applyMask(frame: Uint8Array, head: number): void {
     frame[at] = (frame[at] as number) ^ (frame[head - 4 + ((at - head) & 3)] as number)
 }
 
-/** Gives nothing for a payload that is not small. */
-export function smallFrame(payload: Uint8Array, masked: boolean): Buffer | undefined {
+/** Returns false, having written nothing, for a payload that is not small. */
+export function writeSmall(socket: Socket, payload: Uint8Array, masked: boolean): boolean {
   const { length } = payload
-  if (length >= sizeLimit(masked)) return undefined
+  if (length >= sizeLimit(masked)) return false
+  writeFrame(socket, headSize(length, masked) + length, (frame) => fill(frame, payload, masked))
+  return true
+}
+
+function fill(frame: Buffer, payload: Uint8Array, masked: boolean): Buffer {
+  const { length } = payload
   const head = headSize(length, masked)
-  const frame = Buffer.allocUnsafe(head + length)
   frame[0] = WHOLE_BINARY
   frame[1] = Math.min(length, LONGER) | (masked ? MASKED : 0)
   if (length >= LONGER) frame.writeUInt16BE(length, 2)
