@@ -5,6 +5,7 @@ import { Packr } from 'msgpackr'
 import { expect, test } from 'vitest'
 import { freeze, pack } from '../src/wire/packed.js'
 import { Reader } from '../src/wire/reader.js'
+import { range } from './support/range.js'
 
 const SEEDED = { seed: 20261, numRuns: 1000 }
 const read = (bytes) => new Reader(Buffer.from(bytes), 0).value(256)
@@ -74,4 +75,12 @@ test('a value that doubles at each level is stopped at the size limit', () => {
   let value = ['leaf']
   for (let level = 0; level < 60; level++) value = [value, value]
   expect(() => pack(value)).toThrow('limits.messageBytes')
+})
+
+test('keys and short texts that differ in one place are told apart, in any script', () => {
+  const texts = range(50).flatMap((length) =>
+    range(length + 1).flatMap((at) => ['b', 'é', '\0'].map((odd) => 'a'.repeat(at) + odd + 'a'.repeat(length - at))),
+  )
+  const records = texts.map((text) => ({ [text]: text, '': 0 }))
+  for (const _ of range(2)) expect(read(pack(records))).toEqual(records)
 })

@@ -1,4 +1,5 @@
 import { inFreshScope } from '../link/scope.js'
+import { BATCH_MESSAGES } from '../session/outbox.js'
 import type { Session } from '../session/session.js'
 import { errorFromFields, isDismissal, isRecord, KiteError, malformed, refusal } from '../wire/error.js'
 import type { Revive } from '../wire/extensions.js'
@@ -26,8 +27,8 @@ export interface CallsListener extends Dispatcher {
   breathe?(): Promise<void> | undefined
 }
 
-/** Our own runs hold up to 64 messages. A longer one may be put down after each such number. */
-const RUN_BEFORE_PAUSE = 128
+/** A run that is longer than our own may be put down after each such number of messages. */
+const RUN_BEFORE_PAUSE = BATCH_MESSAGES + 1
 /** A list of methods within its own caps decodes to no more than this, and fits under any `decodedBytes`. */
 const NOTICE_BUDGET = 10 * 1024 * 1024
 
@@ -187,19 +188,19 @@ export class Calls {
     this.#revived = undefined
     reader.weight = 0
     const length = reader.array()
-    const type = length ? reader.value(0) : undefined
+    const type = length ? reader.integer() : undefined
     if (typeof type === 'number' && type > Message.feed) {
       reader.at = skipValue(reader.bytes, start, (passed) => this.imports.decline(passed))
       return
     }
-    const id = reader.value(0)
+    const id = reader.integer()
     const isCall = type === Message.call
     if (length < (isCall ? 5 : 3) || typeof id !== 'number') throw malformed('it has the wrong shape')
     if (type === Message.notice) reader.weight = Math.min(reader.budget - NOTICE_BUDGET, 0)
     // A batch is read at once and not kept, so it needs no copy.
     const batch = type === Message.feed ? reader.bytesInPlace() : undefined
     const value = batch ?? (isCall ? reader.name(0) : reader.value(Math.max(depth, 8)))
-    const timeout = isCall ? reader.value(0) : 0
+    const timeout = isCall ? reader.integer() : 0
     const args = isCall ? reader.value(depth) : undefined
     const meta = isCall && length > 5 ? reader.value(depth) : undefined
     for (let read = isCall ? 6 : 3; read < length; read++) reader.value(depth)

@@ -1,9 +1,11 @@
+import { BATCH_MESSAGES } from '../session/outbox.js'
 import { asRefusal, casualty, forGood, isDismissal, type KiteError, refusal } from '../wire/error.js'
 import { notReading, tooMany } from '../wire/limits.js'
+import { Deadlines } from './deadlines.js'
 import type { Exports } from './exports.js'
 import { Message } from './messages.js'
 import { Pending } from './pending.js'
-import { Deadlines, type Holder, type Request } from './request.js'
+import type { Holder, Request } from './request.js'
 import type { Sender } from './sender.js'
 
 /** The calls that this end has made in one session, until each is answered. */
@@ -13,6 +15,8 @@ export class Outgoing implements Holder {
   readonly #sender: Sender
   readonly #exports: Exports
   #ended: KiteError | undefined
+  /** The most calls that have been in flight of late. */
+  #busiest = 0
 
   constructor(sender: Sender, exports: Exports) {
     this.#deadlines = new Deadlines(this.pending, sender.session.unref)
@@ -28,7 +32,7 @@ export class Outgoing implements Holder {
       if (sender.congested) throw notReading()
       request.id = request.onResult ? this.pending.nextId() : 0
       request.start = sender.session.outbox.position
-      sender.call(request)
+      sender.call(request, this.#batch())
     } catch (error) {
       request.fail(asRefusal('sendError', error))
       return
@@ -39,12 +43,18 @@ export class Outgoing implements Holder {
     request.exported = sender.exported
     request.holder = this
     this.pending.add(request)
-    this.#deadlines.watch(request.deadline)
+    this.#deadlines.watch(request)
   }
 
   fail(request: Request, error: KiteError): void {
     this.#exports.callFailed(request.exported, error.mayHaveRun)
     request.fail(error)
+  }
+
+  /** Each batch is a system call, so they are large, as long as both ends can have one to work on. */
+  #batch(): number {
+    this.#busiest = Math.max(this.pending.size, this.#busiest - 1 / BATCH_MESSAGES)
+    return this.#busiest > 1.5 * BATCH_MESSAGES ? BATCH_MESSAGES : BATCH_MESSAGES / 2
   }
 
   #heed(loading: Promise<void>, request: Request, exported: number[] | undefined): void {

@@ -1,4 +1,4 @@
-import { after, type Timer } from '../link/time.js'
+import { now } from '../link/time.js'
 import { casualty, type KiteError, refusal, surface } from '../wire/error.js'
 import type { Encoding } from '../wire/packed.js'
 import { freeze, Packed } from '../wire/packed.js'
@@ -21,8 +21,6 @@ let made = 0
 /** One outgoing call, from the moment it is made until it settles. It may pass through several holders. */
 export class Request {
   holder: Holder | undefined
-  /** On the `performance.now()` clock. */
-  readonly deadline: number
   /** The time left when it was last taken from a queue. */
   remaining: number
   /** Added to the message of a timeout. */
@@ -49,6 +47,7 @@ export class Request {
   start = 0
   end = 0
   exported: number[] | undefined
+  #deadline: number | undefined
   #unwatch: (() => void) | undefined
 
   constructor(
@@ -61,7 +60,6 @@ export class Request {
     readonly onError: (error: KiteError) => void,
   ) {
     this.remaining = timeout
-    this.deadline = timeout ? performance.now() + timeout : Infinity
   }
 
   get label(): string {
@@ -82,14 +80,18 @@ export class Request {
     return this.args
   }
 
-  /** Brings `remaining` up to date after a wait. Returns false if the time is up and the request has failed. */
-  refresh(beforeFailing?: () => void): boolean {
+  /** On the clock of `time`, which is now. Its time runs from when this is first asked. */
+  deadline(time: number): number {
+    this.#deadline ??= this.timeout ? time + this.timeout : Infinity
+    return this.#deadline
+  }
+
+  /** Brings `remaining` up to date after a wait. Returns false if the time is up. */
+  refresh(): boolean {
     if (!this.timeout) return true
-    this.remaining = Math.ceil(this.deadline - performance.now())
-    if (this.remaining > 0) return true
-    beforeFailing?.()
-    this.abandon('timeout')
-    return false
+    const time = now()
+    this.remaining = Math.min(Math.ceil(this.deadline(time) - time), this.timeout)
+    return this.remaining > 0
   }
 
   succeed(value: unknown): void {
@@ -117,42 +119,5 @@ export class Request {
           : undefined
     this.reroute = undefined
     this.fail(casualty(`The call to ${this.label} ${what}`, { type, mayHaveRun, cause }))
-  }
-}
-
-/** Times out any number of requests with one timer, set for the earliest deadline. */
-export class Deadlines {
-  #timer: Timer | undefined
-  #next = Infinity
-
-  constructor(
-    readonly requests: { values(): Iterable<Request> },
-    readonly unref = false,
-  ) {}
-
-  watch(deadline: number): void {
-    if (deadline >= this.#next) return
-    clearTimeout(this.#timer)
-    this.#next = deadline
-    this.#timer = after(Math.ceil(deadline - performance.now()), () => this.#sweep(), this.unref)
-  }
-
-  stop(): void {
-    clearTimeout(this.#timer)
-    this.#next = Infinity
-  }
-
-  #sweep(): void {
-    const now = performance.now()
-    let next = Infinity
-    let count = 0
-    this.#next = Infinity
-    for (const request of this.requests.values()) {
-      count++
-      if (request.deadline <= now) request.abandon('timeout')
-      else next = Math.min(next, request.deadline)
-    }
-    // A sweep reads every request, so a long table is swept less often.
-    this.watch(Math.max(next, now + count / 1000))
   }
 }

@@ -43,13 +43,12 @@ export class Sender {
     return this.session.outbox.size >= this.limits.replayBytes
   }
 
-  call(request: Request): void {
+  call(request: Request, batch: number): void {
     const { id, target, args, remaining: timeout, meta } = request
     const writer = this.#begin(this.limits.messageBytes)
     const start = writer.at
     try {
-      writer.byte(meta ? 0x96 : 0x95)
-      writer.byte(Message.call)
+      writer.head(meta ? 6 : 5, Message.call)
       writer.number(id)
       encode(writer, target, 0, 'method')
       writer.number(timeout)
@@ -65,7 +64,7 @@ export class Sender {
     } catch (error) {
       throw this.#undo(writer, start, error)
     }
-    this.session.written()
+    this.session.written(batch)
   }
 
   /**
@@ -97,8 +96,7 @@ export class Sender {
   bytes(type: number, id: number, bytes: Uint8Array): void {
     if (this.session.state === 'ended') return
     const writer = this.#begin(Infinity)
-    writer.byte(0x93)
-    writer.byte(type)
+    writer.head(3, type)
     writer.number(id)
     writer.sized(0xc5, bytes.length)
     writer.raw(bytes)
@@ -143,8 +141,7 @@ export class Sender {
     const writer = this.#begin(maxBytes)
     const start = writer.at
     try {
-      writer.byte(0x93)
-      writer.byte(type)
+      writer.head(3, type)
       writer.number(id)
       encode(writer, value, depth, label)
       this.#finish(writer, start)

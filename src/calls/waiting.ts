@@ -1,7 +1,8 @@
 import { asRefusal, casualty, forGood, isForGood, type KiteError } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
 import type { Encoding } from '../wire/packed.js'
-import { Deadlines, type Holder, type Request } from './request.js'
+import { Deadlines } from './deadlines.js'
+import type { Holder, Request } from './request.js'
 
 /** A bounded queue of calls that have nowhere to go yet. Their timeouts and signals still apply. */
 export class Waiting implements Holder {
@@ -31,12 +32,13 @@ export class Waiting implements Holder {
     }
     request.holder = this
     this.#requests.add(request)
-    this.#deadlines.watch(request.deadline)
+    this.#deadlines.watch(request)
   }
 
   withdraw(request: Request): boolean {
     this.#forget(request)
-    this.#explain(request)
+    request.unheard = true
+    request.hint = `: ${this.reason()}`
     return false
   }
 
@@ -47,7 +49,8 @@ export class Waiting implements Holder {
 
   /** Takes one out. Returns false if it has left already, or its time is up. */
   take(request: Request): boolean {
-    if (request.holder !== this || !request.refresh()) return false
+    if (request.holder === this && !request.refresh()) request.abandon('timeout')
+    if (request.holder !== this) return false
     this.#forget(request)
     request.holder = undefined
     return true
@@ -55,14 +58,7 @@ export class Waiting implements Holder {
 
   /** Hands on, in order, each call that still has time. */
   flush(send: (request: Request) => void): void {
-    const requests = [...this.#requests]
-    this.#requests.clear()
-    this.#deadlines.stop()
-    this.#bytes = 0
-    for (const request of requests) {
-      request.holder = undefined
-      if (request.refresh(() => this.#explain(request))) send(request)
-    }
+    for (const request of [...this.#requests]) if (this.take(request)) send(request)
   }
 
   reject(error: KiteError): void {
@@ -70,11 +66,6 @@ export class Waiting implements Holder {
     this.flush((request) =>
       request.fail(forGood(casualty(message, { type, mayHaveRun: false, cause }), isForGood(error))),
     )
-  }
-
-  #explain(request: Request): void {
-    request.unheard = true
-    request.hint = `: ${this.reason()}`
   }
 
   #forget(request: Request): void {

@@ -1,6 +1,7 @@
+import { Deadlines } from '../calls/deadlines.js'
 import { discard } from '../calls/discard.js'
 import { abandonAll, Invocation, type Responder } from '../calls/invocation.js'
-import { Deadlines, type Holder, type Request } from '../calls/request.js'
+import type { Holder, Request } from '../calls/request.js'
 import { Connection } from '../connection/connection.js'
 import type { Progress } from '../connection/drain.js'
 import type { Handshake, HandshakeOptions } from '../connection/handshake.js'
@@ -152,7 +153,7 @@ export abstract class OldConnection extends Connection implements Holder {
     if (request.keepsArgs) request.reroute = undefined
     request.holder = this
     this.#pending.set(request.id, request)
-    this.#deadlines.watch(request.deadline)
+    this.#deadlines.watch(request)
   }
 
   withdraw(request: Request): boolean {

@@ -156,7 +156,11 @@ export class Balancer implements Outlet {
     detour.error = error
     if (passing) this.#current.rest(id)
     else detour.refused.push(id)
-    if (!request.refresh()) return true
+    if (!request.refresh()) {
+      request.hint = `: ${error.message}`
+      request.abandon('timeout')
+      return true
+    }
     const listing = this.#choose(request, detour.refused)
     if (listing) this.#sendTo(listing, request)
     else if (passing || (kind < 2 && this.#options.wait)) this.#wait(request)

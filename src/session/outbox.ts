@@ -4,7 +4,7 @@ import { Spares } from '../wire/spares.js'
 import { Writer } from '../wire/writer.js'
 
 /** A batch goes out at either size, so that the other end starts working while this one still writes. */
-const BATCH_MESSAGES = 64
+export const BATCH_MESSAGES = 128
 export const BATCH_BYTES = 32 * 1024
 
 /** A batch starts after room for its own header and a circuit's. */
@@ -67,8 +67,8 @@ export class Outbox {
   }
 
   /** Counts a finished message, and says whether the batch should go now. */
-  counted(): boolean {
-    return ++this.#messages >= BATCH_MESSAGES || (this.#writer as Writer).at >= BATCH_BYTES
+  counted(most = BATCH_MESSAGES): boolean {
+    return ++this.#messages >= most || (this.#writer as Writer).at >= BATCH_BYTES
   }
 
   /** Turns the open batch into numbered frames. A cut link loses a frame whole, so none is much above `wanted` bytes. */

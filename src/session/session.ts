@@ -123,9 +123,9 @@ export class Session {
     this.flush()
   }
 
-  /** To be called after each message appended to `outbox.writer()`. */
-  written(): void {
-    if (this.outbox.counted()) this.#transmit(false)
+  /** To be called after each message appended to `outbox.writer()`. The batch goes at once when it has `most`. */
+  written(most?: number): void {
+    if (this.outbox.counted(most)) this.#transmit(false)
     if (this.#scheduled) return
     this.#scheduled = true
     soon(this.#flushScheduled)

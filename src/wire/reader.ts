@@ -3,9 +3,9 @@ import { type KiteError, malformed, messageOf, refusal } from './error.js'
 import { Ext, holdsValue, type Revive, setOwn } from './extensions.js'
 import { overLimit } from './limits.js'
 import { fromContent, fromNewer, fromTimestamp, fromUtf16, toBinary } from './revive.js'
-import { hashBytes, readName, readText } from './text.js'
+import { type Name, readName, readText, toName } from './text.js'
 import type { DecodeCustom } from './types.js'
-import { fieldWeight, fold, hashText, tooHeavy, Weight } from './weight.js'
+import { fieldWeight, fold, tooHeavy, Weight } from './weight.js'
 
 /** Past such a gap between whole-number keys, the engine keeps a table instead. */
 const MAX_GAP = 1024
@@ -18,8 +18,6 @@ export class Reader {
   weight = 0
   /** Set when it throws over a value that is well formed, but cannot be made here. */
   declined = false
-  /** That of the last name. */
-  #hash = 0
 
   constructor(
     readonly bytes: Uint8Array,
@@ -35,6 +33,13 @@ export class Reader {
     if (marker >> 4 === 9) return marker & 15
     if (marker === 0xdc || marker === 0xdd) return this.#uint(marker === 0xdc ? 2 : 4)
     throw malformed('expected an array')
+  }
+
+  /** Steps over the next byte, if it is this one. */
+  skip(byte: number): boolean {
+    if (this.at >= this.bytes.length || this.bytes[this.at] !== byte) return false
+    this.at++
+    return true
   }
 
   /** Steps into bytes that hold a value of their own, and gives where they end. */
@@ -55,15 +60,15 @@ export class Reader {
 
   /** Reads a value that is likely to be a short string seen before. */
   name(depth: number): unknown {
+    return this.#shortName()?.text ?? this.value(depth)
+  }
+
+  /** Reads a value that is likely to be a whole number. It is `value(0)`, but small enough to be inlined. */
+  integer(): unknown {
     const marker = this.bytes[this.at] as number
-    if (marker >> 5 !== 5) {
-      const name = this.value(depth)
-      this.#hash = typeof name === 'string' ? hashText(name) : 0
-      return name
-    }
-    const start = this.#take(1 + (marker & 31)) + 1
-    this.#hash = hashBytes(this.bytes, start, this.at)
-    return readName(this.bytes, start, this.at, this.#hash)
+    if (!(marker < 0x80 || marker === 0xcd || marker === 0xce)) return this.value(0)
+    this.at++
+    return marker < 0x80 ? marker : this.#uint(marker === 0xcd ? 2 : 4)
   }
 
   value(depth: number): unknown {
@@ -189,15 +194,25 @@ export class Reader {
     let [shape, places] = [0, 0]
     this.#charge(Weight.object)
     for (let i = 0; i < size; i++) {
-      const key = this.name(0)
-      if (typeof key !== 'string') throw malformed('a key is not a string')
-      shape = fold(shape, this.#hash)
+      const { text: key, hash, unusual } = this.#shortName() ?? this.#longKey()
+      shape = fold(shape, hash)
       this.#charge(fieldWeight(i, shape))
-      if (key.charCodeAt(0) < 0x3a) places = this.#makeRoom(Number(key), places)
-      if (key === '__proto__') setOwn(record, key, this.value(depth - 1))
+      if (unusual) places = this.#makeRoom(Number(key), places)
+      if (unusual && key === '__proto__') setOwn(record, key, this.value(depth - 1))
       else record[key] = this.value(depth - 1)
     }
     return record
+  }
+
+  #shortName(): Name | undefined {
+    const size = (this.bytes[this.at] as number) - 0xa0
+    return size > 0 && size < 32 ? readName(this.bytes, this.#take(1 + size) + 1, this.at) : undefined
+  }
+
+  #longKey(): Name {
+    const key = this.value(0)
+    if (typeof key !== 'string') throw malformed('a key is not a string')
+    return toName(key)
   }
 
   /** For a key such as "1000" the engine makes an array of half as many places again. Gives how many there now are. */

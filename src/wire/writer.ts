@@ -78,6 +78,14 @@ export class Writer {
     this.bytes[this.at++] = value
   }
 
+  /** Starts a list of under 16 items, of which the first is a number under 128. */
+  head(length: number, first: number): void {
+    this.reserve(2)
+    this.bytes[this.at] = 0x90 | length
+    this.bytes[this.at + 1] = first
+    this.at += 2
+  }
+
   raw(bytes: Uint8Array): void {
     this.reserve(bytes.length, bytes.length)
     this.bytes.set(bytes, this.at)
