@@ -2,6 +2,7 @@
 import { Kite, Router } from 'kitemesh'
 import { describe, expect, test } from 'vitest'
 import { Credit } from '../src/calls/credit.js'
+import { SendWindow } from '../src/link/send-window.js'
 import { Lanes } from '../src/session/lanes.js'
 import { Pacer, SESSION_LEVEL } from '../src/session/pacer.js'
 import { Clock } from './simulation/clock.js'
@@ -153,6 +154,30 @@ test('a first call takes two round trips', () =>
     await phone.peer({ method: 'chunks' }).tell('kite.ping')
     expect(phone.connections).toHaveLength(2)
   }))
+
+test('a light flow needs a mark only now and then, and bulk that follows it is held to the window', () => {
+  let [now, marks] = [0, 0]
+  const window = new SendWindow(SESSION_LEVEL, () => now)
+  const light = (count) => {
+    for (const _ of range(count)) {
+      window.sent(6000)
+      const mark = window.due && window.mark()
+      now += 20
+      if (mark) window.confirm(mark)
+      marks += Number(!!mark)
+      now += 100
+    }
+  }
+  light(200)
+  expect(marks).toBeGreaterThan(1_200_000 / 131_072)
+  expect(marks).toBeLessThan(20)
+  let queued = 0
+  for (; window.open; queued += 1000) {
+    window.sent(1000)
+    if (window.due) window.mark()
+  }
+  expect(queued).toBeLessThanOrEqual(window.size + 1000)
+})
 
 test('lanes get equal bytes, whatever the size of their frames', () => {
   const lanes = new Lanes()

@@ -12,6 +12,8 @@ const LEAST_GRAIN = 2048
 export const FIRST_GRAIN = FIRST_WINDOW / GRAINS_PER_WINDOW
 /** Added to what the measurements give, so that a window which has been squeezed can always grow again. */
 const FLOOR = 4096
+/** Between two answers, this much of a light flow may be taken to have arrived. */
+const PRESUMED = 3 * FIRST_WINDOW
 /** While nothing waits on the path, a window grows this many times in a round trip. */
 const GROWTH = 2.5
 /** Milliseconds after which the bare round trip is measured again, and after which all is forgotten. */
@@ -46,6 +48,7 @@ export class SendWindow {
   #marked = 0
   #confirmed = 0
   #startedAt = 0
+  #presumable = 0
   #lastNumber = 0
   #heardAt = 0
   /** The round trip of the empty path, when it was measured, and the largest window since. */
@@ -91,6 +94,7 @@ export class SendWindow {
   }
 
   sent(bytes: number): void {
+    if (this.#sent - this.#marked >= LEAST_GRAIN && !this.#marks.length) this.#presume()
     if (this.#sent === this.#marked) this.#startedAt = this.#now()
     this.#sent += bytes
   }
@@ -129,11 +133,21 @@ export class SendWindow {
     if (!mark) return
     this.#confirmed = mark.position
     this.#heardAt = now
+    this.#presumable = mark.filled ? 0 : PRESUMED
     if (this.#state === 'flowing' && !mark.alone) this.#resize(mark, now)
     // A window that has halved may face a longer path, or the queue of others, and not a slower one.
     const doubtful = now - this.#baseAt > BASE_LASTS + 20 * this.#base || 2 * this.#size < this.#peak
     if (mark.filled && doubtful) this.#state = 'emptying'
     if (this.#state === 'emptying' && !this.#marks.length) this.#state = 'empty'
+  }
+
+  /** Bytes that the path has had the time to deliver, at a rate that it has shown, need no mark. */
+  #presume(): void {
+    const unmarked = this.#sent - this.#marked
+    const carried = Math.max(...this.#rates) * (this.#now() - this.#startedAt - this.#base)
+    if (unmarked > this.#presumable || !(carried >= unmarked)) return
+    this.#presumable -= unmarked
+    this.#marked = this.#confirmed = this.#sent
   }
 
   #measureBase(roundTrip: number, now: number): void {
