@@ -29,9 +29,7 @@ export interface DialPlan {
   /** What is being dialled, for messages. */
   address(): string
   connect(redial: Redial): Handshake
-  /** Whether an attempt is waiting for something that another would have to wait for too. */
-  waits?(): boolean
-  /** What keeps it from dialling at all, such as a router that is away. */
+  /** What keeps any attempt from dialling, such as a router that is away. */
   obstacle?(): string | undefined
   /** Whether nothing is lost if the session does not resume. Its attempts then leave room for those of others. */
   idle?(): boolean
@@ -248,7 +246,7 @@ export class Dialler implements ConnectionObserver {
     this.#timer = after(
       Math.max(this.#patience / 2.5, 1000),
       () => {
-        if (this.#plan.waits?.() || this.#plan.idle?.()) this.#hedge()
+        if (this.#plan.obstacle?.() || this.#plan.idle?.()) this.#hedge()
         else this.#connect()
       },
       this.#settings.unref,

@@ -149,7 +149,6 @@ export class PeerDiallers {
           ? this.#relayed({ query: scout.query }, options, found)
           : this.#connect(way.listing, options)
       },
-      waits: () => !url && !this.#uplink.linked,
       obstacle: () => (url || this.#uplink.linked ? undefined : this.#uplink.reason),
       persists: () => false,
       replaced: (old) => old.close(),
