@@ -185,6 +185,7 @@ export class Cluster implements BusListener, Replicas, Extension {
       probes: true,
       source,
       gone: this.#doubts.news,
+      vigil: this.#doubts.vigil,
       ...flags,
     })
   }
@@ -242,11 +243,12 @@ export class Cluster implements BusListener, Replicas, Extension {
     }
   }
 
-  #hearOfSources(other: FarRouter, { source, gone }: Talk): void {
+  #hearOfSources(other: FarRouter, { source, gone, vigil }: Talk): void {
     if (typeof source !== 'string') return
     if (!other.source) this.#topics.resync(other.id)
     other.source = source
     this.#doubts.returned(source)
+    if (Array.isArray(vigil)) this.#doubts.joinVigil(vigil)
     if (!(gone instanceof Map)) return
     const heard = [this.router.topics.hub, ...this.#others.values()].map((each) => each.source)
     this.#doubts.adopt(gone, heard)

@@ -1,6 +1,8 @@
+import { keepNewest } from '../link/keep-newest.js'
 import { now } from '../link/time.js'
 import { isSource } from '../topics/batch.js'
 import { refusal } from '../wire/error.js'
+import { Vigil } from './vigil.js'
 
 /** In leases. A router that is out of NATS' reach for the first takes no more messages, so after the second none can be lost. */
 const [ALONE, DOUBTED] = [60, 120]
@@ -27,6 +29,9 @@ export class Doubts {
   readonly #vanished = new Map<string, { until: number; kites: Set<string> }>()
   /** Routers that are in no doubt: when each said goodbye, or had its last gap. */
   readonly #settled = new Map<string, { at: number; goodbye: boolean }>()
+  readonly #vigil: Vigil
+  /** The last vigil for whose unknown forerunners subscribers have had their gap. */
+  #settledVigil = ''
   #quietUntil = 0
   #wasAway = false
   /** When it last came back to NATS. */
@@ -38,6 +43,12 @@ export class Doubts {
     this.#topics = topics
     this.#isListed = isListed
     this.#lease = lease
+    this.#vigil = new Vigil(lease)
+  }
+
+  /** The others are told this too. */
+  get vigil(): [name: string, age: number] {
+    return [this.#vigil.name, this.#vigil.age]
   }
 
   /**
@@ -56,6 +67,7 @@ export class Doubts {
     if (now() - this.#aloneSince > this.#lease) this.#topics.mayHaveMissed()
     if (this.#wasAway) this.#backAt = now()
     this.#aloneSince = Infinity
+    this.#vigil.begin()
   }
 
   down(): void {
@@ -63,9 +75,10 @@ export class Doubts {
     this.#wasAway = true
   }
 
-  /** Throws once this router has been cut off for so long that the others may stop doubting it. */
+  /** Throws if the others do not know of this router, or it has been cut off for so long that they may stop doubting it. */
   checkReach(): void {
     const most = ALONE * this.#lease
+    if (this.#vigil.age < 0) throw refusal('disconnect', 'The router takes no messages until it has reached NATS')
     if (now() - this.#aloneSince > most)
       throw refusal('disconnect', `The router takes no messages, as NATS has been away for over ${most / 1000} s`)
   }
@@ -97,27 +110,49 @@ export class Doubts {
     }
   }
 
+  /** Takes another router's `vigil`. */
+  joinVigil([name, age]: unknown[]): void {
+    this.#vigil.join(name, age)
+    this.#reviewVigil()
+  }
+
   tick(): void {
+    this.#reviewVigil()
     if (this.#takeSign()) this.#topics.mayHaveMissed()
     for (const [source, { until }] of this.#vanished)
       if (until <= now()) {
         this.#settle(source, false)
-        this.#topics.unheard(source, 'for good')
+        this.#doubt(source, 'for good')
       }
     for (const [source, { at }] of this.#settled) if (now() - at > KNOWN * this.#lease) this.#settled.delete(source)
+  }
+
+  /** A router that was cut off before the vigil began is doubted like any other, though nobody knows of one. */
+  #reviewVigil(): void {
+    const { name, age } = this.#vigil
+    if (age < DOUBTED * this.#lease || name === this.#settledVigil) return
+    this.#settledVigil = name
+    this.#topics.parted(name)
+    this.#topics.unheard(name, 'for good')
+  }
+
+  #doubt(source: string, when: 'so far' | 'for good'): void {
+    // It may have vanished before, and subscribers remember that gap.
+    this.#topics.mayHaveMissed()
+    this.#topics.unheard(source, when)
   }
 
   #settle(source: string, goodbye: boolean): void {
     this.#vanished.delete(source)
     this.#settled.set(source, { at: now(), goodbye })
-    for (const oldest of this.#settled.keys()) if (this.#settled.size > MAX_ROUTERS) this.#settled.delete(oldest)
+    keepNewest(this.#settled, MAX_ROUTERS)
   }
 
   #add(source: string, kites: string[], left: number): void {
     this.#topics.parted(source)
-    this.#topics.unheard(source, 'so far')
+    this.#doubt(source, 'so far')
     this.#vanished.set(source, { until: now() + Math.min(left, DOUBTED * this.#lease), kites: new Set(kites) })
-    for (const oldest of this.#vanished.keys()) if (this.#vanished.size > MAX_ROUTERS) this.#vanished.delete(oldest)
+    keepNewest(this.#vanished, MAX_ROUTERS)
   }
 
   /** Whether any of their kites has turned up since this last said so. At most once in a lease, as a crowd comes one by one. */

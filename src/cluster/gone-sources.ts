@@ -4,10 +4,7 @@ import type { Room } from '../topics/room.js'
 
 /** How long every source that has gone stays in positions, unless the history is longer. */
 const REMEMBERED = 120_000
-/**
- * After that, so many of those that published stay. A subscriber that missed an older one lacks one of these too, unless
- * it knew more routers than this.
- */
+/** After that, so many of those that published stay. One more source stands for all the older ones. */
 const KEPT = 16
 
 // Sources that stand for messages which may have been lost. Each has only a gap to give. Routers that come to the same
@@ -19,6 +16,8 @@ export const unheardOf = (source: string): string => `${source}-unheard`
 export const unfollowedOf = (source: string): string => `${source}-unfollowed`
 /** A doubt of one router alone. */
 export const passingDoubt = (): string => `${randomHex(5)}-passing`
+/** Ends the name of that one. Those who are subscribed when it is made are given it without a gap. */
+const FORGOTTEN = '-forgotten'
 
 /** The sources of one topic that have gone. While a position can name them, it shows whether their last messages were missed. */
 export class GoneSources {
@@ -45,10 +44,23 @@ export class GoneSources {
   review(): void {
     const { log, history } = this.room
     const limit = now() - Math.max(REMEMBERED, history.maxAge)
-    const newestFirst = [...this.#since].filter(([, since]) => since < limit).sort((a, b) => b[1] - a[1])
-    let kept = 0
-    for (const [source] of newestFirst)
-      if (!log.heads.get(source) || source.endsWith('-passing') || ++kept > KEPT) this.#forget(source)
+    const kept: string[] = []
+    for (const [source, since] of this.#newestFirst()) {
+      if (since >= limit || source.endsWith(FORGOTTEN)) continue
+      if (!log.heads.get(source) || source.endsWith('-passing')) this.#forget(source)
+      else kept.push(source)
+    }
+    const tooOld = kept.slice(KEPT)
+    if (tooOld.length) {
+      this.note(tooOld[0] + FORGOTTEN)
+      this.room.vouch(tooOld[0] + FORGOTTEN)
+    }
+    const standIns = this.#newestFirst().flatMap(([source]) => (source.endsWith(FORGOTTEN) ? source : []))
+    for (const source of [...tooOld, ...standIns.slice(1)]) this.#forget(source)
+  }
+
+  #newestFirst(): [source: string, since: number][] {
+    return [...this.#since].sort((a, b) => b[1] - a[1])
   }
 
   #forget(source: string): void {

@@ -129,8 +129,6 @@ export class ClusterTopics implements FarTopics {
 
   /** The same for a router that has vanished. That is remembered for long, for subscribers that are away. */
   unheard(source: string, when: 'so far' | 'for good'): void {
-    // It may have vanished before, and subscribers remember that gap.
-    this.mayHaveMissed()
     for (const far of this.#rooms.values()) far.doubt(unheardOf(source), when === 'so far' ? 1 : 2)
   }
 

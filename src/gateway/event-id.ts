@@ -35,15 +35,18 @@ export class Bookmark {
     const { last } = this.#reception.inbox
     this.#passed = String(last)
     this.#position.set(...last)
-    this.catchUp()
+    this.#takeIn()
   }
 
   /** With no message on its way, it takes in the gaps and the changes of routers. Says whether there were any. */
   catchUp(): boolean {
-    const { inbox, position } = this.#reception
-    if (!position || inbox.weight || String(inbox.last) !== this.#passed) return false
     const before = this.id
-    this.#position = new Map(position)
+    this.#takeIn()
     return this.id !== before
+  }
+
+  #takeIn(): void {
+    const { inbox, position } = this.#reception
+    if (position && !inbox.weight && String(inbox.last) === this.#passed) this.#position = new Map(position)
   }
 }

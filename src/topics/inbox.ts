@@ -1,5 +1,4 @@
 import type { Publisher, TopicMessage } from '../kite/topic-types.js'
-import { Queue } from '../link/queue.js'
 import type { KiteError } from '../wire/error.js'
 
 /** What waits for a slow reader. Past either, the oldest messages go. */
@@ -7,6 +6,9 @@ const [MAX_MESSAGES, MAX_BYTES] = [10_000, 16 * 1024 * 1024]
 
 /** A message, and its place. */
 export class Delivery {
+  /** The one behind it in its inbox. An array would grow and shrink with each burst. */
+  next: Delivery | undefined
+
   constructor(
     readonly value: unknown,
     readonly from: Publisher,
@@ -34,7 +36,9 @@ type Wake = (step: IteratorResult<TopicMessage> | Promise<IteratorResult<TopicMe
 
 /** The messages of one subscription, between their arrival and their reading. */
 export class Inbox {
-  #queue = new Queue<Delivery>()
+  #oldest: Delivery | undefined
+  #newest: Delivery | undefined
+  #size = 0
   #weight = 0
   #lastSource = ''
   #lastN = 0
@@ -64,25 +68,27 @@ export class Inbox {
       read(this.#step(delivery))
       return true
     }
-    const size = this.#queue.size
-    this.#queue.push(delivery)
+    const size = this.#size++
+    if (this.#newest) this.#newest.next = delivery
+    else this.#oldest = delivery
+    this.#newest = delivery
     this.#weight += delivery.weight
     if (size < MAX_MESSAGES && (this.#weight <= MAX_BYTES || !size)) return true
     // Half at a time, so that a reader who stays behind is not told of a gap at each message.
-    while (this.#queue.size > 1 && (2 * this.#queue.size > MAX_MESSAGES || 2 * this.#weight > MAX_BYTES)) this.#take()
+    while (this.#size > 1 && (2 * this.#size > MAX_MESSAGES || 2 * this.#weight > MAX_BYTES)) this.#take()
     return false
   }
 
   /** After an error, what has arrived is still read first. */
   end(error?: KiteError): void {
-    if (!error) this.#queue = new Queue()
+    while (!error && this.#size) this.#take()
     if (!error || !this.ended) this.#outcome = error ?? 'done'
     for (; this.#read; this.#read = this.#laterReads?.shift()) this.#read(this.read())
   }
 
   read(): Promise<IteratorResult<TopicMessage>> {
     const outcome = this.#outcome
-    if (this.#queue.size) return Promise.resolve(this.#step(this.#take()))
+    if (this.#size) return Promise.resolve(this.#step(this.#take()))
     if (outcome === 'flowing') return new Promise(this.#wait)
     this.#outcome = 'done'
     return outcome === 'done' ? Promise.resolve({ done: true, value: undefined }) : Promise.reject(outcome)
@@ -94,7 +100,10 @@ export class Inbox {
   }
 
   #take(): Delivery {
-    const delivery = this.#queue.shift() as Delivery
+    const delivery = this.#oldest as Delivery
+    this.#oldest = delivery.next
+    delivery.next = undefined
+    if (!--this.#size) this.#newest = undefined
     this.#weight -= delivery.weight
     return delivery
   }

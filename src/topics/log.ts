@@ -35,8 +35,7 @@ export class TopicLog {
 
   /** `floor` is the highest number that a message of this topic from `source` can have had before. */
   constructor(source: string, floor: number) {
-    this.#heads.set(source, floor)
-    this.#floors.set(source, floor)
+    this.meet(source, floor)
   }
 
   /** The index of the oldest entry, and of the next. */
@@ -71,10 +70,10 @@ export class TopicLog {
     this.#bytes += sizeOf(entry)
   }
 
-  meet(source: string): void {
+  meet(source: string, floor = 0): void {
     if (this.#heads.has(source)) return
-    this.#heads.set(source, 0)
-    this.#floors.set(source, 0)
+    this.#heads.set(source, floor)
+    this.#floors.set(source, floor)
   }
 
   forget(source: string): boolean {

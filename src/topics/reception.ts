@@ -1,6 +1,7 @@
 import type { Settings } from '../connection/settings.js'
 import type { Member, Publisher, Subscription } from '../kite/topic-types.js'
-import { noop } from '../link/time.js'
+import { keepNewest } from '../link/keep-newest.js'
+import { noop, soon } from '../link/time.js'
 import { type KiteError, malformed, refusal } from '../wire/error.js'
 import { decodeBudget } from '../wire/limits.js'
 import { Reader } from '../wire/reader.js'
@@ -10,6 +11,7 @@ import type { Position } from './batch.js'
 import { Tag, toPosition } from './batch.js'
 import { SubscriptionFace } from './faces.js'
 import { Delivery, Inbox } from './inbox.js'
+
 export type ReceptionSettings = Pick<Settings, 'limits' | 'types' | 'log'>
 
 /** A message, beside its value. */
@@ -28,6 +30,7 @@ export class Reception {
   readonly #settings: ReceptionSettings
   readonly #topic: string
   #onEnd = noop
+  #justTold = false
   #position: Position | undefined
   #first: Position | undefined
   /** Where it stood with sources that its listener does not know. The next one may. */
@@ -78,8 +81,8 @@ export class Reception {
     const reader = new Reader(readable(batch), 0, undefined, decodeBudget(limits), decoderOf(types))
     let [source, from, missed] = ['', undefined as Publisher | undefined, false]
     while (reader.at < batch.length && !this.inbox.ended) {
-      const item = reader.value(0)
-      if (item === Tag.message) missed = !this.#message(reader, source, from as Publisher) || missed
+      const item = reader.integer()
+      if (item === Tag.message) missed = !this.#messages(reader, source, from as Publisher) || missed
       else if (item === Tag.from) [source, from] = [String(reader.name(0)), this.#data(reader)?.value as Publisher]
       else if (item === Tag.gap) missed = this.#advance(String(reader.value(0)), Number(reader.value(0))) || missed
       else if (item === Tag.position) this.#place(toPosition(reader.value(2)))
@@ -89,13 +92,19 @@ export class Reception {
     this.onBatch()
   }
 
-  /** Returns false if anything was lost. */
-  #message(reader: Reader, source: string, from: Publisher): boolean {
-    const n = reader.value(0) as number
-    const data = this.#data(reader)
-    if (!this.#advance(source, n)) return true
-    const weight = reader.weight + DELIVERY_WEIGHT
-    return !!data && this.inbox.push(new Delivery(data.value, from, source, n, weight))
+  /** Reads a message, and those that follow it directly. Returns false if anything was lost. */
+  #messages(reader: Reader, source: string, from: Publisher): boolean {
+    let [reached, whole] = [this.#reached(source), true]
+    do {
+      const n = reader.integer() as number
+      const data = this.#data(reader)
+      if (n <= reached) continue
+      reached = n
+      if (!data || !this.inbox.push(new Delivery(data.value, from, source, n, reader.weight + DELIVERY_WEIGHT)))
+        whole = false
+    } while (!this.inbox.ended && reader.skip(Tag.message))
+    this.#advance(source, reached)
+    return whole
   }
 
   /** Reads a value out of bytes that a stranger wrote and nobody has checked. Gives nothing if they are no good. */
@@ -114,9 +123,13 @@ export class Reception {
     }
   }
 
+  #reached(source: string): number {
+    return this.#position?.get(source) ?? this.#retired.get(source) ?? 0
+  }
+
   /** Returns false for a place that it has passed. */
   #advance(source: string, n: number): boolean {
-    if (n <= (this.#position?.get(source) ?? this.#retired.get(source) ?? 0) && source) return false
+    if (n <= this.#reached(source) && source) return false
     if (source) this.#position?.set(source, n)
     return true
   }
@@ -128,12 +141,18 @@ export class Reception {
       given.set(source, Math.max(n, retired.get(source) ?? 0))
       retired.delete(source)
     }
-    for (const oldest of retired.keys()) if (retired.size > MAX_RETIRED) retired.delete(oldest)
+    keepNewest(retired, MAX_RETIRED)
     this.#position = given
     this.#first ??= new Map(given)
   }
 
+  /** Batches that arrive together make one. */
   #gap(): void {
+    if (this.#justTold) return
+    this.#justTold = true
+    soon(() => {
+      this.#justTold = false
+    })
     if (!this.face.emit('gap'))
       this.#settings.log(
         'error',

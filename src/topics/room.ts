@@ -88,9 +88,13 @@ export class Room {
   }
 
   forget(source: string): void {
-    if (!this.log.forget(source)) return
-    for (const subscriber of this.#subscribers) subscriber.replace()
-    this.serve()
+    if (this.log.forget(source)) this.#sourcesChanged()
+  }
+
+  /** Adds a source that counts as had by those who are subscribed now, and as missed by all others. */
+  vouch(source: string): void {
+    this.log.meet(source, 1)
+    this.#sourcesChanged()
   }
 
   trim(): void {
@@ -119,6 +123,11 @@ export class Room {
     if (!this.size && idle) return
     this.#round = 'again'
     if (idle) later(() => this.#begin(later))
+  }
+
+  #sourcesChanged(): void {
+    for (const subscriber of this.#subscribers) subscriber.replace()
+    this.serve()
   }
 
   #begin(later: Later): void {

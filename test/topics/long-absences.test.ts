@@ -1,8 +1,12 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { describe, expect, test, vi } from 'vitest'
 import { Doubts } from '../../src/cluster/doubts.js'
 import { GoneSources } from '../../src/cluster/gone-sources.js'
 import { TopicLog } from '../../src/topics/log.js'
+import { Reception } from '../../src/topics/reception.js'
 import { Room } from '../../src/topics/room.js'
+import { resolveLimits } from '../../src/wire/limits.js'
+import { pack } from '../../src/wire/packed.js'
 import { httpUrl } from '../support/http.js'
 import { failure, kite, range, router, until } from '../support/mesh.js'
 import { natsServer } from '../support/nats.js'
@@ -29,11 +33,18 @@ function clock() {
 }
 
 describe.skipIf(lacks('nats-server'))('in a cluster', () => {
-  async function mesh() {
+  const pastDoubts = (skip) => {
+    skip(121 * LEASE)
+    return sleep(LEASE / 5)
+  }
+
+  async function mesh({ settled = true } = {}) {
     const skip = clock()
     const cluster = { servers: (await natsServer()).url, lease: LEASE }
     const start = (options) => router({ cluster, resumeWithin: 50, logger() {}, ...options })
     const east = await start()
+    // Past the gap that a new cluster gives.
+    if (settled) await pastDoubts(skip)
     const comeAndGo = async (values) => {
       const [before, brief] = [east.stats().routers, await start()]
       await publishAll(brief, values)
@@ -116,6 +127,44 @@ describe.skipIf(lacks('nats-server'))('in a cluster', () => {
     await Promise.all([early.hears(['gap', 'gap']), late.hears(['gap'])])
   })
 
+  test('a cut-off router that nobody here ever knew is a gap, once, at whichever router and however late', async () => {
+    const { skip, cluster, start, east } = await mesh({ settled: false })
+    const wire = await proxy(cluster.servers)
+    const lone = await start({ cluster: { ...cluster, servers: wire.url } })
+    wire.down()
+    await east.close()
+    const [first, second] = await Promise.all([start(), start()])
+    const [away, present] = [await awayFrom(first), await listenTo(second)]
+    const way = await proxy(first.url)
+    const moving = await listenTo(kite({ url: [way.url, second.url] }))
+    await publishAll(lone, [1]).then(() => lone.close())
+    await pastDoubts(skip)
+    await Promise.all([present.hears(['gap']), moving.hears(['gap'])])
+    skip(3_600_000)
+    const third = await start()
+    const late = await listenTo(third)
+    way.down()
+    away.wires[0].up()
+    await until(() => expect([first, second].map((each) => each.stats().subscriptions)).toEqual([1, 2]))
+    await publishAll(first, [2])
+    await Promise.all([...[away, present, moving].map(({ hears }) => hears(['gap', 2])), late.hears([2])])
+    // Before the clock is put back.
+    await Promise.all([first, second, third].map((each) => each.close()))
+  })
+
+  test('a router that has never reached NATS takes no message', async () => {
+    const { cluster, start } = await mesh({ settled: false })
+    const wire = await proxy(cluster.servers)
+    wire.down()
+    const lone = await start({ cluster: { ...cluster, servers: wire.url } })
+    expect(await failure(publishAll(kite(lone.url), [1]))).toMatchObject({
+      mayHaveRun: false,
+      message: expect.stringContaining('until it has reached NATS'),
+    })
+    wire.up()
+    await until(() => publishAll(lone, [2]))
+  })
+
   test('a router that starts within the lease of a dead one gives a gap for it too', async () => {
     const { cluster, start, east } = await mesh()
     const wire = await proxy(cluster.servers)
@@ -170,10 +219,10 @@ test('a router takes messages again when NATS is back, and one that has come bac
   doubts.up()
   doubts.checkReach()
   doubts.tick()
-  expect([topics.unheard.mock.calls, topics.mayHaveMissed.mock.calls]).toEqual([[['other', 'so far']], [[]]])
+  expect([topics.unheard.mock.calls, topics.mayHaveMissed.mock.calls]).toEqual([[['other', 'so far']], [[], []]])
 })
 
-test('of the routers that went long ago, a topic remembers the last 16 that published', () => {
+test('of the routers that went long ago, a topic remembers the last 16 that published, and one for the rest', () => {
   const [skip, room] = [clock(), new Room('room', new TopicLog('own', 0), { messages: 10, maxAge: 1000 })]
   const gone = new GoneSources(room)
   for (const n of range(40)) {
@@ -186,5 +235,27 @@ test('of the routers that went long ago, a topic remembers the last 16 that publ
   expect(room.log.heads.size).toBe(41)
   skip(120_000)
   gone.review()
-  expect([...room.log.heads.keys()]).toEqual(['own', ...range(16).map((n) => `${9 + 2 * n}`)])
+  expect([...room.log.heads.keys()]).toEqual(['own', ...range(16).map((n) => `${9 + 2 * n}`), '7-forgotten'])
 })
+
+test.each([16, 17, 40])(
+  'one who knew %i routers has a gap for a forgotten one that it never met, unless it stayed',
+  (count) => {
+    const [skip, history] = [clock(), { messages: 0, maxAge: 1000 }]
+    const room = new Room('room', new TopicLog('own', 0), history, (task) => task())
+    const [gone, stayed] = [new GoneSources(room), new Reception('room', { limits: resolveLimits(), log() {} })]
+    room.join({ room: 9999, most: Infinity, send: (batch) => stayed.receive(batch) }).flush()
+    const known = range(count).map(String)
+    const publish = (source) => room.append({ source, n: 1, from: pack({}), bytes: pack(0), at: 0 })
+    for (const source of known) publish(source)
+    const away = new Map(stayed.position)
+    publish('stranger')
+    for (const source of ['stranger', ...known]) {
+      gone.note(source)
+      skip(121_000)
+      gone.review()
+    }
+    expect(room.log.heads.size).toBe(18)
+    expect([away, stayed.position].map((position) => room.log.resume(position).whole)).toEqual([false, true])
+  },
+)
