@@ -21,7 +21,7 @@ function growth(...flags) {
       }
       return Math.round(Math.abs(heap() - before))
     }
-    console.log(JSON.stringify([after(1e8, 9000), after(5e8, 100), after(1e7, 5100), timers.size]))`
+    console.log(JSON.stringify([after(1e8, 9000), after(5e8, 100), after(1e7, 30_100), timers.size]))`
   return JSON.parse(execFileSync(process.execPath, ['--expose-gc', ...flags, '--input-type=module', '-e', script]))
 }
 

@@ -6,7 +6,7 @@ const BALLAST = 24 * MIB
 /** A larger heap needs none. Under a lower limit it would not help, and the room may be needed. */
 const [SMALL_HEAP, LEAST_LIMIT] = [48 * MIB, 1024 * MIB]
 /** Traffic is bulk from this many bytes within so many milliseconds. The ballast goes after `LINGER` without. */
-const [BULK, WITHIN, LINGER] = [16 * MIB, 100, 5000]
+const [BULK, WITHIN, LINGER] = [16 * MIB, 100, 30_000]
 
 /** From V8 13 on, which came with Node 24, it only makes each collection longer. */
 const HELPS = Number.parseInt(process.versions.v8 ?? '', 10) < 13
