@@ -37,6 +37,7 @@ async function simulated(path, story, options = {}) {
     const tools = {
       clock,
       network,
+      router,
       moved,
       phone,
       chunks,
@@ -105,6 +106,29 @@ test.each([
     expect(slowest).toBeLessThan(most)
   })
 })
+
+test.each(range(8).map((n) => 9000 + 500 * n))(
+  'windows follow a path that becomes forty times slower under a download and a feed after %i ms',
+  (ms) => {
+    const path = { rate: 1250, delay: 40 }
+    return simulated(path, async ({ clock, download, watch, router, phone }) => {
+      await phone.topic('feed').subscribe()
+      const feed = async () => {
+        for (const _ of range(400))
+          await Promise.all([router.topic('feed').publish(new Uint8Array(3000)), clock.sleep(200)])
+      }
+      const feeding = feed()
+      await clock.sleep(3000)
+      download('a')
+      await clock.sleep(ms)
+      path.rate = 32
+      await clock.sleep(40_000)
+      const { slowest } = await watch('a', 20_000)
+      await feeding
+      expect(slowest).toBeLessThan(2000)
+    })
+  },
+)
 
 test('a far path is filled within three seconds', () =>
   simulated({ rate: 30_000, delay: 100 }, async ({ clock, download, watch }) => {

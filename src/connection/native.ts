@@ -2,6 +2,7 @@ import { Calls, type CallsListener } from '../calls/calls.js'
 import { Message } from '../calls/messages.js'
 import type { Request } from '../calls/request.js'
 import type { Link } from '../link/link.js'
+import { FIRST_GRAIN } from '../link/send-window.js'
 import type { Timer } from '../link/time.js'
 import { after } from '../link/time.js'
 import { Session, type SessionListener } from '../session/session.js'
@@ -130,7 +131,8 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     const { outbox, grain, state } = this.#session
     const free =
       state === 'linked' && outbox.backlog < Math.min(grain, FEED) && 2 * outbox.size < this.terms.limits.replayBytes
-    return free ? Math.min(FEED, this.terms.limits.messageBytes) : 0
+    // Nothing overtakes a batch, so on a path that has turned out slow they are small.
+    return free ? Math.min(grain < FIRST_GRAIN ? 2 * grain : FEED, this.terms.limits.messageBytes) : 0
   }
 
   feed(id: number, batch: Uint8Array | KiteError): void {

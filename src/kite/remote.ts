@@ -28,8 +28,8 @@ export function createRemote(route: Route, path = ''): Untyped {
   const call = holder
     ? (...args: unknown[]) => callAsFunction(route, holder, verb as string, args)
     : (...args: unknown[]) => callee.tell(path, args, options)
-  const target = path ? Object.create(Function.prototype) : { [Symbol.toStringTag]: 'Remote' }
-  const members = new Proxy(target, {
+  const target = path ? call : { [Symbol.toStringTag]: 'Remote' }
+  return new Proxy(target, {
     get(_, key) {
       if (typeof key !== 'string') return key === Symbol.toStringTag ? Reflect.get(target, key) : undefined
       let child = children.get(key)
@@ -44,10 +44,6 @@ export function createRemote(route: Route, path = ''): Untyped {
       return child
     },
   })
-  if (!path) return members
-  // A call through a proxy cannot be inlined, so a method only inherits from one.
-  for (const own of ['name', 'length']) Reflect.deleteProperty(call, own)
-  return Object.setPrototypeOf(call, members)
 }
 
 /** `a.apply`, `a.call` and `a.bind` are those of any function, unless the other end has a method of that very name. */

@@ -51,9 +51,9 @@ export class SendWindow {
   #presumable = 0
   #lastNumber = 0
   #heardAt = 0
-  /** The round trip of the empty path, when it was measured, and the largest window since. */
+  /** The round trip of the empty path, until when that holds, and the largest window since. */
   #base = Infinity
-  #baseAt = -Infinity
+  #baseUntil = -Infinity
   #peak = 0
   /** The best rate, in bytes per millisecond, of this period and of the last. */
   #rates: [number, number] = [0, 0]
@@ -136,7 +136,7 @@ export class SendWindow {
     this.#presumable = mark.filled ? 0 : PRESUMED
     if (this.#state === 'flowing' && !mark.alone) this.#resize(mark, now)
     // A window that has halved may face a longer path, or the queue of others, and not a slower one.
-    const doubtful = now - this.#baseAt > BASE_LASTS + 20 * this.#base || 2 * this.#size < this.#peak
+    const doubtful = now > this.#baseUntil || 2 * this.#size < this.#peak
     if (mark.filled && doubtful) this.#state = 'emptying'
     if (this.#state === 'emptying' && !this.#marks.length) this.#state = 'empty'
   }
@@ -151,8 +151,12 @@ export class SendWindow {
   }
 
   #measureBase(roundTrip: number, now: number): void {
+    // That may be the queue of others on a path that has slowed, and the rates of before would then make a huge window.
+    const jumped = roundTrip > 2 * this.#base + this.#slack.ms
+    if (jumped) this.#rates = [0, 0]
     this.#base = roundTrip
-    this.#baseAt = this.#periodAt = now
+    this.#baseUntil = now + (jumped ? 2 * roundTrip : BASE_LASTS + Math.min(20 * roundTrip, BASE_LASTS))
+    this.#periodAt = now
     this.#peak = this.#size
   }
 
