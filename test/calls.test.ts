@@ -1,4 +1,4 @@
-import { inspect } from 'node:util'
+import { callbackify, inspect, promisify } from 'node:util'
 import { Kite, KiteError, method } from 'kitemesh'
 import { pack } from 'msgpackr'
 import { describe, expect, test, vi } from 'vitest'
@@ -167,6 +167,12 @@ test('stringifying, inspecting, awaiting or encoding a proxy calls nothing', asy
     pack({ proxy })
     expect(caller.stats().pendingCalls).toBe(0)
   }
+})
+
+test('a remote method passes for a function with those who look closely', async () => {
+  const { ping } = (await direct()).caller.remote.kite
+  expect(Object.prototype.toString.call(ping)).toBe('[object Function]')
+  expect(await promisify(callbackify(ping))()).toBe('pong')
 })
 
 describe('the logger', () => {
