@@ -1,3 +1,4 @@
+import { after, type Timer } from '../link/time.js'
 import { asRefusal, casualty, forGood, isForGood, type KiteError } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
 import type { Encoding } from '../wire/packed.js'
@@ -9,9 +10,10 @@ export class Waiting implements Holder {
   readonly #requests = new Set<Request>()
   readonly #deadlines = new Deadlines(this.#requests)
   #bytes = 0
+  #stay: Timer | undefined
 
   constructor(
-    readonly encoding: Encoding,
+    readonly encoding: Encoding & { readonly unref?: boolean },
     /** What they are waiting for, for the message of a timeout. */
     readonly reason: () => string,
   ) {}
@@ -33,6 +35,7 @@ export class Waiting implements Holder {
     request.holder = this
     this.#requests.add(request)
     this.#deadlines.watch(request)
+    if (this.encoding.unref && !request.timeout) this.#keepProcess()
   }
 
   withdraw(request: Request): boolean {
@@ -68,9 +71,20 @@ export class Waiting implements Holder {
     )
   }
 
+  /** For those that have no timer to do so. A one-way message is worth the time of one handshake. */
+  #keepProcess(): void {
+    this.#stay ??= after(this.encoding.limits.handshakeTimeout, () => {
+      this.#stay = undefined
+      if ([...this.#requests].some(({ onResult }) => onResult)) this.#keepProcess()
+    })
+  }
+
   #forget(request: Request): void {
     this.#requests.delete(request)
     this.#bytes -= request.freeze(this.encoding).bytes.length
-    if (!this.size) this.#deadlines.stop()
+    if (this.size) return
+    this.#deadlines.stop()
+    clearTimeout(this.#stay)
+    this.#stay = undefined
   }
 }

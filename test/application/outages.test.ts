@@ -151,3 +151,27 @@ test.each(['ws://127.0.0.1:0', 'tcp://127.0.0.1:0'])(
     expect(await runScript(script)).toEqual({ code: 0, stdout: 'done\n', stderr: '' })
   },
 )
+
+test.each([
+  ['direct', 'kite'],
+  ['relayed', "kite.peer('worker')"],
+])(
+  'with unref, a first %s call with no timeout gets its answer, and a first one-way message arrives',
+  async (_, to) => {
+    const marks = []
+    const methods = { echo: (n) => n, mark: (n) => void marks.push(n) }
+    const { url } = await router({ methods })
+    await readyKite({ url, id: 'worker', methods })
+    const run = (line, at = url) =>
+      runScript(`import { Kite } from 'kitemesh'
+    const kite = new Kite({ url: '${at}', unref: true, limits: { handshakeTimeout: ${at === url ? 60_000 : 100} } })
+    ${line}`)
+    expect(await run(`console.log(await ${to}.tell('echo', 7, { timeout: 0 }))`)).toMatchObject({
+      code: 0,
+      stdout: '7\n',
+    })
+    await run(`${to}.send('mark', 8)`)
+    await until(() => expect(marks).toEqual([8]))
+    expect(await run(`${to}.send('mark', 9)`, `ws://127.0.0.1:${await freePort()}`)).toMatchObject({ code: 0 })
+  },
+)
