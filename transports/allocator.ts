@@ -1,4 +1,4 @@
-import { noteBulk } from './ballast.js'
+import { noteBulk } from './headroom.js'
 
 const LARGE_MESSAGE = 32 * 1024
 /** Just under the most that glibc will learn from. */
