@@ -28,7 +28,7 @@ function roomy(flags, heapMb = 0) {
       }
       return percent > 0
     }
-    console.log(JSON.stringify([after(1e8, 9000), after(5e8, 100), after(1e7, 5100)]))`
+    console.log(JSON.stringify([after(1e7, 9000), after(5e8, 100), after(1e6, 5100)]))`
   const args = ['--expose-gc', ...flags, '--input-type=module', '-e', script]
   const { stdout, stderr } = spawnSync(process.execPath, args, { encoding: 'utf8' })
   // V8 complains here of a flag that it does not know.

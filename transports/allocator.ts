@@ -1,6 +1,6 @@
 import { noteBulk } from './headroom.js'
 
-const LARGE_MESSAGE = 32 * 1024
+const [BULKY_MESSAGE, LARGE_MESSAGE] = [8 * 1024, 32 * 1024]
 /** Just under the most that glibc will learn from. */
 const LESSON_BYTES = 30_000_000
 
@@ -12,9 +12,8 @@ let taught = false
  * keeps up to twice that size instead (mallopt(3), M_MMAP_THRESHOLD). The block is never touched, so it takes no memory.
  */
 export function expectLargeMessages(size: number): void {
-  if (size < LARGE_MESSAGE) return
-  noteBulk(size)
-  if (taught) return
+  if (size >= BULKY_MESSAGE) noteBulk(size)
+  if (size < LARGE_MESSAGE || taught) return
   taught = true
   Buffer.allocUnsafeSlow(LESSON_BYTES)
 }

@@ -7,7 +7,7 @@ const HEADROOM = 96 * MIB
 /** V8 itself may let a larger heap grow by that much. Under a lower limit, the room may be needed. */
 const [SMALL_HEAP, LEAST_LIMIT] = [32 * MIB, 1024 * MIB]
 /** Traffic is bulk from this many bytes within so many milliseconds, and until `LINGER` passes without. */
-const [BULK, WITHIN, LINGER] = [16 * MIB, 100, 5000]
+const [BULK, WITHIN, LINGER] = [16 * MIB, 1000, 5000]
 
 const { bun, deno, electron } = process.versions
 /** The flag is the whole process's. Other runtimes may not let it change, and an operator who has set it knows better. */
