@@ -48,10 +48,10 @@ export class Client {
     return this
   }
 
-  async send(data: Buffer, binary: boolean): Promise<void> {
+  async send(data: Buffer | Buffer[], binary: boolean): Promise<void> {
     if (!this.#live) return
     this.#lastSent = this.run.sending()
-    this.#writing = this.#wire.send(data, binary)
+    this.#writing = this.#wire.send([data].flat(), binary)
     await this.#writing
   }
 

@@ -16,7 +16,16 @@ const HEADER = 9
 export const PART = 256 * 1024
 
 const EMPTY = Buffer.alloc(0)
-const CALL_OF_FIVE = Buffer.of(0x95, Message.call)
+
+/** All of a call that comes before its arguments. It has no timeout. */
+function callHead(id: number, method: string): Buffer {
+  const head = Buffer.allocUnsafe(9 + method.length)
+  head.set([0x95, Message.call, 0xce])
+  head.writeUInt32BE(id, 3)
+  head[7] = 0xa0 + head.write(method, 8, 'latin1')
+  head[head.length - 1] = 0
+  return head
+}
 
 function frame(kind: number, first: number, second: number, payload: Buffer = EMPTY): Buffer {
   const header = Buffer.alloc(HEADER, kind)
@@ -49,6 +58,8 @@ export class NativeClient extends Client implements Caller {
   #parts: Buffer[] = []
   #batch: Buffer[] = []
   #batchBytes = 0
+  /** Set while a long message goes out, a part at a time. */
+  #streaming: Promise<void> | undefined
 
   /** Opens a session. The client is no longer `live` if that was refused. */
   static async logIn(run: Run, way: Way, hello: Hello = {}): Promise<NativeClient> {
@@ -62,13 +73,11 @@ export class NativeClient extends Client implements Caller {
   }
 
   call(method: string, args: Value): Promise<Answer> {
-    return this.request((id) =>
-      this.#queue(Buffer.concat([CALL_OF_FIVE, codec.pack(id), codec.pack(method), codec.pack(0), args.packed()])),
-    )
+    return this.request((id) => this.#queue(callHead(id, method), args.packed()))
   }
 
   notify(notice: object): void {
-    this.#queue(codec.pack([Message.notice, 0, notice]))
+    this.#queue(EMPTY, codec.pack([Message.notice, 0, notice]))
   }
 
   /** Sends one more part of a run that never ends. */
@@ -100,19 +109,31 @@ export class NativeClient extends Client implements Caller {
     else if (kind >= Circuit.open && kind !== '{'.charCodeAt(0)) this.#readCircuits(data)
   }
 
-  #queue(message: Buffer): void {
-    if (this.#batchBytes + message.length > PART) this.#flush()
-    if (this.#batch.push(message) === 1) queueMicrotask(() => this.#flush())
-    this.#batchBytes += message.length
+  #queue(head: Buffer, body: Buffer = EMPTY): void {
+    if (this.#batchBytes + head.length + body.length > PART) this.#flush()
+    if (this.#batch.push(head, body) === 2) queueMicrotask(() => this.#flush())
+    this.#batchBytes += head.length + body.length
   }
 
   #flush(): void {
-    const batch = this.#batch.splice(0)
-    const bytes = batch.length === 1 ? (batch[0] as Buffer) : Buffer.concat(batch)
+    const [batch, size] = [this.#batch.splice(0), this.#batchBytes]
     this.#batchBytes = 0
-    for (let at = 0; at < bytes.length; at += PART) {
-      const kind = at + PART < bytes.length ? Frame.part : Frame.data
-      void this.send(frame(kind, this.#sent++, this.#received, bytes.subarray(at, at + PART)), true)
+    if (!size) return
+    const sent = this.#streaming ? this.#streaming.then(() => this.#write(batch, size)) : this.#write(batch, size)
+    if (size <= PART && !this.#streaming) return
+    this.#streaming = sent
+    void sent.then(() => {
+      if (this.#streaming === sent) this.#streaming = undefined
+    })
+  }
+
+  async #write(batch: Buffer[], size: number): Promise<void> {
+    const last = batch.at(-1) as Buffer
+    const before = size - last.length
+    for (let at = 0; at < size && this.live; at += PART) {
+      const fromLast = at >= before && last.subarray(at - before, at - before + PART)
+      const payload = fromLast || Buffer.concat(batch, Math.min(size, at + PART)).subarray(at)
+      await this.send(frame(at + PART < size ? Frame.part : Frame.data, this.#sent++, this.#received, payload), true)
     }
   }
 

@@ -36,7 +36,7 @@ export class OldClient extends Client implements Caller {
     const rest = [this.#envelope, withArgs.json(), Buffer.from('}]}')]
     return this.request((id) => {
       const head = `{"method":"${method}","callbacks":{"${id}":["0","responseCallback"]},"links":[],"arguments":[`
-      void this.send(Buffer.concat([Buffer.from(head), ...rest]), false)
+      void this.send([Buffer.from(head), ...rest], false)
     })
   }
 
@@ -52,7 +52,7 @@ export class DnodeClient extends Client implements Caller {
   call(method: string, args: Value): Promise<Answer> {
     return this.request((id) => {
       const head = `{"method":"${method}","callbacks":{"${id}":["1"]},"arguments":[`
-      void this.send(Buffer.concat([Buffer.from(head), args.json(), Buffer.from(',"[Function]"]}')]), false)
+      void this.send([Buffer.from(head), args.json(), Buffer.from(',"[Function]"]}')], false)
     })
   }
 

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto'
 import { connect, type Socket } from 'node:net'
 import { WebSocket } from 'ws'
 import type { Run } from '../run.js'
-import { begin, type Exchange, post, refusalOf } from './http.js'
+import { begin, type Exchange, refusalOf } from './http.js'
 
 /** The ways to a router that carry whole messages. `sockjs` is SockJS over a WebSocket, and `xhr` is its polling. */
 export type Way = 'ws' | 'tcp' | 'dnode' | 'sockjs' | 'xhr'
@@ -13,16 +13,52 @@ export interface Receiver {
   close(reason: string | undefined): void
 }
 
+/** Where a slice stands in its message. */
+interface Place {
+  binary: boolean
+  first: boolean
+  last: boolean
+}
+
 /** A link with no kite behind it. Text and bytes are both given as bytes. */
 export interface Wire {
   /** Resolves when the link is open, or has failed. */
   opened: Promise<unknown>
-  /** Resolves when the system has taken the message, or the link has failed. */
-  send(data: Buffer, binary: boolean): Promise<unknown>
+  /** Sends these pieces as one message. Resolves when the system has taken it, or the link has failed. */
+  send(pieces: Buffer[], binary: boolean): Promise<unknown>
   /** Sends all of a message but its end. */
   begin(data: Buffer): Promise<unknown>
   reading(on: boolean): void
   close(): void
+}
+
+/** A longer message is copied a slice at a time, as the link takes it. All at once it would stall every load. */
+const SLICE = 640 * 1024
+
+const sizeOf = (pieces: Buffer[]): number => pieces.reduce((sum, { length }) => sum + length, 0)
+
+function slices(pieces: Buffer[]): Buffer[] {
+  if (sizeOf(pieces) <= SLICE) return [Buffer.concat(pieces)]
+  return pieces.flatMap((piece) =>
+    Array.from({ length: Math.ceil(piece.length / SLICE) }, (_, n) => piece.subarray(n * SLICE, (n + 1) * SLICE)),
+  )
+}
+
+/** Gives a `send` that writes each message whole before the next. */
+function inOrder(write: (slice: Buffer, place: Place) => Promise<unknown>): Wire['send'] {
+  let busy: Promise<unknown> | undefined
+  const writeAll = async (all: Buffer[], binary: boolean): Promise<void> => {
+    for (const [n, slice] of all.entries()) await write(slice, { binary, first: !n, last: n === all.length - 1 })
+  }
+  return (pieces, binary) => {
+    const all = slices(pieces)
+    if (!busy && all.length === 1) return writeAll(all, binary)
+    const sent = (busy ?? Promise.resolve()).then(() => writeAll(all, binary))
+    busy = sent
+    return sent.then(() => {
+      if (busy === sent) busy = undefined
+    })
+  }
 }
 
 const first = (emitter: Socket | WebSocket, event: string): Promise<unknown> =>
@@ -45,8 +81,7 @@ function lengthOf(size: number): Buffer {
 
 function streamWire(run: Run, way: 'tcp' | 'dnode', receiver: Receiver): Wire {
   const { socket, opened } = socketTo(run, run.target[way])
-  const write = (...parts: Buffer[]): Promise<unknown> =>
-    new Promise((resolve) => socket.write(Buffer.concat(parts), resolve))
+  const write = inOrder((slice) => new Promise((resolve) => socket.write(slice, resolve)))
   const lines = way === 'dnode'
   let held: Buffer = Buffer.alloc(0)
   socket.on('close', () => receiver.close(undefined))
@@ -61,14 +96,14 @@ function streamWire(run: Run, way: 'tcp' | 'dnode', receiver: Receiver): Wire {
   })
   return {
     opened,
-    send: (data) => (lines ? write(data, Buffer.from('\n')) : write(lengthOf(data.length), data)),
-    begin: (data) => (lines ? write(data) : write(lengthOf(data.length + 1), data)),
+    send: (pieces) => write(lines ? [...pieces, Buffer.from('\n')] : [lengthOf(sizeOf(pieces)), ...pieces], true),
+    begin: (data) => write(lines ? [data] : [lengthOf(data.length + 1), data], true),
     reading: (on) => (on ? socket.resume() : socket.pause()),
     close: () => socket.destroy(),
   }
 }
 
-function webSocketWire(run: Run, path: string, receiver: Receiver): Wire {
+function webSocketWire(run: Run, path: string, receiver: Receiver, dress?: typeof toSockJs): Wire {
   const free = run.own(() => socket.terminate())
   const socket = new WebSocket(new URL(path, run.target.ws), { perMessageDeflate: false })
   const opened = first(socket, 'open')
@@ -85,15 +120,20 @@ function webSocketWire(run: Run, path: string, receiver: Receiver): Wire {
     new Promise((resolve) => socket.send(data, options, resolve))
   return {
     opened,
-    send: (data, binary) => send(data, { binary }),
-    begin: (data) => send(data, { binary: false, fin: false }),
+    send: inOrder((slice, place) =>
+      send(dress?.(slice, place) ?? slice, { binary: place.binary && !dress, fin: place.last }),
+    ),
+    begin: (data) => inOrder((slice) => send(slice, { binary: false, fin: false }))([data], false),
     reading: (on) => (on ? socket.resume() : socket.pause()),
     close: () => socket.terminate(),
   }
 }
 
-const toSockJs = (data: Buffer, binary: boolean): Buffer =>
-  Buffer.from(JSON.stringify([binary ? `=${data.toString('base64')}` : String(data)]))
+/** Text is ASCII here, so it can be cut anywhere. Bytes always fit one slice. */
+function toSockJs(slice: Buffer, { binary, first, last }: Place): Buffer {
+  const text = binary ? `=${slice.toString('base64')}` : JSON.stringify(String(slice)).slice(1, -1)
+  return Buffer.from(`${first ? '["' : ''}${text}${last ? '"]' : ''}`)
+}
 
 /** Hands on the messages of a SockJS frame. Gives the reason if it is a close frame. */
 function readSockJs(frame: string, receiver: Receiver): string | undefined {
@@ -106,13 +146,13 @@ function readSockJs(frame: string, receiver: Receiver): string | undefined {
 
 function sockJsWire(run: Run, receiver: Receiver): Wire {
   let reason: string | undefined
-  const inner = webSocketWire(run, `/kite/0/${randomUUID()}/websocket`, {
+  const frames: Receiver = {
     message(frame) {
       reason ??= readSockJs(String(frame), receiver)
     },
     close: (why) => receiver.close(reason ?? why),
-  })
-  return { ...inner, send: (data, binary) => inner.send(toSockJs(data, binary), false) }
+  }
+  return webSocketWire(run, `/kite/0/${randomUUID()}/websocket`, frames, toSockJs)
 }
 
 /** The path of a new polling session, to which `/xhr` or `/xhr_send` is added. */
@@ -140,11 +180,15 @@ function pollingWire(run: Run, receiver: Receiver): Wire {
   }
   const opened = poll()
   let sending: Promise<unknown> = opened
-  const send = (body: Buffer): Promise<unknown> => {
+  const send: Wire['send'] = (pieces, binary) => {
     sending = sending
       .then(async () => {
         if (ended) return
-        const reply = await post(run, `${path}/xhr_send`, body)
+        const { request, reply: coming } = begin(run, `${path}/xhr_send`)
+        const write = (bytes: Buffer, last: boolean): Promise<unknown> =>
+          Promise.race([coming, new Promise((resolve) => (last ? request.end(bytes) : request.write(bytes, resolve)))])
+        await inOrder((slice, place) => write(toSockJs(slice, place), place.last))(pieces, binary)
+        const reply = await coming
         // A session that is gone has given its reason to the poll.
         if (reply.status && reply.status !== 204 && reply.status !== 404) end(refusalOf(reply).message)
       })
@@ -153,7 +197,7 @@ function pollingWire(run: Run, receiver: Receiver): Wire {
   }
   return {
     opened,
-    send: (data, binary) => send(toSockJs(data, binary)),
+    send,
     begin: () => Promise.reject(new Error('A polling session takes only whole messages')),
     reading() {},
     // Cutting a poll is SockJS's only goodbye.

@@ -1,5 +1,6 @@
 // Many small requests at once.
 
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Caller } from '../clients/client.js'
 import { type Dialect, gatewayCaller, NATIVE, OLD } from '../clients/dialects.js'
 import { answerOf, post } from '../clients/http.js'
@@ -9,8 +10,18 @@ import { FIXED } from '../scale.js'
 import { kiteKey } from '../target.js'
 import { NO_ARGS, plain, type Value } from '../values.js'
 
-export const burst = (caller: Caller, count: number, method: string, args: Value): Promise<Answer[]> =>
-  Promise.all(Array.from({ length: count }, () => caller.call(method, args)))
+/** Calls that are made in one go. Between those, the loads that run beside this one hear their answers. */
+const AT_ONCE = 2000
+
+/** Makes calls without waiting for any. */
+async function start(caller: Caller, count: number, method: string, args: Value): Promise<Promise<Answer>[]> {
+  const calls: Promise<Answer>[] = []
+  while (calls.length < count) if (calls.push(caller.call(method, args)) % AT_ONCE === 0) await nextTurn()
+  return calls
+}
+
+const burst = async (caller: Caller, count: number, method: string, args: Value): Promise<Answer[]> =>
+  Promise.all(await start(caller, count, method, args))
 
 /** Polling is left out: it sends one request at a time. */
 const SOCKETS = [...NATIVE, ...OLD.slice(0, 2)]
@@ -76,7 +87,7 @@ const tokens: Load = {
     const args = plain([{ id: (await NativeClient.logIn(run, 'ws')).id, force: true }])
     const ask = async (dialect: Dialect): Promise<unknown> => {
       const caller = await dialect.logIn(run)
-      const calls = Array.from({ length: count }, () => caller.call('getToken', args))
+      const calls = await start(caller, count, 'getToken', args)
       return run.scale.duration ? Promise.race(calls) : Promise.all(calls)
     }
     await Promise.all(SOCKETS.map(ask))
@@ -91,7 +102,7 @@ const waitingCalls: Load = {
   async run(run) {
     const [callee, caller] = await Promise.all([NativeClient.logIn(run, 'ws'), NativeClient.logIn(run, 'ws')])
     const args = plain([{ kiteId: callee.id, method: 'kite.ping' }])
-    await Promise.race(Array.from({ length: run.scale.allowed.calls + 10 }, () => caller.call('run', args)))
+    await Promise.race(await start(caller, run.scale.allowed.calls + 10, 'run', args))
   },
 }
 
