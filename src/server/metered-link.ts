@@ -150,7 +150,7 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
       try {
         this.#receiver?.message(message)
       } finally {
-        this.#meter.grew(this, message.length + BYTES_PER_MILLISECOND * share.stop())
+        this.#meter.grew(this, message.length + this.#madeIn(share.stop()))
       }
   }
 
@@ -199,7 +199,12 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
     const started = performance.now()
     this.#waitingBytes -= next.length + MESSAGE_BYTES
     this.#receiver?.message(next)
-    this.#meter.grew(this, BYTES_PER_MILLISECOND * (performance.now() - started))
+    this.#meter.grew(this, this.#madeIn(performance.now() - started))
+  }
+
+  /** What so much work may have added to its connection. A guest's messages have been counted as they came. */
+  #madeIn(ms: number): number {
+    return this.#owner ? BYTES_PER_MILLISECOND * ms : 0
   }
 
   #holdBack(held: boolean): void {

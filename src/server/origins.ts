@@ -35,9 +35,8 @@ export class OriginGuard {
 
   refuses({ headers }: IncomingMessage, boundTo: string | undefined): string | undefined {
     const local = boundTo !== undefined && isLoopback(boundTo)
-    const host = parse(`http://${headers.host}`)
     // A page can point its own name at 127.0.0.1. Its Origin then matches its Host, and only the name gives it away.
-    if (local && !this.demandsCredentials && !(host && this.#knows(host.hostname, headers.origin)))
+    if (local && !this.demandsCredentials && !this.#knows(headers.host, headers.origin))
       return 'This Host is not allowed. List it in the hosts option'
     const allowed = this.#origins.has('*') || this.#trusts(headers.origin, headers.host, local)
     return allowed ? undefined : 'This Origin is not allowed. List it in the origins option'
@@ -45,7 +44,7 @@ export class OriginGuard {
 
   /** Whether a request's page, if it has one, may act with the user's cookies. */
   trustsCookies(origin: string | undefined, host: string | undefined): boolean {
-    return this.#trusts(origin, host, isLoopback(parse(`http://${host}`)?.hostname ?? ''))
+    return origin === undefined || this.#trusts(origin, host, isLoopback(parse(`http://${host}`)?.hostname ?? ''))
   }
 
   /** What is kept of a request of Node's, or of the web platform. */
@@ -63,7 +62,9 @@ export class OriginGuard {
   }
 
   /** Older programs dial the address that they would bind. A page that did so could reach what listens on loopback. */
-  #knows(hostname: string, origin: string | undefined): boolean {
+  #knows(host: string | undefined, origin: string | undefined): boolean {
+    const hostname = parse(`http://${host}`)?.hostname
+    if (!hostname) return false
     return isLoopback(hostname) || this.#hosts.has(hostname) || (!origin && /^(0\.0\.0\.0|\[::\])$/.test(hostname))
   }
 

@@ -92,5 +92,7 @@ export function toIdentity(identity: unknown, expiresIn: unknown): Identity | un
 /** Whether two identities are one holder, though their credentials may have been renewed in between. */
 export const sameHolder = (a?: Identity, b?: Identity): boolean => !a === !b && a?.username === b?.username
 
-/** 128 random bits, shaped like a UUID. `crypto.randomUUID` is missing on pages served over plain HTTP. */
-export const randomId = (): string => randomHex(16).replace(/(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-')
+/** At least 122 random bits, shaped like a UUID. `randomUUID` is much the faster, but pages on plain HTTP lack it. */
+export const randomId = (): string =>
+  // Node joins it from twenty pieces, which would all be kept.
+  crypto.randomUUID?.().toLowerCase() ?? randomHex(16).replace(/(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-')

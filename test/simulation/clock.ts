@@ -68,6 +68,7 @@ export class Clock {
     replace(Date, 'now', () => EPOCH + Math.floor(this.now))
     replace(Math, 'random', () => random(2 ** 30) / 2 ** 30)
     replace(crypto, 'getRandomValues', (bytes) => bytes.map(() => random(256)))
+    replace(crypto, 'randomUUID', undefined)
   }
 
   get timers() {
