@@ -1,8 +1,11 @@
 import { once } from 'node:events'
+import { createServer } from 'node:http'
 import { connect } from 'node:net'
 import { KiteServer, method } from 'kitemesh'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, test, vi } from 'vitest'
+import { UPGRADE } from '../bench/strangers/clients/http.js'
 import { sideOf } from '../src/kite/kite.js'
+import { coreOf } from '../src/server/listener.js'
 import { Lobby } from '../src/server/lobby.js'
 import { goClient } from './support/go-like.js'
 import { get, request } from './support/http.js'
@@ -95,11 +98,53 @@ test('those who have not logged in share a cap on memory, and the largest goes',
 
 test('a crowd from one address displaces its own, and not an older guest from another', () => {
   const evicted = []
-  const lobby = new Lobby({ guests: 10, bytes: Infinity, timeout: 1000 }, { hurry() {} }, () => {})
+  const lobby = new Lobby(
+    { guests: 10, bytes: Infinity, timeout: 1000 },
+    { turns: { hurry() {} }, newcomers: {} },
+    () => {},
+  )
   const guest = (name, peerAddress) => lobby.stay({ peerAddress, heldBytes: 0, evict: () => evicted.push(name) })
   guest('honest', 'a')
   for (const n of range(11)) guest(n, 'b')
   expect(evicted).toEqual([0, 1])
+})
+
+describe('when many ask for a link in one moment', () => {
+  /** Makes newcomers wait until it is told to stop. */
+  function occupy(hub) {
+    const { newcomers } = coreOf(hub).parts.accounts
+    const turns = vi.spyOn(newcomers, 'takeTurn').mockResolvedValue(true)
+    newcomers.later(() => {})
+    return { waiting: () => newcomers.waiting - 1, stop: () => turns.mockRestore() }
+  }
+
+  test('those that wait get in, unless they have left', async () => {
+    const hub = await guarded()
+    const door = occupy(hub)
+    const patient = kite({ url: hub.url, auth: hub.auth, autoReconnect: false })
+    const impatient = await silentSocket(hub.url, UPGRADE)
+    const polling = request(hub, '/kite/000/session/xhr', { method: 'POST' })
+    await until(() => expect(door.waiting()).toBe(3))
+    impatient.resetAndDestroy()
+    door.stop()
+    expect(await patient.tell('kite.ping')).toBe('pong')
+    expect((await polling).status).toBe(200)
+    await until(() => expect(hub.stats()).toMatchObject({ handshakes: 1, connections: 1 }))
+  })
+
+  test.each(['its own', 'a shared'])('one that loses its place at %s server is told the limit', async (whose) => {
+    const hub = await guarded({ maxHandshakes: 1 })
+    const http = closeAfter(createServer().listen(0, '127.0.0.1'))
+    await once(http, 'listening')
+    hub.attach(http)
+    const url = whose === 'its own' ? hub.url : `ws://127.0.0.1:${http.address().port}`
+    const door = occupy(hub)
+    const refusal = failure(readyKite({ url, auth: hub.auth, autoReconnect: false }))
+    await until(() => expect(door.waiting()).toBe(1))
+    await silentSocket(url, UPGRADE)
+    expect((await refusal).message).toMatch(/503.*\(maxHandshakes\)/)
+    door.stop()
+  })
 })
 
 test('olderKites: false turns away every older dialect, and nobody else', async () => {

@@ -1,11 +1,13 @@
+import { EventEmitter } from 'node:events'
 import { beforeEach, expect, test, vi } from 'vitest'
 import { AT_ONCE, inSlices } from '../src/link/time.js'
 import { untraced } from '../src/link/untraced.js'
 import { Intake } from '../src/server/intake.js'
 import { Respite } from '../src/server/respite.js'
 import { DEFAULT_USER_LIMITS, Share } from '../src/server/share.js'
+import { TurnClock } from '../src/server/turn-clock.js'
 import { Turns } from '../src/server/turns.js'
-import { endInTurn } from '../transports/closing.js'
+import { endInTurn, putOffEnd } from '../transports/closing.js'
 import { range, until } from './support/mesh.js'
 
 let now
@@ -50,6 +52,55 @@ test("a user's small messages do not wait behind their own other work", async ()
   expect(busy.small.start()).toBe(true)
   busy.small.stop()
   await busy.nextTurn()
+})
+
+test('guests get their part of the time, however long the steps of a heavy user are', async () => {
+  const [guests, busy, done] = [new TurnClock(turns, 'guests'), user(), []]
+  busy.spend(100)
+  for (const _ of range(3)) busy.later(() => done.push(now) && work(40)())
+  for (const _ of range(200)) guests.later(work(1))
+  await Promise.all([busy.nextTurn(), guests.nextTurn()])
+  expect(done[1] - done[0] - 40).toBeGreaterThanOrEqual(40)
+})
+
+test('a user with one small message to do goes ahead of those who are behind with many', async () => {
+  const flooders = range(20).map(() => user().small)
+  for (const clock of flooders) for (const _ of range(6)) clock.later(work(5))
+  while (flooders.at(-1).waiting === 6) await new Promise(setImmediate)
+  const asked = now
+  await user().small.nextTurn()
+  expect(now - asked).toBeLessThanOrEqual(10)
+  await Promise.all(flooders.map((clock) => clock.nextTurn()))
+})
+
+test('small messages do not wait behind the first work of many new users', async () => {
+  const crowd = range(50).map(user)
+  for (const share of crowd) share.later(work(3))
+  await user().small.nextTurn()
+  expect(now).toBeLessThan(10)
+  await crowd.at(-1).nextTurn()
+})
+
+test('of many rested users whose large messages come together, the later ones wait for a turn', () => {
+  const started = range(10).filter(() => {
+    const share = user()
+    if (!share.start()) return false
+    now += 5
+    return share.stop()
+  })
+  expect(started).toHaveLength(4)
+  expect(user().small.start()).toBe(true)
+})
+
+test('while sockets are being accepted, turns come only every 16 ms', async () => {
+  const [share, done] = [user(), []]
+  for (const _ of range(2)) share.later(() => done.push(now) && work(5)())
+  while (done.length < 2) {
+    turns.hurry()
+    now++
+    await new Promise(setImmediate)
+  }
+  expect(done[1] - done[0]).toBeGreaterThanOrEqual(5 + 16)
 })
 
 test('a flood of small messages waits like any other work', () => {
@@ -110,6 +161,17 @@ test('of many sockets that end together, a few are taken down in each pass, in o
   await new Promise(setImmediate)
   expect(done).toHaveLength(64)
   await until(() => expect(done).toEqual(all))
+})
+
+test('a listener that was put off runs in turn, and can still be taken off', async () => {
+  const [sockets, ended] = [range(40).map(() => new EventEmitter()), []]
+  const listeners = sockets.map((_, n) => () => ended.push(n))
+  for (const [n, socket] of sockets.entries()) putOffEnd(socket.on('end', listeners[n]))
+  sockets[39].off('end', listeners[39])
+  for (const _ of range(2)) await new Promise(setImmediate)
+  for (const socket of sockets) socket.emit('end')
+  expect(ended).toHaveLength(32)
+  await until(() => expect(ended).toEqual(range(39)))
 })
 
 test('errors have their stacks again after one that was made without', () => {

@@ -1,3 +1,4 @@
+import type { Socket } from 'node:net'
 import { CLOSE_GRACE } from '../src/link/link.js'
 import { Queue } from '../src/link/queue.js'
 import { after, nextTask, type Timer } from '../src/link/time.js'
@@ -33,4 +34,11 @@ export function endInTurn(takeDown: () => void): void {
   if (!endsInPass) nextTask(takeEnds)
   if (endsInPass++ < ENDS_PER_PASS) takeDown()
   else ends.push(takeDown)
+}
+
+/** Puts the latest listener for the end of a socket under `endInTurn`. Whoever added it can still take it off. */
+export function putOffEnd(socket: Socket): void {
+  const listener = socket.listeners('end').at(-1) as (() => void) | undefined
+  const inTurn = (): void => endInTurn(() => socket.destroyed || listener?.call(socket))
+  if (listener) socket.off('end', listener).on('end', Object.assign(inTurn, { listener }))
 }

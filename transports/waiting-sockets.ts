@@ -2,12 +2,13 @@ import type { ServerResponse } from 'node:http'
 import type { Server, Socket } from 'node:net'
 import { LinkOverflow } from '../src/link/link.js'
 import type { Guest, WaitingRoom } from '../src/link/site.js'
+import { noop } from '../src/link/time.js'
 
 /** A socket with its TLS or HTTP state, and a request with its response. */
 const SOCKET_BYTES = 8 * 1024
 const REQUEST_BYTES = 4 * 1024
-/** The most that is kept of what a guest sends: Node's cap on headers, and the body of a registration as it grows. */
-const MAX_KEPT = 160 * 1024
+/** The most that is kept of what a guest sends: under Node's cap on headers, and with the body of a registration. */
+const [MAX_HEAD, MAX_KEPT] = [32 * 1024, 160 * 1024]
 /** Requests on one socket that wait for their answers. */
 const MAX_PIPELINED = 32
 
@@ -20,6 +21,8 @@ class WaitingSocket implements Guest {
   #excused = 0
   #readBefore = 0
   #latest: ServerResponse | undefined
+  /** Answers a request for an upgrade, while that waits for its turn. */
+  decline: ((reason: Error) => void) | undefined
 
   constructor(
     socket: Socket,
@@ -40,12 +43,17 @@ class WaitingSocket implements Guest {
     )
   }
 
+  get mayHold(): number {
+    return this.#requests ? MAX_KEPT : MAX_HEAD
+  }
+
   evict(reason: Error): void {
     const response = this.#requests === 1 ? this.#latest : undefined
     if (response && !response.headersSent)
       response
         .writeHead(429, { 'Content-Type': 'text/plain', 'Retry-After': 1, Connection: 'close' })
         .end(reason.message)
+    this.decline?.(reason)
     this.#socket.destroy()
   }
 
@@ -76,35 +84,58 @@ class WaitingSocket implements Guest {
   }
 }
 
-const NOWHERE: WaitingRoom = { enter() {}, stay() {}, leave() {}, expel: (guest, reason) => guest.evict(reason) }
+const NOWHERE: WaitingRoom = {
+  enter() {},
+  stay() {},
+  leave() {},
+  inTurn: async (task) => task(),
+  expel: (guest, reason) => guest.evict(reason),
+}
 
 /** A TLS socket is another object than the one under it, and has the same two ends. */
-const keyOf = (socket: Socket): unknown =>
+const endsOf = (socket: Socket): unknown =>
   socket.remotePort ? `${socket.remoteAddress} ${socket.remotePort} ${socket.localAddress}` : socket
 
 /** Keeps a server's sockets in the lobby: those that say nothing, are slow with TLS or a request, or have no credentials. */
 export class WaitingSockets {
   readonly #byKey = new Map<unknown, { guest: WaitingSocket; forget(): void }>()
   readonly #lobby: WaitingRoom
+  readonly #keyOf: (socket: Socket) => unknown
 
   /** `server` is given if it is the listener's own, whose every socket then waits from the moment it connects. */
   constructor(lobby: WaitingRoom = NOWHERE, server?: Server) {
     this.#lobby = lobby
+    this.#keyOf = server && 'setSecureContext' in server ? endsOf : (socket) => socket
     server?.on('connection', (socket) => lobby.enter(this.#add(socket, true)))
   }
 
   /** Gives the request's `excuse`. */
   serve(socket: Socket, response: ServerResponse): () => void {
-    return (this.#byKey.get(keyOf(socket))?.guest ?? this.#add(socket, false)).serve(response)
+    return (this.#byKey.get(this.#keyOf(socket))?.guest ?? this.#add(socket, false)).serve(response)
+  }
+
+  /** Runs what makes a link for a socket, unless that has closed before its turn. Thousands can ask in one moment. */
+  inTurn(socket: Socket, link: () => void, decline?: (reason: Error) => void): Promise<unknown> {
+    const known = this.#byKey.get(this.#keyOf(socket))?.guest
+    const guest = known ?? this.#add(socket, true)
+    guest.decline = decline
+    socket.on('error', noop)
+    if (!known) this.#lobby.enter(guest)
+    return this.#lobby.inTurn(() => {
+      if (socket.destroyed) return
+      guest.decline = undefined
+      socket.off('error', noop)
+      link()
+    })
   }
 
   /** The socket has become a link, which waits in its own right. */
   linked(socket: Socket): void {
-    this.#byKey.get(keyOf(socket))?.forget()
+    this.#byKey.get(this.#keyOf(socket))?.forget()
   }
 
   #add(socket: Socket, ours: boolean): WaitingSocket {
-    const [key, guest] = [keyOf(socket), new WaitingSocket(socket, this.#lobby, ours)]
+    const [key, guest] = [this.#keyOf(socket), new WaitingSocket(socket, this.#lobby, ours)]
     const forget = (): void => {
       socket.off('close', forget)
       if (this.#byKey.get(key)?.guest === guest) this.#byKey.delete(key)

@@ -71,6 +71,8 @@ export const FIXED = {
   circuitsToOneKite: 64,
   lookups: 8192,
   gatewayIdentities: 1000,
+  /** A polling session whose client leaves between two polls cannot say goodbye, and is kept this long. */
+  unpolled: 10_000,
   gatewayIdle: 20_000,
   registrationLease: 30_000,
   /** The default `history.maxAge`, and the sweep that follows it. */

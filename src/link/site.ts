@@ -13,10 +13,12 @@ export interface Guest {
 /** Where guests wait. Each is evicted when its time is up, or to make room. */
 export interface WaitingRoom {
   /** Starts a guest's time, afresh if it was there already. */
-  enter(guest: Guest): void
+  enter(guest: Guest & { readonly mayHold: number }): void
   /** Takes a guest in, with no limit on its time. */
   stay(guest: Guest): void
   leave(guest: Guest): void
+  /** Runs a task that makes a link: at once, or in its turn if many came together. */
+  inTurn(task: () => unknown): Promise<unknown>
   /** Evicts a guest that has passed a cap of its transport. */
   expel(guest: Guest, reason: LinkOverflow): void
 }

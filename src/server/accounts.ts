@@ -38,7 +38,7 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
   readonly newcomers: TurnClock
   readonly strangers: Share
   /** The share of all HTTP requests, until their credentials have been checked. */
-  readonly requests: Share
+  readonly requests: TurnClock
   readonly turns = new Turns()
   readonly #budget: Budget
   readonly #elsewhere: (connection: Connection) => number
@@ -54,9 +54,8 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
     this.#elsewhere = elsewhere
     this.#refused = refused
     this.#memory = new MemoryCap(budget.maxBufferedBytes - budget.lobbyBytes, this.#holders, refused)
-    // They may well be honest, and are never put behind the heavy users.
-    this.newcomers = new TurnClock(this.turns, Infinity)
-    this.requests = new Share(budget.perUser, this.turns)
+    this.newcomers = new TurnClock(this.turns, 'guests')
+    this.requests = new TurnClock(this.turns, 'guests')
     this.strangers = new Share(budget.perUser, this.turns)
   }
 

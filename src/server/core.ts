@@ -69,7 +69,7 @@ export class ListenerCore {
       (connection) => extensions.reduce((sum, extension) => sum + (extension.heldFor?.(connection) ?? 0), 0),
       failed,
     )
-    const lobby = new Lobby({ guests: budget.maxHandshakes, bytes: budget.lobbyBytes, timeout }, accounts.turns, failed)
+    const lobby = new Lobby({ guests: budget.maxHandshakes, bytes: budget.lobbyBytes, timeout }, accounts, failed)
     const rights = new Rights({ settings, connections, extensions })
     const acceptor = new Acceptor(
       { handshaker, connections, lobby, accounts, refusals, rights },

@@ -3,9 +3,11 @@ import type { LinkOverflow } from '../link/link.js'
 import { MultiMap } from '../link/multimap.js'
 import type { Guest, WaitingRoom } from '../link/site.js'
 import { after, type Timer } from '../link/time.js'
+import { untraced } from '../link/untraced.js'
 import type { KiteError } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import { MemoryCap, type MemoryHolder } from './memory-cap.js'
+import type { TurnClock } from './turn-clock.js'
 import type { Turns } from './turns.js'
 
 /** An address that has this many guests makes room for its next one itself. */
@@ -15,6 +17,11 @@ interface LobbyLimits {
   readonly guests: number
   readonly bytes: number
   readonly timeout: number
+}
+
+interface LobbyTurns {
+  readonly turns: Pick<Turns, 'hurry'>
+  readonly newcomers: Pick<TurnClock, 'run' | 'waiting'>
 }
 
 /** A guest's place. Each counts for itself, as nobody knows yet whose it is. */
@@ -45,14 +52,14 @@ class Place implements MemoryHolder {
 export class Lobby implements WaitingRoom {
   readonly #limits: LobbyLimits
   readonly #refused: (reason: KiteError) => void
-  readonly #turns: Pick<Turns, 'hurry'>
+  readonly #turns: LobbyTurns
   readonly #byGuest = new Map<Guest, Place>()
   /** Oldest first, as are those of each address. */
   readonly #places = new Set<Place>()
   readonly #byAddress = new MultiMap<string | undefined, Place>()
   readonly #memory: MemoryCap
 
-  constructor(limits: LobbyLimits, turns: Pick<Turns, 'hurry'>, refused: (reason: KiteError) => void) {
+  constructor(limits: LobbyLimits, turns: LobbyTurns, refused: (reason: KiteError) => void) {
     this.#turns = turns
     this.#limits = limits
     this.#refused = refused
@@ -67,32 +74,37 @@ export class Lobby implements WaitingRoom {
     return this.#memory.heldBytes
   }
 
-  enter(guest: Guest): void {
+  enter(guest: Guest & { readonly mayHold: number }): void {
     this.stay(guest)
     this.startTime(guest)
     // What a socket reads is not reported, so each stay counts for all that it may come to hold.
-    this.#memory.grew(128 * 1024)
+    this.#memory.grew(guest.mayHold)
   }
 
   stay(guest: Guest): void {
     this.leave(guest)
-    this.#turns.hurry()
+    // Past that, sockets are better left with the system, where they take nobody's place.
+    if (this.#turns.newcomers.waiting < this.#limits.guests / 8) this.#turns.turns.hurry()
     const place = new Place(guest, guest.peerAddress, this)
     if (this.size >= this.#limits.guests) {
       const neighbours = this.#byAddress.get(place.address)
       const [oldest] = neighbours.size >= CROWD ? neighbours : this.#places
-      this.#evict(oldest, pastLimit('maxHandshakes', 'Too many are waiting to log in'))
+      this.#evict(oldest, () => pastLimit('maxHandshakes', 'Too many are waiting to log in'))
     }
     this.#byGuest.set(guest, place)
     this.#places.add(place)
     this.#byAddress.add(place.address, place)
   }
 
+  inTurn(task: () => unknown): Promise<unknown> {
+    return this.#turns.newcomers.run(task)
+  }
+
   /** Starts a guest's time, unless it is running. */
   startTime(guest: Guest): void {
     const place = this.#byGuest.get(guest)
     const { timeout } = this.#limits
-    if (place) place.timer ??= after(timeout, () => this.#evict(place, tooSlow(timeout)), true)
+    if (place) place.timer ??= after(timeout, () => this.#evict(place, () => tooSlow(timeout)), true)
   }
 
   leave(guest: Guest): void {
@@ -115,7 +127,8 @@ export class Lobby implements WaitingRoom {
     this.#memory.grew(bytes)
   }
 
-  #evict(place: Place | undefined, reason: KiteError): void {
+  #evict(place: Place | undefined, why: () => KiteError): void {
+    const reason = untraced(why)
     this.#refused(reason)
     place?.evict(reason)
   }

@@ -24,9 +24,6 @@ export const DEFAULT_USER_LIMITS: UserLimits = {
   lookups: 65_536,
 }
 
-/** In milliseconds. It is long, as a clock also counts a collection, or the time for which the system ran others. */
-const SMALL_GRACE = 200
-
 /** One user's share of a listener: how much of each kind of thing they have, and their turns on the event loop. */
 export class Share extends TurnClock {
   readonly #limits: UserLimits
@@ -48,7 +45,7 @@ export class Share extends TurnClock {
 
   /** The turns of their small messages, which wait neither for their own other work nor for that of others. */
   get small(): TurnClock {
-    this.#small ??= new TurnClock(this.#turns, SMALL_GRACE)
+    this.#small ??= new TurnClock(this.#turns, 'small')
     return this.#small
   }
 

@@ -1,6 +1,7 @@
 import { Queue } from '../link/queue.js'
 import { soon } from '../link/time.js'
-import { SLICE, type Turns, type TurnTaker } from './turns.js'
+import { SLICE, type TierName, type TurnTaker } from './tier.js'
+import type { Turns } from './turns.js'
 
 /**
  * Each millisecond of work is paid off by this many in which nothing is wanted. Waiting for a turn pays nothing, or at a
@@ -10,6 +11,12 @@ const REST = 10
 /** The debts at which someone is no longer light, and at which it stops rising. */
 const [HEAVY, MAX_DEBT] = [4 * SLICE * REST, 5000]
 
+/**
+ * Milliseconds of work without a rest that make no debt. Guests may well be honest, and share their clocks. For small
+ * messages it is long, as a clock also counts a collection, or the time for which the system ran others.
+ */
+const GRACE = { guests: Infinity, small: 200, light: 0 }
+
 /** Resolves when the promises that a task has set off have run. */
 const afterMicrotasks = (): Promise<void> =>
   new Promise((resolve) => soon(() => (globalThis.process?.nextTick ?? soon)(resolve)))
@@ -17,7 +24,7 @@ const afterMicrotasks = (): Promise<void> =>
 /** Times one party's work on the event loop, and keeps what has to wait for its turn. */
 export class TurnClock implements TurnTaker {
   readonly #turns: Turns
-  readonly #forgiven: number
+  readonly #home: keyof typeof GRACE
   /** Milliseconds used in one pass, which pass that is, and when the work that is running began. */
   #used = 0
   #pass = 0
@@ -28,19 +35,34 @@ export class TurnClock implements TurnTaker {
   #waiting: Queue<() => void> | undefined
   /** The rest of work that was put down. It goes ahead of what waits. */
   #begun: (() => void)[] | undefined
+  /** Whether its last turn left work undone. */
+  #behind = false
 
-  /** It goes first until it has done `grace` milliseconds of work with no rest. */
-  constructor(turns: Turns, grace = 0) {
+  /** It takes its turns in the tier `home` until it is heavy. */
+  constructor(turns: Turns, home: keyof typeof GRACE = 'light') {
     this.#turns = turns
-    this.#forgiven = grace * REST
+    this.#home = home
   }
 
   get debt(): number {
-    return Math.max(this.#debt - this.#forgiven, 0)
+    return Math.max(this.#debt - REST * GRACE[this.#home], 0)
   }
 
   get light(): boolean {
     return this.debt < HEAVY
+  }
+
+  get tier(): TierName {
+    return this.light ? this.#home : 'heavy'
+  }
+
+  get rank(): number {
+    return this.debt + Number(this.#behind)
+  }
+
+  /** How many tasks wait. */
+  get waiting(): number {
+    return this.#waiting?.size ?? 0
   }
 
   /** Whether the work that is running should be put down. */
@@ -52,10 +74,11 @@ export class TurnClock implements TurnTaker {
   start(): boolean {
     if (this.#waiting || this.#since) return false
     const [turns, now] = [this.#turns, this.#rest()]
-    // One who has rested need not wait for the end of a pass, which thousands of sockets can make long.
     if (!this.#debt || this.#pass !== turns.passes) this.#used = 0
     this.#pass = turns.passes
-    if (this.#used > SLICE || (this.debt > 0 && (turns.crowded || (!this.light && turns.contested)))) return false
+    // Within its grace it need not wait for the end of a pass, which thousands of sockets can make long.
+    const yields = this.#debt >= REST * GRACE[this.#home]
+    if (this.#used > SLICE || (yields && (turns.crowded || (!this.light && turns.contested)))) return false
     this.#since = now
     return true
   }
@@ -126,8 +149,9 @@ export class TurnClock implements TurnTaker {
     } while (more() && !this.spent)
     this.stop()
     this.#used = 0
-    if (!more()) this.#waiting = this.#begun = undefined
-    return more()
+    this.#behind = more()
+    if (!this.#behind) this.#waiting = this.#begun = undefined
+    return this.#behind
   }
 
   #owe(ms: number): void {

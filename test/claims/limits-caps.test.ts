@@ -98,7 +98,11 @@ test.each([
   [8, 0],
 ])('a newcomer whose address has %i in a full lobby displaces %s', (count, expected) => {
   const evicted = []
-  const lobby = new Lobby({ guests: count + 1, bytes: Infinity, timeout: 1000 }, { hurry: noop }, noop)
+  const lobby = new Lobby(
+    { guests: count + 1, bytes: Infinity, timeout: 1000 },
+    { turns: { hurry: noop }, newcomers: {} },
+    noop,
+  )
   for (const name of ['oldest', ...range(count + 1)])
     lobby.stay({ peerAddress: typeof name, heldBytes: 0, evict: () => evicted.push(name) })
   expect(evicted).toEqual([expected])
@@ -115,8 +119,8 @@ test("a user's work waits for a turn after its slice, and that of newcomers does
   }
   expect([said('After # ms of work')[0], 0.1, 0.1].map(work)).toEqual([true, true, false])
   expect([newcomers.start(), requests.start()]).toEqual([true, true])
-  for (const share of [newcomers, requests]) share.weigh(1000)
-  expect([newcomers.light, requests.light]).toEqual([true, false])
+  for (const clock of [newcomers, requests, strangers]) clock.weigh(1000)
+  expect([newcomers.tier, requests.tier, strangers.tier]).toEqual(['guests', 'guests', 'heavy'])
 })
 
 test("a topic's message, presence and members are capped", async () => {

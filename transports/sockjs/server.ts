@@ -22,7 +22,11 @@ export const acceptSockJsSocket = (socket: Link, request: IncomingMessage): Link
 export class SockJsPages {
   readonly #sessions = new Map<string, PollingSession>()
 
-  constructor(readonly accept: (link: Link, request: IncomingMessage) => void) {}
+  /** `inTurn` runs the opening of a session, unless its client has gone by then. */
+  constructor(
+    readonly accept: (link: Link, request: IncomingMessage) => void,
+    readonly inTurn: (request: IncomingMessage, open: () => void) => Promise<unknown>,
+  ) {}
 
   route(path: string): Page | undefined {
     const [, id, action] = SESSION.exec(path) ?? []
@@ -48,7 +52,11 @@ export class SockJsPages {
         response.setHeader('Content-Type', 'application/json').end(JSON.stringify(info))
       } else if (request.method !== 'POST') response.writeHead(405, { Allow: 'POST' }).end()
       else if (action === 'xhr_send') await this.#receive(id, request, response, excuse)
-      else if (this.#poll(id, request, response, action === 'xhr_streaming')) excuse()
+      else {
+        const poll = (): unknown => this.#poll(id, request, response, action === 'xhr_streaming') && excuse()
+        if (this.#sessions.has(id)) poll()
+        else await this.inTurn(request, poll)
+      }
     }
   }
 

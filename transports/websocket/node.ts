@@ -14,7 +14,7 @@ import { noop, soon } from '../../src/link/time.js'
 import type { DialOptions } from '../../src/link/transport.js'
 import { linkError } from '../../src/link/untraced.js'
 import { expectLargeMessages } from '../allocator.js'
-import { alreadyClosed, destroyWhenStalled, endInTurn } from '../closing.js'
+import { alreadyClosed, destroyWhenStalled, putOffEnd } from '../closing.js'
 import { explain } from '../socket-errors.js'
 import { type Framer, writeMasked } from './masked-write.js'
 import { sharedRead } from './shared-read.js'
@@ -120,7 +120,8 @@ export class NodeWebSocketLink implements Link {
       )
     })
     this.#followBytes()
-    if (this.#side === 'accepted') this.#putOffEnd()
+    const { _socket: raw } = socket as Innards
+    if (raw && this.#side === 'accepted') putOffEnd(raw)
     if (!this.#early) return
     socket.on('unexpected-response', (_, response) => this.#declined(response))
     socket.once('open', () => {
@@ -188,12 +189,6 @@ export class NodeWebSocketLink implements Link {
         this.#receiver?.alive?.(chunk.length + PIECE_BYTES)
       return room
     }
-  }
-
-  #putOffEnd(): void {
-    const { _socket: raw } = this.#socket as Innards
-    const takeDown = raw?.listeners('end').at(-1) as (() => void) | undefined
-    if (raw && takeDown) raw.off('end', takeDown).on('end', () => endInTurn(() => raw.destroyed || takeDown.call(raw)))
   }
 
   #written(): void {

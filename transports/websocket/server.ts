@@ -7,6 +7,7 @@ import type { Page, Site } from '../../src/link/site.js'
 import { noop } from '../../src/link/time.js'
 import type { Listening } from '../../src/link/transport.js'
 import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
+import { putOffEnd } from '../closing.js'
 import { acceptSockJsSocket, isSockJsSocket, KEEP_ALIVE, SockJsPages } from '../sockjs/server.js'
 import { WaitingSockets } from '../waiting-sockets.js'
 import { declineUpgrade } from './decline-upgrade.js'
@@ -36,7 +37,10 @@ class Mount {
   })
   readonly #prefix: string
   readonly #waiting: WaitingSockets
-  readonly #sockjs = new SockJsPages((link, request) => this.site.accept(link, request))
+  readonly #sockjs = new SockJsPages(
+    (link, request) => this.site.accept(link, request),
+    (request, open) => this.#waiting.inTurn(request.socket, open),
+  )
   #mounted = true
   #address: ReturnType<Server['address']> = null
 
@@ -108,17 +112,26 @@ class Mount {
     const sockjs = this.#servesSockJs(path) && isSockJsSocket(path)
     if (this.shared && !sockjs && !/^(\/kite(\/websocket)?)?\/?$/.test(path)) return false
     const refusal = this.#refusal(request)
-    // The answer and the greeting share a write.
-    socket.cork()
+    const link = (): void => this.#link(request, socket, head, sockjs)
+    const decline = (reason: Error): void => refuseUpgrade(socket, 503, reason.message)
     if (refusal) refuseUpgrade(socket, 403, refusal)
     else
-      this.#sockets.handleUpgrade(request, socket, head, (webSocket) => {
-        this.#waiting.linked(request.socket)
-        const link = new NodeWebSocketLink(webSocket, 'accepted')
-        this.site.accept(sockjs ? acceptSockJsSocket(link, request) : link, request)
+      this.#waiting.inTurn(request.socket, link, decline).catch((error) => {
+        this.site.failed(error)
+        socket.destroy()
       })
-    socket.uncork()
     return true
+  }
+
+  #link(request: IncomingMessage, socket: Duplex, head: Buffer, sockjs: boolean): void {
+    // The answer and the greeting share a write.
+    socket.cork()
+    this.#sockets.handleUpgrade(request, socket, head, (webSocket) => {
+      this.#waiting.linked(request.socket)
+      const link = new NodeWebSocketLink(webSocket, 'accepted')
+      this.site.accept(sockjs ? acceptSockJsSocket(link, request) : link, request)
+    })
+    socket.uncork()
   }
 
   #request(request: IncomingMessage, response: ServerResponse): boolean {
@@ -160,6 +173,7 @@ export async function listenWebSocket(address: string, site: Site): Promise<List
   if (secure && !site.tls) throw new TypeError('Listening on wss:// needs the option tls: { cert, key }')
   const server = secure ? createSecureServer({ ...site.tls }, notFound) : createServer(notFound)
   server.keepAliveTimeout = KEEP_ALIVE
+  server.on(secure ? 'secureConnection' : 'connection', putOffEnd)
   const mount = new Mount(server, url.pathname, site, false)
   const destroy = secure ? trackSockets(server) : () => server.closeAllConnections()
   await bind(server, { host: hostOf(url), port: Number(url.port || (secure ? 443 : 80)) })

@@ -17,6 +17,15 @@ export const httpUrl = (ws: string, path: string): string => new URL(path, ws.re
 
 export const bearer = (key: string): Record<string, string> => ({ Authorization: `Bearer ${key}` })
 
+export const UPGRADE = `GET / HTTP/1.1
+Host: 127.0.0.1
+Connection: Upgrade
+Upgrade: websocket
+Sec-WebSocket-Version: 13
+Sec-WebSocket-Key: ${Buffer.alloc(16).toString('base64')}
+
+`.replaceAll('\n', '\r\n')
+
 /** Starts a POST on a socket of its own. The caller writes the body, or does not. */
 export function begin(run: Run, path: string, headers: Record<string, string | number> = {}): Exchange {
   const free = run.own(() => sent.destroy())

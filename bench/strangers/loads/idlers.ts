@@ -1,7 +1,8 @@
 // Clients that take a place and never log in.
 
+import type { Socket } from 'node:net'
 import { Client } from '../clients/client.js'
-import { begin, post, refusalOf } from '../clients/http.js'
+import { begin, post, refusalOf, UPGRADE } from '../clients/http.js'
 import { DnodeClient, OldClient } from '../clients/old.js'
 import { sessionPath, socketTo, type Way } from '../clients/wire.js'
 import { countdown, type Load, type Run } from '../run.js'
@@ -123,7 +124,7 @@ const abandoned: Load = {
   name: 'before login: polling sessions that are left, past maxHandshakes',
   limits: ['maxHandshakes'],
   passes: true,
-  lingers: 10_000,
+  lingers: FIXED.unpolled,
   async run(run) {
     const { maxHandshakes } = run.scale.allowed
     const extra = Math.ceil(maxHandshakes / 2)
@@ -140,14 +141,38 @@ const abandoned: Load = {
   },
 }
 
+/** They take nearly all the places, and keep still until the router has accepted the last of them. */
+const volley: Load = {
+  name: 'before login: sockets that all ask for a WebSocket in one moment',
+  limits: ['maxHandshakes', 'maxBufferedBytes'],
+  passes: false,
+  async run(run) {
+    const sockets = await run.many(run.count(0.9 * run.scale.allowed.maxHandshakes), async () => {
+      const { socket, opened } = socketTo(run, run.target.ws)
+      await opened
+      return socket
+    })
+    await post(run, '/kite/info', '')
+    const ask = (socket: Socket): Promise<unknown> =>
+      new Promise((resolve) =>
+        socket
+          .once('data', () => resolve(run.tally.served()))
+          .on('close', resolve)
+          .write(UPGRADE),
+      )
+    await Promise.all(sockets.filter(({ destroyed }) => !destroyed).map(ask))
+  },
+}
+
 export const IDLERS: Load[] = [
   ...Object.entries(SILENT).map(([name, kinds]) => crowd(name, kinds)),
   // These take more than a bare socket, so the memory that is set aside for them may run out before the places do.
-  crowd('silent polling sessions', [silent('xhr')], ['maxBufferedBytes']),
+  { ...crowd('silent polling sessions', [silent('xhr')], ['maxBufferedBytes']), lingers: FIXED.unpolled },
   crowd('pings', PINGING, ['maxBufferedBytes']),
   crowd('slow bodies to /register', [SLOW_REGISTER], ['maxBufferedBytes']),
   crowd('unfinished first messages', UNFINISHED, ['maxBufferedBytes']),
   abandoned,
+  volley,
   overstay('silence and pings', [...Object.values(SILENT).flat(), silent('xhr'), ...PINGING]),
   overstay('slow bodies', [SLOW_REGISTER, SLOW_SEND]),
 ]

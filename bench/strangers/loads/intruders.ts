@@ -83,8 +83,7 @@ const largeBodies: Load = {
   name: 'before login: large bodies to /register and xhr_send',
   limits: ['registerBytes', 'linkMessageBytes'],
   passes: true,
-  // A polling session that is not polled again has no way to say goodbye.
-  lingers: 10_000,
+  lingers: FIXED.unpolled,
   run(run) {
     const places = [
       { pathFor: async () => '/register', cap: FIXED.registerBody },
@@ -141,7 +140,7 @@ const crammedFrames: Load = {
   name: 'before login: too many messages in one SockJS frame',
   limits: ['sockJsMessages', 'linkMessageBytes', 'limits.decodedBytes'],
   passes: true,
-  lingers: 10_000,
+  lingers: FIXED.unpolled,
   run(run) {
     const frame = repeated(plain(''), 4 * FIXED.sockJsMessages).json()
     const task = async (): Promise<void> =>
