@@ -59,7 +59,9 @@ describe('installed from its tarball, with no optional packages or scripts', () 
   })
 
   test('the tests of calls, values and routing pass on it', { timeout: 120_000 }, async () => {
-    expect(['bufferutil', 'wrtc'].filter((addon) => existsSync(join(app, 'node_modules', addon)))).toEqual([])
+    expect(
+      ['bufferutil', 'wrtc', 'node-datachannel'].filter((addon) => existsSync(join(app, 'node_modules', addon))),
+    ).toEqual([])
     const files = ['calls', 'values', 'router'].map((file) => `test/${file}.test.ts`)
     const env = { KITEMESH_UNDER_TEST: join(app, 'node_modules/kitemesh/dist/node'), NO_COLOR: '1' }
     expect(await run('node_modules/.bin/vitest', ['run', '--maxWorkers=1', ...files], { env })).toMatchObject({

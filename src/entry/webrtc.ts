@@ -2,26 +2,32 @@ import { createRequire } from 'node:module'
 // @ts-expect-error it has no types
 import Peer from 'simple-peer'
 import { source } from '#webrtc-helper'
-import { helpedPeer } from '../../transports/webrtc/helper.js'
+import { helpedPeer, type Program } from '../../transports/webrtc/helper.js'
+import { canUse } from '../../transports/webrtc/libdatachannel.js'
 import type { Upgrade } from '../kite/options.js'
 import { type WebRtcOptions, webrtcWith } from './webrtc-shared.js'
 
 export type { WebRtcOptions }
 
-function findWrtc(): string {
-  try {
-    // A bundler that writes CommonJS leaves `import.meta` empty.
-    const load = createRequire(import.meta.url ?? __filename)
-    load('wrtc')
-    return load.resolve('wrtc')
-  } catch (cause) {
-    throw new Error('WebRTC in Node needs the optional wrtc package: npm install wrtc@npm:@roamhq/wrtc', { cause })
-  }
+/** The first of the native packages that will do, and loads. node-datachannel takes under half the time for a message. */
+function findProgram({ iceServers = [] }: WebRtcOptions): Program {
+  // A bundler that writes CommonJS leaves `import.meta` empty.
+  const load = createRequire(import.meta.url ?? __filename)
+  let cause: unknown
+  for (const engine of canUse(iceServers) ? ['node-datachannel', 'wrtc'] : ['wrtc'])
+    try {
+      load(engine)
+      return { source, engine, path: load.resolve(engine) }
+    } catch (error) {
+      cause = error
+    }
+  const needs = canUse(iceServers) ? 'WebRTC in Node needs' : 'These iceServers need'
+  throw new Error(`${needs} the optional wrtc package: npm install wrtc@npm:@roamhq/wrtc`, { cause })
 }
 
 /** For a kite's `upgrade`: moves relayed sessions to a WebRTC data channel when the other kite has it too. */
 export function webrtc(options: WebRtcOptions = {}): Upgrade {
   if (options.wrtc) return webrtcWith((settings) => new Peer(settings), options)
-  const program = { source, wrtc: findWrtc() }
+  const program = findProgram(options)
   return webrtcWith((settings) => helpedPeer(program, settings), options)
 }

@@ -20,11 +20,11 @@ describe.each([
     )
   })
 
-  test('WebRTC runs with nothing beside it but wrtc', async () => {
+  test.each(['wrtc', 'node-datachannel'])('WebRTC runs with nothing beside it but %s', async (engine) => {
     const cwd = scratchFolder()
     mkdirSync(join(cwd, 'node_modules'))
-    symlinkSync(join(ROOT, 'node_modules/wrtc'), join(cwd, 'node_modules/wrtc'), 'junction')
-    await bundle('upgrade.mjs', join(cwd, file), { platform: 'node', format, external: ['wrtc'] })
+    symlinkSync(join(ROOT, 'node_modules', engine), join(cwd, 'node_modules', engine), 'junction')
+    await bundle('upgrade.mjs', join(cwd, file), { platform: 'node', format, external: [engine] })
     const confined = { NODE_OPTIONS: `--import=${new URL('../support/confine-helper.mjs', import.meta.url)}` }
     expect(await run(process.execPath, [join(ROOT, '.ci/isolated.mjs'), file], { cwd, env: confined })).toMatchObject({
       code: 0,

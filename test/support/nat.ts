@@ -49,7 +49,7 @@ export async function home(n, random) {
 
 export async function coturn() {
   const folder = scratchFolder()
-  const flags = `-n --no-cli --no-tls --no-dtls --no-tcp -m 1 -L ${PUBLIC} -E ${PUBLIC} -a -r test -u ada:sesame -l stdout`
+  const flags = `-n --no-cli --no-tls --no-dtls -m 1 -L ${PUBLIC} -E ${PUBLIC} -a -r test -u ada@home:op/en%+= -l stdout`
   const files = ['--pidfile', join(folder, 'pid'), '-b', join(folder, 'db')]
   await start(findProgram('turnserver'), [...flags.split(' '), ...files]).printed(/Total General servers|SQLite DB/)
 }

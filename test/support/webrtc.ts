@@ -19,7 +19,7 @@ process.env.NODE_OPTIONS = `--import=${new URL('confine-helper.mjs', import.meta
 const children = []
 subscribe('child_process', (started) => children.push(started.process))
 
-/** The helper processes that are running wrtc for this one. */
+/** The helper processes that are running for this one. */
 export const helpers = () =>
   children.filter((child) => /webrtc-helper/.test(child.spawnargs) && child.exitCode === null && !child.signalCode)
 

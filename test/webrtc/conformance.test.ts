@@ -1,8 +1,12 @@
 import { randomUUID } from 'node:crypto'
 import { once } from 'node:events'
+import { createRequire } from 'node:module'
 import SimplePeer from 'simple-peer'
 import { describe, expect, test } from 'vitest'
+import { source } from '#webrtc-helper'
 import { nodePlatform } from '../../src/entry/node-platform.js'
+import { simplePeerLink } from '../../transports/webrtc/channel.js'
+import { helpedPeer } from '../../transports/webrtc/helper.js'
 import { conforms } from '../support/conforms.js'
 import { native, watchedWrtc } from '../support/webrtc.js'
 
@@ -12,6 +16,16 @@ describe.skipIf(!native)('a simple-peer that is still connecting', () =>
     const peers = [new SimplePeer({ ...options, initiator: true }), new SimplePeer(options)]
     for (const at of [0, 1]) peers[at].on('signal', (data) => peers[1 - at].destroyed || peers[1 - at].signal(data))
     return { links: peers.map(nodePlatform.wrap), kill: () => peers[0].destroy() }
+  }),
+)
+
+describe.skipIf(!native)('node-datachannel in a helper', () =>
+  conforms(() => {
+    const engine = 'node-datachannel'
+    const program = { source, engine, path: createRequire(import.meta.url).resolve(engine) }
+    const peers = [true, false].map((initiator) => helpedPeer(program, { initiator, config: { iceServers: [] } }))
+    for (const at of [0, 1]) peers[at].on('signal', (data) => peers[1 - at].signal(data))
+    return { links: peers.map(simplePeerLink), kill: () => peers[0].destroy() }
   }),
 )
 

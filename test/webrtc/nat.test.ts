@@ -7,7 +7,7 @@ import { lacks } from '../support/programs.mjs'
 if (!ISOLATED) console.warn('SKIPPING a suite: NATs need network namespaces, which this system does not allow')
 
 const STUN = { urls: `stun:${PUBLIC}:3478` }
-const TURN = { urls: `turn:${PUBLIC}:3478`, username: 'ada', credential: 'sesame' }
+const TURN = { urls: `turn:${PUBLIC}:3478`, username: 'ada@home', credential: 'op/en%+=' }
 
 /** Two kites in two homes. One calls the other until it has moved, or its upgrade has been given up. */
 async function call(random, iceServers) {
@@ -40,6 +40,11 @@ describe.skipIf(!ISOLATED || lacks('nft') || lacks('turnserver'))('behind two NA
 
   test('that pick random ports, they use TURN', async () => {
     expect(await call(true, [STUN, TURN])).toMatchObject({ transport: 'webrtc', length: 1e6, relayed: false })
+  })
+
+  test('that pick random ports, they use TURN over TCP', async () => {
+    const overTcp = { ...TURN, urls: `${TURN.urls}?transport=tcp` }
+    expect(await call(true, [STUN, overTcp])).toMatchObject({ transport: 'webrtc', length: 1e6, relayed: false })
   })
 
   test('that pick random ports, with no TURN, they stay on the relay and no call waits for ICE', async () => {

@@ -150,21 +150,24 @@ describe.skipIf(!native)('the upgrade', () => {
     await next(callee.connections[0], 'close')
   })
 
-  test.each(['0', 'z'])('kite %s outlives a crash of wrtc, fails no call, and soon goes direct again', async (id) => {
-    const { hub } = await twoKites()
-    const [me, another] = [id, 'another'].map((id) => kite({ url: hub.url, id, upgrade: webrtc() }))
-    await Promise.all([me.peer('a').tell('kite.ping'), another.peer('b').tell('kite.ping')])
-    await over('webrtc', me, another)
-    const transports = []
-    me.connections[0].on('transport', (name) => transports.push(name))
-    expect(helpers().length).toBe(1)
-    helpers()[0].kill('SIGKILL')
-    expect(await me.peer('a').tell('kite.ping')).toBe('pong')
-    await until(() => expect(transports).toEqual(['relay', 'webrtc']), 8000)
-    await over('webrtc', me, another)
-    await Promise.all([me.close(), another.close()])
-    await until(() => expect(helpers().length).toBe(0))
-  })
+  test.each(['0', 'z'])(
+    'kite %s outlives a crash of its helper, fails no call, and soon goes direct again',
+    async (id) => {
+      const { hub } = await twoKites()
+      const [me, another] = [id, 'another'].map((id) => kite({ url: hub.url, id, upgrade: webrtc() }))
+      await Promise.all([me.peer('a').tell('kite.ping'), another.peer('b').tell('kite.ping')])
+      await over('webrtc', me, another)
+      const transports = []
+      me.connections[0].on('transport', (name) => transports.push(name))
+      expect(helpers().length).toBe(1)
+      helpers()[0].kill('SIGKILL')
+      expect(await me.peer('a').tell('kite.ping')).toBe('pong')
+      await until(() => expect(transports).toEqual(['relay', 'webrtc']), 8000)
+      await over('webrtc', me, another)
+      await Promise.all([me.close(), another.close()])
+      await until(() => expect(helpers().length).toBe(0))
+    },
+  )
 
   test('a process with a live channel exits by itself after close()', async () => {
     const script = `

@@ -1,31 +1,37 @@
-import { spawn } from 'node:child_process'
+import { type ChildProcess, spawn } from 'node:child_process'
 import { EventEmitter } from 'node:events'
 import type { Duplex } from 'node:stream'
-import { noop } from '../../src/link/time.js'
+import { after, noop } from '../../src/link/time.js'
 import type { SimplePeer } from './channel.js'
 import { type Kind, type Tell, talkOver } from './helper-messages.js'
 
-/** What a helper runs: a script, which is no file so that it survives bundling, and where that finds wrtc. */
+/** What a helper runs: a script, which is no file so that it survives bundling, and a native package with its path. */
 export interface Program {
   readonly source: string
-  readonly wrtc: string
+  readonly engine: string
+  readonly path: string
 }
+
+/** Milliseconds that a helper has to end by itself. Native code can hang while it closes a channel. */
+const LAST_WORDS = 2000
 
 /** One helper process, from its first peer to its last. */
 class Helper {
   readonly order: Tell = noop
+  readonly #child: ChildProcess
   readonly #pipe: Duplex | undefined
   readonly #peers = new Map<number, HelpedPeer>()
   #lastId = 0
   #over = false
 
-  constructor({ source, wrtc }: Program) {
-    const child = spawn(process.execPath, ['-', 'kitemesh-webrtc-helper', wrtc], {
+  constructor({ source, engine, path }: Program) {
+    const child = spawn(process.execPath, ['-', 'kitemesh-webrtc-helper', engine, path], {
       stdio: ['pipe', 'ignore', 'ignore', 'overlapped'],
       windowsHide: true,
     })
       .on('error', (error) => this.#fail(`could not start: ${error.message}`))
       .on('exit', (code, signal) => this.#fail(`ended with ${signal ?? code}`))
+    this.#child = child
     // One that cannot be written to is about to be reported as ended.
     child.stdin?.on('error', noop).end(source)
     this.#pipe = child.stdio?.[3] as Duplex | undefined
@@ -45,7 +51,9 @@ class Helper {
     const last = this.#peers.delete(id) && !this.#peers.size
     this.#over ||= last
     this.order(id, 'destroy')
-    if (last) this.#pipe?.end()
+    if (!last) return
+    this.#pipe?.end()
+    after(LAST_WORDS, () => this.#child.kill('SIGKILL'), true)
   }
 
   #fail(how: string): void {
@@ -91,13 +99,15 @@ class HelpedPeer extends EventEmitter implements SimplePeer {
 }
 
 /** Shared by the kites of this process on purpose: each would otherwise cost a process. */
-let shared: Helper | undefined
+const shared = new Map<string, Helper>()
 
 /**
- * Makes a peer in a helper process. wrtc 0.10 can crash when the other end closes a channel during a
+ * Makes a peer in a helper process. Native code can crash, as wrtc 0.10 does when the other end closes a channel during a
  * send, which no caller can rule out. There that costs only the direct connections, and not this process.
  */
 export function helpedPeer(program: Program, settings: object): SimplePeer {
-  if (!shared || shared.over) shared = new Helper(program)
-  return new HelpedPeer(shared, settings)
+  const running = shared.get(program.engine)
+  const helper = running && !running.over ? running : new Helper(program)
+  shared.set(program.engine, helper)
+  return new HelpedPeer(helper, settings)
 }
