@@ -1,7 +1,8 @@
 // Calls from a page. Chromium runs with no debugger attached, which would halve the speed of its sockets.
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
+import { mkdtempSync, readFileSync } from 'node:fs'
+import { rm } from 'node:fs/promises'
 import { createServer, type ServerResponse } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { tmpdir } from 'node:os'
@@ -104,4 +105,5 @@ browser.kill()
 await once(browser, 'exit')
 for (const { children } of [...teams.values()].flat()) for (const child of children) await child.end()
 http.close().closeAllConnections()
-rmSync(profile, { recursive: true, force: true, maxRetries: 10 })
+// Chromium's children still write for a moment, and rmSync does not list a folder again when it retries.
+await rm(profile, { recursive: true, force: true, maxRetries: 10 })
