@@ -323,3 +323,37 @@ describe('a kite whose attempts wait in a queue for longer than handshakeTimeout
     await until(() => expect(queued[0].resume().destroyed).toBe(true))
   })
 })
+
+describe('a kite whose attempt waits among the crowd of a large router', () => {
+  async function waiting(lose, options) {
+    const wire = await proxy((await router()).url)
+    vi.spyOn(Connections.prototype, 'size', 'get').mockReturnValue(10_000)
+    const client = await readyKite({ url: wire.url, limits: { handshakeTimeout: 500 }, resumeWithin: 0, ...options })
+    vi.restoreAllMocks()
+    const { queued, pass } = wire.queue()
+    wire[lose]()
+    expect((await next(client, 'error')).message).toContain('no handshake within 500 ms')
+    return { client, queued, pass }
+  }
+
+  test('adds no other while it is idle, but does for a call', async () => {
+    const { client, queued, pass } = await waiting('cut', { autoReconnect: { minDelay: 10, maxDelay: 20 } })
+    await pause(300)
+    expect(queued).toHaveLength(1)
+    const answer = client.tell('kite.ping')
+    await until(() => expect(queued.length).toBeGreaterThan(1))
+    pass(queued.at(-1))
+    expect(await answer).toBe('pong')
+  })
+
+  test('tries again once that attempt has failed', async () => {
+    const { queued } = await waiting('cut', { autoReconnect: { minDelay: 10, maxDelay: 20 } })
+    queued[0].destroy()
+    await until(() => expect(queued.length).toBeGreaterThan(1))
+  })
+
+  test('adds others if its link fell silent, which may be its own network', async () => {
+    const { queued } = await waiting('silence', { heartbeat: 500 })
+    await until(() => expect(queued.length).toBeGreaterThan(1))
+  })
+})

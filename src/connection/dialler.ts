@@ -1,6 +1,6 @@
 import type { Request } from '../calls/request.js'
 import { Waiting } from '../calls/waiting.js'
-import { LinkRefused } from '../link/link.js'
+import { LinkRefused, LinkSilent } from '../link/link.js'
 import { after, backoff, type Timer } from '../link/time.js'
 import { isDismissal, KiteError, messageOf, refusal } from '../wire/error.js'
 import type { Connection, ConnectionObserver } from './connection.js'
@@ -81,6 +81,8 @@ export class Dialler implements ConnectionObserver {
   #openedAt: number | undefined
   /** Until when the last session could have resumed. Others wait for this kite that long, so it keeps its pauses short. */
   #missedUntil = 0
+  /** Until when an attempt that gets no answer is taken to wait among the other kites of the listener that was lost. */
+  #crowdedUntil = 0
   #patience = 0
   #replacing = false
   /** The attempt whose refusal is not final. */
@@ -207,10 +209,11 @@ export class Dialler implements ConnectionObserver {
 
   #lose(connection: Connection, error: KiteError): void {
     const { resumeWithin } = connection
-    const spread = (connection instanceof NativeConnection && connection.welcome.spread) || 0
+    const { spread = 0, crowdTime = 0 } = connection instanceof NativeConnection ? connection.welcome : {}
     this.#cancelAttempts()
     this.#patience = resumeWithin || this.#settings.resumeWithin
     this.#missedUntil = performance.now() + this.#patience
+    this.#crowdedUntil = error.cause instanceof LinkSilent ? 0 : performance.now() + crowdTime
     // A link that dies as soon as it opens keeps backing off, or the two ends would spin.
     const stable = performance.now() - (this.#openedAt ?? 0) > STABLE_AFTER
     this.#pauses = stable ? 0 : this.#flaps
@@ -295,9 +298,14 @@ export class Dialler implements ConnectionObserver {
     clearTimeout(this.#timer)
     this.#timer = after(
       backoff(this.#pauses++, minDelay, cap) + backoff(0, spread, spread),
-      () => this.#connect(),
+      () => (this.#standsInLine ? this.#pause() : this.#connect()),
       this.#settings.unref,
     )
+  }
+
+  /** More attempts would only lengthen the queue. If every kite made them, a crowd would cost the square of its size. */
+  get #standsInLine(): boolean {
+    return this.#attempts.size > 0 && performance.now() < this.#crowdedUntil && !!this.#plan.idle?.()
   }
 
   #cancelAttempts(spareCommitted = false): void {

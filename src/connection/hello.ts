@@ -36,6 +36,8 @@ const MIN_HEARTBEAT = 50
 
 /** When a crowd loses its router, the kites that have work must not queue behind all the idle ones. In milliseconds. */
 const [SPREAD_PER_KITE, MAX_SPREAD] = [0.5, 1500]
+/** What a busy router may need to let a crowd in. In milliseconds. */
+const [CROWD_TIME_PER_KITE, MAX_CROWD_TIME] = [8, 90_000]
 
 /** What the names of methods may take of a handshake. The whole of a longer list follows as a notice. */
 const NAMES_BYTES = 384 * 1024
@@ -179,6 +181,7 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
     identity: toIdentity(said.identity, undefined),
     clustered: said.clustered === true,
     spread: Math.min(Math.max(Number(said.spread) || 0, 0), MAX_SPREAD),
+    crowdTime: Math.min(Number(said.crowdTime) || 0, MAX_CROWD_TIME),
     recheckedAt: typeof said.recheckedAt === 'number' ? said.recheckedAt : undefined,
     moreToCome: own.moreMethods === true || hello.moreMethods === true,
   })
@@ -242,6 +245,7 @@ export async function acceptSession(
       role: role?.name,
       clustered: role?.clustered,
       spread: role && Math.min(Math.floor(SPREAD_PER_KITE * local.connections.size), MAX_SPREAD),
+      crowdTime: role && Math.min(CROWD_TIME_PER_KITE * local.connections.size, MAX_CROWD_TIME),
       auth,
     })
     handshake.complete()

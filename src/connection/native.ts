@@ -33,6 +33,8 @@ export interface Welcome {
   readonly clustered?: boolean
   /** Over how many milliseconds its idle kites should spread their return. */
   readonly spread?: number
+  /** How many milliseconds all its kites may need to get in elsewhere, or again. */
+  readonly crowdTime?: number
   /** When it last checked everyone's rights again. */
   readonly recheckedAt?: number
   /** Whether either list of methods was too long for the handshake, and follows it. */

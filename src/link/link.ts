@@ -36,6 +36,9 @@ export interface Link {
 /** A link failed in a way that trying again is unlikely to mend, such as an untrusted certificate. */
 export class LinkRefused extends Error {}
 
+/** Nothing has come for a whole heartbeat, so the fault may well be in the way there, and not at the other end. */
+export class LinkSilent extends Error {}
+
 /** The name of the cap on one message on a link, as refusals give it. */
 export const LINK_LIMIT = 'linkMessageBytes'
 

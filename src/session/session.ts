@@ -1,8 +1,8 @@
 import { concat, readUint32, writeUint32 } from '../link/bytes.js'
-import type { Link, LinkFault } from '../link/link.js'
+import { type Link, type LinkFault, LinkSilent } from '../link/link.js'
 import { FIRST_GRAIN } from '../link/send-window.js'
 import { after, soon, type Timer } from '../link/time.js'
-import { linkError } from '../link/untraced.js'
+import { linkError, untraced } from '../link/untraced.js'
 import { asRefusal, connectionLost, errorFromFields, type KiteError, malformed, toReason } from '../wire/error.js'
 import { Frame, frame, HEADER } from '../wire/frames.js'
 import { namesLimit, tooLarge } from '../wire/limits.js'
@@ -114,7 +114,7 @@ export class Session {
       this.#settings.heartbeat,
       patience,
       () => this.#signal(Frame.ping),
-      () => this.drop(linkError('the other end fell silent')),
+      () => this.drop(untraced(() => new LinkSilent('the other end fell silent'))),
       this.unref,
     )
     // A new session has nothing to acknowledge.
