@@ -72,6 +72,16 @@ test('SockJS sessions that only poll are capped with the rest', async () => {
   expect((await request(hub, '/kite/000/session0/xhr_send', { method: 'POST', body: '[]' })).status).toBe(404)
 })
 
+test('a polling session that is closed between two polls hears why from each later request', async () => {
+  const hub = await guarded({ maxHandshakes: 3 })
+  const post = (path, body) => request(hub, `/kite/000/${path}`, { method: 'POST', body })
+  for (const n of range(6)) await post(`session${n}/xhr`)
+  await until(() => expect(hub.stats().handshakes).toBeLessThanOrEqual(3))
+  const [sent, polled] = [await post('session0/xhr_send', '[]'), await post('session0/xhr')]
+  expect(sent.body).toMatch(/\(maxHandshakes\)$/)
+  expect(polled.body).toMatch(/^c\[1008,".*\(maxHandshakes\)"\]/)
+})
+
 test('a dnode client of a guarded listener, which can never log in, is closed after it calls', async () => {
   const hub = await server({ auth: () => false, limits: { handshakeTimeout: 200 } }, 'dnode://127.0.0.1:0')
   ;(await dnodeClient(hub.url)).ping(() => {})

@@ -8,6 +8,7 @@ import { Worker } from 'node:worker_threads'
 import { Kite, KiteServer } from 'kitemesh'
 import { memoryPair } from 'kitemesh/testing'
 import { describe, expect, test } from 'vitest'
+import { webTransport } from '../src/entry/node-transports.js'
 import { normaliseUrl } from '../src/link/address.js'
 import { closeAfter } from './support/leaks.js'
 import { failure, kite, next, readyKite, router, server } from './support/mesh.js'
@@ -140,6 +141,18 @@ describe('a failure to connect names the address and the cause', () => {
   test.skipIf(lacks('openssl')).each(['wss', 'tls'])('a certificate, over %s, with no retry', async (scheme) => {
     const { url } = await server({ tls: certificate() }, `${scheme}://127.0.0.1:0`)
     expect(await cause({ url, autoReconnect: true })).toContain(`${url}: its certificate was not accepted: self-signed`)
+  })
+
+  test.each([
+    [429, 'Too many are waiting (maxHandshakes)', /HTTP 429: Too many are waiting \(maxHandshakes\)$/],
+    [404, '<h1>Not found</h1>', /HTTP 404$/],
+  ])('the limit, if any, that a %i to a poll names', async (status, body, expected) => {
+    const http = createServer((_, response) => response.writeHead(status).end(body))
+    await once(http.listen(0, '127.0.0.1'), 'listening')
+    closeAfter({ close: () => http.close().closeAllConnections() })
+    expect(
+      await cause({ url: `127.0.0.1:${http.address().port}`, transports: { ws: webTransport(['polling']) } }),
+    ).toMatch(expected)
   })
 
   test('an HTTP status', async () => {

@@ -16,6 +16,15 @@ export type Post = (
   signal: AbortSignal,
 ) => Promise<{ status: number; chunks: AsyncIterable<Uint8Array> }>
 
+/** A listener's refusal is one short line that ends in the name of a limit. Any other body is left out. */
+async function limitNamedIn(chunks: AsyncIterable<Uint8Array>): Promise<string> {
+  for await (const chunk of chunks) {
+    const text = new TextDecoder().decode(chunk.subarray(0, 256))
+    return /^[ -~]+\([\w.]+\)$/.test(text) ? `: ${text}` : ''
+  }
+  return ''
+}
+
 /** SockJS's xhr-polling, as a client. It takes and gives SockJS frames, so it goes under a `FramedLink`. */
 export class PollingClientLink implements Link {
   readonly name = 'sockjs'
@@ -60,7 +69,8 @@ export class PollingClientLink implements Link {
 
   async #request(action: string, body?: string): Promise<string> {
     const { status, chunks } = await this.post(this.urlOf(action), body, this.#stop.signal)
-    if (status >= 300) throw new Error(`the server answered HTTP ${status}`)
+    const why = status === 404 || status === 429 ? await limitNamedIn(chunks) : ''
+    if (status >= 300) throw new Error(`the server answered HTTP ${status}${why}`)
     const decoder = new TextDecoder()
     let text = ''
     for await (const chunk of chunks) {

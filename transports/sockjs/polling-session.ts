@@ -12,6 +12,10 @@ const STREAM_BYTES = 128 * 1024
 /** A request that sends, beside its body. */
 const SEND_BYTES = 16 * 1024
 
+/** Answers a request that sends to a session which is not there. */
+export const noSession = (response: ServerResponse, reason: string | undefined): ServerResponse =>
+  response.writeHead(404, { 'Content-Type': 'text/plain; charset=UTF-8' }).end(reason)
+
 /** The server's side of one SockJS session over xhr. */
 export class PollingSession implements Link {
   readonly name = 'sockjs'
@@ -28,7 +32,8 @@ export class PollingSession implements Link {
   #timer: Timer | undefined
   #cancelDestroy: (() => void) | undefined
 
-  constructor(readonly onEnd: () => void) {}
+  /** `onEnd` is given the reason, if the session was closed for one. */
+  constructor(readonly onEnd: (reason: string | undefined) => void) {}
 
   start(receiver: LinkReceiver): void {
     this.#receiver = receiver
@@ -137,7 +142,7 @@ export class PollingSession implements Link {
     this.#poll?.response.end(`${closeFrame(this.#reason)}\n`)
     // Nobody would account for a request that outlived its session. One that has been answered in full gets its grace.
     for (const response of this.#requests.keys())
-      if (!response.writableEnded) response.destroy()
+      if (!response.writableEnded) (response.headersSent ? response : noSession(response, this.#reason)).destroy()
       else
         response.once(
           'close',
@@ -150,7 +155,7 @@ export class PollingSession implements Link {
     this.#queue = []
     clearTimeout(this.#timer)
     this.#cancelDestroy?.()
-    if (receiver) this.onEnd()
+    if (receiver) this.onEnd(this.#reason)
     receiver?.close(error)
   }
 }

@@ -1,16 +1,19 @@
 import { randomInt } from 'node:crypto'
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import { keepNewest } from '../../src/link/keep-newest.js'
 import { type Link, LinkOverflow, oversize } from '../../src/link/link.js'
 import type { Page } from '../../src/link/site.js'
 import { readBody } from '../read-body.js'
-import { FramedLink, frameFault, parseMessages } from './frames.js'
-import { PollingSession } from './polling-session.js'
+import { closeFrame, FramedLink, frameFault, parseMessages } from './frames.js'
+import { noSession, PollingSession } from './polling-session.js'
 import { TextOnlyLink } from './text-only.js'
 
 const SESSION = /\/[^/.]+\/([^/.]{1,128})\/(websocket|xhr|xhr_streaming|xhr_send)$/
 
 /** How long an idle socket is kept. Go fails a request, and its session, if it is closed just as that is sent. */
 export const KEEP_ALIVE = 120_000
+
+const MAX_REASONS = 2048
 
 /** Whether this is where a SockJS client opens its WebSocket. */
 export const isSockJsSocket = (path: string): boolean => SESSION.exec(path)?.[2] === 'websocket'
@@ -21,6 +24,8 @@ export const acceptSockJsSocket = (socket: Link, request: IncomingMessage): Link
 /** SockJS's plain HTTP side: its greeting, `info`, and the xhr transports. The Origin has been checked by now. */
 export class SockJsPages {
   readonly #sessions = new Map<string, PollingSession>()
+  /** Why the latest sessions were closed. A client that was between two polls hears it with its next request. */
+  readonly #reasons = new Map<string, string>()
 
   /** `inTurn` runs the opening of a session, unless its client has gone by then. */
   constructor(
@@ -62,19 +67,30 @@ export class SockJsPages {
 
   /** Returns true if the session has taken the request. */
   #poll(id: string, request: IncomingMessage, response: ServerResponse, streaming: boolean): boolean {
+    request.resume()
+    response.setHeader('Content-Type', 'application/javascript; charset=UTF-8')
+    if (this.#reasons.has(id)) {
+      response.end(`${closeFrame(this.#reasons.get(id))}\n`)
+      return false
+    }
     let session = this.#sessions.get(id)
     if (!session) {
-      session = new PollingSession(() => this.#sessions.delete(id))
+      session = new PollingSession((reason) => this.#ended(id, reason))
       this.#sessions.set(id, session)
       this.accept(new TextOnlyLink(session, request.socket.remoteAddress), request)
     }
-    request.resume()
-    return session.poll(response.setHeader('Content-Type', 'application/javascript; charset=UTF-8'), streaming)
+    return session.poll(response, streaming)
+  }
+
+  #ended(id: string, reason: string | undefined): void {
+    this.#sessions.delete(id)
+    // The id is a slice of the whole path, which it would keep alive.
+    if (reason) keepNewest(this.#reasons.set(structuredClone(id), reason), MAX_REASONS)
   }
 
   async #receive(id: string, request: IncomingMessage, response: ServerResponse, excuse: () => void): Promise<void> {
     const session = this.#sessions.get(id)
-    if (!session) return void response.writeHead(404).end()
+    if (!session) return void noSession(response, this.#reasons.get(id))
     excuse()
     const body = await readBody(request, session.maxBody, { grew: session.account(response) })
     let messages: string[]
