@@ -72,6 +72,29 @@ test('SockJS sessions that only poll are capped with the rest', async () => {
   expect((await request(hub, '/kite/000/session0/xhr_send', { method: 'POST', body: '[]' })).status).toBe(404)
 })
 
+test('requests that wait behind another on a socket give their places back when it closes', async () => {
+  const hub = await router({ gateway: true })
+  const aborted = []
+  const wait = method((ctx) => new Promise(() => aborted.push(ctx.signal)))
+  await readyKite({ url: hub.url, name: 'slow', methods: { wait } })
+  await request(hub, '/api/slow/kite.ping', { method: 'POST' })
+  const before = hub.stats().heldBytes
+  const post = 'POST /api/slow/wait HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Length: 0\r\n\r\n'
+  const socket = await silentSocket(hub.url, post.repeat(10))
+  await until(() => expect(aborted).toHaveLength(10))
+  socket.destroy()
+  await until(() => expect(aborted.map((signal) => signal.aborted)).toEqual(Array(10).fill(true)))
+  await until(() => expect(hub.stats().heldBytes).toBeLessThan(before + 64 * 1024))
+})
+
+test('a first message of an older dialect that is past a limit is told which, and counted once', async () => {
+  const hub = await guarded({ limits: { depth: 8 } })
+  const stranger = await rawSocket(hub.url)
+  stranger.socket.send(`{"method":"kite.ping","callbacks":{},"arguments":${'['.repeat(50)}${']'.repeat(50)}}`)
+  expect(await reasonOf(stranger)).toMatch(/\(limits\.depth\)$/)
+  expect(hub.stats().limitRefusals).toEqual({ 'limits.depth': 1 })
+})
+
 test('a polling session that is closed between two polls hears why from each later request', async () => {
   const hub = await guarded({ maxHandshakes: 3 })
   const post = (path, body) => request(hub, `/kite/000/${path}`, { method: 'POST', body })

@@ -17,10 +17,10 @@ class WaitingSocket implements Guest {
   readonly peerAddress: string | undefined
   readonly #socket: Socket
   readonly #lobby: WaitingRoom
-  #requests = 0
+  /** Oldest first. */
+  readonly #responses = new Set<ServerResponse>()
   #excused = 0
   #readBefore = 0
-  #latest: ServerResponse | undefined
   /** Answers a request for an upgrade, while that waits for its turn. */
   decline: ((reason: Error) => void) | undefined
 
@@ -48,7 +48,7 @@ class WaitingSocket implements Guest {
   }
 
   evict(reason: Error): void {
-    const response = this.#requests === 1 ? this.#latest : undefined
+    const [response] = this.#requests === 1 ? this.#responses : []
     if (response && !response.headersSent)
       response
         .writeHead(429, { 'Content-Type': 'text/plain', 'Retry-After': 1, Connection: 'close' })
@@ -60,12 +60,14 @@ class WaitingSocket implements Guest {
   /** Gives the request's `excuse`. */
   serve(response: ServerResponse): () => void {
     let state: 'waiting' | 'excused' | 'answered' = 'waiting'
-    this.#latest = response
-    if (++this.#requests === MAX_PIPELINED + 1)
+    if (!this.#responses.size) this.#socket.once('close', this.#closeQueued)
+    this.#responses.add(response)
+    if (this.#requests === MAX_PIPELINED + 1)
       this.#lobby.expel(this, new LinkOverflow('too many requests wait on one socket', 'pipelinedRequests'))
     else if (!this.#excused && !this.#socket.destroyed) this.#lobby.enter(this)
     response.once('close', () => {
-      if (!--this.#requests) this.#latest = undefined
+      this.#responses.delete(response)
+      if (!this.#requests) this.#socket.off('close', this.#closeQueued)
       const excused = state === 'excused'
       if (excused) this.#excused--
       state = 'answered'
@@ -81,6 +83,15 @@ class WaitingSocket implements Guest {
       this.#excused++
       this.#lobby.leave(this)
     }
+  }
+
+  get #requests(): number {
+    return this.#responses.size
+  }
+
+  /** Node tells only the response whose turn it is that the socket has closed. Those behind it would be held for ever. */
+  readonly #closeQueued = (): void => {
+    for (const response of this.#responses) if (!response.socket) response.destroy().emit('close')
   }
 }
 

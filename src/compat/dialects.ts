@@ -1,7 +1,8 @@
 import type { Handshake } from '../connection/handshake.js'
 import type { Dialects } from '../connection/handshaker.js'
 import type { HeldLink } from '../session/held-link.js'
-import { refusal } from '../wire/error.js'
+import { KiteError, refusal } from '../wire/error.js'
+import { namesLimit } from '../wire/limits.js'
 import { DnodeConnection } from './dnode-connection.js'
 import { OldKiteConnection } from './old-kite-connection.js'
 
@@ -25,7 +26,7 @@ async function speak(link: HeldLink, handshake: Handshake, greeting?: Uint8Array
     handshake.complete()
     connection.open(first)
   } catch (error) {
-    connection.close()
+    connection.close(error instanceof KiteError && namesLimit(error) ? error : undefined)
     throw error
   }
   resume?.close()
