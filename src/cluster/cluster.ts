@@ -12,6 +12,7 @@ import { Journal } from './journal.js'
 import type { ClusterSettings } from './options.js'
 import { Questions, type Talk } from './questions.js'
 import { FarRechecks } from './rechecks.js'
+import { Standstill } from './standstill.js'
 import { ClusterTopics } from './topics.js'
 
 /** A router beats this often in a lease. It counts its own ticks, so its own pause evicts nobody. */
@@ -36,6 +37,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   readonly #questions: Questions
   readonly #topics: ClusterTopics
   readonly #doubts: Doubts
+  readonly #standstill: Standstill
   /** How often the operator has asked this router to check rights again. It travels with each beat, so none is lost. */
   #rechecks = 0
   /** Routers that have said goodbye, while their kites are expected elsewhere. */
@@ -65,9 +67,11 @@ export class Cluster implements BusListener, Replicas, Extension {
     })
     this.starting = this.#bus.connect().then(() => this.#catchUp())
     const heeded = (other: FarRouter): boolean => !!other.source && !this.#overdue(other)
+    this.#standstill = new Standstill(settings.lease / TICKS)
     this.#topics = new ClusterTopics(router.topics.hub, this.#bus, {
       starting: this.starting,
       checkReach: () => this.#doubts.checkReach(),
+      recovery: () => this.#standstill.recovery(),
       live: () => [...this.#others.values()].filter(heeded).map(({ id }) => id),
       until: (holds) => this.#everyRouter((other) => holds(other.id) || !heeded(other)),
     })
@@ -272,6 +276,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   #tick(): void {
     this.#timer = after(this.settings.lease / TICKS, () => this.#tick())
     for (const other of this.#others.values()) if (++other.silent >= TICKS) this.#drop(other)
+    this.#standstill.ticked()
     this.#doubts.tick()
     this.#beat(ALL, { confirm: this.#waiters.size > 0 })
     this.#wake()

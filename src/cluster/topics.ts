@@ -18,7 +18,7 @@ const FLUSH_TIMEOUT = 500
 const [FIRST_REMINDER, REMINDERS] = [1000, 2]
 
 /** What topics need of the cluster. */
-interface Others {
+interface Others extends Pick<FarTopics, 'recovery'> {
   readonly starting: Promise<void>
   /** Throws if this router has been out of the others' reach for so long that they no longer expect to miss anything. */
   checkReach(): void
@@ -54,6 +54,10 @@ export class ClusterTopics implements FarTopics {
 
   admit(): void {
     this.#others.checkReach()
+  }
+
+  recovery(): Promise<void> | undefined {
+    return this.#others.recovery()
   }
 
   publish(room: Room, { source, n, from, bytes }: LogEntry, then: () => void): void {

@@ -158,8 +158,8 @@ export class Registrar implements Extension {
   async #displace(holder: Connection, { info, arrival }: Connection): Promise<void> {
     if (!sameInstance(holder.arrival, arrival)) {
       if (await this.probe(info.id)) throw taken(info.id)
-    } else if (holder.arrival.serial > arrival.serial) throw refusal('disconnect', 'The kite has connected again since')
-    else this.#oust(holder, takenOver())
+    } else if (holder.arrival.serial > arrival.serial) throw connectedAgain()
+    else this.#oust(holder, connectedAgain())
   }
 
   #actsFor({ arrival }: Connection, connection: Connection): boolean {
@@ -193,6 +193,8 @@ export class Registrar implements Extension {
 }
 
 const taken = (id: string): KiteError => refusal('permissionDenied', `The id "${id}" belongs to another kite`)
+
+const connectedAgain = (): KiteError => refusal('disconnect', 'The kite has connected again since')
 
 const takenOver = (): KiteError => refusal('disconnect', 'Another kite has taken over this id')
 

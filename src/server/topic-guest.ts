@@ -53,10 +53,14 @@ export class TopicGuest {
   publish(topic: string, bytes: unknown): Promise<unknown> | undefined {
     const publish = (): Promise<void> | undefined => this.#house.hub.publish(topic, this.#who, bytes, this.#later)
     const check = this.#house.access.check('publish', topic, this.#connection)
-    if (!check && !this.#checks) return publish()
+    const { recovery } = this.#house.hub
+    if (!check && !recovery && !this.#checks) return publish()
     // In a list, so that the next message does not wait for this one to cross the cluster.
-    const taken = Promise.allSettled([check, this.#checks]).then(async () => {
+    const taken = Promise.allSettled([check, recovery, this.#checks]).then(async () => {
       await check
+      // It would come after the publisher's later messages.
+      if (recovery && this.#connection.state !== 'linked')
+        throw refusal('disconnect', 'The link was lost while the router stood still')
       return [publish()]
     })
     const checks = taken.catch(noop).then(() => {

@@ -16,6 +16,8 @@ import type { Feed } from './subscriber.js'
 export interface FarTopics {
   /** Throws if no message may be taken now. */
   admit(): void
+  /** Gives a promise while this router may not know yet that some of its kites have gone on at another. */
+  recovery(): Promise<void> | undefined
   /** Passes a message on, and calls `then` once none that came before it elsewhere can still arrive. */
   publish(room: Room, entry: LogEntry, then: () => void): void
   /** Resolves when this router hears all that is published to the room, and knows who is in it. For a subscriber that is `returning` it fetches the history too. */
@@ -91,6 +93,10 @@ export class Hub {
     let bytes = 0
     for (const { log } of this.#rooms.values()) bytes += ROOM_BYTES + log.bytes
     return bytes
+  }
+
+  get recovery(): Promise<void> | undefined {
+    return this.#far?.recovery()
   }
 
   reach(far: FarTopics): void {

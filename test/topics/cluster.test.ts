@@ -39,6 +39,24 @@ describe.skipIf(lacks('nats-server'))('topics across a cluster', () => {
     expect([counts.filter((count) => count > 100).length, idle.stats().topics]).toEqual([1, 0])
   })
 
+  test.skipIf(process.platform === 'win32')('a router that thaws drops what a publisher has gone past', async () => {
+    const {
+      all: [living],
+      cluster,
+    } = await routers(1)
+    const frozen = await routerProcess(0, { cluster })
+    const publisher = await readyKite({ url: [frozen.url, living.url], heartbeat: 1000 })
+    const { heard } = await listenTo(kite(living.url))
+    await publishAll(publisher, [1])
+    frozen.child.kill('SIGSTOP')
+    await expect(publishAll(publisher, [2])).rejects.toMatchObject({ type: 'disconnect', mayHaveRun: true })
+    await publishAll(publisher, [3])
+    frozen.child.kill('SIGCONT')
+    await publishAll(kite(frozen.url), [4])
+    await until(() => expect(heard).toContain(4))
+    expect(heard.filter((each) => each !== 'gap')).toEqual([1, 3, 4])
+  })
+
   test('a router that had no subscriber fetches the history for one that comes back there', async () => {
     const {
       all: [east, west],
