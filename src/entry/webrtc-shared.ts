@@ -14,15 +14,15 @@ export interface WebRtcOptions {
 
 /** @internal */
 export function webrtcWith(
-  makePeer: (settings: object) => SimplePeer,
+  makePeer: (settings: object, unref: boolean) => SimplePeer,
   { iceServers = [], connectTimeout = 10_000, wrtc }: WebRtcOptions,
 ): Upgrade {
   return upgradeWith(
     'webrtc',
-    (initiator, signal, connected) => {
+    ({ initiator, unref }, signal, connected) => {
       // simple-peer names public STUN servers unless it is given a list, and its ICE timer would delay exit by 5 s.
       const settings = { initiator, wrtc, config: { iceServers }, iceCompleteTimeout: 200 }
-      const peer = makePeer(settings)
+      const peer = makePeer(settings, unref)
       peer.on('signal', signal)
       peer.on('connect', connected)
       return {

@@ -21,7 +21,7 @@ function findProgram({ iceServers = [] }: WebRtcOptions): Program {
     } catch (error) {
       cause = error
     }
-  const needs = canUse(iceServers) ? 'WebRTC in Node needs' : 'These iceServers need'
+  const needs = canUse(iceServers) ? 'WebRTC in Node needs node-datachannel, or' : 'These iceServers need'
   throw new Error(`${needs} the optional wrtc package: npm install wrtc@npm:@roamhq/wrtc`, { cause })
 }
 
@@ -29,5 +29,5 @@ function findProgram({ iceServers = [] }: WebRtcOptions): Program {
 export function webrtc(options: WebRtcOptions = {}): Upgrade {
   if (options.wrtc) return webrtcWith((settings) => new Peer(settings), options)
   const program = findProgram(options)
-  return webrtcWith((settings) => helpedPeer(program, settings), options)
+  return webrtcWith((settings, unref) => helpedPeer(program, settings, unref), options)
 }

@@ -35,7 +35,7 @@ import type { Topic } from './topic-types.js'
 
 /** What `webrtc()` makes: told of each relayed connection as it gets a link. */
 export interface UpgradeDriver extends Upgrade {
-  attend(settings: Pick<Settings, 'info' | 'log'>): (connection: NativeConnection) => void
+  attend(settings: Pick<Settings, 'info' | 'log' | 'unref'>): (connection: NativeConnection) => void
 }
 
 /** Behind a kite that the application made: an endpoint, its uplink, and its view of the mesh. */

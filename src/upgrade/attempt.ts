@@ -10,8 +10,16 @@ interface Direct {
   signal(data: Record<string, unknown>): void
 }
 
+interface Terms {
+  readonly initiator: boolean
+  /** Milliseconds in which it must connect. */
+  readonly timeout: number
+  /** Whether it lets the process exit. */
+  readonly unref: boolean
+}
+
 /** Makes direct connections. May throw. */
-export type Connector = (initiator: boolean, signal: (data: unknown) => void, connected: () => void) => Direct
+export type Connector = (terms: Terms, signal: (data: unknown) => void, connected: () => void) => Direct
 
 interface AttemptListener {
   signal(data: unknown): void
@@ -35,10 +43,11 @@ export class Attempt {
   readonly #timer: Timer
   #signals = 0
 
-  constructor(connector: Connector, initiator: boolean, timeout: number, listener: AttemptListener) {
+  constructor(connector: Connector, terms: Terms, listener: AttemptListener) {
+    const { initiator, timeout, unref } = terms
     this.#listener = listener
     this.#direct = connector(
-      initiator,
+      terms,
       (data) => this.state !== 'over' && listener.signal(data),
       () => {
         if (this.state !== 'connecting') return
@@ -47,7 +56,7 @@ export class Attempt {
         listener.connected()
       },
     )
-    this.#timer = after(timeout, () => this.fail(new Error(`ICE did not finish within ${timeout} ms`)))
+    this.#timer = after(timeout, () => this.fail(new Error(`ICE did not finish within ${timeout} ms`)), unref)
     const { link } = this.#direct
     const trunk = new Trunk(link, KITE_BATCHING)
     link.limit?.(MAX_LINK_MESSAGE)

@@ -1,7 +1,7 @@
 import type { NativeConnection } from '../connection/native.js'
+import type { Settings } from '../connection/settings.js'
 import type { UpgradeDriver } from '../kite/local-side.js'
 import { after, backoff, noop, type Timer } from '../link/time.js'
-import type { Log } from '../report/logger.js'
 import type { Circuit } from '../session/circuits.js'
 import { randomId } from '../wire/description.js'
 import { isRecord } from '../wire/error.js'
@@ -36,7 +36,7 @@ class Upgrader {
   #retry: Timer | undefined
 
   constructor(
-    readonly log: Log,
+    readonly settings: Pick<Settings, 'log' | 'unref'>,
     readonly connector: Connector,
     readonly timeout: number,
     readonly leads: boolean,
@@ -89,18 +89,19 @@ class Upgrader {
     const stamp = { series: this.#series, number: this.#number }
     let connectedAt = Infinity
     const failed = (cause: unknown): void => {
-      this.log('info', `No direct connection to ${over.info.name}`, cause)
+      this.settings.log('info', `No direct connection to ${over.info.name}`, cause)
       this.#attempt = undefined
       if (performance.now() - connectedAt > STABLE_AFTER) this.#failures = 0
       if (!this.leads) return
-      this.#retry = after(backoff(this.#failures++, FIRST_RETRY, LAST_RETRY), () => {
+      this.#retry = this.#after(backoff(this.#failures++, FIRST_RETRY, LAST_RETRY), () => {
         this.#retry = undefined
         this.#advance()
       })
     }
     this.#attempt?.close('dead')
+    const terms = { initiator: this.leads, timeout: this.timeout, unref: this.settings.unref }
     try {
-      this.#attempt = new Attempt(this.connector, this.leads, this.timeout, {
+      this.#attempt = new Attempt(this.connector, terms, {
         signal: (signal) => over.notify({ upgrade: { ...stamp, signal: JSON.parse(JSON.stringify(signal)) } }),
         connected: () => {
           connectedAt = performance.now()
@@ -125,7 +126,7 @@ class Upgrader {
   #move(connection: NativeConnection, tenant: Tenant, attempt: Attempt): void {
     const circuit = attempt.circuits.open(connection.terms.secret)
     tenant.moving = circuit
-    tenant.timer = after(MOVE_TIMEOUT, () => attempt.fail('the channel is silent'))
+    tenant.timer = this.#after(MOVE_TIMEOUT, () => attempt.fail('the channel is silent'))
     circuit.start({
       message: () => {
         if (tenant.moving !== circuit) return
@@ -141,8 +142,12 @@ class Upgrader {
     const tenant = this.#settle(connection) as Tenant
     const expiresAt = connection.identity?.expiresAt
     // Only the router can vouch for the other kite again, so the session goes back there when its word runs out.
-    if (expiresAt) tenant.timer = after(expiresAt - Date.now(), () => connection.relink('the credentials lapsed'))
+    if (expiresAt) tenant.timer = this.#after(expiresAt - Date.now(), () => connection.relink('the credentials lapsed'))
     connection.attach(circuit)
+  }
+
+  #after(ms: number, task: () => void): Timer {
+    return after(ms, task, this.settings.unref)
   }
 
   #settle(connection: NativeConnection): Tenant | undefined {
@@ -175,7 +180,7 @@ export function upgradeWith(name: string, connector: Connector, timeout: number)
         const key = JSON.stringify([info.id, identity?.username, connection.standing.publicKey])
         const upgrader =
           upgraders.get(key) ??
-          new Upgrader(settings.log, connector, timeout, settings.info.id < info.id, () => upgraders.delete(key))
+          new Upgrader(settings, connector, timeout, settings.info.id < info.id, () => upgraders.delete(key))
         upgraders.set(key, upgrader)
         upgrader.relayed(connection)
       }

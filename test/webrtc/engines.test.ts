@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest'
 import { canUse } from '../../transports/webrtc/libdatachannel.js'
 import { ISOLATED } from '../support/loopback-ice.mjs'
 import { readyKite, router, until } from '../support/mesh.js'
-import { run } from '../support/process.js'
+import { run, runScript } from '../support/process.js'
 import { helpers, native } from '../support/webrtc.js'
 
 test.each([
@@ -50,6 +50,23 @@ describe.skipIf(!native)('the native packages', () => {
     helpers()[0].kill('SIGSTOP')
     await Promise.all(kites.map((kite) => kite.close()))
     await until(() => expect(helpers()).toEqual([]), 20_000)
+  })
+
+  test.each([
+    ['at once', ''],
+    ['once it is direct', "while (kite.connections[0].transport !== 'webrtc') await peer.tell('kite.ping')"],
+  ])('a script with unref exits when it ends %s', async (_, then) => {
+    const { url } = await router()
+    await readyKite({ url, id: 'b', upgrade: webrtc() })
+    const outcome = await runScript(`
+      import { Kite } from 'kitemesh'
+      import { webrtc } from 'kitemesh/webrtc'
+      const kite = new Kite({ url: '${url}', id: 'a', unref: true, upgrade: webrtc() })
+      const peer = kite.peer('b')
+      await peer.tell('kite.ping')
+      ${then}
+      console.log(await peer.tell('kite.ping'))`)
+    expect(outcome).toMatchObject({ code: 0, stdout: 'pong\n' })
   })
 
   test.skipIf(!ISOLATED)('kites go direct on a machine that has only loopback', async () => {

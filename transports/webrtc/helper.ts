@@ -1,6 +1,6 @@
 import { type ChildProcess, spawn } from 'node:child_process'
 import { EventEmitter } from 'node:events'
-import type { Duplex } from 'node:stream'
+import type { Socket } from 'node:net'
 import { after, noop } from '../../src/link/time.js'
 import type { SimplePeer } from './channel.js'
 import { type Kind, type Tell, talkOver } from './helper-messages.js'
@@ -19,8 +19,10 @@ const LAST_WORDS = 2000
 class Helper {
   readonly order: Tell = noop
   readonly #child: ChildProcess
-  readonly #pipe: Duplex | undefined
+  readonly #pipe: Socket | undefined
   readonly #peers = new Map<number, HelpedPeer>()
+  /** The peers that keep this process alive. */
+  readonly #keeping = new Set<number>()
   #lastId = 0
   #over = false
 
@@ -34,7 +36,7 @@ class Helper {
     this.#child = child
     // One that cannot be written to is about to be reported as ended.
     child.stdin?.on('error', noop).end(source)
-    this.#pipe = child.stdio?.[3] as Duplex | undefined
+    this.#pipe = child.stdio?.[3] as Socket | undefined
     if (this.#pipe) this.order = talkOver(this.#pipe, (id, event, value) => this.#peers.get(id)?.report(event, value))
   }
 
@@ -42,8 +44,10 @@ class Helper {
     return this.#over
   }
 
-  add(peer: HelpedPeer): number {
+  add(peer: HelpedPeer, unref: boolean): number {
     this.#peers.set(++this.#lastId, peer)
+    if (!unref) this.#keeping.add(this.#lastId)
+    this.#keepProcess()
     return this.#lastId
   }
 
@@ -51,9 +55,16 @@ class Helper {
     const last = this.#peers.delete(id) && !this.#peers.size
     this.#over ||= last
     this.order(id, 'destroy')
+    this.#keeping.delete(id)
+    this.#keepProcess()
     if (!last) return
     this.#pipe?.end()
     after(LAST_WORDS, () => this.#child.kill('SIGKILL'), true)
+  }
+
+  /** One that is ending is waited for, so that it can be killed if it hangs. */
+  #keepProcess(): void {
+    for (const handle of [this.#child, this.#pipe]) handle?.[this.#keeping.size || this.#over ? 'ref' : 'unref']()
   }
 
   #fail(how: string): void {
@@ -71,9 +82,10 @@ class HelpedPeer extends EventEmitter implements SimplePeer {
   constructor(
     readonly helper: Helper,
     settings: object,
+    unref: boolean,
   ) {
     super()
-    this.#id = helper.add(this)
+    this.#id = helper.add(this, unref)
     helper.order(this.#id, 'make', settings)
   }
 
@@ -105,9 +117,9 @@ const shared = new Map<string, Helper>()
  * Makes a peer in a helper process. Native code can crash, as wrtc 0.10 does when the other end closes a channel during a
  * send, which no caller can rule out. There that costs only the direct connections, and not this process.
  */
-export function helpedPeer(program: Program, settings: object): SimplePeer {
+export function helpedPeer(program: Program, settings: object, unref = false): SimplePeer {
   const running = shared.get(program.engine)
   const helper = running && !running.over ? running : new Helper(program)
   shared.set(program.engine, helper)
-  return new HelpedPeer(helper, settings)
+  return new HelpedPeer(helper, settings, unref)
 }
