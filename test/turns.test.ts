@@ -44,6 +44,24 @@ test('however many users are busy, a light one waits for only one of them', asyn
   await Promise.all(busy.map((share) => share.nextTurn()))
 })
 
+test.each([
+  [1, 1],
+  [8, 17],
+])('one who has had %i ms waits for %i of a stream of new users', async (had, expected) => {
+  const known = user()
+  known.spend(had)
+  let newcomers = 0
+  const arrive = () =>
+    user().later(() => {
+      now += 3
+      if (++newcomers < 200) arrive()
+    })
+  arrive()
+  await known.nextTurn()
+  expect(newcomers).toBe(expected)
+  await until(() => expect(newcomers).toBe(200))
+})
+
 test("a user's small messages do not wait behind their own other work", async () => {
   const busy = user()
   for (const _ of range(5)) busy.later(work(20))

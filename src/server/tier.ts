@@ -2,6 +2,8 @@
 export const SLICE = 4
 
 const COMPARED = 128
+/** Whoever has waited longest is passed over at most this often, or a stream of new users would starve them. */
+const MAX_PASSED_OVER = 16
 
 /** Those who have not logged in; the small messages, and the other work, of those who have had little of late; the rest. */
 export type TierName = 'guests' | 'small' | 'light' | 'heavy'
@@ -21,6 +23,7 @@ export class Tier {
   readonly #allowance: number
   readonly #steps: 'short' | 'long'
   #credit = 0
+  #passedOver = 0
 
   /** Where steps can be long, the passes that follow pay for one. Elsewhere it was a collection, and nobody's doing. */
   constructor(allowance: number, steps: 'short' | 'long') {
@@ -47,10 +50,17 @@ export class Tier {
     }
   }
 
-  /** Of those that have waited longest, the one that has had least. */
   #next(): TurnTaker | undefined {
-    let [best, seen] = [undefined as TurnTaker | undefined, 0]
     if (this.#credit <= 0) return undefined
+    const [oldest] = this.#takers
+    const next = this.#passedOver < MAX_PASSED_OVER ? this.#mostDeserving() : oldest
+    this.#passedOver = next === oldest ? 0 : this.#passedOver + 1
+    return next
+  }
+
+  /** Of those that have waited longest, the one that has had least. */
+  #mostDeserving(): TurnTaker | undefined {
+    let [best, seen] = [undefined as TurnTaker | undefined, 0]
     for (const taker of this.#takers) {
       if (!taker.rank) return taker
       if (!best || taker.rank < best.rank) best = taker

@@ -56,8 +56,9 @@ export class TurnClock implements TurnTaker {
     return this.light ? this.#home : 'heavy'
   }
 
+  /** Less than a slice of work counts for nothing, so that modest users are served in the order in which they came. */
   get rank(): number {
-    return this.debt + Number(this.#behind)
+    return (this.debt < SLICE * REST ? 0 : this.debt) + Number(this.#behind)
   }
 
   /** How many tasks wait. */
