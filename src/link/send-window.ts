@@ -144,8 +144,9 @@ export class SendWindow {
   /** Bytes that the path has had the time to deliver, at a rate that it has shown, need no mark. */
   #presume(): void {
     const unmarked = this.#sent - this.#marked
+    if (unmarked > this.#presumable) return
     const carried = Math.max(...this.#rates) * (this.#now() - this.#startedAt - this.#base)
-    if (unmarked > this.#presumable || !(carried >= unmarked)) return
+    if (!(carried >= unmarked)) return
     this.#presumable -= unmarked
     this.#marked = this.#confirmed = this.#sent
   }
