@@ -260,7 +260,8 @@ test('WebRTC signals are capped in number and in size', () => {
   const taken = (signals) => {
     const signal = vi.fn()
     const link = { start: noop, close: noop, send: noop }
-    const attempt = new Attempt(() => ({ link, signal }), true, 1000, { failed: noop })
+    const terms = { initiator: true, timeout: 1000, unref: true }
+    const attempt = new Attempt(() => ({ link, signal }), terms, { failed: noop })
     for (const each of signals) attempt.signal(each)
     return [signal.mock.calls.length, attempt.state]
   }
