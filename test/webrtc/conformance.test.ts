@@ -8,6 +8,8 @@ import { nodePlatform } from '../../src/entry/node-platform.js'
 import { simplePeerLink } from '../../transports/webrtc/channel.js'
 import { helpedPeer } from '../../transports/webrtc/helper.js'
 import { conforms } from '../support/conforms.js'
+import { closeAfter } from '../support/leaks.js'
+import { until } from '../support/mesh.js'
 import { native, watchedWrtc } from '../support/webrtc.js'
 
 describe.skipIf(!native)('a simple-peer that is still connecting', () =>
@@ -19,11 +21,29 @@ describe.skipIf(!native)('a simple-peer that is still connecting', () =>
   }),
 )
 
+function helpedPair() {
+  const engine = 'node-datachannel'
+  const program = { source, engine, path: createRequire(import.meta.url).resolve(engine) }
+  return [true, false].map((initiator) => helpedPeer(program, { initiator, config: { iceServers: [] } }))
+}
+
+test.skipIf(!native)("node-datachannel gives an offer's candidates only once it has the answer", async () => {
+  const [offerer, answerer] = helpedPair()
+  for (const peer of [offerer, answerer]) closeAfter({ close: () => peer.destroy() })
+  const [offered, answered] = [[], []]
+  offerer.on('signal', (data) => offered.push(data) && answerer.signal(data))
+  answerer.on('signal', (data) => answered.push(data))
+  await until(() => expect(answered.map(({ type }) => type)).toContain('candidate'))
+  expect(offered).toEqual([{ type: 'offer', sdp: expect.not.stringContaining('a=candidate') }])
+
+  for (const data of answered) offerer.signal(data)
+  await until(() => expect([offerer.connected, answerer.connected]).toEqual([true, true]))
+  await until(() => expect(offered.map(({ type }) => type)).toContain('candidate'))
+})
+
 describe.skipIf(!native)('node-datachannel in a helper', () =>
   conforms(() => {
-    const engine = 'node-datachannel'
-    const program = { source, engine, path: createRequire(import.meta.url).resolve(engine) }
-    const peers = [true, false].map((initiator) => helpedPeer(program, { initiator, config: { iceServers: [] } }))
+    const peers = helpedPair()
     for (const at of [0, 1]) peers[at].on('signal', (data) => peers[1 - at].signal(data))
     return { links: peers.map(simplePeerLink), kill: () => peers[0].destroy() }
   }),

@@ -64,7 +64,7 @@ function toUrls({ urls, username = '', credential = '' }: IceServer): string[] {
 const hasNetwork = (): boolean =>
   Object.values(networkInterfaces()).some((addresses) => addresses?.some(({ internal }) => !internal))
 
-/** Keeps candidates back until the description that they belong to has passed. */
+/** Keeps candidates back until a description has passed. */
 class Candidates {
   #early: (() => void)[] | undefined = []
 
@@ -89,6 +89,7 @@ export class LibDataChannelPeer extends EventEmitter implements SimplePeer {
   connected = false
   destroyed = false
   readonly #connection: Connection
+  readonly #ours = new Candidates()
   readonly #theirs = new Candidates()
   #channel: Channel | undefined
 
@@ -97,15 +98,14 @@ export class LibDataChannelPeer extends EventEmitter implements SimplePeer {
     // It offers loopback only if it is bound to that.
     const bound = hasNetwork() ? {} : { bindAddress: '127.0.0.1' }
     const connection = new PeerConnection('kite', { iceServers: config.iceServers.flatMap(toUrls), ...bound })
-    const ours = new Candidates()
     this.#connection = connection
     connection.onLocalDescription((sdp, type) => {
       this.#report('signal', { type, sdp })
-      ours.release()
+      if (!initiator) this.#ours.release()
     })
     connection.onLocalCandidate((line, sdpMid) => {
       const candidate = { candidate: line.replace(/^a=/, ''), sdpMid, sdpMLineIndex: 0 }
-      ours.add(() => this.#report('signal', { type: 'candidate', candidate }))
+      this.#ours.add(() => this.#report('signal', { type: 'candidate', candidate }))
     })
     connection.onStateChange((state) => {
       if (state === 'failed') this.#report('error', new Error('Connection failed'))
@@ -120,6 +120,9 @@ export class LibDataChannelPeer extends EventEmitter implements SimplePeer {
     if (sdp && !this.#theirs.described) {
       this.#connection.setRemoteDescription(sdp, String(type))
       this.#theirs.release()
+      // An answer is given to ICE before its fingerprint is stored. If the other end could already reach this one, its
+      // certificate might come between the two, and be refused. So an offer's candidates follow the answer.
+      if (type === 'answer') this.#ours.release()
     }
     const line = candidate?.candidate
     if (line) this.#theirs.add(() => this.#try(line, candidate.sdpMid ?? '0'))
