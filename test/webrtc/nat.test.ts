@@ -1,7 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import { ISOLATED } from '../support/loopback-ice.mjs'
-import { router } from '../support/mesh.js'
-import { coturn, home, internet, PUBLIC } from '../support/nat.js'
+import { internet, PUBLIC } from '../support/nat.js'
 import { lacks } from '../support/programs.mjs'
 
 if (!ISOLATED) console.warn('SKIPPING a suite: NATs need network namespaces, which this system does not allow')
@@ -11,8 +10,13 @@ const TURN = { urls: `turn:${PUBLIC}:3478`, username: 'ada@home', credential: 'o
 
 /** Two kites in two homes. One calls the other until it has moved, or its upgrade has been given up. */
 async function call(random, iceServers) {
-  internet()
-  const [hub] = await Promise.all([router({ auth: false, host: PUBLIC }), coturn()])
+  const { node, home } = await internet()
+  const hub = node(`
+    import { Router } from 'kitemesh'
+    const router = new Router({ auth: false, host: '${PUBLIC}' })
+    process.stdin.on('data', () => console.log('relayed ' + router.stats().relayedBytes))
+    console.log(await router.listen(0))`)
+  const url = await hub.printed(/ws:\S+/)
   const [first, second] = [await home(1, random), await home(2, random)]
   const kite = (id) => `
     import { Kite } from 'kitemesh'
@@ -20,7 +24,7 @@ async function call(random, iceServers) {
     let failed = false
     const logger = (_, line) => (failed ||= line.startsWith('No direct connection'))
     const upgrade = webrtc(${JSON.stringify({ iceServers, connectTimeout: random && !iceServers[1] ? 4000 : 15_000 })})
-    const kite = new Kite({ url: '${hub.url}', id: '${id}', upgrade, logger, timeout: 3000 })`
+    const kite = new Kite({ url: '${url}', id: '${id}', upgrade, logger, timeout: 3000 })`
   await second(`${kite('b')}; await kite.ready(); console.log('ready')`).printed(/ready/)
   const caller = first(`${kite('a')}
     let calls = 0
@@ -30,7 +34,9 @@ async function call(random, iceServers) {
     }
     const { length } = await kite.peer('b').tell('kite.echo', new Uint8Array(1e6))
     console.log(JSON.stringify({ transport: kite.connections[0].transport, length, calls }))`)
-  return { ...JSON.parse(await caller.printed(/{"transport.*}/)), relayed: hub.stats().relayedBytes > 1e6 }
+  const outcome = JSON.parse(await caller.printed(/{"transport.*}/))
+  hub.child.stdin.write('\n')
+  return { ...outcome, relayed: Number(await hub.printed(/relayed (\d+)\n/)) > 1e6 }
 }
 
 describe.skipIf(!ISOLATED || lacks('nft') || lacks('turnserver'))('behind two NATs', () => {
