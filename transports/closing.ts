@@ -36,9 +36,23 @@ export function endInTurn(takeDown: () => void): void {
   else ends.push(takeDown)
 }
 
-/** Puts the latest listener for the end of a socket under `endInTurn`. Whoever added it can still take it off. */
-export function putOffEnd(socket: Socket): void {
-  const listener = socket.listeners('end').at(-1) as (() => void) | undefined
-  const inTurn = (): void => endInTurn(() => socket.destroyed || listener?.call(socket))
-  if (listener) socket.off('end', listener).on('end', Object.assign(inTurn, { listener }))
+type EndListener = (this: Socket) => void
+
+/** Whoever added the listener can still take it off, by its `listener`. */
+function inTurn(listener: EndListener): EndListener {
+  function putOff(this: Socket): void {
+    endInTurn(() => this.destroyed || listener.call(this))
+  }
+  return Object.assign(putOff, { listener })
+}
+
+const standIns = new WeakMap<EndListener, EndListener>()
+
+/** Puts the latest listener for the end of a socket under `endInTurn`. `shared` says that many sockets have that one. */
+export function putOffEnd(socket: Socket, shared = false): void {
+  const listener = socket.listeners('end').at(-1) as EndListener | undefined
+  if (!listener) return
+  const standIn = standIns.get(listener) ?? inTurn(listener)
+  if (shared) standIns.set(listener, standIn)
+  socket.off('end', listener).on('end', standIn)
 }

@@ -128,7 +128,7 @@ export abstract class OldConnection extends Connection implements Holder {
         this.end(connectionLost(cause?.message ?? '', cause))
       },
     })
-    this.linked(link.name, link.closed)
+    this.linked(link.name, link)
     this.#receive(first)
   }
 

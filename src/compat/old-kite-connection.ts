@@ -37,7 +37,13 @@ export class OldKiteConnection extends OldConnection {
   readonly #atKontrol: boolean
   /** Whether it has passed a function that is not for a reply. */
   #passedFunctions = false
-  readonly #heartbeat = new Heartbeat()
+  readonly #heartbeat = new Heartbeat(
+    {
+      ping: () => this.write(this.#envelope('kite.ping', [], undefined)),
+      fellSilent: () => this.close(refusal('disconnect', 'The other end fell silent'), 'dead'),
+    },
+    this.settings.heartbeat,
+  )
   readonly #authenticated = new WeakSet<Invocation>()
   readonly #lookups = new WeakMap<Request, GoLookup>()
   #credentials: Credentials | undefined
@@ -77,10 +83,7 @@ export class OldKiteConnection extends OldConnection {
   }
 
   override open(first: Uint8Array | string): void {
-    const ping = (): void => this.write(this.#envelope('kite.ping', [], undefined))
-    this.#heartbeat.start(this.settings.heartbeat, PATIENCE, ping, () =>
-      this.close(refusal('disconnect', 'The other end fell silent'), 'dead'),
-    )
+    this.#heartbeat.start(PATIENCE)
     super.open(first)
   }
 

@@ -12,6 +12,7 @@ import type { Progress } from './drain.js'
 import { applyHook, failureOf } from './failures.js'
 import type { Guard } from './guard.js'
 import { Login } from './login.js'
+import type { NameLists } from './name-lists.js'
 import { cannotSeal } from './sealer.js'
 import type { Settings } from './settings.js'
 import type { Usage } from './usage.js'
@@ -54,6 +55,7 @@ export interface LocalEnd {
   readonly settings: Settings
   readonly methods: MethodTable<Connection>
   readonly connections: ConnectionKeeper
+  readonly nameLists: NameLists
   readonly onError?: (thrown: unknown, invocation: Invocation, connection: Connection) => unknown
 }
 
@@ -95,6 +97,11 @@ export interface Standing {
   readonly dialler: ConnectionObserver | undefined
 }
 
+/** A link whose closing can be waited for. */
+export interface Closable {
+  readonly closed: Promise<void>
+}
+
 /** This end's dealings with one other kite, in whichever dialect. */
 export abstract class Connection implements Caller, Outlet {
   readonly login: Login
@@ -103,7 +110,7 @@ export abstract class Connection implements Caller, Outlet {
   #info: KiteInfo
   #state: ConnectionState = 'new'
   #transport = ''
-  #closed: Promise<void> = Promise.resolve()
+  #link: Closable | undefined
   #methods: MethodTable<Connection>
   #remoteMethods: readonly string[] = []
   #namesWeight = 0
@@ -157,7 +164,7 @@ export abstract class Connection implements Caller, Outlet {
 
   /** Resolves when the latest link has really closed. */
   get closed(): Promise<void> {
-    return this.#closed
+    return this.#link?.closed ?? Promise.resolve()
   }
 
   /** The methods that this end offers here. */
@@ -219,8 +226,9 @@ export abstract class Connection implements Caller, Outlet {
   }
 
   follow(follower: ConnectionFollower): void {
-    this.#followers ??= []
-    this.#followers.push(follower)
+    // Most have one, and a push to an empty array sets aside room for 17.
+    if (this.#followers) this.#followers.push(follower)
+    else this.#followers = [follower]
   }
 
   send(request: Request): void {
@@ -277,7 +285,7 @@ export abstract class Connection implements Caller, Outlet {
 
   /** Takes the other end's list of its methods, where no notice brings it. */
   learnMethods(names: readonly string[]): void {
-    this.#remoteMethods = names
+    this.#remoteMethods = this.#local.nameLists.shared(names)
     this.#namesWeight = namesWeight(names)
     this.standing.governor?.grew(this.#namesWeight)
   }
@@ -350,11 +358,11 @@ export abstract class Connection implements Caller, Outlet {
     this.#local.connections.announce(this)
   }
 
-  protected linked(transport: string, closed = this.#closed): void {
+  protected linked(transport: string, link = this.#link): void {
     const [before, last] = [this.#state, this.#transport]
     this.#state = 'linked'
     this.#transport = transport
-    this.#closed = closed
+    this.#link = link
     // An observer may close it.
     for (const observer of this.#observers()) if (this.#state === 'linked') observer.linked?.(this, before)
     if (last && last !== transport) for (const follower of this.#followers ?? []) follower.moved?.(transport)

@@ -177,7 +177,7 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
   options.enrol?.(connection)
   if (typeof said.username === 'string') local.settings.learnUsername(said.username)
   if (own.moreMethods || methods !== local.methods.names) connection.announceMethods()
-  connection.attach(role === 'router' ? new Trunk(link, KITE_BATCHING, connection.can('pace')) : link, link.closed, {
+  connection.attach(role === 'router' ? new Trunk(link, KITE_BATCHING, connection.can('pace')) : link, link, {
     identity: toIdentity(said.identity, undefined),
     clustered: said.clustered === true,
     spread: Math.min(Math.max(Number(said.spread) || 0, 0), MAX_SPREAD),
@@ -259,5 +259,5 @@ export async function acceptSession(
     return
   }
   resumable.add(connection)
-  connection.attach(role?.batching ? new Trunk(link, role.batching, connection.can('pace')) : link, link.closed)
+  connection.attach(role?.batching ? new Trunk(link, role.batching, connection.can('pace')) : link, link)
 }

@@ -11,7 +11,7 @@ import { type Identity, type KiteInfo, namesWithin } from '../wire/description.j
 import { closedHere, isRecord, KiteError, refusal, toReason } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
 import type { Ability } from './abilities.js'
-import { Connection, type LocalEnd, type Standing } from './connection.js'
+import { type Closable, Connection, type LocalEnd, type Standing } from './connection.js'
 import type { Progress } from './drain.js'
 import { noUsage, type Usage } from './usage.js'
 
@@ -117,11 +117,11 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     super.notice(notice)
   }
 
-  attach(link: Link, closed?: Promise<void>, welcome = NO_WELCOME): void {
+  attach(link: Link, held?: Closable, welcome = NO_WELCOME): void {
     this.#trunk = link instanceof Trunk ? link : undefined
     this.#welcome = welcome
     this.#session.attach(link, link.name === 'relay' ? RELAY_PATIENCE : 1)
-    this.linked(link.name, closed)
+    this.linked(link.name, held)
   }
 
   notify(notice: Record<string, unknown>): void {

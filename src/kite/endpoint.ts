@@ -2,6 +2,7 @@ import type { Invocation } from '../calls/invocation.js'
 import type { Connection, LocalEnd } from '../connection/connection.js'
 import { Connections } from '../connection/connections.js'
 import { Handshaker } from '../connection/handshaker.js'
+import { NameLists } from '../connection/name-lists.js'
 import { Settings } from '../connection/settings.js'
 import { atMost } from '../link/time.js'
 import { collect, type Offer } from '../methods/collect.js'
@@ -37,6 +38,7 @@ export class Endpoint implements LocalEnd {
   readonly methods: MethodTable<Connection>
   readonly connections: Connections
   readonly handshaker: Handshaker
+  readonly nameLists = new NameLists()
   readonly onError: LocalEnd['onError']
   readonly #platform: Pick<Platform, 'kite'>
   readonly #faces = new WeakMap<Connection, PublicConnection>()

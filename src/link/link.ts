@@ -29,6 +29,8 @@ export interface Link {
   readonly heldBytes?: number
   /** @internal Where the other end connected from, at a listener. */
   readonly peerAddress?: string
+  /** @internal Set if it calls its receiver's functions only as methods of that receiver. */
+  readonly callsMethods?: true
   /** @internal Stops, or goes on, reading from the network. Some messages may still come. */
   holdBack?(held: boolean): void
 }

@@ -1,5 +1,6 @@
 import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 import { HIGH_WATER } from '../link/link.js'
+import { type LinkOwner, startFor } from '../link/owner.js'
 import type { Guest } from '../link/site.js'
 import { Intake } from './intake.js'
 import { BYTES_PER_MILLISECOND, type MemoryHolder } from './memory-cap.js'
@@ -29,7 +30,8 @@ export interface Meter {
 }
 
 /** A link at a listener. It hands on messages in its user's turns, and reports what it holds. */
-export class MeteredLink implements Link, Guest, MemoryHolder {
+export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder {
+  readonly callsMethods = true
   readonly #inner: Link
   readonly #meter: Meter
   readonly #strangers: TurnClock
@@ -97,16 +99,7 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
 
   start(receiver: LinkReceiver): void {
     this.#receiver = receiver
-    this.#inner.start({
-      message: (message) => this.#arrive(message),
-      alive: (bytes = 0) => {
-        this.#meter.grew(this, bytes)
-        if (bytes) this.#took(bytes)
-        receiver.alive?.()
-      },
-      drain: () => receiver.drain(),
-      close: (error) => this.#closed(error),
-    })
+    startFor(this, this.#inner)
   }
 
   send(message: Message): boolean {
@@ -124,16 +117,17 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
     this.#inner.limit?.(bytes)
   }
 
-  /** Part of a message has come. */
-  #took(bytes: number): void {
-    this.#intake ??= new Intake()
-    const turn = this.#intake.took(bytes, this.#share ?? this.#strangers)
-    if (!turn) return
-    this.#holdBack(true)
-    void turn.then(() => this.#holdBack(this.#waitingBytes > MAX_WAITING))
+  onAlive(bytes = 0): void {
+    this.#meter.grew(this, bytes)
+    if (bytes) this.#took(bytes)
+    this.#receiver?.alive?.()
   }
 
-  #arrive(message: Message): void {
+  onDrain(): void {
+    this.#receiver?.drain()
+  }
+
+  onMessage(message: Message): void {
     if (this.#evicted) return
     this.#intake = undefined
     if (!this.#owner) {
@@ -155,7 +149,7 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
   }
 
   /** Many links that close together are work too. */
-  #closed(error: Error | undefined): void {
+  onClose(error: Error | undefined): void {
     const share = this.#clockFor(undefined)
     if (this.#waiting || !share.start()) this.#queue({ ended: error })
     else
@@ -164,6 +158,15 @@ export class MeteredLink implements Link, Guest, MemoryHolder {
       } finally {
         share.stop()
       }
+  }
+
+  /** Part of a message has come. */
+  #took(bytes: number): void {
+    this.#intake ??= new Intake()
+    const turn = this.#intake.took(bytes, this.#share ?? this.#strangers)
+    if (!turn) return
+    this.#holdBack(true)
+    void turn.then(() => this.#holdBack(this.#waitingBytes > MAX_WAITING))
   }
 
   #clockFor(item: Waiting | undefined): TurnClock {

@@ -1,4 +1,5 @@
 import { LINK_LIMIT, type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../link/link.js'
+import { type LinkOwner, startFor } from '../link/owner.js'
 import { noop, soon } from '../link/time.js'
 import { linkError } from '../link/untraced.js'
 import { namesLimit, pastLimit } from '../wire/limits.js'
@@ -9,9 +10,8 @@ type Message = Uint8Array | string
 const OVERHEAD = 256
 
 /** A link during its handshake: messages are taken one at a time, and the rest are kept for whoever starts it next. */
-export class HeldLink implements Link {
-  /** Resolves once the link has really closed. */
-  readonly closed: Promise<void>
+export class HeldLink implements Link, LinkOwner {
+  readonly callsMethods = true
   #overflowed: (error: Error) => void
   #receiver: LinkReceiver | undefined
   #held: Message[] = []
@@ -19,6 +19,8 @@ export class HeldLink implements Link {
   #failure: Error | undefined
   #full = false
   #wake = noop
+  #closed: Promise<void> | undefined
+  #resolveClosed = noop
 
   constructor(
     readonly inner: Link,
@@ -28,25 +30,19 @@ export class HeldLink implements Link {
     this.#room = room
     this.#overflowed = overflowed
     inner.limit?.(MAX_LINK_MESSAGE)
-    this.closed = new Promise((resolve) =>
-      inner.start({
-        message: (message) => (this.#receiver ? this.#receiver.message(message) : this.#hold(message)),
-        alive: () => this.#receiver?.alive?.(),
-        drain: () => {
-          this.#full = false
-          this.#receiver?.drain()
-        },
-        close: (error) => {
-          resolve()
-          this.#fail(error ?? linkError('the other end closed the link'))
-          this.#receiver?.close(error)
-        },
-      }),
-    )
+    startFor(this, inner)
   }
 
   get name(): string {
     return this.inner.name
+  }
+
+  /** Resolves once the link has really closed. */
+  get closed(): Promise<void> {
+    this.#closed ??= new Promise((resolve) => {
+      this.#resolveClosed = resolve
+    })
+    return this.#closed
   }
 
   /** The next message. Rejects once the link has closed and none is left. */
@@ -79,8 +75,8 @@ export class HeldLink implements Link {
       if (failure) receiver.close(failure)
       else {
         this.#receiver = receiver
-        // It would keep the whole handshake in memory for as long as the link lives.
-        this.#overflowed = noop
+        // They would keep the whole handshake in memory for as long as the link lives.
+        this.#overflowed = this.#wake = noop
         if (!this.#full) receiver.drain()
       }
     })
@@ -93,6 +89,27 @@ export class HeldLink implements Link {
 
   close(fault?: LinkFault, reason?: string): void {
     this.inner.close(fault, reason)
+  }
+
+  onMessage(message: Message): void {
+    if (this.#receiver) this.#receiver.message(message)
+    else this.#hold(message)
+  }
+
+  onAlive(): void {
+    this.#receiver?.alive?.()
+  }
+
+  onDrain(): void {
+    this.#full = false
+    this.#receiver?.drain()
+  }
+
+  onClose(error: Error | undefined): void {
+    this.#closed ??= Promise.resolve()
+    this.#resolveClosed()
+    this.#fail(error ?? linkError('the other end closed the link'))
+    this.#receiver?.close(error)
   }
 
   #hold(message: Message): void {

@@ -1,5 +1,6 @@
 import { concat, readUint32, writeUint32 } from '../link/bytes.js'
 import { type Link, type LinkFault, LinkSilent } from '../link/link.js'
+import { type LinkOwner, startFor } from '../link/owner.js'
 import { FIRST_GRAIN } from '../link/send-window.js'
 import { after, soon, type Timer } from '../link/time.js'
 import { linkError, untraced } from '../link/untraced.js'
@@ -7,7 +8,7 @@ import { asRefusal, connectionLost, errorFromFields, type KiteError, malformed, 
 import { Frame, frame, HEADER } from '../wire/frames.js'
 import { namesLimit, tooLarge } from '../wire/limits.js'
 import { pack, unpack } from '../wire/packed.js'
-import { Heartbeat } from './heartbeat.js'
+import { Heartbeat, type Watched } from './heartbeat.js'
 import { BATCH_BYTES, Outbox } from './outbox.js'
 import { Pacer, SESSION_LEVEL } from './pacer.js'
 import { Trunk } from './trunk.js'
@@ -43,7 +44,7 @@ export interface SessionListener {
 }
 
 /** An ordered, exactly-once flow of messages in both directions, which outlives the links that carry it. */
-export class Session {
+export class Session implements LinkOwner, Watched {
   readonly outbox = new Outbox()
   state: 'suspended' | 'linked' | 'ended' = 'suspended'
   link: Link | undefined
@@ -53,7 +54,7 @@ export class Session {
   fed = false
   readonly #settings: SessionSettings
   readonly #listener: SessionListener
-  readonly #heartbeat = new Heartbeat()
+  readonly #heartbeat: Heartbeat
   /** The link before this one. It stays open until the other end has moved too, so that it never looks lost. */
   #previous: Link | undefined
   #pacer: Pacer | undefined
@@ -69,6 +70,7 @@ export class Session {
   constructor(settings: SessionSettings, listener: SessionListener) {
     this.#settings = settings
     this.#listener = listener
+    this.#heartbeat = new Heartbeat(this, settings.heartbeat, settings.unref)
   }
 
   /** Bytes that wait to be acknowledged, or for the rest of their message. */
@@ -98,25 +100,8 @@ export class Session {
     // A trunk paces its own session along with the circuits.
     this.#pacer = new Pacer(link, this.#settings.paced && !(link instanceof Trunk) ? SESSION_LEVEL : undefined)
     this.outbox.rewind()
-    link.start({
-      message: (message) => this.link === link && this.#receive(message),
-      alive: () => {
-        if (this.link === link) this.#heartbeat.heard = true
-      },
-      drain: () => {
-        if (this.link !== link) return
-        this.#pacer?.drained()
-        this.flush()
-      },
-      close: (error) => this.link === link && this.drop(error ?? linkError('the link closed')),
-    })
-    this.#heartbeat.start(
-      this.#settings.heartbeat,
-      patience,
-      () => this.#signal(Frame.ping),
-      () => this.drop(untraced(() => new LinkSilent('the other end fell silent'))),
-      this.unref,
-    )
+    startFor(this, link)
+    this.#heartbeat.start(patience)
     // A new session has nothing to acknowledge.
     if (this.#attached) this.#signal(Frame.ack)
     this.#attached = true
@@ -128,7 +113,7 @@ export class Session {
     if (this.outbox.counted(most)) this.#transmit(false)
     if (this.#scheduled) return
     this.#scheduled = true
-    soon(this.#flushScheduled)
+    this.#flushSoon()
   }
 
   flush(): void {
@@ -184,12 +169,40 @@ export class Session {
     this.#listener.ended(error, unreached)
   }
 
-  readonly #flushScheduled = (): void => {
-    this.#scheduled = this.linger > 0
-    if (this.#scheduled) {
-      this.linger--
-      soon(this.#flushScheduled)
-    } else this.flush()
+  onMessage(message: Uint8Array | string, link: Link): void {
+    if (this.link === link) this.#receive(message)
+  }
+
+  onAlive(_bytes: number | undefined, link: Link): void {
+    if (this.link === link) this.#heartbeat.heard = true
+  }
+
+  onDrain(link: Link): void {
+    if (this.link !== link) return
+    this.#pacer?.drained()
+    this.flush()
+  }
+
+  onClose(error: Error | undefined, link: Link): void {
+    if (this.link === link) this.drop(error ?? linkError('the link closed'))
+  }
+
+  ping(): void {
+    this.#signal(Frame.ping)
+  }
+
+  fellSilent(): void {
+    this.drop(untraced(() => new LinkSilent('the other end fell silent')))
+  }
+
+  #flushSoon(): void {
+    soon(() => {
+      this.#scheduled = this.linger > 0
+      if (this.#scheduled) {
+        this.linger--
+        this.#flushSoon()
+      } else this.flush()
+    })
   }
 
   #detach(fault?: LinkFault): void {

@@ -1,6 +1,7 @@
 import { alone, concat, readUint32, toBytes } from '../link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 import { HIGH_WATER } from '../link/link.js'
+import { type LinkOwner, startFor } from '../link/owner.js'
 import { now } from '../link/time.js'
 import { malformed } from '../wire/error.js'
 import { Frame, HEADER, Op } from '../wire/frames.js'
@@ -34,7 +35,8 @@ const OWN_LANE = -1
 const isCircuitFrame = (bytes: Uint8Array): boolean => (bytes[0] as number) >= Op.open
 
 /** A link that carries circuit frames beside the session of its two ends. To that session it is an ordinary link. */
-export class Trunk implements Link {
+export class Trunk implements Link, LinkOwner {
+  readonly callsMethods = true
   listener: TrunkListener | undefined
   #state: 'open' | 'full' | 'closed' = 'open'
   readonly #link: Link
@@ -80,18 +82,7 @@ export class Trunk implements Link {
 
   start(receiver: LinkReceiver): void {
     this.#receiver = receiver
-    this.#link.start({
-      message: (message) => this.#state !== 'closed' && this.#receive(message, receiver),
-      alive: () => receiver.alive?.(),
-      drain: () => {
-        this.#pacer.drained()
-        this.#pump()
-      },
-      close: (error) => {
-        receiver.close(error)
-        this.#end()
-      },
-    })
+    startFor(this, this.#link)
   }
 
   /** Sends for the session. */
@@ -121,7 +112,7 @@ export class Trunk implements Link {
       this.#scheduled = true
       if (eager) this.#flush()
       if (patience) this.#dueAt = now() + patience
-      this.#batching.schedule(this.#flushScheduled)
+      this.#batching.schedule(() => this.#flushScheduled())
     } else if (patience && now() > this.#dueAt) {
       this.#flush()
       this.#dueAt = now() + patience
@@ -136,7 +127,27 @@ export class Trunk implements Link {
     this.#end()
   }
 
-  readonly #flushScheduled = (): void => {
+  onMessage(message: Uint8Array | string): void {
+    if (this.#state === 'closed') return
+    const own = typeof message === 'string' || !isCircuitFrame(message) ? message : this.#read(message)
+    if (own !== undefined) this.#receiver?.message(own)
+  }
+
+  onAlive(): void {
+    this.#receiver?.alive?.()
+  }
+
+  onDrain(): void {
+    this.#pacer.drained()
+    this.#pump()
+  }
+
+  onClose(error: Error | undefined): void {
+    this.#receiver?.close(error)
+    this.#end()
+  }
+
+  #flushScheduled(): void {
     this.#scheduled = false
     this.#flush()
   }
@@ -197,14 +208,9 @@ export class Trunk implements Link {
     if (!lanes.bytes) this.#lanes = undefined
   }
 
-  #receive(message: Uint8Array | string, receiver: LinkReceiver): void {
-    const own = typeof message === 'string' || !isCircuitFrame(message) ? message : this.#read(message, receiver)
-    if (own !== undefined) receiver.message(own)
-  }
-
   /** Gives a message of the session's, if this was its last slice. */
-  #read(message: Uint8Array, receiver: LinkReceiver): Uint8Array | undefined {
-    receiver.alive?.()
+  #read(message: Uint8Array): Uint8Array | undefined {
+    this.onAlive()
     try {
       const whole = this.#pacer.receive(message)
       if (!whole) this.#pump()
@@ -212,7 +218,7 @@ export class Trunk implements Link {
       else return whole
     } catch (error) {
       this.close('malformed')
-      receiver.close(error as Error)
+      this.#receiver?.close(error as Error)
     }
     return undefined
   }

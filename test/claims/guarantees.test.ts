@@ -111,8 +111,9 @@ describe('the heartbeat', () => {
 
   test('takes five ticks to notice silence, however late they come', () => {
     vi.useFakeTimers()
-    const [heartbeat, dead] = [new Heartbeat(), vi.fn()]
-    heartbeat.start(10_000, 1, () => {}, dead)
+    const dead = vi.fn()
+    const heartbeat = new Heartbeat({ ping() {}, fellSilent: dead }, 10_000)
+    heartbeat.start(1)
     heartbeat.heard = true
     let ticks = 0
     for (; !dead.mock.calls.length && ticks < 20; ticks++) {

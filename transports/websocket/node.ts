@@ -60,6 +60,7 @@ export class UpgradeDeclined extends Error {}
 /** A link over a socket of the `ws` package. */
 export class NodeWebSocketLink implements Link {
   readonly name = 'websocket'
+  readonly callsMethods = true
   readonly #socket: WebSocket
   readonly #side: 'accepted' | 'dialled' | 'foreign'
   #receiver: LinkReceiver | undefined
@@ -121,7 +122,7 @@ export class NodeWebSocketLink implements Link {
     })
     this.#followBytes()
     const { _socket: raw } = socket as Innards
-    if (raw && this.#side === 'accepted') putOffEnd(raw)
+    if (raw && this.#side === 'accepted') putOffEnd(raw, true)
     if (!this.#early) return
     socket.on('unexpected-response', (_, response) => this.#declined(response))
     socket.once('open', () => {
