@@ -2,6 +2,7 @@ import type { JWTVerifyGetKey } from 'jose'
 import type { Verify } from '../connection/guard.js'
 import type { TrustedProvider } from '../kite/options.js'
 import { printable } from '../link/address.js'
+import { extended } from '../link/extended.js'
 import { pause } from '../link/time.js'
 import { KiteError, messageOf, refusal } from '../wire/error.js'
 import { checkLeeway, DEFAULT_LEEWAY } from './verify.js'
@@ -49,6 +50,6 @@ export function providerVerifier({ jwks, issuer, audience, leeway = DEFAULT_LEEW
     // Those that change with each token are left out, so that a renewal does not look like new rights.
     const { exp, iat: _iat, nbf: _nbf, jti: _jti, ...claims } = payload
     if (typeof claims.sub !== 'string' || !claims.sub) throw new Error('token: it names no user')
-    return { ...claims, username: claims.sub, expiresAt: exp && exp * 1000 + leeway }
+    return extended(claims, { username: claims.sub, expiresAt: exp && exp * 1000 + leeway })
   }
 }

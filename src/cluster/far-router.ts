@@ -1,5 +1,6 @@
 import { toArrival } from '../connection/arrival.js'
 import type { Registry } from '../kontrol/registry.js'
+import { extended } from '../link/extended.js'
 import type { LinkReceiver } from '../link/link.js'
 import { noop } from '../link/time.js'
 import { Port, type Switchboard } from '../router/port.js'
@@ -84,7 +85,7 @@ export class FarRouter {
     this.closeCircuits()
     for (const id of this.#ids) {
       const claim = this.registry.claimOf(id, this)
-      if (claim && !claim.awayUntil) this.registry.put({ ...claim, awayUntil: performance.now() + ms })
+      if (claim && !claim.awayUntil) this.registry.put(extended(claim, { awayUntil: performance.now() + ms }))
     }
   }
 

@@ -1,5 +1,6 @@
 import type { Request } from '../calls/request.js'
 import { Waiting } from '../calls/waiting.js'
+import { extended } from '../link/extended.js'
 import { LinkRefused, LinkSilent } from '../link/link.js'
 import { after, backoff, type Timer } from '../link/time.js'
 import { isDismissal, KiteError, messageOf, refusal } from '../wire/error.js'
@@ -259,7 +260,7 @@ export class Dialler implements ConnectionObserver {
   /** One with a longer `timeout` counts as failed at the usual time, so that others follow, and may still succeed. */
   #attempt(redial: Omit<Redial, 'serial' | 'dialler'>, failed: (cause: unknown, latest: boolean) => void): void {
     const serial = ++this.#serial
-    const handshake = this.#plan.connect({ ...redial, serial, dialler: this })
+    const handshake = this.#plan.connect(extended(redial, { serial, dialler: this }))
     this.#attempts.add(handshake)
     const { limits, unref } = this.#settings
     const fail = (cause: unknown): void => failed(cause, serial === this.#serial)

@@ -1,5 +1,6 @@
 // The native handshake after the greeting: one end sends `open`, and the other `accept` or `refuse`.
 
+import { extended } from '../link/extended.js'
 import { KITE_BATCHING } from '../session/circuits.js'
 import type { HeldLink } from '../session/held-link.js'
 import { Trunk } from '../session/trunk.js'
@@ -144,7 +145,7 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
   const draining = local.connections.state === 'draining'
   if (!options.callee) own.kite = { ...local.settings.info, username: local.settings.givenUsername }
   handshake.commit()
-  link.send(handshakeFrame(Frame.open, { ...own, auth, resume: secret, unlisted, serial, returning, draining }))
+  link.send(handshakeFrame(Frame.open, extended(own, { auth, resume: secret, unlisted, serial, returning, draining })))
   const hello = await readHello(link, Frame.accept)
   const stamp = options.stamp?.()
   const identity = guard ? await guard.authenticate(hello.auth) : stamp?.identity
@@ -236,8 +237,7 @@ export async function acceptSession(
     options.enrol?.(connection)
     const own = ownHello(handshake, connection.offered())
     if (own.moreMethods) connection.announceMethods()
-    const answer = handshakeFrame(Frame.accept, {
-      ...own,
+    const accepted = extended(own, {
       recheckedAt: role && options.governor?.recheckedAt,
       session: connection.terms.secret,
       username: info.username,
@@ -248,6 +248,7 @@ export async function acceptSession(
       crowdTime: role && Math.min(CROWD_TIME_PER_KITE * local.connections.size, MAX_CROWD_TIME),
       auth,
     })
+    const answer = handshakeFrame(Frame.accept, accepted)
     handshake.complete()
     link.send(answer)
     connection.linkedBy = arrival.serial

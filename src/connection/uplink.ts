@@ -1,5 +1,6 @@
 import { call, type Outlet } from '../calls/call.js'
 import type { Request } from '../calls/request.js'
+import { extended } from '../link/extended.js'
 import type { Link } from '../link/link.js'
 import { after, backoff, type Timer, within } from '../link/time.js'
 import { Emitter } from '../report/emitter.js'
@@ -203,8 +204,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     // After a loss the next address comes first: one that went silent would use up the time to resume.
     if (this.#tried++) this.#turn = (this.#turn + 1) % targets.length
     const rank = wrapped ? randomRank() : Rank.dialler
-    const options = {
-      ...redial,
+    const options = extended(redial, {
       rank,
       wrapped,
       present,
@@ -213,7 +213,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
       abilities,
       resumable: !!reconnect,
       mayBeRouter: !this.#wasSealed,
-    }
+    })
     return this.#kite.handshaker.start(() => (targets[this.#turn] as Target).dial(), options)
   }
 

@@ -6,6 +6,7 @@ import type { Dial, Handshaker } from '../connection/handshaker.js'
 import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
 import { printable } from '../link/address.js'
+import { extended } from '../link/extended.js'
 import type { Link } from '../link/link.js'
 import { after, type Timer } from '../link/time.js'
 import type { Circuit } from '../session/circuits.js'
@@ -135,7 +136,7 @@ export class PeerDiallers {
     const found = ({ kite }: Stamp): void => {
       if (scout?.searching && this.#byId.has(kite.id)) scout.giveUp()
       if (!scout?.searching) return
-      way.listing = { ...kite, methods: [] }
+      way.listing = extended(kite, { methods: [] })
       this.#byId.set(kite.id, way)
       scout.settle(kite.id)
     }
@@ -144,7 +145,7 @@ export class PeerDiallers {
       pauses: url ? undefined : CIRCUIT_PAUSES,
       address: (): string => (url ? printable(url) : `"${way.listing.name}" (${way.listing.id})`),
       connect: (redial) => {
-        const options = { ...redial, rank: Rank.dialler, resumable: true, callee: way.listing }
+        const options = extended(redial, { rank: Rank.dialler, resumable: true, callee: way.listing })
         return scout?.searching
           ? this.#relayed({ query: scout.query }, options, found)
           : this.#connect(way.listing, options)
@@ -179,11 +180,11 @@ export class PeerDiallers {
       const [near, far] = this.#reach.pair()
       const stamp = (): Stamp => ({ kite: { ...settings.info }, identity: this.#rights.identity })
       this.#accept(far, { stamp })
-      return handshaker.start(() => near, { ...options, stamp })
+      return handshaker.start(() => near, extended(options, { stamp }))
     }
     if (url) {
       const present = tokenSource(this.#uplink, listing)
-      return handshaker.start(() => this.#reach.dial(url), { ...options, present, unlisted: true })
+      return handshaker.start(() => this.#reach.dial(url), extended(options, { present, unlisted: true }))
     }
     const instance = options.resume?.arrival.instance
     return this.#relayed(instance ? { to: id, instance } : { to: id }, options)
@@ -196,7 +197,8 @@ export class PeerDiallers {
       circuit.onStamp = stamped && (() => stamped(readStamp(circuit.stamp)))
       return circuit
     }
-    return this.#reach.handshaker.start(dial, { ...options, ...this.#relay.introduction(() => circuit) })
+    const introduction = this.#relay.introduction(() => circuit)
+    return this.#reach.handshaker.start(dial, extended(options, introduction))
   }
 
   #accept(link: Link, introduction: Pick<HandshakeOptions, 'stamp' | 'enrol'>): void {

@@ -1,5 +1,6 @@
 import type { Connection } from '../connection/connection.js'
 import type { Uplink } from '../connection/uplink.js'
+import { extended } from '../link/extended.js'
 import { after, noop, type Timer } from '../link/time.js'
 import type { Log } from '../report/logger.js'
 import { asRefusal, isRecord, type KiteError } from '../wire/error.js'
@@ -124,7 +125,7 @@ export class Watch {
       try {
         const { kites, watcherID, expected } = await getKites(
           connection,
-          this.#unwatchable === connection ? this.request : { ...this.request, watchHandler },
+          this.#unwatchable === connection ? this.request : extended(this.request, { watchHandler }),
         )
         subscription.id = watcherID
         subscription.expected = expected

@@ -1,4 +1,5 @@
 import type { Kite } from '../kite/api.js'
+import { extended } from '../link/extended.js'
 import type { Timer } from '../link/time.js'
 import { after } from '../link/time.js'
 import type { InsideKite, ListenerParts } from '../server/extension.js'
@@ -21,7 +22,7 @@ export class Callers {
 
   for(identity: Identity | undefined): InsideKite {
     // Each request is checked against its own expiry, so tokens of one user share a kite.
-    const key = toJson({ ...identity, expiresAt: undefined })
+    const key = toJson(extended(identity, { expiresAt: undefined }))
     const kite = this.#kites.get(key) ?? this.#make(key, identity)
     this.#kites.delete(key)
     this.#kites.set(key, kite)

@@ -128,7 +128,7 @@ export class Registry {
       claim.since ??
       claims.find(({ owner }) => owner === claim.owner)?.since ??
       Math.max(Date.now(), ...claims.map((other) => other.since + 1))
-    // A spread would give each entry a hidden class of its own, which takes a kilobyte.
+    // Claims come in several shapes, and entries are to have one.
     const { info, identity, methods, url, draining, awayUntil, instance, serial, owner, far } = claim
     const entry = { info, identity, methods, url, draining, awayUntil, instance, serial, owner, far, since }
     this.#settle(id, [...claims.filter((other) => other.owner !== owner), entry], claim)

@@ -6,6 +6,7 @@ import type { Asker } from '../kontrol/access.js'
 import type { Entry } from '../kontrol/entry.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
 import { checkStampable } from '../kontrol/registrar.js'
+import { extended } from '../link/extended.js'
 import { MultiMap } from '../link/multimap.js'
 import type { Extension } from '../server/extension.js'
 import type { Batching } from '../session/trunk.js'
@@ -135,7 +136,7 @@ export class Relay implements Switchboard, Extension {
       connection.close(error as KiteError)
       return
     }
-    const stamp = pack({ ...writeStamp(info, identity), changed: !sameRights(identity, before) })
+    const stamp = pack(extended(writeStamp(info, identity), { changed: !sameRights(identity, before) }))
     for (const { other } of [...port.legs.values()]) other?.port.stamp(other, stamp)
     if (port.end === 'kite') connection.notify({ identity })
   }
@@ -266,7 +267,10 @@ export class Relay implements Switchboard, Extension {
       this.#circuits--
       share?.give('circuits')
     })
-    const onward = { ...writeStamp(asker.info, asker.identity), to: entry.info.id, ...(port.far && { instance }) }
+    const onward = extended(writeStamp(asker.info, asker.identity), {
+      to: entry.info.id,
+      ...(port.far && { instance }),
+    })
     port.send(circuitFrame(Op.open, other.id, pack(onward)))
     // The callee's own router vouches for it.
     const callee = entry.owner instanceof Connection ? entry.owner : entry

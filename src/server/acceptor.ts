@@ -3,6 +3,7 @@ import type { ConnectionsObserver } from '../connection/connections.js'
 import type { HandshakeOptions } from '../connection/handshake.js'
 import type { Dial } from '../connection/handshaker.js'
 import type { Endpoint } from '../kite/endpoint.js'
+import { extended } from '../link/extended.js'
 import { type Link, LinkOverflow } from '../link/link.js'
 import type { KiteError } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
@@ -60,7 +61,7 @@ export class Acceptor implements Meter, ConnectionsObserver {
     const calledUnproven = (): void => lobby.startTime(link)
     lobby.stay(link)
     handshaker
-      .start(take, { ...this.#options, ...special, enrol, calledUnproven })
+      .start(take, extended(this.#options, extended(special, { enrol, calledUnproven })))
       .outcome.catch((error) => refusals.link(error))
   }
 

@@ -1,4 +1,5 @@
 import { randomHex } from '../link/bytes.js'
+import { extended } from '../link/extended.js'
 import { isRecord, malformed, refusal } from './error.js'
 import { pastLimit } from './limits.js'
 
@@ -86,7 +87,8 @@ export const toCredentials = (value: unknown): Credentials | undefined =>
 /** Reads a stamped identity. Its expiry is given as the time left, and is put on this machine's clock. */
 export function toIdentity(identity: unknown, expiresIn: unknown): Identity | undefined {
   if (!isRecord(identity)) return undefined
-  return (typeof expiresIn === 'number' ? { ...identity, expiresAt: Date.now() + expiresIn } : identity) as Identity
+  const timed = typeof expiresIn === 'number' ? extended(identity, { expiresAt: Date.now() + expiresIn }) : identity
+  return timed as Identity
 }
 
 /** Whether two identities are one holder, though their credentials may have been renewed in between. */

@@ -1,3 +1,4 @@
+import { extended } from '../link/extended.js'
 import { INFO_FIELDS, type KiteInfo, toInfo } from './description.js'
 import { isRecord, malformed, refusal } from './error.js'
 
@@ -41,7 +42,7 @@ export function toQuery(value: unknown): Query {
 /** Reads kontrol's `{ kite, url, token, methods }`. */
 export function toListing(value: unknown): Listing {
   if (!isRecord(value)) throw malformed('expected a kite from kontrol')
-  const listing: Listing = { ...toInfo(value.kite), methods: Array.isArray(value.methods) ? value.methods : [] }
+  const listing: Listing = extended(toInfo(value.kite), { methods: Array.isArray(value.methods) ? value.methods : [] })
   for (const key of ['url', 'token'] as const)
     if (value[key] && typeof value[key] === 'string') listing[key] = value[key]
   return listing

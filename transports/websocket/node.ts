@@ -1,6 +1,7 @@
 import type { Agent, ClientRequest, IncomingMessage } from 'node:http'
 import type { Socket } from 'node:net'
 import { WebSocket } from 'ws'
+import { extended } from '../../src/link/extended.js'
 import {
   HIGH_WATER,
   type Link,
@@ -222,11 +223,11 @@ export function dialWebSocket(url: string, { tls, headers, agent, unref }: DialO
   const finishRequest = (request: ClientRequest): unknown =>
     request.on('socket', (socket) => unref && socket.unref()).end()
   const options = {
-    ...(headers && { headers }),
-    ...(agent ? { agent: agent as Agent } : { onread: sharedRead() }),
     finishRequest,
     perMessageDeflate: false,
     maxPayload: MAX_LINK_MESSAGE,
+    ...(headers && { headers }),
+    ...(agent ? { agent: agent as Agent } : { onread: sharedRead() }),
   }
-  return new NodeWebSocketLink(new WebSocket(url, { ...tls, ...options }), 'dialled')
+  return new NodeWebSocketLink(new WebSocket(url, extended(tls, options)), 'dialled')
 }
