@@ -96,6 +96,38 @@ test('a scheme of your own dials and listens', async () => {
   expect(await kite({ url, transports: { pipe } }).tell('kite.ping')).toBe('pong')
 })
 
+test('a link of your own may take the functions off its receiver', async () => {
+  let accept
+  const detaching = (inner) => ({
+    name: 'pipe',
+    start: ({ message, drain, close, alive }) =>
+      inner.start({
+        message(bytes) {
+          alive()
+          drain()
+          message(bytes)
+        },
+        drain: () => drain(),
+        close: (error) => close(error),
+      }),
+    send: (message) => inner.send(message),
+    close: () => inner.close(),
+  })
+  const pipe = {
+    listen(url, options) {
+      accept = options.accept
+      return { url, close() {} }
+    },
+    dial() {
+      const [near, far] = memoryPair().map(detaching)
+      accept(far)
+      return near
+    },
+  }
+  const { url } = await server({ transports: { pipe } }, 'pipe://somewhere')
+  expect(await kite({ url, transports: { pipe } }).tell('kite.ping')).toBe('pong')
+})
+
 test('a Unix socket that a killed process left is taken over, and a live one or a file is not', async () => {
   const url = `unix://${scratchFolder()}/mesh.sock`
   const first = startScript(

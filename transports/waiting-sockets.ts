@@ -103,20 +103,30 @@ const NOWHERE: WaitingRoom = {
   expel: (guest, reason) => guest.evict(reason),
 }
 
+type Key = Socket | string
+
+interface Known {
+  readonly guest: WaitingSocket
+  forget(): void
+}
+
 /** A TLS socket is another object than the one under it, and has the same two ends. */
-const endsOf = (socket: Socket): unknown =>
+const endsOf = (socket: Socket): Key =>
   socket.remotePort ? `${socket.remoteAddress} ${socket.remotePort} ${socket.localAddress}` : socket
 
 /** Keeps a server's sockets in the lobby: those that say nothing, are slow with TLS or a request, or have no credentials. */
 export class WaitingSockets {
-  readonly #byKey = new Map<unknown, { guest: WaitingSocket; forget(): void }>()
+  readonly #byKey: Pick<Map<Key, Known>, 'get' | 'delete'> & { set(key: Key, known: Known): unknown }
   readonly #lobby: WaitingRoom
-  readonly #keyOf: (socket: Socket) => unknown
+  readonly #keyOf: (socket: Socket) => Key
 
   /** `server` is given if it is the listener's own, whose every socket then waits from the moment it connects. */
   constructor(lobby: WaitingRoom = NOWHERE, server?: Server) {
     this.#lobby = lobby
-    this.#keyOf = server && 'setSecureContext' in server ? endsOf : (socket) => socket
+    const secure = server && 'setSecureContext' in server
+    this.#keyOf = secure ? endsOf : (socket) => socket
+    // See `Roster` for what a `Map` would keep.
+    this.#byKey = secure ? new Map() : new WeakMap<Socket, Known>()
     server?.on('connection', (socket) => lobby.enter(this.#add(socket, true)))
   }
 

@@ -1,4 +1,5 @@
 import type { Link } from '../link/link.js'
+import { Roster, type Seat } from '../link/roster.js'
 import type { HeldLink } from '../session/held-link.js'
 import { closedHere, refusal } from '../wire/error.js'
 import { greeting, readGreeting } from '../wire/greeting.js'
@@ -24,7 +25,7 @@ export type Dial = (handshake: Handshake) => Link | Promise<Link>
 export class Handshaker {
   readonly #local: LocalEnd
   readonly #dialects: Dialects | undefined
-  readonly #running = new Set<Handshake>()
+  readonly #running = new Roster<Handshake>()
   readonly #resumable = new Resumable()
 
   constructor(local: LocalEnd, dialects: Dialects | undefined) {
@@ -38,8 +39,8 @@ export class Handshaker {
   }
 
   start(dial: Dial, options: HandshakeOptions): Handshake {
-    const handshake: Handshake = new Handshake(this.#local, options, () => this.#running.delete(handshake))
-    this.#running.add(handshake)
+    const handshake = new Handshake(this.#local, options, () => this.#running.remove(seat))
+    const seat: Seat<Handshake> = this.#running.add(handshake)
     void this.#run(dial, handshake)
     return handshake
   }

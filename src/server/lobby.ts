@@ -1,6 +1,6 @@
 import { tooSlow } from '../connection/handshake.js'
 import type { LinkOverflow } from '../link/link.js'
-import { MultiMap } from '../link/multimap.js'
+import { Roster, type Seat } from '../link/roster.js'
 import type { Guest, WaitingRoom } from '../link/site.js'
 import { after, type Timer } from '../link/time.js'
 import { untraced } from '../link/untraced.js'
@@ -27,13 +27,19 @@ interface LobbyTurns {
 /** A guest's place. Each counts for itself, as nobody knows yet whose it is. */
 class Place implements MemoryHolder {
   readonly share = undefined
+  /** Among all the guests, and among those of its address. */
+  readonly seats: readonly [Seat<Place>, Seat<Place>]
   timer: Timer | undefined
 
   constructor(
     readonly guest: Guest,
     readonly address: string | undefined,
     readonly lobby: Lobby,
-  ) {}
+    all: Roster<Place>,
+    readonly neighbours: Roster<Place>,
+  ) {
+    this.seats = [all.add(this), neighbours.add(this)]
+  }
 
   get heldBytes(): number {
     return this.guest.heldBytes
@@ -53,10 +59,9 @@ export class Lobby implements WaitingRoom {
   readonly #limits: LobbyLimits
   readonly #refused: (reason: KiteError) => void
   readonly #turns: LobbyTurns
-  readonly #byGuest = new Map<Guest, Place>()
-  /** Oldest first, as are those of each address. */
-  readonly #places = new Set<Place>()
-  readonly #byAddress = new MultiMap<string | undefined, Place>()
+  readonly #byGuest = new WeakMap<Guest, Place>()
+  readonly #places = new Roster<Place>()
+  readonly #byAddress = new Map<string | undefined, Roster<Place>>()
   readonly #memory: MemoryCap
 
   constructor(limits: LobbyLimits, turns: LobbyTurns, refused: (reason: KiteError) => void) {
@@ -85,15 +90,11 @@ export class Lobby implements WaitingRoom {
     this.leave(guest)
     // Past that, sockets are better left with the system, where they take nobody's place.
     if (this.#turns.newcomers.waiting < this.#limits.guests / 8) this.#turns.turns.hurry()
-    const place = new Place(guest, guest.peerAddress, this)
-    if (this.size >= this.#limits.guests) {
-      const neighbours = this.#byAddress.get(place.address)
-      const [oldest] = neighbours.size >= CROWD ? neighbours : this.#places
-      this.#evict(oldest, () => pastLimit('maxHandshakes', 'Too many are waiting to log in'))
-    }
-    this.#byGuest.set(guest, place)
-    this.#places.add(place)
-    this.#byAddress.add(place.address, place)
+    const address = guest.peerAddress
+    if (this.size >= this.#limits.guests) this.#makeRoom(address)
+    const neighbours = this.#byAddress.get(address) ?? new Roster<Place>()
+    this.#byAddress.set(address, neighbours)
+    this.#byGuest.set(guest, new Place(guest, address, this, this.#places, neighbours))
   }
 
   inTurn(task: () => unknown): Promise<unknown> {
@@ -112,8 +113,9 @@ export class Lobby implements WaitingRoom {
     if (!place) return
     clearTimeout(place.timer)
     this.#byGuest.delete(guest)
-    this.#places.delete(place)
-    this.#byAddress.delete(place.address, place)
+    this.#places.remove(place.seats[0])
+    place.neighbours.remove(place.seats[1])
+    if (!place.neighbours.size) this.#byAddress.delete(place.address)
   }
 
   expel(guest: Guest, { limitName, message }: LinkOverflow): void {
@@ -125,6 +127,12 @@ export class Lobby implements WaitingRoom {
 
   grew(bytes: number): void {
     this.#memory.grew(bytes)
+  }
+
+  #makeRoom(address: string | undefined): void {
+    const neighbours = this.#byAddress.get(address)
+    const [oldest] = neighbours && neighbours.size >= CROWD ? neighbours : this.#places
+    this.#evict(oldest, () => pastLimit('maxHandshakes', 'Too many are waiting to log in'))
   }
 
   #evict(place: Place | undefined, why: () => KiteError): void {

@@ -26,14 +26,14 @@ export const BYTES_PER_MILLISECOND = 1024 * 1024
  * what was free the last time.
  */
 export class MemoryCap {
-  readonly #holders: ReadonlySet<MemoryHolder>
+  readonly #holders: Iterable<MemoryHolder>
   readonly #onEvict: (reason: KiteError) => void
   #free: number
   #scheduled = false
 
   constructor(
     readonly bytes: number,
-    holders: ReadonlySet<MemoryHolder>,
+    holders: Iterable<MemoryHolder>,
     onEvict: (reason: KiteError) => void,
   ) {
     this.#holders = holders
