@@ -38,12 +38,13 @@ const commands = {
     router = new Router({ cluster: cluster ?? undefined, heartbeat: heartbeat || undefined })
     return Promise.all(places.map((where) => router.listen(where)))
   },
-  /** Each kite has all the addresses, and starts at another. */
-  async join(urls: string[], prefix: string, count: number, heartbeat: number) {
+  /** Each kite has an address of every router. It starts at `home` or, with none, at the router after its neighbour's. */
+  async join(routers: string[][], home: number | null, prefix: string, count: number, heartbeat: number) {
     const add = async (): Promise<void> => {
       const n = kites.length
-      const others = urls.filter((_, at) => at !== n % urls.length).sort(() => Math.random() - 0.5)
-      const url = [urls[n % urls.length] as string, ...others]
+      const urls = routers.map((own) => own[Math.floor(n / routers.length) % own.length] as string)
+      const first = urls.splice(home ?? n % urls.length, 1)
+      const url = [...first, ...urls.sort(() => Math.random() - 0.5)]
       const kite = new Kite({ url, id: `${prefix}-${n}`, methods, heartbeat: heartbeat || undefined })
       kites.push(kite)
       await new Promise<void>((resolve) => kite.once('open', resolve))

@@ -10,6 +10,8 @@ import { machine, table, whole } from './report.js'
 const { values } = parseArgs({ options: { runs: { type: 'string', default: '10000/1,5000/4,50000/4' } } })
 /** A process may hold 20,000 sockets here. */
 const MOST_IN_A_PROCESS = 12_500
+/** Of those that lose their router. Redialling stalls a process for seconds, and kites that had to share it would seem dead. */
+const MOST_RETURNING = 5000
 /** Linux takes 25 times as long to connect once one host has 14,116 sockets to one port. Real kites have many hosts. */
 const MOST_TO_A_PORT = 12_500
 /** The share of kites that call or are called. They have a process to themselves, as no real kite waits for the event loop of 12,000 others. */
@@ -20,6 +22,14 @@ const start = (label: string): Role => new Child(new URL('crowd-role.js', import
 const sum = (numbers: number[]): number => numbers.reduce((all, each) => all + each, 0)
 
 const LONGEST_RETURN = 200_000
+
+/** The idle kites, in processes: how many each has, and the router at which they start. The first router is the one to die. */
+function deal(count: number, routers: number): { kites: number; home: number }[] {
+  return Array.from({ length: routers }, (_, home) => {
+    const length = Math.ceil(count / routers / (home ? MOST_IN_A_PROCESS : MOST_RETURNING))
+    return Array.from({ length }, () => ({ kites: Math.round(count / routers / length), home }))
+  }).flat()
+}
 
 /** How long from `since` until the last kite had a link again. */
 async function allBack(crowds: Role[], since: number): Promise<string> {
@@ -38,17 +48,17 @@ async function measure(count: number, size: number, heartbeat = 0): Promise<stri
     console.error(`${Math.round(process.uptime())} s: ${whole(count)} kites ${what}`)
   const nats = size > 1 ? await startNats() : undefined
   const routers = Array.from({ length: size }, (_, n) => start(`router ${n}`))
-  const idlers = Array.from({ length: Math.max(Math.ceil(count / MOST_IN_A_PROCESS), 2) }, (_, n) =>
-    start(`crowd ${n}`),
-  )
+  const groups = deal(count * (1 - WORKING), size)
+  const idlers = groups.map((_, n) => start(`crowd ${n}`))
   const workers = start('workers')
   const crowds = [...idlers, workers]
   const ports = Array.from({ length: Math.ceil(count / Math.max(size - 1, 1) / MOST_TO_A_PORT) }, () => 0)
   const urls = await Promise.all(routers.map((router) => router.ask('router', nats?.url ?? null, ports, heartbeat)))
-  const urlsOf = (crowd: number): string[] => urls.map((own) => own[crowd % own.length] as string)
-  const shareOf = (crowd: Role): number => (crowd === workers ? WORKING : (1 - WORKING) / idlers.length)
   await Promise.all(
-    crowds.map((crowd, n) => crowd.ask('join', urlsOf(n), `k${n}`, Math.round(count * shareOf(crowd)), heartbeat)),
+    crowds.map((crowd, n) => {
+      const { kites, home } = groups[n] ?? { kites: Math.round(count * WORKING), home: null }
+      return crowd.ask('join', urls, home, `k${n}`, kites, heartbeat)
+    }),
   )
   stage('have joined')
   let heap = 0
