@@ -210,7 +210,7 @@ export class Dialler implements ConnectionObserver {
 
   #lose(connection: Connection, error: KiteError): void {
     const { resumeWithin } = connection
-    const { spread = 0, crowdTime = 0 } = connection instanceof NativeConnection ? connection.welcome : {}
+    const { spread = 0, crowdTime = 0 } = (connection instanceof NativeConnection && connection.welcome.crowd) || {}
     this.#cancelAttempts()
     this.#patience = resumeWithin || this.#settings.resumeWithin
     this.#missedUntil = performance.now() + this.#patience

@@ -23,6 +23,7 @@ import { COMMON_ABILITIES, toAbilities } from './abilities.js'
 import { toArrival } from './arrival.js'
 import type { Connection, Standing } from './connection.js'
 import { present, renewal } from './credentials.js'
+import { crowdTermsFor, toCrowdTerms } from './crowd.js'
 import type { Handshake } from './handshake.js'
 import { NativeConnection } from './native.js'
 import type { Resumable } from './resumable.js'
@@ -34,11 +35,6 @@ type Hello = Record<string, unknown>
 
 /** The other end cannot make this one's heartbeat faster than this. */
 const MIN_HEARTBEAT = 50
-
-/** When a crowd loses its router, the kites that have work must not queue behind all the idle ones. In milliseconds. */
-const [SPREAD_PER_KITE, MAX_SPREAD] = [0.5, 1500]
-/** What a busy router may need to let a crowd in. In milliseconds. */
-const [CROWD_TIME_PER_KITE, MAX_CROWD_TIME] = [8, 90_000]
 
 /** What the names of methods may take of a handshake. The whole of a longer list follows as a notice. */
 const NAMES_BYTES = 384 * 1024
@@ -181,8 +177,7 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
   connection.attach(role === 'router' ? new Trunk(link, KITE_BATCHING, connection.can('pace')) : link, link, {
     identity: toIdentity(said.identity, undefined),
     clustered: said.clustered === true,
-    spread: Math.min(Math.max(Number(said.spread) || 0, 0), MAX_SPREAD),
-    crowdTime: Math.min(Number(said.crowdTime) || 0, MAX_CROWD_TIME),
+    crowd: toCrowdTerms(said),
     recheckedAt: typeof said.recheckedAt === 'number' ? said.recheckedAt : undefined,
     moreToCome: own.moreMethods === true || hello.moreMethods === true,
   })
@@ -244,8 +239,7 @@ export async function acceptSession(
       identity: role && identity,
       role: role?.name,
       clustered: role?.clustered,
-      spread: role && Math.min(Math.floor(SPREAD_PER_KITE * local.connections.size), MAX_SPREAD),
-      crowdTime: role && Math.min(CROWD_TIME_PER_KITE * local.connections.size, MAX_CROWD_TIME),
+      ...(role && crowdTermsFor(local.connections.size)),
       auth,
     })
     const answer = handshakeFrame(Frame.accept, accepted)

@@ -1,6 +1,7 @@
 import { Calls, type CallsListener } from '../calls/calls.js'
 import { Message } from '../calls/messages.js'
 import type { Request } from '../calls/request.js'
+import { Sender } from '../calls/sender.js'
 import type { Link } from '../link/link.js'
 import { FIRST_GRAIN } from '../link/send-window.js'
 import type { Timer } from '../link/time.js'
@@ -10,8 +11,10 @@ import { Trunk } from '../session/trunk.js'
 import { type Identity, type KiteInfo, namesWithin } from '../wire/description.js'
 import { closedHere, isRecord, KiteError, refusal, toReason } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
+import type { Coding } from '../wire/types.js'
 import type { Ability } from './abilities.js'
 import { type Closable, Connection, type LocalEnd, type Standing } from './connection.js'
+import { type CrowdTerms, toCrowdTerms } from './crowd.js'
 import type { Progress } from './drain.js'
 import { noUsage, type Usage } from './usage.js'
 
@@ -31,10 +34,7 @@ export interface Welcome {
   readonly identity?: Identity
   /** Whether it is one of several routers, which must all hear of this kite before it is ready. */
   readonly clustered?: boolean
-  /** Over how many milliseconds its idle kites should spread their return. */
-  readonly spread?: number
-  /** How many milliseconds all its kites may need to get in elsewhere, or again. */
-  readonly crowdTime?: number
+  readonly crowd?: CrowdTerms
   /** When it last checked everyone's rights again. */
   readonly recheckedAt?: number
   /** Whether either list of methods was too long for the handshake, and follows it. */
@@ -111,9 +111,10 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   }
 
   override notice(notice: Record<string, unknown>): void {
-    const { identity, recheckedAt } = notice
+    const { identity, recheckedAt, crowd } = notice
     if (this.standing.role && isRecord(identity)) this.#welcome = { ...this.#welcome, identity: identity as Identity }
     if (this.standing.role && typeof recheckedAt === 'number') this.#welcome = { ...this.#welcome, recheckedAt }
+    if (this.standing.role && isRecord(crowd)) this.#welcome = { ...this.#welcome, crowd: toCrowdTerms(crowd) }
     super.notice(notice)
   }
 
@@ -125,7 +126,9 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   }
 
   notify(notice: Record<string, unknown>): void {
-    this.#calls.notify(notice)
+    // A notice is no reason to keep the tables of calls for an idle kite.
+    const sender = this.#madeCalls?.sender ?? new Sender(this.#session, this.terms.limits, this.#coding, () => [])
+    sender.control(Message.notice, 0, notice)
   }
 
   /** How many bytes may be fed to it now, if any, so that a call does not wait behind much. */
@@ -215,12 +218,14 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     })
   }
 
+  get #coding(): Coding {
+    return { types: this.settings.types, reader: this.can('values') ? 'current' : 'released' }
+  }
+
   /** Made on first use: most kites of a large mesh never call their router. */
   get #calls(): Calls {
-    this.#madeCalls ??= new Calls(this.#session, this.settings.limits, this.terms.limits, this.settings.timeout, this, {
-      types: this.settings.types,
-      reader: this.can('values') ? 'current' : 'released',
-    })
+    const { limits, timeout } = this.settings
+    this.#madeCalls ??= new Calls(this.#session, limits, this.terms.limits, timeout, this, this.#coding)
     return this.#madeCalls
   }
 }
