@@ -81,6 +81,30 @@ test('guests get their part of the time, however long the steps of a heavy user 
   expect(done[1] - done[0] - 40).toBeGreaterThanOrEqual(40)
 })
 
+test.each([
+  ['one long round', [320, 0, 0, 0], 8],
+  ['rounds that stay long', [64, 64, 64, 64], 32],
+  ['very long rounds', [2000, 2000, 2000, 2000], 128],
+])("the guests' part of a pass after %s", async (_, rounds, expected) => {
+  const guests = new TurnClock(turns, 'guests')
+  const served = []
+  const busy = async () => {
+    for (const ms of rounds) {
+      await new Promise(setImmediate)
+      served.push(guests.waiting)
+      now += ms
+    }
+  }
+  const done = busy()
+  for (const _ of range(1000)) guests.later(work(1))
+  await done
+  await guests.nextTurn()
+  const most = Math.max(...served.slice(1).map((left, at) => served[at] - left))
+  // The last turn may pass the allowance by a slice.
+  expect(most).toBeGreaterThanOrEqual(expected)
+  expect(most).toBeLessThanOrEqual(expected + 5)
+})
+
 test('a user with one small message to do goes ahead of those who are behind with many', async () => {
   const flooders = range(20).map(() => user().small)
   for (const clock of flooders) for (const _ of range(6)) clock.later(work(5))

@@ -39,13 +39,15 @@ export class Tier {
     this.#takers.add(taker)
   }
 
-  /** Gives the turns of one pass, or of a `part` of one. Those who have more to do are added to `again`. */
-  async serve(again: TurnTaker[], part = 1): Promise<void> {
+  /** Gives the turns of one pass, times `part`. Those who have more to do are added to `again`, or with none go on at once. */
+  async serve(again: TurnTaker[] | undefined, part = 1): Promise<void> {
     this.#credit = (this.#steps === 'long' ? Math.min(this.#credit, 0) : 0) + part * this.#allowance
     for (let taker = this.#next(); taker; taker = this.#next()) {
       const began = performance.now()
       this.#takers.delete(taker)
-      if (await taker.takeTurn()) again.push(taker)
+      const more = await taker.takeTurn()
+      if (more && again) again.push(taker)
+      else if (more) this.#takers.add(taker)
       this.#credit -= performance.now() - began
     }
   }

@@ -5,6 +5,9 @@ import { SLICE, Tier, type TurnTaker } from './tier.js'
 /** About what the tiers take of a pass together. Sockets that wait to be accepted get as much between two passes. */
 const PASS = 4 * SLICE
 
+/** The most times that the guests' part of a pass is multiplied. */
+const MAX_STRETCH = 16
+
 /** Hands out the turns of one listener. Each tier has its part of a pass, however many are in it. */
 export class Turns {
   readonly #tiers = {
@@ -19,6 +22,8 @@ export class Turns {
   #accepting = false
   #passedAt = 0
   #passes = 0
+  /** For how many milliseconds the last round had to wait for the event loop. */
+  #waited = 0
   /** Milliseconds of work since the last pass began. */
   #worked = 0
 
@@ -60,26 +65,34 @@ export class Turns {
     const rest = urgent ? 0 : this.#respite.left
     clearTimeout(this.#wake)
     this.#scheduled = !rest
+    const asked = performance.now()
     if (rest) this.#wake = after(rest, () => this.#schedule())
-    else nextTask(() => this.#round())
+    else nextTask(() => this.#round(performance.now() - asked))
   }
 
-  async #round(): Promise<void> {
+  async #round(waited: number): Promise<void> {
     const accepting = this.#accepting
     const hurried = accepting && performance.now() - this.#passedAt < PASS
     this.#accepting = false
-    if (!hurried) await this.#pass(accepting)
+    // Thousands of busy sockets make every round long, and a fixed part would leave the guests to time out. One long
+    // round is a collection or a large message.
+    const stretch = Math.min(Math.max(Math.min(waited, this.#waited) / PASS, 1), MAX_STRETCH)
+    this.#waited = waited
+    if (!hurried) await this.#pass(accepting, stretch)
     this.#scheduled = false
     this.#schedule()
   }
 
-  async #pass(accepting: boolean): Promise<void> {
+  async #pass(accepting: boolean, stretch: number): Promise<void> {
     const { guests, small, light, heavy } = this.#tiers
     const again: TurnTaker[] = []
     this.#passes++
     this.#worked = 0
     this.#respite.advance()
-    for (const tier of [small, guests, light]) await tier.serve(again)
+    await small.serve(again)
+    // All guests share two clocks, so a slice for each would leave most of their part unused.
+    await guests.serve(undefined, stretch)
+    await light.serve(again)
     if (!this.#respite.on) await heavy.serve(again, accepting ? 1 / 4 : 1)
     for (const taker of again) this.ask(taker)
     this.#passedAt = performance.now()
