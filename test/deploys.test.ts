@@ -3,6 +3,7 @@ import { setTimeout as pause } from 'node:timers/promises'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { balancer } from '../bench/balancer.js'
 import { Connections } from '../src/connection/connections.js'
+import { Uplink } from '../src/connection/uplink.js'
 import { closeAfter } from './support/leaks.js'
 import { failure, gate, kite, never, next, range, readyKite, router, server, until } from './support/mesh.js'
 import { natsServer } from './support/nats.js'
@@ -289,6 +290,25 @@ test('at a crowded router, a kite that has a session dials again before an idle 
   vi.advanceTimersByTime(1500)
   await next(idle, 'open')
   await Promise.all([idle.close(), busy.close()])
+})
+
+test('an idle kite of a crowd keeps its pauses long while its router stays away', async () => {
+  const hub = await router()
+  vi.spyOn(Connections.prototype, 'size', 'get').mockReturnValue(10_000)
+  const wire = await proxy(hub.url)
+  const idle = await readyKite(wire.url)
+  vi.restoreAllMocks()
+  const dial = vi.spyOn(Uplink.prototype, 'connect')
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'performance'] })
+  await Promise.all([next(idle, 'close'), wire.close()])
+  while (!dial.mock.calls.length) vi.advanceTimersByTime(10)
+  await next(idle, 'error')
+  vi.advanceTimersByTime(700)
+  expect(dial).toHaveBeenCalledTimes(1)
+  vi.advanceTimersByTime(1100)
+  expect(dial).toHaveBeenCalledTimes(2)
+  await idle.close()
+  dial.mockRestore()
 })
 
 describe('a kite whose attempts wait in a queue for longer than handshakeTimeout', () => {

@@ -85,6 +85,8 @@ export class Dialler implements ConnectionObserver {
   /** Until when an attempt that gets no answer is taken to wait among the other kites of the listener that was lost. */
   #crowdedUntil = 0
   #patience = 0
+  /** What an idle kite adds to each pause while others may still resume, whenever their listener comes back. */
+  #spread = 0
   #replacing = false
   /** The attempt whose refusal is not final. */
   #outdated = 0
@@ -221,7 +223,8 @@ export class Dialler implements ConnectionObserver {
     this.#flaps = stable ? 0 : this.#flaps + 0.5
     this.#failure = error
     this.#failures = 0
-    this.#pause(this.#plan.idle?.() ? spread : 0)
+    this.#spread = spread
+    this.#pause()
     this.#plan.lost?.(error, true)
   }
 
@@ -289,12 +292,12 @@ export class Dialler implements ConnectionObserver {
     }
   }
 
-  #pause(spread = 0): void {
+  #pause(): void {
     const { minDelay = 100, maxDelay = 5000 } = this.#plan.pauses ?? {}
     const missed = performance.now() < this.#missedUntil
-    const cap = missed
-      ? Math.min(maxDelay, Math.max(this.#patience / (this.#plan.idle?.() ? 5 : 20), minDelay))
-      : maxDelay
+    const idle = this.#plan.idle?.()
+    const cap = missed ? Math.min(maxDelay, Math.max(this.#patience / (idle ? 5 : 20), minDelay)) : maxDelay
+    const spread = idle && (missed || !this.#failures) ? this.#spread : 0
     this.#state = 'pausing'
     clearTimeout(this.#timer)
     this.#timer = after(
