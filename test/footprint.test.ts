@@ -8,16 +8,16 @@ import { closeAfter } from './support/leaks.js'
 import { range, readyKite, router } from './support/mesh.js'
 import { seeded } from './support/seeded.js'
 
-test('a roster keeps the order and the size that a Set would, also when a seat is given up twice', () => {
+test('a roster keeps the order and the size that a Set would, also when a slot is given up twice', () => {
   const random = seeded(7)
-  const [roster, model, seats] = [new Roster(), new Set(), []]
+  const [roster, model, slots] = [new Roster(), new Set(), []]
   for (const n of range(2000)) {
-    const seat = random(3) && seats.at(-1 - random(8))
-    if (seat) {
-      roster.remove(seat)
-      model.delete(seat.item)
+    const slot = random(3) && slots.at(-1 - random(8))
+    if (slot) {
+      roster.remove(slot)
+      model.delete(slot.item)
     } else {
-      seats.push(roster.add(n))
+      slots.push(roster.add(n))
       model.add(n)
     }
     expect([roster.size, ...roster]).toEqual([model.size, ...model])

@@ -69,10 +69,6 @@ export class Calls {
     this.imports = new Imports(this.sender, own, timeout, (request) => this.outgoing.send(request))
   }
 
-  notify(notice: Record<string, unknown>): void {
-    this.sender.control(Message.notice, 0, notice)
-  }
-
   /** About how much memory it holds, beside the session's. */
   get weight(): number {
     const { incoming, outgoing, exports, imports } = this

@@ -1,5 +1,5 @@
 import type { Link } from '../link/link.js'
-import { Roster, type Seat } from '../link/roster.js'
+import { Roster, type Slot } from '../link/roster.js'
 import type { HeldLink } from '../session/held-link.js'
 import { closedHere, refusal } from '../wire/error.js'
 import { greeting, readGreeting } from '../wire/greeting.js'
@@ -39,8 +39,8 @@ export class Handshaker {
   }
 
   start(dial: Dial, options: HandshakeOptions): Handshake {
-    const handshake = new Handshake(this.#local, options, () => this.#running.remove(seat))
-    const seat: Seat<Handshake> = this.#running.add(handshake)
+    const handshake = new Handshake(this.#local, options, () => this.#running.remove(slot))
+    const slot: Slot<Handshake> = this.#running.add(handshake)
     void this.#run(dial, handshake)
     return handshake
   }

@@ -1,8 +1,8 @@
 /** An item's place in a roster. */
-export interface Seat<Item> {
+export interface Slot<Item> {
   readonly item: Item
-  before: Seat<Item> | undefined
-  after: Seat<Item> | undefined
+  before: Slot<Item> | undefined
+  after: Slot<Item> | undefined
 }
 
 /**
@@ -10,37 +10,37 @@ export interface Seat<Item> {
  * former members, with all that they hold, until the next full collection. A roster lets go of them at once.
  */
 export class Roster<Item> implements Iterable<Item> {
-  #first: Seat<Item> | undefined
-  #last: Seat<Item> | undefined
+  #first: Slot<Item> | undefined
+  #last: Slot<Item> | undefined
   #size = 0
 
   get size(): number {
     return this.#size
   }
 
-  add(item: Item): Seat<Item> {
-    const seat: Seat<Item> = { item, before: this.#last, after: undefined }
-    if (this.#last) this.#last.after = seat
-    else this.#first = seat
-    this.#last = seat
+  add(item: Item): Slot<Item> {
+    const slot: Slot<Item> = { item, before: this.#last, after: undefined }
+    if (this.#last) this.#last.after = slot
+    else this.#first = slot
+    this.#last = slot
     this.#size++
-    return seat
+    return slot
   }
 
-  /** A seat that has been given up already is ignored. */
-  remove(seat: Seat<Item>): void {
-    const { before, after } = seat
-    if (!before && this.#first !== seat) return
+  /** A slot that has been given up already is ignored. */
+  remove(slot: Slot<Item>): void {
+    const { before, after } = slot
+    if (!before && this.#first !== slot) return
     if (before) before.after = after
     else this.#first = after
     if (after) after.before = before
     else this.#last = before
-    seat.before = seat.after = undefined
+    slot.before = slot.after = undefined
     this.#size--
   }
 
   /** Nothing may be removed while this runs. */
   *[Symbol.iterator](): Iterator<Item> {
-    for (let seat = this.#first; seat; seat = seat.after) yield seat.item
+    for (let slot = this.#first; slot; slot = slot.after) yield slot.item
   }
 }

@@ -1,6 +1,6 @@
 import { tooSlow } from '../connection/handshake.js'
 import type { LinkOverflow } from '../link/link.js'
-import { Roster, type Seat } from '../link/roster.js'
+import { Roster, type Slot } from '../link/roster.js'
 import type { Guest, WaitingRoom } from '../link/site.js'
 import { after, type Timer } from '../link/time.js'
 import { untraced } from '../link/untraced.js'
@@ -28,7 +28,7 @@ interface LobbyTurns {
 class Place implements MemoryHolder {
   readonly share = undefined
   /** Among all the guests, and among those of its address. */
-  readonly seats: readonly [Seat<Place>, Seat<Place>]
+  readonly slots: readonly [Slot<Place>, Slot<Place>]
   timer: Timer | undefined
 
   constructor(
@@ -38,7 +38,7 @@ class Place implements MemoryHolder {
     all: Roster<Place>,
     readonly neighbours: Roster<Place>,
   ) {
-    this.seats = [all.add(this), neighbours.add(this)]
+    this.slots = [all.add(this), neighbours.add(this)]
   }
 
   get heldBytes(): number {
@@ -113,8 +113,8 @@ export class Lobby implements WaitingRoom {
     if (!place) return
     clearTimeout(place.timer)
     this.#byGuest.delete(guest)
-    this.#places.remove(place.seats[0])
-    place.neighbours.remove(place.seats[1])
+    this.#places.remove(place.slots[0])
+    place.neighbours.remove(place.slots[1])
     if (!place.neighbours.size) this.#byAddress.delete(place.address)
   }
 
