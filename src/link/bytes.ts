@@ -60,15 +60,16 @@ export const randomHex = (bytes: number): string => toHex(crypto.getRandomValues
 
 export const isDigit = (code: number): boolean => code >= 0x30 && code <= 0x39
 
+/** Bounded, as each repeat takes a place on the engine's stack. */
+const JSON_TEXT = /(?:[^"\\]+|\\.){1,1024}/sy
+
 /** Where the JSON string that opens at `at` closes, or the end of the text. */
 export function endOfJsonString(text: string, at: number): number {
-  for (let quote = text.indexOf('"', at + 1); quote >= 0; quote = text.indexOf('"', quote + 1)) {
-    let first = quote
-    while (text.charCodeAt(first - 1) === 0x5c) first--
-    // An even number of backslashes escape each other.
-    if ((quote - first) % 2 === 0) return quote
-  }
-  return text.length
+  let end = text.indexOf('"', at + 1)
+  if (text.charCodeAt(end - 1) !== 0x5c) return end < 0 ? text.length : end
+  // Going from quote to quote takes several times as long where most are escaped.
+  for (JSON_TEXT.lastIndex = end = at + 1; JSON_TEXT.test(text); ) end = JSON_TEXT.lastIndex
+  return text[end] === '"' ? end : text.length
 }
 
 /** The same bytes, copied if they are a small part of a large buffer, which they would keep alive uncounted. */

@@ -15,6 +15,7 @@ import { pack } from '../../src/wire/packed.js'
 import { toQuery } from '../../src/wire/registry.js'
 import { Deframer } from '../../transports/framing.js'
 import { FramedLink } from '../../transports/sockjs/frames.js'
+import { SocketSession } from '../../transports/sockjs/socket-session.js'
 import { TextOnlyLink } from '../../transports/sockjs/text-only.js'
 import { LineReader } from '../../transports/stream/lines.js'
 import { checkEnd, inPieces, limits, refusedCleanly, stubLink } from './tools.js'
@@ -167,7 +168,7 @@ export const PROTOCOLS = {
     seeds: ['a["{}","=AQID"]', '["{}","=AQID"]', 'm"x"', 'c[3000,"Go away!"]'],
     run(input, random) {
       const link = stubLink()
-      new TextOnlyLink(new FramedLink(link, random(2) ? 'client' : 'server')).start({ message() {} })
+      new TextOnlyLink(new (random(2) ? FramedLink : SocketSession)(link)).start({ message() {} })
       link.receiver.message(String(input))
     },
   },

@@ -83,7 +83,7 @@ export function dialWays(url: string, ways: readonly Way[], { openSocket, post, 
     const id = randomHex(10)
     return (action) => base.replace(/\/*(\?.*)?$/, (_, query = '') => `/000/${id}/${action}${query}`)
   }
-  const sockjs = (inner: Link): Link => new TextOnlyLink(new FramedLink(inner, 'client'))
+  const sockjs = (inner: Link): Link => new TextOnlyLink(new FramedLink(inner))
   const open: Record<Way, () => Link> = {
     plain: () => openSocket(url),
     sockjs: () => sockjs(openSocket(session(url)('websocket'))),

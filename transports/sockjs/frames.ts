@@ -8,7 +8,7 @@ export const closeFrame = (reason?: string): string =>
   `c${JSON.stringify(reason ? [1008, reason] : [3000, 'Go away!'])}`
 
 /** Strings, commas and spaces in one frame. */
-const MAX_TOKENS = 128 * 1024
+export const MAX_TOKENS = 128 * 1024
 
 const notStrings = (): Error => new TypeError('A SockJS frame holds something other than strings')
 
@@ -30,6 +30,11 @@ export function parseMessages(json: string): string[] {
 export const frameFault = (thrown: unknown): Error =>
   thrown instanceof LinkOverflow ? thrown : new Error('the other end sent a malformed SockJS frame')
 
+export function closeOver(fault: Error, link: Link): void {
+  if (fault instanceof LinkOverflow) link.close('tooLarge', fault.message)
+  else link.close('malformed')
+}
+
 /** The server ended the session with a close frame. */
 export class ClosedByServer extends Error {}
 
@@ -40,27 +45,15 @@ function readCloseFrame(json: string): Error | undefined {
   return new ClosedByServer(`the server closed the session: ${JSON.stringify([code, reason]).slice(0, 300)}`)
 }
 
-/** SockJS's framing, over a WebSocket or over the requests of a polling client. */
+/** A client's side of SockJS's framing, over a WebSocket or over the requests of a polling client. */
 export class FramedLink implements Link {
   readonly name = 'sockjs'
 
-  constructor(
-    readonly inner: Link,
-    readonly side: 'client' | 'server',
-  ) {}
-
-  get heldBytes(): number | undefined {
-    return this.inner.heldBytes
-  }
-
-  holdBack(held: boolean): void {
-    this.inner.holdBack?.(held)
-  }
+  constructor(readonly inner: Link) {}
 
   start(receiver: LinkReceiver): void {
     let fault: Error | undefined
     const read = (frame: string): string[] => {
-      if (this.side === 'server') return frame ? parseMessages(frame) : []
       if (frame[0] === 'a' || frame[0] === 'm') return parseMessages(frame.slice(1))
       if (frame[0] === 'c') {
         fault = readCloseFrame(frame.slice(1))
@@ -75,8 +68,7 @@ export class FramedLink implements Link {
           if (!fault) messages = read(toText(frame))
         } catch (thrown) {
           fault = frameFault(thrown)
-          if (fault instanceof LinkOverflow) this.inner.close('tooLarge', fault.message)
-          else this.inner.close('malformed')
+          closeOver(fault, this.inner)
         }
         for (const message of messages) receiver.message(message)
       },
@@ -84,15 +76,13 @@ export class FramedLink implements Link {
       drain: () => receiver.drain(),
       close: (error) => receiver.close(fault ?? error),
     })
-    if (this.side === 'server') this.inner.send(OPEN_FRAME)
   }
 
   send(message: Uint8Array | string): boolean {
-    return this.inner.send(`${this.side === 'server' ? 'a' : ''}${JSON.stringify([message])}`)
+    return this.inner.send(JSON.stringify([message]))
   }
 
   close(fault?: LinkFault, reason?: string): void {
-    if (this.side === 'server' && !fault) this.inner.send(closeFrame(reason))
     this.inner.close(fault, reason)
   }
 

@@ -4,8 +4,10 @@ import { keepNewest } from '../../src/link/keep-newest.js'
 import { type Link, LinkOverflow, oversize } from '../../src/link/link.js'
 import type { Page } from '../../src/link/site.js'
 import { readBody } from '../read-body.js'
-import { closeFrame, FramedLink, frameFault, parseMessages } from './frames.js'
+import { closeFrame, frameFault, parseMessages } from './frames.js'
+import { LONG_FRAME, parseLongFrame } from './long-frame.js'
 import { noSession, PollingSession } from './polling-session.js'
+import { SocketSession } from './socket-session.js'
 import { TextOnlyLink } from './text-only.js'
 
 const SESSION = /\/[^/.]+\/([^/.]{1,128})\/(websocket|xhr|xhr_streaming|xhr_send)$/
@@ -19,7 +21,7 @@ const MAX_REASONS = 2048
 export const isSockJsSocket = (path: string): boolean => SESSION.exec(path)?.[2] === 'websocket'
 
 export const acceptSockJsSocket = (socket: Link, request: IncomingMessage): Link =>
-  new TextOnlyLink(new FramedLink(socket, 'server'), request.socket.remoteAddress)
+  new TextOnlyLink(new SocketSession(socket), request.socket.remoteAddress)
 
 /** SockJS's plain HTTP side: its greeting, `info`, and the xhr transports. The Origin has been checked by now. */
 export class SockJsPages {
@@ -92,16 +94,20 @@ export class SockJsPages {
     const session = this.#sessions.get(id)
     if (!session) return void noSession(response, this.#reasons.get(id))
     excuse()
-    const body = await readBody(request, session.maxBody, { grew: session.account(response) })
+    const grew = session.account(response)
+    const frame = (await readBody(request, session.maxBody, { grew }))?.toString()
+    // A session that ends answers its requests.
+    const abandoned = (): boolean => response.headersSent
     let messages: string[]
     try {
-      if (!body) throw oversize(session.maxBody)
-      messages = parseMessages(String(body))
+      if (frame === undefined) throw oversize(session.maxBody)
+      messages = frame.length > LONG_FRAME ? await parseLongFrame(frame, { grew, abandoned }) : parseMessages(frame)
     } catch (thrown) {
       const fault = frameFault(thrown)
       response.writeHead(fault instanceof LinkOverflow ? 413 : 400, { Connection: 'close' }).end(fault.message)
       return session.fail(fault)
     }
+    if (abandoned()) return
     session.deliver(messages)
     response.writeHead(204, { 'Content-Type': 'text/plain; charset=UTF-8' }).end()
   }
