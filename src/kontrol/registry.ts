@@ -1,43 +1,27 @@
-import { MultiMap } from '../link/multimap.js'
 import { sameHolder } from '../wire/description.js'
 import type { Entry } from './entry.js'
 import { hasMoved, winnerOf } from './entry.js'
 import type { Selector } from './selector.js'
+import { UserIndex } from './user-index.js'
 
 /** Told of a change to a listed kite. `before` and `after` are undefined where it does not match. */
 type Observer = (before: Entry | undefined, after: Entry | undefined) => void
 
-/** Items by key and then by user, so that what one user asks of their own kites passes no other's. */
-class Index<Item> {
-  readonly #byKey = new Map<string, MultiMap<string, Item>>()
-
-  /** With no username, those of all users. */
-  get(key: string, username?: string): Iterable<Item> {
-    const byUser = this.#byKey.get(key)
-    return (username === undefined ? byUser?.all() : byUser?.get(username)) ?? []
-  }
-
-  add(key: string, username: string, item: Item): void {
-    const byUser = this.#byKey.get(key) ?? new MultiMap<string, Item>()
-    this.#byKey.set(key, byUser)
-    byUser.add(username, item)
-  }
-
-  delete(key: string, username: string, item: Item): void {
-    const byUser = this.#byKey.get(key)
-    byUser?.delete(username, item)
-    if (!byUser?.size) this.#byKey.delete(key)
-  }
-}
-
 /** Where the watchers of every user's kites are filed. */
 const EVERYONE = ''
 
-const keysOf = ({ info, methods }: Entry): string[] => [
+const keysOf = ({ info, methods }: Pick<Entry, 'info' | 'methods'>): string[] => [
   '',
   `name:${info.name}`,
   ...methods.map((method) => `method:${method}`),
 ]
+
+/** Filing a kite under more methods would hold up everyone. It goes under `ANY_METHOD`, and its list is searched. */
+const MAX_FILED_METHODS = 1000
+const ANY_METHOD = 'any method'
+
+const filingOf = (entry: Entry): string[] =>
+  entry.methods.length > MAX_FILED_METHODS ? [...keysOf({ info: entry.info, methods: [] }), ANY_METHOD] : keysOf(entry)
 
 /** The copies of a registry on the other routers of a cluster. */
 export interface Replicas {
@@ -63,8 +47,8 @@ export class Registry {
   #replicas: Replicas | undefined
   #away = 0
   readonly #contested = new Map<string, Entry[]>()
-  readonly #index = new Index<Entry>()
-  readonly #watchers = new Index<{ selector: Selector; observer: Observer }>()
+  readonly #index = new UserIndex<Entry>()
+  readonly #watchers = new UserIndex<{ selector: Selector; observer: Observer }>()
 
   get entries(): ReadonlyMap<string, Entry> {
     return this.#entries
@@ -147,7 +131,8 @@ export class Registry {
   }
 
   #candidates({ query: { id }, key, scope }: Selector): Entry[] {
-    return id ? [this.#entries.get(id) ?? []].flat() : [...this.#index.get(key, scope)]
+    if (id) return [this.#entries.get(id) ?? []].flat()
+    return [...this.#index.get(key, scope), ...(key.startsWith('method:') ? this.#index.get(ANY_METHOD, scope) : [])]
   }
 
   #claimsTo(id: string): Entry[] {
@@ -170,15 +155,14 @@ export class Registry {
 
   #replace(id: string, after: Entry | undefined): void {
     const before = this.#entries.get(id)
-    const keysBefore = before ? keysOf(before) : []
-    const keysAfter = after ? keysOf(after) : []
     this.#away += Number(!!after?.awayUntil) - Number(!!before?.awayUntil)
     if (after) this.#entries.set(id, after)
     else this.#entries.delete(id)
-    if (before) for (const key of keysBefore) this.#index.delete(key, before.info.username, before)
-    if (after) for (const key of keysAfter) this.#index.add(key, after.info.username, after)
+    if (before) for (const key of filingOf(before)) this.#index.delete(key, before.info.username, before)
+    if (after) for (const key of filingOf(after)) this.#index.add(key, after.info.username, after)
     const scopes = [...new Set([EVERYONE, before?.info.username ?? EVERYONE, after?.info.username ?? EVERYONE])]
-    for (const key of new Set([`id:${id}`, ...keysBefore, ...keysAfter]))
+    const keys = [`id:${id}`, ...(before ? keysOf(before) : []), ...(after ? keysOf(after) : [])]
+    for (const key of new Set(keys.filter((each) => this.#watchers.has(each))))
       for (const { selector, observer } of scopes.flatMap((scope) => [...this.#watchers.get(key, scope)])) {
         const [was, is] = [before, after].map((entry) => (selector.matches(entry) ? entry : undefined))
         if (was || is) observer(was, is)
