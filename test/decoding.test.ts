@@ -1,15 +1,29 @@
 import fc from 'fast-check'
 import { release } from 'kitemesh'
 import { describe, expect, test } from 'vitest'
+import { Frame, frame } from '../src/wire/frames.js'
 import { freeze, pack } from '../src/wire/packed.js'
 import { Reader } from '../src/wire/reader.js'
-import { skipValue } from '../src/wire/skip.js'
+import { skipValues } from '../src/wire/skip.js'
 import { weighJson } from '../src/wire/weigh-json.js'
 import { parseMessages } from '../transports/sockjs/frames.js'
 import { goClient } from './support/go-like.js'
 import { request } from './support/http.js'
 import { keys, kiteKeyOf } from './support/keys.js'
-import { collect, direct, failure, idle, next, PATHS, range, readyKite, router, server, until } from './support/mesh.js'
+import {
+  collect,
+  direct,
+  failure,
+  gate,
+  idle,
+  next,
+  PATHS,
+  range,
+  readyKite,
+  router,
+  server,
+  until,
+} from './support/mesh.js'
 import { proxy } from './support/proxy.js'
 import { rawSession } from './support/raw.js'
 
@@ -110,7 +124,8 @@ test('skipping a value ends where reading it does, and finds each function', () 
   const skips = (value) => {
     const { bytes, references = [] } = freeze(value)
     let found = 0
-    expect([skipValue(bytes, 0, () => found++), found]).toEqual([bytes.length, references.length])
+    const cursor = { bytes, at: 0 }
+    expect([skipValues(cursor, 1, () => found++), cursor.at, found]).toEqual([0, bytes.length, references.length])
   }
   fc.assert(fc.property(values, skips), { seed: 3, numRuns: 500 })
 })
@@ -138,6 +153,74 @@ test('a run of very many calls is read in several turns, whole and in order', as
   expect([seen, turns > 10]).toEqual([range(20_000), true])
 })
 
+describe('others get the event loop during the work on one long run, though its last part is small', () => {
+  const PART = 256 * 1024
+  const nested = range(250_000).map(() => [[[[[[[[[[[[[[[]]]]]]]]]]]]]]])
+
+  /** Sends the bytes and a last call. Gives the calls that ran, and the rounds of the event loop from the first on. */
+  async function roundsIn(bytes) {
+    const [seen, counted] = [[], gate()]
+    let rounds = 0
+    const count = () => {
+      if (seen.at(-1) === 'last') return counted.open()
+      rounds++
+      setImmediate(count)
+    }
+    const note = (what) => void (seen.push(what) === 1 && setImmediate(count))
+    const raw = await rawSession((await server({ methods: { note }, limits })).url)
+    const call = (what) => pack([1, 0, 'note', 0, [what]])
+    const run = Buffer.concat([call('first'), bytes, Buffer.alloc(PART)])
+    const parts = Math.floor(run.length / PART)
+    for (const n of range(parts)) raw.sendBytes(run.subarray(n * PART, (n + 1) * PART), Frame.part)
+    raw.sendBytes(call('last'))
+    await counted.opened
+    return { seen, rounds }
+  }
+
+  test.each([
+    ['a call that is refused', () => pack([1, 0, 'note', 0, [nested]])],
+    ['a message of a later version', () => pack([99, 0, nested])],
+    ['very many calls', () => Buffer.concat(Array(100_000).fill(pack([1, 0, 'kite.ping', 0, []])))],
+  ])('%s', async (_, make) => {
+    const { seen, rounds } = await roundsIn(make())
+    expect(seen).toEqual(['first', 'last'])
+    expect(rounds).toBeGreaterThan(0)
+  })
+})
+
+test("an older kite's large calls and small ones are run in the order in which they came", async () => {
+  const seen = []
+  const note = (list) => seen.push(list.length)
+  const old = await goClient((await server({ methods: { note } })).url)
+  const lengths = [300_000, 1, 200_000, 100_000, 2]
+  await old.tell('kite.ping')
+  await Promise.all(lengths.map((length) => old.tell('note', [range(length)])))
+  expect(seen).toEqual(lengths)
+})
+
+test('a large call that is run a turn after it was read keeps its place and its functions', async () => {
+  const seen = []
+  const note = (list, tell) => seen.push(list.length) && tell(list.length)
+  const { caller } = await direct({ methods: { note } })
+  const lengths = [500_000, 1, 400_000, 2]
+  const answers = lengths.map((length) => caller.remote.note(range(length), (n) => -n))
+  expect([await Promise.all(answers), seen]).toEqual([lengths.map((n) => -n), lengths])
+})
+
+test.each([
+  ['is run a turn later', () => [1, 0, 'note', 0, [range(90_000).map(() => [[1]])]], [90_000, 1]],
+  ['is refused', () => [1, 0, 'note', 0, [range(200_000).map(() => [[]])]], [1]],
+])('a goodbye does not overtake a large call that %s, nor what follows that', async (_, large, expected) => {
+  const seen = []
+  const note = (list) => void seen.push(list.length)
+  const hub = await server({ methods: { note }, limits: { decodedBytes: 1.2e7 } })
+  const [raw, gone] = [await rawSession(hub.url), next(hub, 'disconnect')]
+  raw.sendBytes(Buffer.concat([pack(large()), pack([1, 0, 'note', 0, [[0]]])]))
+  raw.socket.send(frame(Frame.bye, 0, 0, pack({ message: 'done' })))
+  await gone
+  expect(seen).toEqual(expected)
+})
+
 describe('as many methods as the limits allow', () => {
   const many = (count, length) =>
     Object.fromEntries(range(count).map((n) => [String(n).padStart(length, 'é'), () => n]))
@@ -153,6 +236,20 @@ describe('as many methods as the limits allow', () => {
     await next(worker, 'open')
     await worker.ready()
     expect((await me.kontrol.fetchKite({ query: { method: last } })).methods).toHaveLength(9994)
+  })
+
+  test('are found, watched and forgotten beside a short list that has the same method', async () => {
+    const hub = await router()
+    const [me, events] = [await readyKite({ url: hub.url }), []]
+    const { changes } = await me.kontrol.watchKites({ query: { method: last } })
+    for (const event of ['register', 'deregister']) changes.on(event, ({ name }) => events.push(`${event} ${name}`))
+    const found = async (method) => (await me.kontrol.fetchKites({ query: { method } })).map(({ name }) => name).sort()
+    const long = await readyKite({ url: hub.url, name: 'long', methods })
+    await readyKite({ url: hub.url, name: 'short', methods: { [last]() {}, other() {} } })
+    await until(async () => expect([await found(last), await found('other')]).toEqual([['long', 'short'], ['short']]))
+    await long.close()
+    await until(() => expect(events.sort()).toEqual(['deregister long', 'register long', 'register short']))
+    expect(await found(last)).toEqual(['short'])
   })
 
   test("are all known to a server's client when it is ready", async () => {

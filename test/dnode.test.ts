@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import { connect } from 'node:net'
 import { expect, test, vi } from 'vitest'
-import { parseMessage, restore } from '../src/compat/json.js'
+import { parseMessage, restore, weighMessage } from '../src/compat/json.js'
 import { DEFAULT_LIMITS } from '../src/wire/limits.js'
 import { closeAfter } from './support/leaks.js'
 import { failure, kite, server, until } from './support/mesh.js'
@@ -115,7 +115,7 @@ test('callback paths and links cannot touch a prototype', () => {
   ])
   const text = JSON.stringify({ method: 'm', arguments: [{}, null], callbacks, links })
   function standIn() {}
-  const args = restore(parseMessage(text, DEFAULT_LIMITS), () => standIn)
+  const args = restore(parseMessage(text, weighMessage(text, DEFAULT_LIMITS)), () => standIn)
   expect(args).toStrictEqual([{}, standIn])
   for (const each of [{}, [], standIn.prototype]) expect(each.polluted).toBeUndefined()
 })

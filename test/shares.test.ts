@@ -55,6 +55,22 @@ test('bodies that are still arriving count, and the largest is refused by name',
   expect(hub.stats().limitRefusals).toEqual({ maxBufferedBytes: 1 })
 })
 
+test("each HTTP request that fails when its user's kite in the gateway goes is counted", async () => {
+  const hub = await router({ auth, gateway: true, maxBufferedBytes: 4e6 })
+  const [wire, started] = [await proxy(hub.url), []]
+  await as(wire, 'eve', { name: 'slow', methods: { wait: () => started.push(1) && never() } })
+  const ask = (body) =>
+    request(hub, '/api/slow/wait', { method: 'POST', body, headers: { authorization: 'Bearer eve' } })
+  const asked = range(3).map(() => ask('1'))
+  await until(() => expect(started).toHaveLength(3))
+  wire.stall()
+  // What the callee has not acknowledged is held by that kite.
+  for (const _ of range(8)) ask(JSON.stringify(Array(20_000).fill(0.1))).catch(() => {})
+  for (const { body } of await Promise.all(asked)) expect(JSON.stringify(body)).toContain('(maxBufferedBytes)')
+  expect(hub.stats().limitRefusals.maxBufferedBytes).toBeGreaterThan(3)
+  wire.cut()
+})
+
 describe('each user is bounded over all their connections, and another user is not', () => {
   const over = (name) => ({ type: 'requestLimitError', message: expect.stringContaining(`(perUser.${name})`) })
 

@@ -166,6 +166,20 @@ test("a message that was put down goes on ahead of that user's later ones", asyn
   expect(order).toEqual(['the rest of the first', 'the second'])
 })
 
+test.each([
+  ['as it came', (share) => share],
+  ['for its small last part', (share) => share.small],
+])('between two long steps of a message that was begun %s, sockets are read', async (_, clockOf) => {
+  const [share, order] = [user(), []]
+  clockOf(share).start()
+  now += 100
+  const rest = share.breathe().then(() => order.push('the second step'))
+  clockOf(share).stop()
+  setImmediate(() => order.push('the end of this round'))
+  await rest
+  expect(order).toEqual(['the end of this round', 'the second step'])
+})
+
 test('a long message is read on only in the turns of its user', async () => {
   const [share, intake] = [user(), new Intake()]
   expect(intake.took(300_000, share)).toBeUndefined()

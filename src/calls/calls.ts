@@ -5,7 +5,7 @@ import { errorFromFields, isDismissal, isRecord, KiteError, malformed, refusal }
 import type { Revive } from '../wire/extensions.js'
 import { decodeBudget, type Limits, tooLarge } from '../wire/limits.js'
 import { Reader } from '../wire/reader.js'
-import { skipValue } from '../wire/skip.js'
+import { skipValues } from '../wire/skip.js'
 import type { Coding, DecodeCustom } from '../wire/types.js'
 import { decoderOf } from '../wire/types.js'
 import { Weight } from '../wire/weight.js'
@@ -29,8 +29,13 @@ export interface CallsListener extends Dispatcher {
 
 /** A run that is longer than our own may be put down after each such number of messages. */
 const RUN_BEFORE_PAUSE = BATCH_MESSAGES + 1
+/** From this size on, joining a call, reading it and running it may each take a turn. */
+const LARGE = 512 * 1024
 /** A list of methods within its own caps decodes to no more than this, and fits under any `decodedBytes`. */
 const NOTICE_BUDGET = 10 * 1024 * 1024
+
+/** The rest of the work on one message. It does a part, and gives what is left after that. */
+type Rest = () => Rest | undefined
 
 /** Calls, replies, passed functions and streams over one session. It reads each message and hands it on. */
 export class Calls {
@@ -75,13 +80,20 @@ export class Calls {
     let weight = incoming.weight + Weight.call * outgoing.pending.size + Weight.slot * imports.unreleased
     weight += Weight.callback * (exports.functions.size + imports.functions.size) + Weight.stream * exports.streams.size
     for (const sink of imports.streams.values()) weight += Weight.stream + sink.weight
-    for (const { bytes } of this.#unread ?? []) weight += Weight.instance + bytes.length
+    for (const run of this.#unread ?? []) weight += Weight.instance + run.bytes.length + run.weight
     return weight
+  }
+
+  get holdsDrain(): boolean {
+    return !!this.#unread || this.incoming.holdsDrain
   }
 
   receive(bytes: Uint8Array, start: number): void {
     const reader = new Reader(bytes, start, this.#revive, this.#budget, this.#custom)
-    if (this.#unread) this.#unread.push(reader)
+    // Joining its parts was a step too.
+    const breath = bytes.length >= LARGE && !this.#unread && this.#listener.breathe?.()
+    if (breath) this.#putDown(reader, breath)
+    else if (this.#unread) this.#unread.push(reader)
     else inFreshScope(() => this.#readRun(reader))
   }
 
@@ -118,56 +130,57 @@ export class Calls {
       }
       // Zeros are what is left of a call that failed before it was sent.
       while (bytes[reader.at] === 0) reader.at++
-      const refuse = reader.at < bytes.length ? this.#tryToRead(reader) : undefined
-      // Stepping over a large message takes as long again as giving up on it did.
-      const breath = refuse && this.#listener.breathe?.()
-      if (breath) {
-        this.#putDown(reader, breath, refuse)
-        break
-      }
-      refuse?.()
+      const rest = reader.at < bytes.length ? this.#tryToRead(reader) : undefined
+      if (rest && !this.#finish(reader, rest)) break
     }
     this.#revived = undefined
   }
 
-  #putDown(reader: Reader, turn: Promise<void>, first?: () => void): void {
-    this.#unread = [reader]
-    void turn.then(() => this.#readOn(first))
+  /** Returns false if the run was put down first. */
+  #finish(reader: Reader, first: Rest | undefined): boolean {
+    for (let rest = first; rest && this.sender.session.state !== 'ended'; rest = rest()) {
+      const breath = this.#listener.breathe?.()
+      if (!breath) continue
+      this.#putDown(reader, breath, rest)
+      return false
+    }
+    return true
   }
 
-  #readOn(first: (() => void) | undefined): void {
-    const runs = this.#unread ?? []
-    this.#unread = undefined
+  #putDown(reader: Reader, turn: Promise<void>, rest?: Rest): void {
+    this.#unread ??= [reader]
+    void turn.then(() => inFreshScope(() => this.#readOn(reader, rest)))
+  }
+
+  #readOn(reader: Reader, rest: Rest | undefined): void {
     try {
-      if (first && this.sender.session.state !== 'ended') inFreshScope(first)
+      // Each turn does some of it, however little is left of that turn.
+      if (this.sender.session.state !== 'ended' && !this.#finish(reader, rest?.())) return
+      const runs = this.#unread ?? []
+      this.#unread = undefined
       for (const { bytes, at } of runs) this.receive(bytes, at)
     } catch (thrown) {
       this.sender.session.fail(thrown)
     }
   }
 
-  /** If the message cannot be made here, it gives what refuses it and steps over it. */
-  #tryToRead(reader: Reader): (() => void) | undefined {
+  /** A sender cannot know what its message decodes to here, or whether it can be made, so only that call or stream fails. */
+  #tryToRead(reader: Reader): Rest | undefined {
     const start = reader.at
     try {
-      return void this.#read(reader)
+      return this.#read(reader)
     } catch (thrown) {
       if (!reader.declined) throw thrown
       const made = this.#revived?.ids.length ?? 0
       this.#releaseRevived()
-      return () => this.#refuse(reader, start, made, thrown as KiteError)
+      this.#refuse(new Reader(reader.bytes, start), thrown as KiteError)
+      return this.#stepOver(reader, start, made)
     }
   }
 
-  /** A sender cannot know what its message decodes to here, or whether it can be made, so only that call or stream fails. */
-  #refuse(reader: Reader, start: number, made: number, error: KiteError): void {
-    let released = made
-    reader.at = start
-    reader.declined = false
-    reader.weight = 0
-    reader.array()
-    const [type, id] = [reader.value(0), reader.value(0) as number]
-    reader.at = skipValue(reader.bytes, start, (passed) => released-- > 0 || this.imports.decline(passed))
+  #refuse(message: Reader, error: KiteError): void {
+    message.array()
+    const [type, id] = [message.value(0), message.value(0) as number]
     const late = new KiteError(error.message, { type: error.type })
     if (type === Message.call) new Invocation(this.incoming, id, '', [], 0).refuse(error)
     else this.#listener.failed?.(error)
@@ -178,17 +191,27 @@ export class Calls {
     }
   }
 
-  #read(reader: Reader): void {
+  /** Goes past a message, and declines what it passes. The first `released` of those have been let go of already. */
+  #stepOver(reader: Reader, start: number, released: number): Rest {
+    let [left, passed] = [1, 0]
+    reader.at = start
+    reader.declined = false
+    reader.weight = 0
+    const rest: Rest = () => {
+      left = skipValues(reader, left, (id) => ++passed > released && this.imports.decline(id))
+      return left ? rest : undefined
+    }
+    return rest
+  }
+
+  #read(reader: Reader): Rest | undefined {
     const start = reader.at
     const { depth } = this.#limits
     this.#revived = undefined
     reader.weight = 0
     const length = reader.array()
     const type = length ? reader.integer() : undefined
-    if (typeof type === 'number' && type > Message.feed) {
-      reader.at = skipValue(reader.bytes, start, (passed) => this.imports.decline(passed))
-      return
-    }
+    if (typeof type === 'number' && type > Message.feed) return this.#stepOver(reader, start, 0)
     const id = reader.integer()
     const isCall = type === Message.call
     if (length < (isCall ? 5 : 3) || typeof id !== 'number') throw malformed('it has the wrong shape')
@@ -203,8 +226,9 @@ export class Calls {
     const size = reader.at - start
     if (size > this.#limits.messageBytes && size > MIN_MESSAGE_BYTES && type !== Message.notice)
       throw tooLarge(this.#limits.messageBytes)
-    if (isCall) this.#call(id, value, timeout, args, meta, size, reader.weight)
-    else if (!this.#deliver(type, id, value, size, reader.weight)) this.#releaseRevived()
+    if (isCall) return this.#call(id, value, timeout, args, meta, size, reader.weight)
+    if (!this.#deliver(type, id, value, size, reader.weight)) this.#releaseRevived()
+    return undefined
   }
 
   #call(
@@ -215,7 +239,7 @@ export class Calls {
     meta: unknown,
     size: number,
     weight: number,
-  ): void {
+  ): Rest | undefined {
     const named = typeof target === 'string'
     if (
       !Array.isArray(args) ||
@@ -230,7 +254,11 @@ export class Calls {
     invocation.weight = weight
     invocation.imported = this.#revived?.standIns
     if (isRecord(meta)) invocation.meta = meta as Record<string, string>
-    if (named) this.incoming.callMethod(invocation)
+    return size < LARGE ? this.#run(invocation, target) : this.#run.bind(this, invocation, target)
+  }
+
+  #run(invocation: Invocation, target: string | number): undefined {
+    if (typeof target === 'string') this.incoming.callMethod(invocation)
     else this.incoming.callFunction(invocation, target)
   }
 
@@ -259,7 +287,8 @@ export class Calls {
           .get(id)
           ?.assemble(value, type === Message.lastPiece, this.#limits.messageBytes)
         if (whole && (whole[0] !== 0x93 || whole[1] !== Message.item)) throw malformed('pieces make no item')
-        if (whole) this.#tryToRead(new Reader(whole, 0, undefined, this.#budget, this.#custom))?.()
+        // It passes no functions and nothing follows it, so one that is refused need not be stepped over.
+        if (whole) this.#tryToRead(new Reader(whole, 0, undefined, this.#budget, this.#custom))
         return true
       }
       case Message.end:

@@ -79,11 +79,15 @@ export function toJsonData(
 /** The envelope around the application's values. */
 const ENVELOPE_DEPTH = 4
 
-/** Gives undefined for JSON that is no message, which is ignored as the older ends ignore it. */
-export function parseMessage(text: string, limits: Limits, budget = decodeBudget(limits)): ParsedMessage | undefined {
-  let message: unknown
+/** What a message would decode to. Throws if that, its size or its depth is past a limit. */
+export function weighMessage(text: string, limits: Limits, budget = decodeBudget(limits)): number {
   if (text.length > limits.messageBytes) throw tooLarge(limits.messageBytes)
-  const weight = weighJson(text, budget, limits.depth + ENVELOPE_DEPTH)
+  return weighJson(text, budget, limits.depth + ENVELOPE_DEPTH)
+}
+
+/** For a text that has been weighed. Gives undefined for JSON that is no message, which the older ends ignore too. */
+export function parseMessage(text: string, weight: number): ParsedMessage | undefined {
+  let message: unknown
   try {
     message = JSON.parse(text)
   } catch {

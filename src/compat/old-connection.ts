@@ -26,16 +26,22 @@ import { FIRST_MESSAGE_BUDGET } from '../wire/greeting.js'
 import { type Limits, namesLimit, notReading, tooLarge, tooMany } from '../wire/limits.js'
 import { Packed } from '../wire/packed.js'
 import { strangerBudget, Weight } from '../wire/weight.js'
-import { type Callback, type DnodeMessage, type ParsedMessage, parseMessage, restore, toJsonData } from './json.js'
+import {
+  type Callback,
+  type DnodeMessage,
+  type ParsedMessage,
+  parseMessage,
+  restore,
+  toJsonData,
+  weighMessage,
+} from './json.js'
+import { MessageReader } from './message-reader.js'
 
 /** Marks where the callback for a request's reply goes in a message. */
 export const REPLY: Callback = () => {}
 
 /** The callback id of replies that nobody waits for, that to the greeting among them. */
 export const NO_REPLY = 0
-
-/** From this size on, reading a message and acting on it may take separate turns. */
-const LARGE = 256 * 1024
 
 /** Why a value cannot travel, with its own path rather than that within the envelope. */
 function explained(value: unknown, label: string, limits: Limits): unknown {
@@ -62,8 +68,13 @@ export abstract class OldConnection extends Connection implements Holder {
   readonly #ids = new WeakMap<Callback, number>()
   #lastId = NO_REPLY
   #runningWeight = 0
-  /** A message that has been read, and waits for a turn. Whatever follows it on the link cuts that wait short. */
-  #parsed: ParsedMessage | undefined
+  readonly #reader = new MessageReader({
+    weigh: (text) => this.#weigh(text),
+    act: (message) => this.#act(message),
+    fail: (thrown) => this.#fail(thrown),
+    breathe: () => this.breathe(),
+    ended: () => this.state === 'ended',
+  })
   /** Bytes written since the link last said that it was full, or undefined while it is not. */
   #excess: number | undefined
 
@@ -100,7 +111,7 @@ export abstract class OldConnection extends Connection implements Holder {
   }
 
   protected get callsWeight(): number {
-    const read = this.#runningWeight + (this.#parsed?.weight ?? 0)
+    const read = this.#runningWeight + this.#reader.weight
     return read + Weight.call * this.#pending.size + Weight.callback * this.#functions.size
   }
 
@@ -110,8 +121,8 @@ export abstract class OldConnection extends Connection implements Holder {
   }
 
   parse(data: Uint8Array | string): ParsedMessage | undefined {
-    const budget = this.hidden ? strangerBudget(data.length, FIRST_MESSAGE_BUDGET) : undefined
-    return parseMessage(toText(data), this.settings.limits, budget)
+    const text = toText(data)
+    return parseMessage(text, this.#weigh(text))
   }
 
   /** Links the connection, and reads the message that showed its dialect. */
@@ -124,7 +135,7 @@ export abstract class OldConnection extends Connection implements Holder {
         this.#excess = undefined
       },
       close: (cause) => {
-        this.#act()
+        this.#reader.finish()
         this.end(connectionLost(cause?.message ?? '', cause))
       },
     })
@@ -336,31 +347,19 @@ export abstract class OldConnection extends Connection implements Holder {
   protected heard?(): void
 
   #receive(data: Uint8Array | string): void {
-    this.#act()
-    if (this.state === 'ended') return
-    try {
-      this.heard?.()
-      this.#parsed = this.parse(data)
-    } catch (thrown) {
-      this.#fail(thrown)
-    }
-    const turn = data.length >= LARGE && this.breathe()
-    if (turn) void turn.then(() => this.#act())
-    else this.#act()
+    if (this.state !== 'ended') this.heard?.()
+    this.#reader.read(data)
   }
 
-  #act(): void {
-    const message = this.#parsed
-    this.#parsed = undefined
-    if (!message || this.state === 'ended') return
-    try {
-      if (typeof message.method === 'number') this.numbered(message)
-      else if (message.method === 'cull')
-        for (const id of message.arguments.flat()) this.#functions.delete(id as number)
-      else inFreshScope(() => this.named(message))
-    } catch (thrown) {
-      this.#fail(thrown)
-    }
+  #weigh(text: string): number {
+    const budget = this.hidden ? strangerBudget(text.length, FIRST_MESSAGE_BUDGET) : undefined
+    return weighMessage(text, this.settings.limits, budget)
+  }
+
+  #act(message: ParsedMessage): void {
+    if (typeof message.method === 'number') this.numbered(message)
+    else if (message.method === 'cull') for (const id of message.arguments.flat()) this.#functions.delete(id as number)
+    else inFreshScope(() => this.named(message))
   }
 
   #fail(thrown: unknown): void {

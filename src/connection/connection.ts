@@ -332,11 +332,11 @@ export abstract class Connection implements Caller, Outlet {
   }
 
   turn(): Promise<void> | undefined {
-    return this.standing.governor?.turn(this)
+    return (this.standing.governor ?? this.settings.pace)?.turn(this)
   }
 
   breathe(): Promise<void> | undefined {
-    return this.standing.governor?.breathe(this)
+    return (this.standing.governor ?? this.settings.pace)?.breathe(this)
   }
 
   identified(before: Identity | undefined): void {

@@ -166,7 +166,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   get progress(): Progress {
     const { pendingCalls, streams } = this.usage()
     const { position: written, acknowledged } = this.#session.outbox
-    return { working: pendingCalls + streams > 0 || !!this.#madeCalls?.incoming.holdsDrain, written, acknowledged }
+    return { working: pendingCalls + streams > 0 || !!this.#madeCalls?.holdsDrain, written, acknowledged }
   }
 
   close(error?: KiteError): void {

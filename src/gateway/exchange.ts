@@ -14,10 +14,12 @@ import { isPassing } from '../wire/try-later.js'
 import { weighJson } from '../wire/weigh-json.js'
 import { credentialsOf } from './bearer.js'
 import { textOf } from './body.js'
-import { sendError } from './respond.js'
+import { jsonBody, sendError, sendJson } from './respond.js'
 
 /** A request with its response, its socket and its call. */
 const EXCHANGE_BYTES = 16 * 1024
+/** From this size on, an answer is encoded and written in steps of their own. */
+const LARGE = 256 * 1024
 
 type Parts = Pick<ListenerParts, 'settings' | 'accounts' | 'guard' | 'origins'>
 
@@ -117,6 +119,21 @@ export class Exchange implements MemoryHolder {
       if (error instanceof KiteError) throw error
       throw refusal('argumentError', (error instanceof SyntaxError ? 'The body is not JSON: ' : '') + messageOf(error))
     }
+  }
+
+  async answer(result: unknown): Promise<void> {
+    await this.share.nextTurn()
+    this.signal.throwIfAborted()
+    let body: string | Buffer = jsonBody(result)
+    if (body.length >= LARGE) {
+      this.#grow(body.length - this.#bodyBytes)
+      await this.#breathe()
+      body = Buffer.from(body)
+      await this.#breathe()
+      this.#bodyBytes = 0
+    }
+    sendJson(this.#response, 200, body)
+    this.wrote(body.length)
   }
 
   async #breathe(): Promise<void> {

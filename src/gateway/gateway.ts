@@ -15,7 +15,7 @@ import { EventStream } from './events.js'
 import { Exchange } from './exchange.js'
 import { toOpenApi } from './openapi.js'
 import { fits, ID, type ResourceRoute, resourceRoutes } from './resources.js'
-import { sendError, sendJson } from './respond.js'
+import { sendError } from './respond.js'
 import { screen } from './screen.js'
 import { TopicPages } from './topics.js'
 
@@ -197,9 +197,7 @@ export class Gateway implements Extension {
       const result = await action(made, response)
       if (response.headersSent) return
       if (isFlow(result)) return await new EventStream(response, made, this.router.settings.heartbeat).pass(result)
-      await made.share.nextTurn()
-      made.signal.throwIfAborted()
-      made.wrote(sendJson(response, 200, result))
+      await made.answer(result)
     } catch (thrown) {
       refusals.note(thrown)
       if (!response.headersSent) sendError(response, exchange?.signal.aborted ? exchange.signal.reason : thrown)

@@ -23,20 +23,19 @@ const STATUS: Record<KiteErrorType, number> = {
 const LINGER = 5000
 
 /** Closing a socket that still receives would reset it, and many clients read nothing until they have sent all. */
-function endAfterRequest(response: ServerResponse, body: string): void {
+function endAfterRequest(response: ServerResponse, body: string | Uint8Array): void {
   const end = (): unknown => response.end()
   const timer = after(LINGER, end, true)
   response.once('close', () => clearTimeout(timer)).write(body)
   response.req.once('end', end).resume()
 }
 
-/** Gives the length of the body. */
-export function sendJson(response: ServerResponse, status: number, value: unknown): number {
-  const body = `${toJson(value)}\n`
+export const jsonBody = (value: unknown): string => `${toJson(value)}\n`
+
+export function sendJson(response: ServerResponse, status: number, body: string | Uint8Array): void {
   response.writeHead(status, { 'Content-Type': 'application/json', 'Content-Length': Buffer.byteLength(body) })
   if (response.req.complete || response.req.method === 'HEAD') response.end(body)
   else endAfterRequest(response, body)
-  return body.length
 }
 
 export function describeError(thrown: unknown): { error: { type: KiteErrorType } } {
@@ -50,5 +49,5 @@ export function sendError(response: ServerResponse, thrown: unknown, status?: nu
   if (STATUS[body.error.type] === 429 || STATUS[body.error.type] === 503) response.setHeader('Retry-After', 1)
   // An oversize body may never end.
   if (body.error.type === 'tooLarge') response.setHeader('Connection', 'close')
-  sendJson(response, status ?? STATUS[body.error.type], body)
+  sendJson(response, status ?? STATUS[body.error.type], jsonBody(body))
 }

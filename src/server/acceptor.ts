@@ -10,7 +10,7 @@ import { Rank } from '../wire/greeting.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Accounts } from './accounts.js'
 import type { Lobby } from './lobby.js'
-import { type Meter, MeteredLink } from './metered-link.js'
+import { type GuestClocks, type Meter, MeteredLink } from './metered-link.js'
 import type { Refusals } from './refusals.js'
 
 type Policy = Pick<HandshakeOptions, 'guard' | 'present' | 'role' | 'abilities' | 'admit'>
@@ -43,11 +43,12 @@ export class Acceptor implements Meter, ConnectionsObserver {
     this.#options = { ...policy, governor, rank: Rank.listener, resumable: true }
   }
 
-  accept(raw: Link, special?: Partial<HandshakeOptions>): void {
+  /** A link that has `clocks` of its own is known to be a user's already, and is no guest. */
+  accept(raw: Link, special?: Partial<HandshakeOptions>, clocks?: GuestClocks): void {
     const { handshaker, connections, lobby, accounts, refusals } = this.#parts
-    const link = new MeteredLink(raw, accounts, this)
+    const link = new MeteredLink(raw, clocks ?? accounts, this)
     const enrol = (connection: Connection): void => {
-      const share = accounts.enrol(connection)
+      const share = accounts.enrol(connection, link)
       lobby.leave(link)
       link.serve(connection, share)
       accounts.hold(link)
@@ -59,7 +60,7 @@ export class Acceptor implements Meter, ConnectionsObserver {
     }
     // The handshake has a time limit of its own. An older kite outlasts it, and gets another with its first call.
     const calledUnproven = (): void => lobby.startTime(link)
-    lobby.stay(link)
+    if (!clocks) lobby.stay(link)
     handshaker
       .start(take, extended(this.#options, extended(special, { enrol, calledUnproven })))
       .outcome.catch((error) => refusals.link(error))

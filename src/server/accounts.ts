@@ -4,6 +4,7 @@ import type { KiteError } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Budget } from './budget.js'
 import { MemoryCap, type MemoryHolder } from './memory-cap.js'
+import type { MeteredLink } from './metered-link.js'
 import { Share } from './share.js'
 import { TurnClock } from './turn-clock.js'
 import { Turns } from './turns.js'
@@ -18,6 +19,8 @@ class Member implements MemoryHolder {
   constructor(
     readonly owner: Connection,
     readonly share: Share,
+    /** The one that it came by last. */
+    public link: MeteredLink,
     readonly elsewhere: (connection: Connection) => number,
   ) {
     this.anonymous = !owner.identity
@@ -77,8 +80,9 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
   }
 
   /** Lets a connection in, unless it is in already, and gives its share. Throws if there is no room. */
-  enrol(connection: Connection): Share {
+  enrol(connection: Connection, link: MeteredLink): Share {
     const known = this.#members.get(connection)
+    if (known) known.link = link
     // An older kite may call what is public first, and log in later.
     if (known && known.anonymous === !connection.identity) return known.share
     this.ended(connection)
@@ -88,7 +92,7 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
       share.give('connections')
       throw tooManyConnections()
     }
-    const member = new Member(connection, share, this.#elsewhere)
+    const member = new Member(connection, share, link, this.#elsewhere)
     this.#members.set(connection, member)
     this.hold(member)
     return share
@@ -122,7 +126,7 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
   }
 
   breathe(connection: Connection): Promise<void> | undefined {
-    return this.shareOf(connection).breathe()
+    return (this.#members.get(connection)?.link ?? this.strangers).breathe()
   }
 
   nextTurn(connection: Connection): Promise<void> {

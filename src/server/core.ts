@@ -83,7 +83,7 @@ export class ListenerCore {
         },
       },
     )
-    const inside = new InsideKites(acceptor, platform, settings, options)
+    const inside = new InsideKites({ acceptor, accounts, refusals }, platform, settings, options)
     const kiteInside: ListenerParts['kiteInside'] = (info, identity) => inside.make(info, identity)
 
     this.endpoint = endpoint

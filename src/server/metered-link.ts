@@ -1,3 +1,4 @@
+import type { Pace } from '../connection/settings.js'
 import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 import { HIGH_WATER } from '../link/link.js'
 import { type LinkOwner, startFor } from '../link/owner.js'
@@ -22,6 +23,9 @@ const BYTES_PER_DECODING_MS = 64 * 1024
 /** A message up to this size is taken to be little work. */
 const SMALL = 4096
 
+/** Whose turns a link takes before its login: while it has sent no more than a login takes, and after that. */
+export type GuestClocks = Record<'newcomers' | 'strangers', TurnClock>
+
 /** What a metered link reports to. */
 export interface Meter {
   grew(link: MeteredLink, bytes: number): void
@@ -30,7 +34,7 @@ export interface Meter {
 }
 
 /** A link at a listener. It hands on messages in its user's turns, and reports what it holds. */
-export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder {
+export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace {
   readonly callsMethods = true
   readonly #inner: Link
   readonly #meter: Meter
@@ -44,6 +48,8 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder {
   #waiting: Waiting[] | undefined
   #waitingBytes = 0
   #heldBack = false
+  /** The turn in which its connection goes on with a message that it has put down. */
+  #putDown: Promise<void> | undefined
   /** Set while a message comes in pieces. */
   #intake: Intake | undefined
   /** What the messages before login may have decoded to. */
@@ -52,7 +58,7 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder {
   #evicted: Error | undefined
   #leaving = false
 
-  constructor(inner: Link, { newcomers, strangers }: Record<'newcomers' | 'strangers', TurnClock>, meter: Meter) {
+  constructor(inner: Link, { newcomers, strangers }: GuestClocks, meter: Meter) {
     this.#inner = inner
     this.#unproven = newcomers
     this.#strangers = strangers
@@ -85,6 +91,20 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder {
     this.#owner = owner
     this.#share = share
     this.#strangerBytes = 0
+  }
+
+  turn(): Promise<void> | undefined {
+    const share = this.#share ?? this.#strangers
+    return share.spent ? share.nextTurn() : undefined
+  }
+
+  /** Nothing more is handed on before that turn, or a goodbye would overtake the message that waits for it. */
+  breathe(): Promise<void> | undefined {
+    const turn = (this.#share ?? this.#strangers).breathe()
+    this.#putDown ??= turn?.then(() => {
+      this.#putDown = undefined
+    })
+    return turn
   }
 
   evict(reason: Error): void {
@@ -139,7 +159,8 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder {
     const share = this.#clockFor(message)
     if (message.length > BYTES_PER_DECODING_MS) share.weigh(message.length / BYTES_PER_DECODING_MS)
     // A handshake reads its messages in a promise, whose time only a turn measures.
-    if (this.#waiting || (!this.#owner && message.length > SMALL) || !share.start()) this.#wait(message)
+    if (this.#waiting || this.#putDown || (!this.#owner && message.length > SMALL) || !share.start())
+      this.#wait(message)
     else
       try {
         this.#receiver?.message(message)
@@ -151,7 +172,7 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder {
   /** Many links that close together are work too. */
   onClose(error: Error | undefined): void {
     const share = this.#clockFor(undefined)
-    if (this.#waiting || !share.start()) this.#queue({ ended: error })
+    if (this.#waiting || this.#putDown || !share.start()) this.#queue({ ended: error })
     else
       try {
         this.#end(error)
@@ -174,9 +195,16 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder {
   }
 
   #queue(item: Waiting): void {
-    if (!this.#waiting) this.#clockFor(item).later(() => this.#takeTurn())
+    const asked = !!this.#waiting
     this.#waiting ??= []
     this.#waiting.push(item)
+    if (!asked) this.#askForTurn()
+  }
+
+  #askForTurn(): void {
+    this.#clockFor(this.#waiting?.[0]).later(() =>
+      this.#putDown ? void this.#putDown.then(() => this.#askForTurn()) : this.#takeTurn(),
+    )
   }
 
   #wait(message: Message): void {
@@ -189,7 +217,7 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder {
   /** One message for each turn, so that a user's links take turns too. */
   #takeTurn(): void {
     const next = this.#waiting?.shift()
-    if (this.#waiting?.length) this.#clockFor(this.#waiting[0]).later(() => this.#takeTurn())
+    if (this.#waiting?.length) this.#askForTurn()
     else {
       this.#waiting = undefined
       this.#holdBack(false)

@@ -1,5 +1,6 @@
 import type { Log } from '../report/logger.js'
-import { takeLimit } from '../wire/limits.js'
+import type { KiteError } from '../wire/error.js'
+import { limitNamedBy, takeLimit } from '../wire/limits.js'
 
 /** Counts what a listener has turned away. */
 export class Refusals {
@@ -29,6 +30,16 @@ export class Refusals {
   /** Counts a failure if a limit here caused it, and it has not been counted before. */
   note(thrown: unknown): void {
     const limit = takeLimit(thrown)
-    if (limit) this.#byLimit.set(limit, (this.#byLimit.get(limit) ?? 0) + 1)
+    if (limit) this.#count(limit, 1)
+  }
+
+  /** Counts those who are refused along with the one that an error has been noted for. */
+  others(error: KiteError, count: number): void {
+    const limit = error.isLocal && limitNamedBy(error)
+    if (limit && count > 0) this.#count(limit, count)
+  }
+
+  #count(limit: string, count: number): void {
+    this.#byLimit.set(limit, (this.#byLimit.get(limit) ?? 0) + count)
   }
 }

@@ -49,6 +49,11 @@ export class Share extends TurnClock {
     return this.#small
   }
 
+  /** A small message can be the last part of a large one. */
+  override get running(): number {
+    return super.running || (this.#small?.running ?? 0)
+  }
+
   /** Throws at the limit. */
   take(kind: keyof UserLimits): void {
     const limit = this.#limits[kind]

@@ -49,7 +49,7 @@ export class TurnClock implements TurnTaker {
   }
 
   get light(): boolean {
-    return this.debt < HEAVY
+    return this.debt + REST * this.running < HEAVY
   }
 
   get tier(): TierName {
@@ -68,7 +68,12 @@ export class TurnClock implements TurnTaker {
 
   /** Whether the work that is running should be put down. */
   get spent(): boolean {
-    return this.#since > 0 && this.#used + performance.now() - this.#since > SLICE
+    return this.running > SLICE
+  }
+
+  /** While work runs, the milliseconds that have been used in this pass. Otherwise 0. */
+  get running(): number {
+    return this.#since && this.#used + performance.now() - this.#since
   }
 
   /** Starts the clock and returns true, unless the work must go through `later`. To be followed by `stop`. */

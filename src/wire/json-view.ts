@@ -23,7 +23,7 @@ function isJson(value: unknown, depth: number): boolean {
     return typeof value === 'number' ? Number.isFinite(value) : typeof value !== 'bigint' && typeof value !== 'function'
   if (!depth || Symbol.asyncIterator in value) return false
   const items = Array.isArray(value) ? value : isPlain(value) && Object.values(value)
-  return !!items && items.every((item) => isJson(item, depth - 1))
+  return !!items && (items.every(Number.isFinite) || items.every((item) => isJson(item, depth - 1)))
 }
 
 /** JSON for those who have no kite library. What JSON lacks becomes text or a list; docs/gateway.md has the table. */

@@ -85,7 +85,9 @@ export function takeLimit(thrown: unknown): string | undefined {
   return name
 }
 
-export const namesLimit = (error: Error): boolean => / \([\w.]+\)$/.test(error.message)
+export const limitNamedBy = (error: Error): string | undefined => / \(([\w.]+)\)$/.exec(error.message)?.[1]
+
+export const namesLimit = (error: Error): boolean => !!limitNamedBy(error)
 
 const SIZES: readonly string[] = ['messageBytes', 'decodedBytes', 'depth']
 

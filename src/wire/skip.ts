@@ -5,13 +5,23 @@ import { Ext, holdsValue } from './extensions.js'
 const lengthAt = (bytes: Uint8Array, at: number, size: number): number =>
   size === 4 ? readUint32(bytes, at) : (size === 2 ? (bytes[at] as number) << 8 : 0) | (bytes[at + size - 1] as number)
 
+/** Values in one stretch, which takes a few milliseconds at most. */
+const STRETCH = 32 * 1024
+
+/** Some bytes, and a place in them. */
+interface Cursor {
+  readonly bytes: Uint8Array
+  at: number
+}
+
 /**
- * Steps over one value without making it, and gives where it ends. `passed` is told the id of each function and
- * stream in it. Throws if it is cut short.
+ * Steps over `count` values without making them, or over a stretch of them. Gives how many are still to be stepped over.
+ * `passed` is told the id of each function and stream. Throws if the bytes are cut short.
  */
-export function skipValue(bytes: Uint8Array, start: number, passed: (id: number) => void): number {
-  let at = start
-  for (let left = 1; left > 0; left--) {
+export function skipValues(cursor: Cursor, count: number, passed: (id: number) => void): number {
+  const { bytes } = cursor
+  let [at, left] = [cursor.at, count]
+  for (let steps = 0; left > 0 && steps < STRETCH; left--, steps++) {
     if (at >= bytes.length) throw malformed('it is cut short')
     const marker = bytes[at++] as number
     let size = 0
@@ -40,5 +50,6 @@ export function skipValue(bytes: Uint8Array, start: number, passed: (id: number)
     at += size
   }
   if (at > bytes.length) throw malformed('it is cut short')
-  return at
+  cursor.at = at
+  return left
 }

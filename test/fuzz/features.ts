@@ -16,7 +16,7 @@ import { parseExact } from '../../src/wire/exact-json.js'
 import { Frame, handshakeFrame } from '../../src/wire/frames.js'
 import { pack } from '../../src/wire/packed.js'
 import { Reader } from '../../src/wire/reader.js'
-import { skipValue } from '../../src/wire/skip.js'
+import { skipValues } from '../../src/wire/skip.js'
 import { weighJson } from '../../src/wire/weigh-json.js'
 import { PacedLink } from '../../transports/paced.js'
 import { limits, refusedCleanly, stubLink } from './tools.js'
@@ -68,14 +68,16 @@ export const FEATURES = {
     ],
     run(input) {
       const reader = new Reader(input, 0, undefined, 1e6, (_, encoded) => encoded.cents.toFixed())
+      const skip = () => {
+        const cursor = { bytes: input, at: 0 }
+        for (let left = 1; left; ) left = skipValues(cursor, left, () => {})
+        return cursor.at
+      }
       refusedCleanly(() => {
         reader.value(32)
-        equal(
-          skipValue(input, 0, () => {}),
-          reader.at,
-        )
+        equal(skip(), reader.at)
       })
-      refusedCleanly(() => skipValue(input, 0, () => {}))
+      refusedCleanly(skip)
     },
   },
   'topic batches': {

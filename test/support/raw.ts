@@ -26,7 +26,7 @@ export async function rawSession(url, hello = {}) {
   raw.socket.send(handshakeFrame(Frame.open, { methods: [], resumeWithin: 0, ...hello, kite }))
   const reply = await until(() => raw.received[1].subarray())
   let sequence = 0
-  const sendBytes = (payload) => raw.socket.send(frame(Frame.data, sequence++, 0, payload))
+  const sendBytes = (payload, kind = Frame.data) => raw.socket.send(frame(kind, sequence++, 0, payload))
   return {
     ...raw,
     accepted: reply[0] === Frame.accept,
