@@ -3,6 +3,7 @@ import { connect } from 'node:net'
 import { expect, test } from 'vitest'
 import { AT_ONCE } from '../src/link/time.js'
 import { failure, never, range, readyKite, router, until } from './support/mesh.js'
+import { rawSocket } from './support/raw.js'
 
 const auth = ({ key }) => {
   if (key === 'wrong') throw new Error('No such user')
@@ -60,4 +61,16 @@ test.each([
   expect(await new Promise((resolve) => socket.write(body, resolve))).toBeFalsy()
   expect((await socket.toArray()).join('')).toContain(`HTTP/1.1 ${status}`)
   await closed
+})
+
+test('a WebSocket client that is evicted in the middle of a message, and goes on sending, can still read why', async () => {
+  const hub = await router({ auth, maxBufferedBytes: 1e6, logger() {} })
+  const { socket } = await rawSocket(hub.url)
+  const closed = once(socket, 'close')
+  socket.pause()
+  socket.send(Buffer.alloc(400_000), { fin: false })
+  await until(() => expect(hub.stats()).toMatchObject({ handshakes: 0, limitRefusals: { maxBufferedBytes: 1 } }))
+  for (const _ of range(3)) await new Promise((resolve) => socket.send(Buffer.alloc(100), { fin: false }, resolve))
+  socket.resume()
+  expect(String((await closed)[1])).toContain('(maxBufferedBytes)')
 })

@@ -13,6 +13,25 @@ export function destroyWhenStalled(unwritten: () => number, destroy: () => void,
   return () => clearTimeout(timer)
 }
 
+const MAX_LINGERING = 256
+let lingering = 0
+
+/**
+ * Destroys a socket after a grace period, or returns false if too many wait for that. Destroying one that has bytes
+ * unread resets it, and the other end may then never read what was written last.
+ */
+export function linger(socket: Socket): boolean {
+  if (lingering >= MAX_LINGERING || socket.destroyed) return false
+  const timer = after(CLOSE_GRACE, () => socket.destroy(), true)
+  lingering++
+  socket.unref().once('close', () => {
+    lingering--
+    clearTimeout(timer)
+  })
+  socket.end()
+  return true
+}
+
 export const alreadyClosed = (what: string): Error =>
   new TypeError(`This ${what} is already closed. Give the kite one that is open or still opening`)
 

@@ -15,7 +15,7 @@ import { noop, soon } from '../../src/link/time.js'
 import type { DialOptions } from '../../src/link/transport.js'
 import { linkError } from '../../src/link/untraced.js'
 import { expectLargeMessages } from '../allocator.js'
-import { alreadyClosed, destroyWhenStalled, putOffEnd } from '../closing.js'
+import { alreadyClosed, destroyWhenStalled, linger, putOffEnd } from '../closing.js'
 import { explain } from '../socket-errors.js'
 import { type Framer, writeMasked } from './masked-write.js'
 import { sharedRead } from './shared-read.js'
@@ -26,6 +26,8 @@ const CLOSE_CODES = { malformed: 1002, tooLarge: 1009, dead: 1008 }
 const MAX_REASON = 123
 /** What `ws` takes to keep one chunk or fragment of a message, however short. */
 const PIECE_BYTES = 256
+/** An end that has sent no more than this is unlikely to be sending still. */
+const QUIET_BYTES = 16 * 1024
 
 /** `ws` has no public way to see or change these. Without `_sender` it is only slower. For the rest, tests would fail. */
 interface Innards {
@@ -69,6 +71,7 @@ export class NodeWebSocketLink implements Link {
   #early: (Uint8Array | string)[] | undefined
   #error: Error | undefined
   #limit = 0
+  #lingers = false
   #cancelDestroy: (() => void) | undefined
 
   /** A socket that we accepted or dialled does not compress, so frames can be written past it. */
@@ -105,22 +108,13 @@ export class NodeWebSocketLink implements Link {
     const socket = this.#socket
     this.#receiver = receiver
     this.#early = socket.readyState === WebSocket.CONNECTING ? [] : undefined
-    if (socket.readyState === WebSocket.CLOSED) soon(() => receiver.close(this.#error))
+    if (socket.readyState === WebSocket.CLOSED) soon(() => this.#end(1000))
     socket.binaryType = 'nodebuffer'
     socket.on('message', (data: Buffer, binary) => {
       expectLargeMessages(data.length)
       receiver.message(binary === false ? data.toString() : data)
     })
-    socket.on('close', (code, reason) => {
-      this.#receiver = undefined
-      this.#cancelDestroy?.()
-      receiver.close(
-        this.#error ??
-          (code === 1000 || code === 1005
-            ? undefined
-            : linkError(`the WebSocket closed with code ${code}${reason?.length ? `: ${reason}` : ''}`)),
-      )
-    })
+    socket.on('close', (code, reason) => this.#end(code, reason))
     this.#followBytes()
     const { _socket: raw } = socket as Innards
     if (raw && this.#side === 'accepted') putOffEnd(raw, true)
@@ -152,9 +146,11 @@ export class NodeWebSocketLink implements Link {
 
   close(fault?: LinkFault, reason?: string): void {
     const socket = this.#socket
+    if (this.#lingers) return
     // The end of a reason names the limit.
     const text = reason?.replace(/[^ -~]/g, '?').slice(-MAX_REASON)
     if (!this.#early && (fault !== 'dead' || text)) socket.close(fault ? CLOSE_CODES[fault] : 1000, text)
+    if (fault === 'dead' && text && this.#leaveToLinger()) return
     if (fault === 'dead' || this.#early) socket.terminate()
     else this.#destroyLater()
   }
@@ -163,6 +159,33 @@ export class NodeWebSocketLink implements Link {
     const { _receiver: parser } = this.#socket as Innards
     if (parser) parser._maxPayload = bytes
     this.#limit = bytes
+  }
+
+  /** Ends the link at once, but leaves a client that may be sending the time to read why. No more is read from it. */
+  #leaveToLinger(): boolean {
+    const { _socket: raw, _receiver: parser } = this.#socket as Innards
+    if (!raw || !parser || this.#side !== 'accepted' || this.#socket.bufferedAmount) return false
+    if (raw.bytesRead <= QUIET_BYTES || !linger(raw)) return false
+    this.#lingers = true
+    parser.write = () => false
+    soon(() => {
+      parser._buffers.length = parser._fragments.length = 0
+      this.#end(1006)
+    })
+    return true
+  }
+
+  #end(code: number, reason?: Buffer): void {
+    const receiver = this.#receiver
+    this.#receiver = undefined
+    this.#cancelDestroy?.()
+    const normal = code === 1000 || code === 1005
+    receiver?.close(
+      this.#error ??
+        (normal
+          ? undefined
+          : linkError(`the WebSocket closed with code ${code}${reason?.length ? `: ${reason}` : ''}`)),
+    )
   }
 
   /** Returns false if it leaves the message to `ws`. */
