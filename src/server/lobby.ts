@@ -12,6 +12,8 @@ import type { Turns } from './turns.js'
 
 /** An address that has this many guests makes room for its next one itself. */
 const CROWD = 8
+/** Guests are counted for far more than most come to hold. With less slack, adding them up takes a sixth of a crowded listener's time. */
+const SLACK = 1 / 4
 
 interface LobbyLimits {
   readonly guests: number
@@ -68,7 +70,7 @@ export class Lobby implements WaitingRoom {
     this.#turns = turns
     this.#limits = limits
     this.#refused = refused
-    this.#memory = new MemoryCap(limits.bytes, this.#places, refused)
+    this.#memory = new MemoryCap(limits.bytes, this.#places, refused, SLACK)
   }
 
   get size(): number {

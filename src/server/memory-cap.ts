@@ -28,14 +28,18 @@ export const BYTES_PER_MILLISECOND = 1024 * 1024
 export class MemoryCap {
   readonly #holders: Iterable<MemoryHolder>
   readonly #onEvict: (reason: KiteError) => void
+  readonly #slack: number
   #free: number
   #scheduled = false
 
+  /** `slack` is the part of the cap by which they may grow between two sums, however little was free. */
   constructor(
     readonly bytes: number,
     holders: Iterable<MemoryHolder>,
     onEvict: (reason: KiteError) => void,
+    slack = 1 / 16,
   ) {
+    this.#slack = slack * bytes
     this.#holders = holders
     this.#onEvict = onEvict
     this.#free = bytes
@@ -56,11 +60,10 @@ export class MemoryCap {
   }
 
   #audit(): void {
-    const step = this.bytes / 16
     let total = this.heldBytes
-    if (total > this.bytes) total -= this.#shed(total - this.bytes + step)
+    if (total > this.bytes) total -= this.#shed(total - this.bytes + this.bytes / 16)
     this.#scheduled = false
-    this.#free = Math.max(this.bytes - total, step)
+    this.#free = Math.max(this.bytes - total, this.#slack)
   }
 
   /** Takes, again and again, the largest holding of the user who holds most. Gives how much that has freed. */
