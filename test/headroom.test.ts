@@ -38,13 +38,16 @@ function roomy(flags, heapMb = 0) {
 
 const LARGE_LIMIT = '--max-old-space-size=2048'
 
-test('a small heap has more room only while bulk flows', () => {
-  expect(roomy([LARGE_LIMIT])).toEqual([false, true, false])
+test.each([
+  ['a small heap', [LARGE_LIMIT]],
+  ['a heap under a low limit', ['--max-old-space-size=256'], 40],
+])('%s has more room only while bulk flows', (_, flags, heapMb) => {
+  expect(roomy(flags, heapMb)).toEqual([false, true, false])
 })
 
 test.each([
   ['the heap is large', [LARGE_LIMIT], 40],
-  ['its limit is low', ['--max-old-space-size=256']],
+  ['a quarter of a low limit is in use', ['--max-old-space-size=256'], 80],
   ['the operator has set the flag', [LARGE_LIMIT, '--heap-growing-percent=0']],
 ])('it is left to V8 where %s', (_, flags, heapMb) => {
   expect(roomy(flags, heapMb)).toEqual([false, false, false])

@@ -4,8 +4,8 @@ import { after, now, type Timer } from '../src/link/time.js'
 
 const MIB = 1024 * 1024
 const HEADROOM = 96 * MIB
-/** V8 itself may let a larger heap grow by that much. Under a lower limit, the room may be needed. */
-const [SMALL_HEAP, LEAST_LIMIT] = [32 * MIB, 1024 * MIB]
+/** V8 itself may let a larger heap grow by that much, unless its limit is low: then it allows about a third. */
+const [SMALL_HEAP, LOW_LIMIT] = [32 * MIB, 1024 * MIB]
 /** Traffic is bulk from this many bytes within so many milliseconds, and until `LINGER` passes without. */
 const [BULK, WITHIN, LINGER] = [16 * MIB, 1000, 5000]
 
@@ -21,7 +21,9 @@ let expiry: Timer | undefined
 function wantedGrowth(): number {
   const old = getHeapSpaceStatistics().filter(({ space_name: name }) => !name.startsWith('new_'))
   const used = old.reduce((sum, space) => sum + space.space_used_size, 0)
-  return used < SMALL_HEAP && getHeapStatistics().heap_size_limit >= LEAST_LIMIT ? 100 * Math.floor(HEADROOM / used) : 0
+  const { heap_size_limit: limit } = getHeapStatistics()
+  const headroom = Math.min(HEADROOM, limit / 4)
+  return used < SMALL_HEAP || limit < LOW_LIMIT ? 100 * Math.floor(headroom / used) : 0
 }
 
 /** 0 leaves it to V8. */
