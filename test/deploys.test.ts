@@ -336,10 +336,19 @@ describe('a kite whose attempts wait in a queue for longer than handshakeTimeout
     await left
   })
 
-  test('gives its place up if it has never been in', async () => {
+  test('keeps its place though it has never been in', async () => {
+    const wire = await proxy((await router()).url)
+    const { queued, pass } = wire.queue()
+    const client = kite({ url: wire.url, limits: { handshakeTimeout: 200 } })
+    await until(() => expect(queued.length).toBeGreaterThan(1))
+    pass(queued[0])
+    expect(await client.tell('kite.ping')).toBe('pong')
+  })
+
+  test('gives its place up if it is not to try again', async () => {
     const wire = await proxy((await router()).url)
     const { queued } = wire.queue()
-    kite({ url: wire.url, limits: { handshakeTimeout: 200 } })
+    kite({ url: wire.url, limits: { handshakeTimeout: 200 }, autoReconnect: false })
     await until(() => expect(queued[0].resume().destroyed).toBe(true))
   })
 })

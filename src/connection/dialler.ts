@@ -25,7 +25,7 @@ export type Redial = Pick<HandshakeOptions, 'serial' | 'resume' | 'dialler' | 'r
 /** What differs between the way to a server, to a router and to a peer. */
 export interface DialPlan {
   readonly pauses?: ReconnectOptions
-  /** Whether its attempts may have to queue behind a crowd that has lost the same listener. */
+  /** Whether its attempts may have to queue behind a crowd. */
   readonly queues?: boolean
   /** What is being dialled, for messages. */
   address(): string
@@ -240,11 +240,11 @@ export class Dialler implements ConnectionObserver {
   }
 
   /**
-   * The oldest attempt of a returning kite keeps its place for longer than usual. A busy listener accepts sockets in the
+   * The oldest attempt keeps its place for longer than usual. A busy listener accepts sockets in the
    * order they came. If all gave up before their turn, it would meet only abandoned ones, for ever.
    */
   #queueTime(): number | undefined {
-    const keepsPlace = this.#plan.queues && this.#openedAt !== undefined && !this.#attempts.size
+    const keepsPlace = this.#plan.queues && !this.#attempts.size
     return keepsPlace && CROWD_WAIT > this.#settings.limits.handshakeTimeout ? CROWD_WAIT : undefined
   }
 
