@@ -23,8 +23,25 @@ export interface WaitingRoom {
   expel(guest: Guest, reason: LinkOverflow): void
 }
 
+/** A socket that has been accepted, and is not read yet. */
+export interface Knocker {
+  readonly peerAddress: string | undefined
+  admit(): void
+  turnAway(): void
+}
+
+/** Where sockets wait before they become guests, if they come faster than they can be served. */
+export interface Entrance {
+  /** Whether the next socket should wait. */
+  readonly crowded: boolean
+  /** Told of every socket that is accepted. */
+  knock(): void
+  join(knocker: Knocker): void
+}
+
 /** What a listener serves over HTTP, on a server of its own or on one that it shares. */
 export interface Site extends ListenOptions {
+  readonly entrance?: Entrance
   readonly lobby?: WaitingRoom
   /** Why this request, which came to a server bound to `boundTo`, must be refused. Undefined lets it through. */
   refuses(request: IncomingMessage, boundTo: string | undefined): string | undefined

@@ -14,6 +14,7 @@ import { Acceptor } from './acceptor.js'
 import { Accounts } from './accounts.js'
 import { Addresses } from './addresses.js'
 import { toBudget } from './budget.js'
+import { Door } from './door.js'
 import type { Extension, ListenerParts } from './extension.js'
 import { InsideKites } from './inside-kites.js'
 import { Lobby } from './lobby.js'
@@ -95,6 +96,7 @@ export class ListenerCore {
     this.#acceptor = acceptor
     this.#addresses = new Addresses(options, platform, {
       origins,
+      door: new Door(budget.maxHandshakes, accounts.turns, failed),
       lobby,
       accept: (link, request) => acceptor.accept(link, { visit: this.#visitOf(link, request) }),
       route: (path, shared) => this.#route(path, shared),

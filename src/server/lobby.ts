@@ -7,6 +7,7 @@ import { untraced } from '../link/untraced.js'
 import type { KiteError } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import { MemoryCap, type MemoryHolder } from './memory-cap.js'
+import { networkOf } from './network.js'
 import type { TurnClock } from './turn-clock.js'
 import type { Turns } from './turns.js'
 
@@ -92,7 +93,7 @@ export class Lobby implements WaitingRoom {
     this.leave(guest)
     // Past that, sockets are better left with the system, where they take nobody's place.
     if (this.#turns.newcomers.waiting < this.#limits.guests / 8) this.#turns.turns.hurry()
-    const address = guest.peerAddress
+    const address = networkOf(guest.peerAddress)
     if (this.size >= this.#limits.guests) this.#makeRoom(address)
     const neighbours = this.#byAddress.get(address) ?? new Roster<Place>()
     this.#byAddress.set(address, neighbours)

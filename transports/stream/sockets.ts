@@ -4,7 +4,7 @@ import type { Link } from '../../src/link/link.js'
 import type { Site } from '../../src/link/site.js'
 import { noop } from '../../src/link/time.js'
 import type { DialOptions, Listening, ListenOptions, Transport } from '../../src/link/transport.js'
-import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
+import { bind, boundUrl, hostOf, queueAtEntrance, trackSockets } from '../bind.js'
 import { WaitingSockets } from '../waiting-sockets.js'
 import { StreamLink } from './link.js'
 
@@ -27,9 +27,10 @@ function endpoint(address: string): { host: string; port: number; scheme: string
   return { host: hostOf(url), port: Number(url.port), scheme: url.protocol.slice(0, -1) }
 }
 
-async function listenOnPort(server: net.Server, address: string): Promise<Listening> {
+async function listenOnPort(server: net.Server, address: string, options: ListenOptions): Promise<Listening> {
   const { host, port, scheme } = endpoint(address)
   const destroy = trackSockets(server)
+  queueAtEntrance(server, (options as Site).entrance)
   await bind(server, { host, port })
   return {
     url: boundUrl(scheme, server, host),
@@ -40,10 +41,11 @@ async function listenOnPort(server: net.Server, address: string): Promise<Listen
 
 export const tcpTransport = (toLink = linkNamed('tcp')): Transport => ({
   dial: (url, options) => toLink(heeding(options, net.connect({ ...endpoint(url), noDelay: true }))),
-  listen: (url, { accept }) =>
+  listen: (url, options) =>
     listenOnPort(
-      net.createServer({ noDelay: true, allowHalfOpen: true }, (socket) => accept(toLink(socket))),
+      net.createServer({ noDelay: true, allowHalfOpen: true }, (socket) => options.accept(toLink(socket))),
       url,
+      options,
     ),
 })
 
@@ -70,6 +72,7 @@ export const tlsTransport: Transport = {
     return listenOnPort(
       server.on('tlsClientError', (_, socket) => socket.destroy()),
       url,
+      options,
     )
   },
 }

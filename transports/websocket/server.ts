@@ -6,7 +6,7 @@ import { MAX_LINK_MESSAGE } from '../../src/link/link.js'
 import type { Page, Site } from '../../src/link/site.js'
 import { noop } from '../../src/link/time.js'
 import type { Listening } from '../../src/link/transport.js'
-import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
+import { bind, boundUrl, hostOf, queueAtEntrance, trackSockets } from '../bind.js'
 import { putOffEnd } from '../closing.js'
 import { acceptSockJsSocket, isSockJsSocket, KEEP_ALIVE, SockJsPages } from '../sockjs/server.js'
 import { WaitingSockets } from '../waiting-sockets.js'
@@ -176,6 +176,7 @@ export async function listenWebSocket(address: string, site: Site): Promise<List
   server.on(secure ? 'secureConnection' : 'connection', putOffEnd)
   const mount = new Mount(server, url.pathname, site, false)
   const destroy = secure ? trackSockets(server) : () => server.closeAllConnections()
+  queueAtEntrance(server, site.entrance)
   await bind(server, { host: hostOf(url), port: Number(url.port || (secure ? 443 : 80)) })
   return {
     url: boundUrl(secure ? 'wss' : 'ws', server, hostOf(url)) + mount.prefix,
