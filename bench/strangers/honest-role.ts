@@ -1,3 +1,4 @@
+import { Agent } from 'node:http'
 import { Kite, type Peer } from 'kitemesh'
 import { quantile } from '../load.js'
 import { obey } from '../process.js'
@@ -6,6 +7,9 @@ import { kiteKey, type Target } from './target.js'
 /** Milliseconds between calls, and between newcomers. */
 const CALL_EVERY = 10
 const NEWCOMER_EVERY = 500
+
+/** The strangers, the pair and the other newcomers all come from 127.0.0.1. */
+const ELSEWHERE = new Agent({ localAddress: '127.0.0.2' })
 
 const methods = { double: (n: number): number => 2 * n }
 
@@ -17,10 +21,12 @@ export interface Fared {
   max: number
   /** The longest that a newcomer took from its start to its first result. */
   newcomer: number
+  /** The same for those who come from another address than the strangers. */
+  elsewhere: number
   newcomerFailures: string[]
 }
 
-let dial: (name: string) => Kite
+let dial: (name: string, agent?: Agent) => Kite
 let callee: Peer<typeof methods>
 let finish: () => Promise<Fared>
 
@@ -51,29 +57,32 @@ async function callOn(peer: Peer<typeof methods>, n: number): Promise<void> {
   if ((await peer.remote.double(n)) !== 2 * n) throw new Error('The result was wrong')
 }
 
-async function arrive(n: number): Promise<void> {
-  const kite = dial('newcomer')
+async function arrive(n: number, agent?: Agent): Promise<void> {
+  const kite = dial('newcomer', agent)
   await callOn(kite.peer({ name: 'callee' }), n).finally(() => void kite.close())
 }
 
 const commands = {
   async start({ ws: url }: Target, key: string) {
-    dial = (name) => new Kite({ url, name, methods, auth: kiteKey(key), logLevel: 'error' }).on('error', () => {})
+    dial = (name, agent) =>
+      new Kite({ url, agent, name, methods, auth: kiteKey(key), logLevel: 'error' }).on('error', () => {})
     await dial('callee').ready()
     callee = dial('caller').peer({ name: 'callee' })
     await Promise.all([callOn(callee, 0), arrive(0)])
   },
   begin() {
     const [calls, newcomers] = [atRate(CALL_EVERY, (n) => callOn(callee, n)), atRate(NEWCOMER_EVERY, arrive)]
+    const others = atRate(NEWCOMER_EVERY, (n) => arrive(n, ELSEWHERE))
     finish = async () => {
-      const [{ times, failures }, arrivals] = await Promise.all([calls(), newcomers()])
+      const [{ times, failures }, arrivals, far] = await Promise.all([calls(), newcomers(), others()])
       return {
         calls: times.length,
         failures,
         p99: quantile(times, 0.99),
         max: quantile(times, 1),
         newcomer: quantile(arrivals.times, 1),
-        newcomerFailures: arrivals.failures,
+        elsewhere: quantile(far.times, 1),
+        newcomerFailures: [...arrivals.failures, ...far.failures],
       }
     }
   },

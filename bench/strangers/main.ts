@@ -13,8 +13,8 @@ import { HEAD, judge, row, TARGETS } from './verdict.js'
 /** Milliseconds that a load lasts at least, and at most. */
 const DURATION = 2000
 const DEADLINE = 12_000
-/** The part of each load that runs beside all the others, and for how long. */
-const TOGETHER = { share: 0.1, duration: 6000 }
+/** The part of each load that runs beside all the others, and for how long. In the first 10 s most are still getting in. */
+const TOGETHER = { share: 0.1, duration: 30_000 }
 
 interface Trial extends Expected {
   name: string
