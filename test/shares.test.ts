@@ -1,6 +1,9 @@
 import { describe, expect, test, vi } from 'vitest'
 import { Selector } from '../src/kontrol/selector.js'
 import { MemoryCap } from '../src/server/memory-cap.js'
+import { MeteredLink } from '../src/server/metered-link.js'
+import { Share } from '../src/server/share.js'
+import { TurnClock } from '../src/server/turn-clock.js'
 import { get, request } from './support/http.js'
 import { failure, gate, kite, never, next, range, readyKite, router, server, until } from './support/mesh.js'
 import { proxy } from './support/proxy.js'
@@ -117,6 +120,43 @@ describe('each user is bounded over all their connections, and another user is n
     slow.open()
     await Promise.all(waiting)
   })
+})
+
+test("a kite's only lookup does not wait behind its user's other work, and later ones keep their order", async () => {
+  const hub = await router({ auth })
+  const me = await as(hub, 'ada')
+  const held = gate()
+  const { nextTurn } = TurnClock.prototype
+  vi.spyOn(TurnClock.prototype, 'nextTurn').mockImplementation(function () {
+    return this instanceof Share ? held.opened.then(() => nextTurn.call(this)) : nextTurn.call(this)
+  })
+  const order = []
+  const asked = range(3).map((n) => me.kontrol.fetchKites().then(() => order.push(n)))
+  await asked[0]
+  expect(order).toEqual([0])
+  held.open()
+  await Promise.all(asked)
+  expect(order).toEqual([0, 1, 2])
+})
+
+test.each([
+  ['one', 1],
+  ['so many that its link is not read', 20],
+])('a kite is not taken for dead while its messages wait for a turn: %s', async (_, count) => {
+  const hub = await server({ heartbeat: 1000 })
+  const me = await readyKite({ url: hub.url })
+  const pings = vi.spyOn(MeteredLink.prototype, 'send')
+  const [held, { later }] = [gate(), TurnClock.prototype]
+  vi.spyOn(TurnClock.prototype, 'start').mockReturnValue(false)
+  vi.spyOn(TurnClock.prototype, 'later').mockImplementation(function (task) {
+    held.opened.then(() => later.call(this, task))
+  })
+  const closed = vi.spyOn(MeteredLink.prototype, 'close')
+  const answers = range(count).map(() => me.tell('kite.ping', Buffer.alloc(10_000)))
+  await vi.waitFor(() => expect(pings.mock.calls.length + 5 * closed.mock.calls.length).toBeGreaterThan(2), 10_000)
+  held.open()
+  expect(closed).not.toHaveBeenCalled()
+  expect(await Promise.all(answers)).toEqual(Array(count).fill('pong'))
 })
 
 test('lookups are bounded on one connection', async () => {

@@ -131,6 +131,7 @@ export abstract class OldConnection extends Connection implements Holder {
     if (!this.hidden) link.inner.limit?.(this.settings.limits.messageBytes)
     link.start({
       message: (message) => this.#receive(message),
+      alive: () => this.heard?.(),
       drain: () => {
         this.#excess = undefined
       },
@@ -343,7 +344,7 @@ export abstract class OldConnection extends Connection implements Holder {
     else this.#lobby.calledUnproven?.()
   }
 
-  /** Called for every message, before it is read. */
+  /** Called for every message, before it is read, and for any other sign of life. */
   protected heard?(): void
 
   #receive(data: Uint8Array | string): void {

@@ -3,6 +3,7 @@ import type { Context } from '../kite/api.js'
 import { CallContext } from '../kite/context.js'
 import { type Method, method } from '../kite/method.js'
 import type { Extension, ListenerParts } from '../server/extension.js'
+import type { Share } from '../server/share.js'
 import { closedHere } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Query } from '../wire/registry.js'
@@ -26,12 +27,30 @@ export interface Search {
   permitted(action: 'see' | 'call', query: Query): Promise<Entry[]>
 }
 
+/** A connection's lookups that have not been answered. */
+interface Open {
+  count: number
+  bytes: number
+  /** The turn of the first, while that waits among its user's small messages. The others must not overtake it. */
+  ahead?: Promise<void>
+}
+
+/** One lookup at a time is a small message like any other. Most are a newcomer's, who should not wait for heavy work. */
+function turnOf(open: Open, share: Share): Promise<void> {
+  if (open.ahead) return open.ahead.then(() => share.nextTurn())
+  if (open.count > 1 || share.small.waiting || !share.small.light) return share.nextTurn()
+  open.ahead = share.small.nextTurn().then(() => {
+    open.ahead = undefined
+  })
+  return open.ahead
+}
+
 type Parts = Pick<ListenerParts, 'accounts'> & { readonly registry: Registry; readonly access: Access }
 
 /** Runs the built-in methods that search or sign: so many for each connection and user, in that user's turns. */
 export class Lookups implements Extension {
   readonly #parts: Parts
-  readonly #open = new Map<Connection, { count: number; bytes: number }>()
+  readonly #open = new Map<Connection, Open>()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -63,7 +82,7 @@ export class Lookups implements Extension {
       return entries
     }
     try {
-      await share.nextTurn()
+      await turnOf(open, share)
       if (connection.state === 'ended') throw closedHere()
       const asker = askerOf(ctx)
       const permitted: Search['permitted'] = (action, query) =>

@@ -121,8 +121,7 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
   }
 
   turn(connection: Connection): Promise<void> | undefined {
-    const share = this.shareOf(connection)
-    return share.spent ? share.nextTurn() : undefined
+    return this.shareOf(connection).turn()
   }
 
   breathe(connection: Connection): Promise<void> | undefined {

@@ -3,6 +3,7 @@ import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 import { HIGH_WATER } from '../link/link.js'
 import { type LinkOwner, startFor } from '../link/owner.js'
 import type { Guest } from '../link/site.js'
+import { soon } from '../link/time.js'
 import { Intake } from './intake.js'
 import { BYTES_PER_MILLISECOND, type MemoryHolder } from './memory-cap.js'
 import type { Share } from './share.js'
@@ -94,8 +95,7 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace {
   }
 
   turn(): Promise<void> | undefined {
-    const share = this.#share ?? this.#strangers
-    return share.spent ? share.nextTurn() : undefined
+    return (this.#share ?? this.#strangers).turn()
   }
 
   /** Nothing more is handed on before that turn, or a goodbye would overtake the message that waits for it. */
@@ -125,6 +125,8 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace {
   send(message: Message): boolean {
     const room = this.#inner.send(message)
     this.#meter.grew(this, message.length)
+    // This may be a ping, whose answer would have to wait. The silence is ours, and must not end the link.
+    if (this.#waiting || this.#heldBack) soon(() => this.#receiver?.alive?.())
     return room
   }
 

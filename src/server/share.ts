@@ -54,6 +54,10 @@ export class Share extends TurnClock {
     return super.running || (this.#small?.running ?? 0)
   }
 
+  override turn(): Promise<void> | undefined {
+    return this.#small?.running ? this.#small.turn() : super.turn()
+  }
+
   /** Throws at the limit. */
   take(kind: keyof UserLimits): void {
     const limit = this.#limits[kind]

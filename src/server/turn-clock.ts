@@ -120,6 +120,11 @@ export class TurnClock implements TurnTaker {
     return new Promise((resolve) => this.later(resolve))
   }
 
+  /** Gives a promise of the next turn if the work that is running has had its time. */
+  turn(): Promise<void> | undefined {
+    return this.spent ? this.nextTurn() : undefined
+  }
+
   /**
    * For the gaps between the steps of one long piece of work. If the time is spent, it gives a promise of the next turn,
    * in which this goes first: so a user has one half-read message at a time, however many they have sent.
