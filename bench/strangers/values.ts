@@ -1,8 +1,12 @@
 // Values in both encodings. Large ones are written as bytes, since making them as objects would stall the clients.
 
-import { Packr } from 'msgpackr'
+import { addExtension, Packr } from 'msgpackr'
 
 export const codec = new Packr({ useRecords: false, variableMapSize: true })
+
+/** The `cause` of a refusal can be an error, which nothing here looks into. */
+const ERROR = 5
+addExtension({ type: ERROR, unpack: () => undefined })
 
 export interface Value {
   packed(): Buffer

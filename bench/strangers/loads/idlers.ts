@@ -168,7 +168,8 @@ export const IDLERS: Load[] = [
   ...Object.entries(SILENT).map(([name, kinds]) => crowd(name, kinds)),
   // These take more than a bare socket, so the memory that is set aside for them may run out before the places do.
   { ...crowd('silent polling sessions', [silent('xhr')], ['maxBufferedBytes']), lingers: FIXED.unpolled },
-  crowd('pings', PINGING, ['maxBufferedBytes']),
+  // On a slow machine, the first have had their time before the last are in.
+  crowd('pings', PINGING, ['maxBufferedBytes', 'limits.handshakeTimeout']),
   crowd('slow bodies to /register', [SLOW_REGISTER], ['maxBufferedBytes']),
   crowd('unfinished first messages', UNFINISHED, ['maxBufferedBytes']),
   abandoned,
