@@ -18,6 +18,7 @@ import { Attempt } from '../../src/upgrade/attempt.js'
 import { toMethodNames } from '../../src/wire/description.js'
 import { pack, unpack } from '../../src/wire/packed.js'
 import { Reader } from '../../src/wire/reader.js'
+import { linger } from '../../transports/closing.js'
 import { parseMessages } from '../../transports/sockjs/frames.js'
 import { WaitingSockets } from '../../transports/waiting-sockets.js'
 import { closeAfter } from '../support/leaks.js'
@@ -197,6 +198,21 @@ test('requests that wait on one socket are capped', () => {
   expect(expel).not.toHaveBeenCalled()
   sockets.serve(socket, new EventEmitter())
   expect(expel.mock.calls[0][1].limitName).toBe('pipelinedRequests')
+})
+
+test('sockets that linger are capped, and give their places back', () => {
+  const socket = () =>
+    Object.assign(new EventEmitter(), {
+      end: noop,
+      unref() {
+        return this
+      },
+    })
+  const sockets = range(row('WebSockets that were evicted')[0] + 1).map(socket)
+  expect(sockets.map(linger).indexOf(false)).toBe(sockets.length - 1)
+  for (const each of sockets) each.emit('close')
+  expect(linger(sockets[0])).toBe(true)
+  sockets[0].emit('close')
 })
 
 test('messages in a SockJS frame, and the methods of a kite, are capped', () => {
