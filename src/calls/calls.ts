@@ -91,7 +91,7 @@ export class Calls {
   receive(bytes: Uint8Array, start: number): void {
     const reader = new Reader(bytes, start, this.#revive, this.#budget, this.#custom)
     // Joining its parts was a step too.
-    const breath = bytes.length >= LARGE && !this.#unread && this.#listener.breathe?.()
+    const breath = bytes.length - start >= LARGE && !this.#unread && this.#listener.breathe?.()
     if (breath) this.#putDown(reader, breath)
     else if (this.#unread) this.#unread.push(reader)
     else inFreshScope(() => this.#readRun(reader))
