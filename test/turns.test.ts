@@ -181,7 +181,7 @@ test.each([
 })
 
 test('a long message is read on only in the turns of its user', async () => {
-  const [share, intake] = [user(), new Intake()]
+  const [share, intake] = [user(), new Intake({ gone: false })]
   expect(intake.took(300_000, share)).toBeUndefined()
   share.later(work(1))
   expect(intake.took(1000, share)).toBeUndefined()

@@ -148,6 +148,10 @@ export abstract class Connection implements Caller, Outlet {
     return this.#state
   }
 
+  get gone(): boolean {
+    return this.#state === 'ended'
+  }
+
   /** The other kite's description. */
   get info(): KiteInfo {
     return this.#info

@@ -23,7 +23,9 @@ export class Callers {
   for(identity: Identity | undefined): InsideKite {
     // Each request is checked against its own expiry, so tokens of one user share a kite.
     const key = toJson(extended(identity, { expiresAt: undefined }))
-    const kite = this.#kites.get(key) ?? this.#make(key, identity)
+    const known = this.#kites.get(key)
+    // A kite hears of its eviction only in its user's turn.
+    const kite = known && !known.connection?.gone ? known : this.#make(key, identity)
     this.#kites.delete(key)
     this.#kites.set(key, kite)
     this.#used.add(key)

@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import { wereRevoked } from '../connection/guard.js'
 import type { ReadBody } from '../link/site.js'
 import { after } from '../link/time.js'
+import type { Waiter } from '../server/backlog.js'
 import type { ListenerParts } from '../server/extension.js'
 import { Intake } from '../server/intake.js'
 import type { MemoryHolder } from '../server/memory-cap.js'
@@ -24,7 +25,7 @@ const LARGE = 256 * 1024
 type Parts = Pick<ListenerParts, 'settings' | 'accounts' | 'guard' | 'origins'>
 
 /** One request to the gateway, from its login until its answer has left. It holds memory, and can be stopped. */
-export class Exchange implements MemoryHolder {
+export class Exchange implements MemoryHolder, Waiter {
   readonly share: Share
   readonly #parts: Parts
   readonly #response: ServerResponse
@@ -63,6 +64,10 @@ export class Exchange implements MemoryHolder {
     return this.#stop.signal
   }
 
+  get gone(): boolean {
+    return this.signal.aborted
+  }
+
   get heldBytes(): number {
     return EXCHANGE_BYTES + this.#bodyBytes + this.#response.writableLength + (this.#subscription?.heldBytes() ?? 0)
   }
@@ -74,6 +79,13 @@ export class Exchange implements MemoryHolder {
 
   stop(reason: KiteError): void {
     this.#stop.abort(reason)
+    this.share.hasten(this)
+  }
+
+  /** Resolves in its user's next turn, and rejects if it has been stopped by then. */
+  async nextTurn(): Promise<void> {
+    await this.share.nextTurn(this)
+    this.signal.throwIfAborted()
   }
 
   evict(reason: KiteError): void {
@@ -99,15 +111,14 @@ export class Exchange implements MemoryHolder {
   async body(readBody: ReadBody): Promise<unknown> {
     const { request, signal } = this
     const { limits } = this.#parts.settings
-    const intake = new Intake()
+    const intake = new Intake(this)
     const bytes = await readBody(request, limits.messageBytes, {
       signal,
       grew: (more) => this.#grow(more),
       took: (size) => intake.took(size, this.share),
     })
     if (!bytes) throw tooLarge(limits.messageBytes)
-    await this.share.nextTurn()
-    signal.throwIfAborted()
+    await this.nextTurn()
     try {
       const text = textOf(bytes, request.headers, limits.messageBytes)
       this.#grow(weighJson(text, decodeBudget(limits), limits.depth) - this.#bodyBytes)
@@ -122,8 +133,7 @@ export class Exchange implements MemoryHolder {
   }
 
   async answer(result: unknown): Promise<void> {
-    await this.share.nextTurn()
-    this.signal.throwIfAborted()
+    await this.nextTurn()
     let body: string | Buffer = jsonBody(result)
     if (body.length >= LARGE) {
       this.#grow(body.length - this.#bodyBytes)

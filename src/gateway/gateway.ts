@@ -159,8 +159,9 @@ export class Gateway implements Extension {
   ): Promise<unknown> {
     const given = request.headers['kite-timeout']
     const options = { signal, meta: traceOf(request), timeout: given === undefined ? undefined : Number(given) }
+    const only = await this.#authorise({ info: this.#callers.for(identity).kite.getKiteInfo(), identity }, name)
+    // Asked for again, as it may have been evicted or retired meanwhile.
     const inside = this.#callers.for(identity)
-    const only = await this.#authorise({ info: inside.kite.getKiteInfo(), identity }, name)
     const tell = (): Promise<unknown> => inside.kite.peer({ name }, { only }).tell(method, params, options)
     return tell().catch(async (error: KiteError) => {
       if (!only || !inside.connection || !error.isLocal || error.type !== 'peerNotFound') throw error
@@ -193,7 +194,7 @@ export class Gateway implements Extension {
       exchange = made
       this.#exchanges.add(made)
       excuse()
-      await made.share.nextTurn()
+      await made.nextTurn()
       const result = await action(made, response)
       if (response.headersSent) return
       if (isFlow(result)) return await new EventStream(response, made, this.router.settings.heartbeat).pass(result)

@@ -78,8 +78,14 @@ export function operations(
     // Adding up the stats takes as long as there are connections, so any user's scrapes wait for their turns.
     const share = accounts.shareFor(identity, !!guard)
     share.take('lookups')
-    await share.nextTurn()
+    const scraper = { gone: response.destroyed }
+    response.once('close', () => {
+      scraper.gone = true
+      share.hasten(scraper)
+    })
+    await share.nextTurn(scraper)
     share.give('lookups')
+    if (scraper.gone) return
     const scraped = await metricsOf(stats())
     response.writeHead(200, { 'Content-Type': scraped.contentType }).end(await scraped.metrics())
   }

@@ -36,10 +36,10 @@ interface Open {
 }
 
 /** One lookup at a time is a small message like any other. Most are a newcomer's, who should not wait for heavy work. */
-function turnOf(open: Open, share: Share): Promise<void> {
-  if (open.ahead) return open.ahead.then(() => share.nextTurn())
-  if (open.count > 1 || share.small.waiting || !share.small.light) return share.nextTurn()
-  open.ahead = share.small.nextTurn().then(() => {
+function turnOf(open: Open, share: Share, connection: Connection): Promise<void> {
+  if (open.ahead) return open.ahead.then(() => share.nextTurn(connection))
+  if (open.count > 1 || share.small.waiting || !share.small.light) return share.nextTurn(connection)
+  open.ahead = share.small.nextTurn(connection).then(() => {
     open.ahead = undefined
   })
   return open.ahead
@@ -82,7 +82,7 @@ export class Lookups implements Extension {
       return entries
     }
     try {
-      await turnOf(open, share)
+      await turnOf(open, share, connection)
       if (connection.state === 'ended') throw closedHere()
       const asker = askerOf(ctx)
       const permitted: Search['permitted'] = (action, query) =>

@@ -2,6 +2,7 @@ import { release } from '../calls/imports.js'
 import type { Connection } from '../connection/connection.js'
 import { Queue } from '../link/queue.js'
 import { noop } from '../link/time.js'
+import type { Waiter } from '../server/backlog.js'
 import type { Share } from '../server/share.js'
 import { randomId } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
@@ -41,7 +42,7 @@ export async function showAll(entries: Entry[], show: Show, shownIds?: Set<strin
 }
 
 /** Sends one client the changes to one query, in order, leaving out the kites that it may not see. */
-export class RegistryWatcher {
+export class RegistryWatcher implements Waiter {
   readonly id = randomId()
   readonly snapshot: Promise<object[]>
   readonly #connection: Connection
@@ -75,6 +76,10 @@ export class RegistryWatcher {
     return !!this.#behind
   }
 
+  get gone(): boolean {
+    return this.#stopped
+  }
+
   get heldBytes(): number {
     return WATCHER_BYTES + SHOWN_BYTES * this.#shown.size + this.#behindBytes
   }
@@ -87,6 +92,7 @@ export class RegistryWatcher {
 
   stop(): void {
     this.#stopped = true
+    this.#share.hasten(this)
     this.#unwatch()
     release(this.#request.handler)
   }
@@ -94,7 +100,7 @@ export class RegistryWatcher {
   #queue(change: Change): void {
     this.#behindBytes += weightOf(change)
     this.#connection.standing.governor?.grew(weightOf(change))
-    if (!this.#behind) this.#share.later(() => void this.#catchUp())
+    if (!this.#behind) this.#share.later(() => void this.#catchUp(), this)
     this.#behind ??= new Queue()
     this.#behind.push(change)
     if (this.#behind.size > MAX_BEHIND) this.#lostTrack()
@@ -108,7 +114,7 @@ export class RegistryWatcher {
       else {
         await this.#send(next).catch((error) => this.#connection.close(asRefusal('disconnect', error)))
         this.#behindBytes -= weightOf(next)
-        if (this.#behind?.size && !this.#stopped) await this.#share.nextTurn()
+        if (this.#behind?.size && !this.#stopped) await this.#share.nextTurn(this)
       }
     }
     this.#behind = undefined

@@ -39,6 +39,13 @@ export class Roster<Item> implements Iterable<Item> {
     this.#size--
   }
 
+  /** Removes the oldest, and gives it. */
+  shift(): Item | undefined {
+    const slot = this.#first
+    if (slot) this.remove(slot)
+    return slot?.item
+  }
+
   /** Nothing may be removed while this runs. */
   *[Symbol.iterator](): Iterator<Item> {
     for (let slot = this.#first; slot; slot = slot.after) yield slot.item

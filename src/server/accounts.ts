@@ -99,6 +99,7 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
   }
 
   ended(connection: Connection): void {
+    this.shareOf(connection).hasten(connection)
     const member = this.#members.get(connection)
     if (!member) return
     this.#members.delete(connection)
@@ -129,7 +130,7 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
   }
 
   nextTurn(connection: Connection): Promise<void> {
-    return this.shareOf(connection).nextTurn()
+    return this.shareOf(connection).nextTurn(connection)
   }
 
   /** A user who has more than half of all places gives up their newest to one who has fewer. */

@@ -4,6 +4,7 @@ import { HIGH_WATER } from '../link/link.js'
 import { type LinkOwner, startFor } from '../link/owner.js'
 import type { Guest } from '../link/site.js'
 import { soon } from '../link/time.js'
+import type { Waiter } from './backlog.js'
 import { Intake } from './intake.js'
 import { BYTES_PER_MILLISECOND, type MemoryHolder } from './memory-cap.js'
 import type { Share } from './share.js'
@@ -35,11 +36,11 @@ export interface Meter {
 }
 
 /** A link at a listener. It hands on messages in its user's turns, and reports what it holds. */
-export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace {
+export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace, Waiter {
   readonly callsMethods = true
   readonly #inner: Link
   readonly #meter: Meter
-  readonly #strangers: TurnClock
+  readonly #clocks: GuestClocks
   /** Whose turns it takes until it has a user's share. */
   #unproven: TurnClock
   #share: Share | undefined
@@ -58,11 +59,12 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace {
   #sentAsStranger = 0
   #evicted: Error | undefined
   #leaving = false
+  #ended = false
 
-  constructor(inner: Link, { newcomers, strangers }: GuestClocks, meter: Meter) {
+  constructor(inner: Link, clocks: GuestClocks, meter: Meter) {
     this.#inner = inner
-    this.#unproven = newcomers
-    this.#strangers = strangers
+    this.#unproven = clocks.newcomers
+    this.#clocks = clocks
     this.#meter = meter
   }
 
@@ -83,6 +85,10 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace {
     return this.#owner
   }
 
+  get gone(): boolean {
+    return this.#ended || !!this.#evicted
+  }
+
   get heldBytes(): number {
     if (this.#evicted && !this.#leaving) return 0
     return (this.#inner.heldBytes ?? 0) + this.#waitingBytes + this.#strangerBytes
@@ -95,12 +101,12 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace {
   }
 
   turn(): Promise<void> | undefined {
-    return (this.#share ?? this.#strangers).turn()
+    return (this.#share ?? this.#clocks.strangers).turn()
   }
 
   /** Nothing more is handed on before that turn, or a goodbye would overtake the message that waits for it. */
   breathe(): Promise<void> | undefined {
-    const turn = (this.#share ?? this.#strangers).breathe()
+    const turn = (this.#share ?? this.#clocks.strangers).breathe()
     this.#putDown ??= turn?.then(() => {
       this.#putDown = undefined
     })
@@ -115,6 +121,7 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace {
     this.#evicted = reason
     this.#waiting = this.#waiting?.filter((item) => !isMessage(item))
     this.#waitingBytes = 0
+    this.#hasten()
   }
 
   start(receiver: LinkReceiver): void {
@@ -154,7 +161,7 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace {
     this.#intake = undefined
     if (!this.#owner) {
       this.#sentAsStranger += message.length + 4 * MESSAGE_BYTES
-      if (this.#sentAsStranger > LOGIN_BYTES) this.#unproven = this.#strangers
+      if (this.#sentAsStranger > LOGIN_BYTES) this.#unproven = this.#clocks.strangers
       this.#strangerBytes += 16 * message.length
       this.#meter.grew(this, 16 * message.length)
     }
@@ -185,8 +192,8 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace {
 
   /** Part of a message has come. */
   #took(bytes: number): void {
-    this.#intake ??= new Intake()
-    const turn = this.#intake.took(bytes, this.#share ?? this.#strangers)
+    this.#intake ??= new Intake(this)
+    const turn = this.#intake.took(bytes, this.#share ?? this.#clocks.strangers)
     if (!turn) return
     this.#holdBack(true)
     void turn.then(() => this.#holdBack(this.#waitingBytes > MAX_WAITING))
@@ -204,9 +211,12 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace {
   }
 
   #askForTurn(): void {
-    this.#clockFor(this.#waiting?.[0]).later(() =>
-      this.#putDown ? void this.#putDown.then(() => this.#askForTurn()) : this.#takeTurn(),
-    )
+    const task = (): void => (this.#putDown ? void this.#putDown.then(() => this.#askForTurn()) : this.#takeTurn())
+    this.#clockFor(this.#waiting?.[0]).later(task, this)
+  }
+
+  #hasten(): void {
+    for (const clock of [this.#clocks.newcomers, this.#clocks.strangers, this.#share]) clock?.hasten(this)
   }
 
   #wait(message: Message): void {
@@ -246,6 +256,8 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace {
   }
 
   #end(error: Error | undefined): void {
+    this.#ended = true
+    this.#hasten()
     this.#meter.closed(this, error)
     this.#receiver?.close(this.#evicted ?? error)
   }

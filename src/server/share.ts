@@ -1,4 +1,5 @@
 import { pastLimit } from '../wire/limits.js'
+import type { Waiter } from './backlog.js'
 import { TurnClock } from './turn-clock.js'
 import type { Turns } from './turns.js'
 
@@ -56,6 +57,11 @@ export class Share extends TurnClock {
 
   override turn(): Promise<void> | undefined {
     return this.#small?.running ? this.#small.turn() : super.turn()
+  }
+
+  override hasten(waiter: Waiter): void {
+    this.#small?.hasten(waiter)
+    super.hasten(waiter)
   }
 
   /** Throws at the limit. */

@@ -1,5 +1,5 @@
-import { Queue } from '../link/queue.js'
 import { soon } from '../link/time.js'
+import { Backlog, type Waiter } from './backlog.js'
 import { SLICE, type TierName, type TurnTaker } from './tier.js'
 import type { Turns } from './turns.js'
 
@@ -32,7 +32,7 @@ export class TurnClock implements TurnTaker {
   /** As of when it last worked, or began to wait. */
   #debt = 0
   #debtAt = 0
-  #waiting: Queue<() => void> | undefined
+  #waiting: Backlog | undefined
   /** The rest of work that was put down. It goes ahead of what waits. */
   #begun: (() => void)[] | undefined
   /** Whether its last turn left work undone. */
@@ -112,12 +112,17 @@ export class TurnClock implements TurnTaker {
   }
 
   /** Runs a task in the next turn, after those that wait already. It must not throw. */
-  later(task: () => void): void {
-    this.#queue().push(task)
+  later(task: () => void, waiter?: Waiter): void {
+    this.#queue().push(task, waiter)
   }
 
-  nextTurn(): Promise<void> {
-    return new Promise((resolve) => this.later(resolve))
+  nextTurn(waiter?: Waiter): Promise<void> {
+    return new Promise((resolve) => this.later(resolve, waiter))
+  }
+
+  /** A waiter has gone, so its tasks go first. */
+  hasten(waiter: Waiter): void {
+    this.#waiting?.hasten(waiter)
   }
 
   /** Gives a promise of the next turn if the work that is running has had its time. */
@@ -149,7 +154,7 @@ export class TurnClock implements TurnTaker {
   }
 
   async takeTurn(): Promise<boolean> {
-    const waiting = this.#waiting as Queue<() => void>
+    const waiting = this.#waiting as Backlog
     const more = (): boolean => waiting.size > 0 || !!this.#begun?.length
     this.#used = 0
     this.#since = performance.now()
@@ -170,10 +175,10 @@ export class TurnClock implements TurnTaker {
   }
 
   /** Asks for a turn, unless it has. */
-  #queue(): Queue<() => void> {
+  #queue(): Backlog {
     if (this.#waiting) return this.#waiting
     if (!this.#since) this.#rest()
-    this.#waiting = new Queue()
+    this.#waiting = new Backlog()
     this.#turns.ask(this)
     return this.#waiting
   }
