@@ -25,6 +25,7 @@ export interface Measured {
   honest: Fared
   counted: Counters
   peakHeap: number
+  peakBuffers: number
   peakRss: number
   after: Held
   /** Bytes over what the router held at its start. */
@@ -97,8 +98,8 @@ export class Rig {
     const seen = await load().finally(() => clearInterval(sampling))
     // The clients' leaving is a load too, and the router has dealt with most of it when it answers this.
     const counted = rise(before, await scrape(target))
-    const [honest, peakHeap] = await Promise.all([this.#honest.ask('finish'), this.#router.ask('peakHeap')])
-    return { seen, honest, counted, peakHeap, peakRss, ...(await this.#settle(idle, lingers + SETTLE)) }
+    const [honest, peaks] = await Promise.all([this.#honest.ask('finish'), this.#router.ask('peaks')])
+    return { seen, honest, counted, ...peaks, peakRss, ...(await this.#settle(idle, lingers + SETTLE)) }
   }
 
   async #settle(idle: Held, ms: number): Promise<Pick<Measured, 'after' | 'stayed'>> {

@@ -1,3 +1,4 @@
+import { setTimeout as pause } from 'node:timers/promises'
 import type { Router } from 'kitemesh'
 
 /** Where a router listens, and the credentials that it has issued. */
@@ -13,6 +14,9 @@ export interface Target {
 
 /** The name of the kite that gateway requests go to. Whoever starts the router starts this too. */
 export const SERVICE = 'service'
+
+/** The router's own methods. Like most handlers, this one runs on when its caller has gone. */
+export const methods = { slow: ({ ms }: { ms: number }): Promise<void> => pause(ms) }
 
 export const kiteKey = (key: string): { type: string; key: string } => ({ type: 'kiteKey', key })
 

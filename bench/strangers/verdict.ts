@@ -29,6 +29,7 @@ export const HEAD = [
   'newcomer ms',
   'from elsewhere',
   'peak heap',
+  'peak buffers',
   'peak RSS',
   'heap after',
   'buffers after',
@@ -39,11 +40,11 @@ export const HEAD = [
 ]
 
 export function row(expected: Expected, measured: Measured): string[] {
-  const { seen, honest, counted, peakHeap, peakRss, after } = measured
+  const { seen, honest, counted, peakHeap, peakBuffers, peakRss, after } = measured
   const counters = Object.entries({ ...counted.limits, ...(seen.turnedAway && { 'turned away': counted.turnedAway }) })
   return [
     ...[honest.calls, honest.failures.length, honest.p99, honest.max, honest.newcomer, honest.elsewhere].map(whole),
-    ...[peakHeap, peakRss, after.heap, after.buffers].map(megabytes),
+    ...[peakHeap, peakBuffers, peakRss, after.heap, after.buffers].map(megabytes),
     ...[refusalsIn(seen), seen.slowestRefusal].map(whole),
     misnamed(expected, seen).length ? 'NO' : sum(seen.named) ? 'yes' : '-',
     counters.map(([limit, count]) => `${limit} +${whole(count)}`).join(', ') || '-',

@@ -115,6 +115,10 @@ export abstract class OldConnection extends Connection implements Holder {
     return read + Weight.call * this.#pending.size + Weight.callback * this.#functions.size
   }
 
+  get runningWeight(): number {
+    return this.#runningWeight
+  }
+
   /** Credentials come with the requests, so a listener that demands them shows the connection only then. */
   override get hidden(): boolean {
     return this.standing.inbound && ((this.guarded && !this.identity) || this.unsealed)
@@ -280,6 +284,7 @@ export abstract class OldConnection extends Connection implements Holder {
     }
     const invocation = new Invocation(responder, id === undefined ? 0 : 1, method, args, 0)
     invocation.bytes = size
+    invocation.weight = weight
     if (this.#running.size >= limits.calls) {
       invocation.refuse(tooMany('calls', limits.calls))
       return undefined

@@ -63,6 +63,8 @@ export interface LocalEnd {
 export interface Governor {
   /** Memory may have grown by about this much. */
   grew(bytes: number): void
+  /** Gives a refusal if there is no room for a call whose arguments weigh so much. */
+  objection(connection: Connection, weight: number): KiteError | undefined
   /** Told of each failure, to count those that a limit caused. */
   failed(thrown: unknown): void
   /** Gives a promise of its next turn if the connection's user has had their share of the event loop. */
@@ -139,6 +141,8 @@ export abstract class Connection implements Caller, Outlet {
   abstract readonly progress: Progress
   /** About how much memory its calls hold. */
   protected abstract readonly callsWeight: number
+  /** The part of that which handlers hold, and so outlasts it. */
+  abstract readonly runningWeight: number
   abstract close(error?: KiteError): void
   /** Gives up the current link, keeping the session where the dialect can. */
   abstract relink(why: string): void
@@ -302,7 +306,11 @@ export abstract class Connection implements Caller, Outlet {
   dispatch(invocation: Invocation): void {
     this.#used = true
     // A router asks whether a kite is alive. It may not call what the seal protects.
-    if (this.unsealed && invocation.method !== 'kite.ping') invocation.refuse(cannotSeal())
+    const objection =
+      this.unsealed && invocation.method !== 'kite.ping'
+        ? cannotSeal()
+        : this.standing.governor?.objection(this, invocation.weight)
+    if (objection) invocation.refuse(objection)
     else this.#methods.dispatch(invocation, this)
   }
 

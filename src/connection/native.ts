@@ -102,6 +102,10 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     return this.#session.heldBytes + (this.#madeCalls?.weight ?? 0)
   }
 
+  get runningWeight(): number {
+    return this.#madeCalls?.incoming.weight ?? 0
+  }
+
   can(ability: Ability): boolean {
     return this.terms.abilities.includes(ability)
   }

@@ -32,6 +32,7 @@ export class Acceptor implements Meter, ConnectionsObserver {
     const { accounts, refusals, rights } = parts
     const governor: Governor = {
       grew: (bytes) => accounts.grew(bytes),
+      objection: (connection, weight) => accounts.objection(connection, weight),
       failed: (thrown) => refusals.note(thrown),
       turn: (connection) => accounts.turn(connection),
       breathe: (connection) => accounts.breathe(connection),

@@ -3,6 +3,7 @@ import type { Identity } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Budget } from './budget.js'
+import { Leftovers } from './leftovers.js'
 import { MemoryCap, type MemoryHolder } from './memory-cap.js'
 import type { MeteredLink } from './metered-link.js'
 import { Share } from './share.js'
@@ -36,7 +37,7 @@ class Member implements MemoryHolder {
 }
 
 /** What each user has of a listener: their connections, their share, and the memory that all of them hold together. */
-export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | 'breathe'> {
+export class Accounts implements Pick<Governor, 'grew' | 'objection' | 'turn' | 'nextTurn' | 'breathe'> {
   /** The shares of all who have not logged in: those who have sent no more than a login takes, and the rest. */
   readonly newcomers: TurnClock
   readonly strangers: Share
@@ -50,6 +51,7 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
   readonly #members = new Map<Connection, Member>()
   readonly #holders = new Set<MemoryHolder>()
   readonly #memory: MemoryCap
+  readonly #leftovers: Leftovers
 
   /** `elsewhere` gives what a connection holds in the listener's extensions. */
   constructor(budget: Budget, elsewhere: (connection: Connection) => number, refused: (reason: KiteError) => void) {
@@ -57,6 +59,12 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
     this.#elsewhere = elsewhere
     this.#refused = refused
     this.#memory = new MemoryCap(budget.maxBufferedBytes - budget.lobbyBytes, this.#holders, refused)
+    this.#leftovers = new Leftovers({
+      maxBufferedBytes: budget.maxBufferedBytes,
+      live: () => this.#members.keys(),
+      userOf: (connection) =>
+        standsAlone(connection.identity, connection.guarded) ? connection : connection.identity?.username,
+    })
     this.newcomers = new TurnClock(this.turns, 'guests')
     this.requests = new TurnClock(this.turns, 'guests')
     this.strangers = new Share(budget.perUser, this.turns)
@@ -69,7 +77,7 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
   /** It lasts for as long as something is taken from it. All who show no credentials to a guard are one user. */
   shareFor(identity: Identity | undefined, guarded: boolean): Share {
     const name = identity?.username
-    if (!guarded || (identity && typeof name !== 'string')) return new Share(this.#budget.perUser, this.turns)
+    if (standsAlone(identity, guarded)) return new Share(this.#budget.perUser, this.turns)
     const share = this.#shares.get(name) ?? new Share(this.#budget.perUser, this.turns, () => this.#shares.delete(name))
     this.#shares.set(name, share)
     return share
@@ -105,6 +113,7 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
     this.#members.delete(connection)
     this.#holders.delete(member)
     member.share.give('connections')
+    if (connection.gone) this.#leftovers.ended(connection)
   }
 
   /** Puts something under the cap on memory, until it is released. */
@@ -119,6 +128,10 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
 
   grew(bytes: number): void {
     this.#memory.grew(bytes)
+  }
+
+  objection(connection: Connection, weight: number): KiteError | undefined {
+    return this.#leftovers.objection(connection, weight)
   }
 
   turn(connection: Connection): Promise<void> | undefined {
@@ -145,5 +158,9 @@ export class Accounts implements Pick<Governor, 'grew' | 'turn' | 'nextTurn' | '
     return true
   }
 }
+
+/** Whether there is no name to share an account by. */
+const standsAlone = (identity: Identity | undefined, guarded: boolean): boolean =>
+  !guarded || (!!identity && typeof identity.username !== 'string')
 
 const tooManyConnections = (): KiteError => pastLimit('maxConnections', 'There are too many connections', 'disconnect')

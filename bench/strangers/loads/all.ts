@@ -4,7 +4,17 @@ import { FLOODS } from './floods.js'
 import { HOLDINGS } from './holdings.js'
 import { IDLERS } from './idlers.js'
 import { INTRUDERS } from './intruders.js'
+import { LEAVERS } from './leavers.js'
 import { MESSAGES } from './messages.js'
 import { TOPICS } from './topics.js'
 
-export const LOADS: Load[] = [...INTRUDERS, ...IDLERS, ...MESSAGES, ...FLOODS, ...HOLDINGS, ...BUFFERS, ...TOPICS]
+export const LOADS: Load[] = [
+  ...INTRUDERS,
+  ...IDLERS,
+  ...MESSAGES,
+  ...FLOODS,
+  ...HOLDINGS,
+  ...BUFFERS,
+  ...LEAVERS,
+  ...TOPICS,
+]

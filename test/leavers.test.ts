@@ -1,0 +1,138 @@
+import { describe, expect, test, vi } from 'vitest'
+import { Backlog } from '../src/server/backlog.js'
+import { MeteredLink } from '../src/server/metered-link.js'
+import { DEFAULT_USER_LIMITS, Share } from '../src/server/share.js'
+import { TurnClock } from '../src/server/turn-clock.js'
+import { Turns } from '../src/server/turns.js'
+import { request } from './support/http.js'
+import { failure, gate, next, range, readyKite, router, server, until } from './support/mesh.js'
+import { oldKite } from './support/old.js'
+
+const auth = ({ key }) => ({ username: key })
+const named = (key) => ({ auth: { type: 'name', key } })
+const as = (hub, key) => readyKite({ url: hub.url, ...named(key) })
+
+test('the tasks of one who has gone go first, and all others keep their order', () => {
+  const [backlog, ran] = [new Backlog(), []]
+  const [ada, eve] = [{ gone: false }, { gone: false }]
+  const push = (name, waiter) => backlog.push(() => ran.push(name), waiter)
+  for (const n of range(3)) for (const [name, waiter] of Object.entries({ eve, ada })) push(name + n, waiter)
+  push('nobody')
+  backlog.shift()()
+  eve.gone = true
+  backlog.hasten(eve)
+  push('eve3', eve)
+  expect(backlog.size).toBe(7)
+  while (backlog.size) backlog.shift()()
+  expect(ran).toEqual(['eve0', 'eve1', 'eve2', 'eve3', 'ada0', 'ada1', 'ada2', 'nobody'])
+})
+
+test('an evicted link ends ahead of those that wait, and is not charged for what it had read', async () => {
+  const [turns, order] = [new Turns(), []]
+  const strangers = new Share(DEFAULT_USER_LIMITS, turns)
+  const link = new MeteredLink(
+    { start() {}, close() {} },
+    { newcomers: strangers, strangers },
+    { grew() {}, closed() {} },
+  )
+  const spent = vi.spyOn(strangers, 'spend')
+  link.start({ close: () => order.push('ended') })
+  strangers.later(() => order.push('other'))
+  link.onAlive(300_000)
+  link.evict(new Error('no room'))
+  link.onClose()
+  await strangers.nextTurn()
+  expect(order).toEqual(['ended', 'other'])
+  expect(spent).not.toHaveBeenCalledWith(1)
+})
+
+describe('what waited for a turn goes first once its asker has left', () => {
+  const over = (path, method) => (hub) => {
+    const hangUp = new AbortController()
+    request(hub, path, { method, headers: { authorization: 'Bearer eve' }, signal: hangUp.signal }).catch(() => {})
+    return () => hangUp.abort()
+  }
+  const lookup = async (hub) => {
+    const me = await as(hub, 'eve')
+    for (const _ of range(2)) me.kontrol.fetchKites().catch(() => {})
+    return () => me.close()
+  }
+
+  test.each([
+    ['a lookup', lookup],
+    ['a request to the gateway', over('/api/math/square', 'POST')],
+    ['a scrape', over('/metrics', 'GET')],
+  ])('%s', async (_, ask) => {
+    const hub = await router({ auth, gateway: true })
+    const [asked, order, turn] = [[], [], gate()]
+    const { nextTurn, takeTurn } = TurnClock.prototype
+    // The user's turns are held up from the first that the request asks for, which gets a task ahead of it.
+    vi.spyOn(Share.prototype, 'nextTurn').mockImplementationOnce(function (waiter) {
+      this.takeTurn = () => turn.opened.then(() => takeTurn.call(this))
+      this.later(() => order.push('ahead'))
+      asked.push(waiter)
+      return nextTurn.call(this, waiter).then(() => order.push('left'))
+    })
+    const leave = await ask(hub)
+    await until(() => expect(asked).toHaveLength(1))
+    void leave()
+    await until(() => expect(asked[0].gone).toBe(true))
+    turn.open()
+    await until(() => expect(order).toEqual(['left', 'ahead']))
+  })
+})
+
+describe('calls that outlive their connections', () => {
+  const [HEAVY, HEAVIER] = ['x'.repeat(300_000), 'x'.repeat(1_500_000)]
+  const CLIENTS = { native: as, 'kite.js': (hub, key) => oldKite(hub.url, 'WebSocket', named(key)) }
+  const REFUSED = { message: expect.stringContaining('(maxBufferedBytes)') }
+
+  /** `leave` has a user start three heavy calls, and go. */
+  async function rig(keep, dial = as) {
+    const methods = { keep: vi.fn(keep), length: (text) => text.length }
+    const hub = await server({ auth, methods, maxBufferedBytes: 8e6 })
+    const leave = async (user) => {
+      const me = await dial(hub, user)
+      const answered = () => me.tell('length', '').catch(() => {})
+      await answered()
+      for (const _ of range(3)) me.tell('keep', HEAVY).catch(() => {})
+      await answered()
+      await Promise.all([next(hub, 'disconnect'), me.close ? me.close() : me.disconnect()])
+    }
+    return { hub, leave, started: () => methods.keep.mock.calls.length }
+  }
+
+  test.each(Object.keys(CLIENTS))('are bounded for their user, and for no other: %s', async (dialect) => {
+    const released = gate()
+    const { hub, leave, started } = await rig(() => released.opened, CLIENTS[dialect])
+    for (const _ of range(15)) await leave('eve')
+    expect(started() * HEAVY.length).toBeLessThan(6e6)
+    const [ada, eve] = [await as(hub, 'ada'), await as(hub, 'eve')]
+    expect(await failure(eve.tell('length', HEAVIER))).toMatchObject({ ...REFUSED, mayHaveRun: false })
+    expect(hub.stats().limitRefusals.maxBufferedBytes).toBeGreaterThan(45 - started())
+    expect(await ada.tell('length', HEAVIER)).toBe(HEAVIER.length)
+    released.open()
+    await until(() => eve.tell('length', HEAVIER))
+  })
+
+  test('are bounded for all users together, whose small calls go on', async () => {
+    const released = gate()
+    const { hub, leave, started } = await rig(() => released.opened)
+    for (const n of range(20)) await leave(`user ${n}`)
+    expect(started() * HEAVY.length).toBeLessThan(1e7)
+    expect(await (await as(hub, 'ada')).tell('length', 'four')).toBe(4)
+    released.open()
+  })
+
+  test('count for a minute at most, as a handler may never end', async () => {
+    const released = gate()
+    const { hub, leave } = await rig(() => released.opened)
+    for (const _ of range(15)) await leave('eve')
+    const eve = await as(hub, 'eve')
+    expect(await failure(eve.tell('length', HEAVY))).toMatchObject(REFUSED)
+    const now = performance.now.bind(performance)
+    vi.spyOn(performance, 'now').mockImplementation(() => now() + 60_000)
+    expect(await eve.tell('length', HEAVY)).toBe(HEAVY.length)
+    released.open()
+  })
+})
