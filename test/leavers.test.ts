@@ -1,16 +1,26 @@
+import { request } from 'node:http'
 import { describe, expect, test, vi } from 'vitest'
 import { Backlog } from '../src/server/backlog.js'
 import { MeteredLink } from '../src/server/metered-link.js'
 import { DEFAULT_USER_LIMITS, Share } from '../src/server/share.js'
 import { TurnClock } from '../src/server/turn-clock.js'
 import { Turns } from '../src/server/turns.js'
-import { request } from './support/http.js'
-import { failure, gate, next, range, readyKite, router, server, until } from './support/mesh.js'
+import { failure, gate, kite, next, range, readyKite, router, server, until } from './support/mesh.js'
 import { oldKite } from './support/old.js'
 
 const auth = ({ key }) => ({ username: key })
 const named = (key) => ({ auth: { type: 'name', key } })
 const as = (hub, key) => readyKite({ url: hub.url, ...named(key) })
+
+/** Gives what makes a request, which in turn gives what hangs up. */
+const hangingUp =
+  (path, { method = 'POST', body } = {}) =>
+  (hub) => {
+    const options = { method, headers: { authorization: 'Bearer eve' }, agent: false }
+    const asking = request(new URL(path, hub.url.replace('ws', 'http')), options).on('error', () => {})
+    asking.end(body)
+    return () => asking.destroy()
+  }
 
 test('the tasks of one who has gone go first, and all others keep their order', () => {
   const [backlog, ran] = [new Backlog(), []]
@@ -47,11 +57,6 @@ test('an evicted link ends ahead of those that wait, and is not charged for what
 })
 
 describe('what waited for a turn goes first once its asker has left', () => {
-  const over = (path, method) => (hub) => {
-    const hangUp = new AbortController()
-    request(hub, path, { method, headers: { authorization: 'Bearer eve' }, signal: hangUp.signal }).catch(() => {})
-    return () => hangUp.abort()
-  }
   const lookup = async (hub) => {
     const me = await as(hub, 'eve')
     for (const _ of range(2)) me.kontrol.fetchKites().catch(() => {})
@@ -60,8 +65,8 @@ describe('what waited for a turn goes first once its asker has left', () => {
 
   test.each([
     ['a lookup', lookup],
-    ['a request to the gateway', over('/api/math/square', 'POST')],
-    ['a scrape', over('/metrics', 'GET')],
+    ['a request to the gateway', hangingUp('/api/math/square')],
+    ['a scrape', hangingUp('/metrics', { method: 'GET' })],
   ])('%s', async (_, ask) => {
     const hub = await router({ auth, gateway: true })
     const [asked, order, turn] = [[], [], gate()]
@@ -80,6 +85,56 @@ describe('what waited for a turn goes first once its asker has left', () => {
     turn.open()
     await until(() => expect(order).toEqual(['left', 'ahead']))
   })
+})
+
+describe('logins that are abandoned while a hook checks them', () => {
+  const large = { type: 'name', key: 'eve', more: 'x'.repeat(60_000) }
+  const WAYS = {
+    native(hub) {
+      const me = kite({ url: hub.url, auth: large, autoReconnect: false }).on('error', () => {})
+      return () => me.close()
+    },
+    'kite.js'(hub) {
+      const me = oldKite(hub.url, 'WebSocket', { auth: large })
+      me.tell('getKites', {}).catch(() => {})
+      return () => me.disconnect()
+    },
+    gateway: hangingUp('/api/math/square', { body: 'x'.repeat(60_000) }),
+    registration: hangingUp('/register', { body: JSON.stringify({ url: 'ws://127.0.0.1:1', auth: large }) }),
+  }
+
+  test.each(Object.keys(WAYS))('are bounded, and keep no ordinary login out: %s', async (way) => {
+    const [released, asked] = [gate(), vi.fn(() => released.opened)]
+    const slow = ({ key }) => (key === 'eve' ? asked() : { username: key })
+    const hub = await router({ auth: slow, gateway: true, maxBufferedBytes: 8e6 })
+    const refused = () => hub.stats().limitRefusals.maxBufferedBytes ?? 0
+    for (const n of range(40)) {
+      const leave = WAYS[way](hub)
+      await until(() => expect(asked.mock.calls.length + refused()).toBe(n + 1))
+      await leave()
+      await until(() => expect(hub.stats().handshakes).toBe(0))
+    }
+    expect(asked.mock.calls.length).toBeLessThan(35)
+    await as(hub, 'ada')
+    released.open()
+  })
+})
+
+test("questions to the authorize hook about circuits count among their user's lookups", async () => {
+  const [released, asked] = [gate(), vi.fn(() => released.opened)]
+  const authorize = ({ action }) => (action === 'call' ? asked() : undefined)
+  const hub = await router({ auth, authorize, perUser: { lookups: 4 } })
+  const [caller, ...callees] = await Promise.all(range(7).map(() => as(hub, 'eve')))
+  const ping = ({ id }) => caller.peer(id).tell('kite.ping')
+  const refusals = []
+  for (const [n, callee] of callees.entries()) {
+    ping(callee).catch(({ message }) => refusals.push(message))
+    await until(() => expect(asked.mock.calls.length + refusals.length).toBeGreaterThan(n))
+  }
+  expect(asked.mock.calls.length).toBeLessThanOrEqual(4)
+  expect(refusals.at(-1)).toContain('(perUser.lookups)')
+  released.open()
+  await until(() => ping(callees.at(-1)))
 })
 
 describe('calls that outlive their connections', () => {

@@ -4,7 +4,7 @@ import { judgeRefusals } from '../bench/strangers/judge-refusals.js'
 import { LOADS } from '../bench/strangers/loads/all.js'
 import { rise, scrape } from '../bench/strangers/metrics.js'
 import { drive } from '../bench/strangers/run.js'
-import { kiteKey, methods, openTarget, SERVICE } from '../bench/strangers/target.js'
+import { kiteKey, OWN_CODE, openTarget, SERVICE } from '../bench/strangers/target.js'
 import { keys } from './support/keys.js'
 import { closeAfter } from './support/leaks.js'
 import { readyKite } from './support/mesh.js'
@@ -41,7 +41,7 @@ const named = (pattern) => LOADS.find(({ name }) => pattern.test(name))
 async function rig({ limits: changed, ...more } = {}) {
   const limits = { ...LIMITS, ...changed }
   const router = closeAfter(
-    new Router({ keys, methods, gateway: true, topics: true, logLevel: 'error', limits, ...CAPS, ...more }),
+    new Router({ keys, ...OWN_CODE, gateway: true, topics: true, logLevel: 'error', limits, ...CAPS, ...more }),
   )
   const target = await openTarget(router, 3)
   const honest = { url: target.ws, auth: kiteKey(await router.issueKiteKey('honest')) }

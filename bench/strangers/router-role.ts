@@ -1,14 +1,20 @@
 import { GCProfiler, getHeapStatistics } from 'node:v8'
 import { obey } from '../process.js'
 import { loadRelease } from '../release.js'
-import { methods, openTarget } from './target.js'
+import { OWN_CODE, openTarget } from './target.js'
 
 const profiler = new GCProfiler()
 
 const commands = {
   async start(release: boolean, users: number) {
     const { Router, generateKeys } = release ? await loadRelease() : await import('kitemesh')
-    const router = new Router({ keys: await generateKeys(), methods, gateway: true, topics: true, logLevel: 'error' })
+    const router = new Router({
+      keys: await generateKeys(),
+      ...OWN_CODE,
+      gateway: true,
+      topics: true,
+      logLevel: 'error',
+    })
     const [target, honestKey] = [await openTarget(router, users), await router.issueKiteKey('honest')]
     return { target, honestKey, heapLimit: getHeapStatistics().heap_size_limit }
   },

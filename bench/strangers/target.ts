@@ -10,13 +10,19 @@ export interface Target {
   keys: string[]
   /** The kite.key of the user who calls the gateway, and owns the kite `SERVICE`. */
   webKey: string
+  /** The kite.key of the user about whom the `revoked` hook takes a second to answer. */
+  slowKey: string
 }
 
 /** The name of the kite that gateway requests go to. Whoever starts the router starts this too. */
 export const SERVICE = 'service'
 
-/** The router's own methods. Like most handlers, this one runs on when its caller has gone. */
-export const methods = { slow: ({ ms }: { ms: number }): Promise<void> => pause(ms) }
+/** The operator's own code. Like most, it runs on when its client has gone. */
+export const OWN_CODE = {
+  methods: { slow: ({ ms }: { ms: number }): Promise<void> => pause(ms) },
+  revoked: ({ username }: { username: string }): boolean | Promise<boolean> =>
+    username === 'slow' && pause(1000, false),
+}
 
 export const kiteKey = (key: string): { type: string; key: string } => ({ type: 'kiteKey', key })
 
@@ -28,5 +34,6 @@ export async function openTarget(router: Router, users: number): Promise<Target>
     dnode: await router.listen('dnode://127.0.0.1:0'),
     keys: await Promise.all(Array.from({ length: users }, (_, n) => router.issueKiteKey(`stranger-${n}`))),
     webKey: await router.issueKiteKey('web'),
+    slowKey: await router.issueKiteKey('slow'),
   }
 }

@@ -16,6 +16,8 @@ import type { StreamFailed } from './stream-source.js'
 export interface Dispatcher {
   /** Must see to it that the invocation is resolved, rejected or refused exactly once. */
   dispatch(invocation: Invocation): void
+  /** Gives a refusal if there is no room for it. */
+  objection?(invocation: Invocation): KiteError | undefined
   /** A failure that has no caller to go to. */
   unheard(invocation: Invocation, thrown: unknown): void
   /** Told of each failure. */
@@ -66,8 +68,9 @@ export class Incoming implements Responder {
   callFunction(invocation: Invocation, id: number): void {
     if (!this.#admit(invocation)) return
     const passed = this.exports.functions.get(id)
-    if (passed) passed.scope(() => answerWith(invocation, passed.value as () => unknown, invocation.args))
-    else invocation.refuse(refusal('methodNotFound', 'The passed function has been released'))
+    const objection = this.dispatcher.objection?.(invocation)
+    if (passed && !objection) passed.scope(() => answerWith(invocation, passed.value as () => unknown, invocation.args))
+    else invocation.refuse(objection ?? refusal('methodNotFound', 'The passed function has been released'))
     this.#track(invocation)
   }
 

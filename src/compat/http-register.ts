@@ -6,6 +6,7 @@ import type { KontrolServerParts } from '../kontrol/parts.js'
 import { toText } from '../link/bytes.js'
 import type { Page, ReadBody } from '../link/site.js'
 import { after, type Timer } from '../link/time.js'
+import { byRequest } from '../server/checks.js'
 import type { Extension } from '../server/extension.js'
 import type { MemoryHolder } from '../server/memory-cap.js'
 import type { Share } from '../server/share.js'
@@ -43,6 +44,14 @@ type Parts = Pick<
   KontrolServerParts,
   'registry' | 'access' | 'registrar' | 'guard' | 'origins' | 'connections' | 'accounts' | 'refusals'
 >
+
+/** The body of a request to register. */
+interface Application {
+  url: string
+  kite: object
+  credentials: Credentials | undefined
+  weight: number
+}
 
 interface Lease extends MemoryHolder, Asker {
   readonly share: Share
@@ -110,21 +119,24 @@ export class HttpRegistrar implements Extension {
     }
   }
 
-  async #read(request: IncomingMessage): Promise<{ url: string; kite: object; credentials: Credentials | undefined }> {
+  async #read(request: IncomingMessage): Promise<Application> {
     const bytes = await this.#readBody(request, MAX_BODY)
     if (!bytes) throw pastLimit('registerBytes', `wrong register input: it is not JSON of up to ${MAX_BODY} bytes`)
     const text = toText(bytes)
     // All of it is kept while the credentials are checked.
-    weighJson(text, 2 * MAX_BODY, 32)
+    const weight = weighJson(text, 2 * MAX_BODY, 32)
     const body: unknown = JSON.parse(text)
     const { url, kite, auth } = isRecord(body) ? body : ({} as Record<string, unknown>)
-    return { url: toAddress(url), kite: isRecord(kite) ? kite : {}, credentials: toCredentials(auth) }
+    return { url: toAddress(url), kite: isRecord(kite) ? kite : {}, credentials: toCredentials(auth), weight }
   }
 
   async #register(request: IncomingMessage): Promise<object> {
-    const { registry, registrar, guard, connections, accounts } = this.#parts
-    const { url, kite, credentials } = await this.#read(request)
-    const identity = await guard?.authenticate(credentials, this.#parts.origins.visitOf(request, 'http'))
+    const { registry, registrar, guard, connections, accounts, origins } = this.#parts
+    const { url, kite, credentials, weight } = await this.#read(request)
+    const identity = await guard?.authenticate(
+      credentials,
+      byRequest(origins.visitOf(request, 'http'), request, weight),
+    )
     const info = toInfo({ ...kite, ...(identity && { username: identity.username }) })
     const connection = this.#connectionOf({ info, identity })
     if (connection) await registrar.register(connection, { url, methods: undefined })

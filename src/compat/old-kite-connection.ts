@@ -173,8 +173,11 @@ export class OldKiteConnection extends OldConnection {
     if (!invocation) return
     const credentials = toCredentials(authentication) ?? this.#usual
     if (!this.guarded) this.login.record(undefined, credentials)
-    if (this.#checks || (this.guarded && credentials && !this.#holds(credentials)))
-      this.#checkThenStart(invocation, credentials)
+    const waits = this.#checks || (this.guarded && credentials && !this.#holds(credentials))
+    // The wait for a check outlasts the connection, as a handler does.
+    const objection = waits && this.objection(invocation)
+    if (objection) invocation.refuse(objection)
+    else if (waits) this.#checkThenStart(invocation, credentials)
     else this.#start(invocation, this.guarded && !!credentials)
   }
 

@@ -306,12 +306,13 @@ export abstract class Connection implements Caller, Outlet {
   dispatch(invocation: Invocation): void {
     this.#used = true
     // A router asks whether a kite is alive. It may not call what the seal protects.
-    const objection =
-      this.unsealed && invocation.method !== 'kite.ping'
-        ? cannotSeal()
-        : this.standing.governor?.objection(this, invocation.weight)
+    const objection = this.unsealed && invocation.method !== 'kite.ping' ? cannotSeal() : this.objection(invocation)
     if (objection) invocation.refuse(objection)
     else this.#methods.dispatch(invocation, this)
+  }
+
+  objection(invocation: Invocation): KiteError | undefined {
+    return this.standing.governor?.objection(this, invocation.weight)
   }
 
   unheard(invocation: Invocation, thrown: unknown): void {

@@ -32,7 +32,7 @@ export type Revoked = (request: RevocationRequest) => boolean | Promise<boolean>
 export const wereRevoked = (): KiteError => refusal('authenticationError', 'The credentials have been revoked')
 
 /** Credentials are kept for as long as their connection. */
-const MAX_WEIGHT = 1024 * 1024
+export const MAX_WEIGHT = 1024 * 1024
 
 /** A demand for credentials. */
 export class Guard {

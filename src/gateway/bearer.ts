@@ -1,4 +1,5 @@
 import type { IncomingMessage } from 'node:http'
+import { byRequest } from '../server/checks.js'
 import type { ListenerParts } from '../server/extension.js'
 import type { Credentials, Identity } from '../wire/description.js'
 import { claimsOf } from '../wire/jwt.js'
@@ -26,4 +27,4 @@ export const authenticate = (
   { guard, origins }: Pick<ListenerParts, 'guard' | 'origins'>,
   request: IncomingMessage,
 ): Promise<Identity> | undefined =>
-  guard?.authenticate(credentialsOf(request, origins), origins.visitOf(request, 'http'))
+  guard?.authenticate(credentialsOf(request, origins), byRequest(origins.visitOf(request, 'http'), request))

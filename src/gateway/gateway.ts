@@ -64,6 +64,13 @@ function traceOf({ headers }: IncomingMessage): Record<string, string> | undefin
   return found.length ? Object.fromEntries(found.map((name) => [name, String(headers[name])])) : undefined
 }
 
+const unlessAborted = <Value>(promise: Promise<Value>, signal: AbortSignal): Promise<Value> =>
+  new Promise((resolve, reject) => {
+    promise.then(resolve, reject)
+    signal.throwIfAborted()
+    signal.addEventListener('abort', () => reject(signal.reason))
+  })
+
 /** Lets programs with no kite library call the mesh over HTTP. It is an ordinary client of the router. */
 export class Gateway implements Extension {
   readonly #callers: Callers
@@ -159,7 +166,9 @@ export class Gateway implements Extension {
   ): Promise<unknown> {
     const given = request.headers['kite-timeout']
     const options = { signal, meta: traceOf(request), timeout: given === undefined ? undefined : Number(given) }
-    const only = await this.#authorise({ info: this.#callers.for(identity).kite.getKiteInfo(), identity }, name)
+    const asker = { info: this.#callers.for(identity).kite.getKiteInfo(), identity }
+    // The body is not kept for a slow hook once its client has gone.
+    const only = await unlessAborted(this.#authorise(asker, name), signal)
     // Asked for again, as it may have been evicted or retired meanwhile.
     const inside = this.#callers.for(identity)
     const tell = (): Promise<unknown> => inside.kite.peer({ name }, { only }).tell(method, params, options)

@@ -18,6 +18,10 @@ export class Roster<Item> implements Iterable<Item> {
     return this.#size
   }
 
+  get first(): Item | undefined {
+    return this.#first?.item
+  }
+
   add(item: Item): Slot<Item> {
     const slot: Slot<Item> = { item, before: this.#last, after: undefined }
     if (this.#last) this.#last.after = slot

@@ -8,8 +8,16 @@ export interface LinkRequest {
   readonly address: string | undefined
 }
 
-/** The same, kept small for as long as its connection lasts. */
+/** The link or request that came. */
+export interface Visitor {
+  readonly gone: boolean
+  /** About how much memory what it sent before its login takes. */
+  readonly unprovenBytes: number
+}
+
+/** A `LinkRequest`, kept small for as long as its connection lasts. */
 export class Visit {
+  visitor: Visitor | undefined
   /** Names and values in turn, a line each. */
   readonly #headers: string
   #request: LinkRequest | undefined

@@ -186,7 +186,7 @@ export class Relay implements Switchboard, Extension {
     try {
       const matches = registry.find(access.selector(caller, query))
       const { info, url } = matches[Math.floor(Math.random() * matches.length)] ?? {}
-      const fit = info && !url && info.id !== caller.info.id && (await access.allows('see', caller, info))
+      const fit = info && !url && info.id !== caller.info.id && (await this.#ask('see', caller, info))
       if (fit) return this.#decide(leg, { id: info.id, instance: undefined }, () => caller, false)
     } catch {
       // Kontrol's answer will name the fault.
@@ -201,7 +201,6 @@ export class Relay implements Switchboard, Extension {
   }
 
   #decide(leg: Leg, to: Destination, who: () => Asker, counts = true): void {
-    const { access } = this.#parts
     const refuse = (thrown: unknown): void => {
       const reason = asRefusal('invalidResponse', thrown)
       if (counts) this.#refusals++
@@ -215,17 +214,28 @@ export class Relay implements Switchboard, Extension {
       const proceed = (allowed: boolean): unknown => {
         // One who may not see a kite does not learn that it exists.
         if (!allowed)
-          return whenKnown(access.allows('see', asker, info), (sees) =>
+          return whenKnown(this.#ask('see', asker, info), (sees) =>
             refuse(sees ? mayNotCall(info) : notRegistered()),
           )?.catch(refuse)
         const entry = this.#find(leg, to)
         if (entry.info.username !== info.username) throw notRegistered()
         return leg.isOpen && this.#connect(leg, asker, entry, to.instance)
       }
-      whenKnown(access.allows('call', asker, info), proceed)?.catch(refuse)
+      whenKnown(this.#ask('call', asker, info), proceed)?.catch(refuse)
     } catch (thrown) {
       refuse(thrown)
     }
+  }
+
+  /** A question to the hook outlasts a circuit that is closed meanwhile, so it counts among its user's lookups. */
+  #ask(action: 'see' | 'call', asker: Asker, target: KiteInfo): boolean | Promise<boolean> {
+    const { access, accounts } = this.#parts
+    const share = access.hook && asker instanceof Connection ? accounts.shareOf(asker) : undefined
+    share?.take('lookups')
+    const verdict = access.allows(action, asker, target)
+    if (typeof verdict !== 'boolean') return verdict.finally(() => share?.give('lookups'))
+    share?.give('lookups')
+    return verdict
   }
 
   #find({ port }: Leg, { id, instance }: Destination): Entry {

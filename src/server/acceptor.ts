@@ -48,6 +48,7 @@ export class Acceptor implements Meter, ConnectionsObserver {
   accept(raw: Link, special?: Partial<HandshakeOptions>, clocks?: GuestClocks): void {
     const { handshaker, connections, lobby, accounts, refusals } = this.#parts
     const link = new MeteredLink(raw, clocks ?? accounts, this)
+    if (special?.visit) special.visit.visitor = link
     const enrol = (connection: Connection): void => {
       const share = accounts.enrol(connection, link)
       lobby.leave(link)

@@ -1,5 +1,4 @@
 import type { IncomingMessage } from 'node:http'
-import { Guard } from '../connection/guard.js'
 import type { Role } from '../connection/handshake.js'
 import type { Dialects } from '../connection/handshaker.js'
 import { Endpoint } from '../kite/endpoint.js'
@@ -14,6 +13,7 @@ import { Acceptor } from './acceptor.js'
 import { Accounts } from './accounts.js'
 import { Addresses } from './addresses.js'
 import { toBudget } from './budget.js'
+import { Checks, ListenerGuard } from './checks.js'
 import { Door } from './door.js'
 import type { Extension, ListenerParts } from './extension.js'
 import { InsideKites } from './inside-kites.js'
@@ -57,13 +57,14 @@ export class ListenerCore {
     const { settings, methods, connections, handshaker, faceOf } = endpoint
     if (options.revoked && (typeof options.revoked !== 'function' || !options.auth))
       throw new TypeError('revoked is a function, for a listener that has auth or keys')
+    const refusals = new Refusals(settings.log)
+    const failed = (thrown: unknown): void => refusals.note(thrown)
+    const checks = new Checks(budget.lobbyBytes, failed)
     const guard = options.auth
-      ? new Guard(platform.verifier(options.auth, settings.info), settings.log, options.revoked)
+      ? new ListenerGuard(checks, platform.verifier(options.auth, settings.info), settings.log, options.revoked)
       : undefined
     const origins = new OriginGuard(options, !!guard)
     const extensions = this.#extensions
-    const refusals = new Refusals(settings.log)
-    const failed = (thrown: unknown): void => refusals.note(thrown)
     const timeout = settings.limits.handshakeTimeout
     const accounts = new Accounts(
       budget,
@@ -79,9 +80,10 @@ export class ListenerCore {
         role,
         abilities: role?.name === 'kontrol' ? [] : ['topics'],
         present: toPresent(options.credentials, platform),
-        async admit(connection) {
-          for (const extension of extensions) if (extension.admit) await extension.admit(connection)
-        },
+        admit: (connection) =>
+          checks.run(connection.login.visit, 0, async () => {
+            for (const extension of extensions) if (extension.admit) await extension.admit(connection)
+          }),
       },
     )
     const inside = new InsideKites({ acceptor, accounts, refusals }, platform, settings, options)

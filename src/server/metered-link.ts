@@ -4,6 +4,7 @@ import { HIGH_WATER } from '../link/link.js'
 import { type LinkOwner, startFor } from '../link/owner.js'
 import type { Guest } from '../link/site.js'
 import { soon } from '../link/time.js'
+import type { Visitor } from '../link/visit.js'
 import type { Waiter } from './backlog.js'
 import { Intake } from './intake.js'
 import { BYTES_PER_MILLISECOND, type MemoryHolder } from './memory-cap.js'
@@ -36,7 +37,7 @@ export interface Meter {
 }
 
 /** A link at a listener. It hands on messages in its user's turns, and reports what it holds. */
-export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace, Waiter {
+export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace, Waiter, Visitor {
   readonly callsMethods = true
   readonly #inner: Link
   readonly #meter: Meter
@@ -87,6 +88,10 @@ export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace, 
 
   get gone(): boolean {
     return this.#ended || !!this.#evicted
+  }
+
+  get unprovenBytes(): number {
+    return this.#strangerBytes
   }
 
   get heldBytes(): number {

@@ -64,12 +64,17 @@ export class NativeClient extends Client implements Caller {
   /** Opens a session. The client is no longer `live` if that was refused. */
   static async logIn(run: Run, way: Way, hello: Hello = {}): Promise<NativeClient> {
     const client = await new NativeClient(run, way).opened()
-    const { auth = plain(kiteKey(run.key())), name = 'stranger', methods = [] } = hello
-    const kite = { id: client.id, name, environment: 'development', version: '1.0.0' }
-    const open = record({ kite: plain(kite), methods: plain(methods), resumeWithin: plain(0), auth })
-    void client.send(greeting(kite), false)
-    await client.request(() => client.send(frame(Frame.open, 0, 0, open.packed()), true))
+    await client.open(hello)
     return client
+  }
+
+  /** Sends the greeting and the handshake. */
+  open(hello: Hello): Promise<Answer> {
+    const { auth = plain(kiteKey(this.run.key())), name = 'stranger', methods = [] } = hello
+    const kite = { id: this.id, name, environment: 'development', version: '1.0.0' }
+    const open = record({ kite: plain(kite), methods: plain(methods), resumeWithin: plain(0), auth })
+    void this.send(greeting(kite), false)
+    return this.request(() => this.send(frame(Frame.open, 0, 0, open.packed()), true))
   }
 
   call(method: string, args: Value): Promise<Answer> {

@@ -79,4 +79,22 @@ const calls: Load = {
   },
 }
 
-export const LEAVERS = [lookups, requests, calls]
+const logins: Load = {
+  name: 'before login: clients that leave while their credentials are checked',
+  limits: ['maxBufferedBytes'],
+  passes: false,
+  async run(run) {
+    const { type, key } = kiteKey(run.target.slowKey)
+    const more = plain([Array.from({ length: 2000 }, () => Buffer.alloc(0)), 'x'.repeat(60_000)])
+    const auth = record({ type: plain(type), key: plain(key), more })
+    const knockAndLeave = async (): Promise<void> => {
+      const client = await new NativeClient(run, 'tcp').opened()
+      await Promise.race([client.open({ auth }), pause(10)])
+      client.leave()
+    }
+    await run.many(run.count(2000), knockAndLeave, 8)
+    await NativeClient.logIn(run, 'tcp')
+  },
+}
+
+export const LEAVERS = [logins, lookups, requests, calls]
