@@ -1,8 +1,8 @@
 import { request } from 'node:http'
 import { describe, expect, test, vi } from 'vitest'
-import { Backlog } from '../src/server/backlog.js'
 import { MeteredLink } from '../src/server/metered-link.js'
 import { DEFAULT_USER_LIMITS, Share } from '../src/server/share.js'
+import { TaskLine } from '../src/server/task-line.js'
 import { TurnClock } from '../src/server/turn-clock.js'
 import { Turns } from '../src/server/turns.js'
 import { failure, gate, kite, next, range, readyKite, router, server, until } from './support/mesh.js'
@@ -23,17 +23,17 @@ const hangingUp =
   }
 
 test('the tasks of one who has gone go first, and all others keep their order', () => {
-  const [backlog, ran] = [new Backlog(), []]
+  const [line, ran] = [new TaskLine(), []]
   const [ada, eve] = [{ gone: false }, { gone: false }]
-  const push = (name, waiter) => backlog.push(() => ran.push(name), waiter)
+  const push = (name, waiter) => line.push(() => ran.push(name), waiter)
   for (const n of range(3)) for (const [name, waiter] of Object.entries({ eve, ada })) push(name + n, waiter)
   push('nobody')
-  backlog.shift()()
+  line.shift()()
   eve.gone = true
-  backlog.hasten(eve)
+  line.hasten(eve)
   push('eve3', eve)
-  expect(backlog.size).toBe(7)
-  while (backlog.size) backlog.shift()()
+  expect(line.size).toBe(7)
+  while (line.size) line.shift()()
   expect(ran).toEqual(['eve0', 'eve1', 'eve2', 'eve3', 'ada0', 'ada1', 'ada2', 'nobody'])
 })
 

@@ -7,7 +7,6 @@ import type { Entry } from '../kontrol/entry.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
 import { checkStampable } from '../kontrol/registrar.js'
 import { extended } from '../link/extended.js'
-import { MultiMap } from '../link/multimap.js'
 import type { Extension } from '../server/extension.js'
 import type { Batching } from '../session/trunk.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
@@ -18,6 +17,7 @@ import { pack } from '../wire/packed.js'
 import type { Query } from '../wire/registry.js'
 import { toQuery } from '../wire/registry.js'
 import { readStamp, sameRights, writeStamp } from '../wire/stamp.js'
+import { Crossings } from './crossings.js'
 import { Leg, otherNotReading, Port, type Switchboard } from './port.js'
 
 /** Frames that arrive from many sockets in one turn of the event loop, bound for one socket, share a write, unless that turn is long. */
@@ -34,13 +34,6 @@ const MAX_PER_PAIR = 64
 /** Both halves of a circuit, and its place in the tables. */
 const CIRCUIT_BYTES = 512
 
-/** A live circuit: who opened it, and to whom. */
-interface Crossing {
-  readonly asker: Asker
-  readonly to: Pick<Entry, 'info' | 'owner'>
-  readonly leg: Leg
-}
-
 /** Where a circuit is to lead. */
 interface Destination {
   readonly id: string
@@ -53,16 +46,11 @@ type Parts = Pick<KontrolServerParts, 'settings' | 'connections' | 'accounts' | 
 export class Relay implements Switchboard, Extension {
   readonly bufferBytes: number
   readonly #parts: Parts
-  /** By the caller's verified username. */
-  readonly #crossings = new MultiMap<string | undefined, Crossing>()
-  readonly #byCallee = new MultiMap<string, Crossing>()
-  readonly #byLeg = new WeakMap<Leg, Crossing>()
+  readonly #crossings = new Crossings()
   readonly #ports = new Map<Connection, Port>()
   readonly #callers = new WeakMap<Port, Connection>()
-  readonly #pairs = new Map<string, number>()
   /** Shared by all ports, so that a number is not used again when a port is replaced. */
   #lastId = 0
-  #circuits = 0
   #relayedBytes = 0
   #refusals = 0
   #farPort: (entry: Entry) => Port | undefined = () => undefined
@@ -74,7 +62,7 @@ export class Relay implements Switchboard, Extension {
   }
 
   get circuits(): number {
-    return this.#circuits
+    return this.#crossings.size
   }
 
   get relayedBytes(): number {
@@ -91,8 +79,7 @@ export class Relay implements Switchboard, Extension {
 
   /** The two kites of each circuit that this user opened, or that anyone did. */
   *crossings(username: string | undefined): Generator<[KiteInfo, KiteInfo]> {
-    for (const { asker, to } of username === undefined ? this.#crossings.all() : this.#crossings.get(username))
-      yield [asker.info, to.info]
+    for (const { asker, to } of this.#crossings.ofUser(username)) yield [asker.info, to.info]
   }
 
   /** `find` gives the port for an entry that no kite here owns. */
@@ -109,7 +96,7 @@ export class Relay implements Switchboard, Extension {
   }
 
   busy(): boolean {
-    return this.#circuits > 0
+    return this.#crossings.size > 0
   }
 
   heldFor(connection: Connection): number {
@@ -145,7 +132,7 @@ export class Relay implements Switchboard, Extension {
   async recheck(connection: Connection): Promise<void> {
     const { access } = this.#parts
     for (const leg of access.hook ? [...(this.#ports.get(connection)?.legs.values() ?? [])] : []) {
-      const to = this.#byLeg.get(leg)?.to.info
+      const to = this.#crossings.onLeg(leg)?.to.info
       if (to && !(await access.allows('call', connection, to))) leg.close(mayNotCall(to))
     }
   }
@@ -196,7 +183,7 @@ export class Relay implements Switchboard, Extension {
 
   /** Circuits to where a kite was, such as a dead router, would only fall silent. Their sessions resume over new ones. */
   #follow({ info, owner }: Entry): void {
-    for (const { to, leg } of [...this.#byCallee.get(info.id)])
+    for (const { to, leg } of this.#crossings.toCallee(info.id))
       if (to.owner === owner) leg.close(refusal('disconnect', 'the other kite has moved'))
   }
 
@@ -251,10 +238,9 @@ export class Relay implements Switchboard, Extension {
     const { settings, accounts } = this.#parts
     const port = this.#ports.get(entry.owner as Connection) ?? this.#farPort(entry)
     if (!port) throw refusal('peerNotFound', 'it is out of reach')
-    const username = asker.identity?.username
-    const pair = JSON.stringify([asker.info.id, username, entry.info.id])
-    const count = this.#pairs.get(pair) ?? 0
-    if (count >= MAX_PER_PAIR || (!port.far && port.size >= settings.limits.circuits)) throw tooMany()
+    const crossing = { asker, to: { info: entry.info, owner: entry.owner }, leg }
+    if (this.#crossings.countLike(crossing) >= MAX_PER_PAIR || (!port.far && port.size >= settings.limits.circuits))
+      throw tooMany()
     if (port.overloaded) throw otherNotReading()
     const share = asker instanceof Connection ? accounts.shareOf(asker) : undefined
     share?.take('circuits')
@@ -262,19 +248,9 @@ export class Relay implements Switchboard, Extension {
     do this.#lastId = (this.#lastId + 2) >>> 0
     while (port.legs.has(this.#lastId + port.parity))
     const other = new Leg(port, this.#lastId + port.parity)
-    const crossing = { asker, to: { info: entry.info, owner: entry.owner }, leg }
-    this.#pairs.set(pair, count + 1)
-    this.#crossings.add(username, crossing)
-    this.#byLeg.set(leg, crossing)
-    this.#byCallee.add(crossing.to.info.id, crossing)
-    this.#circuits++
+    const remove = this.#crossings.add(crossing)
     leg.join(other, () => {
-      const left = (this.#pairs.get(pair) ?? 1) - 1
-      if (left) this.#pairs.set(pair, left)
-      else this.#pairs.delete(pair)
-      this.#crossings.delete(username, crossing)
-      this.#byCallee.delete(crossing.to.info.id, crossing)
-      this.#circuits--
+      remove()
       share?.give('circuits')
     })
     const onward = extended(writeStamp(asker.info, asker.identity), {

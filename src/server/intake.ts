@@ -1,4 +1,4 @@
-import type { Waiter } from './backlog.js'
+import type { Waiter } from './task-line.js'
 import type { TurnClock } from './turn-clock.js'
 
 /** Reading this much from a socket, and collecting it later, is taken to be a millisecond of work. */

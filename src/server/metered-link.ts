@@ -5,10 +5,10 @@ import { type LinkOwner, startFor } from '../link/owner.js'
 import type { Guest } from '../link/site.js'
 import { soon } from '../link/time.js'
 import type { Visitor } from '../link/visit.js'
-import type { Waiter } from './backlog.js'
 import { Intake } from './intake.js'
 import { BYTES_PER_MILLISECOND, type MemoryHolder } from './memory-cap.js'
 import type { Share } from './share.js'
+import type { Waiter } from './task-line.js'
 import type { TurnClock } from './turn-clock.js'
 
 type Message = Uint8Array | string

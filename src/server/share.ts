@@ -1,5 +1,5 @@
 import { pastLimit } from '../wire/limits.js'
-import type { Waiter } from './backlog.js'
+import type { Waiter } from './task-line.js'
 import { TurnClock } from './turn-clock.js'
 import type { Turns } from './turns.js'
 

@@ -1,5 +1,5 @@
 import { soon } from '../link/time.js'
-import { Backlog, type Waiter } from './backlog.js'
+import { TaskLine, type Waiter } from './task-line.js'
 import { SLICE, type TierName, type TurnTaker } from './tier.js'
 import type { Turns } from './turns.js'
 
@@ -32,7 +32,7 @@ export class TurnClock implements TurnTaker {
   /** As of when it last worked, or began to wait. */
   #debt = 0
   #debtAt = 0
-  #waiting: Backlog | undefined
+  #waiting: TaskLine | undefined
   /** The rest of work that was put down. It goes ahead of what waits. */
   #begun: (() => void)[] | undefined
   /** Whether its last turn left work undone. */
@@ -154,7 +154,7 @@ export class TurnClock implements TurnTaker {
   }
 
   async takeTurn(): Promise<boolean> {
-    const waiting = this.#waiting as Backlog
+    const waiting = this.#waiting as TaskLine
     const more = (): boolean => waiting.size > 0 || !!this.#begun?.length
     this.#used = 0
     this.#since = performance.now()
@@ -175,10 +175,10 @@ export class TurnClock implements TurnTaker {
   }
 
   /** Asks for a turn, unless it has. */
-  #queue(): Backlog {
+  #queue(): TaskLine {
     if (this.#waiting) return this.#waiting
     if (!this.#since) this.#rest()
-    this.#waiting = new Backlog()
+    this.#waiting = new TaskLine()
     this.#turns.ask(this)
     return this.#waiting
   }

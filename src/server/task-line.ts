@@ -16,9 +16,9 @@ interface Entry {
 
 /**
  * Tasks in the order in which they came, except that those of waiters who have gone go first. All that these do is let
- * go of memory, which would otherwise pile up for as long as the backlog is long.
+ * go of memory, which would otherwise pile up for as long as the line is long.
  */
-export class Backlog {
+export class TaskLine {
   readonly #line = new Roster<Entry>()
   #byWaiter: Map<Waiter, Queue<Slot<Entry>>> | undefined
   #ahead: Queue<Task> | undefined
