@@ -5,6 +5,7 @@ import { inspect } from 'node:util'
 import { decodeJwt } from 'jose'
 import { generateKeys, KiteServer, KontrolServer, method, Router, readKiteKey } from 'kitemesh'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { tokenSource } from '../src/discovery/kontrol-calls.js'
 import { coreOf } from '../src/server/listener.js'
 import { keys, kiteKeyOf, now, otherKeys, sign } from './support/keys.js'
 import { closeAfter } from './support/leaks.js'
@@ -171,6 +172,21 @@ describe('kontrol with keys', () => {
     const end = Date.now() + 2200
     while (Date.now() < end) expect([await made.remote.who(), await me.peer(id).remote.who()]).toEqual(['ada', 'ada'])
     expect(seen.size).toBeGreaterThan(4)
+  })
+
+  test('while it is away, a peer is shown the latest token, and none that has expired', async () => {
+    const [first, latest, stale, later] = await Promise.all(
+      [50, 100, -1, 200].map((left) => sign({ exp: now() + left })),
+    )
+    const fetched = [latest, stale, later]
+    const uplink = { linked: true, call: async () => fetched.shift() }
+    const source = tokenSource(uplink, { id: 'math', token: first })
+    const shown = []
+    for (const linked of [false, true, false, true, false]) {
+      uplink.linked = linked
+      shown.push((await source()).key)
+    }
+    expect(shown).toEqual([first, latest, latest, stale, later])
   })
 
   test('gives no token that would match other kites', async () => {

@@ -3,6 +3,7 @@
 import type { Uplink } from '../connection/uplink.js'
 import type { Credentials } from '../wire/description.js'
 import { isRecord, type KiteError, malformed, refusal } from '../wire/error.js'
+import { expiryOf } from '../wire/jwt.js'
 import { type Listing, type Query, toListing } from '../wire/registry.js'
 
 export const notFound = (query: Query): KiteError => refusal('peerNotFound', `No kite matches ${JSON.stringify(query)}`)
@@ -17,10 +18,13 @@ export async function getKites(
   return { kites: ((kites ?? []) as unknown[]).map(toListing), watcherID, expected }
 }
 
-/** Gives a fresh token at each use, after the one in the listing. Without that one, the kite needs none. */
+/** Gives a fresh token at each use or, while kontrol is away, the last one if that holds. If the listing has none, the kite needs none. */
 export function tokenSource(uplink: Uplink, listing: Listing): (() => Promise<Credentials>) | undefined {
-  const { methods: _methods, url: _url, token, ...query } = listing
+  let { methods: _methods, url: _url, token, ...query } = listing
   if (!token) return undefined
-  const fetch = (): Promise<unknown> => uplink.call('getToken', [{ ...query, force: true }])
-  return async () => ({ type: 'token', key: uplink.linked ? String(await fetch()) : token })
+  return async () => {
+    if (uplink.linked || Number(expiryOf(token)) < Date.now())
+      token = String(await uplink.call('getToken', [{ ...query, force: true }]))
+    return { type: 'token', key: token as string }
+  }
 }

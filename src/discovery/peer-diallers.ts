@@ -1,5 +1,6 @@
 import type { Connection } from '../connection/connection.js'
 import { type Connections, DRAIN_POLL } from '../connection/connections.js'
+import type { Present } from '../connection/credentials.js'
 import { Dialler } from '../connection/dialler.js'
 import type { Handshake, HandshakeOptions } from '../connection/handshake.js'
 import type { Dial, Handshaker } from '../connection/handshaker.js'
@@ -141,6 +142,7 @@ export class PeerDiallers {
       scout.settle(kite.id)
     }
     const { url } = known
+    const present = tokenSource(this.#uplink, known)
     const dialler: Dialler = new Dialler(this.#reach.settings, {
       pauses: url ? undefined : CIRCUIT_PAUSES,
       address: (): string => (url ? printable(url) : `"${way.listing.name}" (${way.listing.id})`),
@@ -148,7 +150,7 @@ export class PeerDiallers {
         const options = extended(redial, { rank: Rank.dialler, resumable: true, callee: way.listing })
         return scout?.searching
           ? this.#relayed({ query: scout.query }, options, found)
-          : this.#connect(way.listing, options)
+          : this.#connect(way.listing, options, present)
       },
       obstacle: () => (url || this.#uplink.linked ? undefined : this.#uplink.reason),
       persists: () => false,
@@ -173,7 +175,7 @@ export class PeerDiallers {
     return way
   }
 
-  #connect(listing: Listing, options: HandshakeOptions): Handshake {
+  #connect(listing: Listing, options: HandshakeOptions, present: Present): Handshake {
     const { settings, handshaker } = this.#reach
     const { url, id } = listing
     if (id === settings.info.id) {
@@ -182,10 +184,7 @@ export class PeerDiallers {
       this.#accept(far, { stamp })
       return handshaker.start(() => near, extended(options, { stamp }))
     }
-    if (url) {
-      const present = tokenSource(this.#uplink, listing)
-      return handshaker.start(() => this.#reach.dial(url), extended(options, { present, unlisted: true }))
-    }
+    if (url) return handshaker.start(() => this.#reach.dial(url), extended(options, { present, unlisted: true }))
     const instance = options.resume?.arrival.instance
     return this.#relayed(instance ? { to: id, instance } : { to: id }, options)
   }
