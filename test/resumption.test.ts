@@ -264,3 +264,20 @@ test('20,000 relayed calls and a stream outlive five killed routers and cut sock
   expect([await caller.exited, caller.stderr]).toEqual([0, ''])
   expect(Number(await caller.printed(/resumed (\d+)/))).toBeGreaterThanOrEqual(5)
 })
+
+test('a relayed call survives a restart at which the first attempt of each kite hangs', async () => {
+  const [hub, released, started] = [await router(), gate(), gate()]
+  const wire = await proxy(hub.url)
+  const slow = () => started.open() ?? released.opened.then(() => 'done')
+  await readyKite({ url: wire.url, name: 'worker', methods: { slow } })
+  const call = (await readyKite({ url: wire.url })).peer({ name: 'worker' }).tell('slow')
+  await started.opened
+  const { queued, pass } = wire.queue()
+  const { url } = hub
+  await hub.close()
+  await router({}, url)
+  await until(() => expect(queued).toHaveLength(4))
+  for (const socket of queued.slice(2)) pass(socket)
+  released.open()
+  expect(await call).toBe('done')
+})

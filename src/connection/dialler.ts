@@ -232,7 +232,7 @@ export class Dialler implements ConnectionObserver {
     this.#state = 'connecting'
     clearTimeout(this.#timer)
     for (const oldest of this.#attempts) if (this.#attempts.size >= MAX_ATTEMPTS) this.#cancel(oldest)
-    if (this.#connection) this.#hedge()
+    if (this.#connection || performance.now() < this.#missedUntil) this.#hedge()
     const redial = { resume: this.#connection, returning: this.#failure !== undefined, timeout: this.#queueTime() }
     this.#attempt(redial, (cause, latest) => {
       if (latest && this.#state === 'connecting') this.#fail(cause)
@@ -248,7 +248,7 @@ export class Dialler implements ConnectionObserver {
     return keepsPlace && CROWD_WAIT > this.#settings.limits.handshakeTimeout ? CROWD_WAIT : undefined
   }
 
-  /** While a session waits, an attempt that hangs must leave time for another. It may only be slow, so it goes on. */
+  /** While a session waits, here or behind a router, an attempt that hangs must leave time for another. It may only be slow, so it goes on. */
   #hedge(): void {
     this.#timer = after(
       Math.max(this.#patience / 2.5, 1000),
