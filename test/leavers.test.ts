@@ -115,6 +115,7 @@ describe('logins that are abandoned while a hook checks them', () => {
       await until(() => expect(hub.stats().handshakes).toBe(0))
     }
     expect(asked.mock.calls.length).toBeLessThan(35)
+    expect(hub.stats().heldBytes).toBeGreaterThan(2e6)
     await as(hub, 'ada')
     released.open()
   })

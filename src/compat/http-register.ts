@@ -5,14 +5,14 @@ import { toAddress } from '../kontrol/methods.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
 import { toText } from '../link/bytes.js'
 import type { Page, ReadBody } from '../link/site.js'
-import { after, type Timer } from '../link/time.js'
+import { after, noop, type Timer } from '../link/time.js'
 import { byRequest } from '../server/checks.js'
 import type { Extension } from '../server/extension.js'
 import type { MemoryHolder } from '../server/memory-cap.js'
 import type { Share } from '../server/share.js'
 import { type Credentials, sameHolder, toCredentials, toInfo } from '../wire/description.js'
 import type { KiteErrorType } from '../wire/error.js'
-import { isRecord, KiteError, messageOf } from '../wire/error.js'
+import { isRecord, KiteError, messageOf, refusal } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import { weighJson } from '../wire/weigh-json.js'
 import { weigh } from '../wire/weight.js'
@@ -42,7 +42,7 @@ const reply = (response: ServerResponse, status: number, text: string): void =>
 
 type Parts = Pick<
   KontrolServerParts,
-  'registry' | 'access' | 'registrar' | 'guard' | 'origins' | 'connections' | 'accounts' | 'refusals'
+  'registry' | 'access' | 'registrar' | 'guard' | 'origins' | 'connections' | 'accounts' | 'refusals' | 'rights'
 >
 
 /** The body of a request to register. */
@@ -82,15 +82,17 @@ export class HttpRegistrar implements Extension {
   }
 
   async recheckOthers(): Promise<void> {
-    const { guard, access } = this.#parts
-    for (const lease of [...this.#leases.values()]) {
-      const revoked = lease.identity && (await guard?.isRevoked(lease.identity, lease.credentials))
-      if (revoked || !(await access.allows('register', lease, lease.info))) this.#drop(lease)
-    }
+    for (const lease of [...this.#leases.values()]) if (!(await this.#stillHolds(lease))) this.#drop(lease)
   }
 
   close(): void {
     for (const lease of this.#leases.values()) this.#drop(lease)
+  }
+
+  async #stillHolds(lease: Lease): Promise<boolean> {
+    const { guard, access } = this.#parts
+    const revoked = lease.identity && (await guard?.isRevoked(lease.identity, lease.credentials))
+    return !revoked && access.allows('register', lease, lease.info)
   }
 
   /** The answer is the same for an id that is unknown and for one that is another's. */
@@ -131,7 +133,8 @@ export class HttpRegistrar implements Extension {
   }
 
   async #register(request: IncomingMessage): Promise<object> {
-    const { registry, registrar, guard, connections, accounts, origins } = this.#parts
+    const { registry, registrar, guard, connections, accounts, origins, rights } = this.#parts
+    const { recheckedAt } = rights
     const { url, kite, credentials, weight } = await this.#read(request)
     const identity = await guard?.authenticate(
       credentials,
@@ -163,6 +166,11 @@ export class HttpRegistrar implements Extension {
     if (!connection)
       registry.put({ info, identity, methods: [], url, instance: undefined, serial: 0, owner: lease.claim })
     this.#extend(lease)
+    // A recheck that began meanwhile has not seen it.
+    if (recheckedAt !== rights.recheckedAt && !(await this.#stillHolds(lease).catch(noop))) {
+      this.#drop(lease)
+      throw refusal('permissionDenied', 'The kite may no longer register')
+    }
     return { url, heartbeatInterval: BEAT_SECONDS }
   }
 

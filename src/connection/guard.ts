@@ -8,28 +8,12 @@ import {
   NO_CREDENTIALS,
   toCredentials,
 } from '../wire/description.js'
-import { isRecord, type KiteError, messageOf, refusal } from '../wire/error.js'
-import { idsOf } from '../wire/jwt.js'
+import { isRecord, messageOf, refusal } from '../wire/error.js'
 import { isPassing, tryLater } from '../wire/try-later.js'
 import { weigh } from '../wire/weight.js'
 
 /** Gives an identity. Throws, or returns nothing, to refuse. */
 export type Verify = (credentials: Credentials, request: LinkRequest) => unknown
-
-/** A question for the `revoked` hook. */
-export interface RevocationRequest {
-  /** Whose credentials they are. */
-  username: string
-  /** The `jti` of the kite.key or token, or of the kite.key with which that token was fetched. Undefined if it has none. */
-  id: string | undefined
-  /** Who the credentials were verified to be. */
-  identity: Identity
-}
-
-/** Says whether credentials that are otherwise valid have been withdrawn. */
-export type Revoked = (request: RevocationRequest) => boolean | Promise<boolean>
-
-export const wereRevoked = (): KiteError => refusal('authenticationError', 'The credentials have been revoked')
 
 /** Credentials are kept for as long as their connection. */
 export const MAX_WEIGHT = 1024 * 1024
@@ -38,21 +22,10 @@ export const MAX_WEIGHT = 1024 * 1024
 export class Guard {
   readonly #verify: Verify
   readonly #log: Log
-  readonly #revoked: Revoked | undefined
 
-  constructor(verify: Verify, log: Log, revoked?: Revoked) {
+  constructor(verify: Verify, log: Log) {
     this.#verify = verify
     this.#log = log
-    this.#revoked = revoked
-  }
-
-  /** Asks the hook of credentials that were verified before. Throws what that throws. */
-  async isRevoked(identity: Identity, credentials: Credentials | undefined): Promise<boolean> {
-    if (!this.#revoked) return false
-    const ids = idsOf(credentials?.key)
-    for (const id of ids.length ? ids : [undefined])
-      if (await this.#revoked({ username: identity.username, id, identity })) return true
-    return false
   }
 
   /** Checks credentials. A failure does not repeat them, and is an `authenticationError` unless it means "try later". */
@@ -65,7 +38,6 @@ export class Guard {
       if (!verdict) throw new Error('The credentials were refused')
       const identity = (isRecord(verdict) ? verdict : { username: String(verdict) }) as Identity
       if (Number(identity.expiresAt) <= Date.now()) throw new Error('The token is expired')
-      if (this.#revoked && (await this.isRevoked(identity, credentials))) throw wereRevoked()
       return identity
     } catch (thrown) {
       let message = messageOf(thrown)

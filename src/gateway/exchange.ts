@@ -1,14 +1,14 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import { wereRevoked } from '../connection/guard.js'
 import type { ReadBody } from '../link/site.js'
 import { after } from '../link/time.js'
 import type { ListenerParts } from '../server/extension.js'
 import { Intake } from '../server/intake.js'
+import { wereRevoked } from '../server/listener-guard.js'
 import type { MemoryHolder } from '../server/memory-cap.js'
 import type { Share } from '../server/share.js'
 import type { Waiter } from '../server/task-line.js'
 import type { Identity } from '../wire/description.js'
-import { KiteError, messageOf, refusal } from '../wire/error.js'
+import { casualty, KiteError, messageOf, refusal } from '../wire/error.js'
 import { parseExact } from '../wire/exact-json.js'
 import { decodeBudget, tooLarge } from '../wire/limits.js'
 import { isPassing } from '../wire/try-later.js'
@@ -24,6 +24,13 @@ const LARGE = 256 * 1024
 
 type Parts = Pick<ListenerParts, 'settings' | 'accounts' | 'guard' | 'origins'>
 
+const unlessAborted = <Value>(promise: Promise<Value>, signal: AbortSignal): Promise<Value> =>
+  new Promise((resolve, reject) => {
+    promise.then(resolve, reject)
+    signal.throwIfAborted()
+    signal.addEventListener('abort', () => reject(signal.reason))
+  })
+
 /** One request to the gateway, from its login until its answer has left. It holds memory, and can be stopped. */
 export class Exchange implements MemoryHolder, Waiter {
   readonly share: Share
@@ -31,6 +38,7 @@ export class Exchange implements MemoryHolder, Waiter {
   readonly #response: ServerResponse
   readonly #stop = new AbortController()
   #bodyBytes = 0
+  #committed = false
   #subscription: { check(): Promise<void>; heldBytes(): number } | undefined
 
   /** Throws if its user has too many. */
@@ -77,8 +85,32 @@ export class Exchange implements MemoryHolder, Waiter {
     this.#subscription = subscription
   }
 
+  /** Its call or message is about to leave, so no reason for stopping it can say that it has not run. */
+  commit(): void {
+    this.signal.throwIfAborted()
+    this.#committed = true
+  }
+
+  /** The milliseconds that `Kite-Timeout` gives its call, or else the router's `timeout`. */
+  get timeout(): number {
+    return Number(this.request.headers['kite-timeout'] ?? this.#parts.settings.timeout)
+  }
+
+  /** Waits for a hook's verdict, but neither past its timeout nor its end: it keeps its body meanwhile. */
+  async decided<Verdict>(verdict: Promise<Verdict>): Promise<Verdict> {
+    const { signal, timeout } = this
+    const late = (): void => this.stop(refusal('timeout', `Access was not decided within ${timeout} ms`))
+    const timer = timeout > 0 ? after(timeout, late) : undefined
+    try {
+      return await unlessAborted(verdict, signal)
+    } finally {
+      clearTimeout(timer)
+    }
+  }
+
   stop(reason: KiteError): void {
-    this.#stop.abort(reason)
+    const { type, message, mayHaveRun } = reason
+    this.#stop.abort(this.#committed && !mayHaveRun ? casualty(message, { type }) : reason)
     this.share.hasten(this)
   }
 
@@ -89,10 +121,10 @@ export class Exchange implements MemoryHolder, Waiter {
   }
 
   evict(reason: KiteError): void {
-    if (this.#response.headersSent) this.#response.destroy()
-    else sendError(this.#response.setHeader('Connection', 'close'), reason)
-    this.#parts.accounts.release(this)
     this.stop(reason)
+    if (this.#response.headersSent) this.#response.destroy()
+    else sendError(this.#response.setHeader('Connection', 'close'), this.signal.reason)
+    this.#parts.accounts.release(this)
   }
 
   /** To be called after each write to the response. */

@@ -8,6 +8,7 @@ import type { Extension } from '../server/extension.js'
 import { attempt, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { isFlow } from '../wire/json-view.js'
 import { toQuery } from '../wire/registry.js'
+import { tryLater } from '../wire/try-later.js'
 import { authenticate } from './bearer.js'
 import { Callers } from './callers.js'
 import { describeMesh, type Service } from './describe.js'
@@ -64,12 +65,9 @@ function traceOf({ headers }: IncomingMessage): Record<string, string> | undefin
   return found.length ? Object.fromEntries(found.map((name) => [name, String(headers[name])])) : undefined
 }
 
-const unlessAborted = <Value>(promise: Promise<Value>, signal: AbortSignal): Promise<Value> =>
-  new Promise((resolve, reject) => {
-    promise.then(resolve, reject)
-    signal.throwIfAborted()
-    signal.addEventListener('abort', () => reject(signal.reason))
-  })
+function unchecked(): never {
+  throw tryLater('The credentials')
+}
 
 /** Lets programs with no kite library call the mesh over HTTP. It is an ordinary client of the router. */
 export class Gateway implements Extension {
@@ -158,20 +156,21 @@ export class Gateway implements Extension {
     )
   }
 
-  async #tell(
-    { identity, request, signal }: Exchange,
-    name: string,
-    method: string,
-    params: unknown,
-  ): Promise<unknown> {
-    const given = request.headers['kite-timeout']
-    const options = { signal, meta: traceOf(request), timeout: given === undefined ? undefined : Number(given) }
-    const asker = { info: this.#callers.for(identity).kite.getKiteInfo(), identity }
-    // The body is not kept for a slow hook once its client has gone.
-    const only = await unlessAborted(this.#authorise(asker, name), signal)
+  async #tell(exchange: Exchange, name: string, method: string, params: unknown): Promise<unknown> {
+    const { identity, request, signal } = exchange
+    const options = { signal, meta: traceOf(request), timeout: exchange.timeout }
+    let only: ReadonlySet<string> | undefined
+    if (this.router.access.hook) {
+      const began = performance.now()
+      only = await exchange.decided(
+        this.#authorise({ info: this.#callers.for(identity).kite.getKiteInfo(), identity }, name),
+      )
+      if (options.timeout > 0) options.timeout = Math.max(options.timeout - Math.floor(performance.now() - began), 1)
+    }
     // Asked for again, as it may have been evicted or retired meanwhile.
     const inside = this.#callers.for(identity)
     const tell = (): Promise<unknown> => inside.kite.peer({ name }, { only }).tell(method, params, options)
+    exchange.commit()
     return tell().catch(async (error: KiteError) => {
       if (!only || !inside.connection || !error.isLocal || error.type !== 'peerNotFound') throw error
       // The caller has gained a right since its kite last looked.
@@ -181,9 +180,8 @@ export class Gateway implements Extension {
   }
 
   /** A caller's kite keeps its circuits, so the hook is asked here for each request. Gives the ids that it allows. */
-  async #authorise(asker: Asker, name: string): Promise<ReadonlySet<string> | undefined> {
+  async #authorise(asker: Asker, name: string): Promise<ReadonlySet<string>> {
     const { registry, access } = this.router
-    if (!access.hook) return undefined
     const query = toQuery({ name })
     const seen = await access.permitted('see', asker, registry.find(access.selector(asker, query)))
     const callable = await access.permitted('call', asker, seen)
@@ -193,7 +191,8 @@ export class Gateway implements Extension {
   }
 
   async #run(request: IncomingMessage, response: ServerResponse, action: Action, excuse: () => void): Promise<void> {
-    const { connections, refusals } = this.router
+    const { connections, refusals, rights } = this.router
+    const { recheckedAt } = rights
     let exchange: Exchange | undefined
     try {
       if (connections.state !== 'running') throw refusal('disconnect', 'The router is shutting down')
@@ -203,6 +202,8 @@ export class Gateway implements Extension {
       exchange = made
       this.#exchanges.add(made)
       excuse()
+      // A recheck that began meanwhile has not seen it.
+      if (recheckedAt !== rights.recheckedAt) await made.decided(made.recheck().catch(unchecked))
       await made.nextTurn()
       const result = await action(made, response)
       if (response.headersSent) return

@@ -25,10 +25,11 @@ export class TopicPages {
   async publish(exchange: Exchange, given: string): Promise<null> {
     const { access, hub, encoding } = this.topics
     const [topic, asker] = [toTopicName(given), askerOf(exchange)]
-    await access.check('publish', topic, asker)
+    await exchange.decided(Promise.resolve(access.check('publish', topic, asker)))
     const value = await exchange.body(this.readBody)
     if (value === undefined) throw refusal('argumentError', 'The body is empty. It is the message, as JSON')
     const bytes = toData(value, encoding, 'the body')
+    exchange.commit()
     await hub.publish(topic, whoIs(asker.info, asker.identity), bytes, (task) => exchange.share.later(task))
     return null
   }
@@ -36,7 +37,7 @@ export class TopicPages {
   async subscribe(exchange: Exchange, given: string, response: ServerResponse): Promise<void> {
     const topic = toTopicName(given)
     const check = async (): Promise<void> => this.topics.access.check('subscribe', topic, askerOf(exchange))
-    await check()
+    await exchange.decided(check())
     const lastId = exchange.request.headers['last-event-id']
     const resumed = lastId ? fromEventId(String(lastId)) : undefined
     const reception = this.topics.subscribe(topic, undefined, resumed)

@@ -70,9 +70,10 @@ export class KontrolServer extends Listener {
     const core = new ListenerCore({ ...options, username, auth }, platform, role)
     super(core)
 
-    const { settings, methods, guard, accounts } = core.parts
+    const { settings, methods, guard, accounts, consult } = core.parts
     const registry = new Registry()
-    const access = new Access(!!guard, options.authorize, settings.log)
+    const { authorize } = options
+    const access = new Access(!!guard, authorize && ((request) => consult(() => authorize(request))), settings.log)
     const registrar = new Registrar(registry, access, role.name === 'router')
     const absentees = new Absentees({ settings, registry, access })
     const watchers = new Watchers({ settings, accounts, registry, access })

@@ -71,7 +71,7 @@ export class Accounts implements Pick<Governor, 'grew' | 'objection' | 'turn' | 
   }
 
   get heldBytes(): number {
-    return this.#memory.heldBytes
+    return this.#memory.heldBytes + this.#leftovers.heldBytes
   }
 
   /** It lasts for as long as something is taken from it. All who show no credentials to a guard are one user. */

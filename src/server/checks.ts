@@ -1,12 +1,8 @@
 import type { IncomingMessage } from 'node:http'
-import { Guard, MAX_WEIGHT, type Revoked, type Verify } from '../connection/guard.js'
 import { Roster } from '../link/roster.js'
 import type { Visit, Visitor } from '../link/visit.js'
-import type { Log } from '../report/logger.js'
-import type { Identity } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
-import { weigh } from '../wire/weight.js'
 
 /** A login with a kite.key is counted for about two thirds of this. */
 const ORDINARY_BYTES = 64 * 1024
@@ -39,6 +35,12 @@ export class Checks {
   constructor(lobbyBytes: number, refused: (reason: KiteError) => void) {
     this.#room = { ordinary: 2 * lobbyBytes, large: lobbyBytes }
     this.#refused = refused
+  }
+
+  /** What the abandoned ones hold. */
+  get heldBytes(): number {
+    this.#sum(performance.now())
+    return this.#abandoned.ordinary + this.#abandoned.large
   }
 
   /** Runs a check, unless those that were abandoned hold too much. */
@@ -82,18 +84,4 @@ export function byRequest(visit: Visit, { headers, socket }: IncomingMessage, bo
     },
   }
   return visit
-}
-
-/** A listener's demand for credentials, within its room for checks. */
-export class ListenerGuard extends Guard {
-  readonly #checks: Checks
-
-  constructor(checks: Checks, verify: Verify, log: Log, revoked: Revoked | undefined) {
-    super(verify, log, revoked)
-    this.#checks = checks
-  }
-
-  override authenticate(presented: unknown, visit?: Visit): Promise<Identity> {
-    return this.#checks.run(visit, weigh(presented, MAX_WEIGHT), () => super.authenticate(presented, visit))
-  }
 }

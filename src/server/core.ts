@@ -13,10 +13,12 @@ import { Acceptor } from './acceptor.js'
 import { Accounts } from './accounts.js'
 import { Addresses } from './addresses.js'
 import { toBudget } from './budget.js'
-import { Checks, ListenerGuard } from './checks.js'
+import { Checks } from './checks.js'
 import { Door } from './door.js'
 import type { Extension, ListenerParts } from './extension.js'
+import { consulting } from './hooks.js'
 import { InsideKites } from './inside-kites.js'
+import { ListenerGuard } from './listener-guard.js'
 import { Lobby } from './lobby.js'
 import { LISTENER_OPTIONS, MORE_OPTIONS } from './option-names.js'
 import type { HttpServer, ListenerOptions, ServerPlatform } from './options.js'
@@ -40,6 +42,7 @@ export class ListenerCore {
   readonly #platform: ServerPlatform
   readonly parts: ListenerParts
   readonly #lobby: Lobby
+  readonly #checks: Checks
   readonly #accounts: Accounts
   readonly #acceptor: Acceptor
   readonly #addresses: Addresses
@@ -60,11 +63,17 @@ export class ListenerCore {
     const refusals = new Refusals(settings.log)
     const failed = (thrown: unknown): void => refusals.note(thrown)
     const checks = new Checks(budget.lobbyBytes, failed)
+    const extensions = this.#extensions
+    const rights = new Rights({ settings, connections, extensions })
+    const consult = consulting(rights)
     const guard = options.auth
-      ? new ListenerGuard(checks, platform.verifier(options.auth, settings.info), settings.log, options.revoked)
+      ? new ListenerGuard(platform.verifier(options.auth, settings.info), options.revoked, {
+          checks,
+          consult,
+          log: settings.log,
+        })
       : undefined
     const origins = new OriginGuard(options, !!guard)
-    const extensions = this.#extensions
     const timeout = settings.limits.handshakeTimeout
     const accounts = new Accounts(
       budget,
@@ -72,7 +81,6 @@ export class ListenerCore {
       failed,
     )
     const lobby = new Lobby({ guests: budget.maxHandshakes, bytes: budget.lobbyBytes, timeout }, accounts, failed)
-    const rights = new Rights({ settings, connections, extensions })
     const acceptor = new Acceptor(
       { handshaker, connections, lobby, accounts, refusals, rights },
       {
@@ -92,8 +100,21 @@ export class ListenerCore {
     this.endpoint = endpoint
     this.refusals = refusals
     this.#platform = platform
-    this.parts = { settings, methods, connections, faceOf, guard, origins, accounts, refusals, rights, kiteInside }
+    this.parts = {
+      settings,
+      methods,
+      connections,
+      faceOf,
+      guard,
+      origins,
+      accounts,
+      refusals,
+      rights,
+      consult,
+      kiteInside,
+    }
     this.#lobby = lobby
+    this.#checks = checks
     this.#accounts = accounts
     this.#acceptor = acceptor
     this.#addresses = new Addresses(options, platform, {
@@ -162,7 +183,7 @@ export class ListenerCore {
   }
 
   stats(): ListenerStats {
-    const heldBytes = this.#accounts.heldBytes + this.#lobby.heldBytes
+    const heldBytes = this.#accounts.heldBytes + this.#lobby.heldBytes + this.#checks.heldBytes
     const { hub, subscriptions } = this.topics
     const topics = { topics: hub.rooms.size, subscriptions, published: hub.published }
     return {

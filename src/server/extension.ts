@@ -1,6 +1,5 @@
 import type { Connection } from '../connection/connection.js'
 import type { Connections, ConnectionsObserver } from '../connection/connections.js'
-import type { Guard } from '../connection/guard.js'
 import type { Settings } from '../connection/settings.js'
 import type { Kite } from '../kite/api.js'
 import type { FaceOf } from '../kite/context.js'
@@ -8,6 +7,8 @@ import type { Page } from '../link/site.js'
 import type { MethodTable } from '../methods/table.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import type { Accounts } from './accounts.js'
+import type { Consult } from './hooks.js'
+import type { ListenerGuard } from './listener-guard.js'
 import type { OriginGuard } from './origins.js'
 import type { Refusals } from './refusals.js'
 /** A part of a listener. It hears of every connection, and may take a hand in each stage of the listener's life. */
@@ -51,11 +52,16 @@ export interface ListenerParts {
   readonly settings: Settings
   readonly methods: MethodTable<Connection>
   readonly connections: Connections
-  readonly guard: Guard | undefined
+  readonly guard: ListenerGuard | undefined
   readonly origins: Pick<OriginGuard, 'visitOf' | 'trustsCookies'>
   readonly faceOf: FaceOf
   readonly accounts: Pick<Accounts, 'shareFor' | 'shareOf' | 'hold' | 'release' | 'grew'>
   readonly refusals: Pick<Refusals, 'note'>
-  readonly rights: { recheck(): Promise<void>; review(connection: Connection): Promise<void> }
+  readonly rights: {
+    readonly recheckedAt: number | undefined
+    recheck(): Promise<void>
+    review(connection: Connection): Promise<void>
+  }
+  readonly consult: Consult
   kiteInside(info: Partial<KiteInfo>, identity: Identity | undefined): InsideKite
 }

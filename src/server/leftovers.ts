@@ -41,6 +41,11 @@ export class Leftovers {
     this.#parts = parts
   }
 
+  get heldBytes(): number {
+    this.#sum()
+    return this.#leftBytes
+  }
+
   get #strained(): boolean {
     return this.#leftBytes > STRAINED * this.#parts.maxBufferedBytes
   }

@@ -1,4 +1,3 @@
-import type { Revoked } from '../connection/guard.js'
 import type { Context } from '../kite/api.js'
 import type { CommonOptions, Demanded, Presented } from '../kite/options.js'
 import type { Platform } from '../kite/platform.js'
@@ -6,6 +5,7 @@ import type { Site } from '../link/site.js'
 import type { Listening } from '../link/transport.js'
 import type { Identity } from '../wire/description.js'
 import type { Untyped } from '../wire/untyped.js'
+import type { Revoked } from './listener-guard.js'
 import type { UserLimits } from './share.js'
 
 /** The options of everything that listens. */

@@ -1,11 +1,11 @@
 import type { Connection } from '../connection/connection.js'
 import type { ConnectionsObserver } from '../connection/connections.js'
-import { wereRevoked } from '../connection/guard.js'
 import { NativeConnection } from '../connection/native.js'
 import type { Identity } from '../wire/description.js'
 import { messageOf } from '../wire/error.js'
 import { sameRights } from '../wire/stamp.js'
 import type { Extension, ListenerParts } from './extension.js'
+import { ListenerGuard, wereRevoked } from './listener-guard.js'
 
 /** Connections whose rights are being checked at once, so that a hook's database is not flooded. */
 const AT_ONCE = 64
@@ -76,7 +76,7 @@ export class Rights implements ConnectionsObserver {
 
   async #check(connection: Connection): Promise<void> {
     const { identity, credentials, guard } = connection.login
-    const revoked = identity && (await guard?.isRevoked(identity, credentials))
+    const revoked = identity && guard instanceof ListenerGuard && (await guard.isRevoked(identity, credentials))
     // Credentials that have been replaced meanwhile were checked when they came.
     if (!revoked || credentials !== connection.login.credentials) return this.review(connection)
     for (const extension of this.#parts.extensions) extension.revoked?.(connection)

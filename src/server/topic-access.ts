@@ -5,6 +5,7 @@ import type { TopicHistory } from '../topics/room.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import { refusal } from '../wire/error.js'
 import { isPassing, tryLater } from '../wire/try-later.js'
+import type { Consult } from './hooks.js'
 
 /** A question for the `authorize` hook of topics. */
 export interface TopicRequest<Id = Identity> {
@@ -38,8 +39,9 @@ export function toHistory(topics: boolean | TopicOptions | undefined): TopicHist
 export class TopicAccess {
   readonly #options: boolean | TopicOptions
   readonly #log: Log
+  readonly #consult: Consult
 
-  constructor(options: boolean | TopicOptions, log: Log) {
+  constructor(options: boolean | TopicOptions, log: Log, consult: Consult) {
     if (typeof options === 'object' && !['undefined', 'function'].includes(typeof options.authorize))
       throw new TypeError('topics.authorize must be a function')
     // A misspelt `authorize` would open every topic.
@@ -47,6 +49,7 @@ export class TopicAccess {
     if (stray) throw new TypeError(`Unknown option "topics.${stray}". The options are authorize and history`)
     this.#options = options
     this.#log = log
+    this.#consult = consult
   }
 
   /** Throws, or rejects, to refuse. It gives a promise only if the hook does. */
@@ -72,7 +75,7 @@ export class TopicAccess {
     }
     let verdict: unknown
     try {
-      verdict = options.authorize({ action, topic, identity, kite: { ...info } })
+      verdict = this.#consult(() => options.authorize?.({ action, topic, identity, kite: { ...info } }))
     } catch (error) {
       return failed(error)
     }

@@ -21,7 +21,7 @@ import type { TopicOptions } from './topic-access.js'
 import { TopicAccess, toHistory } from './topic-access.js'
 import { TopicGuest, toMember, whoIs } from './topic-guest.js'
 
-type Parts = Pick<ListenerParts, 'settings' | 'methods' | 'accounts'>
+type Parts = Pick<ListenerParts, 'settings' | 'methods' | 'accounts' | 'consult'>
 
 /** The most topics that one answer lists, and that are looked at for it. */
 const [MAX_LISTED, MAX_ASKED] = [200, 2000]
@@ -38,7 +38,7 @@ export class Topics implements Extension, TopicHost {
 
   /** `bytes` is the part of the listener's memory that history may take. */
   constructor(
-    { settings, methods, accounts }: Parts,
+    { settings, methods, accounts, consult }: Parts,
     options: boolean | TopicOptions,
     bytes: number,
     readonly sha256: ServerPlatform['sha256'],
@@ -51,7 +51,7 @@ export class Topics implements Extension, TopicHost {
       grew: (more) => accounts.grew(more),
     })
     this.hub = hub
-    this.access = new TopicAccess(options, settings.log)
+    this.access = new TopicAccess(options, settings.log, consult)
     this.encoding = settings
     this.#accounts = accounts
     this.#who = whoIs(settings.info, undefined)

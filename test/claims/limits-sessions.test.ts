@@ -156,6 +156,7 @@ test('registrations over HTTP are capped', async () => {
     registrar: { holderOf: noop, admitUnconnected: noop },
     connections: { state: 'running' },
     accounts: { shareFor: () => ({ take: noop, give: noop }), hold: noop, release: noop },
+    rights: {},
     refusals: { note },
   }
   const body = ({ id }) => Buffer.from(`{"url":"http://127.0.0.1:1/kite","kite":{"id":"${id}"}}`)

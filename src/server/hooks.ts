@@ -1,0 +1,39 @@
+import { after, isThenable } from '../link/time.js'
+import { refusal } from '../wire/error.js'
+
+/** Milliseconds. Watchers and `recheck()` wait for each answer, so one that is lost would hold them up for ever. */
+const HOOK_TIMEOUT = 30_000
+
+/** Asks one of the operator's hooks about rights. It answers at once if the hook does. */
+export type Consult = <Answer>(ask: () => Answer | PromiseLike<Answer>) => Answer | Promise<Answer>
+
+/**
+ * An answer that takes too long means "try later". One that was on its way when a recheck began may be out of date, and
+ * the recheck does not see what it would allow, so the question is put again.
+ */
+export function consulting(rights: { readonly recheckedAt: number | undefined }): Consult {
+  return <Answer>(ask: () => Answer | PromiseLike<Answer>): Answer | Promise<Answer> => {
+    let asOf = rights.recheckedAt
+    const first = ask()
+    if (!isThenable(first)) return first as Answer
+    return new Promise((resolve, reject) => {
+      let late = false
+      const giveUp = (): void => {
+        late = true
+        reject(refusal('timeout', `The hook gave no answer within ${HOOK_TIMEOUT} ms`))
+      }
+      const timer = after(HOOK_TIMEOUT, giveUp, true)
+      const current = async (): Promise<Answer> => {
+        let answer = (await first) as Answer
+        while (!late && asOf !== rights.recheckedAt) {
+          asOf = rights.recheckedAt
+          answer = await ask()
+        }
+        return answer
+      }
+      void current()
+        .then(resolve, reject)
+        .then(() => clearTimeout(timer))
+    })
+  }
+}
