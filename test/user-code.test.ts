@@ -3,7 +3,9 @@ import { Readable } from 'node:stream'
 import { method } from 'kitemesh'
 import { describe, expect, test } from 'vitest'
 import { goClient } from './support/go-like.js'
-import { collect, direct, failure, gate, PATHS, server, until } from './support/mesh.js'
+import { request } from './support/http.js'
+import { collect, direct, failure, gate, kite, PATHS, range, readyKite, router, server, until } from './support/mesh.js'
+import { oldKite } from './support/old.js'
 import { runScript } from './support/process.js'
 
 // Vitest fails the run on any uncaught exception or unhandled rejection, which would have ended a process.
@@ -184,4 +186,50 @@ test('signals made by AbortSignal.any are collected after their calls', async ()
     console.log(signals.filter((each) => each.deref()).length < 5, shutdown.signal.aborted)
     process.exit()`
   expect(await runScript(script, ['--expose-gc'])).toMatchObject({ stdout: 'true false\n' })
+})
+
+describe('a promise that is made while a result is read fails its call, and ends nothing', () => {
+  const rejected = () => Promise.reject(new Error('the database is away'))
+  const getting = (get) => Object.defineProperty({}, 'owner', { get, enumerable: true })
+
+  test.each([
+    ['by toJSON', () => ({ toJSON: rejected })],
+    ['several, by toJSON', () => ({ toJSON: () => ({ a: [rejected()], b: rejected() }) })],
+    ['by a getter', () => getting(rejected)],
+    ['several, by a getter', () => getting(() => [rejected(), rejected()])],
+  ])('%s', async (_, get) => {
+    const hub = await server({ methods: { get } })
+    for (const caller of [kite(hub.url), oldKite(hub.url, 'WebSocket')])
+      expect((await failure(caller.tell('get'))).message).toContain('Cannot send')
+  })
+})
+
+test('a stream that fails inside an instance which nobody waits for ends nothing', async () => {
+  class Download {
+    body = createReadStream('no such file')
+  }
+  let made
+  const get = () => {
+    made = new Download()
+    return made
+  }
+  const { to } = await direct({ methods: { get } })
+  to.send('get')
+  await until(() => expect(made.body.closed).toBe(true))
+})
+
+test('streams inside the items of a stream do not pile up at the gateway', async () => {
+  const hub = await router({ gateway: true, limits: { streams: 8 } })
+  const inner = []
+  async function* files() {
+    for (const _ of range(20)) {
+      const body = endless()
+      inner.push(body)
+      yield { body }
+      await ended(body)
+    }
+  }
+  await readyKite({ url: hub.url, name: 'store', methods: { files } })
+  const { body } = await request(hub, '/api/store/files', { method: 'POST' })
+  expect([inner.length, body.includes('event: end')]).toEqual([20, true])
 })

@@ -1,8 +1,8 @@
 import type { Timer } from '../link/time.js'
 import { after, backoff, noop } from '../link/time.js'
+import { discard, discardStream, iterate } from '../wire/discard.js'
 import { isForGood, KiteError } from '../wire/error.js'
 import { onAbort } from './abort.js'
-import { discard, discardStream, iterate } from './discard.js'
 
 /** The options of `follow`. */
 export interface FollowOptions {

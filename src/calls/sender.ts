@@ -1,4 +1,5 @@
 import type { Session } from '../session/session.js'
+import { discard } from '../wire/discard.js'
 import { encode } from '../wire/encode.js'
 import { attempt, closedHere, errorToFields, refusal } from '../wire/error.js'
 import type { Reference } from '../wire/extensions.js'
@@ -8,7 +9,6 @@ import type { Coding } from '../wire/types.js'
 import { toCustom } from '../wire/types.js'
 import type { Writer } from '../wire/writer.js'
 import { loadBlobs } from './blobs.js'
-import { discard } from './discard.js'
 import { Message } from './messages.js'
 import type { Request } from './request.js'
 

@@ -1,7 +1,7 @@
 import type { Scope } from '../link/scope.js'
+import { discard, discardStream, iterate, keepSafe } from '../wire/discard.js'
 import type { KiteError } from '../wire/error.js'
 import type { Reference } from '../wire/extensions.js'
-import { discard, discardStream, iterate, keepSafe } from './discard.js'
 import type { Invocation } from './invocation.js'
 import { Message } from './messages.js'
 import type { Sender } from './sender.js'

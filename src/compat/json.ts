@@ -1,3 +1,4 @@
+import { keepSafe, LEVELS_KEPT_SAFE } from '../wire/discard.js'
 import { isRecord, malformed, refusal } from '../wire/error.js'
 import { isStream, setOwn } from '../wire/extensions.js'
 import { decodeBudget, type Limits, overLimit, tooLarge } from '../wire/limits.js'
@@ -31,6 +32,7 @@ export function toJsonData(
 ): unknown {
   const path: Path = []
   let budget = limits.messageBytes
+  let unwound = 0
   const cannot = (what: string): never => {
     const where =
       label +
@@ -42,9 +44,14 @@ export function toJsonData(
   }
   const inside = (step: string | number, value: unknown): unknown => {
     path.push(step)
-    const data = convert(value)
-    path.pop()
-    return data
+    try {
+      const data = convert(value)
+      path.pop()
+      return data
+    } catch (error) {
+      if (++unwound <= LEVELS_KEPT_SAFE) keepSafe(value)
+      throw error
+    }
   }
   const convert = (value: unknown): unknown => {
     budget -= typeof value === 'string' ? value.length + 1 : 1

@@ -1,5 +1,4 @@
 import { Deadlines } from '../calls/deadlines.js'
-import { discard } from '../calls/discard.js'
 import { abandonAll, Invocation, type Responder } from '../calls/invocation.js'
 import type { Holder, Request } from '../calls/request.js'
 import { Connection } from '../connection/connection.js'
@@ -12,6 +11,7 @@ import { inFreshScope } from '../link/scope.js'
 import { isThenable, noop } from '../link/time.js'
 import type { HeldLink } from '../session/held-link.js'
 import { ANONYMOUS, randomId, toInfo } from '../wire/description.js'
+import { discard } from '../wire/discard.js'
 import {
   asRefusal,
   casualty,

@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import type { ServerResponse } from 'node:http'
+import { discard } from '../wire/discard.js'
 import { toJson } from '../wire/json-view.js'
 import type { Exchange } from './exchange.js'
 import { describeError } from './respond.js'
@@ -64,7 +65,11 @@ export class EventStream {
   pass(stream: AsyncIterable<unknown>): Promise<void> {
     const id = this.#response.req.method === 'GET' ? ENDED : undefined
     return this.run(async () => {
-      for await (const data of stream) await this.send({ data })
+      for await (const data of stream) {
+        // JSON cannot carry the streams inside an item, and each would hold its place until the response ends.
+        discard(data)
+        await this.send({ data })
+      }
       this.tell({ id, event: 'end', data: null })
     }, id)
   }

@@ -1,7 +1,7 @@
-import { discard, keepSafe } from '../calls/discard.js'
 import { type Invocation, timedOut } from '../calls/invocation.js'
 import { currentScope } from '../link/scope.js'
 import { isThenable } from '../link/time.js'
+import { discard, keepSafe } from '../wire/discard.js'
 import { refusal } from '../wire/error.js'
 import type { Offer } from './collect.js'
 import type { OpaqueContext, Wrapper } from './spec.js'

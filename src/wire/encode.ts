@@ -1,5 +1,6 @@
 import { NodeBuffer } from '../link/bytes.js'
 import { currentScope } from '../link/scope.js'
+import { keepSafe, LEVELS_KEPT_SAFE } from './discard.js'
 import { KiteError, messageOf, quoting, refusal } from './error.js'
 import { BINARY_KINDS, Ext, isPlain, isStream, muffle, type Reference } from './extensions.js'
 import { overLimit } from './limits.js'
@@ -17,13 +18,13 @@ class Unsendable {
   ) {}
 }
 
-function within(step: string, thrown: unknown): unknown {
+function within(step: string, thrown: unknown, container?: object): unknown {
   if (thrown instanceof KiteError) return thrown
   const fault =
     thrown instanceof Unsendable
       ? thrown
       : new Unsendable(`reading it threw: ${messageOf(thrown)}`, 'sendError', thrown)
-  fault.path.unshift(step)
+  if (fault.path.unshift(step) <= LEVELS_KEPT_SAFE) keepSafe(container)
   return fault
 }
 
@@ -101,7 +102,7 @@ function writeArray(writer: Writer, items: readonly unknown[], depth: number): v
   try {
     for (; i < length; i++) write(writer, items[i], depth)
   } catch (thrown) {
-    throw within(`[${i}]`, thrown)
+    throw within(`[${i}]`, thrown, items)
   }
 }
 
@@ -116,7 +117,7 @@ function writeRecord(writer: Writer, record: object, depth: number): void {
       write(writer, (record as Record<string, unknown>)[key], depth)
     }
   } catch (thrown) {
-    throw within(`.${keys[i]}`, thrown)
+    throw within(`.${keys[i]}`, thrown, record)
   }
 }
 
@@ -181,6 +182,7 @@ function writeInstance(writer: Writer, value: object, depth: number, asksJson: b
 function fieldsOf(error: Error): object {
   const { name, message, cause, errors, code } = error as Error & { errors?: unknown; code?: unknown }
   const own = hasToJson(error) ? error.toJSON() : error
+  if (own instanceof Promise) keepSafe(own)
   const fields: Record<string, unknown> = { ...(own as object), name, message }
   if (cause !== undefined && own === error) fields.cause = cause
   if (name === 'AggregateError') fields.errors = errors
@@ -197,6 +199,7 @@ function writeFields(writer: Writer, value: object, tag: string, depth: number):
   if (any && !writer.references?.slice(before).some(({ kind }) => kind !== Ext.blob)) return
   // They are the instance's, and must not be ended as those of a message that failed are.
   writer.references?.splice(before)
+  keepSafe(value)
   const advice = tag === 'Promise' ? 'await it first' : 'give it a toJSON, or name it in the types option'
   const why = any ? 'holds a function or a stream' : 'has no fields of its own'
   throw new Unsendable(`an instance of ${value.constructor?.name || tag} ${why}; ${advice}`)

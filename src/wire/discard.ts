@@ -1,7 +1,7 @@
 // What user code gave and nobody will take must neither stay open nor end the process when it fails.
 
 import { noop } from '../link/time.js'
-import { isPlain, isStream, muffle } from '../wire/extensions.js'
+import { isPlain, isStream, muffle } from './extensions.js'
 
 export function iterate(source: object): AsyncIterator<unknown> {
   // A reader can be cancelled in the middle of a read, and not every browser can iterate a web stream.
@@ -27,12 +27,23 @@ export function discardStream(source: object, iterator?: AsyncIterator<unknown>)
 /** Ends every stream in a value that will not be delivered. */
 export const discard = (value: unknown): void => eachStream(value, discardStream)
 
+/**
+ * What a getter or a `toJSON` has just made is nowhere else to be found, so an encoder that fails keeps what is around the
+ * fault safe. Each level further up would walk the same values again.
+ */
+export const LEVELS_KEPT_SAFE = 4
+
 /** Makes a value safe to hold for a while before it is sent. */
 export const keepSafe = (value: unknown): void => eachStream(value, muffle)
 
+function quieten(field: unknown): void {
+  if (field instanceof Promise) field.catch(noop)
+  else if (typeof field === 'object' && field && isStream(field)) muffle(field)
+}
+
 /**
- * Looks wherever the encoder would, and so never into an instance of a class, whose sockets are not ours to end.
- * It runs no getter. A promise that it meets cannot travel, and is kept from rejecting unhandled.
+ * Looks wherever the encoder would. The sockets of an instance of a class are not ours to end, so its own fields are only
+ * kept from failing unhandled. It runs no getter. A promise that it meets cannot travel, and is kept from rejecting unhandled.
  */
 function eachStream(root: unknown, found: (stream: object) => void): void {
   if (typeof root !== 'object') return
@@ -45,8 +56,10 @@ function eachStream(root: unknown, found: (stream: object) => void): void {
       else if (isStream(value as object)) found(value as object)
       else if (Array.isArray(value) || value instanceof Set) value.forEach(meet)
       else if (value instanceof Map) for (const pair of value) pair.forEach(meet)
-      else if (isPlain(value as object))
-        for (const key of Object.keys(value as object)) meet(Object.getOwnPropertyDescriptor(value, key)?.value)
+      else {
+        const take = isPlain(value as object) ? meet : quieten
+        for (const key of Object.keys(value as object)) take(Object.getOwnPropertyDescriptor(value, key)?.value)
+      }
     } catch {
       // A proxy that refuses to be read.
     }
