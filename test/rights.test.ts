@@ -2,6 +2,7 @@ import { once } from 'node:events'
 import { request as httpRequest } from 'node:http'
 import { text } from 'node:stream/consumers'
 
+import { KiteError } from 'kitemesh'
 import { describe, expect, test, vi } from 'vitest'
 import { GO_KITE, goClient } from './support/go-like.js'
 import { get, httpUrl, request } from './support/http.js'
@@ -62,6 +63,22 @@ describe.each([
     list.add('bob')
     await near.recheck()
     expect(far.connections.map(({ info }) => info.id)).toEqual([spare.id])
+  })
+
+  it('a recheck in which a hook fails rejects, and is finished when the hook is back', async () => {
+    let [banned, away] = [false, false]
+    const revoked = () => (away ? Promise.reject(new KiteError('away', { type: 'disconnect' })) : banned)
+    const [near, far] = await routers(count, { auth: () => 'ada', revoked, logLevel: 'critical' })
+    const refused = next(
+      await readyKite({ url: far.url, auth: { type: 'any', key: '' }, autoReconnect: false }),
+      'close',
+    )
+    banned = away = true
+    await expect(near.recheck()).rejects.toThrow('could not be checked')
+    expect(far.connections).toHaveLength(1)
+    away = false
+    expect((await refused).message).toContain('revoked')
+    await near.recheck()
   })
 
   it('recheck() takes back what authorize now refuses, and shows what it now allows', async () => {

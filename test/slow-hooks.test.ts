@@ -1,3 +1,4 @@
+import { KiteError } from 'kitemesh'
 import { describe, expect, test, vi } from 'vitest'
 import { Exchange } from '../src/gateway/exchange.js'
 import { consulting } from '../src/server/hooks.js'
@@ -5,6 +6,7 @@ import { pastLimit } from '../src/wire/limits.js'
 import { GO_KITE } from './support/go-like.js'
 import { request } from './support/http.js'
 import { failure, gate, never, readyKite, router, until } from './support/mesh.js'
+import { byRole, changing } from './support/rights.js'
 
 const auth = ({ key }) => ({ username: key })
 const as = (hub, key, options) => readyKite({ url: hub.url, auth: { type: 'name', key }, ...options })
@@ -92,15 +94,52 @@ test.each(['/api/worker/work', '/kite/topics/news'])('Kite-Timeout covers the wa
   expect([work.mock.calls.length, hub.stats().published]).toEqual([1, 0])
 })
 
-test('a hook has 30 s to answer, however often it is asked again', async () => {
+test('a hook has 30 s to answer', async () => {
   vi.useFakeTimers()
-  const rights = { recheckedAt: 0 }
-  const hook = vi.fn(() => new Promise((resolve) => setTimeout(() => resolve(rights.recheckedAt++), 7000)))
-  const failed = failure(consulting(rights)(hook))
-  await vi.advanceTimersByTimeAsync(60_000)
+  const consult = consulting({})
+  const failed = failure(consult(never))
+  await vi.advanceTimersByTimeAsync(30_000)
   expect(await failed).toMatchObject({ type: 'timeout' })
-  expect(hook).toHaveBeenCalledTimes(5)
-  expect(consulting(rights)(() => 'at once')).toBe('at once')
+  expect(consult(() => 'at once')).toBe('at once')
+})
+
+test('an answer that rechecks overtake twice gets through, and a later check takes back what it allowed', async () => {
+  let [storming, banned] = [2, false]
+  const authorize = async ({ action }) => {
+    const answer = !banned
+    if (action === 'call' && storming-- > 0) {
+      banned = !storming
+      await hub.recheck()
+    }
+    return action !== 'call' || answer
+  }
+  const hub = await router({ auth, authorize })
+  const [me, worker] = [await as(hub, 'eve'), await as(hub, 'eve')]
+  expect(await me.peer(worker.id).tell('kite.ping')).toBe('pong')
+  expect(banned).toBe(true)
+  await until(() => expect(hub.stats().circuits).toBe(0))
+})
+
+test('lesser rights take hold though a hook fails just as they come', async () => {
+  const [mine, failed] = [changing('admin'), gate()]
+  let away = true
+  const admin = ({ identity }) => identity.role === 'admin'
+  const subscribing = (question) => {
+    if (admin(question) || !away) return admin(question)
+    failed.open()
+    throw new KiteError('away', { type: 'disconnect' })
+  }
+  const authorize = (question) => question.action !== 'call' || admin(question)
+  const hub = await router({ auth: byRole, authorize, topics: { authorize: subscribing }, logLevel: 'error' })
+  const worker = await readyKite({ url: hub.url, auth: changing('admin').auth })
+  const me = await readyKite({ url: hub.url, auth: mine.auth })
+  await me.peer(worker.id).tell('kite.ping')
+  await me.topic('news').subscribe()
+  mine.role = 'plain'
+  await failed.opened
+  await until(() => expect(hub.stats()).toMatchObject({ circuits: 0, subscriptions: 1 }))
+  away = false
+  await until(() => expect(hub.stats().subscriptions).toBe(0))
 })
 
 test('what revoked throws is logged, and is not shown to the client', async () => {

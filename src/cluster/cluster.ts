@@ -124,6 +124,8 @@ export class Cluster implements BusListener, Replicas, Extension {
     const count = ++this.#rechecks
     this.#beat(ALL, { confirm: true })
     await this.#everyRouter(({ rechecks }) => rechecks.covers(count))
+    if ([...this.#others.values()].some(({ rechecks }) => rechecks.failedIn(count)))
+      throw new Error('Some rights could not be checked at another router, which has logged the cause')
   }
 
   askWho(entry: Entry, who: unknown): Promise<unknown> {
@@ -197,9 +199,17 @@ export class Cluster implements BusListener, Replicas, Extension {
   #meet(id: string): FarRouter {
     if (this.#others.size >= MAX_ROUTERS) throw new Error(`A router knows at most ${MAX_ROUTERS} other routers`)
     const { relay, registry, rights, settings } = this.router
-    const recheck = (): Promise<void> =>
-      rights.recheck().catch((error) => settings.log('error', 'A recheck failed', error))
-    const rechecks = new FarRechecks(recheck, (count) => this.#say(id, { kind: 'rechecked', rechecks: count }))
+    const recheck = (): Promise<boolean> =>
+      rights.recheck().then(
+        () => true,
+        (error) => {
+          settings.log('error', 'A recheck failed', error)
+          return false
+        },
+      )
+    const rechecks = new FarRechecks(recheck, (count, failed) =>
+      this.#say(id, { kind: 'rechecked', rechecks: count, failed }),
+    )
     const other = new FarRouter(id, this.#bus, relay, registry, rechecks)
     this.#others.set(id, other)
     // It may have outlived its lease here, and still hold circuits of which this router has let go.
@@ -233,7 +243,7 @@ export class Cluster implements BusListener, Replicas, Extension {
         other.confirmed = Math.max(other.confirmed, version)
         break
       case 'rechecked':
-        other.rechecks.confirm(Number(talk.rechecks))
+        other.rechecks.confirm(Number(talk.rechecks), Number(talk.failed) || 0)
         break
       case 'who':
       case 'probe':

@@ -1,13 +1,17 @@
 /** The checks of rights that another router has asked for, and those of this one that it has made. Both are counts. */
 export class FarRechecks {
-  readonly #recheck: () => Promise<void>
-  readonly #answer: (count: number) => void
+  readonly #recheck: () => Promise<boolean>
+  readonly #answer: (count: number, failed: number) => void
   /** Undefined for a router of version 0.1.0, whose beats give no count. */
   #asked: number | undefined
   #made = 0
   #confirmed = 0
+  /** The latest check that a hook has failed in: here, and there. */
+  #failedHere = 0
+  #failedThere = 0
 
-  constructor(recheck: () => Promise<void>, answer: (count: number) => void) {
+  /** `recheck` gives whether all could be checked. */
+  constructor(recheck: () => Promise<boolean>, answer: (count: number, failed: number) => void) {
     this.#recheck = recheck
     this.#answer = answer
   }
@@ -17,15 +21,21 @@ export class FarRechecks {
     const fresh = count > (this.#asked ?? 0)
     this.#asked = Math.max(count, this.#asked ?? 0)
     if (fresh)
-      void this.#recheck().then(() => {
+      void this.#recheck().then((whole) => {
+        if (!whole) this.#failedHere = Math.max(this.#failedHere, count)
         this.#made = Math.max(this.#made, count)
-        this.#answer(this.#made)
+        this.#answer(this.#made, this.#failedHere)
       })
-    else if (waiting && this.#made) this.#answer(this.#made)
+    else if (waiting && this.#made) this.#answer(this.#made, this.#failedHere)
   }
 
-  confirm(count: number): void {
+  confirm(count: number, failed: number): void {
+    this.#failedThere = Math.max(this.#failedThere, failed)
     this.#confirmed = Math.max(this.#confirmed, count)
+  }
+
+  failedIn(count: number): boolean {
+    return this.#failedThere >= count
   }
 
   /** Whether there is nothing more to wait for from it, for this router's check of that number. */

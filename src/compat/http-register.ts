@@ -8,6 +8,7 @@ import type { Page, ReadBody } from '../link/site.js'
 import { after, noop, type Timer } from '../link/time.js'
 import { byRequest } from '../server/checks.js'
 import type { Extension } from '../server/extension.js'
+import { despiteFailures } from '../server/hooks.js'
 import type { MemoryHolder } from '../server/memory-cap.js'
 import type { Share } from '../server/share.js'
 import { type Credentials, sameHolder, toCredentials, toInfo } from '../wire/description.js'
@@ -81,8 +82,8 @@ export class HttpRegistrar implements Extension {
     return path === '/register' ? this.#registerPage : path === '/heartbeat' ? this.#heartbeatPage : undefined
   }
 
-  async recheckOthers(): Promise<void> {
-    for (const lease of [...this.#leases.values()]) if (!(await this.#stillHolds(lease))) this.#drop(lease)
+  recheckOthers(): Promise<void> {
+    return despiteFailures(this.#leases.values(), async (lease) => (await this.#stillHolds(lease)) || this.#drop(lease))
   }
 
   close(): void {

@@ -136,7 +136,10 @@ export class Exchange implements MemoryHolder, Waiter {
       (await this.#parts.guard?.isRevoked(this.identity, credentialsOf(this.request, this.#parts.origins)))
     )
       this.stop(wereRevoked())
-    await this.#subscription?.check().catch((error) => isPassing(error) || this.stop(error))
+    await this.#subscription?.check().catch((error) => {
+      if (isPassing(error)) throw error
+      this.stop(error)
+    })
   }
 
   /** Any Content-Type is read as JSON: `curl -d` calls it a form. */

@@ -5,6 +5,7 @@ import type { Page, ReadBody } from '../link/site.js'
 import type { GatewayOptions } from '../router/options.js'
 import type { RouterParts } from '../router/router.js'
 import type { Extension } from '../server/extension.js'
+import { despiteFailures } from '../server/hooks.js'
 import { attempt, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { isFlow } from '../wire/json-view.js'
 import { toQuery } from '../wire/registry.js'
@@ -102,8 +103,8 @@ export class Gateway implements Extension {
     }
   }
 
-  async recheckOthers(): Promise<void> {
-    for (const exchange of [...this.#exchanges]) await exchange.recheck()
+  recheckOthers(): Promise<void> {
+    return despiteFailures(this.#exchanges, (exchange) => exchange.recheck())
   }
 
   close(): Promise<void> {

@@ -30,6 +30,8 @@ interface Change {
 
 /** Changes that wait for a turn or a slow `authorize` hook, in one watcher. */
 const MAX_BEHIND = 100_000
+/** Kites that a recheck asks the hook about together. */
+const DOUBTED_AT_ONCE = 16
 /** A watcher; each kite that it has shown; and each change that waits, which keeps its entry alive. */
 const [WATCHER_BYTES, SHOWN_BYTES, CHANGE_BYTES] = [2048, 48, 512]
 
@@ -86,7 +88,12 @@ export class RegistryWatcher implements Waiter {
 
   /** Tells the client of the kites that it may now see, or no longer. */
   async recheck(): Promise<void> {
-    for (const entry of this.#registry.find(this.#request.selector)) this.#queue({ entry, kind: 'doubted' })
+    await this.snapshot.catch(noop)
+    const left = [...this.#registry.find(this.#request.selector)]
+    while (left.length && !this.#stopped) {
+      await this.#share.nextTurn(this)
+      await Promise.all(left.splice(-DOUBTED_AT_ONCE).map((entry) => this.#doubt(entry)))
+    }
     await this.sent
   }
 
@@ -95,6 +102,14 @@ export class RegistryWatcher implements Waiter {
     this.#share.hasten(this)
     this.#unwatch()
     release(this.#request.handler)
+  }
+
+  /** Only what has changed joins the line, where the hook is asked about one kite at a time. */
+  async #doubt(entry: Entry): Promise<void> {
+    const { id } = entry.info
+    const sees = !!(await this.#request.show(entry))
+    const current = this.#registry.entries.get(id) === entry
+    if (current && !this.#stopped && sees !== this.#shown.has(id)) this.#queue({ entry, kind: 'doubted' })
   }
 
   #queue(change: Change): void {

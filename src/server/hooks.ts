@@ -9,9 +9,10 @@ export type Consult = <Answer>(ask: () => Answer | PromiseLike<Answer>) => Answe
 
 /**
  * An answer that takes too long means "try later". One that was on its way when a recheck began may be out of date, and
- * the recheck does not see what it would allow, so the question is put again.
+ * the recheck does not see what it would allow, so the question is put again. Only once, or frequent rechecks would let
+ * no answer through: after that, a later check mends what it allowed.
  */
-export function consulting(rights: { readonly recheckedAt: number | undefined }): Consult {
+export function consulting(rights: { readonly recheckedAt: number | undefined; doubt(): void }): Consult {
   return <Answer>(ask: () => Answer | PromiseLike<Answer>): Answer | Promise<Answer> => {
     let asOf = rights.recheckedAt
     const first = ask()
@@ -25,10 +26,11 @@ export function consulting(rights: { readonly recheckedAt: number | undefined })
       const timer = after(HOOK_TIMEOUT, giveUp, true)
       const current = async (): Promise<Answer> => {
         let answer = (await first) as Answer
-        while (!late && asOf !== rights.recheckedAt) {
+        if (!late && asOf !== rights.recheckedAt) {
           asOf = rights.recheckedAt
           answer = await ask()
         }
+        if (!late && asOf !== rights.recheckedAt) rights.doubt()
         return answer
       }
       void current()
@@ -36,4 +38,16 @@ export function consulting(rights: { readonly recheckedAt: number | undefined })
         .then(() => clearTimeout(timer))
     })
   }
+}
+
+/** Checks each in turn. One that fails spares none of the rest: its error is thrown at the end. */
+export async function despiteFailures<Item>(items: Iterable<Item>, check: (item: Item) => unknown): Promise<void> {
+  const failures: unknown[] = []
+  for (const item of [...items])
+    try {
+      await check(item)
+    } catch (error) {
+      failures.push(error)
+    }
+  if (failures.length) throw failures[0]
 }

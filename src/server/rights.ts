@@ -1,14 +1,21 @@
-import type { Connection } from '../connection/connection.js'
+import { Connection } from '../connection/connection.js'
 import type { ConnectionsObserver } from '../connection/connections.js'
 import { NativeConnection } from '../connection/native.js'
+import { after, type Timer } from '../link/time.js'
 import type { Identity } from '../wire/description.js'
 import { messageOf } from '../wire/error.js'
 import { sameRights } from '../wire/stamp.js'
 import type { Extension, ListenerParts } from './extension.js'
+import { despiteFailures } from './hooks.js'
 import { ListenerGuard, wereRevoked } from './listener-guard.js'
 
 /** Connections whose rights are being checked at once, so that a hook's database is not flooded. */
 const AT_ONCE = 64
+/** Milliseconds after which a check that failed is made again. */
+const RETRY = 1000
+
+/** A connection, or an extension for those whom it serves without one. */
+type Subject = Connection | Extension
 
 interface Parts extends Pick<ListenerParts, 'settings' | 'connections'> {
   readonly extensions: readonly Extension[]
@@ -17,6 +24,9 @@ interface Parts extends Pick<ListenerParts, 'settings' | 'connections'> {
 /** Checks live connections again: everyone when the operator asks, and one when its identity changes. */
 export class Rights implements ConnectionsObserver {
   readonly #parts: Parts
+  readonly #unchecked = new Set<Subject>()
+  #doubtsAll = false
+  #retry: Timer | undefined
   #recheckedAt: number | undefined
 
   constructor(parts: Parts) {
@@ -28,31 +38,26 @@ export class Rights implements ConnectionsObserver {
     return this.#recheckedAt
   }
 
-  /** Checks everyone here. If the `revoked` hook fails, the rest are still checked, and then this rejects. */
+  /** Checks everyone here. If a hook fails, the rest are still checked, and then this rejects. */
   async recheck(): Promise<void> {
-    const { connections, extensions } = this.#parts
     const recheckedAt = Math.max(Date.now(), (this.#recheckedAt ?? 0) + 1)
-    const left = [...connections]
-    const failures: unknown[] = []
-    const failed = (error: unknown): unknown => failures.push(error)
-    const work = async (): Promise<void> => {
-      for (let next = left.pop(); next; next = left.pop()) await this.#check(next).catch(failed)
-    }
     this.#recheckedAt = recheckedAt
-    await Promise.all([
-      ...Array.from({ length: AT_ONCE }, work),
-      ...extensions.map((extension) => extension.recheckOthers?.().catch(failed)),
-    ])
-    for (const connection of connections)
+    const failures = await this.#checkEach(this.#everyone())
+    for (const connection of this.#parts.connections)
       if (connection instanceof NativeConnection && connection.can('direct')) connection.notify({ recheckedAt })
     if (failures.length)
       throw new Error(`Some rights could not be checked: ${messageOf(failures[0])}`, { cause: failures[0] })
   }
 
   /** Asks `authorize` again about all that one connection does. */
-  async review(connection: Connection): Promise<void> {
-    for (const extension of this.#parts.extensions)
-      if (connection.state !== 'ended') await extension.recheck?.(connection)
+  review(connection: Connection): Promise<void> {
+    return despiteFailures(this.#parts.extensions, (extension) => connection.gone || extension.recheck?.(connection))
+  }
+
+  /** Something may have been allowed by an answer that is out of date, so everyone is checked once more shortly. */
+  doubt(): void {
+    this.#doubtsAll = true
+    this.#retryLater()
   }
 
   linked(connection: Connection): void {
@@ -70,11 +75,46 @@ export class Rights implements ConnectionsObserver {
     return Date.now() - (this.#recheckedAt ?? -Infinity) < this.#parts.settings.limits.handshakeTimeout
   }
 
+  #everyone(): Subject[] {
+    return [...this.#parts.connections, ...this.#parts.extensions]
+  }
+
   #checkSoon(connection: Connection): void {
-    this.#check(connection).catch((error) => this.#parts.settings.log('warning', 'Could not check rights again', error))
+    void this.#checkEach([connection]).then(([error]) => {
+      if (error) this.#parts.settings.log('warning', 'Could not check rights again', error)
+    })
+  }
+
+  /** Gives the failures. Those who could not be checked are tried again until they can. */
+  async #checkEach(left: Subject[]): Promise<unknown[]> {
+    const failures: unknown[] = []
+    const work = async (): Promise<void> => {
+      for (let next = left.pop(); next; next = left.pop())
+        try {
+          await (next instanceof Connection ? this.#check(next) : next.recheckOthers?.())
+        } catch (error) {
+          failures.push(error)
+          this.#unchecked.add(next)
+          this.#retryLater()
+        }
+    }
+    await Promise.all(Array.from({ length: Math.min(left.length, AT_ONCE) }, work))
+    return failures
+  }
+
+  #retryLater(): void {
+    const retry = (): void => {
+      const subjects = this.#doubtsAll ? this.#everyone() : [...this.#unchecked]
+      this.#unchecked.clear()
+      this.#doubtsAll = false
+      this.#retry = undefined
+      void this.#checkEach(subjects)
+    }
+    this.#retry ??= after(RETRY, retry, true)
   }
 
   async #check(connection: Connection): Promise<void> {
+    if (connection.gone) return
     const { identity, credentials, guard } = connection.login
     const revoked = identity && guard instanceof ListenerGuard && (await guard.isRevoked(identity, credentials))
     // Credentials that have been replaced meanwhile were checked when they came.
