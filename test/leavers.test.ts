@@ -5,6 +5,7 @@ import { DEFAULT_USER_LIMITS, Share } from '../src/server/share.js'
 import { TaskLine } from '../src/server/task-line.js'
 import { TurnClock } from '../src/server/turn-clock.js'
 import { Turns } from '../src/server/turns.js'
+import { forwardClock } from './support/clock.js'
 import { failure, gate, kite, next, range, readyKite, router, server, until } from './support/mesh.js'
 import { oldKite } from './support/old.js'
 
@@ -186,8 +187,7 @@ describe('calls that outlive their connections', () => {
     for (const _ of range(15)) await leave('eve')
     const eve = await as(hub, 'eve')
     expect(await failure(eve.tell('length', HEAVY))).toMatchObject(REFUSED)
-    const now = performance.now.bind(performance)
-    vi.spyOn(performance, 'now').mockImplementation(() => now() + 60_000)
+    forwardClock()(60_000)
     expect(await eve.tell('length', HEAVY)).toBe(HEAVY.length)
     released.open()
   })

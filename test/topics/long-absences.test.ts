@@ -7,6 +7,7 @@ import { Reception } from '../../src/topics/reception.js'
 import { Room } from '../../src/topics/room.js'
 import { resolveLimits } from '../../src/wire/limits.js'
 import { pack } from '../../src/wire/packed.js'
+import { forwardClock } from '../support/clock.js'
 import { httpUrl } from '../support/http.js'
 import { failure, kite, range, router, until } from '../support/mesh.js'
 import { natsServer } from '../support/nats.js'
@@ -18,16 +19,14 @@ const LEASE = 1500
 
 /** Gives a function that puts the clock forward, and has the listeners look over their topics. */
 function clock() {
-  const [read, sweeps, set] = [performance.now.bind(performance), [], globalThis.setTimeout]
-  let ahead = 0
-  vi.spyOn(performance, 'now').mockImplementation(() => read() + ahead)
+  const [forward, sweeps, set] = [forwardClock(), [], globalThis.setTimeout]
   vi.spyOn(globalThis, 'setTimeout').mockImplementation((task, ms, ...more) => {
     if (!String(task).includes('#sweep()') || ms !== 5000) return set(task, ms, ...more)
     sweeps.push(task)
     return set(() => {})
   })
   return (ms) => {
-    ahead += ms
+    forward(ms)
     for (const sweep of sweeps.splice(0)) sweep()
   }
 }
@@ -148,8 +147,6 @@ describe.skipIf(lacks('nats-server'))('in a cluster', () => {
     await until(() => expect([first, second].map((each) => each.stats().subscriptions)).toEqual([1, 2]))
     await publishAll(first, [2])
     await Promise.all([...[away, present, moving].map(({ hears }) => hears(['gap', 2])), late.hears([2])])
-    // Before the clock is put back.
-    await Promise.all([first, second, third].map((each) => each.close()))
   })
 
   test('a router that has never reached NATS takes no message', async () => {
