@@ -7,8 +7,7 @@ import { toText } from '../link/bytes.js'
 import type { Page, ReadBody } from '../link/site.js'
 import { after, noop, type Timer } from '../link/time.js'
 import { byRequest } from '../server/checks.js'
-import type { Extension } from '../server/extension.js'
-import { despiteFailures } from '../server/hooks.js'
+import type { Extension, Unconnected } from '../server/extension.js'
 import type { MemoryHolder } from '../server/memory-cap.js'
 import type { Share } from '../server/share.js'
 import { type Credentials, sameHolder, toCredentials, toInfo } from '../wire/description.js'
@@ -54,7 +53,8 @@ interface Application {
   weight: number
 }
 
-interface Lease extends MemoryHolder, Asker {
+interface Lease extends MemoryHolder, Asker, Unconnected {
+  gone: boolean
   readonly share: Share
   readonly credentials: Credentials | undefined
   /** Only heartbeats from here count. */
@@ -82,8 +82,8 @@ export class HttpRegistrar implements Extension {
     return path === '/register' ? this.#registerPage : path === '/heartbeat' ? this.#heartbeatPage : undefined
   }
 
-  recheckOthers(): Promise<void> {
-    return despiteFailures(this.#leases.values(), async (lease) => (await this.#stillHolds(lease)) || this.#drop(lease))
+  others(): Iterable<Unconnected> {
+    return this.#leases.values()
   }
 
   close(): void {
@@ -160,7 +160,11 @@ export class HttpRegistrar implements Extension {
       registeredAt: Date.now(),
       claim: connection ?? (old && !(old.claim instanceof Connection) ? old.claim : {}),
       heldBytes: LEASE_BYTES + weigh(credentials),
+      gone: false,
       evict: () => this.#drop(lease),
+      recheck: async () => {
+        if (!(await this.#stillHolds(lease))) this.#drop(lease)
+      },
     }
     this.#leases.set(info.id, lease)
     accounts.hold(lease)
@@ -195,6 +199,7 @@ export class HttpRegistrar implements Extension {
   }
 
   #forget(lease: Lease): void {
+    lease.gone = true
     clearTimeout(lease.timer)
     this.#leases.delete(lease.info.id)
     this.#parts.accounts.release(lease)

@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { ReadBody } from '../link/site.js'
 import { after } from '../link/time.js'
-import type { ListenerParts } from '../server/extension.js'
+import type { ListenerParts, Unconnected } from '../server/extension.js'
 import { Intake } from '../server/intake.js'
 import { wereRevoked } from '../server/listener-guard.js'
 import type { MemoryHolder } from '../server/memory-cap.js'
@@ -32,7 +32,7 @@ const unlessAborted = <Value>(promise: Promise<Value>, signal: AbortSignal): Pro
   })
 
 /** One request to the gateway, from its login until its answer has left. It holds memory, and can be stopped. */
-export class Exchange implements MemoryHolder, Waiter {
+export class Exchange implements MemoryHolder, Unconnected, Waiter {
   readonly share: Share
   readonly #parts: Parts
   readonly #response: ServerResponse

@@ -5,7 +5,6 @@ import type { Page, ReadBody } from '../link/site.js'
 import type { GatewayOptions } from '../router/options.js'
 import type { RouterParts } from '../router/router.js'
 import type { Extension } from '../server/extension.js'
-import { despiteFailures } from '../server/hooks.js'
 import { attempt, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { isFlow } from '../wire/json-view.js'
 import { toQuery } from '../wire/registry.js'
@@ -103,8 +102,8 @@ export class Gateway implements Extension {
     }
   }
 
-  recheckOthers(): Promise<void> {
-    return despiteFailures(this.#exchanges, (exchange) => exchange.recheck())
+  others(): Iterable<Exchange> {
+    return this.#exchanges
   }
 
   close(): Promise<void> {

@@ -1,7 +1,8 @@
 import { release } from '../calls/imports.js'
 import type { Connection } from '../connection/connection.js'
 import { Queue } from '../link/queue.js'
-import { noop } from '../link/time.js'
+import { after, noop, now } from '../link/time.js'
+import { despiteFailures } from '../server/hooks.js'
 import type { Share } from '../server/share.js'
 import type { Waiter } from '../server/task-line.js'
 import { randomId } from '../wire/description.js'
@@ -30,8 +31,8 @@ interface Change {
 
 /** Changes that wait for a turn or a slow `authorize` hook, in one watcher. */
 const MAX_BEHIND = 100_000
-/** Kites that a recheck asks the hook about together. */
-const DOUBTED_AT_ONCE = 16
+/** Milliseconds: a hook that fails about a change is asked again so often, and for so long. Then the connection ends. */
+const [RETRY, PATIENCE] = [500, 5000]
 /** A watcher; each kite that it has shown; and each change that waits, which keeps its entry alive. */
 const [WATCHER_BYTES, SHOWN_BYTES, CHANGE_BYTES] = [2048, 48, 512]
 
@@ -89,11 +90,7 @@ export class RegistryWatcher implements Waiter {
   /** Tells the client of the kites that it may now see, or no longer. */
   async recheck(): Promise<void> {
     await this.snapshot.catch(noop)
-    const left = [...this.#registry.find(this.#request.selector)]
-    while (left.length && !this.#stopped) {
-      await this.#share.nextTurn(this)
-      await Promise.all(left.splice(-DOUBTED_AT_ONCE).map((entry) => this.#doubt(entry)))
-    }
+    await despiteFailures(this.#registry.find(this.#request.selector), (entry) => this.#stopped || this.#doubt(entry))
     await this.sent
   }
 
@@ -107,6 +104,7 @@ export class RegistryWatcher implements Waiter {
   /** Only what has changed joins the line, where the hook is asked about one kite at a time. */
   async #doubt(entry: Entry): Promise<void> {
     const { id } = entry.info
+    await this.#share.nextTurn(this)
     const sees = !!(await this.#request.show(entry))
     const current = this.#registry.entries.get(id) === entry
     if (current && !this.#stopped && sees !== this.#shown.has(id)) this.#queue({ entry, kind: 'doubted' })
@@ -137,7 +135,7 @@ export class RegistryWatcher implements Waiter {
 
   async #send({ entry, kind }: Change): Promise<void> {
     const { id } = entry.info
-    const shown = kind !== 'gone' && !this.#stopped ? await this.#request.show(entry) : undefined
+    const shown = kind === 'gone' ? undefined : await this.#showPatiently(entry)
     if (this.#stopped || (shown ? kind === 'doubted' && this.#shown.has(id) : !this.#shown.delete(id))) return
     if (shown) this.#shown.add(id)
     const result = shown
@@ -146,6 +144,18 @@ export class RegistryWatcher implements Waiter {
     Promise.resolve(this.#request.handler({ err: null, result })).catch((error: KiteError) => {
       if (error.isLocal && !this.#stopped) this.#lostTrack()
     })
+  }
+
+  async #showPatiently(entry: Entry): Promise<object | undefined> {
+    const until = now() + PATIENCE
+    while (!this.#stopped)
+      try {
+        return await this.#request.show(entry)
+      } catch (error) {
+        if (now() >= until) throw error
+        await new Promise<void>((resolve) => after(RETRY, resolve, true))
+      }
+    return undefined
   }
 
   /** A change that cannot be delivered would leave a gap. A new session starts from a new snapshot. */

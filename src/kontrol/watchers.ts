@@ -1,6 +1,7 @@
 import { release } from '../calls/imports.js'
 import type { Connection } from '../connection/connection.js'
 import type { Extension } from '../server/extension.js'
+import { despiteFailures } from '../server/hooks.js'
 import type { Share } from '../server/share.js'
 import { closedHere } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
@@ -62,7 +63,7 @@ export class Watchers implements Extension {
   }
 
   async recheck(connection: Connection): Promise<void> {
-    if (this.#parts.access.hook) for (const watcher of this.#of(connection)) await watcher.recheck()
+    if (this.#parts.access.hook) await despiteFailures(this.#of(connection), (watcher) => watcher.recheck(), 1)
   }
 
   ended(connection: Connection): void {

@@ -7,6 +7,7 @@ import type { KontrolServerParts } from '../kontrol/parts.js'
 import { checkStampable } from '../kontrol/registrar.js'
 import { extended } from '../link/extended.js'
 import type { Extension } from '../server/extension.js'
+import { despiteFailures } from '../server/hooks.js'
 import { wereRevoked } from '../server/listener-guard.js'
 import type { Batching } from '../session/trunk.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
@@ -131,10 +132,11 @@ export class Relay implements Switchboard, Extension {
   /** The router of the caller decides, as only there is the caller's identity always current. */
   async recheck(connection: Connection): Promise<void> {
     const { access } = this.#parts
-    for (const leg of access.hook ? [...(this.#ports.get(connection)?.legs.values() ?? [])] : []) {
+    if (!access.hook) return
+    await despiteFailures(this.#ports.get(connection)?.legs.values() ?? [], async (leg) => {
       const to = this.#crossings.onLeg(leg)?.to.info
       if (to && !(await access.allows('call', connection, to))) leg.close(mayNotCall(to))
-    }
+    })
   }
 
   /** Spares the kites at the other ends the wait for a resumption. */

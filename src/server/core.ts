@@ -43,6 +43,7 @@ export class ListenerCore {
   readonly parts: ListenerParts
   readonly #lobby: Lobby
   readonly #checks: Checks
+  readonly #rights: Rights
   readonly #accounts: Accounts
   readonly #acceptor: Acceptor
   readonly #addresses: Addresses
@@ -115,6 +116,7 @@ export class ListenerCore {
     }
     this.#lobby = lobby
     this.#checks = checks
+    this.#rights = rights
     this.#accounts = accounts
     this.#acceptor = acceptor
     this.#addresses = new Addresses(options, platform, {
@@ -204,6 +206,7 @@ export class ListenerCore {
       gradual: extensions.some((extension) => extension.handsOver),
       finish: () => {
         this.topics.flush()
+        this.#rights.close()
         const closing = [this.endpoint.disconnect(), ...extensions.map((extension) => extension.close?.())]
         return this.#addresses.close(Promise.all(closing))
       },

@@ -11,6 +11,15 @@ import type { Consult } from './hooks.js'
 import type { ListenerGuard } from './listener-guard.js'
 import type { OriginGuard } from './origins.js'
 import type { Refusals } from './refusals.js'
+
+/** Someone who is served without a connection. */
+export interface Unconnected {
+  readonly identity: Identity | undefined
+  readonly gone: boolean
+  /** Asks the hooks again, and stops it if they refuse. */
+  recheck(): Promise<void>
+}
+
 /** A part of a listener. It hears of every connection, and may take a hand in each stage of the listener's life. */
 export interface Extension extends ConnectionsObserver {
   /** What `listen` waits for. */
@@ -27,8 +36,8 @@ export interface Extension extends ConnectionsObserver {
   recheck?(connection: Connection): Promise<void>
   /** A connection is about to be closed because its credentials were revoked. */
   revoked?(connection: Connection): void
-  /** Asks again about those whom it serves without a connection. */
-  recheckOthers?(): Promise<void>
+  /** Those whom it serves without a connection. */
+  others?(): Iterable<Unconnected>
   /** The operator has asked this listener to check everyone again. */
   recheckAsked?(): Promise<void>
   /** Whether other listeners stand ready to take this one's kites. */

@@ -40,14 +40,25 @@ export function consulting(rights: { readonly recheckedAt: number | undefined; d
   }
 }
 
-/** Checks each in turn. One that fails spares none of the rest: its error is thrown at the end. */
-export async function despiteFailures<Item>(items: Iterable<Item>, check: (item: Item) => unknown): Promise<void> {
-  const failures: unknown[] = []
-  for (const item of [...items])
-    try {
-      await check(item)
-    } catch (error) {
-      failures.push(error)
-    }
+/** Questions about one connection's things of one kind that are open together, so that a hook's database is not flooded. */
+const ASKED_AT_ONCE = 16
+
+/** Checks each, several at a time. One that fails spares none of the rest: its error is thrown at the end. */
+export async function despiteFailures<Item>(
+  items: Iterable<Item>,
+  check: (item: Item) => unknown,
+  atOnce = ASKED_AT_ONCE,
+): Promise<void> {
+  const [all, failures] = [[...items], [] as unknown[]]
+  const left = all.values()
+  const work = async (): Promise<void> => {
+    for (const item of left)
+      try {
+        await check(item)
+      } catch (error) {
+        failures.push(error)
+      }
+  }
+  await Promise.all(Array.from({ length: Math.min(all.length, atOnce) }, work))
   if (failures.length) throw failures[0]
 }

@@ -93,7 +93,8 @@ export class Listener<Client = Untyped, Id = Identity> extends Emitter<ListenerE
 
   /**
    * Asks `revoked`, and on a router or kontrol `authorize`, about every live connection again, and ends what they now
-   * refuse. In a cluster every router does so. Rejects, once the rest is done, if `revoked` has thrown.
+   * refuse. In a cluster every router does so. Rejects, once the rest is done, if `revoked` has thrown or
+   * `authorize` has meant "try later".
    */
   recheck(): Promise<void> {
     return this.#core.recheck()

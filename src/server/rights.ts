@@ -1,21 +1,33 @@
 import { Connection } from '../connection/connection.js'
 import type { ConnectionsObserver } from '../connection/connections.js'
 import { NativeConnection } from '../connection/native.js'
-import { after, type Timer } from '../link/time.js'
+import { after, noop, type Timer } from '../link/time.js'
 import type { Identity } from '../wire/description.js'
 import { messageOf } from '../wire/error.js'
 import { sameRights } from '../wire/stamp.js'
-import type { Extension, ListenerParts } from './extension.js'
+import type { Extension, ListenerParts, Unconnected } from './extension.js'
 import { despiteFailures } from './hooks.js'
 import { ListenerGuard, wereRevoked } from './listener-guard.js'
 
-/** Connections whose rights are being checked at once, so that a hook's database is not flooded. */
+/** Subjects whose rights are being checked at once, so that a hook's database is not flooded. */
 const AT_ONCE = 64
 /** Milliseconds after which a check that failed is made again. */
 const RETRY = 1000
 
-/** A connection, or an extension for those whom it serves without one. */
-type Subject = Connection | Extension
+type Subject = Connection | Unconnected
+
+/** Each user's first, then each user's second and so on, so that nobody's many put off the check of another. */
+function byTurns(subjects: Subject[]): Subject[] {
+  const counts = new Map<string | undefined, number>()
+  const rounds: Subject[][] = []
+  for (const subject of subjects) {
+    const round = counts.get(subject.identity?.username) ?? 0
+    counts.set(subject.identity?.username, round + 1)
+    rounds[round] ??= []
+    rounds[round].push(subject)
+  }
+  return rounds.flat()
+}
 
 interface Parts extends Pick<ListenerParts, 'settings' | 'connections'> {
   readonly extensions: readonly Extension[]
@@ -25,6 +37,8 @@ interface Parts extends Pick<ListenerParts, 'settings' | 'connections'> {
 export class Rights implements ConnectionsObserver {
   readonly #parts: Parts
   readonly #unchecked = new Set<Subject>()
+  /** What ends the wait of each recheck that is running. */
+  readonly #running = new Set<() => void>()
   #doubtsAll = false
   #retry: Timer | undefined
   #recheckedAt: number | undefined
@@ -42,11 +56,24 @@ export class Rights implements ConnectionsObserver {
   async recheck(): Promise<void> {
     const recheckedAt = Math.max(Date.now(), (this.#recheckedAt ?? 0) + 1)
     this.#recheckedAt = recheckedAt
-    const failures = await this.#checkEach(this.#everyone())
-    for (const connection of this.#parts.connections)
-      if (connection instanceof NativeConnection && connection.can('direct')) connection.notify({ recheckedAt })
-    if (failures.length)
-      throw new Error(`Some rights could not be checked: ${messageOf(failures[0])}`, { cause: failures[0] })
+    try {
+      await new Promise<void>((resolve, reject) => {
+        this.#running.add(resolve)
+        void this.#checkEach(this.#everyone())
+          .then(resolve, reject)
+          .then(() => this.#running.delete(resolve))
+      })
+    } catch (cause) {
+      throw new Error(`Some rights could not be checked: ${messageOf(cause)}`, { cause })
+    } finally {
+      for (const connection of this.#parts.connections)
+        if (connection instanceof NativeConnection && connection.can('direct')) connection.notify({ recheckedAt })
+    }
+  }
+
+  /** The listener has closed, so nobody is left for a hook to decide on. */
+  close(): void {
+    for (const finish of this.#running) finish()
   }
 
   /** Asks `authorize` again about all that one connection does. */
@@ -76,30 +103,28 @@ export class Rights implements ConnectionsObserver {
   }
 
   #everyone(): Subject[] {
-    return [...this.#parts.connections, ...this.#parts.extensions]
+    const { connections, extensions } = this.#parts
+    return [...connections, ...extensions.flatMap((extension) => [...(extension.others?.() ?? [])])]
   }
 
   #checkSoon(connection: Connection): void {
-    void this.#checkEach([connection]).then(([error]) => {
-      if (error) this.#parts.settings.log('warning', 'Could not check rights again', error)
-    })
+    this.#checkEach([connection]).catch((error) =>
+      this.#parts.settings.log('warning', 'Could not check rights again', error),
+    )
   }
 
-  /** Gives the failures. Those who could not be checked are tried again until they can. */
-  async #checkEach(left: Subject[]): Promise<unknown[]> {
-    const failures: unknown[] = []
-    const work = async (): Promise<void> => {
-      for (let next = left.pop(); next; next = left.pop())
-        try {
-          await (next instanceof Connection ? this.#check(next) : next.recheckOthers?.())
-        } catch (error) {
-          failures.push(error)
-          this.#unchecked.add(next)
-          this.#retryLater()
-        }
+  /** Rejects with the first failure. Those who could not be checked are tried again until they can. */
+  #checkEach(subjects: Subject[]): Promise<void> {
+    const check = async (subject: Subject): Promise<void> => {
+      try {
+        if (!subject.gone) await (subject instanceof Connection ? this.#check(subject) : subject.recheck())
+      } catch (error) {
+        this.#unchecked.add(subject)
+        this.#retryLater()
+        throw error
+      }
     }
-    await Promise.all(Array.from({ length: Math.min(left.length, AT_ONCE) }, work))
-    return failures
+    return despiteFailures(byTurns(subjects), check, AT_ONCE)
   }
 
   #retryLater(): void {
@@ -108,13 +133,12 @@ export class Rights implements ConnectionsObserver {
       this.#unchecked.clear()
       this.#doubtsAll = false
       this.#retry = undefined
-      void this.#checkEach(subjects)
+      this.#checkEach(subjects).catch(noop)
     }
     this.#retry ??= after(RETRY, retry, true)
   }
 
   async #check(connection: Connection): Promise<void> {
-    if (connection.gone) return
     const { identity, credentials, guard } = connection.login
     const revoked = identity && guard instanceof ListenerGuard && (await guard.isRevoked(identity, credentials))
     // Credentials that have been replaced meanwhile were checked when they came.

@@ -11,6 +11,7 @@ import { type KiteError, refusal } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
 import { pack } from '../wire/packed.js'
 import { isPassing } from '../wire/try-later.js'
+import { despiteFailures } from './hooks.js'
 import type { ServerPlatform } from './options.js'
 import type { Share } from './share.js'
 import type { TopicAccess } from './topic-access.js'
@@ -112,15 +113,16 @@ export class TopicGuest {
     this.#present = there
   }
 
-  async recheck(): Promise<void> {
-    for (const [id, { topic }] of [...this.#subscriptions])
+  recheck(): Promise<void> {
+    return despiteFailures(this.#subscriptions, async ([id, { topic }]) => {
       try {
-        await this.#house.access.check('subscribe', topic, this.#connection)
+        if (this.#subscriptions.has(id)) await this.#house.access.check('subscribe', topic, this.#connection)
       } catch (error) {
         if (isPassing(error)) throw error
         this.unsubscribe(id)
         this.#connection.feed(id, error as KiteError)
       }
+    })
   }
 
   end(): void {
