@@ -218,3 +218,8 @@ test('it is off unless asked for, and a router at the root of an app takes none 
     expect((await get(root, path)).body).toBe('the app')
   await until(async () => expect((await get(nested, '/api')).body).toEqual({ services: [] }))
 })
+
+test('a URL and a RegExp come as text, and a Blob as an empty object', async () => {
+  const { post } = await gateway({}, { get: () => [new URL('http://localhost/a'), /a+/g, new Blob(['a'])] })
+  expect(JSON.stringify((await post('/api/math/get')).body)).toContain('["http://localhost/a","/a+/g",{}]')
+})

@@ -13,6 +13,7 @@ function replace(this: Record<string, unknown>, key: string, converted: unknown)
   if (value instanceof ArrayBuffer) return toBase64(new Uint8Array(value))
   if (value instanceof Map || value instanceof Set || ArrayBuffer.isView(value))
     return [...(value as Iterable<unknown>)]
+  if (value instanceof RegExp) return String(value)
   if (value instanceof Error) return { ...value, name: value.name, message: value.message }
   return isStream(value) ? '[Stream]' : converted
 }
