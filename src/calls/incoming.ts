@@ -110,7 +110,7 @@ export class Incoming implements Responder {
     this.dispatcher.failed?.(thrown)
     if (this.#settle(invocation)) this.#tell(Message.error, invocation.id, invocation, thrown, mayHaveRun)
     else {
-      discard(errorToFields(thrown, mayHaveRun).data)
+      discard(errorToFields(thrown, mayHaveRun))
       if (invocation.state === 'open') this.dispatcher.unheard(invocation, thrown)
     }
     // A handler that ran may have kept a function. Its streams end with the call.

@@ -27,8 +27,8 @@ export class Sender {
   /** Set if the last message has blobs. Whoever wrote it must heed a rejection. */
   loading: Promise<void> | undefined
   #writing = false
-  /** The functions and streams of a value that was begun, and could not be written. */
-  #abandoned: Reference[] | undefined
+  /** What the encoder met in a value that was begun, and could not be written. */
+  #abandoned: unknown
 
   constructor(
     readonly session: Session,
@@ -76,7 +76,7 @@ export class Sender {
       return this.#value(type, id, value, label, most)
     } catch (error) {
       // A getter may have made a stream that only the encoder saw.
-      discard([value, this.#abandoned?.map((reference) => reference.value)])
+      discard([value, this.#abandoned])
       throw error
     } finally {
       this.#abandoned = undefined
@@ -117,7 +117,7 @@ export class Sender {
         this.loading?.catch((error) => this.error(type, id, error, mayHaveRun, false))
         return
       } catch {
-        if (dropped === 'data') discard(fields.data)
+        discard(fields[dropped])
         delete fields[dropped]
       } finally {
         this.#abandoned = undefined
@@ -146,7 +146,7 @@ export class Sender {
       encode(writer, value, depth, label)
       this.#finish(writer, start)
     } catch (error) {
-      this.#abandoned = writer.references
+      this.#abandoned = [writer.references?.map((reference) => reference.value), writer.unfinished]
       throw this.#undo(writer, start, error)
     }
     return writer
@@ -176,6 +176,7 @@ export class Sender {
 
   #undo(writer: Writer, start: number, error: unknown): unknown {
     writer.at = start
+    writer.unfinished = undefined
     this.#writing = false
     return error
   }

@@ -272,7 +272,7 @@ export abstract class OldConnection extends Connection implements Holder {
           this.failed(error)
           discard(value)
         }
-      if (failed) discard(errorToFields(value, true).data)
+      if (failed) discard(errorToFields(value, true))
     }
     const responder: Responder = {
       result: (invocation, value) => respond(invocation, false, value),

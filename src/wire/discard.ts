@@ -3,6 +3,13 @@
 import { noop } from '../link/time.js'
 import { isPlain, isStream, muffle } from './extensions.js'
 
+interface NodeReadable {
+  readonly readableObjectMode: boolean
+  readonly readableLength: number
+  read(): unknown
+  destroy(): void
+}
+
 export function iterate(source: object): AsyncIterator<unknown> {
   // A reader can be cancelled in the middle of a read, and not every browser can iterate a web stream.
   const reader = (source as Partial<ReadableStream>).getReader?.() as ReadableStreamDefaultReader | undefined
@@ -17,8 +24,11 @@ export function iterate(source: object): AsyncIterator<unknown> {
 export function discardStream(source: object, iterator?: AsyncIterator<unknown>): void {
   const stop = async (): Promise<void> => {
     muffle(source)
+    const readable = source as Partial<NodeReadable>
     // The iterator of a Node stream would wait for a pending read before it returned.
-    ;(source as { destroy?(): void }).destroy?.()
+    readable.destroy?.()
+    if (readable.readableObjectMode)
+      discard(Array.from({ length: readable.readableLength ?? 0 }, () => readable.read?.()))
     await (iterator ?? iterate(source)).return?.()
   }
   stop().catch(noop)
@@ -36,6 +46,8 @@ export const LEVELS_KEPT_SAFE = 4
 /** Makes a value safe to hold for a while before it is sent. */
 export const keepSafe = (value: unknown): void => eachStream(value, muffle)
 
+const fieldOf = (value: unknown, key: string): unknown => Object.getOwnPropertyDescriptor(value, key)?.value
+
 function quieten(field: unknown): void {
   if (field instanceof Promise) field.catch(noop)
   else if (typeof field === 'object' && field && isStream(field)) muffle(field)
@@ -43,22 +55,24 @@ function quieten(field: unknown): void {
 
 /**
  * Looks wherever the encoder would. The sockets of an instance of a class are not ours to end, so its own fields are only
- * kept from failing unhandled. It runs no getter. A promise that it meets cannot travel, and is kept from rejecting unhandled.
+ * kept from failing unhandled. It runs no getter. A promise cannot travel, so what it gives later is treated alike,
+ * but a chain of them is not followed: it may have no end.
  */
-function eachStream(root: unknown, found: (stream: object) => void): void {
+function eachStream(root: unknown, found: (stream: object) => void, late = false): void {
   if (typeof root !== 'object') return
   const seen = new Set<unknown>([root])
   const meet = (value: unknown): unknown => typeof value === 'object' && seen.add(value)
   for (const value of seen)
     try {
       if (value === null || ArrayBuffer.isView(value)) continue
-      if (value instanceof Promise) value.catch(noop)
+      if (value instanceof Promise) value.then((given) => late || eachStream(given, found, true), noop)
       else if (isStream(value as object)) found(value as object)
       else if (Array.isArray(value) || value instanceof Set) value.forEach(meet)
       else if (value instanceof Map) for (const pair of value) pair.forEach(meet)
       else {
         const take = isPlain(value as object) ? meet : quieten
-        for (const key of Object.keys(value as object)) take(Object.getOwnPropertyDescriptor(value, key)?.value)
+        for (const key of Object.keys(value as object)) take(fieldOf(value, key))
+        if (value instanceof Error) for (const key of ['cause', 'errors']) meet(fieldOf(value, key))
       }
     } catch {
       // A proxy that refuses to be read.

@@ -28,6 +28,12 @@ function within(step: string, thrown: unknown, container?: object): unknown {
   return fault
 }
 
+function brokeOff(writer: Writer, container: object, step: string, thrown: unknown): unknown {
+  writer.unfinished ??= []
+  writer.unfinished.push(container)
+  return within(step, thrown, container)
+}
+
 /** Writes a value, or throws a KiteError that says which part of `label` cannot travel, and why. */
 export function encode(writer: Writer, value: unknown, depth: number, label: string): void {
   try {
@@ -102,7 +108,7 @@ function writeArray(writer: Writer, items: readonly unknown[], depth: number): v
   try {
     for (; i < length; i++) write(writer, items[i], depth)
   } catch (thrown) {
-    throw within(`[${i}]`, thrown, items)
+    throw brokeOff(writer, items, `[${i}]`, thrown)
   }
 }
 
@@ -117,7 +123,7 @@ function writeRecord(writer: Writer, record: object, depth: number): void {
       write(writer, (record as Record<string, unknown>)[key], depth)
     }
   } catch (thrown) {
-    throw within(`.${keys[i]}`, thrown, record)
+    throw brokeOff(writer, record, `.${keys[i]}`, thrown)
   }
 }
 
@@ -195,14 +201,19 @@ function fieldsOf(error: Error): object {
 /** An instance travels as its fields, if those are data. A function deep in one was never meant to be handed out. */
 function writeFields(writer: Writer, value: object, tag: string, depth: number): void {
   const [before, any] = [writer.references?.length ?? 0, tag !== 'String' && Object.keys(value).length > 0]
-  if (any) writeRecord(writer, value, depth)
-  if (any && !writer.references?.slice(before).some(({ kind }) => kind !== Ext.blob)) return
-  // They are the instance's, and must not be ended as those of a message that failed are.
-  writer.references?.splice(before)
-  keepSafe(value)
-  const advice = tag === 'Promise' ? 'await it first' : 'give it a toJSON, or name it in the types option'
-  const why = any ? 'holds a function or a stream' : 'has no fields of its own'
-  throw new Unsendable(`an instance of ${value.constructor?.name || tag} ${why}; ${advice}`)
+  try {
+    if (any) writeRecord(writer, value, depth)
+    if (any && !writer.references?.slice(before).some(({ kind }) => kind !== Ext.blob)) return
+    const advice = tag === 'Promise' ? 'await it first' : 'give it a toJSON, or name it in the types option'
+    const why = any ? 'holds a function or a stream' : 'has no fields of its own'
+    throw new Unsendable(`an instance of ${value.constructor?.name || tag} ${why}; ${advice}`)
+  } catch (thrown) {
+    // Its streams are its own, and must not be ended as those of a message that failed are.
+    writer.references?.splice(before)
+    writer.unfinished = [value]
+    keepSafe(value)
+    throw thrown
+  }
 }
 
 /** Writes one of the kinds that version 0.1.0 lacks, as a list. That version gets only its last item, which `last` writes. */

@@ -21,6 +21,8 @@ export class Writer {
   references: Reference[] | undefined
   /** The blobs met since `begin`, and where each one's bytes are to be filled in. */
   blobs: { blob: Blob; offset: number }[] | undefined
+  /** The lists and objects that a failure left half written. A getter or a `toJSON` may have made them. */
+  unfinished: object[] | undefined
   /** Whether anything since `begin` would have been written otherwise for another reader. */
   varies = false
   coding: Coding = { reader: 'self' }
