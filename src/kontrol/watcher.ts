@@ -1,7 +1,7 @@
 import { release } from '../calls/imports.js'
 import type { Connection } from '../connection/connection.js'
 import { Queue } from '../link/queue.js'
-import { after, noop, now } from '../link/time.js'
+import { noop, now, pause } from '../link/time.js'
 import { despiteFailures } from '../server/hooks.js'
 import type { Share } from '../server/share.js'
 import type { Waiter } from '../server/task-line.js'
@@ -153,7 +153,7 @@ export class RegistryWatcher implements Waiter {
         return await this.#request.show(entry)
       } catch (error) {
         if (now() >= until) throw error
-        await new Promise<void>((resolve) => after(RETRY, resolve, true))
+        await pause(RETRY, true)
       }
     return undefined
   }

@@ -28,7 +28,7 @@ export function after(ms: number, task: () => void, unref = false): Timer {
   return timer
 }
 
-export const pause = (ms: number): Promise<void> => new Promise((resolve) => after(ms, resolve))
+export const pause = (ms: number, unref = false): Promise<void> => new Promise((resolve) => after(ms, resolve, unref))
 
 /** Waits for a promise to settle either way, but for no longer than `ms`. */
 export function atMost(ms: number, promise: Promise<unknown>): Promise<void> {
