@@ -4,12 +4,12 @@ import { expect, test } from 'vitest'
 import { AT_ONCE } from '../src/link/time.js'
 import { failure, never, range, readyKite, router, until } from './support/mesh.js'
 import { rawSocket } from './support/raw.js'
+import { as } from './support/users.js'
 
 const auth = ({ key }) => {
   if (key === 'wrong') throw new Error('No such user')
   return { username: key }
 }
-const as = (hub, key, options) => readyKite({ url: hub.url, auth: { type: 'name', key }, ...options })
 
 test('with the router away, each call to a known peer that times out names the router', async () => {
   const hub = await router()

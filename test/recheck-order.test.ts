@@ -2,10 +2,9 @@ import { KiteError } from 'kitemesh'
 import { expect, onTestFinished, test, vi } from 'vitest'
 import { GO_KITE } from './support/go-like.js'
 import { request } from './support/http.js'
-import { failure, gate, never, range, readyKite, router, until } from './support/mesh.js'
+import { failure, gate, never, next, range, router, until } from './support/mesh.js'
+import { as, auth } from './support/users.js'
 
-const auth = ({ key }) => ({ username: key })
-const as = (hub, key, options) => readyKite({ url: hub.url, auth: { type: 'name', key }, ...options })
 const away = () => Promise.reject(new KiteError('away', { type: 'disconnect' }))
 
 /** The ways to be at a router. */
@@ -72,6 +71,21 @@ test('a watcher outlasts one failure of authorize, and so does its connection', 
   await as(hub, 'ada', { name: 'worker' })
   await until(() => expect(registered).toHaveLength(1))
   expect(closed).not.toHaveBeenCalled()
+})
+
+test('a watcher whose hook goes on failing loses its connection, and watches afresh', async () => {
+  const see = vi.fn(() => true)
+  const hub = await router({ auth, authorize: ({ action }) => action !== 'see' || see(), logLevel: 'error' })
+  const [me, registered] = [await as(hub, 'ada'), []]
+  const { changes } = await me.kontrol.watchKites({ query: { name: 'worker' } })
+  const closed = next(me, 'close')
+  changes.on('register', (kite) => registered.push(kite))
+  see.mockImplementation(away)
+  await as(hub, 'ada', { name: 'worker' })
+  await closed
+  expect(registered).toEqual([])
+  see.mockImplementation(() => true)
+  await until(() => expect(registered).toHaveLength(1))
 })
 
 test('a recheck that waits for a hook is over when its listener has closed', async () => {

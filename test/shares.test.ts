@@ -7,9 +7,7 @@ import { TurnClock } from '../src/server/turn-clock.js'
 import { get, request } from './support/http.js'
 import { failure, gate, kite, never, next, range, readyKite, router, server, until } from './support/mesh.js'
 import { proxy } from './support/proxy.js'
-
-const auth = ({ key }) => ({ username: key })
-const as = (hub, key, options) => readyKite({ url: hub.url, auth: { type: 'name', key }, ...options })
+import { as, auth } from './support/users.js'
 
 describe('past maxBufferedBytes, the connection that holds the most goes, and the others stay', () => {
   test.each([

@@ -7,9 +7,8 @@ import { GO_KITE } from './support/go-like.js'
 import { request } from './support/http.js'
 import { failure, gate, never, readyKite, router, until } from './support/mesh.js'
 import { byRole, changing } from './support/rights.js'
+import { as, auth } from './support/users.js'
 
-const auth = ({ key }) => ({ username: key })
-const as = (hub, key, options) => readyKite({ url: hub.url, auth: { type: 'name', key }, ...options })
 const ask = (hub, method, path, { body, ...headers } = {}) =>
   request(hub, path, { method, body, headers: { authorization: 'Bearer eve', ...headers } })
 const register = (hub) => {

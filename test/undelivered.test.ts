@@ -3,11 +3,10 @@ import { Readable } from 'node:stream'
 import { describe, expect, test } from 'vitest'
 import { direct, failure, kite, range, server, until } from './support/mesh.js'
 import { oldKite } from './support/old.js'
+import { ended, endless } from './support/streams.js'
 
 // Vitest fails the run on any uncaught exception or unhandled rejection, which would have ended a process.
 
-const endless = () => new Readable({ read() {} })
-const ended = (...streams) => until(() => expect(streams.map(({ destroyed }) => destroyed)).not.toContain(false))
 const rejected = () => Promise.reject(new Error('the database is away'))
 
 describe('an error that nobody gets ends nothing', () => {

@@ -7,11 +7,9 @@ import { request } from './support/http.js'
 import { collect, direct, failure, gate, kite, PATHS, range, readyKite, router, server, until } from './support/mesh.js'
 import { oldKite } from './support/old.js'
 import { runScript } from './support/process.js'
+import { ended, endless } from './support/streams.js'
 
 // Vitest fails the run on any uncaught exception or unhandled rejection, which would have ended a process.
-
-const endless = () => new Readable({ read() {} })
-const ended = (...streams) => until(() => expect(streams.map(({ destroyed }) => destroyed)).not.toContain(false))
 
 const NESTINGS = {
   'as it is': (stream) => stream,
