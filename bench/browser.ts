@@ -38,7 +38,7 @@ const files: Record<string, string | Buffer | undefined> = {
   '/': '<script type="module" src="/page.js"></script>',
   '/page.js': outputFiles[0]?.text,
   '/kitemesh.js': readFileSync('dist/browser/browser.js'),
-  '/release.js': names.includes('release') ? readFileSync(`${await releaseFolder()}/dist/browser/browser.js`) : '',
+  '/release.js': names.includes('release') ? readFileSync(`${releaseFolder()}/dist/browser/browser.js`) : '',
 }
 const http = createServer(async (request, response) => {
   const type = request.url === '/' ? 'text/html' : 'text/javascript'

@@ -46,7 +46,7 @@ await kites.end()
 
 const released = child('released')
 await released.ask('pairs', url, PAIRS / 10, true)
-await replaceEach(released, 'kill -9', ', kites of 0.1.0')
+await replaceEach(released, 'kill -9', ', kites of 0.2.0')
 
 console.log(`${2 * PAIRS} kites, on ${machine()}\n\n${table(rows)}\n`)
 console.log(`No failure, and no stall over ${STALL_TARGET} ms: ${missed ? 'MISSED' : 'met'}`)

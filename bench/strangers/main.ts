@@ -1,5 +1,5 @@
 // Starts a router, and has clients go to and past its limits while an honest pair keeps calling.
-// --only <regex> picks loads. --release loads the earlier release's router, to show that the checks can fail.
+// --only <regex> picks loads. --release loads the latest release's router, for comparison.
 
 import { parseArgs } from 'node:util'
 import { loadRelease } from '../release.js'

@@ -7,7 +7,6 @@ import { Network } from '../simulation/network.js'
 import { direct, failure, gate, never, next, readyKite, server } from '../support/mesh.js'
 import { oldServer } from '../support/old.js'
 import { proxy } from '../support/proxy.js'
-import { RELEASE, VERSIONS } from '../support/release.js'
 import { seeded } from '../support/seeded.js'
 
 /** Runs a story on the simulated clock, and closes all that it made. */
@@ -45,10 +44,10 @@ async function simulated(story) {
 const simulation = (story) => () => simulated(story)
 
 describe('a session waits', () => {
-  const waits = (listener, dialler, seconds, Class) =>
+  const waits = (listener, dialler, seconds) =>
     simulated(async ({ listen, dial, unplug, secondsUntil }) => {
       const hub = await listen(KiteServer, { resumeWithin: listener, methods: { never } })
-      const me = await dial({ resumeWithin: dialler }, Class)
+      const me = await dial({ resumeWithin: dialler })
       const ends = [failure(me.tell('never')), next(hub.connections[0], 'close')]
       await me.tell('kite.ping')
       unplug(me)
@@ -66,8 +65,6 @@ describe('a session waits', () => {
   ])('with resumeWithin %s at the listener and %s at the dialler, for %i s', (listener, dialler, seconds) =>
     waits(listener, dialler, seconds),
   )
-
-  test.skipIf(!RELEASE)('for the lower with version 0.1.0', () => waits(30_000, undefined, 5, VERSIONS.released.Kite))
 
   test.each([1000, 60_000])('as its kites say, and not for the %i ms of their router', (resumeWithin) =>
     simulated(async ({ listen, dial, unplug, secondsUntil }) => {

@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import { decodeJwt } from 'jose'
 import { method, Router, readKiteKey } from 'kitemesh'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { cli } from '../support/cli.js'
 import { get } from '../support/http.js'
 import { keys, kiteKeyOf, now, otherKeys, sign } from '../support/keys.js'
 import { failure, kite, next, readyKite, router, server, until } from '../support/mesh.js'
@@ -12,7 +13,6 @@ import { ROOT, scratchFolder } from '../support/process.js'
 import { lacks } from '../support/programs.mjs'
 import { proxy } from '../support/proxy.js'
 import { rawSession } from '../support/raw.js'
-import { cli } from '../support/release.js'
 
 const MATH = { username: 'ada', environment: 'test', name: 'math' }
 const [IN, OUT] = ['pong', 'authenticationError']

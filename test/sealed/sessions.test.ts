@@ -8,6 +8,7 @@ import { Port } from '../../src/router/port.js'
 import { routerPartsOf } from '../../src/router/router.js'
 import { Frame, HEADER, handshakeFrame } from '../../src/wire/frames.js'
 import { useChromium } from '../support/browser.js'
+import { cli } from '../support/cli.js'
 import { request } from '../support/http.js'
 import { collect, failure, gate, kite, range, readyKite, router, server, until } from '../support/mesh.js'
 import { natsServer } from '../support/nats.js'
@@ -15,7 +16,6 @@ import { oldKite } from '../support/old.js'
 import { ROOT, routerProcess, scratchFolder, start } from '../support/process.js'
 import { lacks } from '../support/programs.mjs'
 import { proxy } from '../support/proxy.js'
-import { cli, RELEASE, readyKiteOf } from '../support/release.js'
 
 const [ada, bank, eve] = await Promise.all(range(3).map(generateKey))
 const as = (key, trusted, more) => ({
@@ -138,16 +138,16 @@ test('an untrusted key is refused by either end, and named', async () => {
   expect(pay).not.toHaveBeenCalled()
 })
 
-describe.each(['current', ...(RELEASE ? ['released'] : [])])('a %s kite with no seal', (version) => {
+describe('a kite with no seal', () => {
   test.each([false, true])('is refused both ways, unless allowPlain: %s', async (allowPlain) => {
     const { url } = await router()
-    const plain = await readyKiteOf(version, { url, id: 'plain' })
+    const plain = await readyKite({ url, id: 'plain' })
     const sealing = await readyKite({ url, id: 'sealing', ...as(ada, [], { allowPlain }) })
     const direct = await server(as(ada, [], { allowPlain }))
     const calls = [
       plain.peer('sealing').tell('kite.echo', 1),
       sealing.peer('plain').tell('kite.echo', 1),
-      readyKiteOf(version, { url: direct.url }).then((me) => me.tell('kite.echo', 1)),
+      readyKite({ url: direct.url }).then((me) => me.tell('kite.echo', 1)),
     ]
     const refused = { ...REFUSED, message: expect.stringContaining('cannot') }
     expect(await Promise.all(calls.map((call) => call.catch((error) => error)))).toMatchObject(

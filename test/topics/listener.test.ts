@@ -6,7 +6,6 @@ import { Reader } from '../../src/wire/reader.js'
 import { failure, gate, kite, listening, next, range, readyKite, router, server, until } from '../support/mesh.js'
 import { startScript } from '../support/process.js'
 import { proxy } from '../support/proxy.js'
-import { RELEASE, VERSIONS } from '../support/release.js'
 import { listenTo, publishAll } from '../support/topics.js'
 
 const auth = ({ key }) => ({ username: key })
@@ -45,12 +44,6 @@ test('a KiteServer needs the option even with authentication off, and a Router d
   await kite((await router()).url)
     .topic('a')
     .publish(1)
-})
-
-test.skipIf(!RELEASE)('a released router says that it has no topics', async () => {
-  const room = kite((await listening(VERSIONS.released.Router)).url).topic('a')
-  for (const error of await Promise.all([room.publish(1), room.subscribe()].map(failure)))
-    expect(error.message).toContain('no topics')
 })
 
 test('the listener decodes no value', async () => {

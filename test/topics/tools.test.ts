@@ -1,11 +1,11 @@
 import { describe, expect, test } from 'vitest'
 import { useChromium } from '../support/browser.js'
+import { cli } from '../support/cli.js'
 import { get, httpUrl, request } from '../support/http.js'
 import { kite, router, until } from '../support/mesh.js'
 import { ROOT, start } from '../support/process.js'
 import { lacks } from '../support/programs.mjs'
 import { freePort, proxy } from '../support/proxy.js'
-import { cli } from '../support/release.js'
 import { listenTo, publishAll } from '../support/topics.js'
 
 test('kitemesh publish reaches kitemesh subscribe, and the metrics count it', async () => {

@@ -1,0 +1,58 @@
+// What earlier releases wrote to disk opens in this one. A failure here means that users would lose their keys.
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { method, readKiteKey } from 'kitemesh'
+import { sealed } from 'kitemesh/sealed'
+import { describe, expect, test } from 'vitest'
+import { cli } from './support/cli.js'
+import { readyKite, router, server } from './support/mesh.js'
+import { ROOT } from './support/process.js'
+
+const pathOf = (file) => join(ROOT, 'test/fixtures/stored', file)
+const read = (file) => readFileSync(pathOf(file), 'utf8')
+
+/** The user as whom a kite with these credentials is seen by another. */
+async function userOf({ url }, auth) {
+  const callee = await readyKite({ url, auth, methods: { who: method((ctx) => ctx.identity.username) } })
+  return (await readyKite({ url, auth })).peer(callee.id).remote.who()
+}
+
+describe.each([
+  ['command', '0.1.0/keys', 'kite.key', 'ada'],
+  ['library', '0.1.0/api-keys', 'api-kite.key', 'bob'],
+])('written by the %s of 0.1.0', (_, folder, file, username) => {
+  const pair = { privateKey: read(`${folder}/private.pem`), publicKey: read(`${folder}/public.pem`) }
+  const kiteKey = () => readKiteKey(pathOf(`0.1.0/${file}`))
+
+  test('a kite.key opens with all its claims', () => {
+    const { claims, credentials } = kiteKey()
+    expect(claims).toEqual(JSON.parse(read('0.1.0/claims.json'))[file])
+    expect([credentials.type, credentials.key]).toEqual(['kiteKey', read(`0.1.0/${file}`).trim()])
+  })
+
+  test.each([
+    ['a folder', pathOf(folder)],
+    ['text', pair],
+  ])('a key pair, given as %s, admits its kite.key and signs new tokens', async (_, keys) => {
+    const hub = await router({ keys })
+    const token = { type: 'token', key: await hub.issueToken('eve') }
+    expect([await userOf(hub, kiteKey().credentials), await userOf(hub, token)]).toEqual([username, 'eve'])
+  })
+
+  test('the command signs with the key pair', async () => {
+    const { stdout } = await cli(ROOT, ['token', 'eve', '--keys', pathOf(folder)])
+    expect(await userOf(await router({ keys: pair }), { type: 'token', key: stdout.trim() })).toBe('eve')
+  })
+})
+
+test('the sealing key files of 0.2.0 prove the public keys that they were made with', async () => {
+  const ADA = 'kmpub1-RLyVxI15VFvit0T1SxXfRxzvq4jkY6Axbkpw_67vZQs'
+  const VAULT = 'kmpub1-zWFikn94OcvbT643LKbtT7uBwgz7rgZ0air0otB3LCU'
+  const seal = (file, trusted) => sealed({ key: readFileSync(pathOf(file)), trust: [trusted] })
+  const vault = await server({
+    seal: seal('0.2.0/vault.key', ADA),
+    methods: { caller: method((ctx) => ctx.connection.publicKey) },
+  })
+  const ada = await readyKite({ url: vault.url, seal: seal('0.2.0/ada.key', VAULT) })
+  expect([await ada.remote.caller(), ada.connections[0].publicKey]).toEqual([ADA, VAULT])
+})
