@@ -1,6 +1,8 @@
+import { convertForJson } from '../wire/convert.js'
 import { keepSafe, LEVELS_KEPT_SAFE } from '../wire/discard.js'
 import { isRecord, malformed, refusal } from '../wire/error.js'
-import { isStream, setOwn } from '../wire/extensions.js'
+import { parseWithBigInts } from '../wire/exact-json.js'
+import { isPlain, isStream, setOwn, tagOf } from '../wire/extensions.js'
 import { decodeBudget, type Limits, overLimit, tooLarge } from '../wire/limits.js'
 import { weighJson } from '../wire/weigh-json.js'
 
@@ -22,6 +24,7 @@ export interface ParsedMessage extends DnodeMessage {
 }
 
 const FUNCTION = '[Function]'
+const INSTANCE_ADVICE = '; give that class a toJSON, or send a plain object'
 
 /** Makes plain JSON data of a value. Each function is left as a placeholder and reported with its path. */
 export function toJsonData(
@@ -33,21 +36,28 @@ export function toJsonData(
   const path: Path = []
   let budget = limits.messageBytes
   let unwound = 0
-  const cannot = (what: string): never => {
+  /** The class instance, if any, whose fields are being converted. A function in one was never meant to be handed out. */
+  let owner: string | undefined
+  const cannot = (what: string, advice = ', and the other end takes only JSON'): never => {
     const where =
       label +
       path
         .slice(-12)
         .map((step) => (typeof step === 'number' ? `[${step}]` : `.${step}`))
         .join('')
-    throw refusal('sendError', `Cannot send ${where}: it is ${what}, and the other end takes only JSON`)
+    throw refusal('sendError', `Cannot send ${where}: it is ${what}${advice}`)
   }
   const inside = (step: string | number, value: unknown): unknown => {
     path.push(step)
+    const data = visit(value)
+    path.pop()
+    return data
+  }
+  const visit = (given: unknown): unknown => {
+    let value = given
     try {
-      const data = convert(value)
-      path.pop()
-      return data
+      if (typeof given === 'object' || typeof given === 'function') value = convertForJson(given)
+      return convert(value)
     } catch (error) {
       if (++unwound <= LEVELS_KEPT_SAFE) keepSafe(value)
       throw error
@@ -58,6 +68,7 @@ export function toJsonData(
     if (budget < 0) throw tooLarge(limits.messageBytes)
     if (typeof value === 'function') {
       if (!onFunction) return cannot('a function')
+      if (owner) return cannot(`a function in an instance of ${owner}`, INSTANCE_ADVICE)
       onFunction(value as Callback, [...path])
       return FUNCTION
     }
@@ -68,19 +79,29 @@ export function toJsonData(
       throw overLimit('depth', `Cannot send ${label}: it is circular, or nested too deeply`)
     if (Array.isArray(value)) return convertList(value)
     if (isStream(value)) return cannot('a stream')
-    const { toJSON } = value as { toJSON?: unknown }
-    if (typeof toJSON === 'function' && !ArrayBuffer.isView(value)) return inside('toJSON()', toJSON.call(value))
-    const tag = Object.prototype.toString.call(value).slice(8, -1)
+    const tag = tagOf(value)
+    if (tag === 'Date' || tag === 'URL') return (value as Date | URL).toJSON() ?? cannot('an invalid Date')
     if (tag !== 'Object' && tag !== 'Error') return cannot(`a ${tag}`)
-    const fields = value instanceof Error ? { ...value, name: value.name, message: value.message } : value
-    return Object.fromEntries(Object.entries(fields).map(([key, field]) => [key, inside(key, field)]))
+    if (value instanceof Error) return convertFields({ ...value, name: value.name, message: value.message })
+    return isPlain(value) ? convertFields(value) : convertInstance(value)
+  }
+  const convertFields = (fields: object): object =>
+    Object.fromEntries(Object.entries(fields).map(([key, field]) => [key, inside(key, field)]))
+  const convertInstance = (instance: object): object => {
+    const outer = owner
+    owner = instance.constructor?.name || 'Object'
+    if (!Object.keys(instance).length) cannot(`an instance of ${owner} with no fields of its own`, INSTANCE_ADVICE)
+    const fields = convertFields(instance)
+    owner = outer
+    return fields
   }
   const convertList = (items: unknown[]): unknown[] => {
-    if (items.length > budget || !items.every(Number.isFinite)) return Array.from(items, (item, at) => inside(at, item))
+    if (items.length > budget || 'toJSON' in items || !items.every(Number.isFinite))
+      return Array.from(items, (item, at) => inside(at, item))
     budget -= items.length
     return items
   }
-  return convert(root)
+  return visit(root)
 }
 
 /** The envelope around the application's values. */
@@ -96,9 +117,9 @@ export function weighMessage(text: string, limits: Limits, budget = decodeBudget
 export function parseMessage(text: string, weight: number): ParsedMessage | undefined {
   let message: unknown
   try {
-    message = JSON.parse(text)
-  } catch {
-    throw malformed('it is not JSON')
+    message = parseWithBigInts(text)
+  } catch (error) {
+    throw error instanceof SyntaxError ? malformed('it is not JSON') : error
   }
   if (!isRecord(message) || (typeof message.method !== 'string' && typeof message.method !== 'number')) return undefined
   const { method, arguments: args, callbacks, links } = message

@@ -1,10 +1,11 @@
 import { NodeBuffer } from '../link/bytes.js'
 import { currentScope } from '../link/scope.js'
+import { convert, hasToJson } from './convert.js'
 import { keepSafe, LEVELS_KEPT_SAFE } from './discard.js'
-import { KiteError, messageOf, quoting, refusal } from './error.js'
-import { BINARY_KINDS, Ext, isPlain, isStream, muffle, type Reference } from './extensions.js'
+import { isRecord, KiteError, messageOf, quoting, refusal } from './error.js'
+import { BINARY_KINDS, Ext, isPlain, isStream, muffle, type Reference, tagOf } from './extensions.js'
 import { overLimit } from './limits.js'
-import { Custom, toCustom } from './types.js'
+import { Custom } from './types.js'
 import type { Writer } from './writer.js'
 
 /** Collects the path to a value that cannot travel while the stack unwinds, so that success pays nothing for it. */
@@ -52,42 +53,37 @@ function write(writer: Writer, value: unknown, depth: number): void {
   else if (typeof value === 'object') {
     if (value === null) writer.byte(0xc0)
     else if (depth < 1) throw new Unsendable('it is circular, or nested deeper than limits.depth', 'tooLarge')
-    else {
-      const { types } = writer.coding
-      writeObject(writer, (types && toCustom(value, types)) ?? value, depth - 1, true)
-    }
+    else if (writer.coding.types || hasToJson(value)) writeConverted(writer, value, depth - 1)
+    else writeObject(writer, value, depth - 1)
   } else if (typeof value === 'boolean') writer.byte(value ? 0xc3 : 0xc2)
   else if (value === undefined) {
     writer.byte(0xd4)
     writer.byte(Ext.undefined)
     writer.byte(0)
-  } else if (typeof value === 'function') writeReference(writer, Ext.function, value)
+  } else if (typeof value === 'function') writeConverted(writer, value, depth - 1)
   else if (typeof value === 'bigint') writeExtension(writer, Ext.bigint, value.toString(16), depth)
   else throw new Unsendable('it is a symbol')
 }
 
-/** `asksJson` is false for what a `toJSON` gave. */
-function writeObject(writer: Writer, value: object, depth: number, asksJson: boolean): void {
+function writeObject(writer: Writer, value: object, depth: number): void {
   if (Array.isArray(value)) writeArray(writer, value, depth)
   else if (Object.getPrototypeOf(value) !== Object.prototype || Symbol.asyncIterator in value)
-    writeInstance(writer, value, depth, asksJson)
-  else if (asksJson && hasToJson(value)) writeResult(writer, value.toJSON(), depth)
-  else writeRecord(writer, asksJson ? value : withoutToJson(value), depth)
+    writeInstance(writer, value, depth)
+  else writeRecord(writer, value, depth)
 }
 
-/** A `toJSON` often gives a copy of its own object, and so of itself. */
-function withoutToJson(value: object): object {
-  if (!hasToJson(value)) return value
-  const { toJSON: _toJson, ...rest } = value
-  return rest
+function writeConverted(writer: Writer, value: object, depth: number): void {
+  const converted = convert(value, writer.coding.types)
+  // An error stays one if its `toJSON` leaves it a message.
+  if (converted !== value && isError(value) && isRecord(converted) && typeof converted.message === 'string')
+    writeError(writer, { ...converted }, depth)
+  else writeResult(writer, converted, depth)
 }
-
-const hasToJson = (value: object): value is { toJSON(): unknown } =>
-  typeof (value as { toJSON?: unknown }).toJSON === 'function'
 
 /** Writes what a conversion gave, and does not convert it again. */
 function writeResult(writer: Writer, value: unknown, depth: number): void {
-  if (typeof value === 'object' && value !== null) writeObject(writer, value, depth, false)
+  if (typeof value === 'function') writeReference(writer, Ext.function, value)
+  else if (typeof value === 'object' && value !== null) writeObject(writer, value, depth)
   else write(writer, value, depth)
 }
 
@@ -156,10 +152,9 @@ function writeBinary(writer: Writer, kind: string, bytes: Uint8Array): void {
   writer.closeExtension(body)
 }
 
-/** Goes by the built-in tag and not by `instanceof`, so that values from another realm travel too. */
-const tagOf = (value: object): string => Object.prototype.toString.call(value).slice(8, -1)
+const isError = (value: object): value is Error => value instanceof Error || tagOf(value) === 'Error'
 
-function writeInstance(writer: Writer, value: object, depth: number, asksJson: boolean): void {
+function writeInstance(writer: Writer, value: object, depth: number): void {
   if (value instanceof Uint8Array) {
     writeBinary(writer, NodeBuffer?.isBuffer(value) ? 'Buffer' : 'Uint8Array', value)
     return
@@ -171,8 +166,7 @@ function writeInstance(writer: Writer, value: object, depth: number, asksJson: b
   else if (tag === 'Date') writeExtension(writer, Ext.date, (value as Date).getTime(), depth)
   else if (tag === 'Set') writeExtension(writer, Ext.set, [...(value as Set<unknown>)], depth + 1)
   else if (tag === 'Map') writeExtension(writer, Ext.map, [...(value as Map<unknown, unknown>)].flat(), depth + 1)
-  else if (tag === 'Error' || value instanceof Error)
-    writeExtension(writer, Ext.error, fieldsOf(value as Error), depth + 1)
+  else if (isError(value)) writeError(writer, fieldsOf(value), depth)
   else if (isStream(value)) {
     muffle(value)
     writeReference(writer, Ext.stream, value)
@@ -180,22 +174,23 @@ function writeInstance(writer: Writer, value: object, depth: number, asksJson: b
   else if (tag === 'RegExp') writeNewer(writer, Ext.regExp, [], String(value), depth)
   else if (tag === 'Blob' || tag === 'File') writeBlob(writer, value as File)
   else if (value instanceof Custom) writeNewer(writer, Ext.custom, [value.name], value.encoded, depth)
-  else if (asksJson && hasToJson(value)) writeResult(writer, value.toJSON(), depth)
-  else if (isPlain(value) && tag === 'Object') writeRecord(writer, withoutToJson(value), depth)
+  else if (isPlain(value) && tag === 'Object') writeRecord(writer, value, depth)
   else writeFields(writer, value, tag, depth)
 }
 
-function fieldsOf(error: Error): object {
+function fieldsOf(error: Error): Record<string, unknown> {
   const { name, message, cause, errors, code } = error as Error & { errors?: unknown; code?: unknown }
-  const own = hasToJson(error) ? error.toJSON() : error
-  if (own instanceof Promise) keepSafe(own)
-  const fields: Record<string, unknown> = { ...(own as object), name, message }
-  if (cause !== undefined && own === error) fields.cause = cause
+  const fields: Record<string, unknown> = { ...error, name, message }
+  if (cause !== undefined) fields.cause = cause
   if (name === 'AggregateError') fields.errors = errors
   if (tagOf(error) === 'DOMException') Object.assign(fields, { code, DOMException: true })
+  return fields
+}
+
+function writeError(writer: Writer, fields: Record<string, unknown>, depth: number): void {
   delete fields.stack
   delete fields.toJSON
-  return fields
+  writeExtension(writer, Ext.error, fields, depth + 1)
 }
 
 /** An instance travels as its fields, if those are data. A function deep in one was never meant to be handed out. */

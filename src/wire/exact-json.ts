@@ -1,5 +1,8 @@
-import { endOfJsonString, isDigit } from '../link/bytes.js'
+import { endOfJsonString, isDigit, randomHex } from '../link/bytes.js'
 import { refusal } from './error.js'
+
+/** The time to make a BigInt grows faster than its length. */
+const MAX_DIGITS = 4096
 
 /** Whether a whole number would come out as it was written, or as the same value. */
 const survives = (digits: string): boolean =>
@@ -18,18 +21,53 @@ function hasLongNumber(text: string): boolean {
   return false
 }
 
+/** The whole numbers of 16 digits or more in valid JSON. */
+function* longIntegers(text: string): Generator<RegExpExecArray> {
+  if (!hasLongNumber(text)) return
+  const next = /"|(?<![\d.eE+-])-?\d{16,}(?![\d.eE])/g
+  for (let found = next.exec(text); found; found = next.exec(text)) {
+    if (found[0] === '"') next.lastIndex = endOfJsonString(text, found.index) + 1
+    else yield found
+  }
+}
+
 /** `JSON.parse`, except that it refuses a whole number that it would round, such as a 64-bit id. */
 export function parseExact(text: string): unknown {
   const value: unknown = JSON.parse(text)
-  const next = /"|(?<![\d.eE+-])-?(\d{16,})(?![\d.eE])/g
-  if (hasLongNumber(text))
-    for (let found = next.exec(text); found; found = next.exec(text)) {
-      if (!found[1]) next.lastIndex = endOfJsonString(text, found.index) + 1
-      else if (!survives(found[1]))
-        throw refusal(
-          'argumentError',
-          `The number ${found[0].slice(0, 40)} is too large to be kept exactly. Send it as text`,
-        )
-    }
+  for (const [digits] of longIntegers(text))
+    if (!survives(digits))
+      throw refusal(
+        'argumentError',
+        `The number ${digits.slice(0, 40)} is too large to be kept exactly. Send it as text`,
+      )
   return value
+}
+
+/** All 64-bit ids past 2⁵³ are, so that their type does not hang on their last digits. A double such as 1e20 is not. */
+const isBigInt = (digits: string): boolean =>
+  !Number.isSafeInteger(Number(digits)) && (Math.abs(Number(digits)) <= 2 ** 64 || !survives(digits))
+
+/**
+ * Parses with a BigInt for each of `integers` that needs one. A reviver is not shown a number's source before Node 21,
+ * so each is quoted first, behind a mark that the sender cannot know.
+ */
+export function parseWithBigInts(
+  text: string,
+  parse: typeof JSON.parse = JSON.parse,
+  integers: Iterable<RegExpExecArray> = longIntegers(text),
+): unknown {
+  // This also refuses a text that only the quotes would make valid.
+  const rounded: unknown = parse(text)
+  const big = [...integers].filter(([digits]) => isBigInt(digits))
+  if (!big.length) return rounded
+  const mark = randomHex(8)
+  let [quoted, end] = ['', 0]
+  for (const { 0: digits, index } of big) {
+    if (digits.length > MAX_DIGITS) throw refusal('tooLarge', `A number has more than ${MAX_DIGITS} digits`)
+    quoted += `${text.slice(end, index)}"${mark}${digits}"`
+    end = index + digits.length
+  }
+  return parse(quoted + text.slice(end), (_, value: unknown) =>
+    typeof value === 'string' && value.startsWith(mark) ? BigInt(value.slice(mark.length)) : value,
+  )
 }

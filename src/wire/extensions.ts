@@ -64,6 +64,9 @@ export function muffle(stream: object): void {
   if (!emitter.listeners?.('error').includes(noop)) emitter.on?.('error', noop)
 }
 
+/** The built-in tag, which unlike `instanceof` also holds for a value from another realm. */
+export const tagOf = (value: object): string => Object.prototype.toString.call(value).slice(8, -1)
+
 /** Whether it is an object of no class, from whichever realm. */
 export const isPlain = (value: object): boolean =>
   Object.getPrototypeOf(Object.getPrototypeOf(value) ?? Object.prototype) === null

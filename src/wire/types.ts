@@ -35,8 +35,9 @@ export class Custom {
   }
 }
 
-export function toCustom(value: unknown, types: Types | undefined): Custom | undefined {
-  for (const [name, type] of types ?? []) if (type.is(value)) return new Custom(name, type.encode(value))
+export function toCustom(value: unknown, types: Types | undefined, except?: unknown[]): Custom | undefined {
+  for (const [name, type] of types ?? [])
+    if (!except?.includes(name) && type.is(value)) return new Custom(name, type.encode(value))
   return undefined
 }
 
