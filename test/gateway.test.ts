@@ -166,7 +166,7 @@ test('resources map REST onto workers, with query, body and id merged', async ()
   )
   for (const [verb, path, body, expected] of [
     ['POST', '/article?draft=yes', '{"title":"Hi"}', ['create', { draft: 'yes', title: 'Hi' }]],
-    ['GET', '/article/?tag=a&tag=b', undefined, ['read', { tag: ['a', 'b'] }]],
+    ['GET', '/article?tag=a&tag=b', undefined, ['read', { tag: ['a', 'b'] }]],
     ['GET', '/article/a%2Fb', undefined, ['read', { id: 'a/b' }]],
     ['PUT', '/article/7?title=query', '{"id":9,"title":"body"}', ['update', { id: '7', title: 'body' }]],
     ['DELETE', '/article/7', undefined, ['delete', { id: '7' }]],
@@ -219,7 +219,7 @@ test('it is off unless asked for, and a router at the root of an app takes none 
   await until(async () => expect((await get(nested, '/api')).body).toEqual({ services: [] }))
 })
 
-test('a URL and a RegExp come as text, and a Blob as an empty object', async () => {
-  const { post } = await gateway({}, { get: () => [new URL('http://localhost/a'), /a+/g, new Blob(['a'])] })
-  expect(JSON.stringify((await post('/api/math/get')).body)).toContain('["http://localhost/a","/a+/g",{}]')
+test('a URL and a RegExp come as text', async () => {
+  const { post } = await gateway({}, { get: () => [new URL('http://localhost/a'), /a+/g] })
+  expect((await post('/api/math/get')).body).toEqual(['http://localhost/a', '/a+/g'])
 })

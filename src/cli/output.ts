@@ -1,6 +1,6 @@
 import { escapeControls } from '../report/logger.js'
 import { KiteError, messageOf } from '../wire/error.js'
-import { toJson } from '../wire/json-view.js'
+import { toJson, toWholeJson } from '../wire/json-view.js'
 
 export enum Exit {
   failed = 1,
@@ -19,7 +19,8 @@ export const asText = (text: string): string => text.replace(/[^\n\t]+/g, (run) 
 export const print = (line: string): boolean => process.stdout.write(`${line}\n`)
 
 /** JSON leaves the control characters above 0x7e as they are. Escaped, they mean the same. */
-export const printJson = (value: unknown, indent?: number): boolean => print(asText(toJson(value, indent)))
+export const printJson = (value: unknown, indent?: number): boolean =>
+  print(asText(toWholeJson(value, 'result', { indent })))
 
 export function printTable(rows: string[][]): void {
   const cells = rows.map((row) => row.map(escapeControls))

@@ -31,18 +31,21 @@ function showScriptEvent(event: ScriptEvent, bar: ProgressBar): void {
   else if (event.type !== 'exit') write(process[event.type], String(event.data))
 }
 
+const contentOf = async (value: unknown): Promise<unknown> =>
+  value instanceof Blob ? new Uint8Array(await value.arrayBuffer()) : value
+
 /** Prints a result, or the items of a stream as they arrive. A script's exit code becomes this program's. */
 export async function showResult(result: unknown, json: boolean): Promise<void> {
-  if (!isFlow(result)) return void (json ? printJson(result) : showValue(result, 2))
+  if (!isFlow(result)) return void (json ? printJson(await contentOf(result)) : showValue(await contentOf(result), 2))
   const bar = new ProgressBar()
   try {
     for await (const item of result) {
       bar.clear()
       if (isScriptEvent(item) && item.type === 'exit')
         process.exitCode = Number.isInteger(item.code) ? Number(item.code) : Exit.failed
-      if (json) printJson(item)
+      if (json) printJson(await contentOf(item))
       else if (isScriptEvent(item)) showScriptEvent(item, bar)
-      else showValue(item)
+      else showValue(await contentOf(item))
       if (process.stdout.writableNeedDrain) await once(process.stdout, 'drain')
     }
   } finally {

@@ -35,6 +35,6 @@ export function textOf(sent: Uint8Array, headers: IncomingHttpHeaders, limit: nu
   const charset = /charset="?([\w-]+)/i.exec(headers['content-type'] ?? '')?.[1]
   if (!charset || /^utf/i.test(charset)) return decodeText(bytes, 'The body')
   // Unless it is told that this is a stream, Node reads windows-1252 as Latin-1.
-  const decoder = new TextDecoder(charset)
+  const decoder = new TextDecoder(charset, { fatal: true })
   return decoder.decode(bytes, { stream: true }) + decoder.decode()
 }

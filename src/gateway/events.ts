@@ -1,16 +1,22 @@
 import { once } from 'node:events'
 import type { ServerResponse } from 'node:http'
 import { discard } from '../wire/discard.js'
-import { toJson } from '../wire/json-view.js'
+import { toJson, toWholeJson } from '../wire/json-view.js'
 import type { Exchange } from './exchange.js'
 import { describeError } from './respond.js'
 
-interface ServerEvent {
+export interface ServerEvent {
   id?: string | number
   event?: string
-  /** Without it, the client only notes the id. */
-  data?: unknown
+  /** JSON. Without it, the client only notes the id. */
+  data?: string
 }
+
+export const errorEvent = (thrown: unknown, id?: ServerEvent['id']): ServerEvent => ({
+  id,
+  event: 'error',
+  data: toJson(describeError(thrown)),
+})
 
 /** The id of a stream's last event. `EventSource` sends it when it connects again, and is then told to stop. */
 export const ENDED = 'end'
@@ -30,7 +36,7 @@ export class EventStream {
   /** Returns false if the client is behind. */
   tell(given: ServerEvent): boolean {
     const { id, event } = given
-    const data = 'data' in given ? `data: ${toJson(given.data)}\n` : ''
+    const data = given.data ? `data: ${given.data}\n` : ''
     const text = `${id === undefined ? '' : `id: ${id}\n`}${event ? `event: ${event}\n` : ''}${data}\n`
     this.#open()
     this.#exchange.wrote(text.length)
@@ -54,7 +60,7 @@ export class EventStream {
     try {
       if (response.req.method !== 'HEAD') await task()
     } catch (thrown) {
-      this.tell({ id: errorId, event: 'error', data: describeError(signal.aborted ? signal.reason : thrown) })
+      this.tell(errorEvent(signal.aborted ? signal.reason : thrown, errorId))
     } finally {
       clearInterval(keepAlive)
       response.end()
@@ -65,12 +71,12 @@ export class EventStream {
   pass(stream: AsyncIterable<unknown>): Promise<void> {
     const id = this.#response.req.method === 'GET' ? ENDED : undefined
     return this.run(async () => {
-      for await (const data of stream) {
-        // JSON cannot carry the streams inside an item, and each would hold its place until the response ends.
-        discard(data)
-        await this.send({ data })
+      for await (const item of stream) {
+        // A stream inside an item fails the response, and would otherwise stay open at its source.
+        discard(item)
+        await this.send({ data: toWholeJson(item, 'item') })
       }
-      this.tell({ id, event: 'end', data: null })
+      this.tell({ id, event: 'end', data: 'null' })
     }, id)
   }
 

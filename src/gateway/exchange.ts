@@ -10,12 +10,14 @@ import type { Waiter } from '../server/task-line.js'
 import type { Identity } from '../wire/description.js'
 import { casualty, KiteError, messageOf, refusal } from '../wire/error.js'
 import { parseExact } from '../wire/exact-json.js'
+import { toWholeJson } from '../wire/json-view.js'
 import { decodeBudget, tooLarge } from '../wire/limits.js'
 import { isPassing } from '../wire/try-later.js'
 import { weighJson } from '../wire/weigh-json.js'
 import { credentialsOf } from './bearer.js'
 import { textOf } from './body.js'
-import { jsonBody, sendError, sendJson } from './respond.js'
+import { fileHeaders } from './file.js'
+import { JSON_HEADERS, sendBody, sendError } from './respond.js'
 
 /** A request with its response, its socket and its call. */
 const EXCHANGE_BYTES = 16 * 1024
@@ -169,15 +171,16 @@ export class Exchange implements MemoryHolder, Unconnected, Waiter {
 
   async answer(result: unknown): Promise<void> {
     await this.nextTurn()
-    let body: string | Buffer = jsonBody(result)
+    const isFile = result instanceof Blob
+    let body = isFile ? Buffer.from(await result.arrayBuffer()) : `${toWholeJson(result, 'result')}\n`
     if (body.length >= LARGE) {
       this.#grow(body.length - this.#bodyBytes)
       await this.#breathe()
-      body = Buffer.from(body)
+      if (typeof body === 'string') body = Buffer.from(body)
       await this.#breathe()
       this.#bodyBytes = 0
     }
-    sendJson(this.#response, 200, body)
+    sendBody(this.#response, 200, isFile ? fileHeaders(result) : JSON_HEADERS, body)
     this.wrote(body.length)
   }
 

@@ -93,7 +93,7 @@ export class Gateway implements Extension {
         ? this.#apiActions(segments.slice(1))
         : segments[0] === 'kite'
           ? this.#topicActions(path)
-          : this.#resourceActions(segments)
+          : this.#resourceActions(segments, path)
     if (!actions.size) return undefined
     return async (request, response, excuse) => {
       const action = actions.get(request.method === 'HEAD' ? 'GET' : String(request.method)) as Action
@@ -139,10 +139,16 @@ export class Gateway implements Extension {
     ])
   }
 
-  #resourceActions(segments: string[]): Map<string, Action> {
+  #resourceActions(segments: string[], path: string): Map<string, Action> {
     const toAction =
       (route: ResourceRoute): Action =>
       async (exchange) => {
+        // An id that came out empty must not turn a request for one item into one for them all.
+        if (path.endsWith('/') || segments.some((segment) => /^\.{0,2}$/.test(segment)))
+          throw refusal(
+            'methodNotFound',
+            `This path has an empty part. Use /${segments[0]} or /${segments[0]}/<id>, with no slash at the end`,
+          )
         const body = (await exchange.body(this.readBody)) ?? {}
         if (!isRecord(body)) throw refusal('argumentError', 'The body of a request to a resource must be a JSON object')
         const id = route.segments.includes(ID) ? { id: segments[1] } : {}

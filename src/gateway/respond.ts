@@ -1,4 +1,4 @@
-import type { ServerResponse } from 'node:http'
+import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
 import { after } from '../link/time.js'
 import { errorToFields, KiteError, type KiteErrorType } from '../wire/error.js'
 import { toJson } from '../wire/json-view.js'
@@ -30,10 +30,15 @@ function endAfterRequest(response: ServerResponse, body: string | Uint8Array): v
   response.req.once('end', end).resume()
 }
 
-export const jsonBody = (value: unknown): string => `${toJson(value)}\n`
+export const JSON_HEADERS = { 'Content-Type': 'application/json' }
 
-export function sendJson(response: ServerResponse, status: number, body: string | Uint8Array): void {
-  response.writeHead(status, { 'Content-Type': 'application/json', 'Content-Length': Buffer.byteLength(body) })
+export function sendBody(
+  response: ServerResponse,
+  status: number,
+  headers: OutgoingHttpHeaders,
+  body: string | Uint8Array,
+): void {
+  response.writeHead(status, { ...headers, 'Content-Length': Buffer.byteLength(body) })
   if (response.req.complete || response.req.method === 'HEAD') response.end(body)
   else endAfterRequest(response, body)
 }
@@ -49,5 +54,5 @@ export function sendError(response: ServerResponse, thrown: unknown, status?: nu
   if (STATUS[body.error.type] === 429 || STATUS[body.error.type] === 503) response.setHeader('Retry-After', 1)
   // An oversize body may never end.
   if (body.error.type === 'tooLarge') response.setHeader('Connection', 'close')
-  sendJson(response, status ?? STATUS[body.error.type], jsonBody(body))
+  sendBody(response, status ?? STATUS[body.error.type], JSON_HEADERS, `${toJson(body)}\n`)
 }

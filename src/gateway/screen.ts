@@ -21,7 +21,9 @@ export function screen(
     .setHeader('Vary', 'Origin')
   // A foreign Origin has been refused by now.
   if (origin)
-    response.setHeader('Access-Control-Allow-Origin', origin).setHeader('Access-Control-Expose-Headers', 'Retry-After')
+    response
+      .setHeader('Access-Control-Allow-Origin', origin)
+      .setHeader('Access-Control-Expose-Headers', 'Retry-After, Content-Disposition')
   if (origin && origins.trustsCookies(origin, headers.host))
     response.setHeader('Access-Control-Allow-Credentials', 'true')
   if (method === 'OPTIONS')

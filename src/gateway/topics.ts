@@ -5,9 +5,10 @@ import { whoIs } from '../server/topic-guest.js'
 import type { Topics } from '../server/topics.js'
 import { toData, toTopicName } from '../topics/batch.js'
 import { toInfo } from '../wire/description.js'
-import { refusal } from '../wire/error.js'
+import { asRefusal, refusal } from '../wire/error.js'
+import { toWholeJson } from '../wire/json-view.js'
 import { Bookmark, fromEventId } from './event-id.js'
-import { EventStream } from './events.js'
+import { EventStream, errorEvent, type ServerEvent } from './events.js'
 import type { Exchange } from './exchange.js'
 
 const askerOf = ({ identity }: Exchange): Pick<Connection, 'info' | 'identity'> => ({
@@ -46,18 +47,27 @@ export class TopicPages {
     exchange.attend({ check, heldBytes: () => inbox.weight })
     if (exchange.signal.aborted) reception.end()
     exchange.signal.addEventListener('abort', () => reception.end())
-    face.on('gap', () => events.tell({ event: 'gap', data: null }))
+    face.on('gap', () => events.tell({ event: 'gap', data: 'null' }))
     await reception.started
     const bookmark = new Bookmark(reception)
-    events.tell({ id: bookmark.id, event: 'members', data: face.members })
-    for (const event of ['join', 'leave'] as const) face.on(event, (member) => events.tell({ event, data: member }))
+    events.tell(this.#event('members', face.members, bookmark.id))
+    for (const event of ['join', 'leave'] as const) face.on(event, (member) => events.tell(this.#event(event, member)))
     reception.onBatch = () => void (bookmark.catchUp() && events.tell({ id: bookmark.id }))
     await events.run(async () => {
       for await (const message of face) {
         bookmark.pass()
-        await events.send({ id: bookmark.id, data: message })
+        await events.send(this.#event(undefined, message, bookmark.id))
       }
       exchange.signal.throwIfAborted()
     })
+  }
+
+  /** What JSON cannot hold gives an error in its place. Ending the stream would only bring the client back to it. */
+  #event(event: string | undefined, value: unknown, id?: ServerEvent['id']): ServerEvent {
+    try {
+      return { id, event, data: toWholeJson(value, event ?? 'message', { types: this.topics.encoding.types }) }
+    } catch (thrown) {
+      return errorEvent(asRefusal('sendError', thrown), id)
+    }
   }
 }
