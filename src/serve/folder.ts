@@ -1,50 +1,34 @@
-import { readdir, readFile, stat } from 'node:fs/promises'
-import { join, parse, resolve } from 'node:path'
-import { pathToFileURL } from 'node:url'
-import { isRecord, messageOf } from '../wire/error.js'
-
-type Plugin = (kite: unknown, params: unknown) => unknown
+import { readdir } from 'node:fs/promises'
+import { parse, resolve } from 'node:path'
+import { messageOf } from '../wire/error.js'
+import { kindOf } from './file-kind.js'
+import { loadModule, type Module } from './module.js'
 
 /** What one file gives. */
-export type Item =
-  | { kind: 'module'; name: string; methods: Record<string, unknown>; plugin: Plugin | undefined }
-  | { kind: 'script'; name: string; path: string }
+type Item = ({ kind: 'module'; name: string } & Module) | { kind: 'program'; name: string; path: string }
 
-async function loadModule(name: string, path: string): Promise<Item> {
-  let loaded: Record<string, unknown>
-  try {
-    loaded = await import(pathToFileURL(path).href)
-  } catch (cause) {
-    throw new Error(`Cannot load ${path}: ${messageOf(cause)}`, { cause })
-  }
-  const { default: main, 'module.exports': _commonjs, ...named } = loaded
-  // An exported object is offered as it is, so that its methods keep their `this`.
-  const { plugin = isRecord(main) ? main.plugin : undefined, ...rest } = named
-  const methods = {
-    ...Object.fromEntries(Object.entries(rest).map(([key, value]) => [`${name}.${key}`, value])),
-    [name]: main,
-  }
-  return { kind: 'module', name, methods, plugin: typeof plugin === 'function' ? (plugin as Plugin) : undefined }
+interface Folder {
+  items: Item[]
+  /** A sentence for each file or export that might have been meant to be served, and is not. */
+  skipped: string[]
 }
 
 /** Reads the files directly in a folder, in the order of their names. Those that start with `.` or `_` are left out. */
-export async function readFolder(folder: string): Promise<Item[]> {
+export async function readFolder(folder: string): Promise<Folder> {
   const files = await readdir(folder).catch((cause) => {
     throw new Error(`Cannot read the folder to serve: ${messageOf(cause)}`, { cause })
   })
-  const items: Item[] = []
+  const { items, skipped }: Folder = { items: [], skipped: [] }
+  const skip = (what: string, why: string): unknown => skipped.push(`Not serving ${what}: ${why}`)
   for (const file of files.filter((each) => !/^[._]/.test(each)).sort()) {
-    const path = resolve(join(folder, file))
-    const { name, ext } = parse(file)
-    const info = await stat(path).catch(() => undefined)
-    if (!info?.isFile()) continue
-    const executable = (info.mode & 0o111) !== 0
-    // Importing a program would run it.
-    const isModule = /^\.[cm]?js$/.test(ext) && !(executable && (await readFile(path, 'latin1')).startsWith('#!'))
-    if (!isModule && !executable) continue
+    const path = resolve(folder, file)
+    const { name } = parse(file)
+    const kind = await kindOf(path)
+    if (typeof kind === 'object') skip(file, kind.skipped)
+    if (typeof kind !== 'string') continue
     if (items.some((item) => item.name === name))
       throw new Error(`Two files in ${folder} would both be served as "${name}". Rename one`)
-    items.push(isModule ? await loadModule(name, path) : { kind: 'script', name, path })
+    items.push(kind === 'module' ? { kind, name, ...(await loadModule(name, path, skip)) } : { kind, name, path })
   }
-  return items
+  return { items, skipped }
 }

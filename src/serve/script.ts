@@ -8,14 +8,11 @@ import { setTimeout as pause } from 'node:timers/promises'
 import { after } from '../link/time.js'
 import type { KiteServer, KiteServerOptions } from '../server/kite-server.js'
 import { coreOf } from '../server/listener.js'
-import { KiteError, messageOf, refusal } from '../wire/error.js'
-import { toJson } from '../wire/json-view.js'
+import { KiteError, refusal } from '../wire/error.js'
 import { freeze } from '../wire/packed.js'
 import type { ScriptEvent } from './script-event.js'
 import { StderrSplitter } from './stderr-calls.js'
 
-/** Linux takes no longer argument. */
-const MAX_INPUT = 128 * 1024 - 1
 /** Output is paused for a slow reader. Reports over the socket cannot be, and are refused once this many wait. */
 const MAX_WAITING = 10_000
 const MAX_REPORT_BYTES = 64 * 1024
@@ -24,6 +21,8 @@ const KILL_GRACE = 1000
 const LAST_REPORTS = 500
 
 export type MakeServer = (options: KiteServerOptions) => KiteServer
+
+type Exit = Extract<ScriptEvent, { type: 'exit' }>
 
 /** The script leads a process group of its own, so this reaches its children too. */
 function signalGroup({ pid }: ChildProcess, signal: NodeJS.Signals): boolean {
@@ -34,12 +33,14 @@ function signalGroup({ pid }: ChildProcess, signal: NodeJS.Signals): boolean {
   }
 }
 
-/** One run of a script, as a stream of what it does. Destroying the stream ends the script and its children. */
-class Run extends Readable {
+/** One run of a script, as a stream of what it does. Destroying the stream only drops the output. */
+export class Run extends Readable {
+  /** Resolves once the script has ended. It gives the exit if nobody was there to read of it. */
+  ended: Promise<Exit | undefined> | undefined
   readonly #folder = mkdtempSync(join(tmpdir(), 'kitemesh-'))
   readonly #server: KiteServer
   #child: ChildProcess | undefined
-  #finished = false
+  #state: 'running' | 'killed' | 'finished' = 'running'
 
   constructor(makeServer: MakeServer) {
     super({ objectMode: true })
@@ -59,7 +60,31 @@ class Run extends Readable {
     })
   }
 
+  /** Starts the script with no shell in between. */
   async start(file: string, input: string): Promise<void> {
+    try {
+      await this.#spawn(file, input)
+    } catch (error) {
+      await this.#cleanUp()
+      // The message would name the host's paths.
+      const { code = 'no error code' } = error as NodeJS.ErrnoException
+      const advice =
+        code === 'ENOENT' ? '. Check the program on its #! line, and that its lines end in LF, not CRLF' : ''
+      throw new KiteError(`The script could not start (${code})${advice}`)
+    }
+  }
+
+  /** Ends the script and its children. */
+  kill(): void {
+    const child = this.#child
+    if (!child || this.#state !== 'running') return
+    this.#state = 'killed'
+    if (signalGroup(child, 'SIGTERM')) after(KILL_GRACE, () => signalGroup(child, 'SIGKILL'))
+    child.stdout?.destroy()
+    child.stderr?.destroy()
+  }
+
+  async #spawn(file: string, input: string): Promise<void> {
     const socket = join(this.#folder, 'dnode.sock')
     await this.#server.listen(`dnode+unix://${socket}`)
     const child = spawn(file, [input, socket], {
@@ -78,7 +103,7 @@ class Run extends Readable {
       .setEncoding('utf8')
       .on('data', (text: string) => stderr.push(text))
       .on('end', () => stderr.push('', true))
-    child.on('close', (code, signal) => void this.#finish({ type: 'exit', code, signal }))
+    this.ended = once(child, 'close').then(([code, signal]) => this.#finish({ type: 'exit', code, signal }))
   }
 
   override _read(): void {
@@ -87,19 +112,12 @@ class Run extends Readable {
   }
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {
-    const child = this.#child
-    if (child && !this.#finished && signalGroup(child, 'SIGTERM'))
-      after(KILL_GRACE, () => signalGroup(child, 'SIGKILL'))
-    child?.stdout?.destroy()
-    child?.stderr?.destroy()
-    void this.#server.close().then(() => {
-      rmSync(this.#folder, { recursive: true, force: true })
-      done(error)
-    })
+    this._read()
+    done(error)
   }
 
   #add(event: ScriptEvent): void {
-    if (this.destroyed || this.#finished || this.push(event)) return
+    if (this.destroyed || this.#state === 'finished' || this.push(event)) return
     this.#child?.stdout?.pause()
     this.#child?.stderr?.pause()
   }
@@ -114,13 +132,21 @@ class Run extends Readable {
     return true
   }
 
-  async #finish(exit: ScriptEvent): Promise<void> {
+  async #finish(exit: Exit): Promise<Exit | undefined> {
     const deadline = performance.now() + LAST_REPORTS
     do await pause(5)
     while (coreOf(this.#server).links && performance.now() < deadline)
+    const unheard = this.destroyed && this.#state === 'running'
     this.#add(exit)
-    this.#finished = true
+    this.#state = 'finished'
     this.push(null)
+    await this.#cleanUp()
+    return unheard ? exit : undefined
+  }
+
+  async #cleanUp(): Promise<void> {
+    await this.#server.close()
+    rmSync(this.#folder, { recursive: true, force: true })
   }
 }
 
@@ -131,25 +157,4 @@ function travels(data: unknown): boolean {
   } catch {
     return false
   }
-}
-
-/** Starts a script with no shell in between. Text is passed as it is, and any other input as JSON. */
-export async function runScript(
-  file: string,
-  input: unknown,
-  makeServer: MakeServer,
-): Promise<AsyncIterable<ScriptEvent>> {
-  const text = typeof input === 'string' ? input : input === undefined ? '' : toJson(input)
-  if (text.includes('\0') || Buffer.byteLength(text) > MAX_INPUT)
-    throw refusal('argumentError', "A script's input is one argument: under 128 KiB, with no zero byte")
-  const run = new Run(makeServer)
-  try {
-    await run.start(file, text)
-  } catch (error) {
-    run.destroy()
-    const { code } = error as NodeJS.ErrnoException
-    const advice = code === 'ENOENT' ? '. Check the program on its #! line, and that its lines end in LF, not CRLF' : ''
-    throw new KiteError(`The script could not start (${code ?? messageOf(error)})${advice}`)
-  }
-  return run
 }

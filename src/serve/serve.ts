@@ -3,9 +3,10 @@ import type { Kite, KiteOptions } from '../kite/api.js'
 import { localSideOf } from '../kite/kite.js'
 import { method } from '../kite/method.js'
 import { collect } from '../methods/collect.js'
-import { isRecord, messageOf } from '../wire/error.js'
+import { isRecord, KiteError, messageOf } from '../wire/error.js'
 import { readFolder } from './folder.js'
-import { type MakeServer, runScript } from './script.js'
+import type { MakeServer } from './script.js'
+import { scriptMethod } from './script-method.js'
 
 /** The options of `serve`: those of a kite, whose `name` defaults to the folder's, and these. */
 export interface ServeOptions extends KiteOptions {
@@ -20,13 +21,19 @@ interface Makers {
   server: MakeServer
 }
 
-/** Scripts at once, of each. Further calls wait their turn. */
-const SCRIPT_CONCURRENCY = 32
-
 async function mount(kite: Kite, name: string, remote: Kite): Promise<void> {
+  /** Why there is no connection may name the service's address, which is only for the log. */
+  const withoutAddress = (error: KiteError): never => {
+    const { isLocal, type, mayHaveRun } = error
+    if (!isLocal || (type !== 'disconnect' && remote.state === 'open')) throw error
+    localSideOf(kite).endpoint.settings.log('error', `A call to the mount "${name}" failed`, error)
+    throw new KiteError(`The service "${name}" cannot be reached`, { type, mayHaveRun })
+  }
   const forward = (target: string): unknown =>
     method(({ signal, deadline }, ...args) =>
-      remote.tell(target, args, { signal, timeout: deadline ? Math.max(deadline - Date.now(), 1) : 0 }),
+      remote
+        .tell(target, args, { signal, timeout: deadline ? Math.max(deadline - Date.now(), 1) : 0 })
+        .catch(withoutAddress),
     )
   const expose = (): void => {
     const offered = localSideOf(remote).uplink.linked?.remoteMethods.filter((each) => !each.startsWith('kite.')) ?? []
@@ -40,25 +47,20 @@ export async function serveFolder(
   { mount: mounts = {}, params = {}, ...options }: ServeOptions,
   make: Makers,
 ): Promise<Kite> {
-  const items = await readFolder(folder)
+  const { items, skipped } = await readFolder(folder)
   const clash = items.find(({ name }) => Object.hasOwn(mounts, name))
   if (clash) throw new Error(`"${clash.name}" is both a file and a mount. Rename one`)
   if (!items.length && !Object.keys(mounts).length)
-    throw new Error(`${folder} holds no module and no executable file. For a script, run chmod +x`)
+    throw new Error([`${folder} holds no module and no program. For a script, run chmod +x`, ...skipped].join('. '))
   const kite = make.kite({ ...options, name: options.name ?? basename(resolve(folder)), autoConnect: false })
   const { endpoint, uplink } = localSideOf(kite)
+  for (const line of skipped) endpoint.settings.log('error', line)
   const offer = (name: string, methods: object): void =>
-    endpoint.offer(collect(methods, 'plain').filter((each) => each.name !== `${name}.plugin`))
+    endpoint.offer(collect({ [name]: methods }, 'plain').filter((each) => each.name !== `${name}.plugin`))
   try {
     for (const item of items) {
-      if (item.kind === 'module' && !item.plugin) offer(item.name, item.methods)
-      if (item.kind !== 'script') continue
-      const spec = {
-        description: `Runs ${basename(item.path)}, and streams what it does`,
-        params: [{ name: 'input' }],
-        concurrency: SCRIPT_CONCURRENCY,
-      }
-      offer(item.name, { [item.name]: method(spec, (_, input) => runScript(item.path, input, make.server)) })
+      if (item.kind === 'program') offer(item.name, scriptMethod(item.path, endpoint.settings, make.server))
+      else if (!item.plugin) endpoint.offer(item.offers)
     }
     for (const [name, url] of Object.entries(mounts)) {
       const { logger, logLevel, timeout, tls, transports } = options
@@ -73,8 +75,8 @@ export async function serveFolder(
       const made: unknown = await (async () => item.plugin?.(kite, params))().catch((cause) => {
         throw new Error(`The plugin of "${item.name}" failed: ${messageOf(cause)}`, { cause })
       })
-      offer(item.name, item.methods)
-      if (isRecord(made) && made !== (kite as unknown)) offer(item.name, { [item.name]: made })
+      endpoint.offer(item.offers)
+      if (isRecord(made) && made !== (kite as unknown)) offer(item.name, made)
     }
     // A round trip, so that kontrol has heard of every method by the time this resolves.
     await kite.tell('kite.ping')

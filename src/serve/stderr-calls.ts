@@ -1,9 +1,12 @@
 import JSON5 from 'json5'
+import { parseWithBigInts } from '../wire/exact-json.js'
 
 /** A longer line is output, never a call. */
 const MAX_LINE = 64 * 1024
 const MARK = '>>>'
 const CALL = /^>>>[ \t]*(?:kite|sooner)\.(progress|emit)\(/
+/** A string, or else a whole number that may be too long for a double. */
+const STRING_OR_LONG = /"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|((?<![\w.+-])-?\d{16,}(?![\w.]))/g
 
 interface StderrCall {
   name: 'progress' | 'emit'
@@ -18,7 +21,9 @@ export function parseCall(line: string): StderrCall | undefined {
   try {
     // JSON5 prints a warning for these two characters, so they are given to it as escapes.
     const data = rest.slice(0, -1).replaceAll('\u2028', '\\u2028').replaceAll('\u2029', '\\u2029')
-    return { name: name as StderrCall['name'], args: JSON5.parse(`[${data}\n]`) }
+    const list = `[${data}\n]`
+    const integers = [...list.matchAll(STRING_OR_LONG)].filter(([, digits]) => digits)
+    return { name: name as StderrCall['name'], args: parseWithBigInts(list, JSON5.parse, integers) as unknown[] }
   } catch {
     return undefined
   }
