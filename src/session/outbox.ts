@@ -1,6 +1,5 @@
 import { copy } from '../link/bytes.js'
 import { Frame, frame, HEADER, MAX_PAYLOAD, withHeadroom } from '../wire/frames.js'
-import { Spares } from '../wire/spares.js'
 import { Writer } from '../wire/writer.js'
 
 /** A batch goes out at either size, so that the other end starts working while this one still writes. */
@@ -12,6 +11,7 @@ const START = 2 * HEADER
 
 /**
  * Everything that a session has written and the other end has not acknowledged. It does no I/O.
+ * A frame that has been given to a link is never written to again: the link may still hold it, so a change goes to a copy.
  * A position counts payload bytes since the session began, and so names a message for good.
  */
 export class Outbox {
@@ -26,7 +26,6 @@ export class Outbox {
   #sealed = 0
   #writer: Writer | undefined
   #messages = 0
-  #spares: Spares | undefined
   /** The positions of messages that are not complete yet, in order. Nothing from the first on may go. */
   #holds: Set<number> | undefined
 
@@ -38,10 +37,6 @@ export class Outbox {
   /** Bytes held. */
   get size(): number {
     return this.position - this.acknowledged
-  }
-
-  get spareBytes(): number {
-    return this.#spares?.bytes ?? 0
   }
 
   /** Bytes that wait for their turn on the current link. */
@@ -60,9 +55,7 @@ export class Outbox {
 
   /** The open batch, to append one message to. */
   writer(): Writer {
-    if (this.#writer) return this.#writer
-    this.#writer = Writer.borrow(START)
-    this.#writer.spares = this.#spares
+    this.#writer ??= Writer.borrow(START)
     return this.#writer
   }
 
@@ -89,8 +82,6 @@ export class Outbox {
       batch[0] = Frame.data
       const copied = writer.reusable || batch.length * 2 < writer.bytes.length
       if (!copied) withHeadroom.add(batch)
-      if (!copied) this.#spares ??= new Spares()
-      if (!copied) writer.spares?.lend(batch, writer.bytes)
       this.#frames.push(copied ? copy(batch) : batch)
     }
     writer.giveBack()
@@ -122,7 +113,6 @@ export class Outbox {
     let position = this.acknowledged
     for (let i = 0; i < fresh; i++) position += (this.#frames[i] as Uint8Array).length - HEADER
     if (position > this.exposed) return false
-    if (this.#spares) for (const each of this.#frames.slice(0, fresh)) this.#spares.acknowledged(each)
     if (fresh === 1) this.#frames.shift()
     else this.#frames.splice(0, fresh)
     this.acknowledged = position
@@ -130,11 +120,6 @@ export class Outbox {
     this.#cursor = Math.max(this.#cursor - fresh, 0)
     this.#cursorPosition = Math.max(this.#cursorPosition, position)
     return true
-  }
-
-  /** Nothing has been under way for a while. */
-  rest(): void {
-    this.#spares = undefined
   }
 
   /** Starts again from the oldest frame, for a new link. */
@@ -165,6 +150,8 @@ export class Outbox {
   #overwrite(from: number, to: number, change: (place: Uint8Array, at: number) => void): void {
     let position = this.acknowledged
     for (let i = 0; position < to && i <= this.#frames.length; i++) {
+      const held = this.#frames[i]
+      if (held && position < this.exposed && from < position + held.length - HEADER) this.#frames[i] = copy(held)
       const payload = this.#frames[i]?.subarray(HEADER) ?? this.#writer?.bytes.subarray(START, this.#writer.at)
       if (payload && from < position + payload.length)
         change(payload.subarray(Math.max(from - position, 0), to - position), Math.max(position - from, 0))
@@ -174,7 +161,7 @@ export class Outbox {
 
   clear(): void {
     this.#frames = []
-    this.#writer = this.#holds = this.#spares = undefined
+    this.#writer = this.#holds = undefined
     this.#cursor = 0
     this.#sealed = this.#cursorPosition = this.acknowledged
   }

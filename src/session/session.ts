@@ -75,9 +75,7 @@ export class Session implements LinkOwner, Watched {
 
   /** Bytes that wait to be acknowledged, or for the rest of their message. */
   get heldBytes(): number {
-    return (
-      this.outbox.size + this.outbox.spareBytes + (this.#parts ? this.#partBytes : 0) + (this.#pacer?.heldBytes ?? 0)
-    )
+    return this.outbox.size + (this.#parts ? this.#partBytes : 0) + (this.#pacer?.heldBytes ?? 0)
   }
 
   get unref(): boolean {
@@ -257,7 +255,6 @@ export class Session implements LinkOwner, Watched {
         if (outbox.awaitsAcknowledgement && outbox.acknowledged === before) this.#signal(Frame.ping)
         else if (this.#owed) this.#signal(Frame.ack)
         if (outbox.awaitsAcknowledgement) this.#watchAcknowledgements()
-        else outbox.rest()
       },
       this.unref,
     )
