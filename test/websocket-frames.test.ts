@@ -1,8 +1,8 @@
 import { once } from 'node:events'
 import { afterEach, describe, expect, test } from 'vitest'
 import { WebSocket, WebSocketServer } from 'ws'
+import { IncomingSize } from '../transports/websocket/incoming-size.js'
 import { dialWebSocket, NodeWebSocketLink } from '../transports/websocket/node.js'
-import { payloadOf, writeSmall } from '../transports/websocket/small-frames.js'
 import { range, until } from './support/mesh.js'
 
 const bytesOf = (size) => Buffer.from(range(size).map((n) => n * 7))
@@ -13,31 +13,25 @@ afterEach(() => {
   for (const socket of sockets.splice(0)) socket.terminate()
 })
 
-/** A link, and a plain socket of `ws` at its other end. */
+/** A link, and a plain socket of `ws` at its other end. `raw` is the connection under that other end. */
 async function pair(side) {
   const server = new WebSocketServer({ host: '127.0.0.1', port: 0 })
   await once(server, 'listening')
   const dialled = new WebSocket(`ws://127.0.0.1:${server.address().port}`)
-  const [[accepted]] = await Promise.all([once(server, 'connection'), once(dialled, 'open')])
+  let link = side === 'dialled' && new NodeWebSocketLink(dialled)
+  const [[accepted, request], [response]] = await Promise.all([once(server, 'connection'), once(dialled, 'upgrade')])
   server.close()
   sockets.push(dialled, accepted)
-  const [own, other] = side === 'accepted' ? [accepted, dialled] : [dialled, accepted]
-  const [link, got] = [new NodeWebSocketLink(own, side), []]
-  const closed = new Promise((close) => link.start({ message: (message) => got.push(message), drain() {}, close }))
-  /** As if the other end's bytes had come in just these chunks. */
-  const feed = (...chunks) => chunks.map((chunk) => own._socket.emit('data', Buffer.from(chunk)))
-  return { link, own, other, got, closed, feed }
+  link ||= new NodeWebSocketLink(accepted, side === 'accepted' ? request.socket : undefined)
+  const [other, raw] = side === 'dialled' ? [accepted, request.socket] : [dialled, response.socket]
+  const [got, grown] = [[], []]
+  const closed = new Promise((close) =>
+    link.start({ message: (message) => got.push(message), alive: (bytes) => grown.push(bytes), drain() {}, close }),
+  )
+  return { link, other, raw, got, grown, closed }
 }
 
-function smallFrame(payload, masked) {
-  const written = []
-  writeSmall({ write: (frame) => written.push(Buffer.from(frame)) }, payload, masked)
-  return written[0]
-}
-
-describe.each(['accepted', 'dialled'])('a link that was %s', (side) => {
-  const frameOf = (payload) => smallFrame(payload, side === 'accepted')
-
+describe.each(['accepted', 'dialled', 'handed over open'])('a link that was %s', (side) => {
   test('agrees with ws at each size where the frame changes', async () => {
     const { link, other, got } = await pair(side)
     other.on('message', (data) => other.send(data))
@@ -45,42 +39,66 @@ describe.each(['accepted', 'dialled'])('a link that was %s', (side) => {
       link.send(bytesOf(size))
       await until(() => expect(got[at]).toEqual(bytesOf(size)))
     }
+    expect(link.heldBytes).toBe(0)
   })
 
-  test('reads a lone small frame without ws, and several in a chunk with it', async () => {
-    const { own, got, feed } = await pair(side)
-    let events = 0
-    own.on('message', () => events++)
-    feed(frameOf(bytesOf(10)), Buffer.concat([frameOf(bytesOf(20)), frameOf(bytesOf(30))]))
-    expect([got, events]).toEqual([[10, 20, 30].map(bytesOf), 2])
-  })
-
-  test('does not take the rest of a message for a frame', async () => {
-    const { got, feed } = await pair(side)
-    const inner = frameOf(bytesOf(10))
-    const mask = side === 'accepted' ? [0, 0, 0, 0] : []
-    feed([0x82, inner.length | (mask.length && 0x80), ...mask], inner)
-    expect(got).toEqual([inner])
-  })
-
-  test.each([
-    ['over its limit', () => [frameOf(bytesOf(200))]],
-    ['masked the wrong way', () => [smallFrame(bytesOf(10), side !== 'accepted')]],
-    ['in the middle of a fragmented message', () => [frameOf(bytesOf(5)).fill(0x02, 0, 1), frameOf(bytesOf(10))]],
-  ])('refuses a frame that is %s', async (_, chunks) => {
-    const { link, got, closed, feed } = await pair(side)
+  test('takes a message at its limit, and none from the first that is over it', async () => {
+    const { link, other, got, closed } = await pair(side)
     link.limit(100)
-    feed(...chunks())
-    expect(await closed).toBeInstanceOf(Error)
-    expect(got).toEqual([])
+    for (const size of [100, 101, 1]) other.send(bytesOf(size))
+    const [code, reason] = await once(other, 'close')
+    expect([code, String(reason), got]).toEqual([1009, (await closed).message, [bytesOf(100)]])
+    expect(String(reason)).toContain('limit of 100 bytes')
+  })
+
+  test('takes a larger message once its limit is raised', async () => {
+    const { link, other, got } = await pair(side)
+    link.limit(2_000_000)
+    other.send(Buffer.alloc(2_000_000))
+    await until(() => expect(got.map(({ length }) => length)).toEqual([2_000_000]))
   })
 })
 
-test('a chunk that is cut short anywhere is left as it is', () => {
-  const frame = smallFrame(bytesOf(200), true)
-  for (const length of range(frame.length)) {
-    const chunk = Buffer.from(frame.subarray(0, length))
-    expect([payloadOf(chunk, true), chunk]).toEqual([undefined, frame.subarray(0, length)])
+describe.each(['accepted', 'dialled'])('a message that is still arriving at a link that was %s', (side) => {
+  test('is refused as soon as its header announces too much', async () => {
+    const { raw, closed } = await pair(side)
+    const mask = side === 'accepted' ? [0, 0, 0, 0] : []
+    raw.write(Buffer.from([0x82, 127 | (mask.length && 0x80), 0, 0, 0, 1, 0, 0, 0, 0, ...mask]))
+    expect((await closed).message).toContain('linkMessageBytes')
+  })
+
+  test('is refused when its fragments add up to too much, though pings come between them', async () => {
+    const { link, other, closed } = await pair(side)
+    link.limit(100)
+    for (const _ of range(3)) {
+      other.send(bytesOf(40), { fin: false })
+      other.ping()
+    }
+    expect((await closed).message).toContain('limit of 100 bytes')
+  })
+
+  test('shows that the link is alive, and is counted by the memory that its fragments take', async () => {
+    const { link, other, got, grown } = await pair(side)
+    for (const _ of range(1000)) other.send(bytesOf(1), { fin: false })
+    await until(() => expect(link.heldBytes).toBe(257_000))
+    expect(grown.reduce((sum, bytes) => sum + bytes)).toBe(257_000)
+    other.send(bytesOf(0))
+    await until(() => expect([got.length, link.heldBytes]).toEqual([1, 0]))
+  })
+})
+
+test('the size of a message is known wherever its bytes are cut', () => {
+  const whole = [0x82, 126, 1, 0, ...bytesOf(256)]
+  const [fragment, ping, unfinished] = [
+    [0x02, 0x83, 9, 9, 9, 9, 1, 2, 3],
+    [0x89, 1, 0],
+    [0x80, 126, 2, 0, 7],
+  ]
+  const bytes = Uint8Array.from([...whole, ...fragment, ...ping, ...unfinished])
+  for (const cut of range(bytes.length)) {
+    const size = new IncomingSize()
+    for (const chunk of [bytes.subarray(0, cut), bytes.subarray(cut)]) size.push(chunk)
+    expect(size.announced).toBe(3 + 512)
   }
 })
 
@@ -114,12 +132,4 @@ test('what one dialled link has read is not changed by the next read, of its own
   await until(() => expect(got.flat()).toHaveLength(3 * SIZES.length))
   server.close()
   expect(got).toEqual(range(3).map(sentTo))
-})
-
-test('when many hang up together, their sockets are taken down over several passes, and all of them', async () => {
-  const pairs = await Promise.all(range(80).map(() => pair('accepted')))
-  const closing = () => pairs.filter(({ own }) => own.readyState !== WebSocket.OPEN).length
-  for (const { own } of pairs) own._socket.emit('end')
-  expect(closing()).toBe(32)
-  await until(() => expect(closing()).toBe(80))
 })

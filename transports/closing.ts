@@ -14,18 +14,22 @@ export function destroyWhenStalled(unwritten: () => number, destroy: () => void,
 }
 
 const MAX_LINGERING = 256
+const MAX_LINGERING_BYTES = 64 * 1024 * 1024
 let lingering = 0
+let lingeringBytes = 0
 
 /**
  * Destroys a socket after a grace period, or returns false if too many wait for that. Destroying one that has bytes
- * unread resets it, and the other end may then never read what was written last.
+ * unread resets it, and the other end may then never read what was written last. `heldBytes` stay in memory with it.
  */
-export function linger(socket: Socket): boolean {
-  if (lingering >= MAX_LINGERING || socket.destroyed) return false
+export function linger(socket: Socket, heldBytes = 0): boolean {
+  if (lingering >= MAX_LINGERING || lingeringBytes + heldBytes > MAX_LINGERING_BYTES || socket.destroyed) return false
   const timer = after(CLOSE_GRACE, () => socket.destroy(), true)
   lingering++
+  lingeringBytes += heldBytes
   socket.unref().once('close', () => {
     lingering--
+    lingeringBytes -= heldBytes
     clearTimeout(timer)
   })
   socket.end()

@@ -27,7 +27,7 @@ const DATA = 0
 const ACK = 1
 const BYE = 2
 
-/** A byte after an acknowledgement's count: this end answers when asked, it asks, or it answers. Version 0.1.0 sends none. */
+/** A byte after an acknowledgement's count: this end answers when asked, it asks, or it answers. An end may send none. */
 const ABLE = 1
 const ASKS = 2
 const ANSWER = 3

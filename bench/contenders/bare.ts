@@ -5,9 +5,6 @@ import { bareCaller } from '../bare-caller.js'
 import type { Contender, Echo } from '../contender.js'
 import { dial, listen } from '../sockets.js'
 
-// Makes glibc keep freed buffers, as ours does (transports/allocator.ts), so that the limit is not held back by that.
-Buffer.allocUnsafeSlow(30_000_000)
-
 /** A message is four bytes for the forwarder, then a list of values. */
 function reply(socket: WebSocket): void {
   socket.on('message', (data: Buffer) =>

@@ -1,15 +1,11 @@
 /**
- * Makes an error with no stack. It is for those whose stack would show only the inside of this library, and that come
- * by the thousand when a link is lost: taking a stack is most of what such an error costs.
+ * Makes an error with no stack. It is for those whose stack would show only the inside of this library, and would keep
+ * alive all that its frames refer to.
  */
-export function untraced<Made>(make: () => Made): Made {
-  const limit = Error.stackTraceLimit
-  Reflect.set(Error, 'stackTraceLimit', 0)
-  try {
-    return make()
-  } finally {
-    Reflect.set(Error, 'stackTraceLimit', limit)
-  }
+export function untraced<Made extends Error>(make: () => Made): Made {
+  const error = make()
+  error.stack = `${error.name}: ${error.message}`
+  return error
 }
 
 /** Why a link has ended. */

@@ -3,7 +3,6 @@ import type { Readable, Writable } from 'node:stream'
 import { copy, toBytes } from '../../src/link/bytes.js'
 import { HIGH_WATER, type Link, type LinkFault, type LinkReceiver } from '../../src/link/link.js'
 import { soon } from '../../src/link/time.js'
-import { expectLargeMessages } from '../allocator.js'
 import { alreadyClosed, destroyWhenStalled, endInTurn } from '../closing.js'
 import { Deframer, PREFIX } from '../framing.js'
 import { explain } from '../socket-errors.js'
@@ -33,6 +32,16 @@ const LENGTH_PREFIXED: Framing = {
   reader: (deliver) => new Deframer(deliver),
 }
 
+function checkCarriesBytes(input: Readable, output: Writable): void {
+  if (input.destroyed || input.readableEnded || output.destroyed || output.writableEnded) throw alreadyClosed('stream')
+  if (typeof input.read !== 'function' || input.readable === false || output.writable === false)
+    throw new TypeError('This stream goes only one way. Join two with Duplex.from({ readable, writable })')
+  if (input.readableObjectMode || output.writableObjectMode)
+    throw new TypeError('This stream is in object mode. A transport carries bytes: make it without objectMode')
+  if (input.readableEncoding)
+    throw new TypeError('This stream gives text. A transport needs its bytes: do not call setEncoding')
+}
+
 /** A link over Node streams: a duplex given twice, or the two pipes of a process. */
 export class StreamLink implements Link {
   readonly #input: Readable
@@ -50,10 +59,7 @@ export class StreamLink implements Link {
     output: Writable,
     framing = LENGTH_PREFIXED,
   ) {
-    if (input.destroyed || input.readableEnded || output.destroyed || output.writableEnded)
-      throw alreadyClosed('stream')
-    if (input.readableEncoding)
-      throw new TypeError('This stream gives text. A transport needs its bytes: do not call setEncoding')
+    checkCarriesBytes(input, output)
     this.#input = input
     this.#output = output
     this.#framing = framing
@@ -85,9 +91,11 @@ export class StreamLink implements Link {
       this.#receiver = receiver
       // Streams joined within one process deliver during the write. A link must not, so there it waits a tick.
       const deferred = !(this.#input instanceof Socket)
-      this.#input.on('data', (chunk: Uint8Array) =>
-        deferred ? soon(() => this.#read(copy(chunk))) : this.#read(chunk),
-      )
+      this.#input.on('data', (chunk: Uint8Array) => {
+        if (!deferred) return this.#read(chunk)
+        const own = copy(chunk)
+        soon(() => this.#read(own))
+      })
       this.#input.resume()
     }
   }
@@ -124,7 +132,6 @@ export class StreamLink implements Link {
 
   #read(chunk: Uint8Array): void {
     try {
-      expectLargeMessages(chunk.length)
       const before = this.#reader.heldBytes
       this.#reader.push(chunk)
       this.#receiver?.alive?.(Math.max(this.#reader.heldBytes - before, 0))

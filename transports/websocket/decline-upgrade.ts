@@ -1,14 +1,19 @@
-import * as http from 'node:http'
+// A request may offer another protocol, as `curl --http2` offers `h2c`. It is also an ordinary request (RFC 9110, 7.8),
+// but Node stops treating it as one as soon as anything listens for upgrades.
+
+import { createServer, type IncomingMessage, type Server } from 'node:http'
 import type { Duplex } from 'node:stream'
 
-/** What an HTTP server does with each new socket. Unlike its event, it does not tell the application of the socket again. */
-const { _connectionListener: readRequests } = http as { _connectionListener?(socket: Duplex): void }
+type Choosing = Server & { shouldUpgradeCallback?(request: IncomingMessage): boolean }
 
-/**
- * Serves a request that offers another protocol, such as `h2c`, as the ordinary one that it also is (RFC 9110, 7.8).
- * Node has let go of the socket by now, so it is handed back, with the request in front and the offer left out.
- */
-export function declineUpgrade(server: http.Server, request: http.IncomingMessage, socket: Duplex, head: Buffer): void {
+/** Has Node serve these offers as ordinary requests. Node 20 does not ask, and raises `upgrade`: see `handBack`. */
+export function declineUpgrades(server: Choosing, declines: (request: IncomingMessage) => boolean): void {
+  const { shouldUpgradeCallback: earlier } = server
+  if (earlier) server.shouldUpgradeCallback = (request) => !declines(request) && earlier.call(server, request)
+}
+
+/** Gives a socket that `upgrade` took back to its server, with the request in front and the offer left out. */
+export function handBack(server: Server, request: IncomingMessage, socket: Duplex, head: Buffer): void {
   const { method, url, httpVersion, rawHeaders } = request
   const headers = rawHeaders.map((name, at) =>
     at % 2 || /^upgrade$/i.test(name) ? '' : `${name}:${rawHeaders[at + 1]}\r\n`,
@@ -16,6 +21,6 @@ export function declineUpgrade(server: http.Server, request: http.IncomingMessag
   socket.unshift(
     Buffer.concat([Buffer.from(`${method} ${url} HTTP/${httpVersion}\r\n${headers.join('')}\r\n`, 'latin1'), head]),
   )
-  if (readRequests) readRequests.call(server, socket)
-  else server.emit('setSecureContext' in server ? 'secureConnection' : 'connection', socket)
+  // Raising `connection` would tell the application of the socket again. A new server has only Node's own listener.
+  for (const readRequests of createServer().listeners('connection')) readRequests.call(server, socket)
 }

@@ -1,7 +1,6 @@
 import type { Agent, ClientRequest, IncomingMessage } from 'node:http'
 import type { Socket } from 'node:net'
 import { WebSocket } from 'ws'
-import { extended } from '../../src/link/extended.js'
 import {
   HIGH_WATER,
   type Link,
@@ -14,45 +13,18 @@ import {
 import { noop, soon } from '../../src/link/time.js'
 import type { DialOptions } from '../../src/link/transport.js'
 import { linkError } from '../../src/link/untraced.js'
-import { expectLargeMessages } from '../allocator.js'
-import { alreadyClosed, destroyWhenStalled, linger, putOffEnd } from '../closing.js'
+import { alreadyClosed, destroyWhenStalled, linger } from '../closing.js'
 import { explain } from '../socket-errors.js'
-import { type Framer, writeMasked } from './masked-write.js'
-import { sharedRead } from './shared-read.js'
-import { payloadOf, writeSmall } from './small-frames.js'
+import { IncomingSize } from './incoming-size.js'
 
 const CLOSE_CODES = { malformed: 1002, tooLarge: 1009, dead: 1008 }
 /** A close frame holds 123 bytes of text. */
 const MAX_REASON = 123
-/** What `ws` takes to keep one chunk or fragment of a message, however short. */
-const PIECE_BYTES = 256
 /** An end that has sent no more than this is unlikely to be sending still. */
 const QUIET_BYTES = 16 * 1024
 
-/** `ws` has no public way to see or change these. Without `_sender` it is only slower. For the rest, tests would fail. */
-interface Innards {
-  _socket?: Socket | null
-  _sender?: { constructor: { frame?: Framer } } | null
-  _receiver?: {
-    _maxPayload: number
-    _bufferedBytes: number
-    _messageLength: number
-    _buffers: unknown[]
-    _fragments: unknown[]
-    /** Both are 0 between messages. */
-    _state: number
-    _fragmented: number
-    write(chunk: Buffer): boolean
-  } | null
-}
-
-/** `ws` closes on an oversize message by itself, with no reason. This gives one. */
-export class ExplainingWebSocket extends WebSocket {
-  override close(code?: number, reason?: string | Buffer): void {
-    const limit = Number((this as Innards)._receiver?._maxPayload)
-    super.close(code, reason ?? (code === CLOSE_CODES.tooLarge ? oversize(limit).message : undefined))
-  }
-}
+/** For the sockets that we make. The link caps their messages, as the cap changes with the dialect and the login. */
+export const SOCKET_OPTIONS = { perMessageDeflate: false, maxPayload: 0 }
 
 const BINARY = { binary: true }
 const TEXT = { binary: false }
@@ -65,38 +37,39 @@ export class NodeWebSocketLink implements Link {
   readonly name = 'websocket'
   readonly callsMethods = true
   readonly #socket: WebSocket
-  readonly #side: 'accepted' | 'dialled' | 'foreign'
+  readonly #accepted: boolean
+  readonly #incoming = new IncomingSize()
+  /** The connection under the WebSocket. Unknown for one that was already open when the application handed it over. */
+  #raw: Socket | undefined
   #receiver: LinkReceiver | undefined
   /** Messages sent before the socket opened. */
   #early: (Uint8Array | string)[] | undefined
   #error: Error | undefined
-  #limit = 0
-  #lingers = false
+  #limit = MAX_LINK_MESSAGE
+  /** Set once whatever else arrives is thrown away. */
+  #discarding = false
   #cancelDestroy: (() => void) | undefined
 
-  /** A socket that we accepted or dialled does not compress, so frames can be written past it. */
-  constructor(socket: WebSocket, side: 'accepted' | 'dialled' | 'foreign' = 'foreign') {
-    this.#side = side
+  /** `accepted` is the connection that a server has just upgraded, and of which nothing has been read since. */
+  constructor(socket: WebSocket, accepted?: Socket) {
     if (socket.readyState > WebSocket.OPEN) throw alreadyClosed('WebSocket')
     this.#socket = socket
+    this.#accepted = !!accepted
+    if (accepted) this.#watch(accepted)
+    else socket.once('upgrade', ({ socket: raw }) => socket.prependOnceListener('open', () => this.#watch(raw)))
     socket.on('error', (error) => {
-      const tooLong = (error as NodeJS.ErrnoException).code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH'
-      this.#error ??= tooLong ? oversize(this.#limit || MAX_LINK_MESSAGE) : explain(error)
+      this.#error ??= explain(error)
       // After a protocol error `ws` would wait 30 s for the other end to close.
       this.#destroyLater()
     })
   }
 
   get heldBytes(): number {
-    const { _receiver: parser } = this.#socket as Innards
-    const pieces = parser ? parser._buffers.length + parser._fragments.length : 0
-    return (
-      this.#socket.bufferedAmount + PIECE_BYTES * pieces + (parser ? parser._bufferedBytes + parser._messageLength : 0)
-    )
+    return this.#socket.bufferedAmount + this.#incoming.heldBytes
   }
 
   get peerAddress(): string | undefined {
-    return (this.#socket as Innards)._socket?.remoteAddress
+    return this.#raw?.remoteAddress
   }
 
   holdBack(held: boolean): void {
@@ -111,20 +84,15 @@ export class NodeWebSocketLink implements Link {
     if (socket.readyState === WebSocket.CLOSED) soon(() => this.#end(1000))
     socket.binaryType = 'nodebuffer'
     socket.on('message', (data: Buffer, binary) => {
-      expectLargeMessages(data.length)
-      receiver.message(binary === false ? data.toString() : data)
+      if (data.length > this.#limit) this.#refuseOversize()
+      if (!this.#discarding) receiver.message(binary === false ? data.toString() : data)
     })
     socket.on('close', (code, reason) => this.#end(code, reason))
-    this.#followBytes()
-    const { _socket: raw } = socket as Innards
-    if (raw && this.#side === 'accepted') putOffEnd(raw, true)
     if (!this.#early) return
     socket.on('unexpected-response', (_, response) => this.#declined(response))
     socket.once('open', () => {
       const early = this.#early ?? []
       this.#early = undefined
-      this.#followBytes()
-      if (this.#limit) this.limit(this.#limit)
       if (early.map((message) => this.send(message)).every(Boolean)) receiver.drain()
     })
   }
@@ -136,17 +104,14 @@ export class NodeWebSocketLink implements Link {
       return false
     }
     if (socket.readyState !== WebSocket.OPEN) return false
-    expectLargeMessages(message.length)
     const room = socket.bufferedAmount + message.length < HIGH_WATER
-    const raw = room && this.#side !== 'foreign' && (socket as Innards)._socket
-    if (typeof message === 'string' || !raw || !this.#writePast(raw, message))
-      socket.send(message, typeof message === 'string' ? TEXT : BINARY, room ? undefined : () => this.#written())
+    socket.send(message, typeof message === 'string' ? TEXT : BINARY, room ? undefined : () => this.#written())
     return room
   }
 
   close(fault?: LinkFault, reason?: string): void {
     const socket = this.#socket
-    if (this.#lingers) return
+    if (this.#discarding) return
     // The end of a reason names the limit.
     const text = reason?.replace(/[^ -~]/g, '?').slice(-MAX_REASON)
     if (!this.#early && (fault !== 'dead' || text)) socket.close(fault ? CLOSE_CODES[fault] : 1000, text)
@@ -156,22 +121,42 @@ export class NodeWebSocketLink implements Link {
   }
 
   limit(bytes: number): void {
-    const { _receiver: parser } = this.#socket as Innards
-    if (parser) parser._maxPayload = bytes
     this.#limit = bytes
   }
 
-  /** Ends the link at once, but leaves a client that may be sending the time to read why. No more is read from it. */
-  #leaveToLinger(): boolean {
-    const { _socket: raw, _receiver: parser } = this.#socket as Innards
-    if (!raw || !parser || this.#side !== 'accepted' || this.#socket.bufferedAmount) return false
-    if (raw.bytesRead <= QUIET_BYTES || !linger(raw)) return false
-    this.#lingers = true
-    parser.write = () => false
-    soon(() => {
-      parser._buffers.length = parser._fragments.length = 0
-      this.#end(1006)
+  /** This listener comes after that of `ws`, so the messages that a chunk completes have been delivered by then. */
+  #watch(raw: Socket): void {
+    const incoming = this.#incoming
+    this.#raw = raw.on('data', (chunk: Buffer) => {
+      if (this.#discarding) return
+      const before = incoming.heldBytes
+      incoming.push(chunk)
+      if (incoming.announced > this.#limit) this.#refuseOversize()
+      else if (incoming.heldBytes) this.#receiver?.alive?.(Math.max(incoming.heldBytes - before, 0))
     })
+  }
+
+  #refuseOversize(): void {
+    if (this.#discarding) return
+    this.#error ??= oversize(this.#limit)
+    this.close('tooLarge', this.#error.message)
+    this.#discardInput()
+    this.#raw?.end()
+  }
+
+  /** Goes on reading, but keeps nothing. A socket that is closed with bytes unread is reset, and the reason is lost. */
+  #discardInput(): void {
+    this.#discarding = true
+    this.#raw?.removeAllListeners('data').on('data', noop).resume()
+  }
+
+  /** Ends the link at once, but leaves a client that may be sending the time to read why. */
+  #leaveToLinger(): boolean {
+    const raw = this.#raw
+    if (!raw || !this.#accepted || this.#socket.bufferedAmount) return false
+    if (raw.bytesRead <= QUIET_BYTES || !linger(raw, this.#incoming.heldBytes)) return false
+    this.#discardInput()
+    soon(() => this.#end(1006))
     return true
   }
 
@@ -186,34 +171,6 @@ export class NodeWebSocketLink implements Link {
           ? undefined
           : linkError(`the WebSocket closed with code ${code}${reason?.length ? `: ${reason}` : ''}`)),
     )
-  }
-
-  /** Returns false if it leaves the message to `ws`. */
-  #writePast(raw: Socket, message: Uint8Array): boolean {
-    const masked = this.#side === 'dialled'
-    if (writeSmall(raw, message, masked)) return true
-    // Over TLS a write is never done at once.
-    const framer = masked && !('encrypted' in raw) && (this.#socket as Innards)._sender?.constructor.frame
-    if (framer) writeMasked(raw, message, framer)
-    return !!framer
-  }
-
-  /** Sees each chunk before `ws` does. Most are one small message, which needs none of its machinery. */
-  #followBytes(): void {
-    const { _receiver: parser } = this.#socket as Innards
-    if (!parser) return
-    const parse = parser.write
-    parser.write = (chunk) => {
-      const between = parser._bufferedBytes === 0 && parser._state === 0 && parser._fragmented === 0
-      const ours = between && this.#side !== 'foreign' && this.#socket.readyState === WebSocket.OPEN
-      const message = ours && chunk.length <= parser._maxPayload && payloadOf(chunk, this.#side === 'accepted')
-      if (message) this.#receiver?.message(message)
-      const room = !!message || parse.call(parser, chunk)
-      // A chunk that left nothing over has been reported as its messages.
-      if (!message && (parser._bufferedBytes || parser._fragments.length))
-        this.#receiver?.alive?.(chunk.length + PIECE_BYTES)
-      return room
-    }
   }
 
   #written(): void {
@@ -246,11 +203,11 @@ export function dialWebSocket(url: string, { tls, headers, agent, unref }: DialO
   const finishRequest = (request: ClientRequest): unknown =>
     request.on('socket', (socket) => unref && socket.unref()).end()
   const options = {
+    ...tls,
+    ...SOCKET_OPTIONS,
     finishRequest,
-    perMessageDeflate: false,
-    maxPayload: MAX_LINK_MESSAGE,
     ...(headers && { headers }),
-    ...(agent ? { agent: agent as Agent } : { onread: sharedRead() }),
+    ...(agent && { agent: agent as Agent }),
   }
-  return new NodeWebSocketLink(new WebSocket(url, extended(tls, options)), 'dialled')
+  return new NodeWebSocketLink(new WebSocket(url, options))
 }

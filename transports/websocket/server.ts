@@ -2,7 +2,6 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse, S
 import { createServer as createSecureServer } from 'node:https'
 import type { Duplex } from 'node:stream'
 import { WebSocketServer } from 'ws'
-import { MAX_LINK_MESSAGE } from '../../src/link/link.js'
 import type { Page, Site } from '../../src/link/site.js'
 import { noop } from '../../src/link/time.js'
 import type { Listening } from '../../src/link/transport.js'
@@ -10,8 +9,8 @@ import { bind, boundUrl, hostOf, queueAtEntrance, trackSockets } from '../bind.j
 import { putOffEnd } from '../closing.js'
 import { acceptSockJsSocket, isSockJsSocket, KEEP_ALIVE, SockJsPages } from '../sockjs/server.js'
 import { WaitingSockets } from '../waiting-sockets.js'
-import { declineUpgrade } from './decline-upgrade.js'
-import { ExplainingWebSocket, NodeWebSocketLink } from './node.js'
+import { declineUpgrades, handBack } from './decline-upgrade.js'
+import { NodeWebSocketLink, SOCKET_OPTIONS } from './node.js'
 
 type RequestListener = (request: IncomingMessage, response: ServerResponse) => void
 
@@ -29,12 +28,7 @@ function refuseUpgrade(socket: Duplex, status: number, reason: string): void {
 
 /** A site under one path of an HTTP server. Whatever is not the site's goes to the server's own listeners. */
 class Mount {
-  readonly #sockets = new WebSocketServer({
-    noServer: true,
-    clientTracking: false,
-    maxPayload: MAX_LINK_MESSAGE,
-    WebSocket: ExplainingWebSocket,
-  })
+  readonly #sockets = new WebSocketServer({ noServer: true, clientTracking: false, ...SOCKET_OPTIONS })
   readonly #prefix: string
   readonly #waiting: WaitingSockets
   readonly #sockjs = new SockJsPages(
@@ -59,6 +53,7 @@ class Mount {
       (event === 'upgrade' && this.#upgrade(request as IncomingMessage, second as Duplex, head as Buffer))
     server.emit = (event: string, ...args: unknown[]) => (this.#mounted && claims(event, args)) || emit(event, ...args)
     server.on('upgrade', this.#unclaimed)
+    declineUpgrades(server, (request) => this.#mounted && this.#declines(request))
   }
 
   get prefix(): string {
@@ -72,14 +67,21 @@ class Mount {
 
   /** Node raises `upgrade` only if something listens. If only mounts do, nobody else would answer. */
   readonly #unclaimed = Object.assign(
-    (request: IncomingMessage, socket: Duplex, head: Buffer): void => {
-      const listeners = this.server.listeners('upgrade')
-      if (listeners[0] !== this.#unclaimed || !listeners.every((listener) => 'isMount' in listener)) return
-      if (wantsWebSocket(request)) refuseUpgrade(socket, 404, 'There is no kite at this path')
-      else declineUpgrade(this.server, request, socket, head)
+    (_: IncomingMessage, socket: Duplex): void => {
+      if (this.server.listeners('upgrade')[0] === this.#unclaimed && this.#onlyMountsListen)
+        refuseUpgrade(socket, 404, 'There is no kite at this path')
     },
     { isMount: true },
   )
+
+  get #onlyMountsListen(): boolean {
+    return this.server.listeners('upgrade').every((listener) => 'isMount' in listener)
+  }
+
+  /** Whether a request offers a protocol that nobody here would switch to. */
+  #declines(request: IncomingMessage): boolean {
+    return !wantsWebSocket(request) && (this.#onlyMountsListen || !!this.#pageAt(this.#pathOf(request)))
+  }
 
   #pathOf(request: IncomingMessage): string | undefined {
     const path = (request.url ?? '').replace(/[?#].*/s, '')
@@ -102,19 +104,20 @@ class Mount {
   }
 
   #upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): boolean {
-    const path = this.#pathOf(request)
-    if (path === undefined) return false
-    if (!wantsWebSocket(request)) {
-      const ours = !!this.#pageAt(path)
-      if (ours) declineUpgrade(this.server, request, socket, head)
-      return ours
+    if (this.#declines(request)) {
+      handBack(this.server, request, socket, head)
+      return true
     }
+    const path = this.#pathOf(request)
+    if (path === undefined || !wantsWebSocket(request)) return false
     const sockjs = this.#servesSockJs(path) && isSockJsSocket(path)
     if (this.shared && !sockjs && !/^(\/kite(\/websocket)?)?\/?$/.test(path)) return false
     const refusal = this.#refusal(request)
     const link = (): void => this.#link(request, socket, head, sockjs)
     const decline = (reason: Error): void => refuseUpgrade(socket, 503, reason.message)
     if (refusal) refuseUpgrade(socket, 403, refusal)
+    // Node gives another stream than the socket while a request's body is still arriving.
+    else if (socket !== request.socket) refuseUpgrade(socket, 400, 'A request for a WebSocket has no body')
     else
       this.#waiting.inTurn(request.socket, link, decline).catch((error) => {
         this.site.failed(error)
@@ -128,7 +131,8 @@ class Mount {
     socket.cork()
     this.#sockets.handleUpgrade(request, socket, head, (webSocket) => {
       this.#waiting.linked(request.socket)
-      const link = new NodeWebSocketLink(webSocket, 'accepted')
+      putOffEnd(request.socket, true)
+      const link = new NodeWebSocketLink(webSocket, request.socket)
       this.site.accept(sockjs ? acceptSockJsSocket(link, request) : link, request)
     })
     socket.uncork()
