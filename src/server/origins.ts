@@ -1,14 +1,23 @@
-import type { IncomingMessage } from 'node:http'
+import type { IncomingHttpHeaders, IncomingMessage } from 'node:http'
 import { isLoopback } from '../link/address.js'
 import { Visit } from '../link/visit.js'
 
 interface OriginRules {
   origins?: readonly string[]
   hosts?: readonly string[]
+  /** `false` says that anyone may connect. */
+  auth?: unknown
 }
 
 /** Headers that only made the socket. They would be most of what is kept of a program's request. */
 const HANDSHAKE = /^(connection|upgrade|sec-websocket-(key|version|extensions))$/
+
+/** Headers that a proxy, tunnel or CDN adds: `Forwarded`, `X-Forwarded-For`, `X-Real-IP`, `CF-Connecting-IP` and their like. */
+const PROXIED = /forwarded|-(real|client|connecting)-ip$|^(via|cdn-loop|x-original-host|x-envoy-external-address)$/
+
+const BEHIND_PROXY =
+  'This request came through a proxy, and the listener has no authentication. Give it keys or auth. ' +
+  "To let anyone connect, set auth: false (--open), or list the proxy's public name in the hosts option"
 
 function parse(url: string): URL | undefined {
   try {
@@ -18,23 +27,35 @@ function parse(url: string): URL | undefined {
   }
 }
 
+const hostnameOf = (host: string | undefined): string => parse(`http://${host}`)?.hostname ?? ''
+
+/** The names that the client asked for, as far as its proxies tell. */
+function forwardedHosts({ forwarded = '', 'x-forwarded-host': listed = '' }: IncomingHttpHeaders): string[] {
+  const standard = Array.from(forwarded.matchAll(/\bhost="?([^";,]+)/gi), ([, host]) => host)
+  return [...standard, ...(String(listed).match(/[^\s,]+/g) ?? [])].map(hostnameOf)
+}
+
 /** Decides which web pages may talk to a listener. Programs send no Origin, and are left to authentication. */
 export class OriginGuard {
   readonly #origins: Set<string>
   readonly #hosts: Set<string>
+  readonly #openToAll: boolean
 
   constructor(
-    { origins = [], hosts = [] }: OriginRules,
+    { origins = [], hosts = [], auth }: OriginRules,
     readonly demandsCredentials: boolean,
   ) {
     if (!Array.isArray(origins) || !Array.isArray(hosts)) throw new TypeError('origins and hosts are lists of strings')
     this.#origins = new Set(origins.map(toOrigin))
-    const names = [...hosts.map((host) => `http://${host}`), ...origins]
+    this.#openToAll = auth === false
+    // Listing a page is no decision to serve whoever can reach that page's host.
+    const names = [...hosts.map((host) => `http://${host}`), ...(this.#openToAll ? origins : [])]
     this.#hosts = new Set(names.flatMap((name) => parse(name)?.hostname ?? []))
   }
 
   refuses({ headers }: IncomingMessage, boundTo: string | undefined): string | undefined {
     const local = boundTo !== undefined && isLoopback(boundTo)
+    if (!this.demandsCredentials && !this.#openToAll && this.#isUnexpectedProxy(headers)) return BEHIND_PROXY
     // A page can point its own name at 127.0.0.1. Its Origin then matches its Host, and only the name gives it away.
     if (local && !this.demandsCredentials && !this.#knows(headers.host, headers.origin))
       return 'This Host is not allowed. List it in the hosts option'
@@ -44,7 +65,7 @@ export class OriginGuard {
 
   /** Whether a request's page, if it has one, may act with the user's cookies. */
   trustsCookies(origin: string | undefined, host: string | undefined): boolean {
-    return origin === undefined || this.#trusts(origin, host, isLoopback(parse(`http://${host}`)?.hostname ?? ''))
+    return origin === undefined || this.#trusts(origin, host, isLoopback(hostnameOf(host)))
   }
 
   /** What is kept of a request of Node's, or of the web platform. */
@@ -61,9 +82,15 @@ export class OriginGuard {
     return new Visit(socket?.remoteAddress, parse(url.startsWith('/') ? base + url : url)?.href, kept.flat())
   }
 
+  /** A proxy brings the world to loopback, and may put our own address in `Host`. Only `hosts` says that one is meant. */
+  #isUnexpectedProxy(headers: IncomingHttpHeaders): boolean {
+    if (!Object.keys(headers).some((name) => PROXIED.test(name))) return false
+    return !this.#hosts.size || !forwardedHosts(headers).every((name) => this.#hosts.has(name))
+  }
+
   /** Older programs dial the address that they would bind. A page that did so could reach what listens on loopback. */
   #knows(host: string | undefined, origin: string | undefined): boolean {
-    const hostname = parse(`http://${host}`)?.hostname
+    const hostname = hostnameOf(host)
     if (!hostname) return false
     return isLoopback(hostname) || this.#hosts.has(hostname) || (!origin && /^(0\.0\.0\.0|\[::\])$/.test(hostname))
   }
@@ -72,7 +99,8 @@ export class OriginGuard {
     if (given === undefined || (given !== '*' && this.#origins.has(given.toLowerCase()))) return true
     const origin = parse(given)
     return (
-      !!origin && (origin.host === parse(`${origin.protocol}//${host}`)?.host || (local && isLoopback(origin.hostname)))
+      !!origin?.host &&
+      (origin.host === parse(`${origin.protocol}//${host}`)?.host || (local && isLoopback(origin.hostname)))
     )
   }
 }
@@ -80,6 +108,8 @@ export class OriginGuard {
 function toOrigin(typed: string): string {
   if (typed === '*' || typed === 'null') return typed
   const url = parse(typed)
-  if (!url?.host) throw new TypeError(`"${typed}" in origins is not an origin. Write it like https://app.example.com`)
+  // Electron's pages have origins with no host: `file://`, or a scheme of the application's own.
+  if (!url || !(url.host || url.href.startsWith(`${url.protocol}//`)))
+    throw new TypeError(`"${typed}" in origins is not an origin. Write it like https://app.example.com`)
   return `${url.protocol}//${url.host}`.toLowerCase()
 }
