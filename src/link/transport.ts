@@ -40,6 +40,8 @@ export interface Transport {
   dial?(url: string, options: DialOptions): Link | Promise<Link>
   /** Starts to take links at an address. */
   listen?(url: string, options: ListenOptions): Listening | Promise<Listening>
+  /** @internal Throws for an address that no dial could ever reach. */
+  check?(url: string): void
 }
 
 /** Finds what can dial, or listen on, an address. Throws if nothing can. */
@@ -50,7 +52,14 @@ export function transportFor<Verb extends keyof Transport>(
 ): Required<Pick<Transport, Verb>> {
   const scheme = schemeOf(url)
   const transport = Object.hasOwn(transports, scheme) ? transports[scheme] : undefined
-  if (transport?.[verb]) return transport as Required<Pick<Transport, Verb>>
-  const what = `${verb === 'dial' ? verb : 'listen on'} ${printable(url)}`
-  throw new TypeError(`Cannot ${what}: the schemes here are ${Object.keys(transports).join(', ')}`)
+  try {
+    if (!transport?.[verb]) {
+      const able = Object.keys(transports).filter((each) => transports[each]?.[verb])
+      throw new TypeError(`the schemes here are ${able.join(', ')}`)
+    }
+    if (verb === 'dial') transport.check?.(url)
+    return transport as Required<Pick<Transport, Verb>>
+  } catch (error) {
+    throw new TypeError(`Cannot ${verb === 'dial' ? verb : 'listen on'} ${printable(url)}: ${(error as Error).message}`)
+  }
 }

@@ -1,5 +1,6 @@
 import type { Link } from '../../src/link/link.js'
 import { alreadyClosed } from '../closing.js'
+import { checkIsObject } from '../refusals.js'
 import { StandardWebSocketLink } from '../websocket/standard.js'
 import { TextOnlyLink } from './text-only.js'
 
@@ -40,6 +41,7 @@ function serverConnectionLink(connection: ServerConnection): Link {
 
 /** Makes a link of a socket of the `sockjs-client` or `sockjs` package. Gives nothing for anything else. */
 export function wrapSockJs(transport: object): Link | undefined {
+  checkIsObject(transport)
   // A foreign window throws at any other question.
   if ((transport as Window).window === transport) return undefined
   if ('_transportsWhitelist' in transport) return new TextOnlyLink(clientSocketLink(transport as unknown as WebSocket))

@@ -23,8 +23,19 @@ const heeding = (options: DialOptions | undefined, socket: net.Socket): net.Sock
 
 function endpoint(address: string): { host: string; port: number; scheme: string } {
   const url = new URL(address)
-  if (!url.port) throw new TypeError(`${url.protocol}// needs a port`)
+  if (!url.port) throw new TypeError(`${url.protocol}// needs a port, as in ${url.protocol}//localhost:3211`)
   return { host: hostOf(url), port: Number(url.port), scheme: url.protocol.slice(0, -1) }
+}
+
+/** Port 0 asks the system for a free one, which means something only to a listener. */
+export function checkPortIsReal(address: string): void {
+  if (new URL(address).port === '0')
+    throw new TypeError('nothing listens on port 0. Dial the address that listen() gives')
+}
+
+function checkEndpoint(address: string): void {
+  endpoint(address)
+  checkPortIsReal(address)
 }
 
 async function listenOnPort(server: net.Server, address: string, options: ListenOptions): Promise<Listening> {
@@ -40,6 +51,7 @@ async function listenOnPort(server: net.Server, address: string, options: Listen
 }
 
 export const tcpTransport = (toLink = linkNamed('tcp')): Transport => ({
+  check: checkEndpoint,
   dial: (url, options) => toLink(heeding(options, net.connect({ ...endpoint(url), noDelay: true }))),
   listen: (url, options) =>
     listenOnPort(
@@ -50,6 +62,7 @@ export const tcpTransport = (toLink = linkNamed('tcp')): Transport => ({
 })
 
 export const tlsTransport: Transport = {
+  check: checkEndpoint,
   dial(url, options) {
     const { host, port } = endpoint(url)
     const servername = net.isIP(host) ? undefined : host
@@ -79,6 +92,7 @@ export const tlsTransport: Transport = {
 
 function pathOf(url: string): string {
   const path = url.replace(/^[^:]+:\/\//, '')
+  if (!path) throw new TypeError('a Unix socket needs a path, as in unix:///run/mesh.sock')
   // The system would cut a longer one short, and silently use another file.
   if (Buffer.byteLength(path) > 103) throw new TypeError('the path of a Unix socket can be 103 bytes long at most')
   return path
@@ -96,6 +110,7 @@ async function removeIfStale(path: string): Promise<void> {
 }
 
 export const unixTransport = (toLink = linkNamed('unix')): Transport => ({
+  check: pathOf,
   dial: (url, options) => toLink(heeding(options, net.connect({ path: pathOf(url) }))),
   async listen(url: string, { accept }: ListenOptions) {
     const server = net.createServer((socket) => accept(toLink(socket)))
