@@ -3,8 +3,10 @@ import type { Socket } from 'node:net'
 import { WebSocket } from 'ws'
 import {
   HIGH_WATER,
+  LINK_LIMIT,
   type Link,
   type LinkFault,
+  LinkOverflow,
   type LinkReceiver,
   LinkRefused,
   MAX_LINK_MESSAGE,
@@ -23,8 +25,11 @@ const MAX_REASON = 123
 /** An end that has sent no more than this is unlikely to be sending still. */
 const QUIET_BYTES = 16 * 1024
 
-/** For the sockets that we make. The link caps their messages, as the cap changes with the dialect and the login. */
-export const SOCKET_OPTIONS = { perMessageDeflate: false, maxPayload: 0 }
+/**
+ * For the sockets that we make. The link caps their messages, as the cap changes with the dialect and the login.
+ * Bun has a `ws` of its own, whose bytes cannot be watched, so there the socket keeps a fixed cap.
+ */
+export const SOCKET_OPTIONS = { perMessageDeflate: false, maxPayload: process.versions.bun ? MAX_LINK_MESSAGE : 0 }
 
 const BINARY = { binary: true }
 const TEXT = { binary: false }
@@ -58,7 +63,10 @@ export class NodeWebSocketLink implements Link {
     if (accepted) this.#watch(accepted)
     else socket.once('upgrade', ({ socket: raw }) => socket.prependOnceListener('open', () => this.#watch(raw)))
     socket.on('error', (error) => {
-      this.#error ??= explain(error)
+      const tooLong = (error as NodeJS.ErrnoException).code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH'
+      this.#error ??= tooLong
+        ? new LinkOverflow("a message is over the socket's maxPayload", LINK_LIMIT)
+        : explain(error)
       // After a protocol error `ws` would wait 30 s for the other end to close.
       this.#destroyLater()
     })
