@@ -8,7 +8,7 @@ import { pathToFileURL } from 'node:url'
 const COMMIT = '1da86a2312eca513609e7f41c265a0c65962d392'
 
 /** What its build reads. */
-const PATHS = ['package.json', 'tsconfig.json', '.ci', 'src', 'transports']
+const PATHS = ['package.json', 'package-lock.json', 'tsconfig.json', '.ci', 'src', 'transports']
 
 /** Within the project, it finds its tools and dependencies in our node_modules. */
 const FOLDER = resolve('build/release', COMMIT.slice(0, 12))
