@@ -109,7 +109,7 @@ test('what the dialect cannot carry fails that call, and replies leave nothing b
   const me = kite((await oldServer('WebSocket', { api })).url)
   for (const [value, what] of [
     [new ReadableStream(), 'a stream'],
-    [1n, 'a bigint'],
+    [2n ** 53n + 1n, 'a bigint'],
     [Buffer.alloc(1), 'a Uint8Array'],
     [Number.NaN, 'NaN'],
   ])

@@ -21,7 +21,7 @@ test('old nodes and native kites call each other, through run and through peer()
   expect(await native.peer({ name: 'elder' }).remote.square(4)).toBe(16)
   await native.peer(elder.id).remote.count(tick)
   expect(tick.mock.calls).toEqual([[1]])
-  expect((await failure(native.peer(elder.id).remote.square(1n))).message).toContain('takes only JSON')
+  expect((await failure(native.peer(elder.id).remote.square(new Map()))).message).toContain('takes only JSON')
   expect((await failure(other.tell('run', { method: 'rope.identify' }))).type).toBe('permissionDenied')
   expect((await failure(other.tell('run', { method: 'missing' }))).type).toBe('peerNotFound')
   expect(await other.tell('history', { skip: 2, limit: 3 })).toMatchObject([

@@ -1,9 +1,10 @@
 import { convertForJson } from '../wire/convert.js'
 import { keepSafe, LEVELS_KEPT_SAFE } from '../wire/discard.js'
 import { isRecord, malformed, refusal } from '../wire/error.js'
-import { parseWithBigInts } from '../wire/exact-json.js'
+import { parseWithBigInts, survives } from '../wire/exact-json.js'
 import { isPlain, isStream, setOwn, tagOf } from '../wire/extensions.js'
 import { decodeBudget, type Limits, overLimit, tooLarge } from '../wire/limits.js'
+import type { Types } from '../wire/types.js'
 import { weighJson } from '../wire/weigh-json.js'
 
 type Path = (string | number)[]
@@ -26,12 +27,21 @@ export interface ParsedMessage extends DnodeMessage {
 const FUNCTION = '[Function]'
 const INSTANCE_ADVICE = '; give that class a toJSON, or send a plain object'
 
-/** Makes plain JSON data of a value. Each function is left as a placeholder and reported with its path. */
+/** How values are written for one older end. */
+export interface JsonCoding {
+  limits: Limits
+  types: Types | undefined
+  /** Whether it reads every number as a double. */
+  rounds: boolean
+}
+
+/** Makes JSON data of a value. Each function is left as a placeholder and reported with its path. A BigInt stays one. */
 export function toJsonData(
   root: unknown,
   label: string,
-  limits: Limits,
+  { limits, types, rounds }: JsonCoding,
   onFunction?: (fn: Callback, path: Path) => void,
+  onBigInt?: () => void,
 ): unknown {
   const path: Path = []
   let budget = limits.messageBytes
@@ -56,7 +66,7 @@ export function toJsonData(
   const visit = (given: unknown): unknown => {
     let value = given
     try {
-      if (typeof given === 'object' || typeof given === 'function') value = convertForJson(given)
+      if (typeof given === 'object' || typeof given === 'function') value = convertForJson(given, types)
       return convert(value)
     } catch (error) {
       if (++unwound <= LEVELS_KEPT_SAFE) keepSafe(value)
@@ -72,7 +82,11 @@ export function toJsonData(
       onFunction(value as Callback, [...path])
       return FUNCTION
     }
-    if (typeof value === 'bigint' || typeof value === 'symbol') return cannot(`a ${typeof value}`)
+    if (typeof value === 'symbol') return cannot('a symbol')
+    if (typeof value === 'bigint') {
+      if (rounds && !survives(String(value))) return cannot('a bigint', ' that kite.js would round. Send it as text')
+      onBigInt?.()
+    }
     if (typeof value === 'number' && !Number.isFinite(value)) return cannot(String(value))
     if (typeof value !== 'object' || value === null) return value
     if (path.length >= limits.depth)

@@ -22,13 +22,15 @@ import {
   type KiteError,
   refusal,
 } from '../wire/error.js'
+import { stringifyWithBigInts } from '../wire/exact-json.js'
 import { FIRST_MESSAGE_BUDGET } from '../wire/greeting.js'
-import { type Limits, namesLimit, notReading, tooLarge, tooMany } from '../wire/limits.js'
+import { namesLimit, notReading, tooLarge, tooMany } from '../wire/limits.js'
 import { Packed } from '../wire/packed.js'
 import { strangerBudget, Weight } from '../wire/weight.js'
 import {
   type Callback,
   type DnodeMessage,
+  type JsonCoding,
   type ParsedMessage,
   parseMessage,
   restore,
@@ -44,9 +46,9 @@ export const REPLY: Callback = () => {}
 export const NO_REPLY = 0
 
 /** Why a value cannot travel, with its own path rather than that within the envelope. */
-function explained(value: unknown, label: string, limits: Limits): unknown {
+function explained(value: unknown, label: string, coding: JsonCoding): unknown {
   try {
-    toJsonData(value, label, limits, noop)
+    toJsonData(value, label, coding, noop)
     return undefined
   } catch (error) {
     return error
@@ -106,6 +108,16 @@ export abstract class OldConnection extends Connection implements Holder {
   /** Takes a message that calls by name. */
   protected abstract named(message: ParsedMessage): void
 
+  /** Whether it is known to be written in JavaScript. */
+  get isScript(): boolean {
+    return false
+  }
+
+  get #coding(): JsonCoding {
+    const { limits, types } = this.settings
+    return { limits, types, rounds: this.isScript }
+  }
+
   get load(): number {
     return this.#pending.size
   }
@@ -157,7 +169,7 @@ export abstract class OldConnection extends Connection implements Holder {
       if (Number(this.#excess) >= limits.replayBytes) throw notReading()
       const args = request.args instanceof Packed ? (request.args.unpack() as unknown[]) : request.args
       // Checked apart from the envelope, so that the error names the argument.
-      toJsonData(args, 'args', limits, () => {})
+      toJsonData(args, 'args', this.#coding, noop)
       request.id = request.onResult ? ++this.#lastId : NO_REPLY
       this.write(this.request(request, args), request.id)
     } catch (error) {
@@ -207,15 +219,20 @@ export abstract class OldConnection extends Connection implements Holder {
     if (this.state === 'ended') return
     const callbacks: Record<number, unknown> = {}
     const fresh = new Map<number, Callback>()
-    const data = toJsonData(args, 'arguments', { ...limits, depth: limits.depth + 3 }, (fn, path) => {
+    const onFunction = (fn: Callback, path: unknown): void => {
       let id = fn === REPLY ? replyId : (this.#ids.get(fn) as number)
       if (fn !== REPLY && (!this.#functions.has(id) || id in callbacks)) {
         id = ++this.#lastId
         fresh.set(id, fn)
       }
       callbacks[id] = path
+    }
+    let stringify: (message: object) => string = JSON.stringify
+    const coding = { ...this.#coding, limits: { ...limits, depth: limits.depth + 3 } }
+    const data = toJsonData(args, 'arguments', coding, onFunction, () => {
+      stringify = stringifyWithBigInts
     })
-    const text = JSON.stringify({ method, arguments: data, callbacks, links })
+    const text = stringify({ method, arguments: data, callbacks, links })
     if (text.length > limits.messageBytes) throw tooLarge(limits.messageBytes)
     if (this.#functions.size + fresh.size > limits.callbacks) throw tooMany('callbacks', limits.callbacks)
     for (const [id, fn] of fresh) {
@@ -267,7 +284,7 @@ export abstract class OldConnection extends Connection implements Holder {
           this.write({ method: id, arguments: answer(failed, value) })
         } catch (error) {
           invocation.failed = true
-          const why = asRefusal('sendError', explained(value, 'result', limits) ?? error)
+          const why = asRefusal('sendError', explained(value, 'result', this.#coding) ?? error)
           this.write({ method: id, arguments: answer(true, why) })
           this.failed(error)
           discard(value)

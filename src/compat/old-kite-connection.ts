@@ -62,7 +62,7 @@ export class OldKiteConnection extends OldConnection {
   }
 
   /** Whether it is written in JavaScript. Only then do its messages have `links`. */
-  get isScript(): boolean {
+  override get isScript(): boolean {
     return this.#isScript
   }
 

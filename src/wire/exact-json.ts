@@ -5,7 +5,7 @@ import { refusal } from './error.js'
 const MAX_DIGITS = 4096
 
 /** Whether a whole number would come out as it was written, or as the same value. */
-const survives = (digits: string): boolean =>
+export const survives = (digits: string): boolean =>
   digits.length < 310 &&
   Number.isFinite(Number(digits)) &&
   (Number(digits).toLocaleString('en', { useGrouping: false }) === digits || BigInt(Number(digits)) === BigInt(digits))
@@ -70,4 +70,11 @@ export function parseWithBigInts(
   return parse(quoted + text.slice(end), (_, value: unknown) =>
     typeof value === 'string' && value.startsWith(mark) ? BigInt(value.slice(mark.length)) : value,
   )
+}
+
+/** Writes each BigInt as a number. There is no `JSON.rawJSON` before Node 21, so it is first written as marked text. */
+export function stringifyWithBigInts(root: unknown): string {
+  const mark = randomHex(8)
+  const quoted = JSON.stringify(root, (_, value: unknown) => (typeof value === 'bigint' ? mark + value : value))
+  return quoted.replace(new RegExp(`"${mark}(-?\\d+)"`, 'g'), '$1')
 }

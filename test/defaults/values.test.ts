@@ -124,3 +124,22 @@ test('a whole number past 2⁵³ over dnode arrives as a BigInt', async () => {
   socket.write(`{"method":"take","arguments":${NUMBERS}}\n`)
   await until(() => expect(taken).toEqual([EXACT]))
 })
+
+test('a BigInt is sent to a Go kite and over dnode as its digits', async () => {
+  const methods = { id: () => [9007199254740993n, -5n] }
+  const { socket, lines } = await dnodeSocket(methods)
+  socket.write('{"method":"id","arguments":["[Function]"],"callbacks":{"0":["0"]}}\n')
+  const go = await goClient(`${(await server({ methods })).url}/kite`)
+  const frames = []
+  go.socket.on('message', (frame) => frames.push(String(frame)))
+  await go.tell('id')
+  await until(() =>
+    expect([lines.join(), frames.join()]).toEqual(Array(2).fill(expect.stringContaining('[9007199254740993,-5]'))),
+  )
+})
+
+test('an older end gets what a class in `types` is encoded as', async () => {
+  const User = { is: (value) => 'hash' in value, encode: ({ id }) => id, decode: (id) => ({ id }) }
+  const { url } = await server({ types: { User }, methods: { get: () => ({ id: 7, hash: 'secret' }) } })
+  expect(await oldKite(url, 'WebSocket').tell('get')).toBe(7)
+})
