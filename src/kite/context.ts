@@ -29,6 +29,10 @@ export class CallContext implements Context {
     return (ctx as CallContext).#connection
   }
 
+  static isOneWay(ctx: Context): boolean {
+    return !(ctx as CallContext).#invocation.id
+  }
+
   [WHEN_FINISHED](listener: (failed: boolean, failure: unknown) => void): void {
     const invocation = this.#invocation
     const { onFinished } = invocation

@@ -1,14 +1,11 @@
 import { basename } from 'node:path'
-import PQueue from 'p-queue'
 import type { Settings } from '../connection/settings.js'
-import type { Context } from '../kite/api.js'
-import type { CallContext } from '../kite/context.js'
+import { CallContext } from '../kite/context.js'
 import { type Method, method } from '../kite/method.js'
-import { WHEN_FINISHED } from '../methods/spec.js'
 import { KiteError, refusal } from '../wire/error.js'
 import { toWholeJson } from '../wire/json-view.js'
 import type { Types } from '../wire/types.js'
-import { type MakeServer, Run } from './script.js'
+import { type MakeServer, runScript } from './script.js'
 
 /** Linux takes no longer argument. */
 const MAX_INPUT = 128 * 1024 - 1
@@ -39,32 +36,19 @@ function toArgument([input, ...more]: unknown[], types: Types | undefined): stri
   return text
 }
 
-/** The method that runs a script. The script is ended if its caller leaves or the call fails; a one-way message lets it finish. */
+/** The method that runs a script. Nobody reads the stream of a one-way message, so its handler does. */
 export function scriptMethod(path: string, { log, types }: Settings, makeServer: MakeServer): Method {
-  // The method's own limit frees a slot when the stream ends, and that of a one-way message ends at once.
-  const slots = new PQueue({ concurrency: CONCURRENCY })
-
-  async function runToEnd(ctx: Context, input: string, started: (run: Run) => void): Promise<void> {
-    ctx.signal.throwIfAborted()
-    const run = new Run(makeServer)
-    await run.start(path, input)
-    const call = ctx as CallContext
-    call[WHEN_FINISHED]((failed) => failed && run.kill())
-    if (ctx.signal.aborted) run.kill()
-    ctx.signal.addEventListener('abort', () => run.kill())
-    started(run)
-    const unheard = await run.ended
-    if (unheard && unheard.code !== 0)
-      log('error', `${basename(path)}, run by a one-way message, ended with ${unheard.signal ?? unheard.code}`)
-  }
-
   const spec = {
     description: `Runs ${basename(path)}, and streams what it does`,
     params: [{ name: 'input' }],
     concurrency: CONCURRENCY,
   }
-  return method(spec, (ctx) => {
-    const input = toArgument(ctx.args, types)
-    return new Promise((resolve, reject) => void slots.add(() => runToEnd(ctx, input, resolve)).catch(reject))
+  return method(spec, async (ctx) => {
+    const run = await runScript(path, toArgument(ctx.args, types), makeServer)
+    if (!CallContext.isOneWay(ctx)) return run
+    for await (const event of run)
+      if (event.type === 'exit' && event.code !== 0)
+        log('error', `${basename(path)}, run by a one-way message, ended with ${event.signal ?? event.code}`)
+    return undefined
   })
 }

@@ -22,8 +22,6 @@ const LAST_REPORTS = 500
 
 export type MakeServer = (options: KiteServerOptions) => KiteServer
 
-type Exit = Extract<ScriptEvent, { type: 'exit' }>
-
 /** The script leads a process group of its own, so this reaches its children too. */
 function signalGroup({ pid }: ChildProcess, signal: NodeJS.Signals): boolean {
   try {
@@ -33,14 +31,12 @@ function signalGroup({ pid }: ChildProcess, signal: NodeJS.Signals): boolean {
   }
 }
 
-/** One run of a script, as a stream of what it does. Destroying the stream only drops the output. */
-export class Run extends Readable {
-  /** Resolves once the script has ended. It gives the exit if nobody was there to read of it. */
-  ended: Promise<Exit | undefined> | undefined
+/** One run of a script, as a stream of what it does. Destroying the stream ends the script and its children. */
+class Run extends Readable {
   readonly #folder = mkdtempSync(join(tmpdir(), 'kitemesh-'))
   readonly #server: KiteServer
   #child: ChildProcess | undefined
-  #state: 'running' | 'killed' | 'finished' = 'running'
+  #finished = false
 
   constructor(makeServer: MakeServer) {
     super({ objectMode: true })
@@ -60,31 +56,7 @@ export class Run extends Readable {
     })
   }
 
-  /** Starts the script with no shell in between. */
   async start(file: string, input: string): Promise<void> {
-    try {
-      await this.#spawn(file, input)
-    } catch (error) {
-      await this.#cleanUp()
-      // The message would name the host's paths.
-      const { code = 'no error code' } = error as NodeJS.ErrnoException
-      const advice =
-        code === 'ENOENT' ? '. Check the program on its #! line, and that its lines end in LF, not CRLF' : ''
-      throw new KiteError(`The script could not start (${code})${advice}`)
-    }
-  }
-
-  /** Ends the script and its children. */
-  kill(): void {
-    const child = this.#child
-    if (!child || this.#state !== 'running') return
-    this.#state = 'killed'
-    if (signalGroup(child, 'SIGTERM')) after(KILL_GRACE, () => signalGroup(child, 'SIGKILL'))
-    child.stdout?.destroy()
-    child.stderr?.destroy()
-  }
-
-  async #spawn(file: string, input: string): Promise<void> {
     const socket = join(this.#folder, 'dnode.sock')
     await this.#server.listen(`dnode+unix://${socket}`)
     const child = spawn(file, [input, socket], {
@@ -103,7 +75,7 @@ export class Run extends Readable {
       .setEncoding('utf8')
       .on('data', (text: string) => stderr.push(text))
       .on('end', () => stderr.push('', true))
-    this.ended = once(child, 'close').then(([code, signal]) => this.#finish({ type: 'exit', code, signal }))
+    child.on('close', (code, signal) => void this.#finish({ type: 'exit', code, signal }))
   }
 
   override _read(): void {
@@ -112,12 +84,19 @@ export class Run extends Readable {
   }
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {
-    this._read()
-    done(error)
+    const child = this.#child
+    if (child && !this.#finished && signalGroup(child, 'SIGTERM'))
+      after(KILL_GRACE, () => signalGroup(child, 'SIGKILL'))
+    child?.stdout?.destroy()
+    child?.stderr?.destroy()
+    void this.#server.close().then(() => {
+      rmSync(this.#folder, { recursive: true, force: true })
+      done(error)
+    })
   }
 
   #add(event: ScriptEvent): void {
-    if (this.destroyed || this.#state === 'finished' || this.push(event)) return
+    if (this.destroyed || this.#finished || this.push(event)) return
     this.#child?.stdout?.pause()
     this.#child?.stderr?.pause()
   }
@@ -132,21 +111,13 @@ export class Run extends Readable {
     return true
   }
 
-  async #finish(exit: Exit): Promise<Exit | undefined> {
+  async #finish(exit: ScriptEvent): Promise<void> {
     const deadline = performance.now() + LAST_REPORTS
     do await pause(5)
     while (coreOf(this.#server).links && performance.now() < deadline)
-    const unheard = this.destroyed && this.#state === 'running'
     this.#add(exit)
-    this.#state = 'finished'
+    this.#finished = true
     this.push(null)
-    await this.#cleanUp()
-    return unheard ? exit : undefined
-  }
-
-  async #cleanUp(): Promise<void> {
-    await this.#server.close()
-    rmSync(this.#folder, { recursive: true, force: true })
   }
 }
 
@@ -157,4 +128,23 @@ function travels(data: unknown): boolean {
   } catch {
     return false
   }
+}
+
+/** Starts a script with no shell in between. */
+export async function runScript(
+  file: string,
+  input: string,
+  makeServer: MakeServer,
+): Promise<AsyncIterable<ScriptEvent>> {
+  const run = new Run(makeServer)
+  try {
+    await run.start(file, input)
+  } catch (error) {
+    run.destroy()
+    // The message would name the host's paths.
+    const { code = 'no error code' } = error as NodeJS.ErrnoException
+    const advice = code === 'ENOENT' ? '. Check the program on its #! line, and that its lines end in LF, not CRLF' : ''
+    throw new KiteError(`The script could not start (${code})${advice}`)
+  }
+  return run
 }

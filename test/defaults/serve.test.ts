@@ -15,12 +15,12 @@ async function served(files, options, folder = scratchFolder()) {
   const hub = await router({ gateway: true })
   const logged = []
   const logger = (_, line) => logged.push(line)
-  closeAfter(await serve(folder, { url: hub.url, name: 'app', logger, logLevel: 'error', ...options }))
+  const worker = closeAfter(await serve(folder, { url: hub.url, name: 'app', logger, logLevel: 'error', ...options }))
   const caller = kite({ url: hub.url, types: options?.types })
   const peer = caller.peer({ name: 'app' })
   const names = (await peer.tell('kite.methods')).map(({ name }) => name).filter((name) => !name.startsWith('kite.'))
   const output = async (...args) => (await collect(peer.tell('job', args))).map(({ data }) => data ?? '').join('')
-  return { folder, hub, caller, peer, logged, output, names: names.sort() }
+  return { folder, hub, worker, caller, peer, logged, output, names: names.sort() }
 }
 
 test('only programs are run, and each file that is passed over is named', async () => {
@@ -123,6 +123,16 @@ test('a script that a one-way message started finishes after its sender has left
   await caller.close()
   writeFileSync(join(folder, 'go'), '')
   await until(() => expect(logged).toEqual(['job.sh, run by a one-way message, ended with 3']))
+  expect(existsSync(join(folder, 'finished'))).toBe(true)
+})
+
+test('a drain waits for a script that a one-way message started', async () => {
+  const { folder, worker, peer } = await served({ 'job.sh': `#!/bin/sh\ntouch started; ${AWAIT_GO}; touch finished` })
+  peer.send('job')
+  await until(() => expect(existsSync(join(folder, 'started'))).toBe(true))
+  const drained = worker.close({ drain: true })
+  writeFileSync(join(folder, 'go'), '')
+  await drained
   expect(existsSync(join(folder, 'finished'))).toBe(true)
 })
 
