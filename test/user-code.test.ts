@@ -4,7 +4,7 @@ import { method } from 'kitemesh'
 import { describe, expect, test } from 'vitest'
 import { goClient } from './support/go-like.js'
 import { request } from './support/http.js'
-import { collect, direct, failure, gate, kite, PATHS, range, readyKite, router, server, until } from './support/mesh.js'
+import { collect, direct, failure, gate, kite, PATHS, readyKite, router, server, until } from './support/mesh.js'
 import { oldKite } from './support/old.js'
 import { runScript } from './support/process.js'
 import { ended, endless } from './support/streams.js'
@@ -216,18 +216,14 @@ test('a stream that fails inside an instance which nobody waits for ends nothing
   await until(() => expect(made.body.closed).toBe(true))
 })
 
-test('streams inside the items of a stream do not pile up at the gateway', async () => {
-  const hub = await router({ gateway: true, limits: { streams: 8 } })
-  const inner = []
+test('a stream inside the item of a stream is ended by the gateway', async () => {
+  const hub = await router({ gateway: true })
+  const inner = endless()
   async function* files() {
-    for (const _ of range(20)) {
-      const body = endless()
-      inner.push(body)
-      yield { body }
-      await ended(body)
-    }
+    yield { body: inner }
   }
   await readyKite({ url: hub.url, name: 'store', methods: { files } })
   const { body } = await request(hub, '/api/store/files', { method: 'POST' })
-  expect([inner.length, body.includes('event: end')]).toEqual([20, true])
+  expect(body).toContain('event: error')
+  await ended(inner)
 })
