@@ -1,7 +1,6 @@
 import { EventEmitter } from 'node:events'
 import { beforeEach, expect, test, vi } from 'vitest'
 import { AT_ONCE, inSlices } from '../src/link/time.js'
-import { untraced } from '../src/link/untraced.js'
 import { Intake } from '../src/server/intake.js'
 import { Respite } from '../src/server/respite.js'
 import { DEFAULT_USER_LIMITS, Share } from '../src/server/share.js'
@@ -231,7 +230,7 @@ test('a listener that was put off runs in turn, and can still be taken off', asy
 })
 
 test('errors have their stacks again after one that was made without', () => {
-  expect(untraced(() => new Error('bare')).stack).toBe('Error: bare')
-  expect(() => untraced(() => JSON.parse('{'))).toThrow()
+  expect(new Error('bare').stack).toBe('Error: bare')
+  expect(() => JSON.parse('{')).toThrow()
   expect(new Error('traced').stack).toContain('turns.test')
 })

@@ -1,5 +1,4 @@
 import { LinkRefused } from '../src/link/link.js'
-import { linkError } from '../src/link/untraced.js'
 
 const PLAIN_WORDS: Record<string, string> = {
   ECONNREFUSED: 'the connection was refused',
@@ -15,5 +14,5 @@ export function explain(error: NodeJS.ErrnoException): Error {
   const code = String(error.code ?? '')
   if (/CERT|UNABLE_TO_VERIFY/.test(code))
     return new LinkRefused(`its certificate was not accepted: ${error.message}`, { cause: error })
-  return Object.hasOwn(PLAIN_WORDS, code) ? linkError(`${PLAIN_WORDS[code]} (${code})`, { cause: error }) : error
+  return Object.hasOwn(PLAIN_WORDS, code) ? new Error(`${PLAIN_WORDS[code]} (${code})`, { cause: error }) : error
 }

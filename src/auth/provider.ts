@@ -1,10 +1,9 @@
-import type { JWTVerifyGetKey } from 'jose'
+import type { JWTHeaderParameters, JWTPayload, JWTVerifyGetKey } from 'jose'
 import type { Verify } from '../connection/guard.js'
 import type { TrustedProvider } from '../kite/options.js'
 import { printable } from '../link/address.js'
-import { extended } from '../link/extended.js'
 import { pause } from '../link/time.js'
-import { KiteError, messageOf, refusal } from '../wire/error.js'
+import { KiteError, messageOf, refusal, unauthenticated } from '../wire/error.js'
 import { checkLeeway, DEFAULT_LEEWAY } from './verify.js'
 
 /** A token that names an unknown key makes the keys be fetched again, but no more often than this. */
@@ -30,26 +29,39 @@ async function keysAt(url: URL): Promise<JWTVerifyGetKey> {
   }
 }
 
+/** Providers also sign tokens that grant nothing, such as `logout+jwt`. Those have a type of their own, or `events`. */
+const isForOtherUse = ({ typ = '' }: JWTHeaderParameters, { events }: JWTPayload): boolean =>
+  events !== undefined || (/\+jwt$/i.test(typ) && !/^(application\/)?(at|id_token)\+jwt$/i.test(typ))
+
 /** Accepts the tokens of an identity provider. */
 export function providerVerifier({ jwks, issuer, audience, leeway = DEFAULT_LEEWAY }: TrustedProvider): Verify {
   const url = URL.canParse(String(jwks)) ? new URL(jwks) : undefined
   if (!url || !/^https?:$/.test(url.protocol)) throw new TypeError("jwks must be the address of the provider's keys")
   // Without them, any token that the provider gave to any application would pass.
   if (!issuer?.length || !audience?.length) throw new TypeError('jwks needs an issuer and an audience')
-  const options = { issuer: [issuer].flat(), audience: [audience].flat(), clockTolerance: checkLeeway(leeway) / 1000 }
+  const options = {
+    issuer: [issuer].flat(),
+    audience: [audience].flat(),
+    clockTolerance: checkLeeway(leeway) / 1000,
+    requiredClaims: ['exp'],
+  }
   let keys: Promise<JWTVerifyGetKey> | undefined
 
   return async ({ key }) => {
     keys ??= keysAt(url)
     const { jwtVerify } = await import('jose/jwt/verify')
-    const { payload } = await jwtVerify(String(key).trim(), await keys, options).catch((error) => {
+    const { payload, protectedHeader } = await jwtVerify(String(key).trim(), await keys, options).catch((error) => {
       throw error instanceof KiteError
         ? error
-        : new Error(`token: ${error.code === 'ERR_JWT_EXPIRED' ? 'token is expired' : error.message}`)
+        : unauthenticated(`token: ${error.code === 'ERR_JWT_EXPIRED' ? 'token is expired' : error.message}`)
     })
+    if (isForOtherUse(protectedHeader, payload))
+      throw unauthenticated('token: it is neither an access token nor an ID token')
     // Those that change with each token are left out, so that a renewal does not look like new rights.
     const { exp, iat: _iat, nbf: _nbf, jti: _jti, ...claims } = payload
-    if (typeof claims.sub !== 'string' || !claims.sub) throw new Error('token: it names no user')
-    return extended(claims, { username: claims.sub, expiresAt: exp && exp * 1000 + leeway })
+    if (typeof claims.sub !== 'string' || !claims.sub) throw unauthenticated('token: it names no user')
+    // Each issuer names its users as it likes. The issuer is escaped, as a username in our own tokens holds no slash.
+    const username = options.issuer.length > 1 ? `${claims.sub}@${encodeURIComponent(String(claims.iss))}` : claims.sub
+    return { ...claims, username, expiresAt: Number(exp) * 1000 + leeway }
   }
 }

@@ -3,6 +3,8 @@ import type { JWTPayload } from 'jose'
 import type { Verify } from '../connection/guard.js'
 import type { TrustedKey } from '../kite/options.js'
 import type { KiteInfo } from '../wire/description.js'
+import { ANONYMOUS } from '../wire/description.js'
+import { unauthenticated } from '../wire/error.js'
 import { readKiteKey } from './kite-key.js'
 import { loadPublicKeys } from './pem.js'
 
@@ -50,8 +52,11 @@ async function check(jwt: string, [publicKey, ...others]: KeyObject[], leeway: n
   }
 }
 
-/** Accepts the tokens that one kontrol issued for `audience`, and the kite.key files that it issued to anyone. */
-export function verifierFor(trusted: true | TrustedKey, audience: KiteInfo): Verify {
+/**
+ * Accepts the tokens that one kontrol issued for `audience`. Kontrol itself accepts the kite.key of any user. Any other
+ * kite accepts only its own user's, as a kite.key says nothing of whom its holder may call.
+ */
+export function verifierFor(trusted: true | TrustedKey, audience: KiteInfo, isKontrol = false): Verify {
   const local = trusted === true ? readKiteKey().claims : undefined
   const {
     publicKey: pem,
@@ -64,9 +69,10 @@ export function verifierFor(trusted: true | TrustedKey, audience: KiteInfo): Ver
   const publicKeys = loadPublicKeys(pem)
 
   return async ({ type, key }) => {
-    if (type !== 'token' && type !== 'kiteKey') throw new Error(`Unknown authentication type: ${type.slice(0, 64)}`)
+    if (type !== 'token' && type !== 'kiteKey')
+      throw unauthenticated(`Unknown authentication type: ${type.slice(0, 64)}`)
     const fail = (reason: string): never => {
-      throw new Error(`${type}: ${reason}`)
+      throw unauthenticated(`${type}: ${reason}`)
     }
     const claims = await check(String(key).trim(), publicKeys, leeway).catch((error: Error) => fail(error.message))
     if (claims.iss !== issuer) fail(`it was issued by "${claims.iss}", not "${issuer}"`)
@@ -75,6 +81,13 @@ export function verifierFor(trusted: true | TrustedKey, audience: KiteInfo): Ver
     // A token must not pass as a kite.key, which is good for every audience.
     if (type === 'kiteKey' && (claims.aud !== undefined || typeof claims.kontrolKey !== 'string'))
       fail('it is not a kite.key')
+    if (
+      type === 'kiteKey' &&
+      !isKontrol &&
+      claims.sub !== (audience.username === ANONYMOUS ? local?.sub : audience.username)
+    )
+      fail("it is another user's. Present a token from kontrol, as peer() and createKite() do")
+    if (type === 'token' && claims.exp === undefined) fail('it never expires')
     if (type === 'token' && !isFor(claims.aud, audience)) fail('it is for another audience')
     return {
       username: claims.sub as string,

@@ -1,5 +1,5 @@
 import type { Session } from '../session/session.js'
-import { messageOf, refusal } from '../wire/error.js'
+import { messageOf, quoting, refusal } from '../wire/error.js'
 import type { Writer } from '../wire/writer.js'
 
 /**
@@ -18,7 +18,7 @@ export async function loadBlobs(session: Session, { blobs = [], at }: Writer, si
     for (const [index, { offset }] of blobs.entries()) outbox.fill(end - at + offset, contents[index] as Uint8Array)
   } catch (thrown) {
     outbox.blank(end - size, end)
-    throw refusal('sendError', `Cannot send a Blob: ${messageOf(thrown)}`, thrown)
+    throw quoting(refusal('sendError', `Cannot send a Blob: ${messageOf(thrown)}`, thrown), thrown)
   } finally {
     session.flush()
   }

@@ -1,4 +1,5 @@
 import { inFreshScope } from '../link/scope.js'
+import type { Log } from '../report/logger.js'
 import { BATCH_MESSAGES } from '../session/outbox.js'
 import type { Session } from '../session/session.js'
 import { errorFromFields, isDismissal, isRecord, KiteError, malformed, refusal } from '../wire/error.js'
@@ -18,6 +19,7 @@ import { Outgoing } from './outgoing.js'
 import { MIN_MESSAGE_BYTES, Sender } from './sender.js'
 
 export interface CallsListener extends Dispatcher {
+  readonly log: Log
   /** Something that the other kite says about itself, such as a new list of methods. May throw. */
   notice(notice: Record<string, unknown>): void
   fed?(id: number, batch: Uint8Array | KiteError): void
@@ -69,7 +71,7 @@ export class Calls {
     this.#custom = decoderOf(coding.types)
     this.sender = new Sender(session, agreed, coding, (references, bytes) => this.exports.add(references, bytes))
     this.exports = new Exports(this.sender, (...failure) => this.incoming.streamFailed(...failure))
-    this.outgoing = new Outgoing(this.sender, this.exports)
+    this.outgoing = new Outgoing(this.sender, this.exports, listener.log)
     this.incoming = new Incoming(this.sender, this.exports, own, listener)
     this.imports = new Imports(this.sender, own, timeout, (request) => this.outgoing.send(request))
   }
@@ -98,6 +100,7 @@ export class Calls {
   }
 
   room(): void {
+    this.outgoing.oneWay.acknowledged(this.sender.session.outbox.acknowledged)
     this.incoming.resumeDeferred()
     this.exports.room()
   }
@@ -105,6 +108,7 @@ export class Calls {
   end(error: KiteError, unreached: number): void {
     const cause =
       error.type === 'disconnect' || isDismissal(error) ? error : refusal('disconnect', error.message, error)
+    if (this.#unread) this.#listener.log('error', 'A session ended before all that it brought was read', error)
     this.outgoing.end(error, unreached)
     this.incoming.end(cause)
     this.exports.end(cause)
@@ -222,12 +226,13 @@ export class Calls {
     const timeout = isCall ? reader.integer() : 0
     const args = isCall ? reader.value(depth) : undefined
     const meta = isCall && length > 5 ? reader.value(depth) : undefined
-    for (let read = isCall ? 6 : 3; read < length; read++) reader.value(depth)
+    const withdrawn = isCall && length > 6 && reader.value(depth) === 0
+    for (let read = isCall ? 7 : 3; read < length; read++) reader.value(depth)
     const size = reader.at - start
     if (size > this.#limits.messageBytes && size > MIN_MESSAGE_BYTES && type !== Message.notice)
       throw tooLarge(this.#limits.messageBytes)
-    if (isCall) return this.#call(id, value, timeout, args, meta, size, reader.weight)
-    if (!this.#deliver(type, id, value, size, reader.weight)) this.#releaseRevived()
+    if (isCall && !withdrawn) return this.#call(id, value, timeout, args, meta, size, reader.weight)
+    if (withdrawn || !this.#deliver(type, id, value, size, reader.weight)) this.#releaseRevived()
     return undefined
   }
 
@@ -316,6 +321,7 @@ export class Calls {
         this.#listener.fed?.(id, value instanceof Uint8Array ? value : errorFromFields(value))
         break
       case Message.notice:
+        if (isRecord(value) && isRecord(value.refused)) this.outgoing.oneWay.refused(value.refused)
         if (isRecord(value)) this.#listener.notice(value)
     }
     return false

@@ -54,7 +54,7 @@ export class Exports {
         this.streams.delete(id)
       } else if (this.streams.has(id)) {
         this.release(id)
-        this.sender.error(Message.end, id, cancelled(), true, false)
+        this.sender.error(Message.end, id, cancelled(), true)
       }
     }
   }

@@ -1,5 +1,5 @@
 import { nextTask, noop, soon } from '../link/time.js'
-import { casualty, KiteError, malformed, refusal } from '../wire/error.js'
+import { KiteError, malformed, refusal } from '../wire/error.js'
 import { Ext, type Reference } from '../wire/extensions.js'
 import { type Limits, tooMany } from '../wire/limits.js'
 import { onAbort } from './abort.js'
@@ -85,7 +85,7 @@ export class Imports {
   end(error: KiteError): void {
     this.functions.clear()
     for (const id of this.streams.keys())
-      this.streamEnded(id, casualty(`The stream was cut. ${error.message}`, { type: error.type, cause: error }))
+      this.streamEnded(id, new KiteError(`The stream was cut. ${error.message}`, { type: error.type, cause: error }))
   }
 
   #function(id: number): object {

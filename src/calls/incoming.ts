@@ -12,6 +12,9 @@ import { Message } from './messages.js'
 import type { Sender } from './sender.js'
 import type { StreamFailed } from './stream-source.js'
 
+/** Sends a failure. Its `cause` goes along only if `whole` is set. */
+export type SendFailure = (told: unknown, whole: boolean) => void
+
 /** What the layer above does with incoming calls. */
 export interface Dispatcher {
   /** Must see to it that the invocation is resolved, rejected or refused exactly once. */
@@ -19,11 +22,11 @@ export interface Dispatcher {
   /** Gives a refusal if there is no room for it. */
   objection?(invocation: Invocation): KiteError | undefined
   /** A failure that has no caller to go to. */
-  unheard(invocation: Invocation, thrown: unknown): void
+  unheard(invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void
   /** Told of each failure. */
   failed?(thrown: unknown): void
   /** Gives `send` what the other end is to be told of a failure. */
-  screen?(invocation: Invocation, thrown: unknown, mayHaveRun: boolean, send: (told: unknown) => void): void
+  screen(invocation: Invocation, thrown: unknown, mayHaveRun: boolean, send: SendFailure): void
   readonly exposeStacks: boolean
 }
 
@@ -111,7 +114,7 @@ export class Incoming implements Responder {
     if (this.#settle(invocation)) this.#tell(Message.error, invocation.id, invocation, thrown, mayHaveRun)
     else {
       discard(errorToFields(thrown, mayHaveRun))
-      if (invocation.state === 'open') this.dispatcher.unheard(invocation, thrown)
+      if (invocation.state === 'open') this.dispatcher.unheard(invocation, thrown, mayHaveRun)
     }
     // A handler that ran may have kept a function. Its streams end with the call.
     for (const standIn of invocation.imported ?? []) if (!mayHaveRun || isStream(standIn)) release(standIn)
@@ -142,9 +145,10 @@ export class Incoming implements Responder {
 
   #tell(type: Message, id: number, invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void {
     const { dispatcher } = this
-    const send = (told: unknown): void => this.sender.error(type, id, told, mayHaveRun, dispatcher.exposeStacks)
-    if (dispatcher.screen) dispatcher.screen(invocation, thrown, mayHaveRun, send)
-    else send(thrown)
+    dispatcher.screen(invocation, thrown, mayHaveRun, (told, whole) => {
+      const unsendable = (error: unknown): void => this.#tell(type, id, invocation, error, mayHaveRun)
+      this.sender.error(type, id, told, mayHaveRun, { cause: whole, stack: dispatcher.exposeStacks })?.catch(unsendable)
+    })
   }
 
   #admit(invocation: Invocation): boolean {

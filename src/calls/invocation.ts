@@ -33,6 +33,8 @@ export class Invocation {
   onAbandoned: (() => void) | undefined
   /** Given the arguments of each call of an `api` handler's `done`, in a dialect that can pass them on. */
   declare onDone?: (args: unknown[]) => void
+  /** What an `api` handler has answered with, which unlike what it throws is meant for its caller. */
+  declare errorGivenToDone?: unknown
   /** Set on a built-in call that was taken during a drain, which does not wait for it. */
   declare duringDrain?: true
   #controller: AbortController | undefined

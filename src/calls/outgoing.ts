@@ -1,16 +1,20 @@
+import type { Log } from '../report/logger.js'
 import { BATCH_MESSAGES } from '../session/outbox.js'
-import { asRefusal, casualty, forGood, isDismissal, type KiteError, refusal } from '../wire/error.js'
+import { asRefusal, forGood, isDismissal, KiteError, refusal } from '../wire/error.js'
 import { notReading, tooMany } from '../wire/limits.js'
 import { Deadlines } from './deadlines.js'
 import type { Exports } from './exports.js'
 import { Message } from './messages.js'
+import { OneWayMessages } from './one-way.js'
 import { Pending } from './pending.js'
 import type { Holder, Request } from './request.js'
 import type { Sender } from './sender.js'
+import { LARGE_CALL } from './sender.js'
 
 /** The calls that this end has made in one session, until each is answered. */
 export class Outgoing implements Holder {
   readonly pending = new Pending()
+  readonly oneWay: OneWayMessages
   readonly #deadlines: Deadlines
   readonly #sender: Sender
   readonly #exports: Exports
@@ -18,7 +22,8 @@ export class Outgoing implements Holder {
   /** The most calls that have been in flight of late. */
   #busiest = 0
 
-  constructor(sender: Sender, exports: Exports) {
+  constructor(sender: Sender, exports: Exports, log: Log) {
+    this.oneWay = new OneWayMessages(log)
     this.#deadlines = new Deadlines(this.pending, sender.session.unref)
     this.#sender = sender
     this.#exports = exports
@@ -38,8 +43,11 @@ export class Outgoing implements Holder {
       return
     }
     if (sender.loading) this.#heed(sender.loading, request, sender.exported)
-    if (!request.id) return
     request.end = request.start + sender.size
+    if (!request.id) {
+      this.oneWay.add(request)
+      return
+    }
     request.exported = sender.exported
     request.holder = this
     this.pending.add(request)
@@ -75,6 +83,8 @@ export class Outgoing implements Holder {
     if (sent) {
       // If the link lost it, it must not run when it is sent again: its type becomes `withdrawn`.
       outbox.blank(request.start + 1, request.start + 2)
+      // The start of a large one may be long gone. Its last byte says whether it is still wanted.
+      if (request.end - request.start > LARGE_CALL) outbox.blank(request.end - 1, request.end)
       this.#sender.control(Message.cancel, request.id, why)
     } else outbox.blank(request.start, request.end)
     return sent
@@ -87,7 +97,7 @@ export class Outgoing implements Holder {
     for (const request of this.pending.values()) {
       this.pending.take(request.id)
       const message = `The call to ${request.label} got no answer. ${error.message}`
-      this.fail(request, casualty(message, { type, mayHaveRun: request.start < unreached, cause: error }))
+      this.fail(request, new KiteError(message, { type, mayHaveRun: request.start < unreached, cause: error }))
     }
   }
 }

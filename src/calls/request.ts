@@ -1,7 +1,8 @@
 import { now } from '../link/time.js'
-import { casualty, type KiteError, refusal, surface } from '../wire/error.js'
+import { KiteError, refusal, surface } from '../wire/error.js'
 import type { Encoding } from '../wire/packed.js'
 import { freeze, Packed } from '../wire/packed.js'
+import type { Query } from '../wire/registry.js'
 import { onAbort } from './abort.js'
 
 /** Wherever a request waits: in a queue, or for its reply. */
@@ -37,6 +38,8 @@ export class Request {
   onSettled: (() => void) | undefined
   /** Whether its arguments must be kept as they were sent, for `reroute`. */
   keepsArgs = false
+  /** Which kites it is for, if it was placed by a query. */
+  query: Query | undefined
   /** For `reroute`: where it was sent last, and its shard key. */
   sentTo: object | undefined
   shard: string | undefined
@@ -118,6 +121,6 @@ export class Request {
           ? refusal('disconnect', 'The other end was not heard from')
           : undefined
     this.reroute = undefined
-    this.fail(casualty(`The call to ${this.label} ${what}`, { type, mayHaveRun, cause }))
+    this.fail(new KiteError(`The call to ${this.label} ${what}`, { type, mayHaveRun, cause }))
   }
 }

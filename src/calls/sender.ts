@@ -1,3 +1,4 @@
+import { BATCH_BYTES } from '../session/outbox.js'
 import type { Session } from '../session/session.js'
 import { discard } from '../wire/discard.js'
 import { encode } from '../wire/encode.js'
@@ -17,6 +18,9 @@ type Exporter = (references: Reference[], bytes: Uint8Array) => number[]
 
 /** Messages that keep a session going, such as errors, must fit even under a tiny `messageBytes`. */
 export const MIN_MESSAGE_BYTES = 4096
+
+/** A call of more bytes than this may travel for long, so it ends in an item that can still withdraw it. */
+export const LARGE_CALL = BATCH_BYTES
 
 /** Writes messages to a session, each whole or not at all. */
 export class Sender {
@@ -59,6 +63,12 @@ export class Sender {
       else encode(writer, args.unpack(), depth, 'args')
       const kept = request.keepsArgs && !(args instanceof Packed) ? this.#keep(writer, argsStart, args) : args
       if (meta) encode(writer, meta, this.limits.depth, 'meta')
+      if (id && writer.at - start > LARGE_CALL) {
+        // The head of a list of seven: the meta, and then `true`.
+        writer.bytes[start] = 0x97
+        if (!meta) encode(writer, null, 0, 'meta')
+        encode(writer, true, 0, 'meta')
+      }
       this.#finish(writer, start)
       request.args = kept
     } catch (error) {
@@ -104,9 +114,19 @@ export class Sender {
     this.session.written()
   }
 
-  /** Writes an error, leaving out those of its fields that cannot travel. */
-  error(type: number, id: number, thrown: unknown, mayHaveRun: boolean, withStack: boolean): void {
-    const fields = errorToFields(thrown, mayHaveRun, withStack)
+  /** Writes an error, leaving out those of its fields that cannot travel. Rejects if a blob in it cannot be read. */
+  error(
+    type: number,
+    id: number,
+    thrown: unknown,
+    mayHaveRun: boolean,
+    include = { cause: false, stack: false },
+  ): Promise<void> | undefined {
+    const fields = errorToFields(thrown, mayHaveRun, include.stack)
+    if (!include.cause) {
+      discard(fields.cause)
+      delete fields.cause
+    }
     const custom = attempt(() => toCustom(thrown, this.coding.types))
     const name = attempt(() => (thrown as Error).name)
     if (custom) Object.assign(fields, { data: custom, custom: true })
@@ -114,8 +134,7 @@ export class Sender {
     for (const dropped of ['cause', 'data', 'stack', 'code'] as const) {
       try {
         this.#value(type, id, fields, 'error')
-        this.loading?.catch((error) => this.error(type, id, error, mayHaveRun, false))
-        return
+        return this.loading
       } catch {
         discard(fields[dropped])
         delete fields[dropped]
@@ -124,6 +143,7 @@ export class Sender {
       }
     }
     this.control(type, id, { ...fields, message: fields.message.slice(0, 1000) })
+    return undefined
   }
 
   #value(type: number, id: number, value: unknown, label: string, most = Infinity): Uint8Array | undefined {

@@ -1,5 +1,5 @@
 import { after, type Timer } from '../link/time.js'
-import { asRefusal, casualty, forGood, isForGood, type KiteError } from '../wire/error.js'
+import { asRefusal, forGood, isForGood, KiteError } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
 import type { Encoding } from '../wire/packed.js'
 import { Deadlines } from './deadlines.js'
@@ -61,13 +61,13 @@ export class Waiting implements Holder {
 
   /** Hands on, in order, each call that still has time. */
   flush(send: (request: Request) => void): void {
-    for (const request of [...this.#requests]) if (this.take(request)) send(request)
+    for (const request of this.values()) if (this.take(request)) send(request)
   }
 
   reject(error: KiteError): void {
     const { type, message, cause } = error
     this.flush((request) =>
-      request.fail(forGood(casualty(message, { type, mayHaveRun: false, cause }), isForGood(error))),
+      request.fail(forGood(new KiteError(message, { type, mayHaveRun: false, cause }), isForGood(error))),
     )
   }
 

@@ -1,11 +1,11 @@
 import { existsSync } from 'node:fs'
 import { type Command, Option } from 'commander'
 import { kiteKeyPath, readKiteKey } from '../auth/kite-key.js'
+import { namesKontrol } from '../auth/local-credentials.js'
 import { credentialsFor } from '../gateway/bearer.js'
 import type { Kite, KiteOptions } from '../kite/api.js'
 import type { CloseOptions } from '../kite/options.js'
 import type { KontrolServer, KontrolServerOptions } from '../kontrol/server.js'
-import { normaliseUrl } from '../link/address.js'
 import type { RouterOptions } from '../router/options.js'
 import type { Router } from '../router/router.js'
 import type { ServeOptions } from '../serve/serve.js'
@@ -42,16 +42,12 @@ export const withClientFlags = (command: Command): Command =>
     ),
   )
 
-const hostOf = (url: string): string | undefined =>
-  /\/\/([^/]*)/.exec(normaliseUrl(url))?.[1]?.replace('localhost', '127.0.0.1')
-
 function credentialsOf({ token, key }: ClientFlags, urls: string[]): Credentials | undefined {
   if (key) return readKiteKey(key).credentials
   if (token) return credentialsFor(token)
   // A kite.key never expires, so it is not shown to whoever happens to be dialled.
   const local = existsSync(kiteKeyPath()) ? readKiteKey() : undefined
-  const home = local?.claims.kontrolURL
-  return home && urls.every((url) => hostOf(url) === hostOf(home)) ? local.credentials : undefined
+  return local && namesKontrol(urls, local) ? local.credentials : undefined
 }
 
 export function dialling(flags: ClientFlags): KiteOptions {

@@ -25,6 +25,8 @@ interface ListenFlags extends ServiceFlags {
   origin?: string[]
   listen?: string[]
   revoked?: string
+  operator?: string[]
+  dialable?: string[]
   olderKites: boolean
 }
 
@@ -58,6 +60,12 @@ const withListenFlags = (command: Command, port: number): Command =>
         '--revoked <file>',
         'lines of "user <name>" and "id <jti>" to refuse; SIGHUP checks those who are connected',
       )
+      .option('--operator <username>', 'a user who may read /metrics and see every kite; may be repeated', listed)
+      .option(
+        '--dialable <host>',
+        'a host, or host:port, at which the gateway and other users may dial a kite; may be repeated',
+        listed,
+      )
       .option('--no-older-kites', 'turn away kite.js, Go kite and rope'),
   )
 
@@ -69,8 +77,13 @@ const logging = ({ logLevel }: ServiceFlags): Pick<KontrolServerOptions, 'logger
   logger: logLine,
 })
 
+function isAmong(hosts: string[], url: string): boolean {
+  const { host, hostname } = new URL(url)
+  return !!host && hosts.some((each) => each === host || each === hostname)
+}
+
 function listenerOptions(flags: ListenFlags): KontrolServerOptions {
-  const { host, keys, open, origin, olderKites } = flags
+  const { host, keys, open, origin, olderKites, operator, dialable } = flags
   if (flags.revoked && !keys) throw new UsageError('--revoked needs --keys')
   if (keys && open) throw new UsageError('Give --keys or --open, not both')
   if (!keys && !open && !isLoopback(host))
@@ -86,6 +99,8 @@ function listenerOptions(flags: ListenFlags): KontrolServerOptions {
     auth: open ? false : undefined,
     origins: origin,
     revoked,
+    operators: operator,
+    dialable: dialable && ((url) => isAmong(dialable, url)),
     olderKites,
     ...logging(flags),
   }

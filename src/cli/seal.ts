@@ -4,6 +4,7 @@ import { writeSecret } from '../auth/key-files.js'
 import type { Seal } from '../connection/sealer.js'
 import { generateWith } from '../sealed/keys.js'
 import { nodePrimitives } from '../sealed/node-primitives.js'
+import type { SealOptions } from '../sealed/sealer.js'
 import { sealWith } from '../sealed/sealer.js'
 import { decodeText } from '../wire/text-file.js'
 import { listed } from './input.js'
@@ -18,7 +19,11 @@ export interface SealFlags {
 export const withSealFlags = (command: Command): Command =>
   command
     .option('--seal <file>', 'seal sessions with the key that "kitemesh keygen --seal" wrote')
-    .option('--trust <key>', 'a public key to trust, @file with one on each line, or "any"; may be repeated', listed)
+    .option(
+      '--trust <key>',
+      'a public key to trust, name=key, @file with one on each line, or "any"; may be repeated',
+      listed,
+    )
     .option('--allow-plain', 'with --seal, also deal with kites that cannot seal')
 
 /** A path may be a key that was pasted in the wrong place, so it is not repeated. */
@@ -35,10 +40,23 @@ const keysIn = (typed: string): string[] =>
     ? decodeText(read(typed.slice(1), '--trust'), 'The file given to --trust').split(/[\r\n]+/)
     : [typed]
 
+/** Lines that all begin with `name=` bind their keys to those names. */
+function toTrust(lines: string[]): SealOptions['trust'] {
+  const keys = lines.map((line) => line.replace(/#.*/, '').trim()).filter(Boolean)
+  if (!keys.some((key) => key.includes('='))) return lines
+  const byName = new Map<string, string[]>()
+  for (const line of keys) {
+    const [, name, key = ''] = /^(.+?)\s*=(.*)$/.exec(line) ?? []
+    if (!name) throw new UsageError('Give --trust a name for every key, as name=key, or for none')
+    byName.set(name, [...(byName.get(name) ?? []), key])
+  }
+  return Object.fromEntries(byName)
+}
+
 export function sealOf({ seal, trust, allowPlain }: SealFlags): Seal | undefined {
   if (seal === undefined && !trust && !allowPlain) return undefined
   if (seal === undefined || !trust) throw new UsageError('--seal and --trust go together')
-  const trusted = trust.includes('any') ? 'any' : trust.flatMap(keysIn)
+  const trusted = trust.includes('any') ? 'any' : toTrust(trust.flatMap(keysIn))
   return sealWith(nodePrimitives, { key: read(seal, '--seal'), trust: trusted, allowPlain })
 }
 

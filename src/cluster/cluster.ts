@@ -1,5 +1,6 @@
 import type { Entry } from '../kontrol/entry.js'
 import type { Replicas } from '../kontrol/registry.js'
+import { printable } from '../link/address.js'
 import { after, atMost, pause, type Timer } from '../link/time.js'
 import type { RouterParts } from '../router/router.js'
 import type { Extension } from '../server/extension.js'
@@ -9,6 +10,7 @@ import { ALL, Bus, type BusListener, type Kind } from './bus.js'
 import { Doubts } from './doubts.js'
 import { FarRouter } from './far-router.js'
 import { Journal } from './journal.js'
+import { MissingRouters } from './missing.js'
 import type { ClusterSettings } from './options.js'
 import { Questions, type Talk } from './questions.js'
 import { FarRechecks } from './rechecks.js'
@@ -25,6 +27,8 @@ const INTRODUCTIONS = 100
 const GATHER = 25
 const MAX_ROUTERS = 1024
 
+const nameOf = ({ name, id }: FarRouter): string => name ?? id
+
 /** Makes routers act as one: each tells the others of its own kites, and circuits cross to the router of the callee. */
 export class Cluster implements BusListener, Replicas, Extension {
   /** Resolves when this router has caught up, or has found NATS away. */
@@ -40,6 +44,9 @@ export class Cluster implements BusListener, Replicas, Extension {
   readonly #standstill: Standstill
   /** How often the operator has asked this router to check rights again. It travels with each beat, so none is lost. */
   #rechecks = 0
+  readonly #missing = new MissingRouters()
+  /** The first address at which it listens. */
+  #address: string | undefined
   /** Routers that have said goodbye, while their kites are expected elsewhere. */
   readonly #departed = new Map<FarRouter, Timer>()
   /** Until when, since NATS went or came back, news of kites may be missing. */
@@ -119,13 +126,28 @@ export class Cluster implements BusListener, Replicas, Extension {
     clearTimeout(timer)
   }
 
-  /** Resolves when every router that is in reach has checked its kites. The others do when they are back. */
+  async listening(url: string): Promise<void> {
+    this.#address ??= printable(url)
+    this.#beat(ALL, {})
+  }
+
+  /** Resolves when every other router has checked its kites. Those that it could not reach do so when they are back. */
   async recheckAsked(): Promise<void> {
     const count = ++this.#rechecks
     this.#beat(ALL, { confirm: true })
     await this.#everyRouter(({ rechecks }) => rechecks.covers(count))
-    if ([...this.#others.values()].some(({ rechecks }) => rechecks.failedIn(count)))
-      throw new Error('Some rights could not be checked at another router, which has logged the cause')
+    if (this.#closed) throw new Error('This router closed before the others had checked rights again')
+    if (!this.#bus.isUp) throw new Error('Rights were not checked again at the other routers, as NATS is out of reach')
+    const missing = this.#missing.names
+    if (missing.length)
+      throw new Error(
+        `Rights were not checked again at routers that are dead or cut off from NATS: ${missing.join(', ')}`,
+      )
+    const failed = [...this.#others.values()].filter(({ rechecks }) => rechecks.failedIn(count)).map(nameOf)
+    if (failed.length)
+      throw new Error(
+        `Some rights could not be checked at another router, which has logged the cause: ${failed.join(', ')}`,
+      )
   }
 
   askWho(entry: Entry, who: unknown): Promise<unknown> {
@@ -187,6 +209,7 @@ export class Cluster implements BusListener, Replicas, Extension {
     this.#say(to, {
       kind: 'beat',
       version: this.#journal.version,
+      name: `${this.#address ?? this.#bus.id} on ${this.router.settings.info.hostname}`,
       rechecks: this.#rechecks,
       probes: true,
       source,
@@ -224,6 +247,8 @@ export class Cluster implements BusListener, Replicas, Extension {
       case 'beat':
         if (talk.fresh) other.closeCircuits()
         other.probes = talk.probes === true
+        if (typeof talk.name === 'string') other.name = talk.name.slice(0, 512)
+        this.#missing.heard(other.id, nameOf(other))
         this.#hearOfSources(other, talk)
         if (typeof talk.rechecks === 'number') other.rechecks.heard(talk.rechecks, talk.confirm === true)
         this.#answer(other, version <= Number(other.version), talk.fresh === true || talk.confirm === true)
@@ -309,6 +334,7 @@ export class Cluster implements BusListener, Replicas, Extension {
     clearTimeout(this.#departed.get(other))
     const vanished = !this.#departed.delete(other) && this.#others.delete(other.id) && !this.#closed
     const kites = other.drop()
+    if (vanished) this.#missing.lost(other.id, nameOf(other))
     if (!vanished || !other.source) return
     this.#doubts.vanished(other.source, kites)
   }

@@ -21,6 +21,8 @@ export class FarRouter {
   /** Whether changes of its registry are known to be missing here. */
   behind = false
   heardAt = performance.now()
+  /** What it calls itself, for the operator. */
+  name: string | undefined
   /** Whether it answers a probe, which version 0.1.0 does not. */
   probes = false
   /** Its name in the positions of topics, which version 0.1.0 does not have. */

@@ -7,7 +7,7 @@ import { DnodeConnection } from './dnode-connection.js'
 import { OldKiteConnection } from './old-kite-connection.js'
 
 async function speak(link: HeldLink, handshake: Handshake, greeting?: Uint8Array | string): Promise<void> {
-  const { guard, dialler, wrapped, present, resume, enrol } = handshake.options
+  const { guard, dialler, wrapped, present, enrol } = handshake.options
   if (guard && dialler && !wrapped)
     throw refusal(
       'authenticationError',
@@ -29,7 +29,6 @@ async function speak(link: HeldLink, handshake: Handshake, greeting?: Uint8Array
     connection.close(error instanceof KiteError && namesLimit(error) ? error : undefined)
     throw error
   }
-  resume?.close()
 }
 
 export const dialects: Dialects = { claims: (link) => link.name === 'dnode', speak }

@@ -26,8 +26,8 @@ const looksLikeError = (value: unknown): boolean =>
 
 function toDnodeValue(value: unknown, at: number): unknown {
   if (at || !(value instanceof Error)) return value
-  const { type, message, code } = errorToFields(value, true)
-  return { type, message: message.slice(0, 4096), code: typeof code === 'object' ? undefined : code }
+  const { type, message, code, id } = errorToFields(value, true)
+  return { type, message: message.slice(0, 4096), code: typeof code === 'object' ? undefined : code, id }
 }
 
 function* flatten(api: unknown, prefix: string, parents: unknown[]): Generator<[string, number]> {
@@ -92,7 +92,7 @@ export class DnodeConnection extends OldConnection {
     if (this.#replyStyle === 'result' || (this.#replyStyle === 'guess' && !guessed))
       return args.length > 1 ? args : first
     if (first) throw fromOldError(first, request.target)
-    return second
+    return args.length > 2 ? args.slice(1) : second
   }
 
   protected override numbered(message: ParsedMessage): void {

@@ -3,9 +3,9 @@ import { errorFromFields, errorToFields, isRecord, KiteError } from '../wire/err
 
 /** An error as Go wants it: four strings. Anything else makes a Go caller report an invalid response. */
 export function toOldError(thrown: unknown): Record<string, string> {
-  const { type, message, code } = errorToFields(thrown, true)
+  const { type, message, code, id = randomHex(8) } = errorToFields(thrown, true)
   const text = typeof code === 'string' || typeof code === 'number' ? String(code) : ''
-  return { type, message: message.slice(0, 4096), code: text, id: randomHex(8) }
+  return { type, message: message.slice(0, 4096), code: text, id }
 }
 
 /** An older end may send anything as an error. A `type` that is not one of ours is kept in `data`. */

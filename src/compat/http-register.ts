@@ -6,6 +6,7 @@ import type { KontrolServerParts } from '../kontrol/parts.js'
 import { toText } from '../link/bytes.js'
 import type { Page, ReadBody } from '../link/site.js'
 import { after, noop, type Timer } from '../link/time.js'
+import type { Visit } from '../link/visit.js'
 import { byRequest } from '../server/checks.js'
 import type { Extension, Unconnected } from '../server/extension.js'
 import type { MemoryHolder } from '../server/memory-cap.js'
@@ -57,8 +58,8 @@ interface Lease extends MemoryHolder, Asker, Unconnected {
   gone: boolean
   readonly share: Share
   readonly credentials: Credentials | undefined
-  /** Only heartbeats from here count. */
-  readonly address: string | undefined
+  /** Only heartbeats from its address count. */
+  readonly visit: Visit
   readonly registeredAt: number
   /** What owns its entry, which stays the same when the kite registers again: its connection, if it has one too. */
   readonly claim: object
@@ -90,10 +91,14 @@ export class HttpRegistrar implements Extension {
     for (const lease of this.#leases.values()) this.#drop(lease)
   }
 
-  async #stillHolds(lease: Lease): Promise<boolean> {
+  async #stillHolds(lease: Lease, asksAuth = true): Promise<boolean> {
     const { guard, access } = this.#parts
-    const revoked = lease.identity && (await guard?.isRevoked(lease.identity, lease.credentials))
-    return !revoked && access.allows('register', lease, lease.info)
+    const { identity, credentials, visit } = lease
+    if (guard && identity) {
+      if (await guard.isRevoked(identity, credentials)) return false
+      if (asksAuth && !(await guard.verifyAgain(identity, credentials, visit))) return false
+    }
+    return access.allows('register', lease, lease.info)
   }
 
   /** The answer is the same for an id that is unknown and for one that is another's. */
@@ -103,7 +108,7 @@ export class HttpRegistrar implements Extension {
     const lease = this.#leases.get(id)
     const holds =
       lease &&
-      lease.address === request.socket.remoteAddress &&
+      lease.visit.address === request.socket.remoteAddress &&
       Date.now() - lease.registeredAt < LONGEST &&
       this.#parts.registry.entries.get(id)?.owner === lease.claim
     if (holds) this.#extend(lease)
@@ -135,12 +140,13 @@ export class HttpRegistrar implements Extension {
 
   async #register(request: IncomingMessage): Promise<object> {
     const { registry, registrar, guard, connections, accounts, origins, rights } = this.#parts
-    const { recheckedAt } = rights
+    const { epoch } = rights
     const { url, kite, credentials, weight } = await this.#read(request)
     const identity = await guard?.authenticate(
       credentials,
       byRequest(origins.visitOf(request, 'http'), request, weight),
     )
+    const visit = origins.visitOf(request, 'http')
     const info = toInfo({ ...kite, ...(identity && { username: identity.username }) })
     const connection = this.#connectionOf({ info, identity })
     if (connection) await registrar.register(connection, { url, methods: undefined })
@@ -156,14 +162,14 @@ export class HttpRegistrar implements Extension {
       identity,
       credentials,
       share,
-      address: request.socket.remoteAddress,
+      visit,
       registeredAt: Date.now(),
       claim: connection ?? (old && !(old.claim instanceof Connection) ? old.claim : {}),
-      heldBytes: LEASE_BYTES + weigh(credentials),
+      heldBytes: LEASE_BYTES + weigh(credentials) + visit.size,
       gone: false,
       evict: () => this.#drop(lease),
-      recheck: async () => {
-        if (!(await this.#stillHolds(lease))) this.#drop(lease)
+      recheck: async (asksAuth) => {
+        if (!(await this.#stillHolds(lease, asksAuth))) this.#drop(lease)
       },
     }
     this.#leases.set(info.id, lease)
@@ -172,7 +178,7 @@ export class HttpRegistrar implements Extension {
       registry.put({ info, identity, methods: [], url, instance: undefined, serial: 0, owner: lease.claim })
     this.#extend(lease)
     // A recheck that began meanwhile has not seen it.
-    if (recheckedAt !== rights.recheckedAt && !(await this.#stillHolds(lease).catch(noop))) {
+    if (epoch !== rights.epoch && !(await this.#stillHolds(lease).catch(noop))) {
       this.#drop(lease)
       throw refusal('permissionDenied', 'The kite may no longer register')
     }

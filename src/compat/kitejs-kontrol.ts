@@ -3,7 +3,7 @@ import { KontrolFace, type KontrolParts } from '../kite/kontrol.js'
 import type { Lookup } from '../kite/watcher.js'
 import type { Credentials } from '../wire/description.js'
 import { expiryOf } from '../wire/jwt.js'
-import { type Listing, toListing, toQuery } from '../wire/registry.js'
+import { type Listing, toListing, toQuery, withToken } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
 import { type NodeCallback, nodeify } from './kitejs.js'
 
@@ -71,9 +71,9 @@ export class KiteJsKontrol extends KontrolFace {
 
 /** kite.js gives unconnected kites where we give listings. These hidden members make the kite when first used. */
 function actingAsKite(listing: Listing, kontrol: Kontrol): Listing {
-  const acting = { ...listing }
+  const acting = withToken({ ...listing }, listing.token)
   let kite: Kite | undefined
-  const { methods: _methods, url: _url, token: _token, ...info } = listing
+  const { methods: _methods, url: _url, ...info } = listing
   const member = (name: string): unknown => {
     if (name === 'getKiteInfo') return () => info
     kite ??= kontrol.createKite(acting, { autoConnect: false })

@@ -119,7 +119,7 @@ export class KiteJsKite<T> extends KiteFace<T> {
     codeIs: (code: unknown) => (error: KiteError) => error.code === code,
     codeIsnt: (code: unknown) => (error: KiteError) => error.code !== code,
   })
-  options: OldOptions
+  #options: OldOptions
   /** Undefined for `connection.kite`. */
   readonly #uplink: Uplink | undefined
   #logger: unknown
@@ -129,15 +129,22 @@ export class KiteJsKite<T> extends KiteFace<T> {
     const remote = given instanceof RemoteSide
     const options = remote ? {} : translate(toKiteOptions(given), platform)
     super(toSide(remote ? given : options, platform))
-    this.options = { autoConnect: true, autoReconnect: true, prefix: '', ...options }
-    // They hold the credentials, which must not be logged with the kite.
-    Object.defineProperty(this, 'options', { enumerable: false })
+    this.#options = { autoConnect: true, autoReconnect: true, prefix: '', ...options }
     this.#uplink = remote ? undefined : localSideOf(this).uplink
     this.#uplink?.on('stopped', (error, gaveUp) => {
       clearTimeout(this.#expiry)
       if (gaveUp && error.type === 'disconnect' && this.options.autoReconnect) this.#raise('backOffFailed')
     })
     this.#watchToken()
+  }
+
+  /** No field, as they hold the credentials, which must not be logged with the kite. */
+  get options(): OldOptions {
+    return this.#options
+  }
+
+  set options(options: OldOptions) {
+    this.#options = options
   }
 
   get logger(): unknown {

@@ -12,16 +12,7 @@ import { isThenable, noop } from '../link/time.js'
 import type { HeldLink } from '../session/held-link.js'
 import { ANONYMOUS, randomId, toInfo } from '../wire/description.js'
 import { discard } from '../wire/discard.js'
-import {
-  asRefusal,
-  casualty,
-  closedHere,
-  connectionLost,
-  errorToFields,
-  forGood,
-  type KiteError,
-  refusal,
-} from '../wire/error.js'
+import { asRefusal, closedHere, connectionLost, errorToFields, forGood, KiteError, refusal } from '../wire/error.js'
 import { stringifyWithBigInts } from '../wire/exact-json.js'
 import { FIRST_MESSAGE_BUDGET } from '../wire/greeting.js'
 import { namesLimit, notReading, tooLarge, tooMany } from '../wire/limits.js'
@@ -70,6 +61,7 @@ export abstract class OldConnection extends Connection implements Holder {
   readonly #ids = new WeakMap<Callback, number>()
   #lastId = NO_REPLY
   #runningWeight = 0
+  #sentOneWay = false
   readonly #reader = new MessageReader({
     weigh: (text) => this.#weigh(text),
     act: (message) => this.#act(message),
@@ -176,6 +168,7 @@ export abstract class OldConnection extends Connection implements Holder {
       request.fail(asRefusal('sendError', error))
       return
     }
+    this.#sentOneWay ||= !request.onResult
     if (!request.onResult) return
     // What was sent as JSON cannot be sent on as it was made.
     if (request.keepsArgs) request.reroute = undefined
@@ -253,9 +246,7 @@ export abstract class OldConnection extends Connection implements Holder {
       return Object.assign(
         (...args: unknown[]) => {
           const sent = standIn(...args)
-          sent.catch(
-            (error) => this.state === 'ended' || this.settings.log('warning', 'A callback was not sent', error),
-          )
+          sent.catch((error) => this.state === 'ended' || this.settings.log('error', 'A callback was not sent', error))
           return sent
         },
         { remoteId: id },
@@ -277,7 +268,7 @@ export abstract class OldConnection extends Connection implements Holder {
     const respond = (invocation: Invocation, failed: boolean, value: unknown): void => {
       if (this.#running.delete(invocation)) this.#runningWeight -= weight + Weight.call
       if (failed) this.failed(value)
-      if (id === undefined && failed) this.unheard(invocation, value)
+
       if (id === undefined || this.state === 'ended') discard(value)
       else
         try {
@@ -285,7 +276,7 @@ export abstract class OldConnection extends Connection implements Holder {
         } catch (error) {
           invocation.failed = true
           const why = asRefusal('sendError', explained(value, 'result', this.#coding) ?? error)
-          this.write({ method: id, arguments: answer(true, why) })
+          this.screen(invocation, why, true, (told) => this.write({ method: id, arguments: answer(true, told) }))
           this.failed(error)
           discard(value)
         }
@@ -293,10 +284,12 @@ export abstract class OldConnection extends Connection implements Holder {
     }
     const responder: Responder = {
       result: (invocation, value) => respond(invocation, false, value),
-      error: (invocation, thrown, mayHaveRun) =>
-        id === undefined
-          ? respond(invocation, true, thrown)
-          : this.screen(invocation, thrown, mayHaveRun, (told) => respond(invocation, true, told)),
+      error: (invocation, thrown, mayHaveRun) => {
+        if (id !== undefined)
+          return this.screen(invocation, thrown, mayHaveRun, (told) => respond(invocation, true, told))
+        this.unheard(invocation, thrown, mayHaveRun)
+        respond(invocation, true, thrown)
+      },
       hint() {},
     }
     const invocation = new Invocation(responder, id === undefined ? 0 : 1, method, args, 0)
@@ -316,11 +309,12 @@ export abstract class OldConnection extends Connection implements Holder {
     this.finish(error)
     this.#deadlines.stop()
     this.#functions.clear()
+    if (this.#sentOneWay && this.#excess) this.settings.log('error', 'One-way messages may not have arrived', error)
     this.#excess = undefined
     abandonAll(this.#running, error)
     for (const request of this.#pending.values())
       request.fail(
-        casualty(`The call to ${request.label} got no answer. ${error.message}`, {
+        new KiteError(`The call to ${request.label} got no answer. ${error.message}`, {
           type: 'disconnect',
           cause: error,
         }),
@@ -333,7 +327,7 @@ export abstract class OldConnection extends Connection implements Holder {
     const id = message.method as number
     const request = this.#pending.get(id)
     const passed = this.#functions.get(id)
-    const report = (thrown: unknown): void => this.settings.log('warning', 'A passed function failed', thrown)
+    const report = (thrown: unknown): void => this.settings.log('error', 'A passed function failed', thrown, true)
     this.#pending.delete(id)
     try {
       const result = request

@@ -24,7 +24,10 @@ const shown = ({ from, to, method, time }: Exec): object => ({ from: from.id, to
 
 /** Rope's subscriptions and history. Each kite hears only of kites that it may see. */
 export class RopeEvents {
-  readonly #subscribers = new Map<Connection, { events: Set<string>; sent: Promise<void>; behind: number }>()
+  readonly #subscribers = new Map<
+    Connection,
+    { scope: string | undefined; events: Set<string>; sent: Promise<void>; behind: number }
+  >()
   /** The same, by the one user whose kites they can see, if there is only one. */
   readonly #byScope = new MultiMap<string | undefined, Connection>()
   readonly #history: Exec[] = []
@@ -33,11 +36,16 @@ export class RopeEvents {
 
   subscribe(connection: Connection, event: unknown): string {
     if (connection.lacks('rope.notify')) throw refusal('argumentError', 'A subscriber must offer rope.notify')
-    const subscriber = this.#subscribers.get(connection) ?? { events: new Set(), sent: Promise.resolve(), behind: 0 }
+    const subscriber = this.#subscribers.get(connection) ?? {
+      scope: this.access.scopeOf(connection),
+      events: new Set(),
+      sent: Promise.resolve(),
+      behind: 0,
+    }
     subscriber.events.add(checked(event))
     if (connection.state === 'ended') throw closedHere()
     this.#subscribers.set(connection, subscriber)
-    this.#byScope.add(this.access.scopeOf(connection), connection)
+    this.#byScope.add(subscriber.scope, connection)
     return `Now subscribed to ${event}`
   }
 
@@ -48,8 +56,8 @@ export class RopeEvents {
   }
 
   ended(connection: Connection): void {
+    this.#byScope.delete(this.#subscribers.get(connection)?.scope, connection)
     this.#subscribers.delete(connection)
-    this.#byScope.delete(this.access.scopeOf(connection), connection)
   }
 
   heldFor(connection: Connection): number {

@@ -3,8 +3,9 @@
  * `rights`: it follows new stamps, and its own identity. `direct`: it may have sessions that pass no router.
  * `pace`: it echoes marks, and takes slices and stream items in pieces. `query`: a circuit may be opened to a query.
  * `values`: it reads the kinds of value from `URL` on. `topics`: it answers the calls of topics.
+ * `renew`: it has a source of fresh credentials.
  */
-const ABILITIES = ['rights', 'direct', 'pace', 'query', 'values', 'topics'] as const
+const ABILITIES = ['rights', 'direct', 'pace', 'query', 'values', 'topics', 'renew'] as const
 
 export type Ability = (typeof ABILITIES)[number]
 

@@ -1,19 +1,20 @@
 import { type CallOptions, call, type Outlet } from '../calls/call.js'
+import type { SendFailure } from '../calls/incoming.js'
 import type { Invocation } from '../calls/invocation.js'
 import type { Request } from '../calls/request.js'
 import type { Caller, MethodTable } from '../methods/table.js'
 import { type Identity, type KiteInfo, toMethodNames } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
-import { originOf } from '../wire/error.js'
+import { isKiteError, messageOf, originOf } from '../wire/error.js'
 import { namesWeight } from '../wire/weight.js'
 import type { Arrival } from './arrival.js'
 import { NO_ARRIVAL } from './arrival.js'
 import type { Progress } from './drain.js'
-import { applyHook, failureOf } from './failures.js'
+import { disclose, failureOf } from './failures.js'
 import type { Guard } from './guard.js'
-import { Login } from './login.js'
+import { Login, noLongerAccepted } from './login.js'
 import type { NameLists } from './name-lists.js'
-import { cannotSeal } from './sealer.js'
+import { cannotSeal, objectionToPlain } from './sealer.js'
 import type { Settings } from './settings.js'
 import type { Usage } from './usage.js'
 
@@ -73,8 +74,8 @@ export interface Governor {
   breathe(connection: Connection): Promise<void> | undefined
   /** Resolves in that user's next turn. */
   nextTurn(connection: Connection): Promise<void>
-  /** When rights were last checked again, in milliseconds since 1970. */
-  readonly recheckedAt: number | undefined
+  /** See `Rights`. */
+  readonly epoch: number | undefined
 }
 
 /** What the handshake fixed for the life of a connection. */
@@ -119,6 +120,7 @@ export abstract class Connection implements Caller, Outlet {
   #draining = false
   #arrival = NO_ARRIVAL
   #used = true
+  #refusedOneWay = false
   #followers: ConnectionFollower[] | undefined
 
   constructor(
@@ -146,6 +148,11 @@ export abstract class Connection implements Caller, Outlet {
   abstract close(error?: KiteError): void
   /** Gives up the current link, keeping the session where the dialect can. */
   abstract relink(why: string): void
+  /** The credentials that the other end logged in with are no longer accepted. It ends, unless it can bring others. */
+  async logInAgain(): Promise<void> {
+    this.close(noLongerAccepted())
+  }
+
   protected abstract transmit(request: Request): void
 
   get state(): ConnectionState {
@@ -172,7 +179,12 @@ export abstract class Connection implements Caller, Outlet {
 
   /** Resolves when the latest link has really closed. */
   get closed(): Promise<void> {
-    return this.#link?.closed ?? Promise.resolve()
+    return Promise.resolve(this.flushed).then(() => this.#link?.closed)
+  }
+
+  /** Set if it has ended, and keeps its link until the one-way messages that were sent on it have arrived. */
+  get flushed(): Promise<void> | undefined {
+    return undefined
   }
 
   /** The methods that this end offers here. */
@@ -199,9 +211,9 @@ export abstract class Connection implements Caller, Outlet {
     return 0
   }
 
-  /** Whether it is kept from the application. */
+  /** Whether it is kept from the application, as the listener's own and those who have not logged in are. */
   get hidden(): boolean {
-    return this.standing.internal
+    return this.standing.internal || (this.standing.inbound && this.guarded && !this.identity)
   }
 
   /** Whether this end seals its sessions, and this one is plain. */
@@ -244,7 +256,8 @@ export abstract class Connection implements Caller, Outlet {
     this.#used = true
     if (instead && !this.canCall(request.target as string) && this.canCall(instead.holder))
       Object.assign(request, { target: instead.target, args: instead.args })
-    if (this.unsealed && !this.standing.role) request.fail(cannotSeal())
+    const objection = this.unsealed && objectionToPlain(request.target, !!this.standing.role, this.settings.seal)
+    if (objection) request.fail(objection)
     else this.transmit(request)
   }
 
@@ -315,17 +328,25 @@ export abstract class Connection implements Caller, Outlet {
     return this.standing.governor?.objection(this, invocation.weight)
   }
 
-  unheard(invocation: Invocation, thrown: unknown): void {
-    this.settings.log('warning', `The one-way message "${invocation.method.slice(0, 256)}" failed`, thrown, true)
+  /** A refusal is its sender's to log. Here only the first is an error, or anyone could fill the log. */
+  unheard(invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void {
+    const method = invocation.method.slice(0, 256)
+    const refused = !mayHaveRun && isKiteError(originOf(thrown))
+    if (refused) this.notify({ refused: { method, message: messageOf(thrown).slice(0, 1000) } })
+    const level = refused && this.#refusedOneWay ? 'warning' : 'error'
+    this.#refusedOneWay ||= refused
+    this.settings.log(level, `The one-way message "${method}" ${refused ? 'was refused' : 'failed'}`, thrown, !refused)
   }
 
-  /** What kitemesh's own calls and drains go by is neither logged nor shown to the hook. */
-  screen(invocation: Invocation, thrown: unknown, mayHaveRun: boolean, send: (told: unknown) => void): void {
+  /** The refusals of kitemesh's own methods, and of a drain, are neither logged nor shown to `onError`. */
+  screen(invocation: Invocation, thrown: unknown, mayHaveRun: boolean, send: SendFailure): void {
     const { onError, settings } = this.#local
     const own = this.#methods.isBuiltin(invocation.method) || (!mayHaveRun && this.closing)
-    if (mayHaveRun && !own) settings.log('warning', failureOf(invocation), thrown, true)
-    if (onError && !own) applyHook(() => onError(originOf(thrown), invocation, this), thrown, settings.log, send)
-    else send(thrown)
+    const hook = onError && !own ? (origin: unknown) => onError(origin, invocation, this) : undefined
+    disclose(thrown, invocation, settings, hook, (told, whole, concealed) => {
+      if (mayHaveRun && !own && !concealed) settings.log('warning', failureOf(invocation), thrown, true)
+      send(told, whole)
+    })
   }
 
   notice(notice: Record<string, unknown>): void {

@@ -2,6 +2,7 @@ import { pause } from '../link/time.js'
 import type { Log } from '../report/logger.js'
 import type { Identity } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
+import { closedHere } from '../wire/error.js'
 import type { Connection, ConnectionKeeper, ConnectionObserver, ConnectionState } from './connection.js'
 import { Drain } from './drain.js'
 
@@ -21,6 +22,8 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
   readonly #all = new Set<Connection>()
   /** Those that a gradual drain has yet to tell. They are served as before. */
   readonly #untold = new Set<Connection>()
+  /** Those that have ended, and still deliver their one-way messages. */
+  readonly #flushing = new Set<Connection>()
   readonly #observers: ConnectionsObserver[] = []
   readonly #log: Log
   #state: ConnectionKeeper['state'] = 'running'
@@ -41,6 +44,16 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
   /** Whether any connection is still served in full. */
   get serving(): boolean {
     return this.#state === 'running' || this.#untold.size > 0
+  }
+
+  /** Resolves when those that have ended so far have delivered their one-way messages. Undefined if none has any. */
+  get flushed(): Promise<unknown> | undefined {
+    return this.#flushing.size ? Promise.all([...this.#flushing].map(({ flushed }) => flushed)) : undefined
+  }
+
+  /** Has them send all that they hold, and their goodbyes, now. */
+  stopFlushing(): void {
+    for (const connection of this.#flushing) connection.close(closedHere())
   }
 
   serves(connection: Connection): boolean {
@@ -93,6 +106,8 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
     const { name, id } = connection.info
     this.#log(error.type === 'disconnect' ? 'debug' : 'warning', `The session with ${name} (${id}) ended`, error)
     for (const observer of this.#observers) observer.ended?.(connection, error)
+    if (connection.flushed) this.#flushing.add(connection)
+    void connection.flushed?.then(() => this.#flushing.delete(connection))
     this.#untold.delete(connection)
     if (this.#all.delete(connection) && !connection.hidden)
       for (const observer of this.#observers) observer.removed?.(connection, error)

@@ -179,11 +179,19 @@ export class Dialler implements ConnectionObserver {
 
   linked(connection: Connection): void {
     const wasOpen = this.#state === 'open'
-    const replaced = wasOpen && connection !== this.#connection ? this.#connection : undefined
+    const before = connection === this.#connection ? undefined : this.#connection
+    const replaced = wasOpen ? before : undefined
     // One that has asked for this same session will take it over at the other end, so it must finish here too.
     this.#cancelAttempts(connection === this.#connection)
-    this.#state = 'open'
     this.#connection = connection
+    // What the last session never sent is older than what waits here, so it comes back before anything goes on.
+    if (before && !wasOpen) {
+      this.#state = 'holding'
+      before.close(refusal('disconnect', 'The other end has restarted, or ended the session'))
+      // A listener of its end may have stopped this.
+      if (this.#connection !== connection) return
+    }
+    this.#state = 'open'
     this.#failure = undefined
     this.#openedAt = performance.now()
     this.#waiting.flush((request) => this.send(request))

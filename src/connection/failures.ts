@@ -1,24 +1,67 @@
+// What the other end learns of a failure here. The text of an error may hold a query, a path or a password.
+
 import type { Invocation } from '../calls/invocation.js'
+import { randomHex } from '../link/bytes.js'
 import { isThenable } from '../link/time.js'
 import type { Log } from '../report/logger.js'
-import { KiteError } from '../wire/error.js'
+import { discard } from '../wire/discard.js'
+import { attempt, errorToFields, INTERNAL_ERROR, isKiteError, KiteError, messageOf, originOf } from '../wire/error.js'
+import { toCustom } from '../wire/types.js'
+import type { Settings } from './settings.js'
 
 /** What the failure of a call is logged as. */
 export const failureOf = ({ method }: Invocation): string =>
   method ? `The method "${method.slice(0, 256)}" failed` : 'A passed function or stream failed'
 
-/** Gives `send` what the hook makes of a failure. A hook that fails hides it, as that may have been its purpose. */
-export function applyHook(hook: () => unknown, thrown: unknown, log: Log, send: (told: unknown) => void): void {
-  const replace = (told: unknown): void => send(told ?? thrown)
-  const failed = (error: unknown): void => {
-    log('error', 'onError failed', error, true)
-    replace(new KiteError('Internal error'))
+/** Whether the program meant its caller to see this: a `KiteError`, one of its `types`, or what it gave to `done`. */
+function isPublic(thrown: unknown, invocation: Invocation, { types }: Settings): boolean {
+  const origin = originOf(thrown)
+  return (
+    isKiteError(origin) ||
+    (thrown !== undefined && thrown === invocation.errorGivenToDone) ||
+    !!attempt(() => toCustom(origin, types))
+  )
+}
+
+/** Logs a failure, and gives what is sent in its place. The id in both leads from one to the other. */
+export function conceal(thrown: unknown, what: string, log: Log): KiteError {
+  const [id, origin] = [randomHex(8), originOf(thrown)]
+  const logged = { message: messageOf(thrown), stack: attempt(() => (origin as Error).stack) }
+  log(
+    'error',
+    `${what} (error id ${id}). Its caller is told only "${INTERNAL_ERROR}", as it is no KiteError`,
+    logged,
+    true,
+  )
+  discard(errorToFields(thrown, true))
+  return Object.assign(new KiteError(INTERNAL_ERROR), { id })
+}
+
+/** Sends what the other end may know of a failure: what `onError` gives, if it gives anything, or else what is public. */
+export function disclose(
+  thrown: unknown,
+  invocation: Invocation,
+  settings: Settings,
+  onError: ((thrown: unknown) => unknown) | undefined,
+  send: (told: unknown, whole: boolean, concealed: boolean) => void,
+): void {
+  const hide = (): void => send(conceal(thrown, failureOf(invocation), settings.log), false, true)
+  const decide = (chosen: unknown): void => {
+    if (chosen !== undefined && chosen !== null) send(chosen, true, false)
+    else if (settings.exposeStacks || isPublic(thrown, invocation, settings)) send(thrown, settings.exposeStacks, false)
+    else hide()
   }
+  // Hiding the failure may have been the hook's purpose.
+  const hookFailed = (error: unknown): void => {
+    settings.log('error', 'onError failed', error, true)
+    hide()
+  }
+  let chosen: unknown
   try {
-    const told = hook()
-    if (isThenable(told)) told.then(replace, failed)
-    else replace(told)
+    chosen = onError?.(originOf(thrown))
   } catch (error) {
-    failed(error)
+    chosen = Promise.reject(error)
   }
+  if (attempt(() => isThenable(chosen))) Promise.resolve(chosen).then(decide, hookFailed)
+  else decide(chosen)
 }

@@ -1,4 +1,5 @@
 import type { LinkRequest, Visit } from '../link/visit.js'
+import { hookFailed } from '../report/hook-failure.js'
 import type { Log } from '../report/logger.js'
 import {
   ANONYMOUS,
@@ -8,11 +9,10 @@ import {
   NO_CREDENTIALS,
   toCredentials,
 } from '../wire/description.js'
-import { isRecord, messageOf, refusal } from '../wire/error.js'
-import { isPassing, tryLater } from '../wire/try-later.js'
+import { attempt, isDenial, isRecord, messageOf, refusal, unauthenticated } from '../wire/error.js'
 import { weigh } from '../wire/weight.js'
 
-/** Gives an identity. Throws, or returns nothing, to refuse. */
+/** Gives an identity. To refuse, it returns nothing or throws a denial. */
 export type Verify = (credentials: Credentials, request: LinkRequest) => unknown
 
 /** Credentials are kept for as long as their connection. */
@@ -28,25 +28,28 @@ export class Guard {
     this.#log = log
   }
 
-  /** Checks credentials. A failure does not repeat them, and is an `authenticationError` unless it means "try later". */
+  /** Checks credentials. Rejects with a denial, or with "try later". Neither that nor the log repeats them. */
   async authenticate(presented: unknown, visit?: Visit): Promise<Identity> {
     const credentials = toCredentials(presented)
     try {
-      if (!credentials) throw new Error(NO_CREDENTIALS)
-      if (weigh(credentials, MAX_WEIGHT) > MAX_WEIGHT) throw new Error('The credentials are too large')
+      if (!credentials) throw unauthenticated(NO_CREDENTIALS)
+      if (weigh(credentials, MAX_WEIGHT) > MAX_WEIGHT) throw unauthenticated('The credentials are too large')
       const verdict = await this.#verify(credentials, visit?.request as LinkRequest)
-      if (!verdict) throw new Error('The credentials were refused')
+      if (!verdict) throw unauthenticated('The credentials were refused')
       const identity = (isRecord(verdict) ? verdict : { username: String(verdict) }) as Identity
-      if (Number(identity.expiresAt) <= Date.now()) throw new Error('The token is expired')
+      if (Number(identity.expiresAt) <= Date.now()) throw unauthenticated('The token is expired')
       return identity
     } catch (thrown) {
       let message = messageOf(thrown)
       for (const [field, secret] of Object.entries(credentials ?? {}).slice(0, 64))
         if (field !== 'type' && typeof secret === 'string' && secret.length > 3)
           message = message.replaceAll(secret, '…')
-      if (!isPassing(thrown)) throw refusal('authenticationError', message)
-      this.#log('warning', 'Could not check credentials', message)
-      throw tryLater('The credentials')
+      if (isDenial(thrown)) throw refusal(thrown.type, message)
+      throw hookFailed(
+        'auth',
+        { message, stack: attempt(() => (thrown as Error).stack?.replace(messageOf(thrown), '')) },
+        this.#log,
+      )
     }
   }
 

@@ -1,14 +1,17 @@
 import type { Link } from '../link/link.js'
 import { Roster, type Slot } from '../link/roster.js'
 import type { HeldLink } from '../session/held-link.js'
+import type { KiteInfo } from '../wire/description.js'
+import { toInfo } from '../wire/description.js'
 import { closedHere, refusal } from '../wire/error.js'
 import { greeting, readGreeting } from '../wire/greeting.js'
+import { fitsQuery, wrongKite } from '../wire/registry.js'
 import type { LocalEnd } from './connection.js'
 import { Handshake, type HandshakeOptions } from './handshake.js'
 import { acceptSession, openSession } from './hello.js'
 import { Resumable } from './resumable.js'
 import type { Sealer } from './sealer.js'
-import { cannotSeal, checkProof } from './sealer.js'
+import { cannotSeal, checkCallee } from './sealer.js'
 
 /** Speaks to ends that are not kitemesh. */
 export interface Dialects {
@@ -50,7 +53,7 @@ export class Handshaker {
   }
 
   async #run(dial: Dial, handshake: Handshake): Promise<void> {
-    const { rank, stamp, wrapped } = handshake.options
+    const { rank, stamp, wrapped, callee } = handshake.options
     const { info, seal } = this.#local.settings
     const dialects = this.#dialects
     try {
@@ -69,6 +72,7 @@ export class Handshaker {
             'The other end is an older kite. Import Kite from kitemesh/compat to reach it',
           )
         }
+        if (callee) checkListener(heard.kite, callee)
         theirs = heard
         if (heard.repeat) link.send(greeting(info, rank, false, !!seal))
         if (heard.rank === rank) throw refusal('invalidResponse', 'Both ends of the link dialled, or both listen')
@@ -82,6 +86,12 @@ export class Handshaker {
   }
 }
 
+/** Another kite may listen by now where one was listed. It must get neither that one's calls nor its token. */
+function checkListener(greeted: unknown, { username, environment, name }: KiteInfo): void {
+  const [listener, listed] = [toInfo(greeted), { username, environment, name }]
+  if (!fitsQuery(listener, listed)) throw wrongKite(listener, listed, 'peerNotFound')
+}
+
 /** `offers` is false where the other end's greeting has shown that it cannot seal. A circuit has no greeting. */
 async function openSealed(
   link: HeldLink,
@@ -91,10 +101,11 @@ async function openSealed(
   dial: Dial,
 ): Promise<void> {
   const { settings } = handshake.local
-  const { resume, callee, mayBeRouter, stamp } = handshake.options
-  const sealed = offers && (await seal.open(link, settings.info, (proof) => checkProof(settings, proof, callee)))
+  const { resume, mayBeRouter, stamp } = handshake.options
+  const sealed =
+    offers && (await seal.open(link, settings.info, (proof) => checkCallee(settings, proof, handshake.options)))
   if (sealed) return openSession(handshake.hold(sealed.link), handshake, sealed.proof)
-  const plain = !resume?.standing.publicKey && (seal.allowPlain || (mayBeRouter && seal.router))
+  const plain = !resume?.standing.publicKey && (seal.allowPlain || (mayBeRouter && seal.router !== false))
   if (!plain || (offers && !stamp)) throw cannotSeal()
   if (offers) link.close()
   return openSession(offers ? handshake.hold(await dial(handshake)) : link, handshake)

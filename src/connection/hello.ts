@@ -1,9 +1,11 @@
 // The native handshake after the greeting: one end sends `open`, and the other `accept` or `refuse`.
 
 import { extended } from '../link/extended.js'
+import { tryLater } from '../report/hook-failure.js'
 import { KITE_BATCHING } from '../session/circuits.js'
 import type { HeldLink } from '../session/held-link.js'
 import { Trunk } from '../session/trunk.js'
+import type { Credentials } from '../wire/description.js'
 import {
   type Identity,
   type KiteInfo,
@@ -28,7 +30,7 @@ import type { Handshake } from './handshake.js'
 import { NativeConnection } from './native.js'
 import type { Resumable } from './resumable.js'
 import type { Proof } from './sealer.js'
-import { cannotSeal, checkProof } from './sealer.js'
+import { cannotSeal, checkCaller } from './sealer.js'
 import { MAX_FOLLOWED, type Settings } from './settings.js'
 
 type Hello = Record<string, unknown>
@@ -50,7 +52,11 @@ function ownHello({ local, options }: Handshake, names: readonly string[]): Hell
     follows: options.resumable && follows,
     instance,
     demands: !!options.guard,
-    can: [...COMMON_ABILITIES, ...(options.abilities ?? [])],
+    can: [
+      ...COMMON_ABILITIES,
+      ...(options.abilities ?? []),
+      ...(typeof options.present === 'function' ? ['renew'] : []),
+    ],
     methods,
     moreMethods: methods !== names,
   }
@@ -104,6 +110,15 @@ function newConnection(
   )
   if (typeof present === 'function') connection.follow(renewal(connection, present, own))
   return connection
+}
+
+async function ownCredentials({ local, options }: Handshake): Promise<Credentials | undefined> {
+  try {
+    return await present(options.present)
+  } catch (thrown) {
+    local.settings.log('error', 'The function that gives credentials failed', thrown, true)
+    throw tryLater(thrown)
+  }
 }
 
 function logIn({ login }: Connection, identity: Identity | undefined, hello: Hello): void {
@@ -178,10 +193,9 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
     identity: toIdentity(said.identity, undefined),
     clustered: said.clustered === true,
     crowd: toCrowdTerms(said),
-    recheckedAt: typeof said.recheckedAt === 'number' ? said.recheckedAt : undefined,
+    epoch: said.recheckedAt,
     moreToCome: own.moreMethods === true || hello.moreMethods === true,
   })
-  if (!resumed) resume?.close(refusal('disconnect', 'The other end has restarted, or ended the session'))
 }
 
 export async function acceptSession(
@@ -200,7 +214,7 @@ export async function acceptSession(
   }
   let connection: NativeConnection | undefined
   try {
-    if (proof) await checkProof(local.settings, proof, options.stamp?.().kite)
+    if (proof) await checkCaller(local.settings, proof, options.stamp?.().kite)
     else if (hello.seal || seal?.allowPlain === false) throw cannotSeal()
     // Before the credentials, which cost more: the kites of a draining router dial until they reach another.
     if (local.connections.state !== 'running' && !resumable.find(hello.resume)) throw shuttingDown()
@@ -209,7 +223,8 @@ export async function acceptSession(
       ? await guard.admit(hello.auth, proved(claimed.kite, proof), local.methods.publicNames, options.visit)
       : { ...claimed, kite: proved(claimed.kite, proof) }
     const methods = toMethodNames(hello.methods)
-    const auth = hello.demands && options.present ? await present(options.present) : undefined
+    // What any stranger could fetch would prove nothing.
+    const auth = hello.demands && (identity || !guard) ? await ownCredentials(handshake) : undefined
     resumable.checkDismissed(hello.resume, info.id)
     const old = resumable.find(hello.resume)
     connection = canResume(old, info, identity, proof)
@@ -233,7 +248,7 @@ export async function acceptSession(
     const own = ownHello(handshake, connection.offered())
     if (own.moreMethods) connection.announceMethods()
     const accepted = extended(own, {
-      recheckedAt: role && options.governor?.recheckedAt,
+      recheckedAt: role && options.governor?.epoch,
       session: connection.terms.secret,
       username: info.username,
       identity: role && identity,

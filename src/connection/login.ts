@@ -1,8 +1,7 @@
-import { after, type Timer } from '../link/time.js'
+import { after, atMost, type Timer, withResolvers } from '../link/time.js'
 import type { Visit } from '../link/visit.js'
 import { type Credentials, type Identity, sameHolder, toCredentials } from '../wire/description.js'
-import { asRefusal, type KiteError, refusal } from '../wire/error.js'
-import { isPassing } from '../wire/try-later.js'
+import { isDenial, type KiteError, refusal, unauthenticated } from '../wire/error.js'
 import { weigh } from '../wire/weight.js'
 import type { Guard } from './guard.js'
 
@@ -15,6 +14,8 @@ interface Holder {
 
 export const notRenewed = (): KiteError => refusal('authenticationError', 'The token is expired, and was not renewed')
 
+export const noLongerAccepted = (): KiteError => unauthenticated('The credentials are no longer accepted')
+
 /** Who the other end of one connection is. Under a lease, the connection ends when that lapses unrenewed. */
 export class Login {
   readonly #holder: Holder
@@ -25,6 +26,9 @@ export class Login {
   #weight = 0
   #state: 'unleased' | 'leased' | 'renewing' | 'ended' = 'unleased'
   #timer: Timer | undefined
+  #lapsed: (() => void) | undefined
+  /** Set while `askForRenewal` waits. */
+  #asked: { promise: Promise<void>; resolve(): void } | undefined
 
   /** `guard` is set where callers need an identity, unless a method opts out. */
   constructor(
@@ -58,8 +62,9 @@ export class Login {
   }
 
   /** Takes an identity that the guard verified, and holds the connection to its expiry. `lapsed` replaces its closing. */
-  lease(identity: Identity, presented: unknown, lapsed?: () => void): void {
+  lease(identity: Identity, presented: unknown, lapsed = this.#lapsed): void {
     const { expiresAt } = identity
+    this.#lapsed = lapsed
     this.record(identity, presented)
     clearTimeout(this.#timer)
     this.#awaitRenewal()
@@ -78,16 +83,29 @@ export class Login {
     this.#state = 'renewing'
     try {
       const identity = await this.guard.authenticate(presented, this.visit)
-      if (!sameHolder(identity, this.#identity)) throw new Error('The renewed credentials are those of another user')
+      if (!sameHolder(identity, this.#identity))
+        throw unauthenticated('The renewed credentials are those of another user')
       this.lease(identity, presented)
+      this.#asked?.resolve()
     } catch (error) {
-      if (isPassing(error)) this.#awaitRenewal()
-      else this.#holder.close(asRefusal('authenticationError', error))
+      if (isDenial(error)) this.#holder.close(error)
+      else this.#awaitRenewal()
     }
+  }
+
+  /** Asks for fresh credentials now, and says whether good ones came within `ms`. */
+  async askForRenewal(ms: number): Promise<boolean> {
+    const before = this.#credentials
+    this.#asked ??= withResolvers()
+    this.#holder.notify({ expiresIn: 0 })
+    await atMost(ms, this.#asked.promise)
+    this.#asked = undefined
+    return this.#credentials !== before
   }
 
   end(): void {
     this.#state = 'ended'
+    this.#asked?.resolve()
     clearTimeout(this.#timer)
   }
 

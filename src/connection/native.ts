@@ -5,12 +5,15 @@ import { Sender } from '../calls/sender.js'
 import type { Link } from '../link/link.js'
 import { FIRST_GRAIN } from '../link/send-window.js'
 import type { Timer } from '../link/time.js'
-import { after } from '../link/time.js'
+import { after, withResolvers } from '../link/time.js'
+import type { Log } from '../report/logger.js'
 import { Session, type SessionListener } from '../session/session.js'
 import { Trunk } from '../session/trunk.js'
 import { type Identity, type KiteInfo, namesWithin } from '../wire/description.js'
-import { closedHere, isRecord, KiteError, refusal, toReason } from '../wire/error.js'
+import { closedHere, isDismissal, isRecord, KiteError, refusal, toReason } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
+import type { Query } from '../wire/registry.js'
+import { fitsQuery, wrongKite } from '../wire/registry.js'
 import type { Coding } from '../wire/types.js'
 import type { Ability } from './abilities.js'
 import { type Closable, Connection, type LocalEnd, type Standing } from './connection.js'
@@ -35,8 +38,8 @@ export interface Welcome {
   /** Whether it is one of several routers, which must all hear of this kite before it is ready. */
   readonly clustered?: boolean
   readonly crowd?: CrowdTerms
-  /** When it last checked everyone's rights again. */
-  readonly recheckedAt?: number
+  /** Changes whenever it has checked everyone's rights again. */
+  readonly epoch?: unknown
   /** Whether either list of methods was too long for the handshake, and follows it. */
   readonly moreToCome?: boolean
 }
@@ -60,6 +63,8 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   #reported = 0
   #madeCalls: Calls | undefined
   #stay: Timer | undefined
+  #flushed: { promise: Promise<void>; resolve(): void } | undefined
+  #circuitsFlushed: Promise<unknown> | undefined
   #onRoom: (() => void)[] | undefined
 
   constructor(
@@ -90,6 +95,14 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     return this.terms.resumeWithin
   }
 
+  override get flushed(): Promise<void> | undefined {
+    return this.#flushed?.promise
+  }
+
+  get log(): Log {
+    return this.settings.log
+  }
+
   get exposeStacks(): boolean {
     return this.settings.exposeStacks
   }
@@ -117,7 +130,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   override notice(notice: Record<string, unknown>): void {
     const { identity, recheckedAt, crowd } = notice
     if (this.standing.role && isRecord(identity)) this.#welcome = { ...this.#welcome, identity: identity as Identity }
-    if (this.standing.role && typeof recheckedAt === 'number') this.#welcome = { ...this.#welcome, recheckedAt }
+    if (this.standing.role && recheckedAt) this.#welcome = { ...this.#welcome, epoch: recheckedAt }
     if (this.standing.role && isRecord(crowd)) this.#welcome = { ...this.#welcome, crowd: toCrowdTerms(crowd) }
     super.notice(notice)
   }
@@ -173,8 +186,21 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     return { working: pendingCalls + streams > 0 || !!this.#madeCalls?.holdsDrain, written, acknowledged }
   }
 
+  /** When it is closed on purpose, and not for a fault, the one-way messages that it has sent still go out. */
   close(error?: KiteError): void {
-    this.#session.close(error ?? closedHere())
+    const session = this.#session
+    const position = this.#madeCalls?.outgoing.oneWay.end ?? 0
+    const owes = position > session.outbox.acknowledged || this.#circuitsFlushed
+    if (owes && session.state === 'linked' && (!error || isDismissal(error))) {
+      this.#flushed = withResolvers()
+      session.leave(error ?? closedHere(), position, this.#circuitsFlushed)
+    } else if (error || session.state !== 'ended') session.close(error ?? closedHere())
+  }
+
+  /** Has `close` keep the link until the sessions on its circuits have been flushed. */
+  keepLinkFor(flushed: Promise<unknown>): void {
+    this.#circuitsFlushed = flushed
+    this.notify({ draining: true })
   }
 
   probe(): void {
@@ -183,6 +209,13 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   relink(why: string): void {
     this.#session.drop(new Error(why))
+  }
+
+  /** A new link brings a new cookie or ticket, and nothing passes until it has. */
+  override async logInAgain(): Promise<void> {
+    if (this.resumeWithin) this.relink('its credentials are no longer accepted')
+    else if (!this.can('renew') || !(await this.login.askForRenewal(this.settings.limits.handshakeTimeout)))
+      await super.logInAgain()
   }
 
   override suspended(cause: Error): void {
@@ -209,9 +242,26 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     this.#calls.end(error, unreached)
   }
 
+  detached(error: KiteError, unreached: number): void {
+    const { oneWay } = this.#calls.outgoing
+    oneWay.acknowledged(this.#session.outbox.acknowledged)
+    oneWay.logLosses(unreached, error)
+    this.#flushed?.resolve()
+  }
+
   protected transmit(request: Request): void {
-    this.#calls.outgoing.send(request)
+    const { introduced, publicKey } = this.standing
+    // Elsewhere a router has chosen this kite, and is believed.
+    const mismatch = request.query && (publicKey || !introduced) && this.#mismatch(request.query)
+    if (mismatch) request.fail(mismatch)
+    else this.#calls.outgoing.send(request)
     if (this.settings.unref) this.#stayWhileBusy()
+  }
+
+  #mismatch(query: Query): KiteError | undefined {
+    const { publicKey } = this.standing
+    const fits = fitsQuery(this.info, query) && !(publicKey && query.method && !this.canCall(query.method))
+    return fits ? undefined : wrongKite(this.info, query, publicKey ? 'permissionDenied' : 'peerNotFound')
   }
 
   /** Under `unref`, this alone keeps the process alive for an answer. */

@@ -1,9 +1,9 @@
 import type { Link } from '../link/link.js'
+import { hookFailed } from '../report/hook-failure.js'
 import type { Log } from '../report/logger.js'
 import type { HeldLink } from '../session/held-link.js'
 import type { KiteInfo } from '../wire/description.js'
-import { type KiteError, refusal } from '../wire/error.js'
-import { isPassing, tryLater } from '../wire/try-later.js'
+import { isDenial, type KiteError, refusal } from '../wire/error.js'
 
 /** Encrypts sessions from kite to kite. Made by `sealed()` from `kitemesh/sealed`. */
 export interface Seal {
@@ -25,8 +25,10 @@ interface Sealed {
 /** What a seal is inside. */
 export interface Sealer extends Seal {
   readonly allowPlain: boolean
-  /** Whether a kite's `url` may turn out to be a router. */
-  readonly router: boolean
+  /** See `SealOptions`. */
+  readonly router: boolean | undefined
+  /** False where it trusts several keys, and cannot tell whose each is. */
+  readonly callsOut: boolean
   trusts(publicKey: string, info: KiteInfo): boolean | Promise<boolean>
   /** Gives nothing if the other end cannot seal. `check` throws to stop before this end has shown itself. */
   open(link: HeldLink, own: KiteInfo, check: (proof: Proof) => Promise<void>): Promise<Sealed | undefined>
@@ -39,21 +41,65 @@ export const cannotSeal = (): KiteError =>
     'One end seals its sessions, and the other cannot. Give both a seal (--seal on the command line), or set allowPlain',
   )
 
-/** Throws unless the other end is trusted, and is the kite that it was said to be. A kite trusts itself. */
-export async function checkProof(
-  { seal, info, log }: { seal: Sealer | undefined; info: KiteInfo; log: Log },
-  { publicKey, kite }: Proof,
-  said: KiteInfo | undefined,
-): Promise<void> {
-  if (said && (said.id !== kite.id || said.name !== kite.name))
-    throw refusal('permissionDenied', `The sealed session does not lead to the kite "${said.name}" (${said.id})`)
-  let trusted = publicKey === seal?.publicKey && kite.id === info.id
+/** What a kite asks of kontrol to find others. None of it holds the application's data. */
+const DISCOVERY: readonly unknown[] = [
+  'getKites',
+  'cancelWatcher',
+  'syncKites',
+  'register',
+  'getToken',
+  'getKey',
+  'kite.ping',
+]
+
+/** Why a sealed kite may not make this call in a plain session. Anyone who answers at an address can claim to be a router. */
+export function objectionToPlain(method: unknown, toRouter: boolean, seal: Sealer | undefined): KiteError | undefined {
+  if (!toRouter) return cannotSeal()
+  if (seal?.router || DISCOVERY.includes(method)) return undefined
+  return refusal(
+    'permissionDenied',
+    'Calls to a router, and its topics, are not sealed. To send them in plain text, set sealed({ router: true })',
+  )
+}
+
+type Checker = { seal: Sealer | undefined; info: KiteInfo; log: Log }
+
+const isSelf = ({ seal, info }: Checker, { publicKey, kite }: Proof): boolean =>
+  publicKey === seal?.publicKey && kite.id === info.id && kite.name === info.name
+
+async function checkTrust(own: Checker, proof: Proof): Promise<void> {
+  const { publicKey, kite } = proof
   try {
-    trusted ||= (await seal?.trusts(publicKey, { ...kite })) === true
+    if (isSelf(own, proof) || (await own.seal?.trusts(publicKey, { ...kite })) === true) return
   } catch (error) {
-    log('warning', 'The trust function failed', error)
-    if (isPassing(error)) throw tryLater('The key')
+    if (!isDenial(error)) throw hookFailed('trust', error, own.log)
   }
-  if (!trusted)
-    throw refusal('permissionDenied', `The key ${publicKey} of "${kite.name}" is not trusted by "${info.name}"`)
+  throw refusal('permissionDenied', `The key ${publicKey} of "${kite.name}" is not trusted by "${own.info.name}"`)
+}
+
+const notTheKite = ({ name, id }: KiteInfo): KiteError =>
+  refusal('permissionDenied', `The sealed session does not lead to the kite "${name}" (${id})`)
+
+/** Throws unless the kite that has dialled is trusted, and is the one that a router has introduced. */
+export async function checkCaller(own: Checker, proof: Proof, introduced: KiteInfo | undefined): Promise<void> {
+  if (introduced && (introduced.id !== proof.kite.id || introduced.name !== proof.kite.name))
+    throw notTheKite(introduced)
+  await checkTrust(own, proof)
+}
+
+/** Throws unless the kite that answers is trusted, and is the one that was listed. A transport leaves open who dialled. */
+export async function checkCallee(
+  own: Checker,
+  proof: Proof,
+  { callee, stamp, wrapped }: { callee?: KiteInfo; stamp?: unknown; wrapped?: boolean },
+): Promise<void> {
+  // An address outlives the id of one run.
+  if (callee?.name && (callee.name !== proof.kite.name || (stamp && callee.id !== proof.kite.id)))
+    throw notTheKite(callee)
+  if (!own.seal?.callsOut && !wrapped && !isSelf(own, proof))
+    throw refusal(
+      'permissionDenied',
+      'A list of several keys says only who may call in, as any of them could answer for another. To call out, bind them to names: trust: { vault: key, workers: [a, b] }',
+    )
+  await checkTrust(own, proof)
 }

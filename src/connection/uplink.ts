@@ -9,6 +9,7 @@ import { forGood, type KiteError, refusal } from '../wire/error.js'
 import { Rank, randomRank } from '../wire/greeting.js'
 import type { Connection } from './connection.js'
 import { type Connections, DRAIN_POLL } from './connections.js'
+import type { Present } from './credentials.js'
 import { Dialler, type DialPlan, type ReconnectOptions, type Redial } from './dialler.js'
 import type { Handshake, HandshakeOptions } from './handshake.js'
 import type { Handshaker } from './handshaker.js'
@@ -29,11 +30,12 @@ interface UplinkEvents {
 export interface Target {
   /** For messages. */
   readonly address: string
+  readonly present?: Present
   dial(): Link | Promise<Link>
 }
 
 export interface UplinkOptions
-  extends Pick<HandshakeOptions, 'present' | 'guard' | 'unlisted' | 'wrapped' | 'abilities'> {
+  extends Pick<HandshakeOptions, 'callee' | 'guard' | 'unlisted' | 'wrapped' | 'abilities'> {
   readonly targets: readonly Target[]
   readonly reconnect: boolean | ReconnectOptions
 }
@@ -79,7 +81,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
 
   /** Whether the other end's word on identities counts. On a wrapped socket it may be any client, unless this kite logged in to it. */
   get trusted(): boolean {
-    return !this.wrapped || !!this.#options.present
+    return !this.wrapped || !!this.#options.targets[0]?.present
   }
 
   /** Whether its kite has ended for good. */
@@ -118,7 +120,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   start(): void {
     if (this.#kite.connections.state !== 'running' || !this.#options.targets.length || this.spent) return
     // A page connects again after its login, which changes the cookie without our seeing it.
-    if (toCredentials(this.#options.present)?.type === 'cookie') this.#dialler.outdate()
+    if (toCredentials(this.#options.targets[0]?.present)?.type === 'cookie') this.#dialler.outdate()
     if (this.#dialler.state !== 'idle') return
     this.#dialler.start()
     this.emit('started')
@@ -200,21 +202,23 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   }
 
   connect(redial: Redial): Handshake {
-    const { targets, present, guard, unlisted, wrapped, reconnect, abilities } = this.#options
+    const { targets, callee, guard, unlisted, wrapped, reconnect, abilities } = this.#options
     // After a loss the next address comes first: one that went silent would use up the time to resume.
     if (this.#tried++) this.#turn = (this.#turn + 1) % targets.length
+    const target = targets[this.#turn] as Target
     const rank = wrapped ? randomRank() : Rank.dialler
     const options = extended(redial, {
       rank,
       wrapped,
-      present,
+      present: target.present,
+      callee,
       guard,
       unlisted,
       abilities,
       resumable: !!reconnect,
-      mayBeRouter: !this.#wasSealed,
+      mayBeRouter: !this.#wasSealed && !callee,
     })
-    return this.#kite.handshaker.start(() => (targets[this.#turn] as Target).dial(), options)
+    return this.#kite.handshaker.start(() => target.dial(), options)
   }
 
   idle(): boolean {

@@ -60,6 +60,8 @@ export class Balancer implements Outlet {
   readonly #mesh: Mesh
   readonly #options: PeerOptions
   #pool: Pool
+  /** What the kite that gets a call must match. */
+  #meant: Query
 
   constructor(mesh: Mesh, target: string | Query, options: PeerOptions) {
     if (options.strategy && !STRATEGIES.includes(options.strategy))
@@ -69,6 +71,7 @@ export class Balancer implements Outlet {
     // Empty fields are dropped, and a query that loses them all would match every kite.
     if (Object.keys(given).length && !Object.keys(this.query).length)
       throw refusal('argumentError', `peer() was given an empty ${Object.keys(given).join(' and ')}`)
+    this.#meant = this.query
     this.#mesh = mesh
     this.#options = options
     this.#pool = mesh.pool(this.query)
@@ -90,7 +93,9 @@ export class Balancer implements Outlet {
 
   /** The same peer, narrowed to one of its kites. */
   only(id: string): Balancer {
-    return new Balancer(this.#mesh, this.query, { only: new Set([id]) })
+    const narrowed = new Balancer(this.#mesh, this.query, { only: new Set([id]) })
+    narrowed.#meant = { ...this.query, id }
+    return narrowed
   }
 
   /** Answers a request with the kites that match. Where there are none, it waits as a call would. */
@@ -120,6 +125,7 @@ export class Balancer implements Outlet {
     if (args.every(isPrimitive)) request.args = args.slice()
     else request.keepsArgs = true
     request.reroute = this.#reroute
+    request.query = this.#meant
     const listing = this.#choose(request)
     if (!listing && !shardBy && !this.#options.only) this.#current.scout()
     if (listing) this.#sendTo(listing, request)
@@ -149,6 +155,11 @@ export class Balancer implements Outlet {
     if (!way || kind < 0 || (kind > 1 && request.shard !== undefined) || this.#mesh.stopped) return false
     // A kite that answers so has judged the call. One that cannot be reached, as for an untrusted key, has not.
     if (error.type === 'permissionDenied' && !error.isLocal) return false
+    if (error.type === 'disconnect' && way.dialler.state === 'holding' && !way.draining) {
+      // The way is good, and only its session is new. Later calls wait there, and this one must go before them.
+      way.dialler.send(request)
+      return true
+    }
     const detour = detourOf(request)
     const { id } = way.listing
     const passing = kind < 2 && way.mayMend(error)

@@ -1,5 +1,6 @@
 import type { Connection } from '../connection/connection.js'
-import { NativeConnection, type Welcome } from '../connection/native.js'
+import type { Connections } from '../connection/connections.js'
+import { NativeConnection } from '../connection/native.js'
 import type { Uplink } from '../connection/uplink.js'
 import type { Identity } from '../wire/description.js'
 import { sameRights } from '../wire/stamp.js'
@@ -12,14 +13,21 @@ export class OwnRights {
   readonly #ownId: string
   #followed: Connection | undefined
   #identity: Identity | undefined
-  #recheckedAt = 0
+  /** The router, and its epoch of rights, under which the direct sessions were allowed. */
+  #allowedBy: string | undefined
 
-  constructor(uplink: Uplink, connections: Iterable<Connection>, ownId: string) {
+  constructor(uplink: Uplink, connections: Iterable<Connection> & Pick<Connections, 'observe'>, ownId: string) {
     this.#connections = connections
     this.#ownId = ownId
+    connections.observe({
+      // The other kite may have left a direct link because it has found a router again. It will not wait long there.
+      suspended: ({ standing, transport }) => {
+        if (standing.introduced && transport !== 'relay' && uplink.dialler.state === 'pausing') uplink.wake()
+      },
+    })
     uplink.on('open', (connection) => {
       if (!(connection instanceof NativeConnection)) return
-      const hear = (): void => this.#hear(connection.welcome)
+      const hear = (): void => this.#hear(connection)
       if (connection !== this.#followed) connection.follow({ notice: hear })
       this.#followed = connection
       hear()
@@ -31,11 +39,12 @@ export class OwnRights {
     return this.#identity
   }
 
-  #hear({ identity, recheckedAt = 0 }: Welcome): void {
-    if (identity === this.#identity && recheckedAt <= this.#recheckedAt) return
-    const doubtful = recheckedAt > this.#recheckedAt || !sameRights(identity, this.#identity)
+  #hear({ welcome: { identity, epoch }, arrival }: NativeConnection): void {
+    const allowedBy = `${arrival.instance} ${epoch}`
+    if (identity === this.#identity && allowedBy === this.#allowedBy) return
+    const doubtful = allowedBy !== this.#allowedBy || !sameRights(identity, this.#identity)
     this.#identity = identity
-    this.#recheckedAt = Math.max(recheckedAt, this.#recheckedAt)
+    this.#allowedBy = allowedBy
     for (const connection of this.#connections) {
       if (!connection.standing.introduced || connection.transport === 'relay') continue
       if (connection.info.id === this.#ownId) connection.login.record(identity)

@@ -19,7 +19,7 @@ import type { Stamp } from '../wire/stamp.js'
 import { readStamp } from '../wire/stamp.js'
 import { tokenSource } from './kontrol-calls.js'
 import { OwnRights } from './own-rights.js'
-import type { Destination } from './relay-client.js'
+import type { Destination, Introduction } from './relay-client.js'
 import { RelayClient } from './relay-client.js'
 import { mayOverlap, Scout } from './scout.js'
 
@@ -32,17 +32,21 @@ const CIRCUIT_PAUSES = { minDelay: 20 }
 export interface Reach {
   readonly settings: Settings
   readonly handshaker: Pick<Handshaker, 'start'>
-  readonly connections: Iterable<Connection> & Pick<Connections, 'size'>
+  readonly connections: Iterable<Connection> & Pick<Connections, 'size' | 'observe'>
   /** Dials a kite's own address. */
   dial(url: string): Link | Promise<Link>
   /** Two ends of a link within this process. */
   pair(): [Link, Link]
+  /** Takes the circuits that are opened to this kite, where it stands for a listener. */
+  acceptCircuit?(circuit: Link, introduction: Introduction): void
 }
 
 /** The way to one run of one kite. */
 export interface Way {
   readonly listing: Listing
   readonly dialler: Dialler
+  /** Whether that run is shutting down. */
+  readonly draining: boolean
   /** Whether a call that failed here unsent may get through to that id a little later. */
   mayMend(error: KiteError): boolean
 }
@@ -64,12 +68,12 @@ export class PeerDiallers {
     this.#reach = reach
     this.#uplink = uplink
     this.#onParted = onParted
-    this.#relay = new RelayClient(uplink, reach.settings, (circuit) =>
-      this.#accept(
-        circuit,
-        this.#relay.introduction(() => circuit),
-      ),
-    )
+    this.#relay = new RelayClient(uplink, reach.settings, (circuit) => {
+      const introduction = this.#relay.introduction(() => circuit)
+      if (uplink.dialler.state === 'idle') circuit.close()
+      else if (reach.acceptCircuit) reach.acceptCircuit(circuit, introduction)
+      else this.#accept(circuit, introduction)
+    })
     this.#rights = new OwnRights(uplink, reach.connections, reach.settings.info.id)
     uplink.on('draining', (moving) => {
       clearTimeout(this.#leaver)
@@ -127,7 +131,6 @@ export class PeerDiallers {
 
   /** With a scout, the way has no listing of its own until the router has said where it leads. */
   #start(known: Listing, scout?: Scout): Way {
-    let draining = false
     const retire = (): void => {
       const { id } = way.listing
       if (this.#byId.get(id) !== way) return
@@ -156,7 +159,7 @@ export class PeerDiallers {
       persists: () => false,
       replaced: (old) => old.close(),
       draining: () => {
-        draining = true
+        way.draining = true
         retire()
       },
       stopped: () => {
@@ -167,8 +170,8 @@ export class PeerDiallers {
     })
     // An address at which nothing answers is not waited for: nobody has said that it will.
     const mayMend = ({ isLocal, cause }: KiteError): boolean =>
-      draining || (isLocal && (!url || (cause instanceof KiteError && !cause.isLocal)))
-    const way = { listing: known, dialler, mayMend }
+      way.draining || (isLocal && (!url || (cause instanceof KiteError && !cause.isLocal)))
+    const way = { listing: known, dialler, draining: false, mayMend }
     if (!scout) this.#byId.set(known.id, way)
     this.#all.add(dialler)
     dialler.start()
@@ -186,7 +189,8 @@ export class PeerDiallers {
     }
     if (url) return handshaker.start(() => this.#reach.dial(url), extended(options, { present, unlisted: true }))
     const instance = options.resume?.arrival.instance
-    return this.#relayed(instance ? { to: id, instance } : { to: id }, options)
+    // It has a token if it is a listener whose address this kite may not dial.
+    return this.#relayed(instance ? { to: id, instance } : { to: id }, { ...options, present })
   }
 
   #relayed(destination: Destination, options: HandshakeOptions, stamped?: (stamp: Stamp) => void): Handshake {
@@ -200,7 +204,7 @@ export class PeerDiallers {
     return this.#reach.handshaker.start(dial, extended(options, introduction))
   }
 
-  #accept(link: Link, introduction: Pick<HandshakeOptions, 'stamp' | 'enrol'>): void {
+  #accept(link: Link, introduction: Introduction): void {
     const { settings, handshaker, connections } = this.#reach
     const take: Dial = (handshake) => {
       // Sessions that wait to resume hold no circuit, and so escape the limit on those.

@@ -7,10 +7,14 @@ import { type Circuit, Circuits } from '../session/circuits.js'
 import { sameHolder } from '../wire/description.js'
 import { refusal } from '../wire/error.js'
 import type { Query } from '../wire/registry.js'
+import { notDialable } from '../wire/registry.js'
 import { readStamp, type Stamp } from '../wire/stamp.js'
 
 /** With an `instance`, a circuit leads to that run of the kite for as long as that drains. */
 export type Destination = { to: string; instance?: string } | { query: Query }
+
+/** How a handshake on a circuit learns who is at the other end, and its connection goes on doing so. */
+export type Introduction = Pick<HandshakeOptions, 'stamp' | 'enrol'>
 
 /** A kite's circuits through its router. It follows the uplink from link to link. */
 export class RelayClient {
@@ -32,6 +36,8 @@ export class RelayClient {
   /** Opens a circuit once the router is there, unless the attempt has been stopped by then. */
   async open(destination: Destination, handshake: Pick<Handshake, 'check'>): Promise<Circuit> {
     const router = await this.#uplink.whenOpen()
+    // Kontrol alone lists only kites that have an address, so it has kept this one's back.
+    if (router.standing.role === 'kontrol') throw notDialable()
     if (!(router instanceof NativeConnection) || router.standing.role !== 'router' || !this.#circuits)
       throw refusal('peerNotFound', 'it has no address, and there is no router')
     if ('query' in destination && !router.can('query')) throw refusal('peerNotFound', 'the router takes only ids')
@@ -39,8 +45,7 @@ export class RelayClient {
     return this.#circuits.open(destination)
   }
 
-  /** How a handshake on a circuit learns who is at the other end, and its connection goes on doing so. */
-  introduction(circuit: () => Circuit): Pick<HandshakeOptions, 'stamp' | 'enrol'> {
+  introduction(circuit: () => Circuit): Introduction {
     const stamp = (): Stamp => {
       const { kite, identity } = readStamp(circuit().stamp)
       return { kite, identity: this.#uplink.trusted ? identity : undefined }

@@ -2,7 +2,6 @@ import type { KiteOptions } from '../kite/api.js'
 import { KiteFace, toSide } from '../kite/kite.js'
 import { KontrolFace } from '../kite/kontrol.js'
 import type { Platform } from '../kite/platform.js'
-import { neverOffer } from '../methods/collect.js'
 import type { Untyped } from '../wire/untyped.js'
 import { browserPlatform } from './browser-platform.js'
 import { clientOptions, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
@@ -13,10 +12,6 @@ const platform: Platform = { ...browserPlatform, kite: (options) => new Kite(opt
 
 /** An endpoint that offers methods and calls those of its other end. `T` is the type of those, for `remote`. */
 export class Kite<T = Untyped> extends (KiteFace as KiteBase)<T> {
-  static {
-    neverOffer(Kite)
-  }
-
   constructor(options: string | KiteOptions = {}) {
     super(toSide(options, platform))
   }
@@ -24,10 +19,6 @@ export class Kite<T = Untyped> extends (KiteFace as KiteBase)<T> {
 
 /** The client of kontrol, with a kite of its own that is not listed. */
 export class Kontrol extends (KontrolFace as KontrolBase) {
-  static {
-    neverOffer(Kontrol)
-  }
-
   constructor(options: string | KiteOptions) {
     super(...kontrolOver(new Kite(clientOptions(options))))
   }

@@ -7,7 +7,6 @@ import { KiteJsKite, type KiteJsPlatform } from '../compat/kitejs.js'
 import { KiteJsKontrol } from '../compat/kitejs-kontrol.js'
 import type { KiteOptions } from '../kite/api.js'
 import type { Transport } from '../link/transport.js'
-import { neverOffer } from '../methods/collect.js'
 import type { Untyped } from '../wire/untyped.js'
 import { browserPlatform, openSocket } from './browser-platform.js'
 import { clientOptions, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
@@ -31,10 +30,6 @@ const platform: KiteJsPlatform = {
 
 /** An endpoint that offers methods and calls those of its other end, which may be an older kite. */
 export class Kite<T = Untyped> extends (KiteJsKite as KiteBase)<T> {
-  static {
-    neverOffer(Kite)
-  }
-
   constructor(options: string | KiteOptions = {}) {
     super(options, platform)
   }
@@ -42,10 +37,6 @@ export class Kite<T = Untyped> extends (KiteJsKite as KiteBase)<T> {
 
 /** The client of kontrol, with a kite of its own that is not listed. */
 export class Kontrol extends (KiteJsKontrol as KontrolBase) {
-  static {
-    neverOffer(Kontrol)
-  }
-
   constructor(options: string | KiteOptions) {
     super(...kontrolOver(new Kite(clientOptions(options))))
   }

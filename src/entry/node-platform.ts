@@ -12,6 +12,7 @@ import { StreamLink } from '../../transports/stream/link.js'
 import { NodeWebSocketLink } from '../../transports/websocket/node.js'
 import { attachWebSocket } from '../../transports/websocket/server.js'
 import { readKiteKey } from '../auth/kite-key.js'
+import { localCredentials } from '../auth/local-credentials.js'
 import { providerVerifier } from '../auth/provider.js'
 import { verifierFor } from '../auth/verify.js'
 import { logLevelSetting } from '../compat/config.js'
@@ -65,14 +66,14 @@ export const nodePlatform: Omit<ServerPlatform & KiteJsPlatform, 'kite'> = {
   attach: (server, path, site) => attachWebSocket(server as Server, path, site),
   hostMethods,
   topic: topicAt,
-  verifier(demand, audience) {
+  verifier(demand, audience, isKontrol) {
     if (typeof demand === 'function') return demand
     return demand !== true && 'jwks' in Object(demand)
       ? providerVerifier(demand as TrustedProvider)
-      : verifierFor(demand as TrustedKey, audience)
+      : verifierFor(demand as TrustedKey, audience, isKontrol)
   },
   heapLimit: () => process.getBuiltinModule('node:v8').getHeapStatistics().heap_size_limit,
   sha256: (bytes) => createHash('sha256').update(bytes).digest(),
   localUsername: () => readKiteKey().claims.sub,
-  localCredentials: () => readKiteKey().credentials,
+  localCredentials,
 }

@@ -12,7 +12,6 @@ import { operations } from '../gateway/operations.js'
 import type { KiteOptions } from '../kite/api.js'
 import type { User } from '../kite/options.js'
 import { KontrolServer as CoreKontrolServer, type KontrolServerOptions, kontrolPartsOf } from '../kontrol/server.js'
-import { neverOffer } from '../methods/collect.js'
 import type { RouterOptions } from '../router/options.js'
 import { Router as CoreRouter, routerPartsOf } from '../router/router.js'
 import type { ServeOptions } from '../serve/serve.js'
@@ -55,10 +54,6 @@ function equip(kontrol: CoreKontrolServer, { olderKites }: KontrolServerOptions)
 
 /** An endpoint that offers methods and calls those of its other end. `T` is the type of those, for `remote`. */
 export class Kite<T = Untyped> extends (KiteJsKite as KiteBase)<T> {
-  static {
-    neverOffer(Kite)
-  }
-
   constructor(options: string | KiteOptions = {}) {
     super(options, platform)
   }
@@ -66,10 +61,6 @@ export class Kite<T = Untyped> extends (KiteJsKite as KiteBase)<T> {
 
 /** The client of kontrol, with a kite of its own that is not listed. With no `url` it takes Go kite's settings. */
 export class Kontrol extends (KiteJsKontrol as KontrolBase) {
-  static {
-    neverOffer(Kontrol)
-  }
-
   constructor(options: string | KiteOptions = {}) {
     super(...kontrolOver(new Kite(standardClient(clientOptions(options)))))
   }
@@ -77,22 +68,22 @@ export class Kontrol extends (KiteJsKontrol as KontrolBase) {
 
 /** A kite that listens. Each kite that dials it is a `connection`, whose methods `Client` types, and whose identity `Id`. */
 export class KiteServer<Client = Untyped, Id extends User = Identity> extends CoreKiteServer<Client, Id> {
-  static {
-    neverOffer(KiteServer)
-  }
-
   /** @internal For programs written for kite.js, as are the members below. */
   static readonly transport = TRANSPORT_CLASSES
   /** @internal */
   readonly server = this
   /** @internal */
   readonly logger = loggerOf(coreOf(this).endpoint.settings.log)
-  /** @internal */
-  readonly options: KiteServerOptions
+  readonly #options: KiteServerOptions
 
   constructor(options: KiteServerOptions<NoInfer<Client>, NoInfer<Id>> = {}) {
     super(standardServer(options as KiteServerOptions), platform)
-    this.options = options as KiteServerOptions
+    this.#options = options as KiteServerOptions
+  }
+
+  /** @internal No field, as they hold keys, which must not be logged with the server. */
+  get options(): KiteServerOptions {
+    return this.#options
   }
 
   /** @internal */
@@ -103,10 +94,6 @@ export class KiteServer<Client = Untyped, Id extends User = Identity> extends Co
 
 /** Kontrol alone: it knows which kites exist and where to dial them, and relays nothing. */
 export class KontrolServer extends CoreKontrolServer {
-  static {
-    neverOffer(KontrolServer)
-  }
-
   constructor(options: KontrolServerOptions = {}) {
     super(options, platform)
     equip(this, options)
@@ -115,10 +102,6 @@ export class KontrolServer extends CoreKontrolServer {
 
 /** Relays calls between the kites that dial it, and has kontrol built in. */
 export class Router extends CoreRouter {
-  static {
-    neverOffer(Router)
-  }
-
   constructor(options: RouterOptions = {}) {
     super(options, platform)
     equip(this, options)

@@ -15,8 +15,12 @@ export interface WebRtcOptions {
 /** @internal */
 export function webrtcWith(
   makePeer: (settings: object, unref: boolean) => SimplePeer,
-  { iceServers = [], connectTimeout = 10_000, wrtc }: WebRtcOptions,
+  options: WebRtcOptions,
 ): Upgrade {
+  const { iceServers = [], connectTimeout = 10_000, wrtc } = options
+  if (!Array.isArray(iceServers) || !iceServers.every((server) => server?.urls))
+    throw new TypeError("iceServers must be a list such as [{ urls: 'stun:stun.example.com' }]")
+  if (!(connectTimeout > 0)) throw new TypeError('connectTimeout must be a number of milliseconds, above 0')
   return upgradeWith(
     'webrtc',
     ({ initiator, unref }, signal, connected) => {

@@ -5,7 +5,6 @@ import type { KiteOptions } from '../kite/api.js'
 import { KiteFace, toSide } from '../kite/kite.js'
 import { KontrolFace } from '../kite/kontrol.js'
 import type { User } from '../kite/options.js'
-import { neverOffer } from '../methods/collect.js'
 import { KiteServer as CoreKiteServer, type KiteServerOptions } from '../server/kite-server.js'
 import type { ServerPlatform } from '../server/options.js'
 import type { Identity } from '../wire/description.js'
@@ -40,10 +39,6 @@ const platform: ServerPlatform = {
 
 /** An endpoint that offers methods and calls those of its other end. `T` is the type of those, for `remote`. */
 export class Kite<T = Untyped> extends (KiteFace as KiteBase)<T> {
-  static {
-    neverOffer(Kite)
-  }
-
   constructor(options: string | KiteOptions = {}) {
     super(toSide(options, platform))
   }
@@ -51,10 +46,6 @@ export class Kite<T = Untyped> extends (KiteFace as KiteBase)<T> {
 
 /** The client of kontrol, with a kite of its own that is not listed. */
 export class Kontrol extends (KontrolFace as KontrolBase) {
-  static {
-    neverOffer(Kontrol)
-  }
-
   constructor(options: string | KiteOptions) {
     super(...kontrolOver(new Kite(clientOptions(options))))
   }
@@ -62,10 +53,6 @@ export class Kontrol extends (KontrolFace as KontrolBase) {
 
 /** A kite that takes the sockets given to `accept`. */
 export class KiteServer<Client = Untyped, Id extends User = Identity> extends CoreKiteServer<Client, Id> {
-  static {
-    neverOffer(KiteServer)
-  }
-
   constructor(options: KiteServerOptions<NoInfer<Client>, NoInfer<Id>> = {}) {
     super({ maxBufferedBytes: Math.floor(HEAP / 3), ...(options as KiteServerOptions) }, platform)
   }

@@ -1,10 +1,10 @@
 import type { Kite } from '../kite/api.js'
-import { extended } from '../link/extended.js'
+import { toBase64 } from '../link/bytes.js'
 import type { Timer } from '../link/time.js'
 import { after } from '../link/time.js'
 import type { InsideKite, ListenerParts } from '../server/extension.js'
 import type { Identity } from '../wire/description.js'
-import { toJson } from '../wire/json-view.js'
+import { pack } from '../wire/packed.js'
 
 /** Identities that have a kite at once. The one that was used longest ago finishes its calls and is closed. */
 const MAX_CALLERS = 1000
@@ -22,7 +22,7 @@ export class Callers {
 
   for(identity: Identity | undefined): InsideKite {
     // Each request is checked against its own expiry, so tokens of one user share a kite.
-    const key = toJson(extended(identity, { expiresAt: undefined }))
+    const key = toBase64(pack({ ...identity, expiresAt: undefined }))
     const known = this.#kites.get(key)
     // A kite hears of its eviction only in its user's turn.
     const kite = known && !known.connection?.gone ? known : this.#make(key, identity)

@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import { noLongerAccepted } from '../connection/login.js'
 import type { ReadBody } from '../link/site.js'
 import { after } from '../link/time.js'
 import type { ListenerParts, Unconnected } from '../server/extension.js'
@@ -8,11 +9,11 @@ import type { MemoryHolder } from '../server/memory-cap.js'
 import type { Share } from '../server/share.js'
 import type { Waiter } from '../server/task-line.js'
 import type { Identity } from '../wire/description.js'
-import { casualty, KiteError, messageOf, refusal } from '../wire/error.js'
+import { isDenial, KiteError, messageOf, refusal } from '../wire/error.js'
 import { parseExact } from '../wire/exact-json.js'
 import { toWholeJson } from '../wire/json-view.js'
 import { decodeBudget, tooLarge } from '../wire/limits.js'
-import { isPassing } from '../wire/try-later.js'
+import { sameRights } from '../wire/stamp.js'
 import { weighJson } from '../wire/weigh-json.js'
 import { credentialsOf } from './bearer.js'
 import { textOf } from './body.js'
@@ -112,7 +113,7 @@ export class Exchange implements MemoryHolder, Unconnected, Waiter {
 
   stop(reason: KiteError): void {
     const { type, message, mayHaveRun } = reason
-    this.#stop.abort(this.#committed && !mayHaveRun ? casualty(message, { type }) : reason)
+    this.#stop.abort(this.#committed && !mayHaveRun ? new KiteError(message, { type }) : reason)
     this.share.hasten(this)
   }
 
@@ -132,14 +133,20 @@ export class Exchange implements MemoryHolder, Unconnected, Waiter {
   /** To be called after each write to the response. */
   readonly wrote = (bytes: number): void => this.#parts.accounts.grew(bytes)
 
-  async recheck(): Promise<void> {
-    if (
-      this.identity &&
-      (await this.#parts.guard?.isRevoked(this.identity, credentialsOf(this.request, this.#parts.origins)))
-    )
-      this.stop(wereRevoked())
+  /** A plain call ends by itself before long. A stream may not, and its client can come again with a new cookie. */
+  async recheck(asksAuth: boolean): Promise<void> {
+    const { guard, origins } = this.#parts
+    const { identity, request } = this
+    if (guard && identity) {
+      const credentials = credentialsOf(request, origins)
+      if (await guard.isRevoked(identity, credentials)) this.stop(wereRevoked())
+      else if (asksAuth && this.#response.headersSent) {
+        const current = await guard.verifyAgain(identity, credentials, origins.visitOf(request, 'http'))
+        if (!sameRights(current, identity)) this.stop(noLongerAccepted())
+      }
+    }
     await this.#subscription?.check().catch((error) => {
-      if (isPassing(error)) throw error
+      if (!isDenial(error)) throw error
       this.stop(error)
     })
   }

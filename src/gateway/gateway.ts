@@ -1,14 +1,14 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import { conceal } from '../connection/failures.js'
 import { notFound } from '../discovery/kontrol-calls.js'
 import type { Asker } from '../kontrol/access.js'
 import type { Page, ReadBody } from '../link/site.js'
 import type { GatewayOptions } from '../router/options.js'
 import type { RouterParts } from '../router/router.js'
 import type { Extension } from '../server/extension.js'
-import { attempt, isRecord, type KiteError, refusal } from '../wire/error.js'
+import { attempt, isKiteError, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { isFlow } from '../wire/json-view.js'
 import { toQuery } from '../wire/registry.js'
-import { tryLater } from '../wire/try-later.js'
 import { authenticate } from './bearer.js'
 import { Callers } from './callers.js'
 import { describeMesh, type Service } from './describe.js'
@@ -63,10 +63,6 @@ function queryOf({ url = '' }: IncomingMessage): Record<string, unknown> {
 function traceOf({ headers }: IncomingMessage): Record<string, string> | undefined {
   const found = ['traceparent', 'tracestate', 'baggage'].filter((name) => headers[name])
   return found.length ? Object.fromEntries(found.map((name) => [name, String(headers[name])])) : undefined
-}
-
-function unchecked(): never {
-  throw tryLater('The credentials')
 }
 
 /** Lets programs with no kite library call the mesh over HTTP. It is an ordinary client of the router. */
@@ -198,7 +194,7 @@ export class Gateway implements Extension {
 
   async #run(request: IncomingMessage, response: ServerResponse, action: Action, excuse: () => void): Promise<void> {
     const { connections, refusals, rights } = this.router
-    const { recheckedAt } = rights
+    const { epoch } = rights
     let exchange: Exchange | undefined
     try {
       if (connections.state !== 'running') throw refusal('disconnect', 'The router is shutting down')
@@ -209,7 +205,7 @@ export class Gateway implements Extension {
       this.#exchanges.add(made)
       excuse()
       // A recheck that began meanwhile has not seen it.
-      if (recheckedAt !== rights.recheckedAt) await made.decided(made.recheck().catch(unchecked))
+      if (epoch !== rights.epoch) await made.decided(made.recheck(false))
       await made.nextTurn()
       const result = await action(made, response)
       if (response.headersSent) return
@@ -217,7 +213,11 @@ export class Gateway implements Extension {
       await made.answer(result)
     } catch (thrown) {
       refusals.note(thrown)
-      if (!response.headersSent) sendError(response, exchange?.signal.aborted ? exchange.signal.reason : thrown)
+      const failure = exchange?.signal.aborted ? exchange.signal.reason : thrown
+      const told = isKiteError(failure)
+        ? failure
+        : conceal(failure, 'A request to the gateway failed', this.router.settings.log)
+      if (!response.headersSent) sendError(response, told)
     }
   }
 }

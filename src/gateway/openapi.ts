@@ -14,6 +14,7 @@ const ERROR_SCHEMA = {
         type: { type: 'string' },
         message: { type: 'string' },
         mayHaveRun: { type: 'boolean' },
+        id: { type: 'string', description: 'Of an internal error: what to look for in the log' },
         code: {},
         data: {},
       },

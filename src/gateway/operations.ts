@@ -4,8 +4,7 @@ import type { Page } from '../link/site.js'
 import type { RouterStats } from '../router/router.js'
 import type { Extension } from '../server/extension.js'
 import type { Identity } from '../wire/description.js'
-import { messageOf } from '../wire/error.js'
-import { isPassing } from '../wire/try-later.js'
+import { isDenial, messageOf } from '../wire/error.js'
 import { authenticate } from './bearer.js'
 
 /** The stat, its metric, and what it counts. A name that ends in `_total` is a counter. */
@@ -52,8 +51,8 @@ export function operations(
     registry,
     guard,
     origins,
-    accounts,
-  }: Pick<KontrolServerParts, 'connections' | 'registry' | 'guard' | 'origins' | 'accounts'>,
+    access,
+  }: Pick<KontrolServerParts, 'access' | 'connections' | 'registry' | 'guard' | 'origins'>,
   stats: () => Partial<RouterStats>,
 ): Extension {
   const health: Page = (_, response) => {
@@ -71,21 +70,16 @@ export function operations(
       identity = await authenticate({ guard, origins }, request)
     } catch (error) {
       response
-        .writeHead(isPassing(error) ? 503 : 401, { 'WWW-Authenticate': 'Bearer', 'Content-Type': 'text/plain' })
+        .writeHead(isDenial(error) ? 401 : 503, { 'WWW-Authenticate': 'Bearer', 'Content-Type': 'text/plain' })
         .end(`${messageOf(error)}\n`)
       return
     }
-    // Adding up the stats takes as long as there are connections, so any user's scrapes wait for their turns.
-    const share = accounts.shareFor(identity, !!guard)
-    share.take('lookups')
-    const scraper = { gone: response.destroyed }
-    response.once('close', () => {
-      scraper.gone = true
-      share.hasten(scraper)
-    })
-    await share.nextTurn(scraper)
-    share.give('lookups')
-    if (scraper.gone) return
+    if (!access.isOperator(identity)) {
+      response
+        .writeHead(403, { 'Content-Type': 'text/plain' })
+        .end('Only an operator may read this. Name the user in the option operators, or with --operator\n')
+      return
+    }
     const scraped = await metricsOf(stats())
     response.writeHead(200, { 'Content-Type': scraped.contentType }).end(await scraped.metrics())
   }

@@ -1,13 +1,18 @@
 // Reads the options that say what a kite dials.
 
+import type { Present } from '../connection/credentials.js'
 import { Guard } from '../connection/guard.js'
 import type { Settings } from '../connection/settings.js'
 import type { Target, UplinkOptions } from '../connection/uplink.js'
 import { isRelative, normaliseUrl, printable } from '../link/address.js'
 import { LinkRefused } from '../link/link.js'
 import { transportFor } from '../link/transport.js'
-import type { KiteOptions } from './api.js'
-import { type Platform, toPresent } from './platform.js'
+import type { Log } from '../report/logger.js'
+import { isRecord } from '../wire/error.js'
+import type { Kite, KiteOptions } from './api.js'
+import { AMOUNT, checkOptions, each } from './check-options.js'
+import { LISTED } from './options.js'
+import type { Platform } from './platform.js'
 
 /** Throws at once if no transport can dial the address. */
 export function targetAt(url: string, options: KiteOptions, platform: Pick<Platform, 'transports'>): Target {
@@ -26,6 +31,20 @@ function givenTarget(url: string, options: KiteOptions, platform: Platform): Tar
   return { address: printable(url), dial }
 }
 
+/** What the option `auth` presents at one of the kite's addresses, or on its transport. */
+function toPresent(options: KiteOptions, url: string | undefined, platform: Platform, log: Log): Present {
+  const { auth, tls, transports, agent } = options
+  if (auth !== true) return (auth || undefined) as Present
+  if (!platform.localCredentials)
+    throw new TypeError('auth: true presents the local kite.key, which only Node has. Give a token')
+  if (!url)
+    throw new TypeError(
+      'auth: true presents the kite.key only to its kontrol, and a transport has no address. Give a token',
+    )
+  const makeKite = (own: KiteOptions): Kite => platform.kite({ tls, transports, agent, register: false, ...own })
+  return platform.localCredentials(url, [options.url ?? []].flat(), makeKite, log)
+}
+
 export function toUplinkOptions(
   options: KiteOptions,
   platform: Platform,
@@ -34,15 +53,17 @@ export function toUplinkOptions(
   const transport = options.transport ?? options.connection
   const urls = [options.url ?? []].flat()
   if (transport && urls.length) throw new TypeError('Give a kite a url or a transport, not both')
-  const present = toPresent(options.auth, platform)
+  if (isRecord(options.autoReconnect))
+    checkOptions(options.autoReconnect, each('minDelay maxDelay maxAttempts', AMOUNT), 'autoReconnect.')
+  const presentAt = (url?: string): Present => toPresent(options, url, platform, log)
   const guard = options.demand ? new Guard(platform.verifier(options.demand, info), log) : undefined
   const link = transport && platform.wrap(transport)
   return {
-    present,
     guard,
+    callee: options[LISTED],
     targets: link
-      ? [{ address: `the other end of the ${link.name}`, dial: () => link }]
-      : urls.map((url) => givenTarget(url, options, platform)),
+      ? [{ address: `the other end of the ${link.name}`, dial: () => link, present: presentAt() }]
+      : urls.map((url) => ({ ...givenTarget(url, options, platform), present: presentAt(url) })),
     abilities: options.upgrade ? ['rights', 'direct'] : ['rights'],
     wrapped: !!link,
     reconnect: !link && options.autoReconnect !== false && (options.autoReconnect || true),

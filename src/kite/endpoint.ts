@@ -9,9 +9,11 @@ import { collect, type Offer } from '../methods/collect.js'
 import { MethodTable } from '../methods/table.js'
 import type { Context, Kite, Connection as PublicConnection } from './api.js'
 import { BUILTINS } from './builtins.js'
+import type { Kinds } from './check-options.js'
+import { AMOUNT, checkKinds, either, FLAG, warnOfUnknown } from './check-options.js'
 import { ConnectionFace } from './connection.js'
 import { CallContext, type FaceOf } from './context.js'
-import { warnOfUnknown } from './option-names.js'
+
 import type { CloseOptions, CommonOptions } from './options.js'
 import type { Platform } from './platform.js'
 import { RemoteSide } from './remote-side.js'
@@ -44,14 +46,15 @@ export class Endpoint implements LocalEnd {
   readonly #faces = new WeakMap<Connection, PublicConnection>()
   #closing: Promise<void> | undefined
 
-  constructor(options: CommonOptions<Context>, platform: Platform, name: string, optionNames: string[]) {
+  constructor(options: CommonOptions<Context>, platform: Platform, name: string, kinds: Kinds) {
+    checkKinds(options, kinds)
     this.#platform = platform
     this.settings = new Settings(options, { name, hostname: platform.hostname, logLevel: platform.logLevel?.() })
     const { limits, log } = this.settings
     const contextOf = (invocation: Invocation, caller: Connection): Context =>
       new CallContext(invocation, caller, this.faceOf)
     const { onError } = options
-    warnOfUnknown(options, optionNames, log)
+    warnOfUnknown(options, kinds, log)
     this.onError = onError && ((thrown, invocation, caller) => onError(thrown, contextOf(invocation, caller)))
     this.methods = new MethodTable({ limits, contextOf }, options)
     this.connections = new Connections(log)
@@ -86,15 +89,17 @@ export class Endpoint implements LocalEnd {
   }
 
   /** Ends every handshake and session, and resolves when their links have closed. */
-  disconnect(alsoAwait?: Promise<void>): Promise<void> {
+  async disconnect(alsoAwait?: Promise<void>): Promise<void> {
     this.handshaker.abortAll()
     const connections = [...this.connections]
     for (const connection of connections) connection.close()
+    await this.connections.flushed
     return atMost(CLOSE_WAIT, Promise.all([alsoAwait, ...connections.map(({ closed }) => closed)]))
   }
 
   /** Ends it for good, after a drain if one is asked for. Closing it without one cuts a drain short. */
   close({ drain }: CloseOptions, closer: Closer): Promise<void> {
+    checkKinds({ drain }, { drain: either(FLAG, AMOUNT) })
     const { connections } = this
     const finish = async (): Promise<void> => {
       connections.shut()

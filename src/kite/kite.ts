@@ -8,6 +8,8 @@ import type { KiteInfo } from '../wire/description.js'
 import type { Query } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { Connection, Kite, KiteEvents, KiteOptions, KiteState, Kontrol, Middleware, Peer } from './api.js'
+import type { Kinds } from './check-options.js'
+import { checkOptions, each, FLAG, FUNCTION, TEXT } from './check-options.js'
 import { KontrolFace } from './kontrol.js'
 import { LocalSide } from './local-side.js'
 import type { CloseOptions, SendOptions } from './options.js'
@@ -19,6 +21,8 @@ import type { Side } from './side.js'
 import type { Stats } from './stats.js'
 import { send, tell } from './tell.js'
 import type { Topic } from './topic-types.js'
+
+const PEER_OPTIONS: Kinds = { strategy: TEXT, shardBy: FUNCTION, wait: FLAG, ...each('only') }
 
 /** Kept off the class, where a member would show in logs and collide with those of an application's subclass. */
 const sides = new WeakMap<object, Side>()
@@ -85,6 +89,7 @@ export class KiteFace<T> extends Emitter<KiteEvents> implements Kite<T> {
   }
 
   peer<Methods = Untyped>(idOrQuery: string | Query, options: PeerOptions = {}): Peer<Methods> {
+    checkOptions(options, PEER_OPTIONS, 'peer() ')
     return this.#side.peer(idOrQuery, options)
   }
 

@@ -8,6 +8,7 @@ import { isRecord, refusal } from '../wire/error.js'
 import { type Listing, type Query, toQuery } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { Kite, KiteOptions, Kontrol as PublicKontrol } from './api.js'
+import { LISTED } from './options.js'
 import { Announcements, type Lookup, type Watcher } from './watcher.js'
 
 function toRequest(lookup: Lookup): { query: Query; who?: unknown } {
@@ -72,8 +73,16 @@ class Kontrol implements PublicKontrol {
 
   createKite<T = Untyped>(listing: Listing, options: KiteOptions = {}): Kite<T> {
     if (!listing.url)
-      throw refusal('peerNotFound', `"${listing.name}" has no address of its own. Call it with kite.peer(id)`)
-    return this.#parts.sibling({ auth: tokenSource(this.#parts.uplink, listing), ...options, url: listing.url })
+      throw refusal(
+        'peerNotFound',
+        `"${listing.name}" has no address that this kite may dial. Call it with kite.peer(id), or give kontrol the option dialable`,
+      )
+    return this.#parts.sibling({
+      auth: tokenSource(this.#parts.uplink, listing),
+      ...options,
+      url: listing.url,
+      [LISTED]: listing,
+    })
   }
 
   async register(address: string | { url: string; methods?: string[] }): Promise<void> {

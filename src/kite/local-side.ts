@@ -3,6 +3,7 @@ import type { Settings } from '../connection/settings.js'
 import { Uplink } from '../connection/uplink.js'
 import { Balancer, type PeerOptions } from '../discovery/balancer.js'
 import { Mesh } from '../discovery/mesh.js'
+import type { Reach } from '../discovery/peer-diallers.js'
 import { normaliseUrl } from '../link/address.js'
 import type { Link } from '../link/link.js'
 import { duration } from '../link/time.js'
@@ -20,10 +21,11 @@ import type {
   Peer,
   Connection as PublicConnection,
 } from './api.js'
+import { KITE_OPTIONS } from './check-options.js'
 import { targetAt, toUplinkOptions } from './dialling.js'
 import { Endpoint } from './endpoint.js'
 import type { KontrolParts } from './kontrol.js'
-import { KITE_OPTIONS } from './option-names.js'
+
 import type { CloseOptions, Upgrade } from './options.js'
 import { followPage } from './page.js'
 import { PeerFace } from './peer.js'
@@ -43,6 +45,7 @@ export class LocalSide implements Side {
   readonly endpoint: Endpoint
   readonly uplink: Uplink
   readonly #mesh: Mesh
+  readonly #reach: Reach
   readonly #options: KiteOptions
   readonly #platform: Platform
   #state: KiteState = 'closed'
@@ -55,8 +58,8 @@ export class LocalSide implements Side {
     this.uplink = new Uplink(this.endpoint, toUplinkOptions(options, platform, settings))
     const dial = (url: string): Link | Promise<Link> =>
       targetAt(normaliseUrl(url), { ...options, headers: undefined }, platform).dial()
-    const reach = { settings, handshaker, connections, dial, pair: platform.pair }
-    this.#mesh = new Mesh(reach, this.uplink, duration('idleTimeout', options.idleTimeout, 60_000))
+    this.#reach = { settings, handshaker, connections, dial, pair: platform.pair }
+    this.#mesh = new Mesh(this.#reach, this.uplink, duration('idleTimeout', options.idleTimeout, 60_000))
   }
 
   get info(): Readonly<KiteInfo> {
@@ -112,6 +115,11 @@ export class LocalSide implements Side {
     if (this.#options.autoConnect !== false || uplink.wrapped) uplink.start()
   }
 
+  /** For the kite that registers a listener: those who may not dial that reach it through this kite's router. */
+  passCircuitsTo(accept: Reach['acceptCircuit']): void {
+    this.#reach.acceptCircuit = accept
+  }
+
   canCall(method: string): boolean {
     return this.uplink.dialler.connection?.canCall(method) ?? false
   }
@@ -154,12 +162,14 @@ export class LocalSide implements Side {
   disconnect(): Promise<void> {
     const { endpoint, uplink } = this
     const error = refusal('disconnect', uplink.closed ? 'The kite is closed' : 'The kite is disconnected')
-    const closed = uplink.dialler.connection?.closed
+    const own = uplink.dialler.connection
     // Peers first, while the link that carries their goodbyes is still up.
     this.#mesh.stop(error)
     for (const connection of endpoint.connections) if (!uplink.owns(connection)) connection.close()
+    const { flushed } = endpoint.connections
+    if (flushed && own instanceof NativeConnection && own.trunk) own.keepLinkFor(flushed)
     uplink.stop(error)
-    return endpoint.disconnect(closed)
+    return endpoint.disconnect(own?.closed)
   }
 
   close(options: CloseOptions): Promise<void> {

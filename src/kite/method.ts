@@ -1,8 +1,11 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec'
 import type { ParamSpec } from '../methods/spec.js'
 import { type Declaration, METHOD } from '../methods/spec.js'
+import { isRecord } from '../wire/error.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { Context } from './api.js'
+import type { Kinds } from './check-options.js'
+import { checkOptions, each, either, FLAG, FUNCTION } from './check-options.js'
 
 /** What `method()` can declare. */
 export interface MethodSpec<Ctx = Context> extends Declaration {
@@ -41,6 +44,16 @@ type Prepend<First, Rest extends unknown[]> = [undefined, []] extends [First, Re
   ? [First?, ...Rest]
   : [First, ...Rest]
 
+const SPEC: Kinds = {
+  ...each('description returns concurrency rate'),
+  auth: either(FLAG, FUNCTION),
+  params: [
+    'a list of { name, schema }',
+    (value) => Array.isArray(value) && value.every((each) => isRecord(each) && !('~standard' in each)),
+  ],
+  stream: FLAG,
+}
+
 /** Makes an entry for `methods` whose handler gets the context first. Schemas in `params` type its arguments. */
 export function method<Args extends unknown[] = Untyped[], Result = unknown, Ctx extends AnyContext = Context>(
   handler: (ctx: Ctx, ...args: Args) => Result,
@@ -61,6 +74,7 @@ export function method<Args extends unknown[] = Untyped[], Result = unknown, Ctx
 export function method(first: MethodSpec | Method['handler'], second?: Method['handler']): Method {
   const [spec, handler] = typeof first === 'function' ? [{}, first] : [first, second]
   if (typeof handler !== 'function') throw new TypeError('method() needs a handler: method(spec?, (ctx, ...args) => …)')
+  checkOptions(spec, SPEC, 'method() ')
   for (const { name, schema } of spec.params ?? [])
     if (schema && !schema['~standard']) throw new TypeError(`The schema of "${name}" is not a Standard Schema`)
   const made = { [METHOD]: true, spec, handler }

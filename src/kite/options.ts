@@ -26,7 +26,7 @@ interface Served<Ctx> {
   [name: string]: { handler(ctx: Ctx, ...args: Untyped[]): unknown } | Served<Ctx>
 }
 
-/** What to present: credentials, a function that gives fresh ones, `true` for the local kite.key, or `false`. */
+/** What to present: credentials, a function that gives fresh ones, or `false`. `true` is the local kite.key at its kontrol, and elsewhere a token from there. */
 export type Presented = AnyCredentials | (() => AnyCredentials | Promise<AnyCredentials>) | boolean
 
 /** Accepts the tokens and kite.key files of one kontrol. */
@@ -43,7 +43,7 @@ export interface TrustedKey {
 export interface TrustedProvider {
   /** The address of its keys. */
   jwks: string | URL
-  /** What `iss` must be. */
+  /** What `iss` must be. With several, a username is `sub`, an `@`, and the issuer as `encodeURIComponent` gives it. */
   issuer: string | readonly string[]
   /** What `aud` must name. */
   audience: string | readonly string[]
@@ -52,8 +52,8 @@ export interface TrustedProvider {
 }
 
 /**
- * What to demand: nothing, `true` to trust the kontrol in the local kite.key, a key, a provider, or a check that throws
- * to refuse. `request` is missing only for a kite's own `demand`.
+ * What to demand: nothing, `true` to trust the kontrol in the local kite.key, a key, a provider, or a check that
+ * returns nothing to refuse. `request` is missing only for a kite's own `demand`.
  */
 export type Demanded<Id = Identity> =
   | boolean
@@ -63,7 +63,7 @@ export type Demanded<Id = Identity> =
 
 /** What kites and listeners have in common. */
 export interface CommonOptions<Ctx> extends Partial<KiteInfo>, LoadOptions {
-  /** The methods to offer: a plain object, whose nested objects give dotted names, or a class instance. */
+  /** The methods to offer: a plain object, whose nested objects give dotted names, or what `offer` gives. */
   methods?: object | Served<Ctx>
   /** Methods that answer with `done(error, result)`. */
   api?: Api
@@ -77,11 +77,11 @@ export interface CommonOptions<Ctx> extends Partial<KiteInfo>, LoadOptions {
   heartbeat?: number
   /** Caps for each connection. */
   limits?: Partial<Limits>
-  /** Sends the stack of a thrown error to the caller. Default false. */
+  /** Sends the caller all of each failure, with its cause and stack. For development. Default false. */
   exposeStacks?: boolean
   /** Classes of your own, errors too, by a name that both ends know. An end without that name gets the encoded value. */
   types?: Record<string, ValueType>
-  /** Sees each failure that is about to leave this kite. What it returns, if anything, is sent in its place. */
+  /** Sees each failure that is about to leave this kite. What it returns, if anything, is sent whole in its place. */
   onError?(error: Untyped, ctx: Ctx): unknown
   /** Options for `wss://` and `tls://`. Node only. */
   tls?: TlsOptions
@@ -98,6 +98,9 @@ export interface Upgrade {
   /** What `connection.transport` says once a session has moved. */
   readonly name: string
 }
+
+/** @internal Under this key, `createKite` says which kite kontrol has listed at the `url`. */
+export const LISTED = Symbol('listed')
 
 /** The options of a `Kite`, whose handlers get a `Ctx`. */
 export interface DiallingOptions<Ctx> extends CommonOptions<Ctx> {
@@ -129,6 +132,8 @@ export interface DiallingOptions<Ctx> extends CommonOptions<Ctx> {
   upgrade?: Upgrade
   /** `sealed()`, to encrypt its sessions with other kites from end to end. */
   seal?: Seal
+  /** @internal */
+  [LISTED]?: KiteInfo
 }
 
 /** The options of a one-way message. */

@@ -1,3 +1,4 @@
+import type { Connections } from '../connection/connections.js'
 import type { Uplink } from '../connection/uplink.js'
 
 /** What happens to the page that a kite lives in. */
@@ -15,6 +16,7 @@ export type WatchPage = (listener: PageListener) => () => void
 
 interface Dweller {
   readonly uplink: Uplink
+  readonly endpoint: { readonly connections: Pick<Connections, 'stopFlushing'> }
   disconnect(): unknown
 }
 
@@ -30,6 +32,8 @@ export function followPage(watch: WatchPage, kite: Dweller): void {
       if (kept && uplink.wrapped) return
       away = kept
       kite.disconnect()
+      // The page will not be there for an acknowledgement.
+      kite.endpoint.connections.stopFlushing()
     },
     returned() {
       if (away) uplink.start()

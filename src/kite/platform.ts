@@ -7,10 +7,9 @@ import type { Link } from '../link/link.js'
 import type { Transport } from '../link/transport.js'
 import type { Offer } from '../methods/collect.js'
 import type { Log, LogLevel } from '../report/logger.js'
-import { type Credentials, type KiteInfo, toCredentials } from '../wire/description.js'
-import { attempt } from '../wire/error.js'
-import type { Kite } from './api.js'
-import type { Demanded, HostMethod, Presented } from './options.js'
+import type { KiteInfo } from '../wire/description.js'
+import type { Kite, KiteOptions } from './api.js'
+import type { Demanded, HostMethod } from './options.js'
 import type { WatchPage } from './page.js'
 import type { Topic } from './topic-types.js'
 
@@ -31,18 +30,8 @@ export interface Platform {
   watchPage?: WatchPage
   logLevel?(): LogLevel | undefined
   /** Throws where such a demand cannot be checked. */
-  verifier(demand: Exclude<Demanded, false>, audience: KiteInfo): Verify
-  localCredentials?(): Credentials
+  verifier(demand: Exclude<Demanded, false>, audience: KiteInfo, isKontrol?: boolean): Verify
+  /** What `auth: true` presents at `url`, which is one of the kite's `urls`. */
+  localCredentials?(url: string, urls: readonly string[], makeKite: (options: KiteOptions) => Kite, log: Log): Present
   hostMethods?(wanted: true | readonly HostMethod[], log: Log): Offer[]
-}
-
-/** Reads an option that says what to present. */
-export function toPresent(auth: Presented | undefined, platform: Pick<Platform, 'localCredentials'>): Present {
-  if (!auth) return undefined
-  if (typeof auth === 'function') return auth as Present
-  const credentials = auth === true ? platform.localCredentials?.() : toCredentials(auth)
-  // The file is read again for each login, as it may have been replaced.
-  if (credentials)
-    return auth === true ? () => attempt(() => platform.localCredentials?.()) ?? credentials : credentials
-  throw new TypeError("A kite's auth is what it presents: { type, key }, a function that returns that, or false")
 }

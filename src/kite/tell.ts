@@ -3,7 +3,6 @@ import { Request } from '../calls/request.js'
 import type { Settings } from '../connection/settings.js'
 import { extended } from '../link/extended.js'
 import type { Wrapper } from '../methods/spec.js'
-import type { LogLevel } from '../report/logger.js'
 import { type KiteError, refusal } from '../wire/error.js'
 import type { SendOptions } from './options.js'
 
@@ -46,17 +45,14 @@ export function send(
   options?: SendOptions,
 ): void {
   let strict = options?.strict
-  // One that had been taken, and was then lost while it waited, is a loss of which the sender can know nothing else.
-  let level: LogLevel = 'warning'
   let failure: KiteError | undefined
   const failed = (error: KiteError): void => {
     if (strict) failure = error
-    else settings.log(level, `The one-way message "${String(method)}" was not sent`, error)
+    else settings.log('error', `The one-way message "${String(method)}" was not sent`, error)
   }
   if (typeof method !== 'string') failed(badName())
   else if (strict && outlet.lacks(method)) failed(refusal('methodNotFound', `Method not found: ${method}`))
   else outlet.send(new Request(method, toArgs(params), 0, undefined, failed))
   strict = false
-  level = 'error'
   if (failure) throw failure
 }

@@ -6,7 +6,7 @@ import { extended } from '../link/extended.js'
 import { noop } from '../link/time.js'
 import { toMethodNames } from '../wire/description.js'
 import { isRecord, messageOf, refusal } from '../wire/error.js'
-import { type Query, toQuery } from '../wire/registry.js'
+import { notDialable, type Query, toQuery } from '../wire/registry.js'
 import type { Absentees } from './absentees.js'
 import type { Search } from './lookups.js'
 import type { KontrolServerParts } from './parts.js'
@@ -52,9 +52,11 @@ export function kontrolMethods({ registry, access, registrar, lookups, watchers,
   /** It reads the identity afresh each time, as a watcher outlives a renewal. */
   const showTo =
     (connection: Connection): Show =>
-    async ({ info, url = '', methods }) => {
+    async (entry) => {
+      const { info, methods } = entry
+      const url = access.addressOf(entry, connection) ?? ''
       if ((!url && connection.dialsOnly) || !(await access.allows('see', connection, info))) return undefined
-      const callable = url && tokens && (await access.allows('call', connection, info))
+      const callable = entry.url && tokens && (await access.allows('call', connection, info))
       const token = callable && (await tokens.issue(connection, info).catch(noop))
       // kite.js throws on a listing with no token, so both fields are always text.
       return {
@@ -80,7 +82,13 @@ export function kontrolMethods({ registry, access, registrar, lookups, watchers,
         if (who !== undefined && who !== null) query = await followWho(registry, search, query, who)
         const selector = access.selector(asker, query)
         const [show, handler] = [showTo(connection), watchHandler ?? watchCallback]
-        if (typeof handler !== 'function') return { kites: await showAll(search.find(selector), show) }
+        if (typeof handler !== 'function') {
+          const kites = await showAll(search.find(selector), show)
+          const keptBack =
+            !kites.length && connection.dialsOnly && (await search.permitted('see', query)).some(({ url }) => url)
+          if (keptBack) throw notDialable()
+          return { kites }
+        }
         const watch = { selector, show, handler: handler as () => unknown }
         const [watched, expected] = await Promise.all([
           watchers.add(connection, watch, search.find(selector)),

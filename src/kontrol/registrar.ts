@@ -3,9 +3,8 @@ import { Connection } from '../connection/connection.js'
 import { extended } from '../link/extended.js'
 import type { Extension } from '../server/extension.js'
 import { type Identity, sameHolder } from '../wire/description.js'
-import { KiteError, refusal } from '../wire/error.js'
+import { isDenial, KiteError, refusal } from '../wire/error.js'
 import { pack } from '../wire/packed.js'
-import { isPassing } from '../wire/try-later.js'
 import { namesWeight } from '../wire/weight.js'
 import type { Access, Asker } from './access.js'
 import type { Entry } from './entry.js'
@@ -109,7 +108,7 @@ export class Registrar implements Extension {
   async recheck(connection: Connection): Promise<void> {
     if (this.access.hook && this.#lists(connection))
       await this.#mayRegister(connection).catch((error) => {
-        if (isPassing(error)) throw error
+        if (!isDenial(error)) throw error
         connection.close(error)
       })
   }

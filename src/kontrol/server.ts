@@ -10,6 +10,7 @@ import type { ListenerOptions, ServerPlatform } from '../server/options.js'
 import type { ListenerStats } from '../server/stats.js'
 import type { KiteInfo } from '../wire/description.js'
 import { Absentees } from './absentees.js'
+import type { AccessOptions } from './access.js'
 import { Access, type Authorize } from './access.js'
 import { Census } from './census.js'
 import { Lookups } from './lookups.js'
@@ -21,13 +22,11 @@ import { type RegisterMachine, registerMachineMethod, Tokens, tokenMethods } fro
 import { Watchers } from './watchers.js'
 
 /** The options of a `KontrolServer`. */
-export interface KontrolServerOptions extends ListenerOptions {
+export interface KontrolServerOptions extends ListenerOptions, AccessOptions {
   /** The key pair to issue credentials with, or the folder that holds it. With `auth` left out, it demands them too. */
   keys?: KeyPair | string
   /** Milliseconds that a token lasts. Default one hour. */
   tokenTtl?: number
-  /** Widens or narrows who may register, see and call whom. */
-  authorize?: Authorize
   /** Lets machines ask for a kite.key. Without it nobody can. */
   registerMachine?: RegisterMachine
 }
@@ -72,8 +71,9 @@ export class KontrolServer extends Listener {
 
     const { settings, methods, guard, accounts, consult } = core.parts
     const registry = new Registry()
-    const { authorize } = options
-    const access = new Access(!!guard, authorize && ((request) => consult(() => authorize(request))), settings.log)
+    const { authorize, operators, dialable } = options
+    const consulted: Authorize | undefined = authorize && ((request) => consult(() => authorize(request)))
+    const access = new Access(!!guard, { authorize: consulted, operators, dialable }, settings.log)
     const registrar = new Registrar(registry, access, role.name === 'router')
     const absentees = new Absentees({ settings, registry, access })
     const watchers = new Watchers({ settings, accounts, registry, access })

@@ -63,7 +63,7 @@ export class Watchers implements Extension {
   }
 
   async recheck(connection: Connection): Promise<void> {
-    if (this.#parts.access.hook) await despiteFailures(this.#of(connection), (watcher) => watcher.recheck(), 1)
+    if (this.#parts.access.varies) await despiteFailures(this.#of(connection), (watcher) => watcher.recheck(), 1)
   }
 
   ended(connection: Connection): void {

@@ -26,5 +26,15 @@ export function normaliseUrl(typed: string, base?: string): string {
 export const isLoopback = (host: string): boolean =>
   /^(localhost|.+\.localhost|(::ffff:)?127(\.\d{1,3}){3}|::1|\[::1\])$/i.test(host)
 
+/** Whether two addresses lead to one listener, though one is in Go kite's form or has another name for this machine. */
+export function sameAddress(a: string, b: string): boolean {
+  const [first, second] = [a, b].map((address) =>
+    normaliseUrl(address)
+      .replace(/(\/kite)?\/?([?].*)?$/s, '')
+      .replace(/\/\/(localhost|\[::1?\]|0\.0\.0\.0)(?=[:/]|$)/, '//127.0.0.1'),
+  )
+  return first === second
+}
+
 /** The address of one of our listeners as a Go kite, which speaks only SockJS, must be given it. */
 export const toSockJsUrl = (url: string): string => url.replace(/^ws(s?:.*?)(\/kite)?$/, 'http$1/kite')

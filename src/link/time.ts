@@ -70,3 +70,12 @@ export function duration(name: string, value: unknown, fallback: number, unlimit
 
 /** Milliseconds on a clock that is never set. */
 export const now = (): number => performance.now()
+
+/** `Promise.withResolvers`, which Node 20 lacks. */
+export function withResolvers<Value = void>(): { promise: Promise<Value>; resolve(value: Value): void } {
+  let resolve: (value: Value) => void = noop
+  const promise = new Promise<Value>((given) => {
+    resolve = given
+  })
+  return { promise, resolve }
+}

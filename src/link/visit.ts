@@ -43,7 +43,7 @@ export class Visit {
       address: this.address,
       get headers(): Headers {
         headers ??= new Headers(
-          [...lines.matchAll(/(.+)\n([^\n]*)/g)].map(([, name = '', value = '']) => [name, value]),
+          [...lines.matchAll(/(.+)\n([^\n]*)/g)].map(([, name = '', value = '']): [string, string] => [name, value]),
         )
         return headers
       },

@@ -1,4 +1,5 @@
 import { isRecord } from '../wire/error.js'
+import { isPlain } from '../wire/extensions.js'
 import { METHOD, type Spec } from './spec.js'
 
 type Handler = (...args: unknown[]) => unknown
@@ -6,59 +7,84 @@ type Handler = (...args: unknown[]) => unknown
 /** A method as it was offered. */
 export interface Offer {
   name: string
-  /** `plain` takes the arguments, `context` takes the context first, and `api` takes `done` and the context last. A `field` is not offered. */
-  style: 'plain' | 'context' | 'api' | 'field'
+  /** `plain` takes the arguments, `context` takes the context first, and `api` takes `done` and the context last. */
+  style: 'plain' | 'context' | 'api'
   /** Bound to the object that held it. */
   run: Handler
   /** Unbound, so that its text can be read. */
   source: Handler
   spec: Spec
+  /** Whether it is a field of a class instance, whose other methods are not offered. */
+  ofInstance?: boolean
 }
 
 const NO_SPEC: Spec = {}
 
 const isCallable = (key: string): boolean => !key.split('.').some((part) => part[0] === '_' || part in Object.prototype)
 
-const ours = new WeakSet<object>()
+/** Where a function that `offer` has bound keeps the original. */
+const UNBOUND = Symbol.for('kitemesh.unbound')
 
-/** Keeps a class's methods, and those that it inherits, from being offered by a subclass that exposes itself. */
-export const neverOffer = (Class: { prototype: object }): unknown => ours.add(Class.prototype)
+const isMethod = (value: unknown): value is { handler: Handler; spec: Spec } => isRecord(value) && METHOD in value
 
-/** The platform's own classes, kitemesh's, and emitters, give no methods: nobody means to offer `clear` or `emit` by holding one. */
-const isOwnClass = (prototype: object | null): prototype is object =>
-  prototype !== null &&
-  !ours.has(prototype) &&
-  Object.getPrototypeOf(prototype) !== null &&
-  !/^Event(Emitter|Target)$/.test(prototype.constructor.name) &&
-  !/\{\s*\[native code\]\s*\}$/.test(String(prototype.constructor))
+const bind = (handler: Handler, holder: object): Handler => Object.assign(handler.bind(holder), { [UNBOUND]: handler })
 
-/** Each with whether it is a field of an instance. */
-function members(source: object): [string, unknown, boolean?][] {
-  let prototype: object | null = Object.getPrototypeOf(source)
-  if (prototype === null || Object.getPrototypeOf(prototype) === null) return Object.entries(source)
-  const found = new Map<string, unknown>()
-  for (; isOwnClass(prototype); prototype = Object.getPrototypeOf(prototype))
-    for (const [key, { value }] of Object.entries(Object.getOwnPropertyDescriptors(prototype)))
-      if (!found.has(key)) found.set(key, value)
-  const fields = Object.entries(Object.getOwnPropertyDescriptors(source)).filter(
-    ([key, { value }]) => !found.has(key) && (typeof value === 'function' || (isRecord(value) && METHOD in value)),
+/** The methods of a class instance that other kites may call. Nothing else of it can be reached. */
+export function offer<Instance extends object, const Key extends keyof Instance & string>(
+  instance: Instance,
+  keys: readonly Key[],
+): Pick<Instance, Key> {
+  if (!Array.isArray(keys))
+    throw new TypeError("offer() takes an instance and the names to offer: offer(store, ['list'])")
+  const pick = (key: Key): unknown => {
+    const value: unknown = instance[key]
+    if (!isCallable(key)) throw new TypeError(`"${key}" cannot be offered: it starts with "_", or every object has it`)
+    if (typeof value === 'function') return bind(value as Handler, instance)
+    if (isMethod(value)) return { ...value, handler: bind(value.handler, instance) }
+    if (isRecord(value)) return value
+    throw new TypeError(`offer() was given "${key}", which is no method of this ${classOf(instance)}`)
+  }
+  return Object.fromEntries(keys.map((key) => [key, pick(key)])) as Pick<Instance, Key>
+}
+
+const classOf = (instance: object): string => instance.constructor?.name || 'object'
+
+/** A `Map`, a `Date` and the like are data that a plain object may keep beside its methods. */
+const isPlatformValue = (value: object): boolean =>
+  !isPlain(value) && Reflect.get(globalThis, classOf(value)) === value.constructor && value.constructor !== Object
+
+/** A class cannot say which of its methods are private, so an instance gives only the fields that `method()` has marked. */
+function members(source: object, prefix: string): [string, unknown][] {
+  if (isPlain(source)) return Object.entries(source)
+  const fields = Object.entries(Object.getOwnPropertyDescriptors(source)).filter(([, { value }]) => isMethod(value))
+  if (fields.length) return fields.map(([key, { value }]) => [key, value])
+  const where = prefix ? ` at "${prefix.slice(0, -1)}"` : ''
+  const aside = prefix ? ', or start its key with "_" to offer none' : ''
+  throw new TypeError(
+    `The methods of the ${classOf(source)}${where} are not offered by themselves. Name them with offer(instance, ['list', 'get'])${aside}`,
   )
-  return [...found, ...fields.map(([key, { value }]): [string, unknown, boolean] => [key, value, true])]
 }
 
 /** Lists the methods in an object or class instance, once, so that a call never looks up a property by its name. */
 export function collect(source: object, style: 'plain' | 'api', prefix = '', parents: object[] = []): Offer[] {
-  if (!isRecord(source)) throw new TypeError('Methods are given as an object or a class instance')
-  return members(source).flatMap(([key, value, isField]): Offer[] => {
-    const offer = (as: Offer['style'], handler: unknown, spec = NO_SPEC): Offer[] => [
-      { name: prefix + key, style: as, run: (handler as Handler).bind(source), source: handler as Handler, spec },
+  if (!isRecord(source)) throw new TypeError('Methods are given as an object')
+  return members(source, prefix).flatMap(([key, value]): Offer[] => {
+    const found = (as: Offer['style'], handler: Handler, spec = NO_SPEC): Offer[] => [
+      {
+        name: prefix + key,
+        style: as,
+        run: handler.bind(source),
+        source: Reflect.get(handler, UNBOUND) ?? handler,
+        spec,
+        ofInstance: !isPlain(source),
+      },
     ]
     if (!isCallable(key)) return []
-    if (typeof value === 'function') return offer(isField ? 'field' : style, value)
-    if (!isRecord(value) || value === source || parents.includes(value)) return []
-    if (METHOD in value) return offer('context', value.handler, value.spec as Spec)
+    if (typeof value === 'function') return found(style, value as Handler)
+    if (isMethod(value)) return found('context', value.handler, value.spec)
+    if (!isRecord(value) || value === source || parents.includes(value) || isPlatformValue(value)) return []
     if (style === 'api' && typeof value.func === 'function')
-      return offer(style, value.func, typeof value.auth === 'boolean' ? { auth: value.auth } : NO_SPEC)
+      return found(style, value.func as Handler, typeof value.auth === 'boolean' ? { auth: value.auth } : NO_SPEC)
     return collect(value, style, `${prefix}${key}.`, [...parents, source])
   })
 }

@@ -121,6 +121,7 @@ export class Pipeline {
       }
       const given = (...args: unknown[]): void => {
         invocation.onDone?.(args)
+        if (waiting) invocation.errorGivenToDone = args[0]
         done(...args)
       }
       Promise.resolve(offer.run(...invocation.args, given, this.ctx)).then((returned) => {

@@ -53,8 +53,8 @@ export class MethodTable<From extends Caller> {
   #outgoing: readonly Wrapper[] = []
   #names: string[] | undefined
   #hidden: Map<string, Entry> | undefined
-  /** Functions in the fields of a class, which look like methods but are not offered. */
-  #fields: Set<string> | undefined
+  /** Whether some of its methods are fields of a bare instance, which is worth a hint when a name is not found. */
+  #hasInstance = false
 
   constructor(settings: TableSettings<From>, load: LoadOptions, parent?: MethodTable<From>) {
     this.#settings = settings
@@ -90,9 +90,8 @@ export class MethodTable<From extends Caller> {
     return this.#find(name)?.builtin === true
   }
 
-  add(given: Offer[], builtin = false): void {
-    const offers = given.filter(({ style }) => style !== 'field')
-    for (const { name, style } of given) if (style === 'field') this.#fields = (this.#fields ?? new Set()).add(name)
+  add(offers: Offer[], builtin = false): void {
+    this.#hasInstance ||= offers.some(({ ofInstance }) => ofInstance)
     toMethodNames([...new Set([...this.names, ...offers.map(({ name }) => name)])])
     for (const offer of offers)
       this.#entries.set(offer.name, toEntry(offer, builtin, toThrottle(offer.spec, this.#settings.limits)))
@@ -141,9 +140,8 @@ export class MethodTable<From extends Caller> {
   }
 
   #notFound(name: string): KiteError {
-    const isField = [this, this.#parent ?? this].some((table) => table.#fields?.has(name))
-    const why = isField
-      ? '. It is a field of a class, and those are not offered: make it a method, or wrap it in method()'
+    const why = [this, this.#parent ?? this].some((table) => table.#hasInstance)
+      ? '. A class instance offers only its method() fields, and what is named with offer()'
       : ''
     return refusal('methodNotFound', `Method not found: ${name.slice(0, 256)}${why}`)
   }

@@ -16,7 +16,7 @@ import { circuitFrame, Op } from '../wire/frames.js'
 import { overLimit } from '../wire/limits.js'
 import { pack } from '../wire/packed.js'
 import type { Query } from '../wire/registry.js'
-import { toQuery } from '../wire/registry.js'
+import { notDialable, toQuery } from '../wire/registry.js'
 import { readStamp, sameRights, writeStamp } from '../wire/stamp.js'
 import { Crossings } from './crossings.js'
 import { Leg, otherNotReading, Port, type Switchboard } from './port.js'
@@ -239,7 +239,8 @@ export class Relay implements Switchboard, Extension {
   #connect(leg: Leg, asker: Asker, entry: Entry, instance: string | undefined): void {
     const { settings, accounts } = this.#parts
     const port = this.#ports.get(entry.owner as Connection) ?? this.#farPort(entry)
-    if (!port) throw refusal('peerNotFound', 'it is out of reach')
+    const hasNoTrunk = entry.url && !entry.far && !entry.awayUntil
+    if (!port) throw hasNoTrunk ? notDialable() : refusal('peerNotFound', 'it is out of reach')
     const crossing = { asker, to: { info: entry.info, owner: entry.owner }, leg }
     if (this.#crossings.countLike(crossing) >= MAX_PER_PAIR || (!port.far && port.size >= settings.limits.circuits))
       throw tooMany()

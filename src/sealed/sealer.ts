@@ -4,6 +4,7 @@ import type { HeldLink } from '../session/held-link.js'
 import type { KiteInfo } from '../wire/description.js'
 import { toInfo } from '../wire/description.js'
 import { errorFromFields, isRecord, type KiteError, refusal } from '../wire/error.js'
+import { isPlain } from '../wire/extensions.js'
 import { Frame, HEADER, handshakeFrame } from '../wire/frames.js'
 import { isText, readGreeting } from '../wire/greeting.js'
 import { pack, unpack } from '../wire/packed.js'
@@ -17,25 +18,42 @@ import type { Primitives } from './primitives.js'
 export interface SealOptions {
   /** This kite's key pair, its private key, or the content of the file that `kitemesh keygen --seal` wrote. */
   key: Pick<SealKey, 'privateKey'> | string | Uint8Array
-  /** Whom it deals with: public keys, a function that gets the key and what its holder says of itself, or anyone. */
-  trust: readonly string[] | ((publicKey: string, info: KiteInfo) => boolean | Promise<boolean>) | 'any'
+  /**
+   * Whom it deals with: the public keys of each name, a list of keys, a function that gets the key and what its holder says
+   * of itself, or anyone. With a list of several it can only be called.
+   */
+  trust:
+    | Readonly<Record<string, string | readonly string[]>>
+    | readonly string[]
+    | ((publicKey: string, info: KiteInfo) => boolean | Promise<boolean>)
+    | 'any'
   /** Also deals with ends that cannot seal, and lets its router call its methods. Default false. */
   allowPlain?: boolean
-  /** `false` says that `url` is no router, so that nothing which claims to be one gets a plain session. Default true. */
+  /** `true` lets `tell`, `send` and topics go to a router, in plain text. `false` says that `url` is no router. Default: a router only finds and relays. */
   router?: boolean
 }
 
 const PROLOGUE = encoder.encode('kitemesh seal 1')
 
-function toTrust(trust: SealOptions['trust']): Sealer['trusts'] {
-  if (trust === 'any') return () => true
-  if (typeof trust === 'function') return trust
-  if (!Array.isArray(trust)) throw new TypeError("sealed() needs trust: a list of public keys, a function, or 'any'")
-  // The lines of a file may be blank, or comments.
-  const read = (text: string, at: number): string | never[] =>
-    /^\s*(#.*\s*)?$/.test(text) ? [] : keyToText('public', keyFromText('public', text, `trust[${at}]`))
-  const keys = new Set(trust.flatMap(read))
-  return (publicKey) => keys.has(publicKey)
+/** The lines of a file may be blank, or comments. */
+const toKeys = (lines: readonly string[], what: string): Set<string> =>
+  new Set(
+    lines.flatMap((text, at) =>
+      /^\s*(#.*\s*)?$/.test(text) ? [] : keyToText('public', keyFromText('public', text, `${what}[${at}]`)),
+    ),
+  )
+
+function toTrust(trust: SealOptions['trust']): Pick<Sealer, 'trusts' | 'callsOut'> {
+  if (trust === 'any') return { trusts: () => true, callsOut: true }
+  if (typeof trust === 'function') return { trusts: trust, callsOut: true }
+  if (Array.isArray(trust)) {
+    const keys = toKeys(trust, 'trust')
+    return { trusts: (publicKey) => keys.has(publicKey), callsOut: keys.size < 2 }
+  }
+  if (!isRecord(trust) || !isPlain(trust))
+    throw new TypeError("sealed() needs trust: public keys by name, a list of them, a function, or 'any'")
+  const byName = new Map(Object.entries(trust).map(([name, keys]) => [name, toKeys([keys].flat(), `trust.${name}`)]))
+  return { trusts: (publicKey, { name }) => byName.get(name)?.has(publicKey) === true, callsOut: true }
 }
 
 /** Each message of the handshake is the `seal` of an `open` or `accept` frame, which an end that cannot seal refuses. */
@@ -60,7 +78,7 @@ function step(take: () => Uint8Array): Uint8Array {
 const readStep = (noise: HandshakeState, message: unknown): Uint8Array => step(() => noise.read(message as Uint8Array))
 
 export function sealWith(primitives: Primitives, options: SealOptions): Sealer {
-  const { key: given, trust, allowPlain = false, router = true } = options ?? {}
+  const { key: given, trust, allowPlain = false, router } = options ?? {}
   const secret = keyFromText('private', isRecord(given) && 'privateKey' in given ? given.privateKey : given, 'key')
   const key = { secret, publicKey: primitives.publicKey(secret) }
   // Each end's description is a payload of the handshake, and so is bound to its key and to this link.
@@ -72,8 +90,8 @@ export function sealWith(primitives: Primitives, options: SealOptions): Sealer {
   return {
     publicKey: keyToText('public', key.publicKey),
     allowPlain: allowPlain === true,
-    router,
-    trusts: toTrust(trust),
+    router: router === undefined ? router : router === true,
+    ...toTrust(trust),
 
     async open(link, own, check) {
       const noise = new HandshakeState(primitives, true, key, PROLOGUE)

@@ -19,7 +19,7 @@ interface Parts extends Pick<Endpoint, 'handshaker' | 'connections'> {
   readonly lobby: Lobby
   readonly accounts: Accounts
   readonly refusals: Refusals
-  readonly rights: Pick<Governor, 'recheckedAt'>
+  readonly rights: Pick<Governor, 'epoch'>
 }
 
 /** Takes each link that reaches a listener through the lobby and the handshake, to its user's account. */
@@ -37,8 +37,8 @@ export class Acceptor implements Meter, ConnectionsObserver {
       turn: (connection) => accounts.turn(connection),
       breathe: (connection) => accounts.breathe(connection),
       nextTurn: (connection) => accounts.nextTurn(connection),
-      get recheckedAt() {
-        return rights.recheckedAt
+      get epoch() {
+        return rights.epoch
       },
     }
     this.#options = { ...policy, governor, rank: Rank.listener, resumable: true }

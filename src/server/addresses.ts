@@ -102,6 +102,6 @@ export class Addresses {
   }
 
   #exposes(address: string | undefined): boolean {
-    return this.#options.auth === undefined && address !== undefined && !isLoopback(address)
+    return !this.#options.auth && this.#options.auth !== false && address !== undefined && !isLoopback(address)
   }
 }

@@ -7,11 +7,15 @@ import type { Extension, ListenerParts } from './extension.js'
 /** Keeps a server's address registered with kontrol, through a kite of its own. */
 export class Announcer implements Extension {
   readonly #kite: Kite
-  readonly #server: Pick<ListenerParts, 'settings' | 'methods'>
+  readonly #server: Pick<ListenerParts, 'settings' | 'methods' | 'connections'>
   readonly #publicUrl: string | undefined
   #url: string | undefined
 
-  constructor(kite: Kite, server: Pick<ListenerParts, 'settings' | 'methods'>, publicUrl: string | undefined) {
+  constructor(
+    kite: Kite,
+    server: Pick<ListenerParts, 'settings' | 'methods' | 'connections'>,
+    publicUrl: string | undefined,
+  ) {
     this.#kite = kite
     this.#server = server
     this.#publicUrl = publicUrl
@@ -45,11 +49,17 @@ export class Announcer implements Extension {
     await this.kontrol.register({ url: native ? this.#url : toSockJsUrl(this.#url), methods: [...methods.names] })
   }
 
-  draining(): Promise<void> {
-    return this.close()
+  /** It leaves the registry. Its link stays for as long as sessions that the router relays may need it. */
+  async draining(): Promise<void> {
+    if (![...this.#server.connections].some(({ transport }) => transport === 'relay')) return this.close()
+    const { uplink } = localSideOf(this.#kite)
+    uplink.linked?.notify({ draining: true })
+    uplink.on('open', (connection) => connection.notify({ draining: true }))
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
+    const { flushed } = this.#server.connections
+    if (flushed) await flushed
     return this.#kite.close()
   }
 }

@@ -33,12 +33,12 @@ export function toBudget(options: ListenerOptions, heapLimit: number): Budget {
   const limits = resolveLimits(options.limits)
   // The rest of the heap is for the program itself, for the message being decoded, and for garbage.
   const fromHeap = Math.max(heapLimit / 3, 5 * limits.messageBytes)
-  const maxBufferedBytes = checked('maxBufferedBytes', options.maxBufferedBytes) ?? Math.floor(fromHeap)
+  const maxBufferedBytes = options.maxBufferedBytes ?? Math.floor(fromHeap)
   const quarter = Math.ceil(maxBufferedBytes / 4)
   return {
     maxBufferedBytes,
     lobbyBytes: quarter,
-    maxHandshakes: checked('maxHandshakes', options.maxHandshakes) ?? Math.min(Math.ceil(quarter / 16_384), 10_000),
+    maxHandshakes: options.maxHandshakes ?? Math.min(Math.ceil(quarter / 16_384), 10_000),
     maxConnections: options.maxConnections ?? 100_000,
     perUser: toUserLimits(options.perUser),
     limits: { ...limits, decodedBytes: limits.decodedBytes ?? Math.min(decodeBudget(limits), quarter) },

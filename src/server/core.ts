@@ -1,9 +1,10 @@
 import type { IncomingMessage } from 'node:http'
 import type { Role } from '../connection/handshake.js'
 import type { Dialects } from '../connection/handshaker.js'
+import type { Introduction } from '../discovery/relay-client.js'
+import { checkKinds } from '../kite/check-options.js'
 import { Endpoint } from '../kite/endpoint.js'
 import type { CloseOptions } from '../kite/options.js'
-import { toPresent } from '../kite/platform.js'
 import { printable } from '../link/address.js'
 import type { Link } from '../link/link.js'
 import type { Page } from '../link/site.js'
@@ -20,9 +21,11 @@ import { consulting } from './hooks.js'
 import { InsideKites } from './inside-kites.js'
 import { ListenerGuard } from './listener-guard.js'
 import { Lobby } from './lobby.js'
-import { LISTENER_OPTIONS, MORE_OPTIONS } from './option-names.js'
+import { LISTENER_OPTIONS } from './option-kinds.js'
+
 import type { HttpServer, ListenerOptions, ServerPlatform } from './options.js'
 import { OriginGuard } from './origins.js'
+import { ownCredentials } from './own-credentials.js'
 import { Refusals } from './refusals.js'
 import { Rights } from './rights.js'
 import type { ListenerStats } from './stats.js'
@@ -50,17 +53,18 @@ export class ListenerCore {
   readonly #extensions: Extension[] = []
 
   constructor(options: ListenerOptions & { topics?: boolean | TopicOptions }, platform: ServerPlatform, role?: Role) {
+    const kinds = LISTENER_OPTIONS[role?.name ?? 'server']
+    checkKinds(options, kinds)
     const budget = toBudget(options, platform.heapLimit())
     const dialects = options.olderKites === false ? NO_DIALECTS : platform.dialects
     const endpoint = new Endpoint(
       { ...options, limits: budget.limits },
       { ...platform, dialects },
       role?.name ?? 'server',
-      [...LISTENER_OPTIONS, ...MORE_OPTIONS[role?.name ?? 'server']],
+      kinds,
     )
     const { settings, methods, connections, handshaker, faceOf } = endpoint
-    if (options.revoked && (typeof options.revoked !== 'function' || !options.auth))
-      throw new TypeError('revoked is a function, for a listener that has auth or keys')
+    if (options.revoked && !options.auth) throw new TypeError('revoked is for a listener that has auth or keys')
     const refusals = new Refusals(settings.log)
     const failed = (thrown: unknown): void => refusals.note(thrown)
     const checks = new Checks(budget.lobbyBytes, failed)
@@ -68,8 +72,9 @@ export class ListenerCore {
     const rights = new Rights({ settings, connections, extensions })
     const consult = consulting(rights)
     const guard = options.auth
-      ? new ListenerGuard(platform.verifier(options.auth, settings.info), options.revoked, {
+      ? new ListenerGuard(platform.verifier(options.auth, settings.info, !!role), options.revoked, {
           checks,
+          rights,
           consult,
           log: settings.log,
         })
@@ -88,10 +93,12 @@ export class ListenerCore {
         guard,
         role,
         abilities: role?.name === 'kontrol' ? [] : ['topics'],
-        present: toPresent(options.credentials, platform),
+        present: ownCredentials(options),
         admit: (connection) =>
           checks.run(connection.login.visit, 0, async () => {
+            const { epoch } = rights
             for (const extension of extensions) if (extension.admit) await extension.admit(connection)
+            if (epoch !== rights.epoch) rights.doubt()
           }),
       },
     )
@@ -176,6 +183,11 @@ export class ListenerCore {
   accept(transport: object, request: object | undefined): void {
     const link = this.#platform.wrap(transport)
     this.#acceptor.accept(link, { wrapped: true, visit: this.#visitOf(link, request as Request | undefined) })
+  }
+
+  /** Takes a circuit that a router has opened to this listener. It logs in as it would at the listener's address. */
+  acceptCircuit(circuit: Link, { stamp, enrol }: Introduction): void {
+    this.#acceptor.accept(circuit, { stamp, enrol: this.parts.guard ? undefined : enrol, visit: new Visit(undefined) })
   }
 
   async recheck(): Promise<void> {

@@ -1,7 +1,6 @@
 import { Queue } from '../link/queue.js'
 import type { Entrance, Knocker } from '../link/site.js'
 import { nextTask, now } from '../link/time.js'
-import { untraced } from '../link/untraced.js'
 import type { KiteError } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import { networkOf } from './network.js'
@@ -89,7 +88,7 @@ export class Door implements Entrance {
     let [where, line] = [network, own]
     if (own.size < this.#size / this.#lines.size)
       for (const [other, theirs] of this.#lines) if (theirs.size > line.size) [where, line] = [other, theirs]
-    this.#refused(untraced(() => pastLimit('waitingSockets', 'Too many sockets are waiting')))
+    this.#refused(pastLimit('waitingSockets', 'Too many sockets are waiting'))
     this.#take(where, line).turnAway()
   }
 

@@ -16,8 +16,8 @@ import type { Refusals } from './refusals.js'
 export interface Unconnected {
   readonly identity: Identity | undefined
   readonly gone: boolean
-  /** Asks the hooks again, and stops it if they refuse. */
-  recheck(): Promise<void>
+  /** Asks the hooks again, perhaps `auth` too, and stops it if they refuse. */
+  recheck(asksAuth: boolean): Promise<void>
 }
 
 /** A part of a listener. It hears of every connection, and may take a hand in each stage of the listener's life. */
@@ -67,7 +67,7 @@ export interface ListenerParts {
   readonly accounts: Pick<Accounts, 'shareFor' | 'shareOf' | 'hold' | 'release' | 'grew'>
   readonly refusals: Pick<Refusals, 'note'>
   readonly rights: {
-    readonly recheckedAt: number | undefined
+    readonly epoch: number | undefined
     recheck(): Promise<void>
     review(connection: Connection): Promise<void>
   }

@@ -12,9 +12,9 @@ export type Consult = <Answer>(ask: () => Answer | PromiseLike<Answer>) => Answe
  * the recheck does not see what it would allow, so the question is put again. Only once, or frequent rechecks would let
  * no answer through: after that, a later check mends what it allowed.
  */
-export function consulting(rights: { readonly recheckedAt: number | undefined; doubt(): void }): Consult {
+export function consulting(rights: { readonly epoch: number | undefined; doubt(): void }): Consult {
   return <Answer>(ask: () => Answer | PromiseLike<Answer>): Answer | Promise<Answer> => {
-    let asOf = rights.recheckedAt
+    let asOf = rights.epoch
     const first = ask()
     if (!isThenable(first)) return first as Answer
     return new Promise((resolve, reject) => {
@@ -26,11 +26,11 @@ export function consulting(rights: { readonly recheckedAt: number | undefined; d
       const timer = after(HOOK_TIMEOUT, giveUp, true)
       const current = async (): Promise<Answer> => {
         let answer = (await first) as Answer
-        if (!late && asOf !== rights.recheckedAt) {
-          asOf = rights.recheckedAt
+        if (!late && asOf !== rights.epoch) {
+          asOf = rights.epoch
           answer = await ask()
         }
-        if (!late && asOf !== rights.recheckedAt) rights.doubt()
+        if (!late && asOf !== rights.epoch) rights.doubt()
         return answer
       }
       void current()

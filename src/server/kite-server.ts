@@ -1,10 +1,13 @@
 import type { Seal } from '../connection/sealer.js'
-import type { KiteOptions, Kontrol } from '../kite/api.js'
+import type { Kite, KiteOptions, Kontrol } from '../kite/api.js'
+import { localSideOf } from '../kite/kite.js'
 import type { Topic } from '../kite/topic-types.js'
 import type { Identity } from '../wire/description.js'
+import { isRecord } from '../wire/error.js'
 import type { Untyped } from '../wire/untyped.js'
 import { Announcer } from './announcer.js'
 import { ListenerCore } from './core.js'
+import { KeyChecker } from './key-checker.js'
 import { coreOf, Listener } from './listener.js'
 import type { ListenerOptions, ServerPlatform } from './options.js'
 import type { TopicOptions } from './topic-access.js'
@@ -29,23 +32,27 @@ export class KiteServer<Client = Untyped, Id = Identity> extends Listener<Client
   constructor(options: KiteServerOptions, platform: ServerPlatform) {
     // Tokens for this server name its user, who is that of the kite.key unless another is given.
     const username = options.username ?? (options.auth === true ? platform.localUsername?.() : undefined)
-    const core = new ListenerCore({ ...options, username }, platform)
+    const { auth, kontrol, transports, logger, logLevel, timeout } = options
+    const given = typeof kontrol === 'string' ? { url: kontrol, auth: auth === true } : isRecord(kontrol) && kontrol
+    const dialKontrol = (own: KiteOptions): Kite =>
+      platform.kite({ transports, logger, logLevel, timeout, ...given, ...own, register: false })
+    const keys = new KeyChecker(
+      (credentials) => dialKontrol({ auth: credentials }),
+      () => core.parts.connections,
+    )
+    const trustsKontrol = given && (auth === true || (isRecord(auth) && 'publicKey' in auth))
+    const verifier: ServerPlatform['verifier'] = (...demand) => keys.after(platform.verifier(...demand))
+    const core: ListenerCore = new ListenerCore(
+      { ...options, username },
+      trustsKontrol ? { ...platform, verifier } : platform,
+    )
     super(core)
-    if (!options.kontrol || options.kontrol === true) return
-    const { transports, logger, logLevel, timeout } = options
-    const given =
-      typeof options.kontrol === 'string' ? { url: options.kontrol, auth: options.auth === true } : options.kontrol
-    const kite = platform.kite({
-      ...this.getKiteInfo(),
-      transports,
-      logger,
-      logLevel,
-      timeout,
-      ...given,
-      register: false,
-    })
+    if (!given) return
+    const kite = dialKontrol(this.getKiteInfo())
+    localSideOf(kite).passCircuitsTo((circuit, introduction) => core.acceptCircuit(circuit, introduction))
     this.#announcer = new Announcer(kite, core.parts, options.publicUrl)
     core.extend(this.#announcer)
+    core.extend(keys)
   }
 
   /** The client of the kontrol named in the options. */

@@ -1,10 +1,10 @@
 import { Guard, MAX_WEIGHT, type Verify } from '../connection/guard.js'
 import type { Visit } from '../link/visit.js'
+import { hookFailed } from '../report/hook-failure.js'
 import type { Log } from '../report/logger.js'
-import { type Credentials, type Identity, toCredentials } from '../wire/description.js'
-import { type KiteError, refusal } from '../wire/error.js'
+import { type Credentials, type Identity, sameHolder, toCredentials } from '../wire/description.js'
+import { isDenial, type KiteError, refusal } from '../wire/error.js'
 import { idsOf } from '../wire/jwt.js'
-import { isPassing, tryLater } from '../wire/try-later.js'
 import { weigh } from '../wire/weight.js'
 import type { Checks } from './checks.js'
 import type { Consult } from './hooks.js'
@@ -26,6 +26,7 @@ export const wereRevoked = (): KiteError => refusal('authenticationError', 'The 
 
 interface Parts {
   readonly checks: Checks
+  readonly rights: { loggingIn(credentials: Credentials | undefined): void }
   readonly consult: Consult
   readonly log: Log
 }
@@ -42,28 +43,37 @@ export class ListenerGuard extends Guard {
   }
 
   override authenticate(presented: unknown, visit?: Visit): Promise<Identity> {
+    this.#parts.rights.loggingIn(toCredentials(presented))
     return this.#parts.checks.run(visit, weigh(presented, MAX_WEIGHT), async () => {
       const identity = await super.authenticate(presented, visit)
-      if (this.#revoked && (await this.isRevoked(identity, toCredentials(presented)).catch(this.#failed)))
-        throw wereRevoked()
+      if (this.#revoked && (await this.isRevoked(identity, toCredentials(presented)))) throw wereRevoked()
       return identity
     })
   }
 
-  /** Asks the hook of credentials that have been verified. Throws what that throws. */
+  /** Asks `auth` again about a user's credentials. Gives who that user is now, or nothing if they no longer prove it. */
+  async verifyAgain(identity: Identity, presented: unknown, visit: Visit | undefined): Promise<Identity | undefined> {
+    try {
+      const current = await this.#parts.consult(() => super.authenticate(presented, visit))
+      return sameHolder(current, identity) ? current : undefined
+    } catch (error) {
+      if (isDenial(error)) return undefined
+      throw error
+    }
+  }
+
+  /** Asks the hook of credentials that have been verified. Rejects with "try later" if the hook fails. */
   async isRevoked(identity: Identity, credentials: Credentials | undefined): Promise<boolean> {
     const revoked = this.#revoked
     if (!revoked) return false
     const ids = idsOf(credentials?.key)
-    for (const id of ids.length ? ids : [undefined])
-      if (await this.#parts.consult(() => revoked({ username: identity.username, id, identity }))) return true
-    return false
-  }
-
-  /** The client is not told the cause, which may name a database. */
-  readonly #failed = (thrown: unknown): never => {
-    this.#parts.log('warning', 'Could not check credentials', thrown)
-    if (isPassing(thrown)) throw tryLater('The credentials')
-    throw refusal('authenticationError', 'The credentials could not be checked')
+    try {
+      for (const id of ids.length ? ids : [undefined])
+        if (await this.#parts.consult(() => revoked({ username: identity.username, id, identity }))) return true
+      return false
+    } catch (thrown) {
+      if (isDenial(thrown)) return true
+      throw hookFailed('revoked', thrown, this.#parts.log)
+    }
   }
 }

@@ -92,9 +92,8 @@ export class Listener<Client = Untyped, Id = Identity> extends Emitter<ListenerE
   }
 
   /**
-   * Asks `revoked`, and on a router or kontrol `authorize`, about every live connection again, and ends what they now
-   * refuse. In a cluster every router does so. Rejects, once the rest is done, if `revoked` has thrown or
-   * `authorize` has meant "try later".
+   * Asks `auth`, `revoked` and `authorize` about every live connection again, and ends what they now refuse. In a
+   * cluster every router does so. Rejects, once the rest is done, if a hook has failed or a router is out of reach.
    */
   recheck(): Promise<void> {
     return this.#core.recheck()

@@ -3,7 +3,6 @@ import type { LinkOverflow } from '../link/link.js'
 import { Roster, type Slot } from '../link/roster.js'
 import type { Guest, WaitingRoom } from '../link/site.js'
 import { after, type Timer } from '../link/time.js'
-import { untraced } from '../link/untraced.js'
 import type { KiteError } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import { MemoryCap, type MemoryHolder } from './memory-cap.js'
@@ -139,7 +138,7 @@ export class Lobby implements WaitingRoom {
   }
 
   #evict(place: Place | undefined, why: () => KiteError): void {
-    const reason = untraced(why)
+    const reason = why()
     this.#refused(reason)
     place?.evict(reason)
   }

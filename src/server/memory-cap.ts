@@ -1,5 +1,4 @@
 import { soon } from '../link/time.js'
-import { untraced } from '../link/untraced.js'
 import type { KiteError } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 
@@ -73,9 +72,7 @@ export class MemoryCap {
     while (freed < wanted && users.length) {
       const user = users.pop() as (typeof users)[number]
       const { bytes, holders } = user.holdings.pop() as Holding
-      const reason = untraced(() =>
-        pastLimit('maxBufferedBytes', 'The listener is short of memory, and this held the most'),
-      )
+      const reason = pastLimit('maxBufferedBytes', 'The listener is short of memory, and this held the most')
       this.#onEvict(reason)
       for (const holder of holders) holder.evict(reason)
       freed += bytes

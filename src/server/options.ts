@@ -12,13 +12,13 @@ import type { UserLimits } from './share.js'
 export interface ListenerOptions<Client = Untyped, Id = Identity> extends CommonOptions<Context<Id, Client>> {
   /** What it demands of kites. Left out, it is open on loopback and refuses to start on any other address. */
   auth?: Demanded<Id>
-  /** What it presents to a kite that demands credentials of it. */
-  credentials?: Presented
+  /** What it presents to a kite that has logged in, and demands credentials of it. Never a kite.key. */
+  credentials?: Exclude<Presented, true>
   /** The address that a bare port binds. Default 127.0.0.1. */
   host?: string
   /** The port that `listen()` binds when it is given none. Default: any free one. */
   port?: number
-  /** Pages that may connect, such as `https://app.example.com`, besides its own. `*` allows all. */
+  /** Pages that may connect, such as `https://app.example.com` or `file://`, besides its own. `*` allows all. */
   origins?: readonly string[]
   /** Further names under which it may be reached while it is open on loopback, as behind a reverse proxy. */
   hosts?: readonly string[]

@@ -2,7 +2,8 @@ import { Connection } from '../connection/connection.js'
 import type { ConnectionsObserver } from '../connection/connections.js'
 import { NativeConnection } from '../connection/native.js'
 import { after, noop, type Timer } from '../link/time.js'
-import type { Identity } from '../wire/description.js'
+import type { Credentials, Identity } from '../wire/description.js'
+import type { KiteError } from '../wire/error.js'
 import { messageOf } from '../wire/error.js'
 import { sameRights } from '../wire/stamp.js'
 import type { Extension, ListenerParts, Unconnected } from './extension.js'
@@ -13,6 +14,9 @@ import { ListenerGuard, wereRevoked } from './listener-guard.js'
 const AT_ONCE = 64
 /** Milliseconds after which a check that failed is made again. */
 const RETRY = 1000
+
+/** Everyone is checked again this often, in milliseconds, though nobody has asked. */
+const CHECK_EVERY = 10 * 60_000
 
 type Subject = Connection | Unconnected
 
@@ -33,37 +37,52 @@ interface Parts extends Pick<ListenerParts, 'settings' | 'connections'> {
   readonly extensions: readonly Extension[]
 }
 
-/** Checks live connections again: everyone when the operator asks, and one when its identity changes. */
+/** Whether a check asks `auth` again, besides `revoked` and `authorize`. */
+type AsksAuth = (subject: Subject) => boolean
+
+const always: AsksAuth = () => true
+
+/** Checks live connections again: everyone when the operator asks and every ten minutes, and one when its identity changes. */
 export class Rights implements ConnectionsObserver {
   readonly #parts: Parts
   readonly #unchecked = new Set<Subject>()
+  /** The epoch in which the check of each login began. */
+  readonly #loginEpochs = new WeakMap<Credentials, number | undefined>()
   /** What ends the wait of each recheck that is running. */
   readonly #running = new Set<() => void>()
   #doubtsAll = false
   #retry: Timer | undefined
-  #recheckedAt: number | undefined
+  #routine: Timer | undefined
+  #epoch: number | undefined
 
   constructor(parts: Parts) {
     this.#parts = parts
   }
 
-  /** When everyone was last checked. It rises each time. */
-  get recheckedAt(): number | undefined {
-    return this.#recheckedAt
+  /** Changes with each `recheck()`. An answer that was asked for in an earlier epoch may be out of date. */
+  get epoch(): number | undefined {
+    return this.#epoch
+  }
+
+  loggingIn(credentials: Credentials | undefined): void {
+    if (credentials) this.#loginEpochs.set(credentials, this.#epoch)
+    this.#checkRoutinely()
   }
 
   /** Checks everyone here. If a hook fails, the rest are still checked, and then this rejects. */
   async recheck(): Promise<void> {
-    const recheckedAt = Math.max(Date.now(), (this.#recheckedAt ?? 0) + 1)
-    this.#recheckedAt = recheckedAt
+    // The protocol asks for a number that rises, across restarts too.
+    const recheckedAt = Math.max(Date.now(), (this.#epoch ?? 0) + 1)
+    this.#epoch = recheckedAt
     try {
       await new Promise<void>((resolve, reject) => {
         this.#running.add(resolve)
-        void this.#checkEach(this.#everyone())
+        void this.#checkEach(this.#everyone(), always)
           .then(resolve, reject)
           .then(() => this.#running.delete(resolve))
       })
-    } catch (cause) {
+    } catch (error) {
+      const cause = (error as KiteError).cause ?? error
       throw new Error(`Some rights could not be checked: ${messageOf(cause)}`, { cause })
     } finally {
       for (const connection of this.#parts.connections)
@@ -73,6 +92,8 @@ export class Rights implements ConnectionsObserver {
 
   /** The listener has closed, so nobody is left for a hook to decide on. */
   close(): void {
+    clearTimeout(this.#routine)
+    clearTimeout(this.#retry)
     for (const finish of this.#running) finish()
   }
 
@@ -88,18 +109,29 @@ export class Rights implements ConnectionsObserver {
   }
 
   linked(connection: Connection): void {
-    if (this.#justRechecked) this.#checkSoon(connection)
+    if (this.#missedRecheck(connection)) this.#checkSoon(connection)
   }
 
   identified(connection: Connection, before: Identity | undefined): void {
     const { identity, state } = connection
     if (state === 'new') return
-    if (this.#justRechecked || (before && !sameRights(identity, before))) this.#checkSoon(connection)
+    if (this.#missedRecheck(connection) || (before && !sameRights(identity, before))) this.#checkSoon(connection)
   }
 
   /** Credentials that were being verified during a check may have passed the hook before it changed its mind. */
-  get #justRechecked(): boolean {
-    return Date.now() - (this.#recheckedAt ?? -Infinity) < this.#parts.settings.limits.handshakeTimeout
+  #missedRecheck({ login: { credentials } }: Connection): boolean {
+    return !!credentials && this.#loginEpochs.has(credentials) && this.#loginEpochs.get(credentials) !== this.#epoch
+  }
+
+  /** An identity with an expiry needs no new word from `auth` before then. */
+  #checkRoutinely(): void {
+    const check = (): void => {
+      const subjects = this.#everyone()
+      this.#routine = undefined
+      if (subjects.length) this.#checkRoutinely()
+      this.#checkEach(subjects, ({ identity }) => !identity?.expiresAt).catch(noop)
+    }
+    if (this.#parts.connections.state !== 'closed') this.#routine ??= after(CHECK_EVERY, check, true)
   }
 
   #everyone(): Subject[] {
@@ -108,16 +140,20 @@ export class Rights implements ConnectionsObserver {
   }
 
   #checkSoon(connection: Connection): void {
-    this.#checkEach([connection]).catch((error) =>
+    const missed = this.#missedRecheck(connection)
+    this.#checkEach([connection], () => missed).catch((error) =>
       this.#parts.settings.log('warning', 'Could not check rights again', error),
     )
   }
 
   /** Rejects with the first failure. Those who could not be checked are tried again until they can. */
-  #checkEach(subjects: Subject[]): Promise<void> {
+  #checkEach(subjects: Subject[], asksAuth: AsksAuth): Promise<void> {
     const check = async (subject: Subject): Promise<void> => {
       try {
-        if (!subject.gone) await (subject instanceof Connection ? this.#check(subject) : subject.recheck())
+        if (subject.gone) return
+        await (subject instanceof Connection
+          ? this.#check(subject, asksAuth(subject))
+          : subject.recheck(asksAuth(subject)))
       } catch (error) {
         this.#unchecked.add(subject)
         this.#retryLater()
@@ -133,17 +169,33 @@ export class Rights implements ConnectionsObserver {
       this.#unchecked.clear()
       this.#doubtsAll = false
       this.#retry = undefined
-      this.#checkEach(subjects).catch(noop)
+      this.#checkEach(subjects, always).catch(noop)
     }
     this.#retry ??= after(RETRY, retry, true)
   }
 
-  async #check(connection: Connection): Promise<void> {
-    const { identity, credentials, guard } = connection.login
-    const revoked = identity && guard instanceof ListenerGuard && (await guard.isRevoked(identity, credentials))
+  async #check(connection: Connection, asksAuth: boolean): Promise<void> {
+    const { login } = connection
+    const { identity, credentials, guard } = login
+    if (!identity || !credentials || !(guard instanceof ListenerGuard)) return this.review(connection)
     // Credentials that have been replaced meanwhile were checked when they came.
-    if (!revoked || credentials !== connection.login.credentials) return this.review(connection)
-    for (const extension of this.#parts.extensions) extension.revoked?.(connection)
-    connection.close(wereRevoked())
+    const inUse = (): boolean => credentials === login.credentials && !connection.gone
+    if (asksAuth) this.#loginEpochs.set(credentials, this.#epoch)
+
+    if ((await guard.isRevoked(identity, credentials)) && inUse()) {
+      for (const extension of this.#parts.extensions) extension.revoked?.(connection)
+      return connection.close(wereRevoked())
+    }
+    const current = asksAuth && inUse() ? await guard.verifyAgain(identity, credentials, login.visit) : identity
+    // A ticket that has been used, or a cookie that has been replaced, is refused though its user is still good.
+    if (!current && inUse()) await connection.logInAgain()
+    else if (
+      current &&
+      inUse() &&
+      current !== identity &&
+      !(sameRights(current, identity) && current.expiresAt === identity.expiresAt)
+    )
+      login.lease(current, credentials)
+    await this.review(connection)
   }
 }

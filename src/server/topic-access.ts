@@ -1,10 +1,10 @@
 import type { Connection } from '../connection/connection.js'
 import { duration, isThenable } from '../link/time.js'
+import { hookFailed } from '../report/hook-failure.js'
 import type { Log } from '../report/logger.js'
 import type { TopicHistory } from '../topics/room.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
-import { refusal } from '../wire/error.js'
-import { isPassing, tryLater } from '../wire/try-later.js'
+import { isDenial, refusal } from '../wire/error.js'
 import type { Consult } from './hooks.js'
 
 /** A question for the `authorize` hook of topics. */
@@ -69,8 +69,7 @@ export class TopicAccess {
       if (verdict !== true) throw refusal('permissionDenied', `The caller may not ${action} to "${topic}"`)
     }
     const failed = (error: unknown): undefined => {
-      this.#log('warning', 'The authorize hook of topics failed', error)
-      if (isPassing(error)) throw tryLater('Access')
+      if (!isDenial(error)) throw hookFailed('topics.authorize', error, this.#log)
       return judge(false)
     }
     let verdict: unknown

@@ -7,10 +7,9 @@ import { type Hub, owned } from '../topics/hub.js'
 import type { Later } from '../topics/room.js'
 import type { Feed } from '../topics/subscriber.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
-import { type KiteError, refusal } from '../wire/error.js'
+import { isDenial, type KiteError, refusal } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
 import { pack } from '../wire/packed.js'
-import { isPassing } from '../wire/try-later.js'
 import { despiteFailures } from './hooks.js'
 import type { ServerPlatform } from './options.js'
 import type { Share } from './share.js'
@@ -118,7 +117,7 @@ export class TopicGuest {
       try {
         if (this.#subscriptions.has(id)) await this.#house.access.check('subscribe', topic, this.#connection)
       } catch (error) {
-        if (isPassing(error)) throw error
+        if (!isDenial(error)) throw error
         this.unsubscribe(id)
         this.#connection.feed(id, error as KiteError)
       }

@@ -1,7 +1,6 @@
 import { LINK_LIMIT, type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../link/link.js'
 import { type LinkOwner, startFor } from '../link/owner.js'
 import { noop, soon } from '../link/time.js'
-import { linkError } from '../link/untraced.js'
 import { namesLimit, pastLimit } from '../wire/limits.js'
 
 type Message = Uint8Array | string
@@ -108,7 +107,7 @@ export class HeldLink implements Link, LinkOwner {
   onClose(error: Error | undefined): void {
     this.#closed ??= Promise.resolve()
     this.#resolveClosed()
-    this.#fail(error ?? linkError('the other end closed the link'))
+    this.#fail(error ?? new Error('the other end closed the link'))
     this.#receiver?.close(error)
   }
 

@@ -3,7 +3,6 @@ import { type Link, type LinkFault, LinkSilent } from '../link/link.js'
 import { type LinkOwner, startFor } from '../link/owner.js'
 import { FIRST_GRAIN } from '../link/send-window.js'
 import { after, soon, type Timer } from '../link/time.js'
-import { linkError, untraced } from '../link/untraced.js'
 import { asRefusal, connectionLost, errorFromFields, type KiteError, malformed, toReason } from '../wire/error.js'
 import { Frame, frame, HEADER } from '../wire/frames.js'
 import { namesLimit, tooLarge } from '../wire/limits.js'
@@ -20,6 +19,9 @@ const [FED_ACK_BYTES, FED_ACK_DELAY] = [128 * 1024, 2000]
 
 /** Unacknowledged bytes on the way to an end that echoes no marks. */
 const FIXED_WINDOW = 4 * 1024 * 1024
+
+/** A session that is leaving gives up after so many milliseconds in which nothing more was acknowledged. */
+const STALLED_AFTER = 5000
 
 interface SessionSettings {
   resumeWithin: number
@@ -41,6 +43,17 @@ export interface SessionListener {
   suspended(cause: Error): void
   /** The session is over. Nothing from position `unreached` on got to the other end. */
   ended(error: KiteError, unreached: number): void
+  /** It has let go of its link too, which after `leave` is later. `unreached` is now final. */
+  detached(error: KiteError, unreached: number): void
+}
+
+/** A session that has ended, and still sends what it holds. */
+interface Leaving {
+  readonly error: KiteError
+  /** It waits for an acknowledgement of this position, and until nothing else needs its link. */
+  readonly position: number
+  linkNeeded: boolean
+  stall?: Timer
 }
 
 /** An ordered, exactly-once flow of messages in both directions, which outlives the links that carry it. */
@@ -66,6 +79,7 @@ export class Session implements LinkOwner, Watched {
   #partBytes = 0
   #ackTimer: Timer | undefined
   #resumeTimer: Timer | undefined
+  #leaving: Leaving | undefined
 
   constructor(settings: SessionSettings, listener: SessionListener) {
     this.#settings = settings
@@ -115,6 +129,7 @@ export class Session implements LinkOwner, Watched {
   }
 
   flush(): void {
+    if (this.#leaving) this.#goOnLeaving(this.#leaving)
     if (this.state === 'ended') return
     this.#transmit(false)
     if (this.#owed >= (this.fed ? FED_ACK_BYTES : ACK_BYTES)) this.#signal(Frame.ack)
@@ -128,6 +143,7 @@ export class Session implements LinkOwner, Watched {
 
   /** Gives up the current link, and waits for another. */
   drop(cause: Error): void {
+    if (this.#leaving) this.end(connectionLost(cause.message, cause), this.outbox.exposed, 'dead')
     if (this.state !== 'linked') return
     this.#detach('dead')
     const { resumeWithin } = this.#settings
@@ -142,12 +158,30 @@ export class Session implements LinkOwner, Watched {
 
   /** Sends what is left and a goodbye, which spares the other end the wait for a resumption. */
   close(error: KiteError, fault?: LinkFault): void {
-    if (this.state === 'ended') return
+    if (this.state === 'ended' && !this.#leaving) return
     // One that has passed a limit is not worth all that waits for it.
     this.#transmit(!namesLimit(error))
-    const reason = pack(toReason(error))
+    const reason = pack(toReason(this.#leaving?.error ?? error))
     this.link?.send(frame(Frame.bye, this.#sequence, this.#received, reason))
     this.end(error, this.outbox.exposed, fault)
+  }
+
+  /**
+   * Ends a linked session at once, but says goodbye only when the other end has acknowledged `position`, and `circuits`
+   * has resolved. It takes nothing more meanwhile, so the other end knows that what it sends now has not run.
+   */
+  leave(error: KiteError, position: number, circuits: Promise<unknown> | undefined): void {
+    const leaving: Leaving = { error, position, linkNeeded: !!circuits }
+    this.#leaving = leaving
+    this.state = 'ended'
+    void circuits?.then(() => {
+      leaving.linkNeeded = false
+      this.flush()
+    })
+    this.#watchStall(leaving)
+    this.#transmit(false)
+    this.ping()
+    this.#listener.ended(error, this.outbox.position)
   }
 
   /** Ends the session over something that the other end sent. */
@@ -158,13 +192,16 @@ export class Session implements LinkOwner, Watched {
 
   /** Ends the session without a word to the other end. */
   end(error: KiteError, unreached = this.outbox.exposed, fault?: LinkFault): void {
-    if (this.state === 'ended') return
+    const leaving = this.#leaving
+    if (this.state === 'ended' && !leaving) return
     this.#detach(fault)
     clearTimeout(this.#resumeTimer)
+    clearTimeout(leaving?.stall)
     this.state = 'ended'
-    this.#parts = undefined
+    this.#parts = this.#leaving = undefined
     this.outbox.clear()
-    this.#listener.ended(error, unreached)
+    if (!leaving) this.#listener.ended(error, unreached)
+    this.#listener.detached(error, unreached)
   }
 
   onMessage(message: Uint8Array | string, link: Link): void {
@@ -182,7 +219,7 @@ export class Session implements LinkOwner, Watched {
   }
 
   onClose(error: Error | undefined, link: Link): void {
-    if (this.link === link) this.drop(error ?? linkError('the link closed'))
+    if (this.link === link) this.drop(error ?? new Error('the link closed'))
   }
 
   ping(): void {
@@ -190,7 +227,18 @@ export class Session implements LinkOwner, Watched {
   }
 
   fellSilent(): void {
-    this.drop(untraced(() => new LinkSilent('the other end fell silent')))
+    this.drop(new LinkSilent('the other end fell silent'))
+  }
+
+  #goOnLeaving({ error, position, linkNeeded }: Leaving): void {
+    if (this.outbox.acknowledged >= position && !linkNeeded) this.close(error)
+    else this.#transmit(false)
+  }
+
+  #watchStall(leaving: Leaving): void {
+    clearTimeout(leaving.stall)
+    if (this.outbox.acknowledged < leaving.position)
+      leaving.stall = after(STALLED_AFTER, () => this.drop(new Error('the other end took no more')))
   }
 
   #flushSoon(): void {
@@ -280,12 +328,14 @@ export class Session implements LinkOwner, Watched {
     const kind = bytes[0] as number
     if (!(kind >= Frame.data && kind <= Frame.bye) || bytes.length < HEADER)
       throw malformed(`unknown frame kind ${kind}`)
+    const { acknowledged } = this.outbox
     if (!this.outbox.acknowledge(readUint32(bytes, 5))) throw malformed('it acknowledges a frame that was never sent')
+    if (this.#leaving && this.outbox.acknowledged > acknowledged) this.#watchStall(this.#leaving)
     const ahead = (readUint32(bytes, 1) - this.#received) | 0
     if (kind === Frame.bye) this.end(errorFromFields(unpack(bytes, HEADER)), this.outbox.acknowledged)
-    else if (ahead > 0) this.drop(new Error('a frame went missing'))
+    else if (ahead > 0 && !this.#leaving) this.drop(new Error('a frame went missing'))
     else if (kind === Frame.ping) this.#signal(Frame.ack)
-    else if (kind !== Frame.ack && ahead === 0) {
+    else if (kind !== Frame.ack && ahead === 0 && !this.#leaving) {
       this.#received = (this.#received + 1) >>> 0
       this.#owed += bytes.length
       this.#watchAcknowledgements()

@@ -14,6 +14,9 @@ const STABLE_AFTER = 10_000
 /** How long the other end has to take a session onto the direct connection, before that counts as dead. */
 const MOVE_TIMEOUT = 3000
 
+/** How long the router's word holds for an identity that has no expiry. */
+const VOUCHED_FOR = 10 * 60_000
+
 interface Tenant {
   /** Whether the other end has said that it upgrades too. */
   willing: boolean
@@ -50,7 +53,7 @@ class Upgrader {
     if (!this.#settle(connection))
       connection.follow({
         notice: ({ upgrade }) => isRecord(upgrade) && this.#hear(connection, upgrade),
-        ended: () => this.#leave(connection),
+        ended: ({ flushed }) => (flushed ? flushed.then(() => this.#leave(connection)) : this.#leave(connection)),
       })
     this.#tenants.set(connection, { willing: false })
     connection.notify({ upgrade: { willing: true, series: this.leads || this.#attempt ? this.#series : '' } })
@@ -75,7 +78,7 @@ class Upgrader {
 
   #advance(): void {
     for (const [connection, tenant] of this.#tenants) {
-      if (!tenant.willing || connection.transport !== 'relay') continue
+      if (!tenant.willing || connection.transport !== 'relay' || connection.gone) continue
       if (this.#attempt?.state === 'connected') {
         if (!connection.standing.inbound && !tenant.moving) this.#move(connection, tenant, this.#attempt)
       } else if (this.leads && !this.#attempt && !this.#retry) {
@@ -140,9 +143,10 @@ class Upgrader {
 
   #attach(connection: NativeConnection, circuit: Circuit): void {
     const tenant = this.#settle(connection) as Tenant
-    const expiresAt = connection.identity?.expiresAt
+    const { identity } = connection
+    const vouchedFor = identity?.expiresAt ? identity.expiresAt - Date.now() : VOUCHED_FOR
     // Only the router can vouch for the other kite again, so the session goes back there when its word runs out.
-    if (expiresAt) tenant.timer = this.#after(expiresAt - Date.now(), () => connection.relink('the credentials lapsed'))
+    if (identity) tenant.timer = this.#after(vouchedFor, () => connection.relink('the credentials lapsed'))
     connection.attach(circuit)
   }
 

@@ -1,5 +1,3 @@
-import { untraced } from '../link/untraced.js'
-
 /** The values of `KiteErrorType`. */
 const TYPES = [
   'genericError',
@@ -56,6 +54,8 @@ export class KiteError extends Error {
   declare readonly method?: string
   /** The `name` of what the other end threw, such as `TypeError`. */
   declare readonly remoteName?: string
+  /** Of an "Internal error": the id under which the other end has logged the cause. */
+  declare readonly id?: string
 
   /** @internal */
   get [BRAND](): true {
@@ -85,13 +85,11 @@ Object.defineProperty(KiteError, Symbol.hasInstance, {
 export const refusal = (type: KiteErrorType, message: string, cause?: unknown): KiteError =>
   new KiteError(message, { type, mayHaveRun: false, cause })
 
-/** The failure of one of the many things that can end together, as with their connection or their signal. */
-export const casualty = (message: string, options: KiteErrorOptions): KiteError =>
-  untraced(() => new KiteError(message, options))
-
 /** Why a connection has ended, if it was not closed on purpose. */
 export const connectionLost = (why: string, cause: unknown): KiteError =>
-  casualty(`The connection was lost${why && `: ${why}`}`, { type: 'disconnect', mayHaveRun: false, cause })
+  new KiteError(`The connection was lost${why && `: ${why}`}`, { type: 'disconnect', mayHaveRun: false, cause })
+
+export const unauthenticated = (message: string): KiteError => refusal('authenticationError', message)
 
 export const closedHere = (): KiteError => refusal('disconnect', 'The connection was closed')
 
@@ -118,9 +116,16 @@ export const messageOf = (thrown: unknown): string =>
     return typeof message === 'string' ? message : undefined
   }) ?? 'An object was thrown'
 
+/** Never throws. */
+export const isKiteError = (thrown: unknown): thrown is KiteError => attempt(() => thrown instanceof KiteError) === true
+
+/** Whether it says that someone may not. Any other failure of a check has decided nothing, and means "try later". */
+export const isDenial = (thrown: unknown): thrown is KiteError =>
+  isKiteError(thrown) && (thrown.type === 'authenticationError' || thrown.type === 'permissionDenied')
+
 /** Keeps a KiteError, and makes a refusal of the given type out of anything else. */
 export const asRefusal = (type: KiteErrorType, thrown: unknown): KiteError =>
-  attempt(() => thrown instanceof KiteError) ? (thrown as KiteError) : refusal(type, messageOf(thrown), thrown)
+  isKiteError(thrown) ? thrown : quoting(refusal(type, messageOf(thrown), thrown), thrown)
 
 const CARRIED = ['code', 'data', 'cause'] as const
 
@@ -134,6 +139,7 @@ interface ErrorFields {
   cause?: unknown
   stack?: unknown
   name?: string
+  id?: string
   /** Whether `data` is what was thrown, as one of the application's `types`. */
   custom?: boolean
 }
@@ -141,10 +147,11 @@ interface ErrorFields {
 /** Never throws: a field that cannot be read is left out. */
 export function errorToFields(thrown: unknown, mayHaveRun: boolean, withStack = false): ErrorFields {
   const field = (name: string): unknown => attempt(() => (isRecord(thrown) ? thrown[name] : undefined))
-  // By its name, because a program may hold two copies of this package.
-  const named = (field('name') === 'KiteError' || attempt(() => thrown instanceof KiteError)) && field('type')
+  const named = isKiteError(thrown) && field('type')
   const type = typeof named === 'string' ? (named.slice(0, 256) as KiteErrorType) : 'genericError'
   const fields: ErrorFields = { type, message: messageOf(thrown), mayHaveRun }
+  const id = named && field('id')
+  if (typeof id === 'string') fields.id = id
   if (attempt(() => isRecord(thrown) && !(thrown instanceof Error) && typeof thrown.message !== 'string'))
     fields.data = thrown
   for (const key of withStack ? ([...CARRIED, 'stack'] as const) : CARRIED) {
@@ -154,8 +161,14 @@ export function errorToFields(thrown: unknown, mayHaveRun: boolean, withStack = 
   return fields
 }
 
+export const INTERNAL_ERROR = 'Internal error'
+
 /** Why a session or circuit was refused or ended, as it travels. */
-export const toReason = ({ type, message }: KiteError): ErrorFields => ({ type, message, mayHaveRun: false })
+export const toReason = (error: KiteError): ErrorFields => ({
+  type: error.type,
+  message: originOf(error) === error ? error.message : INTERNAL_ERROR,
+  mayHaveRun: false,
+})
 
 export function errorFromFields(value: unknown): KiteError {
   const fields = isRecord(value) ? value : {}
@@ -169,6 +182,7 @@ export function errorFromFields(value: unknown): KiteError {
   })
   if (typeof fields.stack === 'string') error.stack = fields.stack
   if (typeof fields.name === 'string') Object.assign(error, { remoteName: fields.name })
+  if (typeof fields.id === 'string') Object.assign(error, { id: fields.id.slice(0, 64) })
   if (fields.custom === true && fields.data instanceof Error) customErrors.set(error, fields.data)
   return error
 }
@@ -187,7 +201,7 @@ export function surface(error: KiteError, method: unknown): KiteError {
 
 const origins = new WeakMap<object, unknown>()
 
-/** Marks an error of ours whose message quotes what the application threw, which `onError` is then shown in its place. */
+/** Marks an error of ours whose message quotes what someone else threw. It is as private as that. */
 export function quoting(error: KiteError, origin: unknown): KiteError {
   origins.set(error, origin)
   return error

@@ -43,7 +43,7 @@ export const isText = (message: Uint8Array | string): boolean => typeof message 
 /** Gives undefined when the other end's first message is in an older dialect. */
 export function readGreeting(
   message: Uint8Array | string,
-): { rank: number; repeat: boolean; seal: boolean } | undefined {
+): { kite: unknown; rank: number; repeat: boolean; seal: boolean } | undefined {
   const text = toText(message)
   let first: unknown
   weighJson(text, strangerBudget(text.length, FIRST_MESSAGE_BUDGET), Infinity)
@@ -56,6 +56,7 @@ export function readGreeting(
   if (!Array.isArray(mesh.versions) || !mesh.versions.includes(VERSION))
     throw refusal('invalidResponse', `The other end does not speak wire version ${VERSION}`)
   return {
+    kite: first.arguments[0].kite,
     rank: typeof mesh.rank === 'number' ? mesh.rank : Rank.dialler,
     repeat: mesh.repeat === true,
     seal: mesh.seal === true,

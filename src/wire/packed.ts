@@ -26,7 +26,6 @@ export class Packed {
   ) {
     const bytes = writer.bytes.subarray(start, writer.at)
     this.bytes = writer.reusable ? copy(bytes) : bytes
-    if (!writer.reusable) writer.spares = undefined
     this.references = moved(writer.references, -start)
     this.varies = writer.varies
   }

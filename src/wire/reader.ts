@@ -1,5 +1,5 @@
 import { readUint32 } from '../link/bytes.js'
-import { type KiteError, malformed, messageOf, refusal } from './error.js'
+import { type KiteError, malformed, messageOf, quoting, refusal } from './error.js'
 import { Ext, holdsValue, type Revive, setOwn } from './extensions.js'
 import { overLimit } from './limits.js'
 import { fromContent, fromNewer, fromTimestamp, fromUtf16, toBinary } from './revive.js'
@@ -254,7 +254,9 @@ export class Reader {
     try {
       return fromNewer(type, content, this.custom)
     } catch (thrown) {
-      throw this.#decline(refusal('argumentError', `A value could not be made again: ${messageOf(thrown)}`))
+      throw this.#decline(
+        quoting(refusal('argumentError', `A value could not be made again: ${messageOf(thrown)}`), thrown),
+      )
     }
   }
 }

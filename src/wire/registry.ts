@@ -1,5 +1,6 @@
 import { extended } from '../link/extended.js'
-import { INFO_FIELDS, type KiteInfo, toInfo } from './description.js'
+import { ANONYMOUS, INFO_FIELDS, type KiteInfo, toInfo } from './description.js'
+import type { KiteError, KiteErrorType } from './error.js'
 import { isRecord, malformed, refusal } from './error.js'
 
 /** Which kites are meant. Every field that is given must match; `version` may be a range. */
@@ -14,8 +15,8 @@ export interface Listing extends KiteInfo {
   methods: string[]
   /** Its own address, if it has one. Without one it is reached through the router. */
   url?: string
-  /** A token for dialling `url`, from a kontrol that has keys. */
-  token?: string
+  /** A token for dialling `url`, from a kontrol that has keys. It is not enumerable, so a copy of the listing lacks it. */
+  readonly token?: string
 }
 
 const QUERY_FIELDS = [...INFO_FIELDS, 'method'] as const
@@ -43,7 +44,30 @@ export function toQuery(value: unknown): Query {
 export function toListing(value: unknown): Listing {
   if (!isRecord(value)) throw malformed('expected a kite from kontrol')
   const listing: Listing = extended(toInfo(value.kite), { methods: Array.isArray(value.methods) ? value.methods : [] })
-  for (const key of ['url', 'token'] as const)
-    if (value[key] && typeof value[key] === 'string') listing[key] = value[key]
-  return listing
+  if (value.url && typeof value.url === 'string') listing.url = value.url
+  return withToken(listing, value.token)
 }
+
+/** A token is a secret, so it can be read, but is neither logged nor sent along with its listing. */
+export function withToken(listing: Listing, token: unknown): Listing {
+  return token && typeof token === 'string' ? Object.defineProperty(listing, 'token', { get: () => token }) : listing
+}
+
+export const notDialable = (): KiteError =>
+  refusal(
+    'permissionDenied',
+    'It can be reached only at its own address, which the option dialable of kontrol does not allow',
+  )
+
+/** Whether a kite's own description bears out a query. A version may be a range, which only kontrol can judge. */
+export const fitsQuery = (info: KiteInfo, query: Query): boolean =>
+  INFO_FIELDS.every(
+    (field) =>
+      !query[field] ||
+      query[field] === info[field] ||
+      field === 'version' ||
+      (field === 'username' && info.username === ANONYMOUS),
+  )
+
+export const wrongKite = ({ name, id }: KiteInfo, query: Query, type: KiteErrorType): KiteError =>
+  refusal(type, `The kite that answers is "${name}" (${id}), which does not match ${JSON.stringify(query)}`)

@@ -1,7 +1,6 @@
 // Makes the values that extensions stand for.
 
 import { NodeBuffer, readUint32 } from '../link/bytes.js'
-import { untraced } from '../link/untraced.js'
 import { isRecord, KiteError, malformed } from './error.js'
 import { BINARY_KINDS, Ext, setOwn } from './extensions.js'
 import type { DecodeCustom } from './types.js'
@@ -73,9 +72,7 @@ function toError({ name, message, cause, ...fields }: Record<string, unknown>): 
   const errors = name === 'AggregateError' && Array.isArray(fields.errors) ? fields.errors : undefined
   const Class = name === 'KiteError' ? KiteError : (ERRORS.find((known) => known.name === name) ?? Error)
   // A stack of this decoder says nothing, and capturing one would make a list of errors slow to read.
-  const error = untraced(() =>
-    errors ? new AggregateError(errors, message as string, options) : new Class(message as string, options),
-  )
+  const error = errors ? new AggregateError(errors, message as string, options) : new Class(message as string, options)
   if (error.name !== name && typeof name === 'string') error.name = name
   if (errors) delete fields.errors
   for (const key of Object.keys(fields)) setOwn(error, key, fields[key])

@@ -1,7 +1,6 @@
 import { allocate, encoder, NodeBuffer, writeUint32 } from '../link/bytes.js'
 import type { Reference } from './extensions.js'
 import { tooLarge } from './limits.js'
-import type { Spares } from './spares.js'
 import type { Coding } from './types.js'
 
 type Utf8Buffer = Uint8Array & { utf8Write(text: string, at: number, room: number): number }
@@ -26,8 +25,6 @@ export class Writer {
   /** Whether anything since `begin` would have been written otherwise for another reader. */
   varies = false
   coding: Coding = { reader: 'self' }
-  /** Where it gets a larger buffer, until something else keeps its bytes. */
-  spares: Spares | undefined
   #start = 0
   #maxBytes = Infinity
 
@@ -43,7 +40,7 @@ export class Writer {
   }
 
   giveBack(): void {
-    this.references = this.blobs = this.spares = undefined
+    this.references = this.blobs = undefined
     if (this.reusable && idle.length < MAX_IDLE) idle.push(this)
   }
 
@@ -70,7 +67,7 @@ export class Writer {
     if (this.at + size <= this.bytes.length) return
     this.check(certain)
     const wanted = Math.max(this.at + size + 64, this.at * 2)
-    const grown = this.spares?.take(wanted - 32) ?? allocate(wanted)
+    const grown = allocate(wanted)
     grown.set(this.bytes.subarray(0, this.at))
     this.bytes = grown
   }

@@ -1,5 +1,5 @@
 import { webrtc } from 'kitemesh/webrtc'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, test, vi } from 'vitest'
 import { sideOf } from '../../src/kite/kite.js'
 import { failure, readyKite, router, until } from '../support/mesh.js'
 import { proxy } from '../support/proxy.js'
@@ -39,6 +39,41 @@ describe.skipIf(!native)('over WebRTC', () => {
     await until(async () => expect((await peer.remote.who()).role).toBe('plain'), 1500)
     expect((await failure(peer.remote.purge())).type).toBe('permissionDenied')
     await upgraded()
+  })
+
+  test.each([
+    ['goes on', false],
+    ['ends for a caller that has been revoked', true],
+  ])('after a restart of the router, a direct session %s', async (_, banned) => {
+    const { hub, worker, me, peer, upgraded } = await direct(lasting('admin'))
+    const [before] = worker.connections
+    stubborn(me)
+    await hub.close()
+    await router({ auth: byRole, revoked: ({ identity }) => banned && identity.role === 'admin' }, hub.url)
+    if (banned) return until(() => expect(worker.connections).toEqual([]))
+    await until(() => expect(worker.stats().resumptions).toBeGreaterThan(0))
+    await upgraded()
+    expect([await peer.remote.purge(), worker.connections[0] === before]).toEqual(['purged', true])
+  })
+
+  test('a recheck counts at a router whose clock is behind that of the last', async () => {
+    let banned = false
+    const revoked = ({ identity }) => banned && identity.role === 'admin'
+    const { hub, worker, me, upgraded } = await direct(lasting('admin'), { revoked })
+    const clock = vi.spyOn(Date, 'now').mockReturnValue(Date.now() + 60_000)
+    const ahead = hub.recheck()
+    clock.mockRestore()
+    await ahead
+    await until(() => expect(worker.stats().resumptions).toBe(1))
+    await upgraded()
+    await hub.close()
+    const behind = await router({ auth: byRole, revoked }, hub.url)
+    await until(() => expect(behind.stats().kites).toBe(2))
+    await upgraded()
+    stubborn(me)
+    banned = true
+    await behind.recheck()
+    await until(() => expect(worker.connections).toEqual([]))
   })
 
   test('a session survives a recheck that refuses nobody', async () => {

@@ -14,7 +14,6 @@ import {
 } from '../../src/link/link.js'
 import { noop, soon } from '../../src/link/time.js'
 import type { DialOptions } from '../../src/link/transport.js'
-import { linkError } from '../../src/link/untraced.js'
 import { alreadyClosed, destroyWhenStalled, linger } from '../closing.js'
 import { explain } from '../socket-errors.js'
 import { IncomingSize } from './incoming-size.js'
@@ -177,7 +176,7 @@ export class NodeWebSocketLink implements Link {
       this.#error ??
         (normal
           ? undefined
-          : linkError(`the WebSocket closed with code ${code}${reason?.length ? `: ${reason}` : ''}`)),
+          : new Error(`the WebSocket closed with code ${code}${reason?.length ? `: ${reason}` : ''}`)),
     )
   }
 

@@ -1,0 +1,99 @@
+import type { Log } from '../report/logger.js'
+import { createLog } from '../report/logger.js'
+import { INFO_FIELDS, toCredentials } from '../wire/description.js'
+import { isRecord } from '../wire/error.js'
+import type { CommonOptions } from './options.js'
+
+/** What an option must be, as its error says it, and the test for that. */
+export type Kind = readonly [what: string, test: (value: unknown) => boolean]
+
+/** The options of one class. One that has no kind is checked where it is read, or is kite.js's and may be anything. */
+export type Kinds = Record<string, Kind | undefined>
+
+export const TEXT: Kind = ['text', (value) => typeof value === 'string' && !!value.trim()]
+export const FLAG: Kind = ['true or false', (value) => typeof value === 'boolean']
+export const FUNCTION: Kind = ['a function', (value) => typeof value === 'function']
+export const OBJECT: Kind = ['an object', isRecord]
+export const AMOUNT: Kind = ['a number, 0 or more', (value) => typeof value === 'number' && value >= 0]
+export const TEXTS: Kind = ['a list of texts', (value) => Array.isArray(value) && value.every(TEXT[1])]
+export const CREDENTIALS: Kind = ['{ type, key }', (value) => !!toCredentials(value)]
+
+export const either = (...kinds: Kind[]): Kind => [
+  kinds.map(([what]) => what).join(', or '),
+  (value) => kinds.some(([, test]) => test(value)),
+]
+
+/** Gives each of these names that kind. */
+export const each = (names: string, kind?: Kind): Kinds =>
+  Object.fromEntries(names.split(' ').map((name) => [name, kind]))
+
+/** For options that would do nothing here, and so leave open what they were meant to close. */
+export const onlyFor = (owner: string): Kind => [`left out here. It is an option of ${owner}`, () => false]
+
+export const COMMON_OPTIONS: Kinds = {
+  ...each(`${INFO_FIELDS.join(' ')} concurrency rate timeout resumeWithin heartbeat seal prefix transportClass`),
+  ...each('methods api limits types tls transports', OBJECT),
+  hostMethods: either(FLAG, TEXTS),
+  exposeStacks: FLAG,
+  onError: FUNCTION,
+  logger: either(FUNCTION, OBJECT),
+  logLevel: either(TEXT, AMOUNT),
+}
+
+export const KITE_OPTIONS: Kinds = {
+  ...COMMON_OPTIONS,
+  ...each('transport connection idleTimeout backoff transportOptions'),
+  ...each('unref autoConnect register', FLAG),
+  ...each('headers agent', OBJECT),
+  ...each('authorize revoked origins', onlyFor('a listener')),
+  url: either(TEXT, ['a list of one or more', (value) => TEXTS[1](value) && !!(value as string[]).length]),
+  auth: either(CREDENTIALS, FUNCTION, FLAG),
+  demand: either(FUNCTION, OBJECT, FLAG),
+  autoReconnect: either(FLAG, OBJECT),
+  upgrade: ['what webrtc() makes', (value) => isRecord(value) && 'attend' in value],
+}
+
+/** Throws for a value that can never work. It does not quote the value, which may be a secret. */
+export function checkKinds(options: object, kinds: Kinds, prefix = ''): void {
+  for (const [name, value] of Object.entries(options)) {
+    const kind = value !== undefined && value !== null && Object.hasOwn(kinds, name) && kinds[name]
+    if (kind && !kind[1](value)) throw new TypeError(`${prefix}${name} must be ${kind[0]}`)
+  }
+}
+
+/** The same for options that no program of kite.js passes, so that an unknown one is a slip too. */
+export function checkOptions(options: object, kinds: Kinds, prefix: string): void {
+  const stray = Object.keys(options).find((name) => !Object.hasOwn(kinds, name))
+  if (stray) throw new TypeError(`Unknown option ${prefix}${stray}. The options are ${Object.keys(kinds).join(', ')}`)
+  checkKinds(options, kinds, prefix)
+}
+
+/** The edits that turn one word into the other. */
+function distance(a: string, b: string): number {
+  let row = Array.from({ length: b.length + 1 }, (_, at) => at)
+  for (const letter of a.toLowerCase()) {
+    const above = row
+    row = [(above[0] as number) + 1]
+    for (const [at, other] of [...b.toLowerCase()].entries()) {
+      const [left, up, diagonal] = [row[at], above[at + 1], above[at]] as [number, number, number]
+      row.push(Math.min(left + 1, up + 1, diagonal + Number(letter !== other)))
+    }
+  }
+  return row.at(-1) as number
+}
+
+/** Programs written for kite.js pass extras, so this only warns. A likely slip is shown on the default level too. */
+export function warnOfUnknown(
+  options: Pick<CommonOptions<never>, 'logger' | 'logLevel'>,
+  kinds: Kinds,
+  log: Log,
+): void {
+  const known = Object.keys(kinds)
+  for (const [name, value] of Object.entries(options)) {
+    if (value === undefined || known.includes(name)) continue
+    const nearest = known.reduce((best, each) => (distance(name, each) < distance(name, best) ? each : best))
+    const slip = distance(name, nearest) <= Math.min(2, name.length / 3)
+    const warn = slip ? createLog(options.logger, options.logLevel ?? 'warning') : log
+    warn('warning', `The option "${name}" is unknown, and ignored. The nearest is "${nearest}"`)
+  }
+}

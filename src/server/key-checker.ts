@@ -1,0 +1,84 @@
+import type { Connection } from '../connection/connection.js'
+import type { Verify } from '../connection/guard.js'
+import type { Kite } from '../kite/api.js'
+import type { Timer } from '../link/time.js'
+import { after, soon } from '../link/time.js'
+import type { Credentials } from '../wire/description.js'
+import type { KiteError } from '../wire/error.js'
+import { isDenial, unauthenticated } from '../wire/error.js'
+import type { Extension } from './extension.js'
+import { wereRevoked } from './listener-guard.js'
+
+/** How often, in milliseconds, it lets go of the keys that no connection uses any more. */
+const SWEEP_EVERY = 60_000
+
+/**
+ * Lets a `KiteServer` accept a kite.key only while its kontrol does. It logs in there with each key that is in use, and
+ * so hears at once of one that is revoked.
+ */
+export class KeyChecker implements Extension {
+  readonly #byKey = new Map<string, { kite: Kite; accepted: boolean }>()
+  readonly #logIn: (credentials: Credentials) => Kite
+  readonly #connections: () => Iterable<Connection>
+  #sweeper: Timer | undefined
+  #closed = false
+
+  constructor(logIn: (credentials: Credentials) => Kite, connections: () => Iterable<Connection>) {
+    this.#logIn = logIn
+    this.#connections = connections
+  }
+
+  /** Adds kontrol's word to a check of the signature. */
+  after(verify: Verify): Verify {
+    return async (credentials, request) => {
+      const identity = await verify(credentials, request)
+      if (credentials.type === 'kiteKey' && !this.#closed) await this.#ask(credentials.key)
+      return identity
+    }
+  }
+
+  close(): Promise<unknown> {
+    this.#closed = true
+    clearTimeout(this.#sweeper)
+    return Promise.all([...this.#byKey.keys()].map((key) => this.#forget(key)))
+  }
+
+  async #ask(key: string): Promise<void> {
+    const login = this.#byKey.get(key) ?? this.#start(key)
+    // While kontrol is away, its last word holds.
+    if (login.accepted && login.kite.state !== 'open') return
+    // Go's kontrol checks credentials only with a call.
+    await login.kite.tell('getKey').catch((error: KiteError) => {
+      if (error.type === 'methodNotFound') return
+      if (isDenial(error)) throw unauthenticated('kiteKey: kontrol does not accept it')
+      if (!login.accepted) throw error
+    })
+    login.accepted = true
+  }
+
+  #start(key: string): { kite: Kite; accepted: boolean } {
+    const login = { kite: this.#logIn({ type: 'kiteKey', key }), accepted: false }
+    login.kite.on('error', (error) => {
+      if (!isDenial(error)) return
+      // Later, so that the calls which wait for it fail as refused, and not as closed.
+      soon(() => this.#forget(key))
+      for (const connection of this.#connections())
+        if (connection.login.credentials?.key === key) connection.close(wereRevoked())
+    })
+    this.#byKey.set(key, login)
+    this.#sweeper ??= after(SWEEP_EVERY, () => this.#sweep(), true)
+    return login
+  }
+
+  #sweep(): void {
+    const used = new Set([...this.#connections()].map(({ login }) => login.credentials?.key))
+    for (const [key, { kite }] of this.#byKey) if (!used.has(key) && !kite.stats().pendingCalls) void this.#forget(key)
+    this.#sweeper = this.#byKey.size ? after(SWEEP_EVERY, () => this.#sweep(), true) : undefined
+  }
+
+  async #forget(key: string): Promise<void> {
+    const login = this.#byKey.get(key)
+    this.#byKey.delete(key)
+    await login?.kite.close()
+  }
+}

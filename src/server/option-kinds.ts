@@ -1,0 +1,56 @@
+import type { Kind, Kinds } from '../kite/check-options.js'
+import {
+  COMMON_OPTIONS,
+  CREDENTIALS,
+  each,
+  either,
+  FLAG,
+  FUNCTION,
+  OBJECT,
+  onlyFor,
+  TEXT,
+  TEXTS,
+} from '../kite/check-options.js'
+import { isLimit } from '../wire/limits.js'
+
+const LIMIT: Kind = ['a number, 1 or more', isLimit]
+
+const LISTENER: Kinds = {
+  ...COMMON_OPTIONS,
+  ...each('origins hosts', TEXTS),
+  ...each('maxConnections maxHandshakes maxBufferedBytes', LIMIT),
+  ...each('port serverClass'),
+  auth: either(FUNCTION, OBJECT, FLAG),
+  credentials: either(CREDENTIALS, FUNCTION, FLAG),
+  demand: onlyFor('a Kite. A listener demands credentials with auth'),
+  host: TEXT,
+  revoked: FUNCTION,
+  olderKites: FLAG,
+  perUser: OBJECT,
+}
+
+const KONTROL: Kinds = {
+  ...LISTENER,
+  ...each('authorize dialable registerMachine', FUNCTION),
+  ...each('cluster gateway topics', onlyFor('a Router')),
+  keys: either(TEXT, OBJECT),
+  tokenTtl: undefined,
+  operators: either(TEXTS, FUNCTION),
+}
+
+export const LISTENER_OPTIONS: Record<'server' | 'kontrol' | 'router', Kinds> = {
+  server: {
+    ...LISTENER,
+    ...each('keys authorize operators dialable cluster gateway', onlyFor('a Router')),
+    kontrol: either(TEXT, OBJECT, FLAG),
+    publicUrl: TEXT,
+    topics: either(FLAG, OBJECT),
+  },
+  kontrol: KONTROL,
+  router: {
+    ...KONTROL,
+    ...each('gateway topics', either(FLAG, OBJECT)),
+    cluster: either(TEXT, TEXTS, OBJECT, ['false', (value) => value === false]),
+    console: FLAG,
+  },
+}
