@@ -8,7 +8,7 @@ export interface Target {
   dnode: string
   /** The kite.keys of the users who make the loads. */
   keys: string[]
-  /** The kite.key of the user who calls the gateway, and owns the kite `SERVICE`. */
+  /** The kite.key of the user who calls the gateway, reads `/metrics`, and owns the kite `SERVICE`. */
   webKey: string
   /** The kite.key of the user about whom the `revoked` hook takes a second to answer. */
   slowKey: string
@@ -17,8 +17,9 @@ export interface Target {
 /** The name of the kite that gateway requests go to. Whoever starts the router starts this too. */
 export const SERVICE = 'service'
 
-/** The operator's own code. Like most, it runs on when its client has gone. */
+/** The operator's own options and code. Like most, that code runs on when its client has gone. */
 export const OWN_CODE = {
+  operators: ['web'],
   methods: { slow: ({ ms }: { ms: number }): Promise<void> => pause(ms) },
   revoked: ({ username }: { username: string }): boolean | Promise<boolean> =>
     username === 'slow' && pause(1000, false),
