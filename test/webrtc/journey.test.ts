@@ -95,15 +95,19 @@ describe.skipIf(!native || lacks('chromium'))('a session with calls and a stream
       await goesOn()
       const second = await router({}, first.port)
       await until(() => expect(second.stats().kites).toBe(2))
+      // Each new router is asked about the session, which then goes direct again.
+      await reaches(['relay', 'webrtc', 'relay', 'webrtc'])
+      await until(() => expect(second.stats().circuits).toBe(0))
+      const checked = second.stats().relayedBytes
       expect(await near('upload', 50_200_000)).toBe(50_200_000)
-      expect(second.stats().relayedBytes).toBe(0)
+      expect(second.stats().relayedBytes).toBe(checked)
 
       await near('killChannel')
-      await reaches(['relay', 'webrtc', 'relay', 'webrtc'])
+      await reaches(['relay', 'webrtc', 'relay', 'webrtc', 'relay', 'webrtc'])
       await until(() => expect(second.stats().circuits).toBe(0))
       const { relayedBytes } = second.stats()
       await goesOn()
-      expect(relayedBytes).toBeGreaterThan(0)
+      expect(relayedBytes).toBeGreaterThan(checked)
       expect(second.stats().relayedBytes).toBe(relayedBytes)
       await near('close')
       expect((await near('state')).wrong).toBe(0)

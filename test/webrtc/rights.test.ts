@@ -25,7 +25,7 @@ async function direct(auth, options) {
     )
   expect(await peer.remote.purge()).toBe('purged')
   await upgraded()
-  return { hub, wire, worker, me, peer, upgraded }
+  return { hub, url: hub.url, wire, worker, me, peer, upgraded }
 }
 
 /** Makes a kite behave as one that will not give up its direct link, whatever its router does. */
@@ -45,11 +45,11 @@ describe.skipIf(!native)('over WebRTC', () => {
     ['goes on', false],
     ['ends for a caller that has been revoked', true],
   ])('after a restart of the router, a direct session %s', async (_, banned) => {
-    const { hub, worker, me, peer, upgraded } = await direct(lasting('admin'))
+    const { hub, url, worker, me, peer, upgraded } = await direct(lasting('admin'))
     const [before] = worker.connections
     stubborn(me)
     await hub.close()
-    await router({ auth: byRole, revoked: ({ identity }) => banned && identity.role === 'admin' }, hub.url)
+    await router({ auth: byRole, revoked: ({ identity }) => banned && identity.role === 'admin' }, url)
     if (banned) return until(() => expect(worker.connections).toEqual([]))
     await until(() => expect(worker.stats().resumptions).toBeGreaterThan(0))
     await upgraded()
@@ -59,7 +59,7 @@ describe.skipIf(!native)('over WebRTC', () => {
   test('a recheck counts at a router whose clock is behind that of the last', async () => {
     let banned = false
     const revoked = ({ identity }) => banned && identity.role === 'admin'
-    const { hub, worker, me, upgraded } = await direct(lasting('admin'), { revoked })
+    const { hub, url, worker, me, upgraded } = await direct(lasting('admin'), { revoked })
     const clock = vi.spyOn(Date, 'now').mockReturnValue(Date.now() + 60_000)
     const ahead = hub.recheck()
     clock.mockRestore()
@@ -67,7 +67,7 @@ describe.skipIf(!native)('over WebRTC', () => {
     await until(() => expect(worker.stats().resumptions).toBe(1))
     await upgraded()
     await hub.close()
-    const behind = await router({ auth: byRole, revoked }, hub.url)
+    const behind = await router({ auth: byRole, revoked }, url)
     await until(() => expect(behind.stats().kites).toBe(2))
     await upgraded()
     stubborn(me)
