@@ -3,7 +3,7 @@ import { readFileSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { inspect } from 'node:util'
 import { decodeJwt } from 'jose'
-import { generateKeys, KiteServer, KontrolServer, method, Router, readKiteKey } from 'kitemesh'
+import { generateKeys, KiteError, KiteServer, KontrolServer, method, Router, readKiteKey } from 'kitemesh'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { tokenSource } from '../src/discovery/kontrol-calls.js'
 import { coreOf } from '../src/server/listener.js'
@@ -78,7 +78,9 @@ describe('a listener that trusts a key', () => {
 
 test('custom credentials go through the auth function, whose errors do not repeat them', async () => {
   const auth = ({ user, key }) =>
-    key === 'sesame' ? { username: user, admin: true } : Promise.reject(new Error(`Wrong password ${key}`))
+    key === 'sesame'
+      ? { username: user, admin: true }
+      : Promise.reject(new KiteError(`Wrong password ${key}`, { type: 'authenticationError' }))
   const look = method((ctx) => [ctx.identity, ctx.authentication.user])
   const { to, callee } = await direct(
     { auth, methods: { look } },
@@ -226,7 +228,9 @@ describe('key files', () => {
       }
     vi.stubEnv('KITE_HOME', folder)
     onTestFinished(() => void vi.unstubAllEnvs())
-    expect(await (await direct({ auth: true, methods: { who } }, { auth: true })).to.remote.who()).toBe('ada')
+    const { url } = await server({ auth: true, methods: { who } })
+    vi.stubEnv('KITE_KONTROL_URL', url)
+    expect(await kite({ url, auth: true }).remote.who()).toBe('ada')
   })
 
   test('that are wrong say how', async () => {

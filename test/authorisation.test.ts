@@ -1,4 +1,4 @@
-import { method } from 'kitemesh'
+import { KiteError, method } from 'kitemesh'
 import { expect, test, vi } from 'vitest'
 import { circuitFrame, Op } from '../src/wire/frames.js'
 import { pack } from '../src/wire/packed.js'
@@ -80,7 +80,7 @@ test.each([
   ['later', async (verdict) => verdict],
 ])('an authorize hook that answers %s widens and narrows access', async (_, answer) => {
   const authorize = ({ action, identity, target }) => {
-    if (identity.username === 'banned') throw new Error('no')
+    if (identity.username === 'banned') throw new KiteError('no', { type: 'permissionDenied' })
     if (identity.username === 'guest') return answer(action !== 'call')
     return answer(identity.username === 'bob' && target.name === 'math' ? true : undefined)
   }

@@ -1,3 +1,4 @@
+import { KiteError } from 'kitemesh'
 import { describe, expect, test, vi } from 'vitest'
 import { collect, failure, gate, kite, never, range, readyKite, router, until } from './support/mesh.js'
 import { proxy } from './support/proxy.js'
@@ -57,7 +58,7 @@ test('shardBy keeps a key on its kite, and a fifth kite takes about a fifth of t
 
 test('broadcast gives one settled result for each kite', async () => {
   const { me } = await pool(['a', 'b'], (id) => ({
-    add: (x) => (id === 'a' ? x + 1 : Promise.reject(new Error('no'))),
+    add: (x) => (id === 'a' ? x + 1 : Promise.reject(new KiteError('no'))),
   }))
   expect(await me.peer({ name: 'worker' }).broadcast('add', 1)).toMatchObject([
     { kite: { id: 'a' }, status: 'fulfilled', value: 2 },

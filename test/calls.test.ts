@@ -34,12 +34,12 @@ describe.each(PATHS)('calls %s', (_, connect) => {
   })
 
   test('a strict send throws on what is known to be wrong, and a lenient one logs it', async () => {
-    const warning = vi.fn()
-    const { to } = await connect({ methods: { note() {} } }, { logger: { warning } })
+    const error = vi.fn()
+    const { to } = await connect({ methods: { note() {} } }, { logger: { error } })
     expect(() => to.send('missing', [], { strict: true })).toThrow('Method not found: missing')
     expect(() => to.send('note', Symbol(), { strict: true })).toThrow('args[0]: it is a symbol')
     to.send('note', Symbol())
-    expect(warning).toHaveBeenCalledWith(expect.stringContaining('symbol'))
+    expect(error).toHaveBeenCalledWith(expect.stringContaining('symbol'))
   })
 
   test('methods exposed later are announced', async () => {
@@ -57,7 +57,7 @@ describe.each(PATHS)('calls %s', (_, connect) => {
     expect(error.message).toContain('nothing')
   })
 
-  test('a thrown error keeps its code, data and cause, and leaves its stack at home', async () => {
+  test('an error that onError lets out keeps its code, data and cause, and leaves its stack at home', async () => {
     const methods = {
       fail() {
         throw Object.assign(new Error('no funds', { cause: new TypeError('why') }), { code: 402, data: { owed: 5n } })
@@ -67,7 +67,7 @@ describe.each(PATHS)('calls %s', (_, connect) => {
       typed: () => Promise.reject(new KiteError('not yours', { type: 'permissionDenied', mayHaveRun: false })),
       awkward: () => Promise.reject(Object.assign(new Error('odd'), { code: 'ODD', data: Symbol() })),
     }
-    const { to } = await connect({ methods })
+    const { to } = await connect({ methods, onError: (error) => error, logger() {} })
     const error = await failure(to.remote.fail())
     expect(error).toMatchObject({
       type: 'genericError',
@@ -79,7 +79,7 @@ describe.each(PATHS)('calls %s', (_, connect) => {
     expect(error.cause).toEqual(new TypeError('why'))
     expect(error.stack + error.cause.stack).not.toContain('calls.test')
     expect(await failure(to.remote.string())).toMatchObject({ message: 'just text' })
-    expect(await failure(to.remote.nothing())).toMatchObject({ message: 'undefined was thrown' })
+    expect(await failure(to.remote.nothing())).toMatchObject({ message: 'Internal error' })
     // The handler ran, whatever the error that it passes on says of some other call.
     expect(await failure(to.remote.typed())).toMatchObject({ type: 'permissionDenied', mayHaveRun: true })
     expect(await failure(to.remote.awkward())).toMatchObject({ message: 'odd', code: 'ODD' })
@@ -179,7 +179,7 @@ describe('the logger', () => {
   test('is quiet by default', async () => {
     const spies = ['log', 'info', 'warn', 'error', 'debug'].map((name) => vi.spyOn(console, name))
     const { caller } = await direct()
-    caller.send('missing')
+    caller.send('kite.ping')
     await failure(caller.tell('missing'))
     await caller.close()
     for (const spy of spies) expect(spy).not.toHaveBeenCalled()
@@ -205,7 +205,7 @@ test.each([
   [{ url: 'ws://' }, 'is not an address'],
   [{ name: 7 }, "kite's name must be text"],
   [{ logLevel: 'loud' }, 'logLevel must be'],
-  [{ auth: 'secret' }, 'what it presents'],
+  [{ auth: 'secret' }, 'auth must be { type, key }'],
   [{ concurrency: 0 }, 'concurrency and rate'],
   [{ transport: {} }, 'A transport is'],
 ])('the options %j are refused with their cause', (options, message) => {

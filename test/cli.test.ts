@@ -1,5 +1,6 @@
 import { mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { KiteError } from 'kitemesh'
 import { describe, expect, test } from 'vitest'
 import { revokedList } from '../src/cli/revoked-list.js'
 import { get } from './support/http.js'
@@ -22,7 +23,7 @@ async function daemon(args, env) {
 
 const methods = {
   args: (...args) => args,
-  fail: () => Promise.reject(new Error('two\nlines \x1b[2J')),
+  fail: () => Promise.reject(new KiteError('two\nlines \x1b[2J')),
 }
 
 async function mesh(more) {

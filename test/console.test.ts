@@ -1,4 +1,4 @@
-import { method } from 'kitemesh'
+import { KiteError, method } from 'kitemesh'
 import { describe, expect, test } from 'vitest'
 import { z } from 'zod'
 import { useChromium } from './support/browser.js'
@@ -40,7 +40,7 @@ describe.skipIf(lacks('chromium'))('the console', () => {
     ]
     const methods = {
       repeat: method({ params }, (_, text, { loud, times }) => [text, loud, times]),
-      fail: () => Promise.reject(new Error(MARKUP)),
+      fail: () => Promise.reject(new KiteError(MARKUP)),
       work: (onStep) => onStep(MARKUP).then(() => more.opened),
       flow: () => new ReadableStream({ start: (to) => to.enqueue('first'), cancel: cancelled.open }),
     }

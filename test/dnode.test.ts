@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { connect } from 'node:net'
+import { KiteError } from 'kitemesh'
 import { expect, test, vi } from 'vitest'
 import { parseMessage, restore, weighMessage } from '../src/compat/json.js'
 import { DEFAULT_LIMITS } from '../src/wire/limits.js'
@@ -16,7 +17,7 @@ test.each(['tcp', 'unix'])(
     const api = { add: (a, b, done) => done(null, a + b), bare: (done) => done('just the result') }
     const methods = {
       text: { upper: (text) => text.toUpperCase() },
-      fail: () => Promise.reject(new Error('no')),
+      fail: () => Promise.reject(new KiteError('no')),
       self: (value) => value.self === value,
     }
     const hub = await server({ api, methods }, ADDRESSES[kind]())

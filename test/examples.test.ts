@@ -1,3 +1,4 @@
+import { KiteError } from 'kitemesh'
 import { expect, test } from 'vitest'
 import { failure, readyKite, router } from './support/mesh.js'
 import { natsServer } from './support/nats.js'
@@ -28,7 +29,11 @@ test.skipIf(lacks('python3'))('the Python kite calls and is called through a rou
   const hub = await router()
   const { port } = new URL(await hub.listen('tcp://127.0.0.1:0'))
   const python = (...args) => [findProgram('python3'), ['examples/python/kite.py', port, ...args]]
-  const me = await readyKite({ url: hub.url, name: 'math', methods: { fail: () => Promise.reject(new Error('no')) } })
+  const me = await readyKite({
+    url: hub.url,
+    name: 'math',
+    methods: { fail: () => Promise.reject(new KiteError('no')) },
+  })
   const value = { é: [null, true, -1, 300, 2 ** 40, 0.5, 'x'.repeat(70_000)] }
   const echoed = await run(...python('math', 'kite.echo', JSON.stringify([value])))
   expect([echoed.stderr, JSON.parse(echoed.stdout)]).toEqual(['', value])

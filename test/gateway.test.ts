@@ -32,7 +32,7 @@ const math = {
   never,
   async *count(to) {
     for (let n = 1; n <= Math.abs(to); n++) yield `line\n${n}`
-    if (to < 0) throw new Error('broke')
+    if (to < 0) throw new KiteError('broke')
   },
 }
 

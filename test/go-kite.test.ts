@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs'
 import { Agent, createServer, request as httpRequest } from 'node:http'
 import { connect } from 'node:net'
 import { join } from 'node:path'
-import { KiteServer, Kontrol, KontrolServer } from 'kitemesh'
+import { KiteError, KiteServer, Kontrol, KontrolServer } from 'kitemesh'
 import { afterEach, describe, expect, test, vi } from 'vitest'
 import { coreOf } from '../src/server/listener.js'
 import { GO_KITE, goClient, goServer } from './support/go-like.js'
@@ -57,7 +57,7 @@ test('a Go client calls our server at /kite', async () => {
   const methods = {
     args: (...args) => args,
     none() {},
-    fail: () => Promise.reject(Object.assign(new Error('no'), { code: 7, data: 1n })),
+    fail: () => Promise.reject(new KiteError('no', { code: 7, data: 1n })),
   }
   const go = await goClient(`${(await server({ methods })).url}/kite`)
   expect(await go.tell('args')).toEqual({ error: null, result: [] })

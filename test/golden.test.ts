@@ -1,7 +1,7 @@
 // These bytes are wire version 1. They never change: a failure here means that released kites would be misread.
 import { deepStrictEqual } from 'node:assert'
 import { readFileSync } from 'node:fs'
-import { method } from 'kitemesh'
+import { KiteError, method } from 'kitemesh'
 import { expect, test } from 'vitest'
 import { greeting } from '../src/wire/greeting.js'
 import { pack, unpack } from '../src/wire/packed.js'
@@ -38,7 +38,7 @@ const methods = {
   square: (x) => x * x,
   apply: method((ctx, f) => f(ctx.kite.id)),
   count: () => ReadableStream.from([7]),
-  fail: () => Promise.reject(Object.assign(new Error('no'), { code: 1 })),
+  fail: () => Promise.reject(new KiteError('no', { code: 1 })),
 }
 
 /** Plays the dialler's side. Each expected run of messages must arrive, in whichever frames. */

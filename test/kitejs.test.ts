@@ -251,7 +251,7 @@ test.each(['ws', 'tcp'])('a kite may dial over %s as soon as listen has been cal
 test('credentials with no type are a token, and codeIs and codeIsnt test a code', async () => {
   const { url } = await server({
     auth: ({ type, key }) => ({ username: type + key }),
-    methods: { fail: () => Promise.reject({ message: 'no', code: 7 }) },
+    methods: { fail: () => Promise.reject(new KiteError('no', { code: 7 })) },
   })
   const me = kite({ url, auth: { key: 'x' } })
   const error = await failure(me.tell('fail'))

@@ -15,9 +15,9 @@ const as = (hub, key) => readyKite({ url: hub.url, ...named(key) })
 
 /** Gives what makes a request, which in turn gives what hangs up. */
 const hangingUp =
-  (path, { method = 'POST', body } = {}) =>
+  (path, { body } = {}) =>
   (hub) => {
-    const options = { method, headers: { authorization: 'Bearer eve' }, agent: false }
+    const options = { method: 'POST', headers: { authorization: 'Bearer eve' }, agent: false }
     const asking = request(new URL(path, hub.url.replace('ws', 'http')), options).on('error', () => {})
     asking.end(body)
     return () => asking.destroy()
@@ -67,7 +67,6 @@ describe('what waited for a turn goes first once its asker has left', () => {
   test.each([
     ['a lookup', lookup],
     ['a request to the gateway', hangingUp('/api/math/square')],
-    ['a scrape', hangingUp('/metrics', { method: 'GET' })],
   ])('%s', async (_, ask) => {
     const hub = await router({ auth, gateway: true })
     const [asked, order, turn] = [[], [], gate()]

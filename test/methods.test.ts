@@ -1,5 +1,5 @@
 import { EventEmitter } from 'node:events'
-import { method } from 'kitemesh'
+import { KiteError, method, offer } from 'kitemesh'
 import * as v from 'valibot'
 import { describe, expect, test, vi } from 'vitest'
 import { z } from 'zod'
@@ -26,7 +26,7 @@ describe('methods', () => {
       expect(await failure(to.tell(name))).toMatchObject({ type: 'methodNotFound' })
   })
 
-  test('a class instance gives its methods, and never what its fields hold', async () => {
+  test('a class instance gives the methods that offer names, inherited ones too, and never what its fields hold', async () => {
     class Base extends EventEmitter {
       inherited() {}
     }
@@ -41,7 +41,7 @@ describe('methods', () => {
         return this.#balance
       }
     }
-    const { to } = await direct({ methods: new Account() })
+    const { to } = await direct({ methods: offer(new Account(), ['balance', 'inherited']) })
     expect(await offered(to)).toEqual(['balance', 'inherited'])
     expect(await to.remote.balance()).toBe(3)
   })
@@ -68,7 +68,7 @@ describe('api', () => {
     later: { func: (done) => setImmediate(done, null, 'later') },
     refuse: (done) => done(Object.assign(new Error('no'), { code: 'NO' })),
     throws: () => JSON.parse('{'),
-    rejects: () => Promise.reject(new Error('rejected')),
+    rejects: () => Promise.reject(new KiteError('rejected')),
     mistaken: (x) => x * x,
   }
 
@@ -106,7 +106,7 @@ describe('middleware', () => {
   test('that throws before next() keeps the handler from running', async () => {
     const handler = vi.fn()
     const { to, callee } = await direct({ methods: { handler } })
-    callee.use(() => Promise.reject(new Error('stop')))
+    callee.use(() => Promise.reject(new KiteError('stop')))
     expect(await failure(to.remote.handler())).toMatchObject({ message: 'stop', mayHaveRun: false })
     expect(handler).not.toHaveBeenCalled()
   })

@@ -31,7 +31,7 @@ test('/metrics counts kites, circuits, bytes, refusals, resumptions and buffered
 })
 
 test('/metrics is behind authentication when that is on, and /healthz is not', async () => {
-  const hub = await router({ keys })
+  const hub = await router({ keys, operators: ['ops'] })
   const statusWith = async (key) => (await get(hub, '/metrics', key && { authorization: `Bearer ${key}` })).status
   const presented = [undefined, 'wrong', await hub.issueToken('ops'), await hub.issueKiteKey('ops')]
   expect(await Promise.all(presented.map(statusWith))).toEqual([401, 401, 200, 200])

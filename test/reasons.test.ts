@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { connect } from 'node:net'
+import { KiteError } from 'kitemesh'
 import { expect, test } from 'vitest'
 import { AT_ONCE } from '../src/link/time.js'
 import { failure, never, range, readyKite, router, until } from './support/mesh.js'
@@ -7,7 +8,7 @@ import { rawSocket } from './support/raw.js'
 import { as } from './support/users.js'
 
 const auth = ({ key }) => {
-  if (key === 'wrong') throw new Error('No such user')
+  if (key === 'wrong') throw new KiteError('No such user', { type: 'authenticationError' })
   return { username: key }
 }
 

@@ -98,11 +98,11 @@ test('a recheck that waits for a hook is over when its listener has closed', asy
   await expect(checked).resolves.toBeUndefined()
 })
 
-test('an ordinary throw of authorize refuses in a recheck too', async () => {
+test('a denial that authorize throws refuses in a recheck too', async () => {
   const authorize = vi.fn(() => true)
   const hub = await router({ auth, topics: { authorize }, logLevel: 'error' })
   const news = await (await as(hub, 'ada')).topic('news').subscribe()
-  authorize.mockRejectedValue(new Error('not a member'))
+  authorize.mockRejectedValue(new KiteError('not a member', { type: 'permissionDenied' }))
   await hub.recheck()
   expect(await failure(news[Symbol.asyncIterator]().next())).toMatchObject({ type: 'permissionDenied' })
 })

@@ -115,7 +115,7 @@ test.skipIf(lacks('nats-server'))('a router that was cut off from NATS checks wh
   await readyKite({ url: far.url, auth: { type: 'role', key: 'ada plain 600000' } })
   wire.down()
   banned = true
-  await near.recheck()
+  await expect(near.recheck()).rejects.toThrow('cut off from NATS')
   expect(far.connections).toHaveLength(1)
   wire.up()
   await until(() => expect(far.connections).toEqual([]))

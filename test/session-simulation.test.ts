@@ -25,6 +25,7 @@ function side() {
       payload: (bytes, start) => made.calls.receive(bytes, start),
       room: () => made.calls.room(),
       suspended() {},
+      detached() {},
       ended(error, unreached) {
         made.ended = error
         made.calls.end(error, unreached)
@@ -32,6 +33,7 @@ function side() {
     },
   )
   made.calls = new Calls(made.session, DEFAULT_LIMITS, DEFAULT_LIMITS, 0, {
+    screen: (_invocation, thrown, _mayHaveRun, send) => send(thrown, true),
     dispatch: (invocation) => answerWith(invocation, methods[invocation.method], invocation.args),
   })
   return made

@@ -77,7 +77,7 @@ describe('each user is bounded over all their connections, and another user is n
   const over = (name) => ({ type: 'requestLimitError', message: expect.stringContaining(`(perUser.${name})`) })
 
   test('connections', async () => {
-    const hub = await router({ auth, perUser: { connections: 2 } })
+    const hub = await router({ auth, operators: ['ada'], perUser: { connections: 2 } })
     const [first] = [await as(hub, 'eve'), await as(hub, 'eve')]
     expect(await failure(as(hub, 'eve', { autoReconnect: false }))).toMatchObject(over('connections'))
     await as(hub, 'ada')

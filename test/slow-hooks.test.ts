@@ -142,9 +142,9 @@ test('lesser rights take hold though a hook fails just as they come', async () =
 })
 
 test('what revoked throws is logged, and is not shown to the client', async () => {
-  const [cause, logger] = [new Error('password failed for mesh_db'), { warn: vi.fn() }]
+  const [cause, logger] = [new Error('password failed for mesh_db'), { error: vi.fn() }]
   const hub = await router({ auth, logger, revoked: () => Promise.reject(cause) })
-  const { type, message } = await failure(as(hub, 'eve'))
-  expect([type, message.includes('mesh_db')]).toEqual(['authenticationError', false])
-  expect(logger.warn.mock.calls.flat().join()).toContain(cause.message)
+  const { type, message } = await failure(as(hub, 'eve', { autoReconnect: false }))
+  expect([type, message.includes('mesh_db')]).toEqual(['disconnect', false])
+  expect(logger.error.mock.calls.flat().join()).toContain(cause.message)
 })

@@ -1,8 +1,9 @@
 import { createHash, randomBytes } from 'node:crypto'
 import { createReadStream } from 'node:fs'
 import { PassThrough, Readable } from 'node:stream'
-import { method, release } from 'kitemesh'
+import { KiteError, method, release } from 'kitemesh'
 import { describe, expect, test, vi } from 'vitest'
+import { errorLog } from './support/log.js'
 import { collect, direct, failure, gate, idle, PATHS, range, relayed, until } from './support/mesh.js'
 
 async function* count(to) {
@@ -78,19 +79,21 @@ describe.each(PATHS)('streams %s', (_, connect) => {
     const methods = {
       async *failing() {
         yield 1
-        throw Object.assign(new Error('broke'), { code: 'BROKE' })
+        throw new KiteError('broke', { code: 'BROKE' })
       },
       async *unsendable() {
         yield Symbol()
       },
       take: collect,
     }
-    const { to } = await connect({ methods })
+    const { lines, options } = errorLog()
+    const { to } = await connect({ methods }, options)
     const stream = await to.remote.failing()
     expect((await stream.next()).value).toBe(1)
     expect(await failure(stream.next())).toMatchObject({ message: 'broke', code: 'BROKE' })
     expect((await failure(collect(to.remote.unsendable()))).message).toContain('Cannot send stream item')
-    expect(await failure(to.remote.take(createReadStream('no/such/file')))).toMatchObject({ code: 'ENOENT' })
+    const { message, id } = await failure(to.remote.take(createReadStream('no/such/file')))
+    expect([message, lines]).toEqual(['Internal error', [expect.stringMatching(`${id}.*ENOENT`)]])
   })
 
   test('a handler that throws ends the stream that it was given', async () => {

@@ -1,5 +1,5 @@
 import { inspect } from 'node:util'
-import { Kite, KiteServer, Kontrol, Router } from 'kitemesh'
+import { Kite, KiteServer, Kontrol, offer, Router } from 'kitemesh'
 import { expect, test } from 'vitest'
 import { closeAfter } from './support/leaks.js'
 import { listening, readyKite, server } from './support/mesh.js'
@@ -23,12 +23,13 @@ test("a subclass's own members collide with nothing inside", async () => {
   expect(await kontrol.fetchKites({ query: { name: 'math' } })).toHaveLength(1)
 })
 
-test('a subclass that exposes itself offers its own methods, and none of ours', async () => {
+test('a subclass that exposes itself offers the methods that it names, and none of ours', async () => {
   class Service extends KiteServer {
     hello() {}
   }
   const hub = await listening(Service)
-  const me = await readyKite(hub.expose(hub).url)
+  expect(() => hub.expose(hub)).toThrow('offer(')
+  const me = await readyKite(hub.expose(offer(hub, ['hello'])).url)
   expect(['hello', 'close', 'emit', 'recheck', 'setApi'].filter((name) => me.canCall(name))).toEqual(['hello'])
 })
 

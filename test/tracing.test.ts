@@ -1,6 +1,6 @@
 import { trace } from '@opentelemetry/api'
 import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node'
-import { release } from 'kitemesh'
+import { KiteError, release } from 'kitemesh'
 import { tracing } from 'kitemesh/otel'
 import { beforeEach, expect, test } from 'vitest'
 import { request } from './support/http.js'
@@ -32,7 +32,7 @@ async function traced(methods) {
 
 test('one trace runs across the relay, through a nested call', async () => {
   const { hub, to, callee } = await traced({ outer: () => callee.peer(last.id).remote.inner() })
-  const last = await readyKite({ url: hub.url, methods: { inner: () => Promise.reject(new Error('deep')) } })
+  const last = await readyKite({ url: hub.url, methods: { inner: () => Promise.reject(new KiteError('deep')) } })
   last.use(tracing())
   await failure(to.remote.outer())
   expect(await tree(4)).toEqual([
@@ -55,7 +55,7 @@ test("a stream's spans last as long as it does, and have its error", async () =>
     yield 1
     await read.opened
     inner('work')
-    throw new Error('late')
+    throw new KiteError('late')
   }
   const stream = await (await traced({ lines })).to.remote.lines()
   await stream.next()

@@ -23,7 +23,7 @@ test.each(Object.keys(CAUSES))(
     let away = true
     const hub = await server({
       auth: ({ key }) => (away ? Promise.reject(cause) : { username: key }),
-      logger: (level, line) => level === 'warning' && lines.push(line),
+      logger: (level, line) => level === 'error' && lines.push(line),
     })
     const client = kite({ url: hub.url, auth })
     const error = await next(client, 'error')
@@ -35,9 +35,9 @@ test.each(Object.keys(CAUSES))(
   },
 )
 
-test('any other error still refuses', async () => {
+test('a denial refuses', async () => {
   const hub = await server({ auth: () => Promise.reject(new KiteError('no', { type: 'permissionDenied' })) })
-  expect(await failure(kite({ url: hub.url, auth }).ready())).toMatchObject({ type: 'authenticationError' })
+  expect(await failure(kite({ url: hub.url, auth }).ready())).toMatchObject({ type: 'permissionDenied' })
 })
 
 test('a renewal that cannot be checked keeps the session until it expires, and is tried again', async () => {

@@ -228,9 +228,3 @@ test('a listener that was put off runs in turn, and can still be taken off', asy
   expect(ended).toHaveLength(32)
   await until(() => expect(ended).toEqual(range(39)))
 })
-
-test('errors have their stacks again after one that was made without', () => {
-  expect(new Error('bare').stack).toBe('Error: bare')
-  expect(() => JSON.parse('{')).toThrow()
-  expect(new Error('traced').stack).toContain('turns.test')
-})

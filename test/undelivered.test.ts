@@ -1,5 +1,6 @@
 import { createReadStream } from 'node:fs'
 import { Readable } from 'node:stream'
+import { KiteError } from 'kitemesh'
 import { describe, expect, test } from 'vitest'
 import { direct, failure, kite, range, server, until } from './support/mesh.js'
 import { oldKite } from './support/old.js'
@@ -9,29 +10,32 @@ import { ended, endless } from './support/streams.js'
 
 const rejected = () => Promise.reject(new Error('the database is away'))
 
-describe('an error that nobody gets ends nothing', () => {
+describe.each([
+  ['an Error', Error, 'Internal error'],
+  ['a KiteError', KiteError, 'outer'],
+])('%s that nobody gets ends nothing', (_, Class, message) => {
   test.each([
-    ['its cause', () => new Error('outer', { cause: rejected() })],
-    ['its code', () => Object.assign(new Error('outer'), { code: rejected() })],
-    ["its cause's cause", () => new Error('outer', { cause: new Error('inner', { cause: rejected() }) })],
-    ["its cause's errors", () => new Error('outer', { cause: new AggregateError([rejected(), rejected()]) })],
+    ['its cause', () => new Class('outer', { cause: rejected() })],
+    ['its code', () => Object.assign(new Class('outer'), { code: rejected() })],
+    ["its cause's cause", () => new Class('outer', { cause: new Error('inner', { cause: rejected() }) })],
+    ["its cause's errors", () => new Class('outer', { cause: new AggregateError([rejected(), rejected()]) })],
   ])('with a rejected promise as %s', async (_, make) => {
     let thrown = 0
     const get = () => {
       thrown++
       throw make()
     }
-    const hub = await server({ methods: { get }, logLevel: 'error' })
+    const hub = await server({ methods: { get }, logger() {} })
     kite(hub.url).send('get')
-    expect((await failure(oldKite(hub.url, 'WebSocket').tell('get'))).message).toBe('outer')
+    expect((await failure(oldKite(hub.url, 'WebSocket').tell('get'))).message).toBe(message)
     await until(() => expect(thrown).toBe(2))
   })
 
   test('and a stream in a cause that cannot travel is ended', async () => {
     const body = endless()
-    const get = () => Promise.reject(new Error('outer', { cause: { bad: Symbol(), body } }))
-    const { to } = await direct({ methods: { get }, logLevel: 'error' })
-    expect((await failure(to.tell('get'))).message).toBe('outer')
+    const get = () => Promise.reject(new Class('outer', { cause: { bad: Symbol(), body } }))
+    const { to } = await direct({ methods: { get }, logger() {} })
+    expect((await failure(to.tell('get'))).message).toBe(message)
     await ended(body)
   })
 })

@@ -4,6 +4,7 @@ import { method } from 'kitemesh'
 import { describe, expect, test } from 'vitest'
 import { goClient } from './support/go-like.js'
 import { request } from './support/http.js'
+import { errorLog } from './support/log.js'
 import { collect, direct, failure, gate, kite, PATHS, readyKite, router, server, until } from './support/mesh.js'
 import { oldKite } from './support/old.js'
 import { runScript } from './support/process.js'
@@ -94,14 +95,16 @@ describe.each(Object.entries(NESTINGS))('a stream %s is ended', (_, nest) => {
 
 test('a stream that middleware passes on in a wrapper, after a wait, is delivered or fails as itself', async () => {
   const methods = { good: () => Readable.from([1, 2]), missing: () => createReadStream('no such file') }
-  const { to, callee } = await direct({ methods })
+  const { lines, options } = errorLog()
+  const { to, callee } = await direct({ methods, ...options })
   callee.use(async (_, next) => {
     const body = await next()
     if (body.path) await until(() => expect(body.closed).toBe(true))
     return { body }
   })
   expect(await collect((await to.remote.good()).body)).toEqual([1, 2])
-  expect((await failure(collect((await to.remote.missing()).body))).code).toBe('ENOENT')
+  const { id } = await failure(collect((await to.remote.missing()).body))
+  expect(lines).toEqual([expect.stringMatching(`${id}.*ENOENT`)])
 })
 
 test('the sockets inside an instance that cannot travel are left alone', async () => {
@@ -150,12 +153,16 @@ describe.each(PATHS)('%s, a value that fails while it is read fails its call alo
       yield [make()]
     }
     const methods = { give: make, raise, later: async () => raise(), checked: method({ auth: raise }, () => {}), items }
-    const { to } = await connect({ methods, api: { old: (done) => done(make()) } })
+    const { to } = await connect({ methods, api: { old: (done) => done(make()) }, logger() {} }, { logger() {} })
     for (const name of ['give', 'raise', 'later', 'checked', 'old']) {
       to.send(name)
       expect((await failure(to.tell(name))).type).toMatch(/genericError|sendError/)
     }
-    expect((await failure(collect(to.remote.items()))).type).toBe('sendError')
+    // What a getter or a trap throws is as private as what a handler throws.
+    const told = /function|promise/.test(kind)
+      ? { type: 'sendError' }
+      : { type: 'genericError', message: 'Internal error' }
+    expect(await failure(collect(to.remote.items()))).toMatchObject(told)
     expect(await to.tell('kite.ping')).toBe('pong')
   })
 })

@@ -26,8 +26,9 @@ describe.each(PATHS)('values %s', (_, connect) => {
     [
       Object.defineProperty({}, 'bad', { enumerable: true, get: () => JSON.parse('{') }),
       'args[0].bad: reading it threw',
+      'Internal error',
     ],
-  ])('what cannot travel fails that one call (%#)', async (value, message) => {
+  ])('what cannot travel fails that one call (%#)', async (value, message, asResult = 'Cannot send result') => {
     const { to } = await connect({ methods: { give: () => value } })
     const [before, refused, after] = [
       to.tell('kite.ping'),
@@ -38,7 +39,7 @@ describe.each(PATHS)('values %s', (_, connect) => {
     expect(await refused).toMatchObject({ isLocal: true, mayHaveRun: false })
     expect([await before, await after]).toEqual(['pong', 'pong'])
     const result = await failure(to.remote.give())
-    expect(result.message).toContain('Cannot send result')
+    expect(result.message).toContain(asResult)
     expect(result.mayHaveRun).toBe(true)
   })
 

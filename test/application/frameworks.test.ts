@@ -143,7 +143,7 @@ describe.each(PATHS)('%s', (_, connect) => {
     }
     const [logger, asked] = [{ warn: vi.fn() }, []]
     const onError = async (error, ctx) =>
-      asked.push(ctx.method) && (ctx.meta.raw ? undefined : new KiteError('Sorry', { code: error.name }))
+      asked.push(ctx.method) && (ctx.meta.raw ? error : new KiteError('Sorry', { code: error.name }))
     const methods = { fail, items: () => new ReadableStream({ pull: fail }), give: () => fail }
     const { to } = await connect({ methods, onError, logger })
     const calls = [to.remote.fail(), collect(to.remote.items()), to.remote.give().then((passed) => passed())]
@@ -191,7 +191,7 @@ test("a class's method() field is offered, and its arrow field says why it is no
   const { to } = await direct({ methods: new Service() })
   expect([await to.remote.made(), (await failure(to.remote.arrow())).message]).toEqual([
     1,
-    expect.stringContaining('field of a class'),
+    expect.stringContaining('offers only its method() fields'),
   ])
 })
 

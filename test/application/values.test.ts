@@ -5,6 +5,7 @@ import { KiteError } from 'kitemesh'
 import { Packr } from 'msgpackr'
 import { describe, expect, test } from 'vitest'
 import { unpack } from '../../src/wire/packed.js'
+import { errorLog } from '../support/log.js'
 import { collect, direct, failure, kite, PATHS, server } from '../support/mesh.js'
 import { scratchFolder } from '../support/process.js'
 
@@ -103,15 +104,17 @@ describe.each(PATHS)('values %s', (_, connect) => {
 })
 
 test('an end without the name gets the encoded value, and one whose decode throws fails that call alone', async () => {
+  const { lines, options } = errorLog()
   const { to } = await direct(
-    { types, methods: { pay: () => Promise.reject(new NoFunds(3)), one: () => new Decimal(1) } },
+    { types, methods: { pay: () => Promise.reject(new NoFunds(3)), one: () => new Decimal(1) }, ...options },
     { types: { Decimal: { is: (value) => value.fake, encode: () => 'not a number', decode: String } } },
   )
   expect(await failure(to.remote.pay())).toMatchObject({ name: 'KiteError', remoteName: 'NoFunds', data: { short: 3 } })
   expect(await failure(to.tell('kite.echo', [{ fake: true }, () => {}]))).toMatchObject({
-    type: 'argumentError',
+    message: 'Internal error',
     mayHaveRun: false,
   })
+  expect(lines).toEqual([expect.stringContaining('not a number')])
   expect(await to.remote.one()).toBe('1')
 })
 
@@ -141,7 +144,7 @@ test('a blob that is too large points to .stream(), and one that cannot be read 
   const [sent, given, after] = [failure(to.tell('kite.echo', stale)), failure(to.remote.stale()), to.tell('kite.ping')]
   expect([await sent, await given, await after]).toMatchObject([
     { type: 'sendError', mayHaveRun: false },
-    { type: 'sendError' },
+    { type: 'genericError', message: 'Internal error' },
     'pong',
   ])
   expect(await failure(collect(to.remote.items()))).toBeInstanceOf(KiteError)

@@ -155,17 +155,20 @@ test(
 )
 
 test(
-  'a one-way message that is under way when its session ends is lost without notice',
+  'a one-way message that is under way when its session ends is lost, and logged',
   simulation(async ({ listen, dial, unplug, clock }) => {
     const [note, lines] = [vi.fn(), []]
     await listen(KiteServer, { methods: { note } })
-    const me = await dial({ logLevel: 'debug', logger: (_, line) => lines.push(line) })
+    const me = await dial({ logLevel: 'error', logger: (_, line) => lines.push(line) })
     const plug = unplug(me, [])
     me.send('note')
     await clock.sleep(20_000)
     plug()
     expect(await me.tell('kite.ping')).toBe('pong')
-    expect([note.mock.calls, lines.filter((line) => line.includes('"note"'))]).toEqual([[], []])
+    expect([note.mock.calls, lines.filter((line) => line.includes('"note"'))]).toEqual([
+      [],
+      [expect.stringContaining('may not have arrived')],
+    ])
   }),
 )
 

@@ -140,7 +140,7 @@ test('a router knows only so many others', async () => {
     registry: { replicateTo: noop, removeOwner: noop },
     registrar: {},
     relay: { reachFar: noop },
-    settings: { log: noop },
+    settings: { log: noop, info: { hostname: 'host' } },
     topics: { hub: closeAfter(new Hub({})) },
   }
   const cluster = closeAfter(new Cluster(parts, { mesh: 'test', lease: 5000, broker }))
@@ -157,6 +157,7 @@ test('registrations over HTTP are capped', async () => {
     connections: { state: 'running' },
     accounts: { shareFor: () => ({ take: noop, give: noop }), hold: noop, release: noop },
     rights: {},
+    origins: { visitOf: () => ({ size: 0 }) },
     refusals: { note },
   }
   const body = ({ id }) => Buffer.from(`{"url":"http://127.0.0.1:1/kite","kite":{"id":"${id}"}}`)

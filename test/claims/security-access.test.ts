@@ -78,10 +78,10 @@ describe('authorize', () => {
 })
 
 test.each(['revoked', 'authorize'])(
-  'when %s means try later, HTTP gets 503 and the cause is a warning',
+  'when %s means try later, HTTP gets 503 and the cause is logged as an error',
   async (hook) => {
     const [answer, lines] = [vi.fn(), []]
-    const logger = (level, line) => level === 'warning' && lines.push(line)
+    const logger = (level, line) => level === 'error' && lines.push(line)
     const { as, post } = await guarded({ [hook]: answer, logger })
     await as('ada', { name: 'math' })
     answer.mockRejectedValue(new KiteError('no database', { type: 'timeout' }))
@@ -140,9 +140,9 @@ describe('what is trusted', () => {
     expect(await (await as('ada', claimed)).peer('callee').tell('who')).toMatchObject(claimed)
   })
 
-  test('the gateway dials an address that was registered, whoever listens there', async () => {
+  test('with authentication off, the gateway dials a registered address, and believes whoever listens there', async () => {
     const hub = await router({ gateway: true })
-    const other = await server({ id: GO_KITE.id, methods: { where: () => 'elsewhere' } })
+    const other = await server({ ...GO_KITE, methods: { where: () => 'elsewhere' } })
     const body = JSON.stringify({ url: `${other.url.replace('ws', 'http')}/kite`, kite: GO_KITE })
     await request(hub, '/register', { method: 'POST', body })
     await request(hub, '/api/go/where', { method: 'POST' })
@@ -150,7 +150,7 @@ describe('what is trusted', () => {
   })
 
   test('so does peer()', async () => {
-    const [hub, other] = [await router(), await server({ id: GO_KITE.id })]
+    const [hub, other] = [await router(), await server(GO_KITE)]
     const body = JSON.stringify({ url: `${other.url.replace('ws', 'http')}/kite`, kite: GO_KITE })
     await request(hub, '/register', { method: 'POST', body })
     await (await readyKite(hub.url)).peer(GO_KITE.id).tell('kite.ping')
@@ -179,12 +179,14 @@ describe('what is trusted', () => {
 describe('the router of sealed kites', async () => {
   const key = await generateKey()
   const seal = sealed({ key, trust: [key.publicKey] })
+  const plainToRouter = sealed({ key, trust: [key.publicKey], router: true })
 
   test('sees descriptions, credentials and traffic, and gives the identity', async () => {
     const auth = vi.fn(() => ({ username: 'whoever' }))
     const hub = await router({ auth })
     const who = method(({ identity, kite, connection }) => [identity.username, kite.username, connection.publicKey])
-    const as = (id) => readyKite({ url: hub.url, id, seal, auth: { type: 'word', key: id }, methods: { who } })
+    const as = (id) =>
+      readyKite({ url: hub.url, id, seal: plainToRouter, auth: { type: 'word', key: id }, methods: { who } })
     const [, ada] = [await as('bank'), await as('ada')]
     expect(await ada.peer('bank').tell('who')).toEqual(['whoever', 'whoever', key.publicKey])
     expect(auth.mock.calls.map(([shown]) => shown.key)).toEqual(['bank', 'ada'])
@@ -210,10 +212,10 @@ describe('the router of sealed kites', async () => {
     await until(() => expect(bank.connections).toEqual([]))
   })
 
-  test('reads topics, and calls to itself', async () => {
+  test('reads topics, and calls to itself, under router: true', async () => {
     const note = vi.fn()
     const hub = await router({ methods: { note } })
-    const [me, news] = [await readyKite({ url: hub.url, seal }), await hub.topic('news').subscribe()]
+    const [me, news] = [await readyKite({ url: hub.url, seal: plainToRouter }), await hub.topic('news').subscribe()]
     await Promise.all([me.topic('news').publish('plain'), me.tell('note', 'plain too')])
     for await (const { value } of news) {
       expect([value, note.mock.calls]).toEqual(['plain', [['plain too']]])

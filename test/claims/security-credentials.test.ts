@@ -2,7 +2,7 @@ import { createPrivateKey } from 'node:crypto'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { decodeJwt } from 'jose'
-import { method, Router, readKiteKey } from 'kitemesh'
+import { KiteError, method, Router, readKiteKey } from 'kitemesh'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { cli } from '../support/cli.js'
 import { get } from '../support/http.js'
@@ -33,16 +33,21 @@ describe('keys and tokens', () => {
     expect([await login(hub, brief), await login(hub, lasting)]).toEqual([OUT, IN])
   })
 
-  test('a token is good at one username, environment and name, and a kite.key at all that trust its kontrol', async () => {
+  test('a token is good at one username, environment and name, and a kite.key at all of one user that trust its kontrol', async () => {
     const issuer = new Router({ keys })
     const narrow = { type: 'token', key: await issuer.issueToken('ada', { audience: MATH }) }
     const [wide, outcomes] = [await kiteKeyOf(issuer, 'ada'), []]
     for (const differs of [{}, { username: 'bob' }, { environment: 'live' }, { name: 'bank' }]) {
       const hub = await trusting(differs)
-      outcomes.push(await login(hub, narrow))
-      expect([await login(hub, wide), await login(hub, await token({ aud: '/' }))]).toEqual([IN, IN])
+      outcomes.push([await login(hub, narrow), await login(hub, wide)])
+      expect(await login(hub, await token({ aud: '/' }))).toBe(IN)
     }
-    expect(outcomes).toEqual([IN, OUT, OUT, OUT])
+    expect(outcomes).toEqual([
+      [IN, IN],
+      [OUT, OUT],
+      [OUT, IN],
+      [OUT, IN],
+    ])
   })
 
   test.each([
@@ -100,13 +105,14 @@ describe('keys and tokens', () => {
     }
     await install(keys, 'ada')
     const listeners = [await router({ keys: home }), await server({ auth: true })]
+    vi.stubEnv('KITE_KONTROL_URL', listeners[0].url)
     const me = await readyKite({ url: listeners[0].url, auth: true })
     await install(keys, 'bob')
     await me.disconnect()
     await me.connect()
     expect(listeners[0].connections.at(-1).identity.username).toBe('bob')
     await install(otherKeys, 'ada')
-    for (const listener of listeners) expect(await login(listener, true)).toBe(OUT)
+    for (const listener of listeners) expect(await login(listener, readKiteKey().credentials)).toBe(OUT)
   })
 
   test("a server with auth: true trusts only the key that signed its kite.key, though kontrol's has two", async () => {
@@ -115,7 +121,7 @@ describe('keys and tokens', () => {
     onTestFinished(() => void vi.unstubAllEnvs())
     writeFileSync(join(home, 'kite.key'), await new Router({ keys: { ...keys, publicKey } }).issueKiteKey('ada'))
     const fresh = await kiteKeyOf(new Router({ keys: otherKeys }), 'ada')
-    const listeners = [await server({ auth: true }), await server({ auth: { publicKey } })]
+    const listeners = [await server({ auth: true }), await server({ username: 'ada', auth: { publicKey } })]
     expect(await Promise.all(listeners.map((each) => login(each, fresh)))).toEqual([OUT, IN])
   })
 
@@ -162,7 +168,7 @@ describe('revoked', () => {
 
   test('is asked at each HTTP request, with no recheck()', async () => {
     const revoked = vi.fn(() => false)
-    const hub = await router({ keys, gateway: true, revoked })
+    const hub = await router({ keys, gateway: true, revoked, operators: ['ada'] })
     const headers = { authorization: `Bearer ${await hub.issueToken('ada')}` }
     const statuses = () => Promise.all(['/api', '/metrics'].map(async (path) => (await get(hub, path, headers)).status))
     expect(await statuses()).toEqual([200, 200])
@@ -170,9 +176,13 @@ describe('revoked', () => {
     expect(await statuses()).toEqual([401, 401])
   })
 
-  test('refuses a login when it throws', async () => {
-    const hub = await trusting({ revoked: () => Promise.reject(new Error('a bug')) })
-    expect(await login(hub, await token())).toBe(OUT)
+  test.each([
+    ['a denial', new KiteError('banned', { type: 'permissionDenied' }), OUT],
+    ['anything else', new Error('a bug'), 'disconnect'],
+  ])('admits nobody when it throws %s', async (_, thrown, type) => {
+    const hub = await trusting({ revoked: () => Promise.reject(thrown), logger() {} })
+    const me = kite({ url: hub.url, auth: await token(), autoReconnect: false })
+    expect([(await failure(me.ready())).type, hub.connections]).toEqual([type, []])
   })
 
   test('at kontrol does not reach a KiteServer, which needs its own', async () => {
@@ -231,10 +241,9 @@ describe('cookies', () => {
 describe('your own credentials', () => {
   const auth = ({ key }) => key === 'sesame' && { username: 'ada' }
 
-  test('with a public method, a kite with none is a connection with no identity', async () => {
-    const hub = await server({ auth, methods: { status: method({ auth: false }, () => 'up') } })
-    const announced = next(hub, 'connection')
-    expect([await kite(hub.url).tell('status'), (await announced).identity]).toEqual(['up', undefined])
+  test('with a public method, a kite with none has no identity, and is not listed', async () => {
+    const hub = await server({ auth, methods: { status: method({ auth: false }, ({ identity }) => ['up', identity]) } })
+    expect([await kite(hub.url).tell('status'), hub.connections]).toEqual([['up', undefined], []])
   })
 
   test('a listener shows its own only to a kite that it admits and that asks', async () => {

@@ -2,6 +2,7 @@ import { Calls } from '../../src/calls/calls.js'
 import { answerWith } from '../../src/calls/invocation.js'
 import { dialects } from '../../src/compat/dialects.js'
 import { nodePlatform } from '../../src/entry/node-platform.js'
+import { COMMON_OPTIONS } from '../../src/kite/check-options.js'
 import { Endpoint } from '../../src/kite/endpoint.js'
 import { Selector } from '../../src/kontrol/selector.js'
 import { StderrSplitter } from '../../src/serve/stderr-calls.js'
@@ -55,7 +56,7 @@ const local = new Endpoint(
   { limits, heartbeat: 0, methods: { echo: (...args) => args }, logger() {} },
   nodePlatform,
   'fuzz',
-  [],
+  COMMON_OPTIONS,
 )
 
 async function oldDialect(first, input) {
@@ -91,11 +92,13 @@ export const PROTOCOLS = {
       }
       const session = new Session(
         { heartbeat: 0, resumeWithin: 0, paced: true, ...limits },
-        { payload: (bytes, at) => calls.receive(bytes, at), room() {}, ended },
+        { payload: (bytes, at) => calls.receive(bytes, at), room() {}, ended, detached() {} },
       )
       const calls = new Calls(session, limits, limits, 0, {
         notice() {},
         unheard() {},
+        log() {},
+        screen: (_call, thrown, _mayHaveRun, send) => send(thrown, true),
         dispatch: (call) => answerWith(call, (...args) => args, call.args),
       })
       const link = stubLink()

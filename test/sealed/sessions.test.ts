@@ -26,7 +26,8 @@ const REFUSED = { type: 'permissionDenied', mayHaveRun: false }
 async function mesh(hubOptions) {
   const [hub, pay] = [await router(hubOptions), vi.fn((sum) => `paid ${sum}`)]
   const callee = await readyKite({ url: hub.url, id: 'bank', name: 'bank', methods: { pay }, ...as(bank, [ada]) })
-  const caller = await readyKite({ url: hub.url, id: 'ada', ...as(ada, [bank, eve]) })
+  const seal = sealed({ key: ada, trust: { bank: bank.publicKey, eve: eve.publicKey } })
+  const caller = await readyKite({ url: hub.url, id: 'ada', seal })
   return { hub, pay, callee, caller, to: caller.peer({ name: 'bank' }) }
 }
 
@@ -85,7 +86,7 @@ describe("a router of the test's own", () => {
     ],
   ])('that swaps the callee for another trusted kite, %s, gets no call run', async (_, disguise) => {
     const { hub, to, pay } = await mesh()
-    await readyKite({ url: hub.url, id: 'eve', methods: { pay }, ...as(eve, [ada]) })
+    await readyKite({ url: hub.url, id: 'eve', name: 'eve', methods: { pay }, ...as(eve, [ada]) })
     const { registry } = routerPartsOf(hub)
     const entry = disguise(registry.entries.get('eve'))
     vi.spyOn(registry, 'resolve').mockReturnValue(entry)
@@ -188,12 +189,12 @@ test('a session does not resume with another key, though that is trusted', async
   const { url } = await router()
   const [wire, started] = [await proxy(url), gate()]
   const wait = method(({ signal }) => new Promise((resolve) => started.open(signal.addEventListener('abort', resolve))))
-  await readyKite({ url: wire.url, id: 'bank', methods: { wait }, ...as(bank, [ada]) })
-  const me = kite({ url, ...as(ada, [bank, eve]) })
+  await readyKite({ url: wire.url, id: 'bank', name: 'bank', methods: { wait }, ...as(bank, [ada]) })
+  const me = kite({ url, seal: sealed({ key: ada, trust: { bank: [bank.publicKey, eve.publicKey] } }) })
   const call = failure(me.peer('bank').tell('wait'))
   await started.opened.then(wire.down)
   const other = vi.fn()
-  await readyKite({ url, id: 'bank', methods: { wait: other }, ...as(eve, [ada]) })
+  await readyKite({ url, id: 'bank', name: 'bank', methods: { wait: other }, ...as(eve, [ada]) })
   expect([await call, other.mock.calls]).toMatchObject([{ type: 'disconnect' }, []])
   await me.peer('bank').tell('kite.ping')
   expect(me.connections.map(({ publicKey }) => publicKey)).toEqual([eve.publicKey])

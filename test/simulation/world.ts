@@ -59,7 +59,7 @@ export class World {
     }
     const clustered = this.size > 1
     host.router = new Router(
-      { ...this.#common(host), auth: this.guarded && auth, cluster: clustered, topics: true },
+      { ...this.#common(host), auth: this.guarded && auth, cluster: clustered && 'sim://nats', topics: true },
       platform,
     )
     const settings = { mesh: 'simulated', lease: 5000, broker: this.bus.brokerFor(host) }
