@@ -8,7 +8,7 @@ import { SimulatedBus } from './bus.js'
 import { Network } from './network.js'
 
 const platform = { ...nodePlatform, kite: (options) => new Kite(options) }
-const SEAL = sealed({ key: await generateKey(), trust: 'any' })
+const SEAL = sealed({ key: await generateKey(), trust: 'any', router: true })
 const CREDENTIALS_LAST = 16_000
 
 /** The real routers and kites of one run, on their default options, and the record of what was done to them. */
