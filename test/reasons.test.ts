@@ -27,9 +27,9 @@ test('with the router away, each call to a known peer that times out names the r
 test('on each of many circuits, both ends are told whose credentials were revoked', async () => {
   let banned
   const hub = await router({ auth, authorize: () => true, revoked: ({ username }) => username === banned })
-  const callees = []
-  for (const _ of range(AT_ONCE + 10)) callees.push(await as(hub, 'bob', { methods: { never } }))
-  const me = await as(hub, 'ada', { methods: { never } })
+  const [callees, options] = [[], { methods: { never }, timeout: 0 }]
+  for (const _ of range(AT_ONCE + 10)) callees.push(await as(hub, 'bob', options))
+  const me = await as(hub, 'ada', options)
   const own = callees.map(({ id }) => failure(me.peer(id).remote.never()))
   await until(() => expect(callees.filter((each) => each.stats().runningCalls)).toHaveLength(callees.length))
   const theirs = callees.map((each) => failure(each.peer(me.id).remote.never()))
