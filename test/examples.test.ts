@@ -45,6 +45,7 @@ test.skipIf(lacks('python3'))('the Python kite calls and is called through a rou
     'HI',
     'É'.repeat(400_000),
   ])
+  expect(await failure(remote.shout(1))).toMatchObject({ message: 'Internal error', mayHaveRun: true })
   expect(await failure(remote.whisper())).toMatchObject({ type: 'methodNotFound', mayHaveRun: false })
   expect((await run(...python('python', 'shout', '["to itself"]'))).stdout).toBe('"TO ITSELF"\n')
 })

@@ -11,6 +11,7 @@ import json
 import socket
 import struct
 import sys
+import traceback
 import uuid
 
 OPEN, ACCEPT, REFUSE, DATA, PART, ACK, PING, BYE = range(1, 9)
@@ -119,8 +120,9 @@ class Session:
             missing = {'type': 'methodNotFound', 'message': f'Method not found: {name}', 'mayHaveRun': False}
             try:
                 answer = [RESULT, number, method(*args)] if method else [ERROR, number, missing]
-            except Exception as error:
-                answer = [ERROR, number, {'type': 'genericError', 'message': str(error), 'mayHaveRun': True}]
+            except Exception:
+                traceback.print_exc()  # Its text may hold a secret, so it stays here.
+                answer = [ERROR, number, {'type': 'genericError', 'message': 'Internal error', 'mayHaveRun': True}]
             if number:
                 self.send(answer)
 
