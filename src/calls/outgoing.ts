@@ -45,7 +45,7 @@ export class Outgoing implements Holder {
     if (sender.loading) this.#heed(sender.loading, request, sender.exported)
     request.end = request.start + sender.size
     if (!request.id) {
-      this.oneWay.add(request)
+      if (!request.dispensable) this.oneWay.add(request)
       return
     }
     request.exported = sender.exported

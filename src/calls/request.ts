@@ -38,6 +38,8 @@ export class Request {
   onSettled: (() => void) | undefined
   /** Whether its arguments must be kept as they were sent, for `reroute`. */
   keepsArgs = false
+  /** Of a one-way message that the end of its session makes needless: it is neither flushed nor logged as lost. */
+  declare dispensable?: true
   /** Which kites it is for, if it was placed by a query. */
   query: Query | undefined
   /** For `reroute`: where it was sent last, and its shard key. */

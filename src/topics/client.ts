@@ -69,8 +69,10 @@ class TopicClient implements TopicHost, ConnectionFollower {
     void reception.ended.then(() => {
       clearTimeout(stay)
       this.#subscriptions.delete(id)
-      if (standing.connection && !lacksTopics(standing.connection))
-        standing.connection.send(new Request(UNSUBSCRIBE, [id], 0, undefined, noop))
+      if (!standing.connection || lacksTopics(standing.connection)) return
+      const request = new Request(UNSUBSCRIBE, [id], 0, undefined, noop)
+      request.dispensable = true
+      standing.connection.send(request)
     })
     within(this.encoding.timeout, reception.started, late).catch((error) => reception.end(error))
     if (uplink.halted) reception.end(uplink.halted)

@@ -46,6 +46,18 @@ test('one-way messages that were under way when their session ended are logged, 
   await until(() => expect(lines).toEqual([expect.stringContaining('3 one-way messages "note" may not have arrived')]))
 })
 
+test('the end of a subscription is no message whose loss is logged', async () => {
+  const { lines, options } = errorLog()
+  const wire = await proxy((await router()).url)
+  const client = await readyKite({ url: wire.url, resumeWithin: 50, ...options })
+  const news = await client.topic('news').subscribe()
+  wire.down()
+  await news[Symbol.asyncIterator]().return()
+  await until(() => expect(client.connections).toEqual([]))
+  await client.close()
+  expect(lines).toEqual([])
+})
+
 describe('closing flushes one-way messages while bytes move', () => {
   const SLOW = { roundTrip: 40, rate: 250_000 }
   const burst = (to) => {
