@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto'
 import { createServer } from 'node:http'
 import { fileURLToPath } from 'node:url'
 import { parseCookie } from 'cookie'
@@ -5,7 +6,7 @@ import { sign, unsign } from 'cookie-signature'
 import express from 'express'
 import { KiteServer } from 'kitemesh'
 
-const { SECRET = 'change me', PORT = '3000' } = process.env
+const { SECRET = randomUUID(), PORT = '3000' } = process.env
 const script = fileURLToPath(import.meta.resolve('kitemesh/dist/kitemesh.min.js'))
 const app = express().use(express.static(fileURLToPath(new URL('public', import.meta.url))))
 app.get('/kitemesh.js', (_, response) => response.sendFile(script, { dotfiles: 'allow' }))
