@@ -6,16 +6,12 @@ export type Pem = string | Uint8Array
 
 const MIN_BITS = 2048
 
-/** Writes each PEM block afresh, whatever an editor or an environment variable did to its lines. */
+/** Node reads only the first key of a file, so several are given to it one by one. */
 function blocksOf(pem: Pem, what: string): [string, ...string[]] {
   const text = typeof pem === 'string' ? pem : pem instanceof Uint8Array ? decodeText(pem, what) : ''
-  const [first, ...rest] = [...text.matchAll(/-----BEGIN ([A-Z ]*KEY)-----(.+?)-----END \1-----/gs)].map(
-    ([, label, body = '']) => {
-      if (/ENCRYPTED/.test(label + body)) throw new TypeError(`${what} is protected by a passphrase. Decrypt it first`)
-      return `-----BEGIN ${label}-----\n${body.replace(/\\[rn]|\s/g, '').replace(/.{1,64}/g, '$&\n')}-----END ${label}-----\n`
-    },
-  )
+  const [first, ...rest] = text.match(/-----BEGIN [A-Z ]*KEY-----.+?-----END [A-Z ]*KEY-----/gs) ?? []
   if (!first) throw new TypeError(`${what} is not a PEM key. Give the content of the file, not its path`)
+  if (first.includes('ENCRYPTED')) throw new TypeError(`${what} is protected by a passphrase. Decrypt it first`)
   return [first, ...rest]
 }
 
@@ -24,7 +20,9 @@ function load(create: (pem: string) => KeyObject, block: string, what: string): 
   try {
     key = create(block)
   } catch {
-    throw new TypeError(`${what} is damaged, or is another kind of key. It must be PKCS#1, PKCS#8 or SPKI`)
+    throw new TypeError(
+      `${what} is damaged, or is another kind of key. It must be PKCS#1, PKCS#8 or SPKI, with its line breaks`,
+    )
   }
   if (key.asymmetricKeyType === 'rsa' && Number(key.asymmetricKeyDetails?.modulusLength) >= MIN_BITS) return key
   throw new TypeError(`${what} must be an RSA key of ${MIN_BITS} bits or more`)

@@ -57,14 +57,7 @@ export class Calls {
   /** Runs that wait for this connection's next turn. */
   #unread: Reader[] | undefined
 
-  constructor(
-    session: Session,
-    own: Limits,
-    agreed: Limits,
-    timeout: number,
-    listener: CallsListener,
-    coding: Coding = { reader: 'current' },
-  ) {
+  constructor(session: Session, own: Limits, agreed: Limits, timeout: number, listener: CallsListener, coding: Coding) {
     this.#limits = own
     this.#budget = decodeBudget(own)
     this.#listener = listener
@@ -185,7 +178,7 @@ export class Calls {
   #refuse(message: Reader, error: KiteError): void {
     message.array()
     const [type, id] = [message.value(0), message.value(0) as number]
-    const late = new KiteError(error.message, { type: error.type })
+    const late = new KiteError(error.message, { type: error.type, limit: error.limit })
     if (type === Message.call) new Invocation(this.incoming, id, '', [], 0).refuse(error)
     else this.#listener.failed?.(error)
     if (type === Message.item || type === Message.end) this.imports.release(id, late)

@@ -130,7 +130,7 @@ export class Sender {
     const custom = attempt(() => toCustom(thrown, this.coding.types))
     const name = attempt(() => (thrown as Error).name)
     if (custom) Object.assign(fields, { data: custom, custom: true })
-    if (typeof name === 'string' && this.coding.reader === 'current') fields.name = name.slice(0, 256)
+    if (typeof name === 'string' && this.coding.reader === 'full') fields.name = name.slice(0, 256)
     for (const dropped of ['cause', 'data', 'stack', 'code'] as const) {
       try {
         this.#value(type, id, fields, 'error')

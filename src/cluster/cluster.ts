@@ -155,7 +155,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   }
 
   async probe({ owner, info }: Entry): Promise<boolean> {
-    const askable = owner instanceof FarRouter && owner.probes && this.#bus.isUp && !this.#overdue(owner)
+    const askable = owner instanceof FarRouter && this.#bus.isUp && !this.#overdue(owner)
     return askable && this.#questions.probe(owner, info.id)
   }
 
@@ -211,7 +211,6 @@ export class Cluster implements BusListener, Replicas, Extension {
       version: this.#journal.version,
       name: `${this.#address ?? this.#bus.id} on ${this.router.settings.info.hostname}`,
       rechecks: this.#rechecks,
-      probes: true,
       source,
       gone: this.#doubts.news,
       vigil: this.#doubts.vigil,
@@ -246,7 +245,6 @@ export class Cluster implements BusListener, Replicas, Extension {
     switch (talk.kind) {
       case 'beat':
         if (talk.fresh) other.closeCircuits()
-        other.probes = talk.probes === true
         if (typeof talk.name === 'string') other.name = talk.name.slice(0, 512)
         this.#missing.heard(other.id, nameOf(other))
         this.#hearOfSources(other, talk)

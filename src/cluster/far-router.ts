@@ -1,6 +1,5 @@
 import { toArrival } from '../connection/arrival.js'
 import type { Registry } from '../kontrol/registry.js'
-import { extended } from '../link/extended.js'
 import type { LinkReceiver } from '../link/link.js'
 import { noop } from '../link/time.js'
 import { Port, type Switchboard } from '../router/port.js'
@@ -23,9 +22,7 @@ export class FarRouter {
   heardAt = performance.now()
   /** What it calls itself, for the operator. */
   name: string | undefined
-  /** Whether it answers a probe, which version 0.1.0 does not. */
-  probes = false
-  /** Its name in the positions of topics, which version 0.1.0 does not have. */
+  /** Its name in the positions of topics, once it has been heard to beat. */
   source: string | undefined
   /** When it was last asked for a snapshot, so that it is not asked again while one is on its way. */
   askedAt = -Infinity
@@ -87,7 +84,7 @@ export class FarRouter {
     this.closeCircuits()
     for (const id of this.#ids) {
       const claim = this.registry.claimOf(id, this)
-      if (claim && !claim.awayUntil) this.registry.put(extended(claim, { awayUntil: performance.now() + ms }))
+      if (claim && !claim.awayUntil) this.registry.put({ ...claim, awayUntil: performance.now() + ms })
     }
   }
 
@@ -105,7 +102,7 @@ export class FarRouter {
       this.registry.remove(record, this)
       return record
     }
-    const { info, identity, methods, url, listed, since, draining = !listed, away } = record as Record<string, unknown>
+    const { info, identity, methods, url, since, draining, away } = record as Record<string, unknown>
     const { instance, serial } = toArrival(record as Record<string, unknown>)
     const entry = {
       info: toInfo(info),

@@ -9,7 +9,7 @@ const BATCH_BYTES = 256 * 1024
 const toRecord = (entry: Entry): object => {
   const { info, identity, methods, url, since, draining = false, awayUntil, instance, serial } = entry
   const away = awayUntil && Math.max(awayUntil - performance.now(), 1)
-  return { info, identity, methods, url, since, listed: isListed(entry), draining, away, instance, serial }
+  return { info, identity, methods, url, since, draining: !!draining, away, instance, serial }
 }
 
 function batches(items: Iterable<Entry | string>): Uint8Array[][] {

@@ -1,6 +1,5 @@
 import type { Entry } from '../kontrol/entry.js'
 import { PROBE_TIMEOUT, type Registrar } from '../kontrol/registrar.js'
-import { extended } from '../link/extended.js'
 import { atMost } from '../link/time.js'
 import { errorFromFields, errorToFields, KiteError, refusal } from '../wire/error.js'
 import { FarRouter } from './far-router.js'
@@ -55,7 +54,7 @@ export class Questions {
   async #ask(router: FarRouter, talk: Talk, timeout: number): Promise<Talk | undefined> {
     const question = ++this.#last
     let answer: Talk | undefined
-    this.say(router.id, extended(talk, { question }))
+    this.say(router.id, { ...talk, question })
     const answered = new Promise<void>((resolve) =>
       this.#open.set(question, (heard) => {
         answer = heard

@@ -2,8 +2,7 @@
 export class FarRechecks {
   readonly #recheck: () => Promise<boolean>
   readonly #answer: (count: number, failed: number) => void
-  /** Undefined for a router of version 0.1.0, whose beats give no count. */
-  #asked: number | undefined
+  #asked = 0
   #made = 0
   #confirmed = 0
   /** The latest check that a hook has failed in: here, and there. */
@@ -18,8 +17,8 @@ export class FarRechecks {
 
   /** Takes the count from one of its beats. `waiting` says that it may have missed an answer. */
   heard(count: number, waiting: boolean): void {
-    const fresh = count > (this.#asked ?? 0)
-    this.#asked = Math.max(count, this.#asked ?? 0)
+    const fresh = count > this.#asked
+    this.#asked = Math.max(count, this.#asked)
     if (fresh)
       void this.#recheck().then((whole) => {
         if (!whole) this.#failedHere = Math.max(this.#failedHere, count)
@@ -40,6 +39,6 @@ export class FarRechecks {
 
   /** Whether there is nothing more to wait for from it, for this router's check of that number. */
   covers(count: number): boolean {
-    return this.#asked === undefined || this.#confirmed >= count
+    return this.#confirmed >= count
   }
 }

@@ -2,7 +2,6 @@ import type { Handshake } from '../connection/handshake.js'
 import type { Dialects } from '../connection/handshaker.js'
 import type { HeldLink } from '../session/held-link.js'
 import { KiteError, refusal } from '../wire/error.js'
-import { namesLimit } from '../wire/limits.js'
 import { DnodeConnection } from './dnode-connection.js'
 import { OldKiteConnection } from './old-kite-connection.js'
 
@@ -26,7 +25,7 @@ async function speak(link: HeldLink, handshake: Handshake, greeting?: Uint8Array
     handshake.complete()
     connection.open(first)
   } catch (error) {
-    connection.close(error instanceof KiteError && namesLimit(error) ? error : undefined)
+    connection.close(error instanceof KiteError && error.limit ? error : undefined)
     throw error
   }
 }

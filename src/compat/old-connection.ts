@@ -15,7 +15,7 @@ import { discard } from '../wire/discard.js'
 import { asRefusal, closedHere, connectionLost, errorToFields, forGood, KiteError, refusal } from '../wire/error.js'
 import { stringifyWithBigInts } from '../wire/exact-json.js'
 import { FIRST_MESSAGE_BUDGET } from '../wire/greeting.js'
-import { namesLimit, notReading, tooLarge, tooMany } from '../wire/limits.js'
+import { notReading, tooLarge, tooMany } from '../wire/limits.js'
 import { Packed } from '../wire/packed.js'
 import { strangerBudget, Weight } from '../wire/weight.js'
 import {
@@ -201,7 +201,7 @@ export abstract class OldConnection extends Connection implements Holder {
   close(error = closedHere(), fault?: LinkFault): void {
     this.link.close(
       fault,
-      error.isLocal && (namesLimit(error) || error.type === 'authenticationError') ? error.message : undefined,
+      error.isLocal && (error.limit || error.type === 'authenticationError') ? error.message : undefined,
     )
     this.end(error)
   }

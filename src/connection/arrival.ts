@@ -1,6 +1,6 @@
 /** What the other end said of itself in its latest handshake, by which a process that has moved is told from a twin. */
 export interface Arrival {
-  /** Names one run of one kite. Version 0.1.0 and older kites give none. */
+  /** Names one run of one kite. Older kites give none. */
   readonly instance: string | undefined
   /** Rises with each of its attempts to connect. */
   readonly serial: number

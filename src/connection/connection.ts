@@ -13,7 +13,7 @@ import type { Progress } from './drain.js'
 import { disclose, failureOf } from './failures.js'
 import type { Guard } from './guard.js'
 import { Login, noLongerAccepted } from './login.js'
-import type { NameLists } from './name-lists.js'
+
 import { cannotSeal, objectionToPlain } from './sealer.js'
 import type { Settings } from './settings.js'
 import type { Usage } from './usage.js'
@@ -56,7 +56,6 @@ export interface LocalEnd {
   readonly settings: Settings
   readonly methods: MethodTable<Connection>
   readonly connections: ConnectionKeeper
-  readonly nameLists: NameLists
   readonly onError?: (thrown: unknown, invocation: Invocation, connection: Connection) => unknown
 }
 
@@ -121,7 +120,7 @@ export abstract class Connection implements Caller, Outlet {
   #arrival = NO_ARRIVAL
   #used = true
   #refusedOneWay = false
-  #followers: ConnectionFollower[] | undefined
+  readonly #followers: ConnectionFollower[] = []
 
   constructor(
     local: LocalEnd,
@@ -246,9 +245,7 @@ export abstract class Connection implements Caller, Outlet {
   }
 
   follow(follower: ConnectionFollower): void {
-    // Most have one, and a push to an empty array sets aside room for 17.
-    if (this.#followers) this.#followers.push(follower)
-    else this.#followers = [follower]
+    this.#followers.push(follower)
   }
 
   send(request: Request): void {
@@ -306,7 +303,7 @@ export abstract class Connection implements Caller, Outlet {
 
   /** Takes the other end's list of its methods, where no notice brings it. */
   learnMethods(names: readonly string[]): void {
-    this.#remoteMethods = this.#local.nameLists.shared(names)
+    this.#remoteMethods = names
     this.#namesWeight = namesWeight(names)
     this.standing.governor?.grew(this.#namesWeight)
   }
@@ -354,11 +351,11 @@ export abstract class Connection implements Caller, Outlet {
     if (notice.draining) this.#draining = true
     if (notice.methods || notice.draining) for (const observer of this.#observers()) observer.changed?.(this)
     if (notice.auth) void this.login.renew(notice.auth)
-    for (const follower of this.#followers ?? []) follower.notice?.(notice)
+    for (const follower of this.#followers) follower.notice?.(notice)
   }
 
   fed(id: number, batch: Uint8Array | KiteError): void {
-    for (const follower of this.#followers ?? []) follower.fed?.(this, id, batch)
+    for (const follower of this.#followers) follower.fed?.(this, id, batch)
   }
 
   failed(thrown: unknown): void {
@@ -399,7 +396,7 @@ export abstract class Connection implements Caller, Outlet {
     this.#link = link
     // An observer may close it.
     for (const observer of this.#observers()) if (this.#state === 'linked') observer.linked?.(this, before)
-    if (last && last !== transport) for (const follower of this.#followers ?? []) follower.moved?.(transport)
+    if (last && last !== transport) for (const follower of this.#followers) follower.moved?.(transport)
   }
 
   protected finish(error: KiteError): void {
@@ -409,10 +406,10 @@ export abstract class Connection implements Caller, Outlet {
     // The dialler first, so that a call which an event listener makes is not sent here.
     this.standing.dialler?.ended?.(this, error)
     this.#local.connections.ended(this, error)
-    for (const follower of this.#followers ?? []) follower.ended?.(this, error)
+    for (const follower of this.#followers) follower.ended?.(this, error)
   }
 
   #observers(): ConnectionObserver[] {
-    return [this.#local.connections, this.standing.dialler ?? {}, ...(this.#followers ?? [])]
+    return [this.#local.connections, this.standing.dialler ?? {}, ...this.#followers]
   }
 }

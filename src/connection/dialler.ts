@@ -1,7 +1,6 @@
 import type { Request } from '../calls/request.js'
 import { Waiting } from '../calls/waiting.js'
-import { extended } from '../link/extended.js'
-import { LinkRefused, LinkSilent } from '../link/link.js'
+import { LinkRefused } from '../link/link.js'
 import { after, backoff, type Timer } from '../link/time.js'
 import { isDismissal, KiteError, messageOf, refusal } from '../wire/error.js'
 import type { Connection, ConnectionObserver } from './connection.js'
@@ -32,8 +31,6 @@ export interface DialPlan {
   connect(redial: Redial): Handshake
   /** What keeps any attempt from dialling, such as a router that is away. */
   obstacle?(): string | undefined
-  /** Whether nothing is lost if the session does not resume. Its attempts then leave room for those of others. */
-  idle?(): boolean
   /** Whether to dial again when there is no session to resume. */
   persists(): boolean
   opened?(connection: Connection): void
@@ -82,11 +79,7 @@ export class Dialler implements ConnectionObserver {
   #openedAt: number | undefined
   /** Until when the last session could have resumed. Others wait for this kite that long, so it keeps its pauses short. */
   #missedUntil = 0
-  /** Until when an attempt that gets no answer is taken to wait among the other kites of the listener that was lost. */
-  #crowdedUntil = 0
   #patience = 0
-  /** What an idle kite adds to each pause while others may still resume, whenever their listener comes back. */
-  #spread = 0
   #replacing = false
   /** The attempt whose refusal is not final. */
   #outdated = 0
@@ -220,18 +213,15 @@ export class Dialler implements ConnectionObserver {
 
   #lose(connection: Connection, error: KiteError): void {
     const { resumeWithin } = connection
-    const { spread = 0, crowdTime = 0 } = (connection instanceof NativeConnection && connection.welcome.crowd) || {}
     this.#cancelAttempts()
     this.#patience = resumeWithin || this.#settings.resumeWithin
     this.#missedUntil = performance.now() + this.#patience
-    this.#crowdedUntil = error.cause instanceof LinkSilent ? 0 : performance.now() + crowdTime
     // A link that dies as soon as it opens keeps backing off, or the two ends would spin.
     const stable = performance.now() - (this.#openedAt ?? 0) > STABLE_AFTER
     this.#pauses = stable ? 0 : this.#flaps
     this.#flaps = stable ? 0 : this.#flaps + 0.5
     this.#failure = error
     this.#failures = 0
-    this.#spread = spread
     this.#pause()
     this.#plan.lost?.(error, true)
   }
@@ -261,7 +251,7 @@ export class Dialler implements ConnectionObserver {
     this.#timer = after(
       Math.max(this.#patience / 2.5, 1000),
       () => {
-        if (this.#plan.obstacle?.() || this.#plan.idle?.()) this.#hedge()
+        if (this.#plan.obstacle?.()) this.#hedge()
         else this.#connect()
       },
       this.#settings.unref,
@@ -271,7 +261,7 @@ export class Dialler implements ConnectionObserver {
   /** One with a longer `timeout` counts as failed at the usual time, so that others follow, and may still succeed. */
   #attempt(redial: Omit<Redial, 'serial' | 'dialler'>, failed: (cause: unknown, latest: boolean) => void): void {
     const serial = ++this.#serial
-    const handshake = this.#plan.connect(extended(redial, { serial, dialler: this }))
+    const handshake = this.#plan.connect({ ...redial, serial, dialler: this })
     this.#attempts.add(handshake)
     const { limits, unref } = this.#settings
     const fail = (cause: unknown): void => failed(cause, serial === this.#serial)
@@ -295,29 +285,19 @@ export class Dialler implements ConnectionObserver {
     this.#failure = error
     if (final || spent || !(this.#connection || this.#plan.persists())) this.stop(error, true)
     else {
-      this.#pause()
+      this.#pause(cause instanceof KiteError ? cause.retryAfter : 0)
       if (this.#failures === 1) this.#plan.failing?.(error)
     }
   }
 
-  #pause(): void {
+  #pause(retryAfter = 0): void {
     const { minDelay = 100, maxDelay = 5000 } = this.#plan.pauses ?? {}
     const missed = performance.now() < this.#missedUntil
-    const idle = this.#plan.idle?.()
-    const cap = missed ? Math.min(maxDelay, Math.max(this.#patience / (idle ? 5 : 20), minDelay)) : maxDelay
-    const spread = idle && (missed || !this.#failures) ? this.#spread : 0
+    const cap = missed ? Math.min(maxDelay, Math.max(this.#patience / 20, minDelay)) : maxDelay
+    const pause = Math.max(backoff(this.#pauses++, minDelay, cap), retryAfter * (1 + Math.random()))
     this.#state = 'pausing'
     clearTimeout(this.#timer)
-    this.#timer = after(
-      backoff(this.#pauses++, minDelay, cap) + backoff(0, spread, spread),
-      () => (this.#standsInLine ? this.#pause() : this.#connect()),
-      this.#settings.unref,
-    )
-  }
-
-  /** More attempts would only lengthen the queue. If every kite made them, a crowd would cost the square of its size. */
-  get #standsInLine(): boolean {
-    return this.#attempts.size > 0 && performance.now() < this.#crowdedUntil && !!this.#plan.idle?.()
+    this.#timer = after(pause, () => this.#connect(), this.#settings.unref)
   }
 
   #cancelAttempts(spareCommitted = false): void {

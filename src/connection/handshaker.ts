@@ -1,5 +1,4 @@
 import type { Link } from '../link/link.js'
-import { Roster, type Slot } from '../link/roster.js'
 import type { HeldLink } from '../session/held-link.js'
 import type { KiteInfo } from '../wire/description.js'
 import { toInfo } from '../wire/description.js'
@@ -28,7 +27,7 @@ export type Dial = (handshake: Handshake) => Link | Promise<Link>
 export class Handshaker {
   readonly #local: LocalEnd
   readonly #dialects: Dialects | undefined
-  readonly #running = new Roster<Handshake>()
+  readonly #running = new Set<Handshake>()
   readonly #resumable = new Resumable()
 
   constructor(local: LocalEnd, dialects: Dialects | undefined) {
@@ -42,8 +41,8 @@ export class Handshaker {
   }
 
   start(dial: Dial, options: HandshakeOptions): Handshake {
-    const handshake = new Handshake(this.#local, options, () => this.#running.remove(slot))
-    const slot: Slot<Handshake> = this.#running.add(handshake)
+    const handshake: Handshake = new Handshake(this.#local, options, () => this.#running.delete(handshake))
+    this.#running.add(handshake)
     void this.#run(dial, handshake)
     return handshake
   }

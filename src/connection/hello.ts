@@ -1,6 +1,5 @@
 // The native handshake after the greeting: one end sends `open`, and the other `accept` or `refuse`.
 
-import { extended } from '../link/extended.js'
 import { tryLater } from '../report/hook-failure.js'
 import { KITE_BATCHING } from '../session/circuits.js'
 import type { HeldLink } from '../session/held-link.js'
@@ -25,7 +24,7 @@ import { COMMON_ABILITIES, toAbilities } from './abilities.js'
 import { toArrival } from './arrival.js'
 import type { Connection, Standing } from './connection.js'
 import { present, renewal } from './credentials.js'
-import { crowdTermsFor, toCrowdTerms } from './crowd.js'
+
 import type { Handshake } from './handshake.js'
 import { NativeConnection } from './native.js'
 import type { Resumable } from './resumable.js'
@@ -37,6 +36,9 @@ type Hello = Record<string, unknown>
 
 /** The other end cannot make this one's heartbeat faster than this. */
 const MIN_HEARTBEAT = 50
+
+/** How many milliseconds a kite is asked to wait when a listener is too full to take it. */
+const RETRY_AFTER = 1000
 
 /** What the names of methods may take of a handshake. The whole of a longer list follows as a notice. */
 const NAMES_BYTES = 384 * 1024
@@ -78,7 +80,7 @@ async function readHello(link: HeldLink, kind: number): Promise<Hello> {
   throw malformed('expected a handshake')
 }
 
-/** Version 0.1.0 does not say whether it follows, and takes the lower. */
+/** If only one end has set `resumeWithin`, its value holds. Otherwise the lower does. */
 function agreeResumption({ resumeWithin: own, follows }: Settings, hello: Hello): number {
   const theirs = Math.max(Number(hello.resumeWithin) || 0, 0)
   return hello.follows === !follows ? Math.min(follows ? theirs : own, MAX_FOLLOWED) : Math.min(own, theirs)
@@ -156,7 +158,7 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
   const draining = local.connections.state === 'draining'
   if (!options.callee) own.kite = { ...local.settings.info, username: local.settings.givenUsername }
   handshake.commit()
-  link.send(handshakeFrame(Frame.open, extended(own, { auth, resume: secret, unlisted, serial, returning, draining })))
+  link.send(handshakeFrame(Frame.open, { ...own, auth, resume: secret, unlisted, serial, returning, draining }))
   const hello = await readHello(link, Frame.accept)
   const stamp = options.stamp?.()
   const identity = guard ? await guard.authenticate(hello.auth) : stamp?.identity
@@ -192,7 +194,6 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
   connection.attach(role === 'router' ? new Trunk(link, KITE_BATCHING, connection.can('pace')) : link, link, {
     identity: toIdentity(said.identity, undefined),
     clustered: said.clustered === true,
-    crowd: toCrowdTerms(said),
     epoch: said.recheckedAt,
     moreToCome: own.moreMethods === true || hello.moreMethods === true,
   })
@@ -225,7 +226,7 @@ export async function acceptSession(
     const methods = toMethodNames(hello.methods)
     // What any stranger could fetch would prove nothing.
     const auth = hello.demands && (identity || !guard) ? await ownCredentials(handshake) : undefined
-    resumable.checkDismissed(hello.resume, info.id)
+    resumable.checkDismissed(hello.resume)
     const old = resumable.find(hello.resume)
     connection = canResume(old, info, identity, proof)
       ? old
@@ -247,16 +248,16 @@ export async function acceptSession(
     options.enrol?.(connection)
     const own = ownHello(handshake, connection.offered())
     if (own.moreMethods) connection.announceMethods()
-    const accepted = extended(own, {
+    const accepted = {
+      ...own,
       recheckedAt: role && options.governor?.epoch,
       session: connection.terms.secret,
       username: info.username,
       identity: role && identity,
       role: role?.name,
       clustered: role?.clustered,
-      ...(role && crowdTermsFor(local.connections.size)),
       auth,
-    })
+    }
     const answer = handshakeFrame(Frame.accept, accepted)
     handshake.complete()
     link.send(answer)
@@ -264,7 +265,7 @@ export async function acceptSession(
   } catch (thrown) {
     const error = asRefusal('disconnect', thrown)
     if (connection?.state === 'new') connection.close(error)
-    link.send(handshakeFrame(Frame.refuse, toReason(error)))
+    link.send(handshakeFrame(Frame.refuse, { ...toReason(error), retryAfter: error.limit && RETRY_AFTER }))
     handshake.abort(error, true)
     return
   }

@@ -1,7 +1,6 @@
 import { Calls, type CallsListener } from '../calls/calls.js'
 import { Message } from '../calls/messages.js'
 import type { Request } from '../calls/request.js'
-import { Sender } from '../calls/sender.js'
 import type { Link } from '../link/link.js'
 import { FIRST_GRAIN } from '../link/send-window.js'
 import type { Timer } from '../link/time.js'
@@ -17,9 +16,9 @@ import { fitsQuery, wrongKite } from '../wire/registry.js'
 import type { Coding } from '../wire/types.js'
 import type { Ability } from './abilities.js'
 import { type Closable, Connection, type LocalEnd, type Standing } from './connection.js'
-import { type CrowdTerms, toCrowdTerms } from './crowd.js'
+
 import type { Progress } from './drain.js'
-import { noUsage, type Usage } from './usage.js'
+import type { Usage } from './usage.js'
 
 /** What the two ends of a session agreed on. */
 interface Terms {
@@ -37,7 +36,6 @@ export interface Welcome {
   readonly identity?: Identity
   /** Whether it is one of several routers, which must all hear of this kite before it is ready. */
   readonly clustered?: boolean
-  readonly crowd?: CrowdTerms
   /** Changes whenever it has checked everyone's rights again. */
   readonly epoch?: unknown
   /** Whether either list of methods was too long for the handshake, and follows it. */
@@ -61,7 +59,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   #welcome = NO_WELCOME
   /** The outbox's position when the governor was last told of it. */
   #reported = 0
-  #madeCalls: Calls | undefined
+  readonly #calls: Calls
   #stay: Timer | undefined
   #flushed: { promise: Promise<void>; resolve(): void } | undefined
   #circuitsFlushed: Promise<unknown> | undefined
@@ -75,11 +73,13 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   ) {
     super(local, info, standing)
     const { heartbeat, resumeWithin } = terms
-    const { limits, unref } = this.settings
+    const { limits, unref, timeout, types } = this.settings
     this.#session = new Session(
       { heartbeat, resumeWithin, messageBytes: limits.messageBytes, paced: this.can('pace'), unref },
       this,
     )
+    const coding: Coding = { types, reader: this.can('values') ? 'full' : 'basic' }
+    this.#calls = new Calls(this.#session, limits, terms.limits, timeout, this, coding)
   }
 
   /** The current link, if it also carries circuits. */
@@ -108,15 +108,15 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   }
 
   get load(): number {
-    return this.#madeCalls?.outgoing.pending.size ?? 0
+    return this.#calls.outgoing.pending.size
   }
 
   protected get callsWeight(): number {
-    return this.#session.heldBytes + (this.#madeCalls?.weight ?? 0)
+    return this.#session.heldBytes + this.#calls.weight
   }
 
   get runningWeight(): number {
-    return this.#madeCalls?.incoming.weight ?? 0
+    return this.#calls.incoming.weight
   }
 
   can(ability: Ability): boolean {
@@ -128,10 +128,9 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   }
 
   override notice(notice: Record<string, unknown>): void {
-    const { identity, recheckedAt, crowd } = notice
+    const { identity, recheckedAt } = notice
     if (this.standing.role && isRecord(identity)) this.#welcome = { ...this.#welcome, identity: identity as Identity }
     if (this.standing.role && recheckedAt) this.#welcome = { ...this.#welcome, epoch: recheckedAt }
-    if (this.standing.role && isRecord(crowd)) this.#welcome = { ...this.#welcome, crowd: toCrowdTerms(crowd) }
     super.notice(notice)
   }
 
@@ -143,9 +142,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   }
 
   notify(notice: Record<string, unknown>): void {
-    // A notice is no reason to keep the tables of calls for an idle kite.
-    const sender = this.#madeCalls?.sender ?? new Sender(this.#session, this.terms.limits, this.#coding, () => [])
-    sender.control(Message.notice, 0, notice)
+    this.#calls.sender.control(Message.notice, 0, notice)
   }
 
   /** How many bytes may be fed to it now, if any, so that a call does not wait behind much. */
@@ -169,8 +166,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   }
 
   usage(): Usage {
-    if (!this.#madeCalls) return noUsage()
-    const { incoming, exports, imports } = this.#madeCalls
+    const { incoming, exports, imports } = this.#calls
     return {
       pendingCalls: this.load,
       runningCalls: incoming.running.size,
@@ -183,13 +179,13 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   get progress(): Progress {
     const { pendingCalls, streams } = this.usage()
     const { position: written, acknowledged } = this.#session.outbox
-    return { working: pendingCalls + streams > 0 || !!this.#madeCalls?.holdsDrain, written, acknowledged }
+    return { working: pendingCalls + streams > 0 || this.#calls.holdsDrain, written, acknowledged }
   }
 
   /** When it is closed on purpose, and not for a fault, the one-way messages that it has sent still go out. */
   close(error?: KiteError): void {
     const session = this.#session
-    const position = this.#madeCalls?.outgoing.oneWay.end ?? 0
+    const position = this.#calls.outgoing.oneWay.end
     const owes = position > session.outbox.acknowledged || this.#circuitsFlushed
     if (owes && session.state === 'linked' && (!error || isDismissal(error))) {
       this.#flushed = withResolvers()
@@ -232,7 +228,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     const { position } = this.#session.outbox
     if (position > this.#reported) this.standing.governor?.grew(position - this.#reported)
     this.#reported = position
-    this.#madeCalls?.room()
+    this.#calls.room()
     if (this.#onRoom?.length && this.feedRoom) for (const task of this.#onRoom.splice(0)) task()
   }
 
@@ -270,16 +266,5 @@ export class NativeConnection extends Connection implements SessionListener, Cal
       this.#stay = undefined
       if (this.state !== 'ended' && this.busy) this.#stayWhileBusy()
     })
-  }
-
-  get #coding(): Coding {
-    return { types: this.settings.types, reader: this.can('values') ? 'current' : 'released' }
-  }
-
-  /** Made on first use: most kites of a large mesh never call their router. */
-  get #calls(): Calls {
-    const { limits, timeout } = this.settings
-    this.#madeCalls ??= new Calls(this.#session, limits, this.terms.limits, timeout, this, this.#coding)
-    return this.#madeCalls
   }
 }

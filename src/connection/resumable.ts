@@ -1,3 +1,4 @@
+import { keepNewest } from '../link/keep-newest.js'
 import { isDismissal, type KiteError } from '../wire/error.js'
 import type { Connection, ConnectionFollower } from './connection.js'
 import type { NativeConnection } from './native.js'
@@ -7,7 +8,7 @@ const MAX_DISMISSED = 10_000
 /** The sessions that this end accepted and that can resume, by their secrets. */
 export class Resumable implements ConnectionFollower {
   readonly #bySecret = new Map<unknown, NativeConnection>()
-  #dismissed: Map<unknown, { error: KiteError; until: number }> | undefined
+  readonly #dismissed = new Map<unknown, KiteError>()
 
   find(secret: unknown): NativeConnection | undefined {
     return this.#bySecret.get(secret)
@@ -20,24 +21,14 @@ export class Resumable implements ConnectionFollower {
     connection.follow(this)
   }
 
-  /** Throws for a kite that was told to stay away, and may not have heard or heeded it. */
-  checkDismissed(secret: unknown, id: string): void {
-    for (const key of [secret, `id ${id}`]) {
-      const { error, until = 0 } = this.#dismissed?.get(key) ?? {}
-      if (key !== secret) this.#dismissed?.delete(key)
-      if (until > performance.now()) throw error
-    }
+  /** Throws for a kite that was told to stay away, and lost its link before it heard that. */
+  checkDismissed(secret: unknown): void {
+    if (this.#dismissed.has(secret)) throw this.#dismissed.get(secret)
   }
 
   ended(connection: Connection, error: KiteError): void {
-    const { terms, arrival, info, standing } = connection as NativeConnection
-    this.#bySecret.delete(terms.secret)
-    if (!isDismissal(error) || !error.isLocal) return
-    const dismissed = this.#dismissed ?? new Map()
-    this.#dismissed = dismissed
-    // Version 0.1.0 dials again whatever it is told, and stops only when it is refused.
-    const key = arrival.instance || standing.introduced ? terms.secret : `id ${info.id}`
-    dismissed.set(key, { error, until: performance.now() + (key === terms.secret ? Infinity : 10_000) })
-    if (dismissed.size > MAX_DISMISSED) dismissed.delete(dismissed.keys().next().value)
+    const { secret } = (connection as NativeConnection).terms
+    this.#bySecret.delete(secret)
+    if (isDismissal(error) && error.isLocal) keepNewest(this.#dismissed.set(secret, error), MAX_DISMISSED)
   }
 }

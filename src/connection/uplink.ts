@@ -1,6 +1,5 @@
 import { call, type Outlet } from '../calls/call.js'
 import type { Request } from '../calls/request.js'
-import { extended } from '../link/extended.js'
 import type { Link } from '../link/link.js'
 import { after, backoff, type Timer, within } from '../link/time.js'
 import { Emitter } from '../report/emitter.js'
@@ -44,7 +43,7 @@ export interface UplinkOptions
 interface Dialling {
   readonly settings: Settings
   readonly handshaker: Pick<Handshaker, 'start'>
-  readonly connections: Pick<Connections, 'state' | 'size'>
+  readonly connections: Pick<Connections, 'state'>
 }
 
 /** A kite's way to its other end: the addresses that it dials in turn, or the one transport that it wraps. */
@@ -57,9 +56,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   #turn = 0
   /** Attempts since the dialler was started. */
   #tried = 0
-  #settledAt = 0
   #wasSealed = false
-  #atRouter = false
   #opening: Promise<Connection> | undefined
 
   constructor(kite: Dialling, options: UplinkOptions) {
@@ -97,11 +94,6 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   /** Its connection, while that has a link. */
   get linked(): Connection | undefined {
     return this.#dialler.state === 'open' ? this.#dialler.connection : undefined
-  }
-
-  /** Until when other kites may still be on their way back, after this one has had to connect again. */
-  get settledAt(): number {
-    return this.#settledAt
   }
 
   /** What a question to the other end is waiting for. */
@@ -207,7 +199,8 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     if (this.#tried++) this.#turn = (this.#turn + 1) % targets.length
     const target = targets[this.#turn] as Target
     const rank = wrapped ? randomRank() : Rank.dialler
-    const options = extended(redial, {
+    const options = {
+      ...redial,
       rank,
       wrapped,
       present: target.present,
@@ -217,13 +210,8 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
       abilities,
       resumable: !!reconnect,
       mayBeRouter: !this.#wasSealed && !callee,
-    })
+    }
     return this.#kite.handshaker.start(() => target.dial(), options)
-  }
-
-  idle(): boolean {
-    const { connection, load } = this.#dialler
-    return this.#atRouter && !load && this.#kite.connections.size <= Number(!!connection)
   }
 
   /** Without reconnection, a list of addresses is still tried once through. */
@@ -232,9 +220,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   }
 
   opened(connection: Connection): void {
-    if (this.#tried === Infinity) this.#settledAt = performance.now() + this.#kite.settings.resumeWithin
     this.#tried = Infinity
-    this.#atRouter = !!connection.standing.role
     this.#wasSealed ||= !!connection.standing.publicKey
     this.emit('open', connection)
   }

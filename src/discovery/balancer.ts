@@ -127,7 +127,6 @@ export class Balancer implements Outlet {
     request.reroute = this.#reroute
     request.query = this.#meant
     const listing = this.#choose(request)
-    if (!listing && !shardBy && !this.#options.only) this.#current.scout()
     if (listing) this.#sendTo(listing, request)
     else this.#wait(request)
   }

@@ -7,21 +7,17 @@ import type { Dial, Handshaker } from '../connection/handshaker.js'
 import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
 import { printable } from '../link/address.js'
-import { extended } from '../link/extended.js'
 import type { Link } from '../link/link.js'
 import { after, type Timer } from '../link/time.js'
 import type { Circuit } from '../session/circuits.js'
-import { toInfo } from '../wire/description.js'
-import { closedHere, KiteError, refusal } from '../wire/error.js'
+import { KiteError, refusal } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
-import type { Listing, Query } from '../wire/registry.js'
+import type { Listing } from '../wire/registry.js'
 import type { Stamp } from '../wire/stamp.js'
-import { readStamp } from '../wire/stamp.js'
 import { tokenSource } from './kontrol-calls.js'
 import { OwnRights } from './own-rights.js'
 import type { Destination, Introduction } from './relay-client.js'
 import { RelayClient } from './relay-client.js'
-import { mayOverlap, Scout } from './scout.js'
 
 /** Calls go on through a draining router for this long, while the kite looks for another of its cluster. */
 const MOVE_TIME = 2000
@@ -56,7 +52,6 @@ export class PeerDiallers {
   readonly #byId = new Map<string, Way>()
   /** With those of draining kites, which take no new calls. A successor with the same id gets a way of its own. */
   readonly #all = new Set<Dialler>()
-  readonly #scouts = new Set<Scout>()
   readonly #reach: Reach
   readonly #uplink: Uplink
   readonly #relay: RelayClient
@@ -102,22 +97,6 @@ export class PeerDiallers {
     return this.#byId.get(listing.id) ?? this.#start(listing)
   }
 
-  /** Starts a scout, unless this kite may have a way to one of those kites already. */
-  scout(query: Query): Scout | undefined {
-    // A seal must know beforehand which kite it is for.
-    if (this.#reach.settings.seal) return undefined
-    for (const other of this.#scouts) if (mayOverlap(query, other.query)) return undefined
-    if (
-      query.id ? this.#byId.has(query.id) : [...this.#byId.values()].some(({ listing }) => mayOverlap(query, listing))
-    )
-      return undefined
-    const scout = new Scout(query, () => dialler.stop(closedHere()))
-    const { dialler } = this.#start({ ...toInfo({ id: '?' }), methods: [] }, scout)
-    this.#scouts.add(scout)
-    void scout.outcome.then(() => this.#scouts.delete(scout))
-    return scout
-  }
-
   closeIdle(): void {
     for (const dialler of [...this.#all])
       if (dialler.state === 'open' && dialler.connection?.stayedIdle())
@@ -129,32 +108,19 @@ export class PeerDiallers {
     for (const dialler of [...this.#all]) dialler.stop(error)
   }
 
-  /** With a scout, the way has no listing of its own until the router has said where it leads. */
-  #start(known: Listing, scout?: Scout): Way {
+  #start(listing: Listing): Way {
+    const { id, url, name } = listing
     const retire = (): void => {
-      const { id } = way.listing
       if (this.#byId.get(id) !== way) return
       this.#byId.delete(id)
       this.#onParted(id)
     }
-    const found = ({ kite }: Stamp): void => {
-      if (scout?.searching && this.#byId.has(kite.id)) scout.giveUp()
-      if (!scout?.searching) return
-      way.listing = extended(kite, { methods: [] })
-      this.#byId.set(kite.id, way)
-      scout.settle(kite.id)
-    }
-    const { url } = known
-    const present = tokenSource(this.#uplink, known)
+    const present = tokenSource(this.#uplink, listing)
     const dialler: Dialler = new Dialler(this.#reach.settings, {
       pauses: url ? undefined : CIRCUIT_PAUSES,
-      address: (): string => (url ? printable(url) : `"${way.listing.name}" (${way.listing.id})`),
-      connect: (redial) => {
-        const options = extended(redial, { rank: Rank.dialler, resumable: true, callee: way.listing })
-        return scout?.searching
-          ? this.#relayed({ query: scout.query }, options, found)
-          : this.#connect(way.listing, options, present)
-      },
+      address: (): string => (url ? printable(url) : `"${name}" (${id})`),
+      connect: (redial) =>
+        this.#connect(listing, { ...redial, rank: Rank.dialler, resumable: true, callee: listing }, present),
       obstacle: () => (url || this.#uplink.linked ? undefined : this.#uplink.reason),
       persists: () => false,
       replaced: (old) => old.close(),
@@ -164,15 +130,14 @@ export class PeerDiallers {
       },
       stopped: () => {
         this.#all.delete(dialler)
-        scout?.settle()
         retire()
       },
     })
     // An address at which nothing answers is not waited for: nobody has said that it will.
     const mayMend = ({ isLocal, cause }: KiteError): boolean =>
       way.draining || (isLocal && (!url || (cause instanceof KiteError && !cause.isLocal)))
-    const way = { listing: known, dialler, draining: false, mayMend }
-    if (!scout) this.#byId.set(known.id, way)
+    const way = { listing, dialler, draining: false, mayMend }
+    this.#byId.set(id, way)
     this.#all.add(dialler)
     dialler.start()
     return way
@@ -185,23 +150,22 @@ export class PeerDiallers {
       const [near, far] = this.#reach.pair()
       const stamp = (): Stamp => ({ kite: { ...settings.info }, identity: this.#rights.identity })
       this.#accept(far, { stamp })
-      return handshaker.start(() => near, extended(options, { stamp }))
+      return handshaker.start(() => near, { ...options, stamp })
     }
-    if (url) return handshaker.start(() => this.#reach.dial(url), extended(options, { present, unlisted: true }))
+    if (url) return handshaker.start(() => this.#reach.dial(url), { ...options, present, unlisted: true })
     const instance = options.resume?.arrival.instance
     // It has a token if it is a listener whose address this kite may not dial.
     return this.#relayed(instance ? { to: id, instance } : { to: id }, { ...options, present })
   }
 
-  #relayed(destination: Destination, options: HandshakeOptions, stamped?: (stamp: Stamp) => void): Handshake {
+  #relayed(destination: Destination, options: HandshakeOptions): Handshake {
     let circuit: Circuit
     const dial: Dial = async (handshake) => {
       circuit = await this.#relay.open(destination, handshake)
-      circuit.onStamp = stamped && (() => stamped(readStamp(circuit.stamp)))
       return circuit
     }
     const introduction = this.#relay.introduction(() => circuit)
-    return this.#reach.handshaker.start(dial, extended(options, introduction))
+    return this.#reach.handshaker.start(dial, { ...options, ...introduction })
   }
 
   #accept(link: Link, introduction: Introduction): void {

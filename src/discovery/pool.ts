@@ -7,8 +7,7 @@ import type { Listing, Query } from '../wire/registry.js'
 import { Backlog } from './backlog.js'
 import { notFound } from './kontrol-calls.js'
 import type { PeerDiallers } from './peer-diallers.js'
-import type { Scout } from './scout.js'
-import { mayOverlap } from './scout.js'
+
 import { type Strategy, shardCost } from './strategy.js'
 import { Watch, type WatchListener } from './watch.js'
 
@@ -29,28 +28,21 @@ const [MIN_REST, MAX_REST, CALM] = [50, 400, 2000]
 export class Pool implements WatchListener {
   readonly backlog: Backlog
   readonly #watch: Watch
-  readonly #diallers: Pick<PeerDiallers, 'find' | 'scout'>
+  readonly #diallers: Pick<PeerDiallers, 'find'>
   #members: Member[] = []
   /** Kites that could not be reached just now. No call goes to them for a moment, so that none overtakes another. */
   readonly #resting = new Set<string>()
   #rest: { timer: Timer | undefined; count: number; at: number } | undefined
   /** Where the next search starts, so that equals take turns. */
   #turn = 0
-  #scout: Scout | undefined
-  /** The kite that the scout found, which gets the first call. */
-  #scouted: string | undefined
   #used = true
   #closed = false
 
-  constructor(query: Query, uplink: Uplink, diallers: Pick<PeerDiallers, 'find' | 'scout'>, settings: Settings) {
+  constructor(query: Query, uplink: Uplink, diallers: Pick<PeerDiallers, 'find'>, settings: Settings) {
     const watch = new Watch(uplink, settings.log, { query }, this)
     const reason = (): string => (uplink.linked && watch.loaded ? notFound(query).message : uplink.reason)
-    const scouted = async (expected: number): Promise<number> => {
-      if (this.#scout?.searching) await this.#scout.finish()
-      return expected
-    }
     const ask = (): Promise<number> =>
-      watch.sync().then(scouted, (thrown) => {
+      watch.sync().catch((thrown) => {
         const error = asRefusal('disconnect', thrown)
         const noKontrol = `Cannot look for ${JSON.stringify(query)}: the other end is no router or kontrol`
         throw error.type === 'methodNotFound' ? refusal('peerNotFound', noKontrol) : error
@@ -79,8 +71,7 @@ export class Pool implements WatchListener {
   ): Listing | undefined {
     const members = this.#members
     const count = members.length
-    if (this.#scout?.searching) return undefined
-    const first = this.#firstToTry(strategy)
+    const first = strategy === 'random' ? Math.floor(Math.random() * count) : this.#turn
     let best: Listing | undefined
     let lowest = Infinity
     for (let step = 0; step < count && lowest > 0; step++) {
@@ -98,16 +89,6 @@ export class Pool implements WatchListener {
       this.#turn = index + 1
     }
     return best
-  }
-
-  /** Opens a session ahead of the first call, if kontrol has yet to say who matches. */
-  scout(): void {
-    if (this.#scout || this.#watch.loaded) return
-    this.#scout = this.#diallers.scout(this.#watch.request.query)
-    void this.#scout?.outcome.then((id) => {
-      this.#scouted = id
-      this.backlog.offer()
-    })
   }
 
   rest(id: string): void {
@@ -142,8 +123,6 @@ export class Pool implements WatchListener {
   }
 
   added(listing: Listing): void {
-    // Under a seal, kontrol's word that a kite matches is not enough.
-    if (!mayOverlap(this.#watch.request.query, listing)) return
     if (this.#diallers.find(listing.id) && this.#find(listing)) this.updated(listing)
     else this.#members.push({ listing, listed: true })
   }
@@ -171,14 +150,6 @@ export class Pool implements WatchListener {
     this.#watch.cancel()
     clearTimeout(this.#rest?.timer)
     if (error) this.backlog.reject(error)
-  }
-
-  #firstToTry(strategy: Strategy): number {
-    const members = this.#members
-    const scouted =
-      this.#scouted && members.length ? members.findIndex(({ listing }) => listing.id === this.#scouted) : -1
-    if (members.length) this.#scouted = undefined
-    return scouted >= 0 ? scouted : strategy === 'random' ? Math.floor(Math.random() * members.length) : this.#turn
   }
 
   /** Forgets the kites that are neither listed nor in a session. */

@@ -6,12 +6,11 @@ import type { Uplink } from '../connection/uplink.js'
 import { type Circuit, Circuits } from '../session/circuits.js'
 import { sameHolder } from '../wire/description.js'
 import { refusal } from '../wire/error.js'
-import type { Query } from '../wire/registry.js'
 import { notDialable } from '../wire/registry.js'
 import { readStamp, type Stamp } from '../wire/stamp.js'
 
 /** With an `instance`, a circuit leads to that run of the kite for as long as that drains. */
-export type Destination = { to: string; instance?: string } | { query: Query }
+export type Destination = { to: string; instance?: string }
 
 /** How a handshake on a circuit learns who is at the other end, and its connection goes on doing so. */
 export type Introduction = Pick<HandshakeOptions, 'stamp' | 'enrol'>
@@ -40,7 +39,6 @@ export class RelayClient {
     if (router.standing.role === 'kontrol') throw notDialable()
     if (!(router instanceof NativeConnection) || router.standing.role !== 'router' || !this.#circuits)
       throw refusal('peerNotFound', 'it has no address, and there is no router')
-    if ('query' in destination && !router.can('query')) throw refusal('peerNotFound', 'the router takes only ids')
     handshake.check()
     return this.#circuits.open(destination)
   }

@@ -1,6 +1,5 @@
 import type { Connection } from '../connection/connection.js'
 import type { Uplink } from '../connection/uplink.js'
-import { extended } from '../link/extended.js'
 import { after, noop, type Timer } from '../link/time.js'
 import type { Log } from '../report/logger.js'
 import { asRefusal, isRecord, type KiteError } from '../wire/error.js'
@@ -71,7 +70,7 @@ export class Watch {
         await subscription.loaded
         // Changes and answers travel in order, so a round trip flushes every earlier change.
         if (current?.id) subscription.expected = await connection.call('syncKites', [false, this.request.query])
-        if (connection === this.uplink.linked) return this.#expected(subscription)
+        if (connection === this.uplink.linked) return Number(subscription.expected) || 0
       } catch (thrown) {
         const error = asRefusal('invalidResponse', thrown)
         if (connection.state !== 'ended' && error.type !== 'disconnect') throw error
@@ -100,12 +99,6 @@ export class Watch {
     this.#subscribe(connection)
   }
 
-  /** A kontrol of version 0.1.0 does not say. If it has just been reached anew, others may be on their way to it too. */
-  #expected({ expected, id }: Subscription): number {
-    if (typeof expected === 'number') return expected
-    return id ? Math.max(this.uplink.settledAt - performance.now(), 0) : 0
-  }
-
   #pollLater(ms = POLL): void {
     this.#stopTimer()
     if (!this.#cancelled && this.uplink.linked) this.#timer = after(ms, this.refresh)
@@ -125,7 +118,7 @@ export class Watch {
       try {
         const { kites, watcherID, expected } = await getKites(
           connection,
-          this.#unwatchable === connection ? this.request : extended(this.request, { watchHandler }),
+          this.#unwatchable === connection ? this.request : { ...this.request, watchHandler },
         )
         subscription.id = watcherID
         subscription.expected = expected

@@ -26,14 +26,19 @@ import { topicAt } from '../topics/client.js'
 import { nodeTransports, webTransport } from './node-transports.js'
 import { has, wrapStandard } from './wrap.js'
 
-// Kinds are told by their shape, and rare modules are loaded on use. .ci/build.mjs says why the heap must stay small.
+// The kinds of transport are told by their shape, so that look-alikes work too.
 
-/** A port shows that it is closed only to the inspector. */
-const isClosedPort = (port: object): boolean =>
-  'threadId' in port
-    ? port.threadId === -1
-    : has(port, 'postMessage', 'hasRef') &&
-      process.getBuiltinModule('node:util').inspect(port, { depth: 0 }).includes('active: false')
+/** A port has no field that says so, but a closed one cannot be made to keep the process alive. */
+function isClosedPort(given: object): boolean {
+  if ('threadId' in given) return given.threadId === -1
+  if (!has(given, 'postMessage', 'hasRef')) return false
+  const port = given as { hasRef(): boolean; ref(): void; unref(): void }
+  if (port.hasRef()) return false
+  port.ref()
+  const closed = !port.hasRef()
+  port.unref()
+  return closed
+}
 
 const isChild = (transport: object): transport is ChildProcess => has(transport, 'kill', 'spawn')
 

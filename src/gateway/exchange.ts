@@ -112,8 +112,8 @@ export class Exchange implements MemoryHolder, Unconnected, Waiter {
   }
 
   stop(reason: KiteError): void {
-    const { type, message, mayHaveRun } = reason
-    this.#stop.abort(this.#committed && !mayHaveRun ? new KiteError(message, { type }) : reason)
+    const { type, message, limit, mayHaveRun } = reason
+    this.#stop.abort(this.#committed && !mayHaveRun ? new KiteError(message, { type, limit }) : reason)
     this.share.hasten(this)
   }
 

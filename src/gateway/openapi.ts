@@ -15,6 +15,7 @@ const ERROR_SCHEMA = {
         message: { type: 'string' },
         mayHaveRun: { type: 'boolean' },
         id: { type: 'string', description: 'Of an internal error: what to look for in the log' },
+        limit: { type: 'string', description: 'The limit that was passed' },
         code: {},
         data: {},
       },

@@ -1,7 +1,6 @@
 import type { ConnectionFollower, ConnectionState, Connection as Inner } from '../connection/connection.js'
 import type { LinkRequest } from '../link/visit.js'
 import { Emitter } from '../report/emitter.js'
-import { yieldNames } from '../report/handle.js'
 import type { Log } from '../report/logger.js'
 import { type Identity, type KiteInfo, randomId } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
@@ -10,10 +9,6 @@ import type { ConnectionEvents, Kite, Connection as PublicConnection, SessionSta
 
 /** Named as the application knows it, which shows in logs and errors. */
 class Connection extends Emitter<ConnectionEvents> implements PublicConnection {
-  static {
-    yieldNames(Connection, 'state', 'request', 'publicKey')
-  }
-
   readonly #connection: Inner
   readonly #makeKite: (connection: Inner) => Kite
   #kite: Kite | undefined

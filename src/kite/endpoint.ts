@@ -2,7 +2,6 @@ import type { Invocation } from '../calls/invocation.js'
 import type { Connection, LocalEnd } from '../connection/connection.js'
 import { Connections } from '../connection/connections.js'
 import { Handshaker } from '../connection/handshaker.js'
-import { NameLists } from '../connection/name-lists.js'
 import { Settings } from '../connection/settings.js'
 import { atMost } from '../link/time.js'
 import { collect, type Offer } from '../methods/collect.js'
@@ -40,7 +39,6 @@ export class Endpoint implements LocalEnd {
   readonly methods: MethodTable<Connection>
   readonly connections: Connections
   readonly handshaker: Handshaker
-  readonly nameLists = new NameLists()
   readonly onError: LocalEnd['onError']
   readonly #platform: Pick<Platform, 'kite'>
   readonly #faces = new WeakMap<Connection, PublicConnection>()

@@ -3,7 +3,7 @@ import type { PeerOptions } from '../discovery/balancer.js'
 import { noop } from '../link/time.js'
 import { collect } from '../methods/collect.js'
 import { Emitter } from '../report/emitter.js'
-import { DISPOSE, yieldNames } from '../report/handle.js'
+import { DISPOSE } from '../report/handle.js'
 import type { KiteInfo } from '../wire/description.js'
 import type { Query } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
@@ -31,10 +31,6 @@ export const sideOf = (kite: Kite): Side => sides.get(kite) as Side
 
 /** The public face of a side. It checks what the application gives, and holds no state of the mesh. */
 export class KiteFace<T> extends Emitter<KiteEvents> implements Kite<T> {
-  static {
-    yieldNames(KiteFace, 'state')
-  }
-
   readonly #side: Side
   #remote: Remote<T> | undefined
   #kontrol: Kontrol | undefined

@@ -2,7 +2,6 @@ import { type CallOptions, call, toArgs } from '../calls/call.js'
 import type { Request } from '../calls/request.js'
 import type { Balancer } from '../discovery/balancer.js'
 import { notFound } from '../discovery/kontrol-calls.js'
-import { extended } from '../link/extended.js'
 import { keepRaw } from '../report/handle.js'
 import { freeze } from '../wire/packed.js'
 import type { Listing } from '../wire/registry.js'
@@ -73,16 +72,13 @@ class Peer<T> implements PublicPeer<T> {
     const results = await Promise.allSettled(
       kites.map(
         ({ id }) =>
-          tell(
-            this.#teller,
-            this.#balancer.only(id),
-            method,
-            args.unpack(),
-            extended(options, { timeout }),
-          ) as Promise<Result>,
+          tell(this.#teller, this.#balancer.only(id), method, args.unpack(), {
+            ...options,
+            timeout,
+          }) as Promise<Result>,
       ),
     )
-    return results.map((result, index) => extended(result, { kite: kites[index] as Listing }))
+    return results.map((result, index) => ({ ...result, kite: kites[index] as Listing }))
   }
 
   /** As a call, so that it heeds its timeout and signal, and ends with the kite. */

@@ -1,5 +1,4 @@
 import type { CallOptions } from '../calls/call.js'
-import { extended } from '../link/extended.js'
 import { noop } from '../link/time.js'
 import { attempt } from '../wire/error.js'
 import type { Encoding } from '../wire/packed.js'
@@ -59,7 +58,7 @@ function callAsFunction({ callee, encoding, options }: Route, holder: string, ve
   // Its methods are not known yet, so the connection decides. Until then what `bind` gives has to serve as either.
   const [target, instead] = verb === 'bind' ? ['kite.ping', []] : [holder, given]
   const other = { holder, target, args: freeze(instead, encoding) }
-  const result = callee.tell(name, args, extended(options, { instead: other }))
+  const result = callee.tell(name, args, { ...options, instead: other })
   if (verb !== 'bind') return result
   result.catch(noop)
   return Object.assign(

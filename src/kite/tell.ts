@@ -1,7 +1,6 @@
 import { badName, type CallOptions, call, type Outlet, toArgs } from '../calls/call.js'
 import { Request } from '../calls/request.js'
 import type { Settings } from '../connection/settings.js'
-import { extended } from '../link/extended.js'
 import type { Wrapper } from '../methods/spec.js'
 import { type KiteError, refusal } from '../wire/error.js'
 import type { SendOptions } from './options.js'
@@ -32,7 +31,7 @@ export function tell(
   const step = async (index: number): Promise<unknown> => {
     const wrapper = middleware[index]
     if (wrapper) return wrapper.outgoing?.(outgoing, () => step(index + 1))
-    return call(outlet, method, params, settings.timeout, extended(options, { meta: outgoing.meta }))
+    return call(outlet, method, params, settings.timeout, { ...options, meta: outgoing.meta })
   }
   return step(0)
 }

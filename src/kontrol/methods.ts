@@ -2,7 +2,6 @@ import { Connection } from '../connection/connection.js'
 import { CallContext } from '../kite/context.js'
 import { method } from '../kite/method.js'
 import { normaliseUrl, schemeOf, toSockJsUrl } from '../link/address.js'
-import { extended } from '../link/extended.js'
 import { noop } from '../link/time.js'
 import { toMethodNames } from '../wire/description.js'
 import { isRecord, messageOf, refusal } from '../wire/error.js'
@@ -94,7 +93,7 @@ export function kontrolMethods({ registry, access, registrar, lookups, watchers,
           watchers.add(connection, watch, search.find(selector)),
           absentees.expected(asker, query).catch(noop),
         ])
-        return connection.arrival.instance ? extended(watched, { expected }) : watched
+        return connection.arrival.instance ? { ...watched, expected } : watched
       },
     ),
 

@@ -1,6 +1,5 @@
 import { sameInstance } from '../connection/arrival.js'
 import { Connection } from '../connection/connection.js'
-import { extended } from '../link/extended.js'
 import type { Extension } from '../server/extension.js'
 import { type Identity, sameHolder } from '../wire/description.js'
 import { isDenial, KiteError, refusal } from '../wire/error.js'
@@ -96,7 +95,7 @@ export class Registrar implements Extension {
       this.#holders.delete(connection.info.id)
     }
     if (this.#holders.get(connection.info.id) !== connection) await this.admit(connection)
-    this.#addresses.set(connection, extended(address, { bytes: namesWeight(address.methods ?? []) }))
+    this.#addresses.set(connection, { ...address, bytes: namesWeight(address.methods ?? []) })
     connection.standing.governor?.grew(this.heldFor(connection))
     this.linked(connection)
   }

@@ -12,7 +12,7 @@ import type { KiteInfo } from '../wire/description.js'
 import { Absentees } from './absentees.js'
 import type { AccessOptions } from './access.js'
 import { Access, type Authorize } from './access.js'
-import { Census } from './census.js'
+
 import { Lookups } from './lookups.js'
 import { kontrolMethods } from './methods.js'
 import type { KontrolServerParts } from './parts.js'
@@ -87,7 +87,6 @@ export class KontrolServer extends Listener {
     core.extend(lookups)
     core.extend(registrar)
     core.extend(absentees)
-    core.extend(new Census(core.parts.connections))
     offer(kontrolMethods({ registry, access, registrar, lookups, watchers, absentees, tokens }))
     if (tokens) offer(tokenMethods(lookups, tokens, settings.info))
     if (registerMachine) offer(registerMachineMethod(registerMachine, (user) => this.issueKiteKey(user)))

@@ -29,17 +29,12 @@ export interface Link {
   readonly heldBytes?: number
   /** @internal Where the other end connected from, at a listener. */
   readonly peerAddress?: string
-  /** @internal Set if it calls its receiver's functions only as methods of that receiver. */
-  readonly callsMethods?: true
   /** @internal Stops, or goes on, reading from the network. Some messages may still come. */
   holdBack?(held: boolean): void
 }
 
 /** A link failed in a way that trying again is unlikely to mend, such as an untrusted certificate. */
 export class LinkRefused extends Error {}
-
-/** Nothing has come for a whole heartbeat, so the fault may well be in the way there, and not at the other end. */
-export class LinkSilent extends Error {}
 
 /** The name of the cap on one message on a link, as refusals give it. */
 export const LINK_LIMIT = 'linkMessageBytes'
@@ -48,9 +43,9 @@ export const LINK_LIMIT = 'linkMessageBytes'
 export class LinkOverflow extends Error {
   constructor(
     what: string,
-    readonly limitName: string,
+    readonly limit: string,
   ) {
-    super(`${what} (${limitName})`)
+    super(`${what} (${limit})`)
   }
 }
 

@@ -1,5 +1,3 @@
-import { setOwn } from '../wire/extensions.js'
-
 /** Where the platform has no such symbol, compilers of `await using` look for this one. */
 export const DISPOSE: typeof Symbol.asyncDispose = Symbol.asyncDispose ?? Symbol.for('Symbol.asyncDispose')
 
@@ -11,14 +9,4 @@ export function keepRaw({ prototype }: { prototype: object }): void {
       return this.constructor.name
     },
   })
-}
-
-/** Lets programs that keep something of their own under these names, which version 0.1.0 left free, go on doing so. */
-export function yieldNames({ prototype }: { prototype: object }, ...names: string[]): void {
-  for (const name of names)
-    Object.defineProperty(prototype, name, {
-      set(value: unknown) {
-        setOwn(this, name, value)
-      },
-    })
 }

@@ -83,8 +83,8 @@ export class Port implements TrunkListener {
   constructor(
     readonly board: Switchboard,
     readonly trunk: Trunk,
-    /** What is at the other end. A kite of version 0.1.0 takes no second stamp. */
-    readonly end: 'router' | 'kite' | 'released kite',
+    /** What is at the other end. A kite that lacks the ability `rights` takes no second stamp. */
+    readonly end: 'router' | 'kite' | 'basic kite',
     /** The remainder, modulo 2, of the circuit numbers that this end chooses. */
     readonly parity: number,
   ) {
@@ -118,7 +118,7 @@ export class Port implements TrunkListener {
 
   /** Passes on a stamp. A later one has `changed`. Where that cannot be taken, a new circuit brings it. */
   stamp(leg: Leg, stamp: Uint8Array): void {
-    const { changed } = (this.end === 'released kite' ? unpack(stamp) : {}) as { changed?: boolean }
+    const { changed } = (this.end === 'basic kite' ? unpack(stamp) : {}) as { changed?: boolean }
     if (changed === undefined) this.send(circuitFrame(Op.opened, leg.id, stamp))
     else if (changed) leg.close(refusal('disconnect', 'the other kite has new rights'))
   }
@@ -138,7 +138,7 @@ export class Port implements TrunkListener {
     else if (op === Op.close) {
       const reason = frame.length > HEADER ? errorFromFields(unpack(frame, HEADER)) : undefined
       leg.drop()
-      leg.other?.close(reason && refusal(reason.type, reason.message.slice(0, 500)))
+      leg.other?.close(reason && refusal(reason.type, reason.message.slice(0, 500), reason))
     }
   }
 

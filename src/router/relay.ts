@@ -5,18 +5,16 @@ import type { Asker } from '../kontrol/access.js'
 import type { Entry } from '../kontrol/entry.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
 import { checkStampable } from '../kontrol/registrar.js'
-import { extended } from '../link/extended.js'
 import type { Extension } from '../server/extension.js'
 import { despiteFailures } from '../server/hooks.js'
 import { wereRevoked } from '../server/listener-guard.js'
 import type { Batching } from '../session/trunk.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
-import { asRefusal, attempt, isRecord, type KiteError, refusal } from '../wire/error.js'
+import { asRefusal, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { circuitFrame, Op } from '../wire/frames.js'
 import { overLimit } from '../wire/limits.js'
 import { pack } from '../wire/packed.js'
-import type { Query } from '../wire/registry.js'
-import { notDialable, toQuery } from '../wire/registry.js'
+import { notDialable } from '../wire/registry.js'
 import { readStamp, sameRights, writeStamp } from '../wire/stamp.js'
 import { Crossings } from './crossings.js'
 import { Leg, otherNotReading, Port, type Switchboard } from './port.js'
@@ -107,7 +105,7 @@ export class Relay implements Switchboard, Extension {
 
   linked(connection: Connection): void {
     if (!(connection instanceof NativeConnection) || !connection.trunk) return
-    const port = new Port(this, connection.trunk, connection.can('rights') ? 'kite' : 'released kite', 0)
+    const port = new Port(this, connection.trunk, connection.can('rights') ? 'kite' : 'basic kite', 0)
     this.suspended(connection)
     this.#callers.set(port, connection)
     this.#ports.set(connection, port)
@@ -124,7 +122,7 @@ export class Relay implements Switchboard, Extension {
       connection.close(error as KiteError)
       return
     }
-    const stamp = pack(extended(writeStamp(info, identity), { changed: !sameRights(identity, before) }))
+    const stamp = pack({ ...writeStamp(info, identity), changed: !sameRights(identity, before) })
     for (const { other } of [...port.legs.values()]) other?.port.stamp(other, stamp)
     if (port.end === 'kite') connection.notify({ identity })
   }
@@ -161,26 +159,11 @@ export class Relay implements Switchboard, Extension {
     // Only this is kept while it waits, and nothing else that came with it.
     const id = typeof fields.to === 'string' && fields.to.length <= 256 ? fields.to : ''
     const to = { id, instance: toArrival(fields).instance }
-    const query = caller && fields.query ? attempt(() => toQuery(fields.query)) : undefined
     const who = caller ? () => caller : farCallerIn(request)
-    const proceed = (): unknown => (caller && query ? this.#search(leg, caller, query) : this.#decide(leg, to, who))
+    const proceed = (): unknown => this.#decide(leg, to, who)
     const turn = caller?.turn()
     if (turn) void turn.then(proceed)
     else proceed()
-  }
-
-  /** Picks one of the kites that match. Finding none is no refusal: the caller is asking kontrol too. */
-  async #search(leg: Leg, caller: Connection, query: Query): Promise<void> {
-    const { registry, access } = this.#parts
-    try {
-      const matches = registry.find(access.selector(caller, query))
-      const { info, url } = matches[Math.floor(Math.random() * matches.length)] ?? {}
-      const fit = info && !url && info.id !== caller.info.id && (await this.#ask('see', caller, info))
-      if (fit) return this.#decide(leg, { id: info.id, instance: undefined }, () => caller, false)
-    } catch {
-      // Kontrol's answer will name the fault.
-    }
-    leg.close(notRegistered())
   }
 
   /** Circuits to where a kite was, such as a dead router, would only fall silent. Their sessions resume over new ones. */
@@ -189,10 +172,10 @@ export class Relay implements Switchboard, Extension {
       if (to.owner === owner) leg.close(refusal('disconnect', 'the other kite has moved'))
   }
 
-  #decide(leg: Leg, to: Destination, who: () => Asker, counts = true): void {
+  #decide(leg: Leg, to: Destination, who: () => Asker): void {
     const refuse = (thrown: unknown): void => {
       const reason = asRefusal('invalidResponse', thrown)
-      if (counts) this.#refusals++
+      this.#refusals++
       this.refused(reason)
       leg.close(reason)
     }
@@ -256,10 +239,7 @@ export class Relay implements Switchboard, Extension {
       remove()
       share?.give('circuits')
     })
-    const onward = extended(writeStamp(asker.info, asker.identity), {
-      to: entry.info.id,
-      ...(port.far && { instance }),
-    })
+    const onward = { ...writeStamp(asker.info, asker.identity), to: entry.info.id, ...(port.far && { instance }) }
     port.send(circuitFrame(Op.open, other.id, pack(onward)))
     // The callee's own router vouches for it.
     const callee = entry.owner instanceof Connection ? entry.owner : entry

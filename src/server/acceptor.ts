@@ -3,7 +3,6 @@ import type { ConnectionsObserver } from '../connection/connections.js'
 import type { HandshakeOptions } from '../connection/handshake.js'
 import type { Dial } from '../connection/handshaker.js'
 import type { Endpoint } from '../kite/endpoint.js'
-import { extended } from '../link/extended.js'
 import { type Link, LinkOverflow } from '../link/link.js'
 import type { KiteError } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
@@ -64,7 +63,7 @@ export class Acceptor implements Meter, ConnectionsObserver {
     const calledUnproven = (): void => lobby.startTime(link)
     if (!clocks) lobby.stay(link)
     handshaker
-      .start(take, extended(this.#options, extended(special, { enrol, calledUnproven })))
+      .start(take, { ...this.#options, ...special, enrol, calledUnproven })
       .outcome.catch((error) => refusals.link(error))
   }
 
@@ -87,6 +86,6 @@ export class Acceptor implements Meter, ConnectionsObserver {
     const { lobby, accounts, refusals } = this.#parts
     lobby.leave(link)
     accounts.release(link)
-    if (error instanceof LinkOverflow) refusals.note(pastLimit(error.limitName, error.message))
+    if (error instanceof LinkOverflow) refusals.note(pastLimit(error.limit, error.message))
   }
 }

@@ -120,8 +120,8 @@ export class Lobby implements WaitingRoom {
     if (!place.neighbours.size) this.#byAddress.delete(place.address)
   }
 
-  expel(guest: Guest, { limitName, message }: LinkOverflow): void {
-    const reason = pastLimit(limitName, message)
+  expel(guest: Guest, { limit, message }: LinkOverflow): void {
+    const reason = pastLimit(limit, message)
     this.#refused(reason)
     this.leave(guest)
     guest.evict(reason)

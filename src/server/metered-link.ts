@@ -1,7 +1,6 @@
 import type { Pace } from '../connection/settings.js'
 import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 import { HIGH_WATER } from '../link/link.js'
-import { type LinkOwner, startFor } from '../link/owner.js'
 import type { Guest } from '../link/site.js'
 import { soon } from '../link/time.js'
 import type { Visitor } from '../link/visit.js'
@@ -38,7 +37,6 @@ export interface Meter {
 
 /** A link at a listener. It hands on messages in its user's turns, and reports what it holds. */
 export class MeteredLink implements Link, LinkOwner, Guest, MemoryHolder, Pace, Waiter, Visitor {
-  readonly callsMethods = true
   readonly #inner: Link
   readonly #meter: Meter
   readonly #clocks: GuestClocks

@@ -1,6 +1,5 @@
 import type { Log } from '../report/logger.js'
 import type { KiteError } from '../wire/error.js'
-import { limitNamedBy, takeLimit } from '../wire/limits.js'
 
 /** Counts what a listener has turned away. */
 export class Refusals {

@@ -15,7 +15,6 @@ export const closeFrame = (circuit: number, error?: KiteError): Uint8Array =>
 
 /** A link to another kite, carried on a trunk. */
 export class Circuit implements Link {
-  readonly callsMethods = true
   /** What the far side of the trunk said when the circuit opened: from a router, who is at the other end. */
   stamp: unknown
   /** Called when the stamp is replaced. */

@@ -1,7 +1,7 @@
 import { LINK_LIMIT, type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../link/link.js'
-import { type LinkOwner, startFor } from '../link/owner.js'
-import { noop, soon } from '../link/time.js'
-import { namesLimit, pastLimit } from '../wire/limits.js'
+import { noop, soon, withResolvers } from '../link/time.js'
+import { limitOf } from '../wire/error.js'
+import { pastLimit } from '../wire/limits.js'
 
 type Message = Uint8Array | string
 
@@ -9,8 +9,7 @@ type Message = Uint8Array | string
 const OVERHEAD = 256
 
 /** A link during its handshake: messages are taken one at a time, and the rest are kept for whoever starts it next. */
-export class HeldLink implements Link, LinkOwner {
-  readonly callsMethods = true
+export class HeldLink implements Link {
   #overflowed: (error: Error) => void
   #receiver: LinkReceiver | undefined
   #held: Message[] = []
@@ -18,8 +17,7 @@ export class HeldLink implements Link, LinkOwner {
   #failure: Error | undefined
   #full = false
   #wake = noop
-  #closed: Promise<void> | undefined
-  #resolveClosed = noop
+  readonly #closed = withResolvers()
 
   constructor(
     readonly inner: Link,
@@ -29,7 +27,15 @@ export class HeldLink implements Link, LinkOwner {
     this.#room = room
     this.#overflowed = overflowed
     inner.limit?.(MAX_LINK_MESSAGE)
-    startFor(this, inner)
+    inner.start({
+      message: (message) => (this.#receiver ? this.#receiver.message(message) : this.#hold(message)),
+      alive: () => this.#receiver?.alive?.(),
+      drain: () => {
+        this.#full = false
+        this.#receiver?.drain()
+      },
+      close: (error) => this.#ended(error),
+    })
   }
 
   get name(): string {
@@ -38,10 +44,7 @@ export class HeldLink implements Link, LinkOwner {
 
   /** Resolves once the link has really closed. */
   get closed(): Promise<void> {
-    this.#closed ??= new Promise((resolve) => {
-      this.#resolveClosed = resolve
-    })
-    return this.#closed
+    return this.#closed.promise
   }
 
   /** The next message. Rejects once the link has closed and none is left. */
@@ -64,7 +67,7 @@ export class HeldLink implements Link, LinkOwner {
   abort(error: Error, fault: LinkFault = 'dead'): void {
     this.#held = []
     this.#fail(error)
-    this.inner.close(fault, namesLimit(error) ? error.message : undefined)
+    this.inner.close(fault, limitOf(error) ? error.message : undefined)
   }
 
   start(receiver: LinkReceiver): void {
@@ -90,23 +93,8 @@ export class HeldLink implements Link, LinkOwner {
     this.inner.close(fault, reason)
   }
 
-  onMessage(message: Message): void {
-    if (this.#receiver) this.#receiver.message(message)
-    else this.#hold(message)
-  }
-
-  onAlive(): void {
-    this.#receiver?.alive?.()
-  }
-
-  onDrain(): void {
-    this.#full = false
-    this.#receiver?.drain()
-  }
-
-  onClose(error: Error | undefined): void {
-    this.#closed ??= Promise.resolve()
-    this.#resolveClosed()
+  #ended(error: Error | undefined): void {
+    this.#closed.resolve()
     this.#fail(error ?? new Error('the other end closed the link'))
     this.#receiver?.close(error)
   }

@@ -1,11 +1,10 @@
 import { concat, readUint32, writeUint32 } from '../link/bytes.js'
-import { type Link, type LinkFault, LinkSilent } from '../link/link.js'
-import { type LinkOwner, startFor } from '../link/owner.js'
+import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 import { FIRST_GRAIN } from '../link/send-window.js'
 import { after, soon, type Timer } from '../link/time.js'
 import { asRefusal, connectionLost, errorFromFields, type KiteError, malformed, toReason } from '../wire/error.js'
 import { Frame, frame, HEADER } from '../wire/frames.js'
-import { namesLimit, tooLarge } from '../wire/limits.js'
+import { tooLarge } from '../wire/limits.js'
 import { pack, unpack } from '../wire/packed.js'
 import { Heartbeat, type Watched } from './heartbeat.js'
 import { BATCH_BYTES, Outbox } from './outbox.js'
@@ -57,7 +56,7 @@ interface Leaving {
 }
 
 /** An ordered, exactly-once flow of messages in both directions, which outlives the links that carry it. */
-export class Session implements LinkOwner, Watched {
+export class Session implements Watched {
   readonly outbox = new Outbox()
   state: 'suspended' | 'linked' | 'ended' = 'suspended'
   link: Link | undefined
@@ -112,7 +111,7 @@ export class Session implements LinkOwner, Watched {
     // A trunk paces its own session along with the circuits.
     this.#pacer = new Pacer(link, this.#settings.paced && !(link instanceof Trunk) ? SESSION_LEVEL : undefined)
     this.outbox.rewind()
-    startFor(this, link)
+    link.start(this.#receiverFor(link))
     this.#heartbeat.start(patience)
     // A new session has nothing to acknowledge.
     if (this.#attached) this.#signal(Frame.ack)
@@ -160,7 +159,7 @@ export class Session implements LinkOwner, Watched {
   close(error: KiteError, fault?: LinkFault): void {
     if (this.state === 'ended' && !this.#leaving) return
     // One that has passed a limit is not worth all that waits for it.
-    this.#transmit(!namesLimit(error))
+    this.#transmit(!error.limit)
     const reason = pack(toReason(this.#leaving?.error ?? error))
     this.link?.send(frame(Frame.bye, this.#sequence, this.#received, reason))
     this.end(error, this.outbox.exposed, fault)
@@ -204,30 +203,28 @@ export class Session implements LinkOwner, Watched {
     this.#listener.detached(error, unreached)
   }
 
-  onMessage(message: Uint8Array | string, link: Link): void {
-    if (this.link === link) this.#receive(message)
-  }
-
-  onAlive(_bytes: number | undefined, link: Link): void {
-    if (this.link === link) this.#heartbeat.heard = true
-  }
-
-  onDrain(link: Link): void {
-    if (this.link !== link) return
-    this.#pacer?.drained()
-    this.flush()
-  }
-
-  onClose(error: Error | undefined, link: Link): void {
-    if (this.link === link) this.drop(error ?? new Error('the link closed'))
-  }
-
   ping(): void {
     this.#signal(Frame.ping)
   }
 
   fellSilent(): void {
-    this.drop(new LinkSilent('the other end fell silent'))
+    this.drop(new Error('the other end fell silent'))
+  }
+
+  /** It ignores a link that has been replaced. */
+  #receiverFor(link: Link): LinkReceiver {
+    return {
+      message: (message) => this.link === link && this.#receive(message),
+      alive: () => {
+        if (this.link === link) this.#heartbeat.heard = true
+      },
+      drain: () => {
+        if (this.link !== link) return
+        this.#pacer?.drained()
+        this.flush()
+      },
+      close: (error) => this.link === link && this.drop(error ?? new Error('the link closed')),
+    }
   }
 
   #goOnLeaving({ error, position, linkNeeded }: Leaving): void {

@@ -1,7 +1,6 @@
 import { alone, concat, readUint32, toBytes } from '../link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 import { HIGH_WATER } from '../link/link.js'
-import { type LinkOwner, startFor } from '../link/owner.js'
 import { now } from '../link/time.js'
 import { malformed } from '../wire/error.js'
 import { Frame, HEADER, Op } from '../wire/frames.js'
@@ -35,8 +34,7 @@ const OWN_LANE = -1
 const isCircuitFrame = (bytes: Uint8Array): boolean => (bytes[0] as number) >= Op.open
 
 /** A link that carries circuit frames beside the session of its two ends. To that session it is an ordinary link. */
-export class Trunk implements Link, LinkOwner {
-  readonly callsMethods = true
+export class Trunk implements Link {
   listener: TrunkListener | undefined
   #state: 'open' | 'full' | 'closed' = 'open'
   readonly #link: Link
@@ -82,7 +80,22 @@ export class Trunk implements Link, LinkOwner {
 
   start(receiver: LinkReceiver): void {
     this.#receiver = receiver
-    startFor(this, this.#link)
+    this.#link.start({
+      message: (message) => {
+        if (this.#state === 'closed') return
+        const own = typeof message === 'string' || !isCircuitFrame(message) ? message : this.#read(message)
+        if (own !== undefined) receiver.message(own)
+      },
+      alive: () => receiver.alive?.(),
+      drain: () => {
+        this.#pacer.drained()
+        this.#pump()
+      },
+      close: (error) => {
+        receiver.close(error)
+        this.#end()
+      },
+    })
   }
 
   /** Sends for the session. */
@@ -124,26 +137,6 @@ export class Trunk implements Link, LinkOwner {
     if (fault !== 'dead') this.#hurry()
     this.#flush()
     this.#link.close(fault)
-    this.#end()
-  }
-
-  onMessage(message: Uint8Array | string): void {
-    if (this.#state === 'closed') return
-    const own = typeof message === 'string' || !isCircuitFrame(message) ? message : this.#read(message)
-    if (own !== undefined) this.#receiver?.message(own)
-  }
-
-  onAlive(): void {
-    this.#receiver?.alive?.()
-  }
-
-  onDrain(): void {
-    this.#pacer.drained()
-    this.#pump()
-  }
-
-  onClose(error: Error | undefined): void {
-    this.#receiver?.close(error)
     this.#end()
   }
 
@@ -210,7 +203,7 @@ export class Trunk implements Link, LinkOwner {
 
   /** Gives a message of the session's, if this was its last slice. */
   #read(message: Uint8Array): Uint8Array | undefined {
-    this.onAlive()
+    this.#receiver?.alive?.()
     try {
       const whole = this.#pacer.receive(message)
       if (!whole) this.#pump()

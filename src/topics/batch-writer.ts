@@ -4,7 +4,7 @@ import type { Coding } from '../wire/types.js'
 import { Writer } from '../wire/writer.js'
 import type { Position, Tag } from './batch.js'
 
-const PLAIN: Coding = { reader: 'current' }
+const PLAIN: Coding = { reader: 'full' }
 
 /** Writes one batch. */
 export class BatchWriter {

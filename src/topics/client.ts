@@ -151,10 +151,7 @@ class TopicClient implements TopicHost, ConnectionFollower {
 const lacksTopics = (connection: Connection): KiteError | undefined =>
   connection instanceof NativeConnection && connection.can('topics')
     ? undefined
-    : refusal(
-        'methodNotFound',
-        'The other end has no topics. It must be a KiteServer or Router of version 0.2.0 or later',
-      )
+    : refusal('methodNotFound', 'The other end has no topics. It must be a KiteServer or Router')
 
 const clients = new WeakMap<Uplink, TopicClient>()
 

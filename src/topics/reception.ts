@@ -1,6 +1,5 @@
 import type { Settings } from '../connection/settings.js'
 import type { Member, Publisher, Subscription } from '../kite/topic-types.js'
-import { extended } from '../link/extended.js'
 import { keepNewest } from '../link/keep-newest.js'
 import { noop, soon } from '../link/time.js'
 import { type KiteError, malformed, refusal } from '../wire/error.js'
@@ -167,7 +166,7 @@ export class Reception {
     else if (item === Tag.left) this.#change(reader.value(0), undefined)
     else if (item === Tag.joined) {
       const [key, who, presence] = [reader.value(0), this.#data(reader)?.value, this.#data(reader)]
-      if (presence) this.#change(key, extended(who as Publisher, { presence: presence.value }))
+      if (presence) this.#change(key, { ...(who as Publisher), presence: presence.value })
     } else throw malformed('it is no batch of a topic')
   }
 

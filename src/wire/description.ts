@@ -1,5 +1,4 @@
 import { randomHex } from '../link/bytes.js'
-import { extended } from '../link/extended.js'
 import { isRecord, malformed, refusal } from './error.js'
 import { pastLimit } from './limits.js'
 
@@ -87,7 +86,7 @@ export const toCredentials = (value: unknown): Credentials | undefined =>
 /** Reads a stamped identity. Its expiry is given as the time left, and is put on this machine's clock. */
 export function toIdentity(identity: unknown, expiresIn: unknown): Identity | undefined {
   if (!isRecord(identity)) return undefined
-  const timed = typeof expiresIn === 'number' ? extended(identity, { expiresAt: Date.now() + expiresIn }) : identity
+  const timed = typeof expiresIn === 'number' ? { ...identity, expiresAt: Date.now() + expiresIn } : identity
   return timed as Identity
 }
 
@@ -96,5 +95,4 @@ export const sameHolder = (a?: Identity, b?: Identity): boolean => !a === !b && 
 
 /** At least 122 random bits, shaped like a UUID. `randomUUID` is much the faster, but pages on plain HTTP lack it. */
 export const randomId = (): string =>
-  // Node joins it from twenty pieces, which would all be kept.
-  crypto.randomUUID?.().toLowerCase() ?? randomHex(16).replace(/(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-')
+  crypto.randomUUID?.() ?? randomHex(16).replace(/(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-')

@@ -211,9 +211,9 @@ function writeFields(writer: Writer, value: object, tag: string, depth: number):
   }
 }
 
-/** Writes one of the kinds that version 0.1.0 lacks, as a list. That version gets only its last item, which `last` writes. */
+/** Writes one of the kinds that an end may lack, as a list. Such an end gets only its last item, which `last` writes. */
 function writeNewerWith(writer: Writer, type: Ext, first: unknown[], last: () => void): void {
-  const body = writer.coding.reader === 'released' ? 0 : writer.openExtension(type)
+  const body = writer.coding.reader === 'basic' ? 0 : writer.openExtension(type)
   writer.varies = true
   if (body) writer.array(first.length + 1)
   if (body) for (const item of first) write(writer, item, 0)

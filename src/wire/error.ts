@@ -1,3 +1,5 @@
+import { LinkOverflow } from '../link/link.js'
+
 /** The values of `KiteErrorType`. */
 const TYPES = [
   'genericError',
@@ -32,6 +34,8 @@ export interface KiteErrorOptions {
   isLocal?: boolean
   /** Default true. */
   mayHaveRun?: boolean
+  /** The limit that was passed. Default: that of its `cause`. */
+  limit?: string
 }
 
 const BRAND = Symbol.for('kitemesh.error')
@@ -56,6 +60,10 @@ export class KiteError extends Error {
   declare readonly remoteName?: string
   /** Of an "Internal error": the id under which the other end has logged the cause. */
   declare readonly id?: string
+  /** The name of the limit that caused it, such as `limits.messageBytes`. */
+  declare readonly limit?: string
+  /** @internal The milliseconds for which a listener that is full has asked this kite to stay away. */
+  declare readonly retryAfter?: number
 
   /** @internal */
   get [BRAND](): true {
@@ -69,6 +77,8 @@ export class KiteError extends Error {
     this.mayHaveRun = options.mayHaveRun ?? true
     if (options.code !== undefined) this.code = options.code
     if (options.data !== undefined) this.data = options.data
+    const limit = options.limit ?? limitOf(options.cause)
+    if (limit) this.limit = limit
   }
 }
 
@@ -119,6 +129,10 @@ export const messageOf = (thrown: unknown): string =>
 /** Never throws. */
 export const isKiteError = (thrown: unknown): thrown is KiteError => attempt(() => thrown instanceof KiteError) === true
 
+/** The limit that caused an error of kitemesh's, or of one of its links. */
+export const limitOf = (thrown: unknown): string | undefined =>
+  attempt(() => (thrown instanceof KiteError || thrown instanceof LinkOverflow ? thrown.limit : undefined))
+
 /** Whether it says that someone may not. Any other failure of a check has decided nothing, and means "try later". */
 export const isDenial = (thrown: unknown): thrown is KiteError =>
   isKiteError(thrown) && (thrown.type === 'authenticationError' || thrown.type === 'permissionDenied')
@@ -140,6 +154,7 @@ interface ErrorFields {
   stack?: unknown
   name?: string
   id?: string
+  limit?: string
   /** Whether `data` is what was thrown, as one of the application's `types`. */
   custom?: boolean
 }
@@ -152,6 +167,7 @@ export function errorToFields(thrown: unknown, mayHaveRun: boolean, withStack = 
   const fields: ErrorFields = { type, message: messageOf(thrown), mayHaveRun }
   const id = named && field('id')
   if (typeof id === 'string') fields.id = id
+  if (named && limitOf(thrown)) fields.limit = limitOf(thrown)
   if (attempt(() => isRecord(thrown) && !(thrown instanceof Error) && typeof thrown.message !== 'string'))
     fields.data = thrown
   for (const key of withStack ? ([...CARRIED, 'stack'] as const) : CARRIED) {
@@ -168,6 +184,7 @@ export const toReason = (error: KiteError): ErrorFields => ({
   type: error.type,
   message: originOf(error) === error ? error.message : INTERNAL_ERROR,
   mayHaveRun: false,
+  ...(error.limit && { limit: error.limit }),
 })
 
 export function errorFromFields(value: unknown): KiteError {
@@ -179,10 +196,12 @@ export function errorFromFields(value: unknown): KiteError {
     cause: fields.cause,
     isLocal: false,
     mayHaveRun: fields.mayHaveRun !== false,
+    limit: typeof fields.limit === 'string' ? fields.limit.slice(0, 64) : undefined,
   })
   if (typeof fields.stack === 'string') error.stack = fields.stack
   if (typeof fields.name === 'string') Object.assign(error, { remoteName: fields.name })
   if (typeof fields.id === 'string') Object.assign(error, { id: fields.id.slice(0, 64) })
+  if (Number(fields.retryAfter) > 0) Object.assign(error, { retryAfter: Math.min(Number(fields.retryAfter), 60_000) })
   if (fields.custom === true && fields.data instanceof Error) customErrors.set(error, fields.data)
   return error
 }

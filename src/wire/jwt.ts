@@ -1,17 +1,8 @@
-import { toText } from '../link/bytes.js'
-import { isRecord } from './error.js'
+import { decodeJwt } from 'jose/jwt/decode'
+import { attempt } from './error.js'
 
 /** What a JWT says, or nothing if it is none. It is not verified: this is for its holder. */
-export function claimsOf(jwt: unknown): Record<string, unknown> | undefined {
-  if (typeof jwt !== 'string') return undefined
-  try {
-    const binary = atob(String(jwt.split('.')[1]).replaceAll('-', '+').replaceAll('_', '/'))
-    const claims: unknown = JSON.parse(toText(Uint8Array.from(binary, (character) => character.charCodeAt(0))))
-    return isRecord(claims) ? claims : undefined
-  } catch {
-    return undefined
-  }
-}
+export const claimsOf = (jwt: unknown): Record<string, unknown> | undefined => attempt(() => decodeJwt(jwt as string))
 
 /** When a JWT expires, in milliseconds since 1970. */
 export function expiryOf(jwt: unknown): number | undefined {

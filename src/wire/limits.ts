@@ -1,4 +1,4 @@
-import { isRecord, type KiteError, type KiteErrorType, refusal } from './error.js'
+import { isRecord, KiteError, type KiteErrorType } from './error.js'
 
 /** Caps on what one connection may send or hold. docs/limits.md says what happens past each. */
 export interface Limits {
@@ -68,26 +68,9 @@ function merge(base: Limits, other: Record<string, unknown>, pick: (a: number, b
   return merged
 }
 
-/** Which limit each refusal was for, until that is counted. */
-const uncounted = new WeakMap<object, string>()
-
 /** The error for passing a limit, which it names as docs/limits.md does. */
-export function pastLimit(name: string, what: string, type: KiteErrorType = 'requestLimitError'): KiteError {
-  const error = refusal(type, `${what} (${name})`)
-  uncounted.set(error, name)
-  return error
-}
-
-/** The limit behind an error that was made here. Each error gives it once, wherever it is passed on. */
-export function takeLimit(thrown: unknown): string | undefined {
-  const name = uncounted.get(thrown as object)
-  uncounted.delete(thrown as object)
-  return name
-}
-
-export const limitNamedBy = (error: Error): string | undefined => / \(([\w.]+)\)$/.exec(error.message)?.[1]
-
-export const namesLimit = (error: Error): boolean => !!limitNamedBy(error)
+export const pastLimit = (limit: string, what: string, type: KiteErrorType = 'requestLimitError'): KiteError =>
+  new KiteError(`${what} (${limit})`, { type, limit, mayHaveRun: false })
 
 const SIZES: readonly string[] = ['messageBytes', 'decodedBytes', 'depth']
 

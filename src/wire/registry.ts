@@ -1,4 +1,3 @@
-import { extended } from '../link/extended.js'
 import { ANONYMOUS, INFO_FIELDS, type KiteInfo, toInfo } from './description.js'
 import type { KiteError, KiteErrorType } from './error.js'
 import { isRecord, malformed, refusal } from './error.js'
@@ -43,7 +42,7 @@ export function toQuery(value: unknown): Query {
 /** Reads kontrol's `{ kite, url, token, methods }`. */
 export function toListing(value: unknown): Listing {
   if (!isRecord(value)) throw malformed('expected a kite from kontrol')
-  const listing: Listing = extended(toInfo(value.kite), { methods: Array.isArray(value.methods) ? value.methods : [] })
+  const listing: Listing = { ...toInfo(value.kite), methods: Array.isArray(value.methods) ? value.methods : [] }
   if (value.url && typeof value.url === 'string') listing.url = value.url
   return withToken(listing, value.token)
 }

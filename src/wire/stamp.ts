@@ -1,4 +1,3 @@
-import { extended } from '../link/extended.js'
 import { type Identity, type KiteInfo, toIdentity, toInfo } from './description.js'
 import { isRecord } from './error.js'
 import { pack } from './packed.js'
@@ -25,8 +24,8 @@ export function readStamp(stamp: unknown): Stamp {
 export function sameRights(a: Identity | undefined, b: Identity | undefined): boolean {
   if (!a || !b) return a === b
   try {
-    const first = pack(extended(a, { expiresAt: 0 }))
-    const second = pack(extended(b, { expiresAt: 0 }))
+    const first = pack({ ...a, expiresAt: 0 })
+    const second = pack({ ...b, expiresAt: 0 })
     return first.length === second.length && first.every((byte, at) => byte === second[at])
   } catch {
     return false

@@ -1,15 +1,11 @@
-/**
- * Decodes text as people save it: UTF-8, or UTF-16 with a byte-order mark or with the zero bytes that give it away.
- * Anything else would have to be guessed at, and is refused.
- */
+import { attempt } from './error.js'
+
+/** The byte-order marks of UTF-16, as Windows PowerShell writes it. The decoder itself skips that of UTF-8. */
+const ENCODINGS: Record<string, string> = { '255,254': 'utf-16le', '254,255': 'utf-16be' }
+
+/** Decodes UTF-8, or what its byte-order mark says that it is. `what` names it in the error. */
 export function decodeText(bytes: Uint8Array, what: string): string {
-  const [first, second] = bytes
-  const little = (first === 0xff && second === 0xfe) || (!!first && second === 0)
-  const big = (first === 0xfe && second === 0xff) || (first === 0 && !!second)
-  const encoding = little ? 'utf-16le' : big ? 'utf-16be' : 'utf-8'
-  try {
-    const text = new TextDecoder(encoding, { fatal: true }).decode(bytes)
-    if (!text.includes('\0')) return text
-  } catch {}
-  throw new TypeError(`${what} is not UTF-8 or UTF-16 text. Save it as UTF-8`)
+  const text = attempt(() => new TextDecoder(ENCODINGS[bytes.subarray(0, 2).join()], { fatal: true }).decode(bytes))
+  if (text === undefined || text.includes('\0')) throw new TypeError(`${what} is not UTF-8 text. Save it as UTF-8`)
+  return text
 }

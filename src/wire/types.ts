@@ -44,8 +44,8 @@ export function toCustom(value: unknown, types: Types | undefined, except?: unkn
 /** How values are written. */
 export interface Coding {
   readonly types?: Types
-  /** Who reads them: an end that knows every kind, one of version 0.1.0, or this end later. */
-  readonly reader: 'current' | 'released' | 'self'
+  /** Who reads them: an end that knows every kind, one that lacks the ability `values`, or this end later. */
+  readonly reader: 'full' | 'basic' | 'self'
 }
 
 /** A name that is not among them gives the encoded value. */

@@ -39,7 +39,6 @@ export class UpgradeDeclined extends Error {}
 /** A link over a socket of the `ws` package. */
 export class NodeWebSocketLink implements Link {
   readonly name = 'websocket'
-  readonly callsMethods = true
   readonly #socket: WebSocket
   readonly #accepted: boolean
   readonly #incoming = new IncomingSize()
