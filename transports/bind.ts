@@ -1,5 +1,4 @@
 import type { AddressInfo, ListenOptions, Server, Socket } from 'node:net'
-import type { Entrance } from '../src/link/site.js'
 import { noop } from '../src/link/time.js'
 
 /** Node's default of 511 drops connections when thousands of kites return to a restarted router. */
@@ -10,31 +9,6 @@ export function bind(server: Server, options: ListenOptions): Promise<void> {
   return new Promise((resolve, reject) => {
     server.once('error', reject).on('error', noop)
     server.listen({ backlog: BACKLOG, ...options }, resolve)
-  })
-}
-
-/** Has a server's sockets wait at the entrance while that is crowded. To be called once all its listeners are there. */
-export function queueAtEntrance(server: Server & { pauseOnConnect?: boolean }, entrance: Entrance | undefined): void {
-  if (!entrance) return
-  const listeners = server.listeners('connection')
-  const serve = (socket: Socket): void => {
-    // A TLS server would pause the socket that it lays over this one.
-    server.pauseOnConnect = false
-    for (const listener of listeners) listener.call(server, socket)
-    server.pauseOnConnect = entrance.crowded
-  }
-  server.removeAllListeners('connection').on('connection', (socket) => {
-    entrance.knock()
-    // Where the runtime has started to read all the same, the socket cannot wait.
-    if (!server.pauseOnConnect || !socket.isPaused()) return serve(socket)
-    entrance.join({
-      peerAddress: socket.remoteAddress,
-      admit() {
-        serve(socket)
-        socket.resume()
-      },
-      turnAway: () => socket.destroy(),
-    })
   })
 }
 

@@ -1,7 +1,6 @@
 import type { Socket } from 'node:net'
 import { CLOSE_GRACE } from '../src/link/link.js'
-import { Queue } from '../src/link/queue.js'
-import { after, nextTask, type Timer } from '../src/link/time.js'
+import { after, type Timer } from '../src/link/time.js'
 
 /** Destroys a closing link once a grace period passes in which nothing more of it was written. Returns the undo. */
 export function destroyWhenStalled(unwritten: () => number, destroy: () => void, grace = CLOSE_GRACE): () => void {
@@ -38,44 +37,3 @@ export function linger(socket: Socket, heldBytes = 0): boolean {
 
 export const alreadyClosed = (what: string): Error =>
   new TypeError(`This ${what} is already closed. Give the kite one that is open or still opening`)
-
-/** Sockets that are taken down in one pass of the event loop. */
-const ENDS_PER_PASS = 32
-const ends = new Queue<() => void>()
-let endsInPass = 0
-
-function takeEnds(): void {
-  for (endsInPass = 0; ends.size && endsInPass < ENDS_PER_PASS; endsInPass++) ends.shift()?.()
-  if (endsInPass) nextTask(takeEnds)
-}
-
-/**
- * Takes down a socket whose other end has hung up, at once unless many have. That takes several system calls, and the
- * messages of everyone else are reported only after those of the thousands that went first.
- */
-export function endInTurn(takeDown: () => void): void {
-  if (!endsInPass) nextTask(takeEnds)
-  if (endsInPass++ < ENDS_PER_PASS) takeDown()
-  else ends.push(takeDown)
-}
-
-type EndListener = (this: Socket) => void
-
-/** Whoever added the listener can still take it off, by its `listener`. */
-function inTurn(listener: EndListener): EndListener {
-  function putOff(this: Socket): void {
-    endInTurn(() => this.destroyed || listener.call(this))
-  }
-  return Object.assign(putOff, { listener })
-}
-
-const standIns = new WeakMap<EndListener, EndListener>()
-
-/** Puts the latest listener for the end of a socket under `endInTurn`. `shared` says that many sockets have that one. */
-export function putOffEnd(socket: Socket, shared = false): void {
-  const listener = socket.listeners('end').at(-1) as EndListener | undefined
-  if (!listener) return
-  const standIn = standIns.get(listener) ?? inTurn(listener)
-  if (shared) standIns.set(listener, standIn)
-  socket.off('end', listener).on('end', standIn)
-}

@@ -5,7 +5,7 @@ import type { ReadOptions } from '../src/link/site.js'
 export function readBody(
   request: IncomingMessage,
   limit: number,
-  { signal, grew, took }: ReadOptions = {},
+  { signal, grew }: ReadOptions = {},
 ): Promise<Buffer | undefined> {
   return new Promise((resolve, reject) => {
     let body = Buffer.alloc(0)
@@ -36,9 +36,6 @@ export function readBody(
       }
       body.set(chunk, at)
       grew?.(body.length - room)
-      const turn = took?.(chunk.length)
-      if (turn) request.pause()
-      void turn?.then(() => request.resume())
     }
     signal?.throwIfAborted()
     if (most > limit) return resolve(undefined)

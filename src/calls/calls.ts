@@ -6,7 +6,7 @@ import { errorFromFields, isDismissal, isRecord, KiteError, malformed, refusal }
 import type { Revive } from '../wire/extensions.js'
 import { decodeBudget, type Limits, tooLarge } from '../wire/limits.js'
 import { Reader } from '../wire/reader.js'
-import { skipValues } from '../wire/skip.js'
+import { skipValue } from '../wire/skip.js'
 import type { Coding, DecodeCustom } from '../wire/types.js'
 import { decoderOf } from '../wire/types.js'
 import { Weight } from '../wire/weight.js'
@@ -23,21 +23,15 @@ export interface CallsListener extends Dispatcher {
   /** Something that the other kite says about itself, such as a new list of methods. May throw. */
   notice(notice: Record<string, unknown>): void
   fed?(id: number, batch: Uint8Array | KiteError): void
-  /** Gives a promise of its next turn if this connection has had its share of the event loop. */
-  turn?(): Promise<void> | undefined
-  /** The same between the steps of one message. */
-  breathe?(): Promise<void> | undefined
+  /** At a listener, the turns of this connection's user. */
+  readonly turns?: { readonly spent: boolean; later(task: () => void): void }
 }
 
-/** A run that is longer than our own may be put down after each such number of messages. */
+/** Our own frames hold fewer messages. A longer run may be paused after each such number, so that other users get a turn. */
 const RUN_BEFORE_PAUSE = BATCH_MESSAGES + 1
-/** From this size on, joining a call, reading it and running it may each take a turn. */
-const LARGE = 512 * 1024
+
 /** A list of methods within its own caps decodes to no more than this, and fits under any `decodedBytes`. */
 const NOTICE_BUDGET = 10 * 1024 * 1024
-
-/** The rest of the work on one message. It does a part, and gives what is left after that. */
-type Rest = () => Rest | undefined
 
 /** Calls, replies, passed functions and streams over one session. It reads each message and hands it on. */
 export class Calls {
@@ -54,7 +48,7 @@ export class Calls {
   #revived: { standIns: object[]; ids: number[] } | undefined
   /** When the run that is being read came, or 0 until a call needs to know. */
   #arrived = 0
-  /** Runs that wait for this connection's next turn. */
+  /** Set while a run is paused: the rest of that, and the runs that have come since. */
   #unread: Reader[] | undefined
 
   constructor(session: Session, own: Limits, agreed: Limits, timeout: number, listener: CallsListener, coding: Coding) {
@@ -69,13 +63,13 @@ export class Calls {
     this.imports = new Imports(this.sender, own, timeout, (request) => this.outgoing.send(request))
   }
 
-  /** About how much memory it holds, beside the session's. */
+  /** About how much memory it holds, beside the session's and that of running calls. */
   get weight(): number {
-    const { incoming, outgoing, exports, imports } = this
-    let weight = incoming.weight + Weight.call * outgoing.pending.size + Weight.slot * imports.unreleased
-    weight += Weight.callback * (exports.functions.size + imports.functions.size) + Weight.stream * exports.streams.size
-    for (const sink of imports.streams.values()) weight += Weight.stream + sink.weight
-    for (const run of this.#unread ?? []) weight += Weight.instance + run.bytes.length + run.weight
+    const { outgoing, exports, imports } = this
+    let weight = Weight.call * outgoing.pending.size + Weight.slot * imports.unreleased
+    weight += Weight.instance * (exports.functions.size + imports.functions.size) + Weight.heavy * exports.streams.size
+    for (const sink of imports.streams.values()) weight += Weight.heavy + sink.weight
+    for (const run of this.#unread ?? []) weight += Weight.instance + run.bytes.length
     return weight
   }
 
@@ -85,10 +79,7 @@ export class Calls {
 
   receive(bytes: Uint8Array, start: number): void {
     const reader = new Reader(bytes, start, this.#revive, this.#budget, this.#custom)
-    // Joining its parts was a step too.
-    const breath = bytes.length - start >= LARGE && !this.#unread && this.#listener.breathe?.()
-    if (breath) this.#putDown(reader, breath)
-    else if (this.#unread) this.#unread.push(reader)
+    if (this.#unread) this.#unread.push(reader)
     else inFreshScope(() => this.#readRun(reader))
   }
 
@@ -120,41 +111,22 @@ export class Calls {
     const { bytes } = reader
     this.#arrived = 0
     for (let count = 1; reader.at < bytes.length && this.sender.session.state !== 'ended'; count++) {
-      const turn = count % RUN_BEFORE_PAUSE ? undefined : this.#listener.turn?.()
-      if (turn) {
-        this.#putDown(reader, turn)
+      if (count % RUN_BEFORE_PAUSE === 0 && this.#listener.turns?.spent) {
+        this.#unread = [reader]
+        this.#listener.turns.later(() => this.#resumeReading())
         break
       }
       // Zeros are what is left of a call that failed before it was sent.
       while (bytes[reader.at] === 0) reader.at++
-      const rest = reader.at < bytes.length ? this.#tryToRead(reader) : undefined
-      if (rest && !this.#finish(reader, rest)) break
+      if (reader.at < bytes.length) this.#tryToRead(reader)
     }
     this.#revived = undefined
   }
 
-  /** Returns false if the run was put down first. */
-  #finish(reader: Reader, first: Rest | undefined): boolean {
-    for (let rest = first; rest && this.sender.session.state !== 'ended'; rest = rest()) {
-      const breath = this.#listener.breathe?.()
-      if (!breath) continue
-      this.#putDown(reader, breath, rest)
-      return false
-    }
-    return true
-  }
-
-  #putDown(reader: Reader, turn: Promise<void>, rest?: Rest): void {
-    this.#unread ??= [reader]
-    void turn.then(() => inFreshScope(() => this.#readOn(reader, rest)))
-  }
-
-  #readOn(reader: Reader, rest: Rest | undefined): void {
+  #resumeReading(): void {
+    const runs = this.#unread ?? []
+    this.#unread = undefined
     try {
-      // Each turn does some of it, however little is left of that turn.
-      if (this.sender.session.state !== 'ended' && !this.#finish(reader, rest?.())) return
-      const runs = this.#unread ?? []
-      this.#unread = undefined
       for (const { bytes, at } of runs) this.receive(bytes, at)
     } catch (thrown) {
       this.sender.session.fail(thrown)
@@ -162,16 +134,16 @@ export class Calls {
   }
 
   /** A sender cannot know what its message decodes to here, or whether it can be made, so only that call or stream fails. */
-  #tryToRead(reader: Reader): Rest | undefined {
+  #tryToRead(reader: Reader): void {
     const start = reader.at
     try {
-      return this.#read(reader)
+      this.#read(reader)
     } catch (thrown) {
       if (!reader.declined) throw thrown
       const made = this.#revived?.ids.length ?? 0
       this.#releaseRevived()
       this.#refuse(new Reader(reader.bytes, start), thrown as KiteError)
-      return this.#stepOver(reader, start, made)
+      this.#stepOver(reader, start, made)
     }
   }
 
@@ -189,26 +161,24 @@ export class Calls {
   }
 
   /** Goes past a message, and declines what it passes. The first `released` of those have been let go of already. */
-  #stepOver(reader: Reader, start: number, released: number): Rest {
-    let [left, passed] = [1, 0]
+  #stepOver(reader: Reader, start: number, released: number): void {
+    let passed = 0
     reader.at = start
     reader.declined = false
-    reader.weight = 0
-    const rest: Rest = () => {
-      left = skipValues(reader, left, (id) => ++passed > released && this.imports.decline(id))
-      return left ? rest : undefined
-    }
-    return rest
+    skipValue(reader, (id) => ++passed > released && this.imports.decline(id))
   }
 
-  #read(reader: Reader): Rest | undefined {
+  #read(reader: Reader): void {
     const start = reader.at
     const { depth } = this.#limits
     this.#revived = undefined
     reader.weight = 0
     const length = reader.array()
     const type = length ? reader.integer() : undefined
-    if (typeof type === 'number' && type > Message.feed) return this.#stepOver(reader, start, 0)
+    if (typeof type === 'number' && type > Message.feed) {
+      this.#stepOver(reader, start, 0)
+      return
+    }
     const id = reader.integer()
     const isCall = type === Message.call
     if (length < (isCall ? 5 : 3) || typeof id !== 'number') throw malformed('it has the wrong shape')
@@ -224,9 +194,8 @@ export class Calls {
     const size = reader.at - start
     if (size > this.#limits.messageBytes && size > MIN_MESSAGE_BYTES && type !== Message.notice)
       throw tooLarge(this.#limits.messageBytes)
-    if (isCall && !withdrawn) return this.#call(id, value, timeout, args, meta, size, reader.weight)
-    if (withdrawn || !this.#deliver(type, id, value, size, reader.weight)) this.#releaseRevived()
-    return undefined
+    if (isCall && !withdrawn) this.#call(id, value, timeout, args, meta, size, reader.weight)
+    else if (withdrawn || !this.#deliver(type, id, value, size, reader.weight)) this.#releaseRevived()
   }
 
   #call(
@@ -237,7 +206,7 @@ export class Calls {
     meta: unknown,
     size: number,
     weight: number,
-  ): Rest | undefined {
+  ): void {
     const named = typeof target === 'string'
     if (
       !Array.isArray(args) ||
@@ -252,10 +221,6 @@ export class Calls {
     invocation.weight = weight
     invocation.imported = this.#revived?.standIns
     if (isRecord(meta)) invocation.meta = meta as Record<string, string>
-    return size < LARGE ? this.#run(invocation, target) : this.#run.bind(this, invocation, target)
-  }
-
-  #run(invocation: Invocation, target: string | number): undefined {
     if (typeof target === 'string') this.incoming.callMethod(invocation)
     else this.incoming.callFunction(invocation, target)
   }

@@ -20,7 +20,9 @@ export interface Dispatcher {
   /** Must see to it that the invocation is resolved, rejected or refused exactly once. */
   dispatch(invocation: Invocation): void
   /** Gives a refusal if there is no room for it. */
-  objection?(invocation: Invocation): KiteError | undefined
+  refuseCall?(invocation: Invocation): KiteError | undefined
+  /** Told when the memory that running calls hold has changed. */
+  callsChanged?(): void
   /** A failure that has no caller to go to. */
   unheard(invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void
   /** Told of each failure. */
@@ -71,9 +73,8 @@ export class Incoming implements Responder {
   callFunction(invocation: Invocation, id: number): void {
     if (!this.#admit(invocation)) return
     const passed = this.exports.functions.get(id)
-    const objection = this.dispatcher.objection?.(invocation)
-    if (passed && !objection) passed.scope(() => answerWith(invocation, passed.value as () => unknown, invocation.args))
-    else invocation.refuse(objection ?? refusal('methodNotFound', 'The passed function has been released'))
+    if (passed) passed.scope(() => answerWith(invocation, passed.value as () => unknown, invocation.args))
+    else invocation.refuse(refusal('methodNotFound', 'The passed function has been released'))
     this.#track(invocation)
   }
 
@@ -152,9 +153,10 @@ export class Incoming implements Responder {
   }
 
   #admit(invocation: Invocation): boolean {
-    if (this.running.size < this.limits.calls) return true
-    invocation.refuse(tooMany('calls', this.limits.calls))
-    return false
+    const { calls } = this.limits
+    const refusal = this.running.size < calls ? this.dispatcher.refuseCall?.(invocation) : tooMany('calls', calls)
+    if (refusal) invocation.refuse(refusal)
+    return !refusal
   }
 
   /** Most handlers answer at once, and never enter these tables. */
@@ -162,6 +164,7 @@ export class Incoming implements Responder {
     if (invocation.state !== 'open') return
     this.running.add(invocation)
     this.#weight += invocation.weight + Weight.call
+    this.dispatcher.callsChanged?.()
     if (invocation.id) this.#byId.set(invocation.id, invocation)
     if (this.sender.session.state === 'ended' && invocation.id) invocation.abandon(closedHere())
   }
@@ -171,6 +174,7 @@ export class Incoming implements Responder {
     if (this.running.size && this.running.delete(invocation)) {
       this.#byId.delete(invocation.id)
       this.#weight -= invocation.weight + Weight.call
+      this.dispatcher.callsChanged?.()
     }
     return invocation.state === 'open' && invocation.id !== 0
   }

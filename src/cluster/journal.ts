@@ -1,5 +1,4 @@
 import type { Entry } from '../kontrol/entry.js'
-import { isListed } from '../kontrol/entry.js'
 import { pack } from '../wire/packed.js'
 
 /** Records are sent in messages of about this size. */

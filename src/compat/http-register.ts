@@ -3,14 +3,14 @@ import { Connection } from '../connection/connection.js'
 import type { Asker } from '../kontrol/access.js'
 import { toAddress } from '../kontrol/methods.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
+import type { Evictable } from '../limits/memory-cap.js'
 import { toText } from '../link/bytes.js'
 import type { Page, ReadBody } from '../link/site.js'
 import { after, noop, type Timer } from '../link/time.js'
 import type { Visit } from '../link/visit.js'
-import { byRequest } from '../server/checks.js'
-import type { Extension, Unconnected } from '../server/extension.js'
-import type { MemoryHolder } from '../server/memory-cap.js'
-import type { Share } from '../server/share.js'
+import type { Extension } from '../server/extension.js'
+import type { HttpClient } from '../server/rights.js'
+
 import { type Credentials, sameHolder, toCredentials, toInfo } from '../wire/description.js'
 import type { KiteErrorType } from '../wire/error.js'
 import { isRecord, KiteError, messageOf, refusal } from '../wire/error.js'
@@ -54,9 +54,8 @@ interface Application {
   weight: number
 }
 
-interface Lease extends MemoryHolder, Asker, Unconnected {
+interface Lease extends Evictable, Asker, HttpClient {
   gone: boolean
-  readonly share: Share
   readonly credentials: Credentials | undefined
   /** Only heartbeats from its address count. */
   readonly visit: Visit
@@ -83,7 +82,7 @@ export class HttpRegistrar implements Extension {
     return path === '/register' ? this.#registerPage : path === '/heartbeat' ? this.#heartbeatPage : undefined
   }
 
-  others(): Iterable<Unconnected> {
+  httpClients(): Iterable<HttpClient> {
     return this.#leases.values()
   }
 
@@ -94,10 +93,8 @@ export class HttpRegistrar implements Extension {
   async #stillHolds(lease: Lease, asksAuth = true): Promise<boolean> {
     const { guard, access } = this.#parts
     const { identity, credentials, visit } = lease
-    if (guard && identity) {
-      if (await guard.isRevoked(identity, credentials)) return false
-      if (asksAuth && !(await guard.verifyAgain(identity, credentials, visit))) return false
-    }
+    if (guard && identity && typeof (await guard.recheck(identity, credentials, visit, asksAuth)) === 'string')
+      return false
     return access.allows('register', lease, lease.info)
   }
 
@@ -122,7 +119,7 @@ export class HttpRegistrar implements Extension {
       const status = (error instanceof KiteError && STATUS[error.type]) || 400
       // The message of a JSON error quotes the body, which holds a key.
       const err = error instanceof SyntaxError ? 'wrong register input: it is not JSON' : messageOf(error)
-      this.#parts.refusals.note(error)
+      this.#parts.refusals.count(error)
       reply(response.setHeader('Connection', 'close'), status, `${JSON.stringify({ err })}\n`)
     }
   }
@@ -142,11 +139,9 @@ export class HttpRegistrar implements Extension {
     const { registry, registrar, guard, connections, accounts, origins, rights } = this.#parts
     const { epoch } = rights
     const { url, kite, credentials, weight } = await this.#read(request)
-    const identity = await guard?.authenticate(
-      credentials,
-      byRequest(origins.visitOf(request, 'http'), request, weight),
-    )
     const visit = origins.visitOf(request, 'http')
+    visit.loginBytes = () => LEASE_BYTES + weight
+    const identity = await guard?.authenticate(credentials, visit)
     const info = toInfo({ ...kite, ...(identity && { username: identity.username }) })
     const connection = this.#connectionOf({ info, identity })
     if (connection) await registrar.register(connection, { url, methods: undefined })
@@ -154,14 +149,14 @@ export class HttpRegistrar implements Extension {
     const old = this.#leases.get(info.id)
     if (connections.state !== 'running') throw new Error('No more kites can register here')
     if (!old && this.#leases.size >= MAX_LEASES) throw pastLimit('registrations', 'No more kites can register here')
-    const share = old?.share ?? accounts.shareFor(identity, !!guard)
+    const account = old?.account ?? accounts.ofUser(identity, !!guard)
     if (old) this.#forget(old)
-    else share.take('connections')
+    else account.take('connections')
     const lease: Lease = {
       info,
       identity,
       credentials,
-      share,
+      account,
       visit,
       registeredAt: Date.now(),
       claim: connection ?? (old && !(old.claim instanceof Connection) ? old.claim : {}),
@@ -173,7 +168,7 @@ export class HttpRegistrar implements Extension {
       },
     }
     this.#leases.set(info.id, lease)
-    accounts.hold(lease)
+    accounts.memory.add(lease)
     if (!connection)
       registry.put({ info, identity, methods: [], url, instance: undefined, serial: 0, owner: lease.claim })
     this.#extend(lease)
@@ -200,7 +195,7 @@ export class HttpRegistrar implements Extension {
   #drop(lease: Lease): void {
     if (this.#leases.get(lease.info.id) !== lease) return
     this.#forget(lease)
-    lease.share.give('connections')
+    lease.account.give('connections')
     if (!(lease.claim instanceof Connection)) this.#parts.registry.remove(lease.info.id, lease.claim)
   }
 
@@ -208,6 +203,6 @@ export class HttpRegistrar implements Extension {
     lease.gone = true
     clearTimeout(lease.timer)
     this.#leases.delete(lease.info.id)
-    this.#parts.accounts.release(lease)
+    this.#parts.accounts.memory.remove(lease)
   }
 }

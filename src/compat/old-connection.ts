@@ -28,7 +28,6 @@ import {
   toJsonData,
   weighMessage,
 } from './json.js'
-import { MessageReader } from './message-reader.js'
 
 /** Marks where the callback for a request's reply goes in a message. */
 export const REPLY: Callback = () => {}
@@ -60,21 +59,14 @@ export abstract class OldConnection extends Connection implements Holder {
   /** Older ends never release a function, so one that is passed again keeps its id. */
   readonly #ids = new WeakMap<Callback, number>()
   #lastId = NO_REPLY
-  #runningWeight = 0
+  #callBytes = 0
   #sentOneWay = false
-  readonly #reader = new MessageReader({
-    weigh: (text) => this.#weigh(text),
-    act: (message) => this.#act(message),
-    fail: (thrown) => this.#fail(thrown),
-    breathe: () => this.breathe(),
-    ended: () => this.state === 'ended',
-  })
   /** Bytes written since the link last said that it was full, or undefined while it is not. */
   #excess: number | undefined
 
   constructor(
     link: HeldLink,
-    { local, options: { guard, governor, dialler, enrol, calledUnproven, visit } }: Handshake,
+    { local, options: { guard, limiter, dialler, enrol, calledUnproven, visit } }: Handshake,
   ) {
     const info = toInfo({ username: ANONYMOUS, name: 'unknown', id: randomId() })
     super(local, info, {
@@ -83,7 +75,7 @@ export abstract class OldConnection extends Connection implements Holder {
       internal: false,
       introduced: false,
       guard,
-      governor,
+      limiter,
       dialler,
     })
     this.link = link
@@ -114,13 +106,12 @@ export abstract class OldConnection extends Connection implements Holder {
     return this.#pending.size
   }
 
-  protected get callsWeight(): number {
-    const read = this.#runningWeight + this.#reader.weight
-    return read + Weight.call * this.#pending.size + Weight.callback * this.#functions.size
+  protected get bufferedBytes(): number {
+    return Weight.call * this.#pending.size + Weight.instance * this.#functions.size
   }
 
-  get runningWeight(): number {
-    return this.#runningWeight
+  get callBytes(): number {
+    return this.#callBytes
   }
 
   /** Credentials come with the requests, so a listener that demands them shows the connection only then. */
@@ -130,7 +121,8 @@ export abstract class OldConnection extends Connection implements Holder {
 
   parse(data: Uint8Array | string): ParsedMessage | undefined {
     const text = toText(data)
-    return parseMessage(text, this.#weigh(text))
+    const budget = this.hidden ? strangerBudget(text.length, FIRST_MESSAGE_BUDGET) : undefined
+    return parseMessage(text, weighMessage(text, this.settings.limits, budget))
   }
 
   /** Links the connection, and reads the message that showed its dialect. */
@@ -143,10 +135,7 @@ export abstract class OldConnection extends Connection implements Holder {
       drain: () => {
         this.#excess = undefined
       },
-      close: (cause) => {
-        this.#reader.finish()
-        this.end(connectionLost(cause?.message ?? '', cause))
-      },
+      close: (cause) => this.end(connectionLost(cause?.message ?? '', cause)),
     })
     this.linked(link.name, link)
     this.#receive(first)
@@ -266,7 +255,7 @@ export abstract class OldConnection extends Connection implements Holder {
     if (this.hidden) this.#calledWhileHidden(method)
     const id = (reply as { remoteId?: number } | undefined)?.remoteId
     const respond = (invocation: Invocation, failed: boolean, value: unknown): void => {
-      if (this.#running.delete(invocation)) this.#runningWeight -= weight + Weight.call
+      if (this.#running.delete(invocation)) this.#countCall(-weight - Weight.call)
       if (failed) this.failed(value)
 
       if (id === undefined || this.state === 'ended') discard(value)
@@ -295,12 +284,13 @@ export abstract class OldConnection extends Connection implements Holder {
     const invocation = new Invocation(responder, id === undefined ? 0 : 1, method, args, 0)
     invocation.bytes = size
     invocation.weight = weight
-    if (this.#running.size >= limits.calls) {
-      invocation.refuse(tooMany('calls', limits.calls))
+    const refusal = this.#running.size < limits.calls ? this.refuseCall(invocation) : tooMany('calls', limits.calls)
+    if (refusal) {
+      invocation.refuse(refusal)
       return undefined
     }
     this.#running.add(invocation)
-    this.#runningWeight += weight + Weight.call
+    this.#countCall(weight + Weight.call)
     return invocation
   }
 
@@ -363,24 +353,26 @@ export abstract class OldConnection extends Connection implements Holder {
   /** Called for every message, before it is read, and for any other sign of life. */
   protected heard?(): void
 
-  #receive(data: Uint8Array | string): void {
-    if (this.state !== 'ended') this.heard?.()
-    this.#reader.read(data)
+  #countCall(bytes: number): void {
+    this.#callBytes += bytes
+    this.callsChanged()
   }
 
-  #weigh(text: string): number {
-    const budget = this.hidden ? strangerBudget(text.length, FIRST_MESSAGE_BUDGET) : undefined
-    return weighMessage(text, this.settings.limits, budget)
+  #receive(data: Uint8Array | string): void {
+    if (this.state === 'ended') return
+    this.heard?.()
+    try {
+      const message = this.parse(data)
+      if (message) this.#act(message)
+    } catch (thrown) {
+      const error = asRefusal('invalidResponse', thrown)
+      this.close(error, error.type === 'tooLarge' ? 'tooLarge' : 'malformed')
+    }
   }
 
   #act(message: ParsedMessage): void {
     if (typeof message.method === 'number') this.numbered(message)
     else if (message.method === 'cull') for (const id of message.arguments.flat()) this.#functions.delete(id as number)
     else inFreshScope(() => this.named(message))
-  }
-
-  #fail(thrown: unknown): void {
-    const error = asRefusal('invalidResponse', thrown)
-    this.close(error, error.type === 'tooLarge' ? 'tooLarge' : 'malformed')
   }
 }

@@ -174,10 +174,7 @@ export class OldKiteConnection extends OldConnection {
     const credentials = toCredentials(authentication) ?? this.#usual
     if (!this.guarded) this.login.record(undefined, credentials)
     const waits = this.#checks || (this.guarded && credentials && !this.#holds(credentials))
-    // The wait for a check outlasts the connection, as a handler does.
-    const objection = waits && this.objection(invocation)
-    if (objection) invocation.refuse(objection)
-    else if (waits) this.#checkThenStart(invocation, credentials)
+    if (waits) this.#checkThenStart(invocation, credentials)
     else this.#start(invocation, this.guarded && !!credentials)
   }
 
@@ -234,7 +231,7 @@ export class OldKiteConnection extends OldConnection {
     const checks = Promise.resolve(this.#checks).then(async () => {
       try {
         // In its user's turns, as a kite may show new credentials with every call.
-        await this.standing.governor?.nextTurn(this)
+        await this.turns?.next()
         if (credentials && !this.#holds(credentials) && this.state !== 'ended') await this.#logIn(credentials)
         this.#start(invocation, !!credentials)
       } catch (error) {

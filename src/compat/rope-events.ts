@@ -94,9 +94,8 @@ export class RopeEvents {
       if (!subscriber?.events.has(notice.event)) continue
       if (++subscriber.behind > MAX_BEHIND)
         connection.close(pastLimit('watcherBacklog', 'The subscriber fell too far behind'))
-      connection.standing.governor?.grew(Weight.call)
       subscriber.sent = subscriber.sent.then(async () => {
-        await connection.standing.governor?.nextTurn(connection)
+        await connection.turns?.next()
         if (await this.#sees(connection, about).catch(noop))
           connection.send(new Request('rope.notify', [notice], 0, undefined, noop))
         subscriber.behind--

@@ -52,7 +52,16 @@ const onward = (ctx: Context): CallOptions => ({
 
 type Parts = Pick<
   KontrolServerParts,
-  'settings' | 'methods' | 'registry' | 'access' | 'registrar' | 'lookups' | 'kiteInside' | 'faceOf' | 'accounts'
+  | 'settings'
+  | 'methods'
+  | 'registry'
+  | 'access'
+  | 'registrar'
+  | 'lookups'
+  | 'kiteInside'
+  | 'faceOf'
+  | 'accounts'
+  | 'limiter'
 >
 
 /** Makes a router a rope server. An old node is registered through a stand-in, which ends its circuits and passes the calls on. */
@@ -62,8 +71,6 @@ class Rope implements Extension {
   /** Nodes that were identified before they logged in, and what they answered. */
   readonly #unproven = new WeakMap<Connection, Record<string, unknown>>()
   readonly #nodes = new WeakMap<object, { node: Node; bytes: number }>()
-  /** What the open `run` calls of each connection hold. */
-  readonly #runBytes = new WeakMap<Connection, number>()
 
   constructor(readonly router: Parts) {
     this.#standIns = new StandIns(router)
@@ -84,7 +91,7 @@ class Rope implements Extension {
 
   heldFor(connection: Connection): number {
     const node = this.#nodes.get(connection)?.bytes ?? 0
-    return node + (this.#runBytes.get(connection) ?? 0) + this.#events.heldFor(connection)
+    return node + this.#events.heldFor(connection)
   }
 
   added(connection: Connection): void {
@@ -101,10 +108,10 @@ class Rope implements Extension {
   get methods(): object {
     const { connectionOf } = CallContext
     const events = this.#events
-    const { lookups } = this.router
+    const { lookups, accounts, limiter } = this.router
     return {
       run: method({ description: 'Rope: calls a method of a kite' }, (ctx, request) =>
-        this.#charged(connectionOf(ctx), RUN_BYTES + weigh(request), () => this.#run(ctx, fields(request))),
+        accounts.memory.asCall(limiter.accountOf(connectionOf(ctx)), RUN_BYTES, () => this.#run(ctx, fields(request))),
       ),
       query: lookups.method('Rope: lists kites', async (search, request) =>
         (await search.permitted('see', toQuery({ method: fields(request).method })))
@@ -137,13 +144,6 @@ class Rope implements Extension {
   #nodeOf({ owner, methods, info }: Entry): Node {
     const api = methods.filter((name) => !name.startsWith('kite.'))
     return this.#nodes.get(owner)?.node ?? { type: 'js', api, signatures: {}, connectedFrom: info.hostname }
-  }
-
-  #charged(connection: Connection, bytes: number, work: () => Promise<unknown>): Promise<unknown> {
-    const add = (more: number): unknown => this.#runBytes.set(connection, (this.#runBytes.get(connection) ?? 0) + more)
-    add(bytes)
-    this.router.accounts.grew(bytes)
-    return work().finally(() => add(-bytes))
   }
 
   async #run(ctx: Context, { kiteId, method, args }: Record<string, unknown>): Promise<unknown> {

@@ -56,25 +56,29 @@ export interface LocalEnd {
   readonly settings: Settings
   readonly methods: MethodTable<Connection>
   readonly connections: ConnectionKeeper
+  /** For a kite that runs inside a listener, the turns of the user for whom it acts. */
+  readonly turns?: UserTurns
   readonly onError?: (thrown: unknown, invocation: Invocation, connection: Connection) => unknown
 }
 
-/** A listener's hand in what its connections cost. */
-export interface Governor {
-  /** Memory may have grown by about this much. */
+/** One user's turns on a listener's event loop. */
+export interface UserTurns {
+  readonly spent: boolean
+  later(task: () => void): void
+  next(): Promise<void>
+}
+
+/** How a listener limits what its connections cost. */
+export interface Limiter {
+  /** Gives a refusal if there is no room for a call that holds so many bytes. */
+  refuseCall(connection: Connection, bytes: number): KiteError | undefined
+  /** The connection's `callBytes` has changed. */
+  callsHold(connection: Connection): void
+  /** Its buffers have grown by about this much. */
   grew(bytes: number): void
-  /** Gives a refusal if there is no room for a call whose arguments weigh so much. */
-  objection(connection: Connection, weight: number): KiteError | undefined
   /** Told of each failure, to count those that a limit caused. */
   failed(thrown: unknown): void
-  /** Gives a promise of its next turn if the connection's user has had their share of the event loop. */
-  turn(connection: Connection): Promise<void> | undefined
-  /** The same between the steps of one message, which then goes ahead of that user's others. */
-  breathe(connection: Connection): Promise<void> | undefined
-  /** Resolves in that user's next turn. */
-  nextTurn(connection: Connection): Promise<void>
-  /** See `Rights`. */
-  readonly epoch: number | undefined
+  turnsOf(connection: Connection): UserTurns
 }
 
 /** What the handshake fixed for the life of a connection. */
@@ -94,7 +98,7 @@ export interface Standing {
   /** What the other end proved, in a sealed session. */
   readonly publicKey?: string
   readonly guard: Guard | undefined
-  readonly governor: Governor | undefined
+  readonly limiter: Limiter | undefined
   /** Whoever dialled it, and dials again when its link is lost. */
   readonly dialler: ConnectionObserver | undefined
 }
@@ -140,10 +144,10 @@ export abstract class Connection implements Caller, Outlet {
   abstract notify(notice: Record<string, unknown>): void
   abstract usage(): Usage
   abstract readonly progress: Progress
-  /** About how much memory its calls hold. */
-  protected abstract readonly callsWeight: number
-  /** The part of that which handlers hold, and so outlasts it. */
-  abstract readonly runningWeight: number
+  /** About how much memory its session, passed functions and streams hold. */
+  protected abstract readonly bufferedBytes: number
+  /** About how much the arguments of its running calls hold. Handlers keep those after the connection has ended. */
+  abstract readonly callBytes: number
   abstract close(error?: KiteError): void
   /** Gives up the current link, keeping the session where the dialect can. */
   abstract relink(why: string): void
@@ -225,6 +229,11 @@ export abstract class Connection implements Caller, Outlet {
     return false
   }
 
+  /** Undefined except at a listener, and in the kites that run inside one. */
+  get turns(): UserTurns | undefined {
+    return this.standing.limiter?.turnsOf(this) ?? this.#local.turns
+  }
+
   get guarded(): boolean {
     return this.standing.guard !== undefined
   }
@@ -233,9 +242,9 @@ export abstract class Connection implements Caller, Outlet {
     return !this.#local.connections.serves(this)
   }
 
-  /** About how much memory it holds beside its link, beyond what every connection takes. */
+  /** About how much memory it holds beside its link and its running calls, beyond what every connection takes. */
   get heldBytes(): number {
-    return this.callsWeight + this.#namesWeight + this.login.weight
+    return this.bufferedBytes + this.#namesWeight + this.login.weight
   }
 
   /** Whether a call or stream is under way, in either direction. */
@@ -305,7 +314,6 @@ export abstract class Connection implements Caller, Outlet {
   learnMethods(names: readonly string[]): void {
     this.#remoteMethods = names
     this.#namesWeight = namesWeight(names)
-    this.standing.governor?.grew(this.#namesWeight)
   }
 
   arrived(arrival: Arrival, draining: boolean): void {
@@ -316,13 +324,16 @@ export abstract class Connection implements Caller, Outlet {
   dispatch(invocation: Invocation): void {
     this.#used = true
     // A router asks whether a kite is alive. It may not call what the seal protects.
-    const objection = this.unsealed && invocation.method !== 'kite.ping' ? cannotSeal() : this.objection(invocation)
-    if (objection) invocation.refuse(objection)
+    if (this.unsealed && invocation.method !== 'kite.ping') invocation.refuse(cannotSeal())
     else this.#methods.dispatch(invocation, this)
   }
 
-  objection(invocation: Invocation): KiteError | undefined {
-    return this.standing.governor?.objection(this, invocation.weight)
+  refuseCall(invocation: Invocation): KiteError | undefined {
+    return this.standing.limiter?.refuseCall(this, invocation.weight)
+  }
+
+  callsChanged(): void {
+    this.standing.limiter?.callsHold(this)
   }
 
   /** A refusal is its sender's to log. Here only the first is an error, or anyone could fill the log. */
@@ -359,15 +370,7 @@ export abstract class Connection implements Caller, Outlet {
   }
 
   failed(thrown: unknown): void {
-    this.standing.governor?.failed(thrown)
-  }
-
-  turn(): Promise<void> | undefined {
-    return (this.standing.governor ?? this.settings.pace)?.turn(this)
-  }
-
-  breathe(): Promise<void> | undefined {
-    return (this.standing.governor ?? this.settings.pace)?.breathe(this)
+    this.standing.limiter?.failed(thrown)
   }
 
   identified(before: Identity | undefined): void {

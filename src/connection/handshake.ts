@@ -9,7 +9,7 @@ import { Rank } from '../wire/greeting.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Stamp } from '../wire/stamp.js'
 import type { Ability } from './abilities.js'
-import type { Connection, ConnectionObserver, Governor, LocalEnd } from './connection.js'
+import type { Connection, ConnectionObserver, Limiter, LocalEnd } from './connection.js'
 import type { Present } from './credentials.js'
 import type { Guard } from './guard.js'
 
@@ -41,7 +41,9 @@ export interface HandshakeOptions {
   readonly role?: Role
   /** What this end says that it can do. */
   readonly abilities?: readonly Ability[]
-  readonly governor?: Governor
+  readonly limiter?: Limiter
+  /** A listener's epoch of rights. See `Rights`. */
+  epoch?(): number | undefined
   /** The kite that is being dialled, where a listing names it. */
   readonly callee?: KiteInfo
   /** Whether a plain session will do under a seal, if the other end turns out to be a router or kontrol. */

@@ -94,7 +94,7 @@ function newConnection(
   found: Pick<Standing, 'inbound' | 'unlisted' | 'role' | 'publicKey' | 'discreet'>,
 ): NativeConnection {
   const own = local.settings
-  const { guard, governor, dialler, internal = false, resumable, present } = options
+  const { guard, limiter, dialler, internal = false, resumable, present } = options
   const heartbeat = Number(hello.heartbeat) > 0 ? Math.max(Number(hello.heartbeat), MIN_HEARTBEAT) : 0
   const terms = {
     secret,
@@ -107,7 +107,7 @@ function newConnection(
   const connection = new NativeConnection(
     local,
     info,
-    { inbound, unlisted, role, publicKey, discreet, internal, introduced: !!options.stamp, guard, governor, dialler },
+    { inbound, unlisted, role, publicKey, discreet, internal, introduced: !!options.stamp, guard, limiter, dialler },
     terms,
   )
   if (typeof present === 'function') connection.follow(renewal(connection, present, own))
@@ -250,7 +250,7 @@ export async function acceptSession(
     if (own.moreMethods) connection.announceMethods()
     const accepted = {
       ...own,
-      recheckedAt: role && options.governor?.epoch,
+      recheckedAt: role && options.epoch?.(),
       session: connection.terms.secret,
       username: info.username,
       identity: role && identity,

@@ -57,7 +57,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   readonly #session: Session
   #trunk: Trunk | undefined
   #welcome = NO_WELCOME
-  /** The outbox's position when the governor was last told of it. */
+  /** The outbox's position when the limiter was last told of it. */
   #reported = 0
   readonly #calls: Calls
   #stay: Timer | undefined
@@ -111,11 +111,11 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     return this.#calls.outgoing.pending.size
   }
 
-  protected get callsWeight(): number {
+  protected get bufferedBytes(): number {
     return this.#session.heldBytes + this.#calls.weight
   }
 
-  get runningWeight(): number {
+  get callBytes(): number {
     return this.#calls.incoming.weight
   }
 
@@ -226,7 +226,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   room(): void {
     const { position } = this.#session.outbox
-    if (position > this.#reported) this.standing.governor?.grew(position - this.#reported)
+    if (position > this.#reported) this.standing.limiter?.grew(position - this.#reported)
     this.#reported = position
     this.#calls.room()
     if (this.#onRoom?.length && this.feedRoom) for (const task of this.#onRoom.splice(0)) task()

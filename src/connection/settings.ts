@@ -10,12 +10,6 @@ import type { Seal, Sealer } from './sealer.js'
 /** The longest that an end waits for a resumption because the other wants it to. */
 export const MAX_FOLLOWED = 120_000
 
-/** When work is to be put down. See `Governor`. */
-export interface Pace {
-  turn(): Promise<void> | undefined
-  breathe(): Promise<void> | undefined
-}
-
 /** The options that `Settings` reads. `CommonOptions` says what each means. */
 interface Given extends Partial<KiteInfo> {
   limits?: Partial<Limits>
@@ -54,8 +48,6 @@ export class Settings {
   readonly log: Log
   /** The username in the options. Unlike one that was learnt, it holds for other credentials too. */
   readonly givenUsername: string
-  /** Set by a listener for a kite that runs inside it. */
-  pace: Pace | undefined
   readonly #info: KiteInfo
 
   constructor(options: Given, defaults: Defaults) {

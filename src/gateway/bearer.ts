@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http'
-import { byRequest } from '../server/checks.js'
+import type { Visit } from '../link/visit.js'
+
 import type { ListenerParts } from '../server/extension.js'
 import type { Credentials, Identity } from '../wire/description.js'
 import { claimsOf } from '../wire/jwt.js'
@@ -22,9 +23,18 @@ export function credentialsOf(
     : undefined
 }
 
+/** A request with its socket, and the most of a body that Node takes in before anybody reads it. */
+const [REQUEST_BYTES, UNREAD_BYTES] = [16 * 1024, 128 * 1024]
+
+function loginOf(request: IncomingMessage, origins: ListenerParts['origins']): Visit {
+  const visit = origins.visitOf(request, 'http')
+  const body = request.headers['transfer-encoding'] ? Infinity : Number(request.headers['content-length'] ?? 0)
+  visit.loginBytes = () => REQUEST_BYTES + 2 * visit.size + Math.min(body, UNREAD_BYTES)
+  return visit
+}
+
 /** Undefined with authentication off. */
 export const authenticate = (
   { guard, origins }: Pick<ListenerParts, 'guard' | 'origins'>,
   request: IncomingMessage,
-): Promise<Identity> | undefined =>
-  guard?.authenticate(credentialsOf(request, origins), byRequest(origins.visitOf(request, 'http'), request))
+): Promise<Identity> | undefined => guard?.authenticate(credentialsOf(request, origins), loginOf(request, origins))

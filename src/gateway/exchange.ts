@@ -1,13 +1,13 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { noLongerAccepted } from '../connection/login.js'
+import type { Account } from '../limits/account.js'
+import type { Evictable } from '../limits/memory-cap.js'
 import type { ReadBody } from '../link/site.js'
 import { after } from '../link/time.js'
-import type { ListenerParts, Unconnected } from '../server/extension.js'
-import { Intake } from '../server/intake.js'
+import type { ListenerParts } from '../server/extension.js'
 import { wereRevoked } from '../server/listener-guard.js'
-import type { MemoryHolder } from '../server/memory-cap.js'
-import type { Share } from '../server/share.js'
-import type { Waiter } from '../server/task-line.js'
+import type { HttpClient } from '../server/rights.js'
+
 import type { Identity } from '../wire/description.js'
 import { isDenial, KiteError, messageOf, refusal } from '../wire/error.js'
 import { parseExact } from '../wire/exact-json.js'
@@ -22,8 +22,6 @@ import { JSON_HEADERS, sendBody, sendError } from './respond.js'
 
 /** A request with its response, its socket and its call. */
 const EXCHANGE_BYTES = 16 * 1024
-/** From this size on, an answer is encoded and written in steps of their own. */
-const LARGE = 256 * 1024
 
 type Parts = Pick<ListenerParts, 'settings' | 'accounts' | 'guard' | 'origins'>
 
@@ -35,8 +33,8 @@ const unlessAborted = <Value>(promise: Promise<Value>, signal: AbortSignal): Pro
   })
 
 /** One request to the gateway, from its login until its answer has left. It holds memory, and can be stopped. */
-export class Exchange implements MemoryHolder, Unconnected, Waiter {
-  readonly share: Share
+export class Exchange implements Evictable, HttpClient {
+  readonly account: Account
   readonly #parts: Parts
   readonly #response: ServerResponse
   readonly #stop = new AbortController()
@@ -56,15 +54,15 @@ export class Exchange implements MemoryHolder, Unconnected, Waiter {
     const expiresAt = identity?.expiresAt
     this.#parts = parts
     this.#response = response
-    this.share = accounts.shareFor(identity, !!guard)
-    this.share.take('lookups')
-    accounts.hold(this)
+    this.account = accounts.ofUser(identity, !!guard)
+    this.account.take('lookups')
+    accounts.memory.add(this)
     const expired = (): void => this.stop(new KiteError('The token is expired', { type: 'authenticationError' }))
     const expiry = expiresAt ? after(expiresAt - Date.now(), expired) : undefined
     response.once('close', () => {
       clearTimeout(expiry)
-      accounts.release(this)
-      this.share.give('lookups')
+      accounts.memory.remove(this)
+      this.account.give('lookups')
       // This also ends any stream inside the result, which JSON could not carry.
       this.stop(new KiteError('The client hung up', { type: 'cancelled' }))
       onEnd()
@@ -114,12 +112,11 @@ export class Exchange implements MemoryHolder, Unconnected, Waiter {
   stop(reason: KiteError): void {
     const { type, message, limit, mayHaveRun } = reason
     this.#stop.abort(this.#committed && !mayHaveRun ? new KiteError(message, { type, limit }) : reason)
-    this.share.hasten(this)
   }
 
   /** Resolves in its user's next turn, and rejects if it has been stopped by then. */
   async nextTurn(): Promise<void> {
-    await this.share.nextTurn(this)
+    await this.account.turns.next()
     this.signal.throwIfAborted()
   }
 
@@ -127,23 +124,22 @@ export class Exchange implements MemoryHolder, Unconnected, Waiter {
     this.stop(reason)
     if (this.#response.headersSent) this.#response.destroy()
     else sendError(this.#response.setHeader('Connection', 'close'), this.signal.reason)
-    this.#parts.accounts.release(this)
+    this.#parts.accounts.memory.remove(this)
   }
 
   /** To be called after each write to the response. */
-  readonly wrote = (bytes: number): void => this.#parts.accounts.grew(bytes)
+  readonly wrote = (bytes: number): void => this.#parts.accounts.memory.grew(bytes)
 
   /** A plain call ends by itself before long. A stream may not, and its client can come again with a new cookie. */
   async recheck(asksAuth: boolean): Promise<void> {
     const { guard, origins } = this.#parts
     const { identity, request } = this
     if (guard && identity) {
-      const credentials = credentialsOf(request, origins)
-      if (await guard.isRevoked(identity, credentials)) this.stop(wereRevoked())
-      else if (asksAuth && this.#response.headersSent) {
-        const current = await guard.verifyAgain(identity, credentials, origins.visitOf(request, 'http'))
-        if (!sameRights(current, identity)) this.stop(noLongerAccepted())
-      }
+      const [credentials, visit] = [credentialsOf(request, origins), origins.visitOf(request, 'http')]
+      const verdict = await guard.recheck(identity, credentials, visit, asksAuth && this.#response.headersSent)
+      if (verdict === 'revoked') this.stop(wereRevoked())
+      else if (verdict === 'refused' || (verdict !== identity && !sameRights(verdict, identity)))
+        this.stop(noLongerAccepted())
     }
     await this.#subscription?.check().catch((error) => {
       if (!isDenial(error)) throw error
@@ -155,21 +151,16 @@ export class Exchange implements MemoryHolder, Unconnected, Waiter {
   async body(readBody: ReadBody): Promise<unknown> {
     const { request, signal } = this
     const { limits } = this.#parts.settings
-    const intake = new Intake(this)
     const bytes = await readBody(request, limits.messageBytes, {
       signal,
       grew: (more) => this.#grow(more),
-      took: (size) => intake.took(size, this.share),
     })
     if (!bytes) throw tooLarge(limits.messageBytes)
     await this.nextTurn()
     try {
       const text = textOf(bytes, request.headers, limits.messageBytes)
       this.#grow(weighJson(text, decodeBudget(limits), limits.depth) - this.#bodyBytes)
-      await this.#breathe()
-      const value = text.trim() ? parseExact(text) : undefined
-      await this.#breathe()
-      return value
+      return text.trim() ? parseExact(text) : undefined
     } catch (error) {
       if (error instanceof KiteError) throw error
       throw refusal('argumentError', (error instanceof SyntaxError ? 'The body is not JSON: ' : '') + messageOf(error))
@@ -179,25 +170,14 @@ export class Exchange implements MemoryHolder, Unconnected, Waiter {
   async answer(result: unknown): Promise<void> {
     await this.nextTurn()
     const isFile = result instanceof Blob
-    let body = isFile ? Buffer.from(await result.arrayBuffer()) : `${toWholeJson(result, 'result')}\n`
-    if (body.length >= LARGE) {
-      this.#grow(body.length - this.#bodyBytes)
-      await this.#breathe()
-      if (typeof body === 'string') body = Buffer.from(body)
-      await this.#breathe()
-      this.#bodyBytes = 0
-    }
+    const body = isFile ? Buffer.from(await result.arrayBuffer()) : `${toWholeJson(result, 'result')}\n`
+    this.#bodyBytes = 0
     sendBody(this.#response, 200, isFile ? fileHeaders(result) : JSON_HEADERS, body)
     this.wrote(body.length)
   }
 
-  async #breathe(): Promise<void> {
-    await this.share.breathe()
-    this.signal.throwIfAborted()
-  }
-
   #grow(bytes: number): void {
     this.#bodyBytes += bytes
-    this.#parts.accounts.grew(Math.max(bytes, 0))
+    this.#parts.accounts.memory.grew(Math.max(bytes, 0))
   }
 }

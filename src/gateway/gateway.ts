@@ -91,14 +91,14 @@ export class Gateway implements Extension {
           ? this.#topicActions(path)
           : this.#resourceActions(segments, path)
     if (!actions.size) return undefined
-    return async (request, response, excuse) => {
+    return async (request, response, clearHandshakeTimeout) => {
       const action = actions.get(request.method === 'HEAD' ? 'GET' : String(request.method)) as Action
       if (screen(request, response, [...actions.keys()], this.router.origins))
-        await this.#run(request, response, action, excuse)
+        await this.#run(request, response, action, clearHandshakeTimeout)
     }
   }
 
-  others(): Iterable<Exchange> {
+  httpClients(): Iterable<Exchange> {
     return this.#exchanges
   }
 
@@ -176,7 +176,7 @@ export class Gateway implements Extension {
     return tell().catch(async (error: KiteError) => {
       if (!only || !inside.connection || !error.isLocal || error.type !== 'peerNotFound') throw error
       // The caller has gained a right since its kite last looked.
-      await this.router.rights.review(inside.connection)
+      await this.router.rights.reauthorize(inside.connection)
       return tell()
     })
   }
@@ -192,7 +192,12 @@ export class Gateway implements Extension {
     return new Set(callable.map(({ info }) => info.id))
   }
 
-  async #run(request: IncomingMessage, response: ServerResponse, action: Action, excuse: () => void): Promise<void> {
+  async #run(
+    request: IncomingMessage,
+    response: ServerResponse,
+    action: Action,
+    clearHandshakeTimeout: () => void,
+  ): Promise<void> {
     const { connections, refusals, rights } = this.router
     const { epoch } = rights
     let exchange: Exchange | undefined
@@ -203,7 +208,7 @@ export class Gateway implements Extension {
       const made: Exchange = new Exchange(this.router, request, response, identity, () => this.#exchanges.delete(made))
       exchange = made
       this.#exchanges.add(made)
-      excuse()
+      clearHandshakeTimeout()
       // A recheck that began meanwhile has not seen it.
       if (epoch !== rights.epoch) await made.decided(made.recheck(false))
       await made.nextTurn()
@@ -212,7 +217,7 @@ export class Gateway implements Extension {
       if (isFlow(result)) return await new EventStream(response, made, this.router.settings.heartbeat).pass(result)
       await made.answer(result)
     } catch (thrown) {
-      refusals.note(thrown)
+      refusals.count(thrown)
       const failure = exchange?.signal.aborted ? exchange.signal.reason : thrown
       const told = isKiteError(failure)
         ? failure

@@ -31,7 +31,7 @@ export class TopicPages {
     if (value === undefined) throw refusal('argumentError', 'The body is empty. It is the message, as JSON')
     const bytes = toData(value, encoding, 'the body')
     exchange.commit()
-    await hub.publish(topic, whoIs(asker.info, asker.identity), bytes, (task) => exchange.share.later(task))
+    await hub.publish(topic, whoIs(asker.info, asker.identity), bytes, (task) => exchange.account.turns.later(task))
     return null
   }
 

@@ -27,7 +27,7 @@ const heartbeat = method({ description: 'Calls back at once, then at each interv
   const tick = (): void => {
     // In the caller's own turns, however many connections ask for the fastest beat.
     const due = after(Math.max(seconds * 1000, MIN_BEAT_MS), async () => {
-      await caller.standing.governor?.nextTurn(caller)
+      await caller.turns?.next()
       if (timer === due) tick()
     })
     timer = due

@@ -1,5 +1,5 @@
 import type { Invocation } from '../calls/invocation.js'
-import type { Connection, LocalEnd } from '../connection/connection.js'
+import type { Connection, LocalEnd, UserTurns } from '../connection/connection.js'
 import { Connections } from '../connection/connections.js'
 import { Handshaker } from '../connection/handshaker.js'
 import { Settings } from '../connection/settings.js'
@@ -40,6 +40,7 @@ export class Endpoint implements LocalEnd {
   readonly connections: Connections
   readonly handshaker: Handshaker
   readonly onError: LocalEnd['onError']
+  turns: UserTurns | undefined
   readonly #platform: Pick<Platform, 'kite'>
   readonly #faces = new WeakMap<Connection, PublicConnection>()
   #closing: Promise<void> | undefined

@@ -2,8 +2,8 @@ import type { Connection } from '../connection/connection.js'
 import type { Context } from '../kite/api.js'
 import { CallContext } from '../kite/context.js'
 import { type Method, method } from '../kite/method.js'
-import type { Extension, ListenerParts } from '../server/extension.js'
-import type { Share } from '../server/share.js'
+import type { ListenerParts } from '../server/extension.js'
+
 import { closedHere } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Query } from '../wire/registry.js'
@@ -27,37 +27,16 @@ export interface Search {
   permitted(action: 'see' | 'call', query: Query): Promise<Entry[]>
 }
 
-/** A connection's lookups that have not been answered. */
-interface Open {
-  count: number
-  bytes: number
-  /** The turn of the first, while that waits among its user's small messages. The others must not overtake it. */
-  ahead?: Promise<void>
-}
-
-/** One lookup at a time is a small message like any other. Most are a newcomer's, who should not wait for heavy work. */
-function turnOf(open: Open, share: Share, connection: Connection): Promise<void> {
-  if (open.ahead) return open.ahead.then(() => share.nextTurn(connection))
-  if (open.count > 1 || share.small.waiting || !share.small.light) return share.nextTurn(connection)
-  open.ahead = share.small.nextTurn(connection).then(() => {
-    open.ahead = undefined
-  })
-  return open.ahead
-}
-
-type Parts = Pick<ListenerParts, 'accounts'> & { readonly registry: Registry; readonly access: Access }
+type Parts = Pick<ListenerParts, 'accounts' | 'limiter'> & { readonly registry: Registry; readonly access: Access }
 
 /** Runs the built-in methods that search or sign: so many for each connection and user, in that user's turns. */
-export class Lookups implements Extension {
+export class Lookups {
   readonly #parts: Parts
-  readonly #open = new Map<Connection, Open>()
+  /** How many each connection has under way. */
+  readonly #open = new WeakMap<Connection, { count: number }>()
 
   constructor(parts: Parts) {
     this.#parts = parts
-  }
-
-  heldFor(connection: Connection): number {
-    return this.#open.get(connection)?.bytes ?? 0
   }
 
   method(description: string, handler: (search: Search, request: unknown, ctx: Context) => unknown): Method {
@@ -65,33 +44,35 @@ export class Lookups implements Extension {
   }
 
   async run<Result>(ctx: Context, task: (search: Search) => Result): Promise<Awaited<Result>> {
-    const { accounts, registry, access } = this.#parts
+    const { accounts, limiter, registry, access } = this.#parts
     const connection = CallContext.connectionOf(ctx)
-    const share = accounts.shareOf(connection)
-    const open = this.#open.get(connection) ?? { count: 0, bytes: 0 }
+    const account = limiter.accountOf(connection)
+    const open = this.#open.get(connection) ?? { count: 0 }
     if (open.count >= MAX_LOOKUPS) throw pastLimit('lookups', `${MAX_LOOKUPS} calls to kontrol are under way`)
-    share.take('lookups')
+    account.take('lookups')
     open.count++
     this.#open.set(connection, open)
     let bytes = 0
     const find: Search['find'] = (selector) => {
       const entries = registry.find(selector)
-      bytes += CANDIDATE_BYTES * entries.length
-      open.bytes += CANDIDATE_BYTES * entries.length
-      accounts.grew(CANDIDATE_BYTES * entries.length)
+      const more = access.hook ? CANDIDATE_BYTES * entries.length : 0
+      const refusal = accounts.memory.refuseCall(account, more)
+      if (refusal) throw refusal
+      accounts.memory.countCall(account, more)
+      bytes += more
       return entries
     }
     try {
-      await turnOf(open, share, connection)
+      await account.turns.next()
       if (connection.state === 'ended') throw closedHere()
       const asker = askerOf(ctx)
       const permitted: Search['permitted'] = (action, query) =>
         access.permitted(action, asker, find(access.selector(asker, query)))
       return await task({ asker, connection, find, permitted })
     } finally {
-      share.give('lookups')
-      open.bytes -= bytes
-      if (!--open.count) this.#open.delete(connection)
+      account.give('lookups')
+      accounts.memory.countCall(account, -bytes)
+      open.count--
     }
   }
 }

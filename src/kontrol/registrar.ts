@@ -96,7 +96,6 @@ export class Registrar implements Extension {
     }
     if (this.#holders.get(connection.info.id) !== connection) await this.admit(connection)
     this.#addresses.set(connection, { ...address, bytes: namesWeight(address.methods ?? []) })
-    connection.standing.governor?.grew(this.heldFor(connection))
     this.linked(connection)
   }
 

@@ -69,22 +69,21 @@ export class KontrolServer extends Listener {
     const core = new ListenerCore({ ...options, username, auth }, platform, role)
     super(core)
 
-    const { settings, methods, guard, accounts, consult } = core.parts
+    const { settings, methods, guard, accounts, limiter, rights } = core.parts
     const registry = new Registry()
     const { authorize, operators, dialable } = options
-    const consulted: Authorize | undefined = authorize && ((request) => consult(() => authorize(request)))
+    const consulted: Authorize | undefined = authorize && ((request) => rights.ask(() => authorize(request)))
     const access = new Access(!!guard, { authorize: consulted, operators, dialable }, settings.log)
     const registrar = new Registrar(registry, access, role.name === 'router')
     const absentees = new Absentees({ settings, registry, access })
-    const watchers = new Watchers({ settings, accounts, registry, access })
-    const lookups = new Lookups({ accounts, registry, access })
+    const watchers = new Watchers({ settings, limiter, registry, access })
+    const lookups = new Lookups({ accounts, limiter, registry, access })
     const tokens = issuer && new Tokens(issuer, checkTtl('tokenTtl', options.tokenTtl ?? 3_600_000))
     const offer = (builtins: object): void => methods.add(collect(builtins, 'plain'), true)
     parts.set(this, { ...core.parts, registry, access, registrar, lookups })
     this.#watchers = watchers
     this.#tokens = tokens
     core.extend(watchers)
-    core.extend(lookups)
     core.extend(registrar)
     core.extend(absentees)
     offer(kontrolMethods({ registry, access, registrar, lookups, watchers, absentees, tokens }))

@@ -1,10 +1,10 @@
 import { release } from '../calls/imports.js'
 import type { Connection } from '../connection/connection.js'
+import type { Turns } from '../limits/turns.js'
 import { Queue } from '../link/queue.js'
+import { runAll } from '../link/run-all.js'
 import { noop, now, pause } from '../link/time.js'
-import { despiteFailures } from '../server/hooks.js'
-import type { Share } from '../server/share.js'
-import type { Waiter } from '../server/task-line.js'
+
 import { randomId } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import { asRefusal } from '../wire/error.js'
@@ -45,7 +45,7 @@ export async function showAll(entries: Entry[], show: Show, shownIds?: Set<strin
 }
 
 /** Sends one client the changes to one query, in order, leaving out the kites that it may not see. */
-export class RegistryWatcher implements Waiter {
+export class RegistryWatcher {
   readonly id = randomId()
   readonly snapshot: Promise<object[]>
   readonly #connection: Connection
@@ -53,18 +53,18 @@ export class RegistryWatcher implements Waiter {
   readonly #request: WatchRequest
   readonly #shown = new Set<string>()
   readonly #unwatch: () => void
-  readonly #share: Share
+  readonly #turns: Turns
   /** The changes that wait, and among them whoever waits for those before. One kite's change can reach very many watchers. */
   #behind: Queue<Change | (() => void)> | undefined
   #behindBytes = 0
   #stopped = false
 
-  constructor(connection: Connection, share: Share, registry: Registry, request: WatchRequest, matches: Entry[]) {
+  constructor(connection: Connection, turns: Turns, registry: Registry, request: WatchRequest, matches: Entry[]) {
     this.#connection = connection
     this.#registry = registry
     this.#request = request
     this.snapshot = showAll(matches, request.show, this.#shown)
-    this.#share = share
+    this.#turns = turns
     this.#unwatch = registry.watch(request.selector, (before, after) =>
       this.#queue(after ? { entry: after, kind: 'present' } : { entry: before as Entry, kind: 'gone' }),
     )
@@ -79,10 +79,6 @@ export class RegistryWatcher implements Waiter {
     return !!this.#behind
   }
 
-  get gone(): boolean {
-    return this.#stopped
-  }
-
   get heldBytes(): number {
     return WATCHER_BYTES + SHOWN_BYTES * this.#shown.size + this.#behindBytes
   }
@@ -90,13 +86,12 @@ export class RegistryWatcher implements Waiter {
   /** Tells the client of the kites that it may now see, or no longer. */
   async recheck(): Promise<void> {
     await this.snapshot.catch(noop)
-    await despiteFailures(this.#registry.find(this.#request.selector), (entry) => this.#stopped || this.#doubt(entry))
+    await runAll(this.#registry.find(this.#request.selector), (entry) => this.#stopped || this.#doubt(entry))
     await this.sent
   }
 
   stop(): void {
     this.#stopped = true
-    this.#share.hasten(this)
     this.#unwatch()
     release(this.#request.handler)
   }
@@ -104,7 +99,7 @@ export class RegistryWatcher implements Waiter {
   /** Only what has changed joins the line, where the hook is asked about one kite at a time. */
   async #doubt(entry: Entry): Promise<void> {
     const { id } = entry.info
-    await this.#share.nextTurn(this)
+    await this.#turns.next()
     const sees = !!(await this.#request.show(entry))
     const current = this.#registry.entries.get(id) === entry
     if (current && !this.#stopped && sees !== this.#shown.has(id)) this.#queue({ entry, kind: 'doubted' })
@@ -112,8 +107,7 @@ export class RegistryWatcher implements Waiter {
 
   #queue(change: Change): void {
     this.#behindBytes += weightOf(change)
-    this.#connection.standing.governor?.grew(weightOf(change))
-    if (!this.#behind) this.#share.later(() => void this.#catchUp(), this)
+    if (!this.#behind) this.#turns.later(() => void this.#catchUp())
     this.#behind ??= new Queue()
     this.#behind.push(change)
     if (this.#behind.size > MAX_BEHIND) this.#lostTrack()
@@ -127,7 +121,7 @@ export class RegistryWatcher implements Waiter {
       else {
         await this.#send(next).catch((error) => this.#connection.close(asRefusal('disconnect', error)))
         this.#behindBytes -= weightOf(next)
-        if (this.#behind?.size && !this.#stopped) await this.#share.nextTurn(this)
+        if (this.#behind?.size && !this.#stopped) await this.#turns.next()
       }
     }
     this.#behind = undefined

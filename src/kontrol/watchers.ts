@@ -1,20 +1,21 @@
 import { release } from '../calls/imports.js'
 import type { Connection } from '../connection/connection.js'
+import type { Account } from '../limits/account.js'
+import { runAll } from '../link/run-all.js'
 import type { Extension } from '../server/extension.js'
-import { despiteFailures } from '../server/hooks.js'
-import type { Share } from '../server/share.js'
+
 import { closedHere } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
 import type { Entry } from './entry.js'
 import type { KontrolServerParts } from './parts.js'
 import { RegistryWatcher, type WatchRequest } from './watcher.js'
 
-type Parts = Pick<KontrolServerParts, 'settings' | 'accounts' | 'registry' | 'access'>
+type Parts = Pick<KontrolServerParts, 'settings' | 'limiter' | 'registry' | 'access'>
 
 /** The watchers of each connection. They end with it. */
 export class Watchers implements Extension {
   readonly #parts: Parts
-  readonly #byConnection = new Map<Connection, { share: Share; byId: Map<unknown, RegistryWatcher> }>()
+  readonly #byConnection = new Map<Connection, { account: Account; byId: Map<unknown, RegistryWatcher> }>()
 
   constructor(parts: Parts) {
     this.#parts = parts
@@ -29,21 +30,20 @@ export class Watchers implements Extension {
     request: WatchRequest,
     matches: Entry[],
   ): Promise<{ kites: object[]; watcherID: string }> {
-    const { settings, accounts, registry } = this.#parts
+    const { settings, limiter, registry } = this.#parts
     const limit = settings.limits.circuits
-    const watchers = this.#byConnection.get(connection) ?? { share: accounts.shareOf(connection), byId: new Map() }
+    const watchers = this.#byConnection.get(connection) ?? { account: limiter.accountOf(connection), byId: new Map() }
     try {
       if (connection.state === 'ended') throw closedHere()
       if (watchers.byId.size >= limit) throw overLimit('circuits', `${limit} watchers are open`)
-      watchers.share.take('watchers')
+      watchers.account.take('watchers')
     } catch (error) {
       release(request.handler)
       throw error
     }
-    const watcher = new RegistryWatcher(connection, watchers.share, registry, request, matches)
+    const watcher = new RegistryWatcher(connection, watchers.account.turns, registry, request, matches)
     watchers.byId.set(watcher.id, watcher)
     this.#byConnection.set(connection, watchers)
-    accounts.grew(watcher.heldBytes)
     watcher.snapshot.catch(() => this.cancel(connection, watcher.id))
     return { kites: await watcher.snapshot, watcherID: watcher.id }
   }
@@ -51,7 +51,7 @@ export class Watchers implements Extension {
   cancel(connection: Connection, id: unknown): void {
     const watchers = this.#byConnection.get(connection)
     watchers?.byId.get(id)?.stop()
-    if (watchers?.byId.delete(id)) watchers.share.give('watchers')
+    if (watchers?.byId.delete(id)) watchers.account.give('watchers')
   }
 
   async flushed(connection: Connection): Promise<void> {
@@ -63,7 +63,7 @@ export class Watchers implements Extension {
   }
 
   async recheck(connection: Connection): Promise<void> {
-    if (this.#parts.access.varies) await despiteFailures(this.#of(connection), (watcher) => watcher.recheck(), 1)
+    if (this.#parts.access.varies) await runAll(this.#of(connection), (watcher) => watcher.recheck(), 1)
   }
 
   ended(connection: Connection): void {

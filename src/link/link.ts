@@ -30,7 +30,7 @@ export interface Link {
   /** @internal Where the other end connected from, at a listener. */
   readonly peerAddress?: string
   /** @internal Stops, or goes on, reading from the network. Some messages may still come. */
-  holdBack?(held: boolean): void
+  pause?(held: boolean): void
 }
 
 /** A link failed in a way that trying again is unlikely to mend, such as an untrusted certificate. */

@@ -43,10 +43,10 @@ export function atMost(ms: number, promise: Promise<unknown>): Promise<void> {
 }
 
 /** Gives what the promise gives, unless that takes more than `ms`. 0 sets no limit. */
-export function within<Value>(ms: number, promise: Promise<Value>, late: () => Error): Promise<Value> {
+export function within<Value>(ms: number, promise: Promise<Value>, late: () => Error, unref = false): Promise<Value> {
   if (!ms) return promise
   return new Promise((resolve, reject) => {
-    const timer = after(ms, () => reject(late()))
+    const timer = after(ms, () => reject(late()), unref)
     promise.then(resolve, reject).finally(() => clearTimeout(timer))
   })
 }

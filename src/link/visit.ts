@@ -8,16 +8,10 @@ export interface LinkRequest {
   readonly address: string | undefined
 }
 
-/** The link or request that came. */
-export interface Visitor {
-  readonly gone: boolean
-  /** About how much memory what it sent before its login takes. */
-  readonly unprovenBytes: number
-}
-
 /** A `LinkRequest`, kept small for as long as its connection lasts. */
 export class Visit {
-  visitor: Visitor | undefined
+  /** About how much memory the client's login takes, which a slow hook keeps though the client has left. */
+  loginBytes: () => number = () => 0
   /** Names and values in turn, a line each. */
   readonly #headers: string
   #request: LinkRequest | undefined

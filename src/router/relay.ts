@@ -5,8 +5,9 @@ import type { Asker } from '../kontrol/access.js'
 import type { Entry } from '../kontrol/entry.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
 import { checkStampable } from '../kontrol/registrar.js'
+import { runAll } from '../link/run-all.js'
 import type { Extension } from '../server/extension.js'
-import { despiteFailures } from '../server/hooks.js'
+
 import { wereRevoked } from '../server/listener-guard.js'
 import type { Batching } from '../session/trunk.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
@@ -39,7 +40,7 @@ interface Destination {
   readonly instance: string | undefined
 }
 
-type Parts = Pick<KontrolServerParts, 'settings' | 'connections' | 'accounts' | 'refusals' | 'registry' | 'access'>
+type Parts = Pick<KontrolServerParts, 'settings' | 'connections' | 'limiter' | 'refusals' | 'registry' | 'access'>
 
 /** Opens circuits between ports: finds the callee, asks whether the caller may, and tells each who the other is. */
 export class Relay implements Switchboard, Extension {
@@ -91,7 +92,7 @@ export class Relay implements Switchboard, Extension {
   }
 
   refused(reason: KiteError): void {
-    this.#parts.refusals.note(reason)
+    this.#parts.refusals.count(reason)
   }
 
   busy(): boolean {
@@ -131,7 +132,7 @@ export class Relay implements Switchboard, Extension {
   async recheck(connection: Connection): Promise<void> {
     const { access } = this.#parts
     if (!access.hook) return
-    await despiteFailures(this.#ports.get(connection)?.legs.values() ?? [], async (leg) => {
+    await runAll(this.#ports.get(connection)?.legs.values() ?? [], async (leg) => {
       const to = this.#crossings.onLeg(leg)?.to.info
       if (to && !(await access.allows('call', connection, to))) leg.close(mayNotCall(to))
     })
@@ -161,8 +162,8 @@ export class Relay implements Switchboard, Extension {
     const to = { id, instance: toArrival(fields).instance }
     const who = caller ? () => caller : farCallerIn(request)
     const proceed = (): unknown => this.#decide(leg, to, who)
-    const turn = caller?.turn()
-    if (turn) void turn.then(proceed)
+    // One frame may open thousands.
+    if (caller?.turns?.spent) caller.turns.later(proceed)
     else proceed()
   }
 
@@ -201,12 +202,12 @@ export class Relay implements Switchboard, Extension {
 
   /** A question to the hook outlasts a circuit that is closed meanwhile, so it counts among its user's lookups. */
   #ask(action: 'see' | 'call', asker: Asker, target: KiteInfo): boolean | Promise<boolean> {
-    const { access, accounts } = this.#parts
-    const share = access.hook && asker instanceof Connection ? accounts.shareOf(asker) : undefined
-    share?.take('lookups')
+    const { access, limiter } = this.#parts
+    const account = access.hook && asker instanceof Connection ? limiter.accountOf(asker) : undefined
+    account?.take('lookups')
     const verdict = access.allows(action, asker, target)
-    if (typeof verdict !== 'boolean') return verdict.finally(() => share?.give('lookups'))
-    share?.give('lookups')
+    if (typeof verdict !== 'boolean') return verdict.finally(() => account?.give('lookups'))
+    account?.give('lookups')
     return verdict
   }
 
@@ -220,7 +221,7 @@ export class Relay implements Switchboard, Extension {
   }
 
   #connect(leg: Leg, asker: Asker, entry: Entry, instance: string | undefined): void {
-    const { settings, accounts } = this.#parts
+    const { settings, limiter } = this.#parts
     const port = this.#ports.get(entry.owner as Connection) ?? this.#farPort(entry)
     const hasNoTrunk = entry.url && !entry.far && !entry.awayUntil
     if (!port) throw hasNoTrunk ? notDialable() : refusal('peerNotFound', 'it is out of reach')
@@ -228,8 +229,8 @@ export class Relay implements Switchboard, Extension {
     if (this.#crossings.countLike(crossing) >= MAX_PER_PAIR || (!port.far && port.size >= settings.limits.circuits))
       throw tooMany()
     if (port.overloaded) throw otherNotReading()
-    const share = asker instanceof Connection ? accounts.shareOf(asker) : undefined
-    share?.take('circuits')
+    const account = asker instanceof Connection ? limiter.accountOf(asker) : undefined
+    account?.take('circuits')
 
     do this.#lastId = (this.#lastId + 2) >>> 0
     while (port.legs.has(this.#lastId + port.parity))
@@ -237,7 +238,7 @@ export class Relay implements Switchboard, Extension {
     const remove = this.#crossings.add(crossing)
     leg.join(other, () => {
       remove()
-      share?.give('circuits')
+      account?.give('circuits')
     })
     const onward = { ...writeStamp(asker.info, asker.identity), to: entry.info.id, ...(port.far && { instance }) }
     port.send(circuitFrame(Op.open, other.id, pack(onward)))

@@ -2,7 +2,7 @@ import { isLoopback, normaliseUrl, printable, schemeOf } from '../link/address.j
 import type { Site } from '../link/site.js'
 import { type Listening, type Transport, transportFor } from '../link/transport.js'
 import { messageOf } from '../wire/error.js'
-import type { Door } from './door.js'
+
 import type { HttpServer, ListenerOptions, ServerPlatform } from './options.js'
 import type { OriginGuard } from './origins.js'
 
@@ -10,8 +10,7 @@ const unguarded = (address: string): string =>
   `Refusing to listen on ${address} with no authentication. Set auth, or auth: false to let anyone connect`
 
 /** What the addresses hand their links and requests to. */
-interface Inside extends Pick<Site, 'accept' | 'route' | 'lobby' | 'failed'> {
-  readonly door: Door
+interface Inside extends Pick<Site, 'accept' | 'route' | 'pending' | 'failed'> {
   readonly origins: OriginGuard
   refused(reason: string): void
 }
@@ -21,19 +20,16 @@ export class Addresses {
   readonly #options: ListenerOptions
   readonly #platform: Pick<ServerPlatform, 'transports' | 'attach'>
   readonly #site: Site
-  readonly #door: Door
   readonly #listenings: Listening[] = []
   #closed = false
 
   constructor(options: ListenerOptions, platform: Pick<ServerPlatform, 'transports' | 'attach'>, inside: Inside) {
     this.#options = options
     this.#platform = platform
-    this.#door = inside.door
     this.#site = {
       tls: options.tls,
       accept: inside.accept,
-      entrance: inside.door,
-      lobby: inside.lobby,
+      pending: inside.pending,
       route: inside.route,
       failed: inside.failed,
       refuses: (request, boundTo) => {
@@ -92,7 +88,6 @@ export class Addresses {
   async close(linksClosed: Promise<unknown>): Promise<void> {
     const listenings = this.#listenings.splice(0)
     this.#closed = true
-    this.#door.close()
     await Promise.all([linksClosed, ...listenings.map((listening) => listening.close())])
     for (const listening of listenings) listening.destroy?.()
   }

@@ -1,32 +1,32 @@
 import type { IncomingMessage } from 'node:http'
+import type { Connection } from '../connection/connection.js'
 import type { Role } from '../connection/handshake.js'
 import type { Dialects } from '../connection/handshaker.js'
 import type { Introduction } from '../discovery/relay-client.js'
 import { checkKinds } from '../kite/check-options.js'
 import { Endpoint } from '../kite/endpoint.js'
 import type { CloseOptions } from '../kite/options.js'
+import { Accounts } from '../limits/accounts.js'
+import { ConnectionLimiter } from '../limits/connection-limiter.js'
+import { toListenerLimits } from '../limits/options.js'
+import { PendingLogins } from '../limits/pending-logins.js'
+import { Refusals } from '../limits/refusals.js'
 import { printable } from '../link/address.js'
 import type { Link } from '../link/link.js'
 import type { Page } from '../link/site.js'
 import { Visit } from '../link/visit.js'
 import { pastLimit } from '../wire/limits.js'
 import { Acceptor } from './acceptor.js'
-import { Accounts } from './accounts.js'
 import { Addresses } from './addresses.js'
-import { toBudget } from './budget.js'
-import { Checks } from './checks.js'
-import { Door } from './door.js'
-import type { Extension, ListenerParts } from './extension.js'
-import { consulting } from './hooks.js'
-import { InsideKites } from './inside-kites.js'
-import { ListenerGuard } from './listener-guard.js'
-import { Lobby } from './lobby.js'
-import { LISTENER_OPTIONS } from './option-kinds.js'
 
+import type { Extension, ListenerParts } from './extension.js'
+
+import { InsideKites } from './inside-kites.js'
+import { countLogin, ListenerGuard } from './listener-guard.js'
+import { LISTENER_OPTIONS } from './option-kinds.js'
 import type { HttpServer, ListenerOptions, ServerPlatform } from './options.js'
 import { OriginGuard } from './origins.js'
 import { ownCredentials } from './own-credentials.js'
-import { Refusals } from './refusals.js'
 import { Rights } from './rights.js'
 import type { ListenerStats } from './stats.js'
 import type { TopicOptions } from './topic-access.js'
@@ -44,10 +44,7 @@ export class ListenerCore {
   readonly topics: Topics
   readonly #platform: ServerPlatform
   readonly parts: ListenerParts
-  readonly #lobby: Lobby
-  readonly #checks: Checks
-  readonly #rights: Rights
-  readonly #accounts: Accounts
+  readonly #pending: PendingLogins
   readonly #acceptor: Acceptor
   readonly #addresses: Addresses
   readonly #extensions: Extension[] = []
@@ -55,7 +52,7 @@ export class ListenerCore {
   constructor(options: ListenerOptions & { topics?: boolean | TopicOptions }, platform: ServerPlatform, role?: Role) {
     const kinds = LISTENER_OPTIONS[role?.name ?? 'server']
     checkKinds(options, kinds)
-    const budget = toBudget(options, platform.heapLimit())
+    const budget = toListenerLimits(options, platform.heapLimit())
     const dialects = options.olderKites === false ? NO_DIALECTS : platform.dialects
     const endpoint = new Endpoint(
       { ...options, limits: budget.limits },
@@ -66,43 +63,37 @@ export class ListenerCore {
     const { settings, methods, connections, handshaker, faceOf } = endpoint
     if (options.revoked && !options.auth) throw new TypeError('revoked is for a listener that has auth or keys')
     const refusals = new Refusals(settings.log)
-    const failed = (thrown: unknown): void => refusals.note(thrown)
-    const checks = new Checks(budget.lobbyBytes, failed)
     const extensions = this.#extensions
-    const rights = new Rights({ settings, connections, extensions })
-    const consult = consulting(rights)
-    const guard = options.auth
-      ? new ListenerGuard(platform.verifier(options.auth, settings.info, !!role), options.revoked, {
-          checks,
-          rights,
-          consult,
-          log: settings.log,
-        })
+    const accounts = new Accounts(budget, refusals)
+    const pending = new PendingLogins(budget, accounts, refusals)
+    const limiter = new ConnectionLimiter({
+      accounts,
+      refusals,
+      maxConnections: budget.maxConnections,
+      heldElsewhere: (connection) => extensions.reduce((sum, each) => sum + (each.heldFor?.(connection) ?? 0), 0),
+    })
+    const rights = new Rights(connections, extensions)
+    const verify = options.auth && platform.verifier(options.auth, settings.info, !!role)
+    const guard = verify
+      ? new ListenerGuard(verify, options.revoked, { accounts, refusals, rights, log: settings.log })
       : undefined
     const origins = new OriginGuard(options, !!guard)
-    const timeout = settings.limits.handshakeTimeout
-    const accounts = new Accounts(
-      budget,
-      (connection) => extensions.reduce((sum, extension) => sum + (extension.heldFor?.(connection) ?? 0), 0),
-      failed,
-    )
-    const lobby = new Lobby({ guests: budget.maxHandshakes, bytes: budget.lobbyBytes, timeout }, accounts, failed)
+    const admit = async (connection: Connection): Promise<void> => {
+      for (const extension of extensions) if (extension.admit) await extension.admit(connection)
+    }
     const acceptor = new Acceptor(
-      { handshaker, connections, lobby, accounts, refusals, rights },
+      { handshaker, connections, pending, accounts, limiter, refusals },
       {
         guard,
         role,
         abilities: role?.name === 'kontrol' ? [] : ['topics'],
         present: ownCredentials(options),
+        epoch: () => rights.epoch,
         admit: (connection) =>
-          checks.run(connection.login.visit, 0, async () => {
-            const { epoch } = rights
-            for (const extension of extensions) if (extension.admit) await extension.admit(connection)
-            if (epoch !== rights.epoch) rights.doubt()
-          }),
+          countLogin(this.parts, connection.login.visit, 0, () => rights.inOneEpoch(() => admit(connection))),
       },
     )
-    const inside = new InsideKites({ acceptor, accounts, refusals }, platform, settings, options)
+    const inside = new InsideKites({ acceptor, accounts, limiter, refusals }, platform, settings, options)
     const kiteInside: ListenerParts['kiteInside'] = (info, identity) => inside.make(info, identity)
 
     this.endpoint = endpoint
@@ -116,20 +107,16 @@ export class ListenerCore {
       guard,
       origins,
       accounts,
+      limiter,
       refusals,
       rights,
-      consult,
       kiteInside,
     }
-    this.#lobby = lobby
-    this.#checks = checks
-    this.#rights = rights
-    this.#accounts = accounts
+    this.#pending = pending
     this.#acceptor = acceptor
     this.#addresses = new Addresses(options, platform, {
       origins,
-      door: new Door(budget.maxHandshakes, accounts.turns, failed),
-      lobby,
+      pending,
       accept: (link, request) => acceptor.accept(link, { visit: this.#visitOf(link, request) }),
       route: (path, shared) => this.#route(path, shared),
       refused: (reason) => refusals.link(reason),
@@ -197,13 +184,13 @@ export class ListenerCore {
   }
 
   stats(): ListenerStats {
-    const heldBytes = this.#accounts.heldBytes + this.#lobby.heldBytes + this.#checks.heldBytes
+    const heldBytes = this.parts.accounts.memory.heldBytes + this.#pending.memory.heldBytes
     const { hub, subscriptions } = this.topics
     const topics = { topics: hub.rooms.size, subscriptions, published: hub.published }
     return {
       ...this.endpoint.stats(),
       ...topics,
-      handshakes: this.#lobby.size,
+      handshakes: this.#pending.size,
       heldBytes,
       limitRefusals: this.refusals.byLimit,
     }
@@ -218,7 +205,7 @@ export class ListenerCore {
       gradual: extensions.some((extension) => extension.handsOver),
       finish: () => {
         this.topics.flush()
-        this.#rights.close()
+        this.parts.rights.close()
         const closing = [this.endpoint.disconnect(), ...extensions.map((extension) => extension.close?.())]
         return this.#addresses.close(Promise.all(closing))
       },
@@ -232,8 +219,10 @@ export class ListenerCore {
   #route(path: string, shared: boolean): Page | undefined {
     const page = this.#extensions.map((each) => each.route?.(path, shared)).find(Boolean)
     if (!page) return undefined
-    return (request, response, excuse) =>
-      this.#accounts.requests.run(() => (request.socket.destroyed ? undefined : page(request, response, excuse)))
+    return async (request, ...rest) => {
+      await this.parts.accounts.ofAddress(request.socket.remoteAddress).turns.next()
+      if (!request.socket.destroyed) await page(request, ...rest)
+    }
   }
 
   #checkRunning(): void {

@@ -3,25 +3,18 @@ import type { Connections, ConnectionsObserver } from '../connection/connections
 import type { Settings } from '../connection/settings.js'
 import type { Kite } from '../kite/api.js'
 import type { FaceOf } from '../kite/context.js'
+import type { Accounts } from '../limits/accounts.js'
+import type { ConnectionLimiter } from '../limits/connection-limiter.js'
+import type { Refusals } from '../limits/refusals.js'
 import type { Page } from '../link/site.js'
 import type { MethodTable } from '../methods/table.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
-import type { Accounts } from './accounts.js'
-import type { Consult } from './hooks.js'
 import type { ListenerGuard } from './listener-guard.js'
 import type { OriginGuard } from './origins.js'
-import type { Refusals } from './refusals.js'
-
-/** Someone who is served without a connection. */
-export interface Unconnected {
-  readonly identity: Identity | undefined
-  readonly gone: boolean
-  /** Asks the hooks again, perhaps `auth` too, and stops it if they refuse. */
-  recheck(asksAuth: boolean): Promise<void>
-}
+import type { Rights, RightsObserver } from './rights.js'
 
 /** A part of a listener. It hears of every connection, and may take a hand in each stage of the listener's life. */
-export interface Extension extends ConnectionsObserver {
+export interface Extension extends ConnectionsObserver, RightsObserver {
   /** What `listen` waits for. */
   readonly starting?: Promise<void>
   /** Runs after each `listen`. */
@@ -32,12 +25,7 @@ export interface Extension extends ConnectionsObserver {
   admit?(connection: Connection): Promise<void>
   /** About how much memory it holds for a connection. */
   heldFor?(connection: Connection): number
-  /** Asks again whether a connection may do what it is doing here, and stops what it may not. */
-  recheck?(connection: Connection): Promise<void>
-  /** A connection is about to be closed because its credentials were revoked. */
-  revoked?(connection: Connection): void
-  /** Those whom it serves without a connection. */
-  others?(): Iterable<Unconnected>
+
   /** The operator has asked this listener to check everyone again. */
   recheckAsked?(): Promise<void>
   /** Whether other listeners stand ready to take this one's kites. */
@@ -64,13 +52,9 @@ export interface ListenerParts {
   readonly guard: ListenerGuard | undefined
   readonly origins: Pick<OriginGuard, 'visitOf' | 'trustsCookies'>
   readonly faceOf: FaceOf
-  readonly accounts: Pick<Accounts, 'shareFor' | 'shareOf' | 'hold' | 'release' | 'grew'>
-  readonly refusals: Pick<Refusals, 'note'>
-  readonly rights: {
-    readonly epoch: number | undefined
-    recheck(): Promise<void>
-    review(connection: Connection): Promise<void>
-  }
-  readonly consult: Consult
+  readonly accounts: Accounts
+  readonly limiter: ConnectionLimiter
+  readonly refusals: Refusals
+  readonly rights: Rights
   kiteInside(info: Partial<KiteInfo>, identity: Identity | undefined): InsideKite
 }

@@ -4,27 +4,34 @@ import type { Settings } from '../connection/settings.js'
 import type { Kite, KiteOptions } from '../kite/api.js'
 import { localSideOf } from '../kite/kite.js'
 import type { Platform } from '../kite/platform.js'
+import type { Accounts } from '../limits/accounts.js'
+import type { ConnectionLimiter } from '../limits/connection-limiter.js'
+import { MeteredLink } from '../limits/metered-link.js'
+import type { Refusals } from '../limits/refusals.js'
 import { noop } from '../link/time.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import type { Acceptor } from './acceptor.js'
-import type { Accounts } from './accounts.js'
-import type { Extension, InsideKite } from './extension.js'
-import { type Meter, MeteredLink } from './metered-link.js'
+import type { Extension, InsideKite, ListenerParts } from './extension.js'
 import type { ListenerOptions } from './options.js'
-import type { Refusals } from './refusals.js'
 
 /** Makes the kites that act for older kites and for HTTP callers. Their connections are hidden from the application. */
-export class InsideKites implements Extension, Meter {
+export class InsideKites implements Extension {
   readonly #kites = new Map<Connection, Kite>()
   readonly #acceptor: Acceptor
   readonly #accounts: Accounts
+  readonly #limiter: ConnectionLimiter
   readonly #refusals: Refusals
   readonly #platform: Pick<Platform, 'pair' | 'kite'>
   readonly #shared: KiteOptions
 
   constructor(
-    { acceptor, accounts, refusals }: { acceptor: Acceptor; accounts: Accounts; refusals: Refusals },
+    {
+      acceptor,
+      accounts,
+      limiter,
+      refusals,
+    }: { acceptor: Acceptor } & Pick<ListenerParts, 'accounts' | 'limiter' | 'refusals'>,
     platform: Pick<Platform, 'pair' | 'kite'>,
     settings: Settings,
     options: ListenerOptions,
@@ -33,6 +40,7 @@ export class InsideKites implements Extension, Meter {
     const { tls, transports } = options
     this.#acceptor = acceptor
     this.#accounts = accounts
+    this.#limiter = limiter
     this.#refusals = refusals
     this.#platform = platform
     this.#shared = { limits, timeout, tls, transports, logger, logLevel: 'warning', register: false }
@@ -41,31 +49,21 @@ export class InsideKites implements Extension, Meter {
   /** Whoever asks for the kite holds it to the expiry of its identity, and to revocation. */
   make(info: Partial<KiteInfo>, identity: Identity | undefined): InsideKite {
     const accounts = this.#accounts
-    const share = accounts.shareFor(identity, !!identity)
-    const clocks = { newcomers: share, strangers: share }
+    const account = accounts.ofUser(identity, !!identity)
     const [near, far] = this.#platform.pair()
     // What it reads comes from others too, and takes the same event loop.
-    const transport = new MeteredLink(far, clocks, this)
+    const transport = new MeteredLink(far, account, accounts.memory, noop)
     const kite = this.#platform.kite({ ...info, ...this.#shared, transport, auth: { type: 'inside', key: '' } })
     const inside = { kite, connection: undefined as Connection | undefined }
     const enrol = (connection: Connection): void => {
       inside.connection = connection
       this.#kites.set(connection, kite)
-      transport.serve(connection, accounts.shareOf(connection))
-      accounts.hold(transport)
+      transport.loggedIn(connection, this.#limiter.accountOf(connection), accounts.memory)
+      localSideOf(kite).endpoint.turns = transport.account.turns
     }
-    localSideOf(kite).endpoint.settings.pace = transport
     const guard = identity && new Guard(() => ({ ...identity, expiresAt: undefined }), noop)
-    this.#acceptor.accept(near, { internal: true, enrol, ...(guard && { guard }) }, clocks)
+    this.#acceptor.accept(near, { internal: true, enrol, ...(guard && { guard }) }, account)
     return inside
-  }
-
-  grew(_: MeteredLink, bytes: number): void {
-    this.#accounts.grew(bytes)
-  }
-
-  closed(link: MeteredLink): void {
-    this.#accounts.release(link)
   }
 
   /** The far ends of its sessions are in this process too. */
@@ -77,7 +75,7 @@ export class InsideKites implements Extension, Meter {
   ended(connection: Connection, error: KiteError): void {
     // Each of its calls was another request from outside.
     const kite = this.#kites.get(connection)
-    if (kite) this.#refusals.others(error, kite.stats().pendingCalls - 1)
+    if (kite) this.#refusals.count(error, Math.max(kite.stats().pendingCalls - 1, 0))
     this.#kites.delete(connection)
   }
 }

@@ -1,13 +1,15 @@
 import { Guard, MAX_WEIGHT, type Verify } from '../connection/guard.js'
+import type { Accounts } from '../limits/accounts.js'
+import type { Refusals } from '../limits/refusals.js'
+import { within } from '../link/time.js'
 import type { Visit } from '../link/visit.js'
 import { hookFailed } from '../report/hook-failure.js'
 import type { Log } from '../report/logger.js'
 import { type Credentials, type Identity, sameHolder, toCredentials } from '../wire/description.js'
 import { isDenial, type KiteError, refusal } from '../wire/error.js'
 import { idsOf } from '../wire/jwt.js'
+import { pastLimit } from '../wire/limits.js'
 import { weigh } from '../wire/weight.js'
-import type { Checks } from './checks.js'
-import type { Consult } from './hooks.js'
 
 /** A question for the `revoked` hook. */
 export interface RevocationRequest {
@@ -24,56 +26,92 @@ export type Revoked = (request: RevocationRequest) => boolean | Promise<boolean>
 
 export const wereRevoked = (): KiteError => refusal('authenticationError', 'The credentials have been revoked')
 
-interface Parts {
-  readonly checks: Checks
-  readonly rights: { loggingIn(credentials: Credentials | undefined): void }
-  readonly consult: Consult
+/** Milliseconds that a hook has to answer. Watchers and `recheck()` wait for it. */
+const HOOK_TIMEOUT = 30_000
+
+export const withinHookTimeout = <Answer>(answer: Promise<Answer>): Promise<Answer> =>
+  within(HOOK_TIMEOUT, answer, () => refusal('timeout', `The hook gave no answer within ${HOOK_TIMEOUT} ms`), true)
+
+/** About what a login takes beside its client's own bytes. */
+const LOGIN_BYTES = 4 * 1024
+
+interface Dependencies {
+  readonly accounts: Accounts
+  readonly refusals: Refusals
+  readonly rights: {
+    ask<Answer>(question: () => Answer | PromiseLike<Answer>): Answer | Promise<Answer>
+    verifying(credentials: Credentials | undefined): void
+  }
   readonly log: Log
 }
 
-/** A listener's demand for credentials: within its room for checks, and of those that have not been revoked. */
+/** A listener's demand for credentials: `auth`, and then `revoked`. */
 export class ListenerGuard extends Guard {
-  readonly #parts: Parts
+  readonly #dependencies: Dependencies
   readonly #revoked: Revoked | undefined
 
-  constructor(verify: Verify, revoked: Revoked | undefined, parts: Parts) {
-    super(verify, parts.log)
-    this.#parts = parts
+  constructor(verify: Verify, revoked: Revoked | undefined, dependencies: Dependencies) {
+    super((...given) => withinHookTimeout(Promise.resolve(verify(...given))), dependencies.log)
+    this.#dependencies = dependencies
     this.#revoked = revoked
   }
 
   override authenticate(presented: unknown, visit?: Visit): Promise<Identity> {
-    this.#parts.rights.loggingIn(toCredentials(presented))
-    return this.#parts.checks.run(visit, weigh(presented, MAX_WEIGHT), async () => {
+    const credentials = toCredentials(presented)
+    this.#dependencies.rights.verifying(credentials)
+    return countLogin(this.#dependencies, visit, weigh(presented, MAX_WEIGHT), async () => {
       const identity = await super.authenticate(presented, visit)
-      if (this.#revoked && (await this.isRevoked(identity, toCredentials(presented)))) throw wereRevoked()
+      if (await this.#isRevoked(identity, credentials)) throw wereRevoked()
       return identity
     })
   }
 
-  /** Asks `auth` again about a user's credentials. Gives who that user is now, or nothing if they no longer prove it. */
-  async verifyAgain(identity: Identity, presented: unknown, visit: Visit | undefined): Promise<Identity | undefined> {
+  /** Who the holder of credentials that were once accepted is now. Rejects with "try later" if a hook fails. */
+  async recheck(
+    identity: Identity,
+    credentials: Credentials | undefined,
+    visit: Visit | undefined,
+    asksAuth: boolean,
+  ): Promise<Identity | 'revoked' | 'refused'> {
+    if (asksAuth) this.#dependencies.rights.verifying(credentials)
+    if (await this.#isRevoked(identity, credentials)) return 'revoked'
     try {
-      const current = await this.#parts.consult(() => super.authenticate(presented, visit))
-      return sameHolder(current, identity) ? current : undefined
+      const current = asksAuth ? await super.authenticate(credentials, visit) : identity
+      return sameHolder(current, identity) ? current : 'refused'
     } catch (error) {
-      if (isDenial(error)) return undefined
+      if (isDenial(error)) return 'refused'
       throw error
     }
   }
 
-  /** Asks the hook of credentials that have been verified. Rejects with "try later" if the hook fails. */
-  async isRevoked(identity: Identity, credentials: Credentials | undefined): Promise<boolean> {
-    const revoked = this.#revoked
+  async #isRevoked(identity: Identity, credentials: Credentials | undefined): Promise<boolean> {
+    const [revoked, { rights, log }] = [this.#revoked, this.#dependencies]
     if (!revoked) return false
     const ids = idsOf(credentials?.key)
     try {
       for (const id of ids.length ? ids : [undefined])
-        if (await this.#parts.consult(() => revoked({ username: identity.username, id, identity }))) return true
+        if (await rights.ask(() => revoked({ username: identity.username, id, identity }))) return true
       return false
     } catch (thrown) {
       if (isDenial(thrown)) return true
-      throw hookFailed('revoked', thrown, this.#parts.log)
+      throw hookFailed('revoked', thrown, log)
     }
   }
+}
+
+/** A hook keeps a login in memory though its client has left, so it counts as a running call of the client's address. */
+export function countLogin<Result>(
+  { accounts, refusals }: Pick<Dependencies, 'accounts' | 'refusals'>,
+  visit: Visit | undefined,
+  leastBytes: number,
+  work: () => Promise<Result>,
+): Promise<Result> {
+  const [account, bytes] = [
+    accounts.ofAddress(visit?.address),
+    LOGIN_BYTES + Math.max(visit?.loginBytes() ?? 0, leastBytes),
+  ]
+  if (!accounts.memory.refuseCall(account, bytes)) return accounts.memory.asCall(account, bytes, work)
+  const reason = pastLimit('maxBufferedBytes', 'Too many logins are being checked. Try again later', 'disconnect')
+  refusals.count(reason)
+  return Promise.reject(reason)
 }

@@ -1,4 +1,4 @@
-import type { Kind, Kinds } from '../kite/check-options.js'
+import type { Kinds } from '../kite/check-options.js'
 import {
   COMMON_OPTIONS,
   CREDENTIALS,
@@ -11,9 +11,7 @@ import {
   TEXT,
   TEXTS,
 } from '../kite/check-options.js'
-import { isLimit } from '../wire/limits.js'
-
-const LIMIT: Kind = ['a number, 1 or more', isLimit]
+import { LIMIT } from '../limits/options.js'
 
 const LISTENER: Kinds = {
   ...COMMON_OPTIONS,

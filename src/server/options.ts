@@ -1,15 +1,17 @@
 import type { Context } from '../kite/api.js'
 import type { CommonOptions, Demanded, Presented } from '../kite/options.js'
 import type { Platform } from '../kite/platform.js'
+import type { LimitOptions } from '../limits/options.js'
 import type { Site } from '../link/site.js'
 import type { Listening } from '../link/transport.js'
 import type { Identity } from '../wire/description.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { Revoked } from './listener-guard.js'
-import type { UserLimits } from './share.js'
 
 /** The options of everything that listens. */
-export interface ListenerOptions<Client = Untyped, Id = Identity> extends CommonOptions<Context<Id, Client>> {
+export interface ListenerOptions<Client = Untyped, Id = Identity>
+  extends CommonOptions<Context<Id, Client>>,
+    LimitOptions {
   /** What it demands of kites. Left out, it is open on loopback and refuses to start on any other address. */
   auth?: Demanded<Id>
   /** What it presents to a kite that has logged in, and demands credentials of it. Never a kite.key. */
@@ -26,14 +28,6 @@ export interface ListenerOptions<Client = Untyped, Id = Identity> extends Common
   revoked?: Revoked
   /** `false` turns away kite.js, Go kite, rope and dnode. Default true. */
   olderKites?: boolean
-  /** Sessions at once. Default 100,000. */
-  maxConnections?: number
-  /** Sockets and links that have not logged in. Default 10,000, or fewer under a small `maxBufferedBytes`. */
-  maxHandshakes?: number
-  /** All the memory that it holds for others. Default: a third of the heap limit. */
-  maxBufferedBytes?: number
-  /** Caps for all the connections of one user. */
-  perUser?: Partial<UserLimits>
 }
 
 /** An HTTP server of Node's, of any version. The second member of each tells it from a plain TCP server, and is never called. */

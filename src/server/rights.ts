@@ -1,201 +1,201 @@
 import { Connection } from '../connection/connection.js'
-import type { ConnectionsObserver } from '../connection/connections.js'
+import type { Connections, ConnectionsObserver } from '../connection/connections.js'
 import { NativeConnection } from '../connection/native.js'
-import { after, noop, type Timer } from '../link/time.js'
+import { runAll } from '../link/run-all.js'
+import type { Timer } from '../link/time.js'
+import { after, isThenable, noop, withResolvers } from '../link/time.js'
 import type { Credentials, Identity } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import { messageOf } from '../wire/error.js'
 import { sameRights } from '../wire/stamp.js'
-import type { Extension, ListenerParts, Unconnected } from './extension.js'
-import { despiteFailures } from './hooks.js'
-import { ListenerGuard, wereRevoked } from './listener-guard.js'
+import { ListenerGuard, wereRevoked, withinHookTimeout } from './listener-guard.js'
 
-/** Subjects whose rights are being checked at once, so that a hook's database is not flooded. */
+/** Clients that are checked at once, so that a hook's database is not flooded. */
 const AT_ONCE = 64
-/** Milliseconds after which a check that failed is made again. */
-const RETRY = 1000
 
-/** Everyone is checked again this often, in milliseconds, though nobody has asked. */
-const CHECK_EVERY = 10 * 60_000
+/** Milliseconds: everyone is checked this often though nobody has asked, and this soon after a check that was not sure. */
+const [CHECK_EVERY, RETRY] = [10 * 60_000, 1000]
 
-type Subject = Connection | Unconnected
+/** Someone who is served without a connection, such as a request to the gateway. */
+export interface HttpClient {
+  readonly identity: Identity | undefined
+  readonly gone: boolean
+  /** Asks the hooks again, perhaps `auth` too, and stops it if they refuse. */
+  recheck(asksAuth: boolean): Promise<void>
+}
 
-/** Each user's first, then each user's second and so on, so that nobody's many put off the check of another. */
-function byTurns(subjects: Subject[]): Subject[] {
+/** What the extensions of a listener do when rights are checked again. */
+export interface RightsObserver {
+  /** Asks `authorize` again whether a connection may do what it is doing here, and stops what it may not. */
+  recheck?(connection: Connection): Promise<void>
+  /** A connection is about to be closed because its credentials were revoked. */
+  revoked?(connection: Connection): void
+  httpClients?(): Iterable<HttpClient>
+}
+
+type Client = Connection | HttpClient
+
+/** Each user's first, then each user's second and so on, so that one with many does not hold up the check of the others. */
+function interleaved(clients: Client[]): Client[] {
   const counts = new Map<string | undefined, number>()
-  const rounds: Subject[][] = []
-  for (const subject of subjects) {
-    const round = counts.get(subject.identity?.username) ?? 0
-    counts.set(subject.identity?.username, round + 1)
+  const rounds: Client[][] = []
+  for (const client of clients) {
+    const round = counts.get(client.identity?.username) ?? 0
+    counts.set(client.identity?.username, round + 1)
     rounds[round] ??= []
-    rounds[round].push(subject)
+    rounds[round].push(client)
   }
   return rounds.flat()
 }
 
-interface Parts extends Pick<ListenerParts, 'settings' | 'connections'> {
-  readonly extensions: readonly Extension[]
-}
-
-/** Whether a check asks `auth` again, besides `revoked` and `authorize`. */
-type AsksAuth = (subject: Subject) => boolean
-
-const always: AsksAuth = () => true
-
-/** Checks live connections again: everyone when the operator asks and every ten minutes, and one when its identity changes. */
+/**
+ * Keeps a listener's clients to the rights that they have now. Each `recheck()` starts a new epoch and checks everyone who
+ * is there. It cannot see what an answer that is still on its way will allow, so answers from an earlier epoch do not count.
+ */
 export class Rights implements ConnectionsObserver {
-  readonly #parts: Parts
-  readonly #unchecked = new Set<Subject>()
-  /** The epoch in which the check of each login began. */
-  readonly #loginEpochs = new WeakMap<Credentials, number | undefined>()
-  /** What ends the wait of each recheck that is running. */
+  readonly #connections: Connections
+  readonly #observers: readonly RightsObserver[]
+  /** What ends the wait of each `recheck()` that is running, if the listener closes. */
   readonly #running = new Set<() => void>()
-  #doubtsAll = false
+  /** The epoch in which `auth` was last asked about each set of credentials. */
+  readonly #verifiedIn = new WeakMap<Credentials, number | undefined>()
+  /** Those about whom a hook has failed, or `everyone`. */
+  #unsure: Set<Client> | 'everyone' = new Set()
   #retry: Timer | undefined
   #routine: Timer | undefined
   #epoch: number | undefined
 
-  constructor(parts: Parts) {
-    this.#parts = parts
+  constructor(connections: Connections, observers: readonly RightsObserver[]) {
+    this.#connections = connections
+    this.#observers = observers
   }
 
-  /** Changes with each `recheck()`. An answer that was asked for in an earlier epoch may be out of date. */
+  /** Only ever compared for equality. */
   get epoch(): number | undefined {
     return this.#epoch
   }
 
-  loggingIn(credentials: Credentials | undefined): void {
-    if (credentials) this.#loginEpochs.set(credentials, this.#epoch)
-    this.#checkRoutinely()
+  /** Asks a hook, and once more if its answer is from an earlier epoch. It answers at once if the hook does. */
+  ask<Answer>(question: () => Answer | PromiseLike<Answer>): Answer | Promise<Answer> {
+    const epoch = this.#epoch
+    const answer = question()
+    if (!isThenable(answer)) return answer as Answer
+    // Asking until the epoch stands still would let no answer through where rechecks are frequent.
+    const again = (first: unknown): unknown => (epoch === this.#epoch ? first : this.inOneEpoch(async () => question()))
+    return withinHookTimeout(Promise.resolve(answer).then(again) as Promise<Answer>)
+  }
+
+  /** Runs work that grants something. If the epoch changes meanwhile, everyone is checked once more shortly. */
+  async inOneEpoch<Result>(work: () => Promise<Result>): Promise<Result> {
+    const epoch = this.#epoch
+    const result = await work()
+    if (epoch !== this.#epoch) this.#retrySoon('everyone')
+    return result
+  }
+
+  /** To be called when `auth` is asked. A login cannot be put to it again, as a ticket may be good only once. */
+  verifying(credentials: Credentials | undefined): void {
+    if (credentials) this.#verifiedIn.set(credentials, this.#epoch)
+    if (this.#connections.state !== 'closed') this.#routine ??= after(CHECK_EVERY, () => this.#checkRoutinely(), true)
   }
 
   /** Checks everyone here. If a hook fails, the rest are still checked, and then this rejects. */
   async recheck(): Promise<void> {
     // The protocol asks for a number that rises, across restarts too.
-    const recheckedAt = Math.max(Date.now(), (this.#epoch ?? 0) + 1)
-    this.#epoch = recheckedAt
+    const epoch = Math.max(Date.now(), (this.#epoch ?? 0) + 1)
+    this.#epoch = epoch
+    const closed = withResolvers()
+    this.#running.add(closed.resolve)
     try {
-      await new Promise<void>((resolve, reject) => {
-        this.#running.add(resolve)
-        void this.#checkEach(this.#everyone(), always)
-          .then(resolve, reject)
-          .then(() => this.#running.delete(resolve))
-      })
+      await Promise.race([this.#checkAll(this.#everyone(), () => true), closed.promise])
     } catch (error) {
       const cause = (error as KiteError).cause ?? error
       throw new Error(`Some rights could not be checked: ${messageOf(cause)}`, { cause })
     } finally {
-      for (const connection of this.#parts.connections)
-        if (connection instanceof NativeConnection && connection.can('direct')) connection.notify({ recheckedAt })
+      this.#running.delete(closed.resolve)
+      for (const connection of this.#connections)
+        if (connection instanceof NativeConnection && connection.can('direct'))
+          connection.notify({ recheckedAt: epoch })
     }
   }
 
-  /** The listener has closed, so nobody is left for a hook to decide on. */
+  /** Asks `authorize` again about all that one connection does. */
+  reauthorize(connection: Connection): Promise<void> {
+    return runAll(this.#observers, (observer) => connection.gone || observer.recheck?.(connection))
+  }
+
+  linked(connection: Connection): void {
+    if (this.#verifiedEarlier(connection)) this.#checkAll([connection], () => true).catch(noop)
+  }
+
+  identified(connection: Connection, before: Identity | undefined): void {
+    const stale = this.#verifiedEarlier(connection)
+    if (connection.state !== 'new' && (stale || (before && !sameRights(connection.identity, before))))
+      this.#checkAll([connection], () => stale).catch(noop)
+  }
+
   close(): void {
     clearTimeout(this.#routine)
     clearTimeout(this.#retry)
     for (const finish of this.#running) finish()
   }
 
-  /** Asks `authorize` again about all that one connection does. */
-  review(connection: Connection): Promise<void> {
-    return despiteFailures(this.#parts.extensions, (extension) => connection.gone || extension.recheck?.(connection))
+  #verifiedEarlier({ login: { credentials } }: Connection): boolean {
+    return !!credentials && this.#verifiedIn.has(credentials) && this.#verifiedIn.get(credentials) !== this.#epoch
   }
 
-  /** Something may have been allowed by an answer that is out of date, so everyone is checked once more shortly. */
-  doubt(): void {
-    this.#doubtsAll = true
-    this.#retryLater()
-  }
-
-  linked(connection: Connection): void {
-    if (this.#missedRecheck(connection)) this.#checkSoon(connection)
-  }
-
-  identified(connection: Connection, before: Identity | undefined): void {
-    const { identity, state } = connection
-    if (state === 'new') return
-    if (this.#missedRecheck(connection) || (before && !sameRights(identity, before))) this.#checkSoon(connection)
-  }
-
-  /** Credentials that were being verified during a check may have passed the hook before it changed its mind. */
-  #missedRecheck({ login: { credentials } }: Connection): boolean {
-    return !!credentials && this.#loginEpochs.has(credentials) && this.#loginEpochs.get(credentials) !== this.#epoch
+  #everyone(): Client[] {
+    return [...this.#connections, ...this.#observers.flatMap((observer) => [...(observer.httpClients?.() ?? [])])]
   }
 
   /** An identity with an expiry needs no new word from `auth` before then. */
   #checkRoutinely(): void {
-    const check = (): void => {
-      const subjects = this.#everyone()
-      this.#routine = undefined
-      if (subjects.length) this.#checkRoutinely()
-      this.#checkEach(subjects, ({ identity }) => !identity?.expiresAt).catch(noop)
-    }
-    if (this.#parts.connections.state !== 'closed') this.#routine ??= after(CHECK_EVERY, check, true)
+    const clients = this.#everyone()
+    this.#routine = clients.length ? after(CHECK_EVERY, () => this.#checkRoutinely(), true) : undefined
+    this.#checkAll(clients, ({ identity }) => !identity?.expiresAt).catch(noop)
   }
 
-  #everyone(): Subject[] {
-    const { connections, extensions } = this.#parts
-    return [...connections, ...extensions.flatMap((extension) => [...(extension.others?.() ?? [])])]
-  }
-
-  #checkSoon(connection: Connection): void {
-    const missed = this.#missedRecheck(connection)
-    this.#checkEach([connection], () => missed).catch((error) =>
-      this.#parts.settings.log('warning', 'Could not check rights again', error),
-    )
-  }
-
-  /** Rejects with the first failure. Those who could not be checked are tried again until they can. */
-  #checkEach(subjects: Subject[], asksAuth: AsksAuth): Promise<void> {
-    const check = async (subject: Subject): Promise<void> => {
+  /** Rejects with the first failure, which has been logged. Those who could not be checked are tried again until they can. */
+  #checkAll(clients: Client[], asksAuth: (client: Client) => boolean): Promise<void> {
+    const check = async (client: Client): Promise<void> => {
+      if (client.gone) return
       try {
-        if (subject.gone) return
-        await (subject instanceof Connection
-          ? this.#check(subject, asksAuth(subject))
-          : subject.recheck(asksAuth(subject)))
+        await (client instanceof Connection ? this.#check(client, asksAuth(client)) : client.recheck(asksAuth(client)))
       } catch (error) {
-        this.#unchecked.add(subject)
-        this.#retryLater()
+        this.#retrySoon(client)
         throw error
       }
     }
-    return despiteFailures(byTurns(subjects), check, AT_ONCE)
+    return runAll(interleaved(clients), check, AT_ONCE)
   }
 
-  #retryLater(): void {
+  #retrySoon(who: Client | 'everyone'): void {
+    if (who === 'everyone') this.#unsure = who
+    else if (this.#unsure !== 'everyone') this.#unsure.add(who)
     const retry = (): void => {
-      const subjects = this.#doubtsAll ? this.#everyone() : [...this.#unchecked]
-      this.#unchecked.clear()
-      this.#doubtsAll = false
+      const unsure = this.#unsure
+      this.#unsure = new Set()
       this.#retry = undefined
-      this.#checkEach(subjects, always).catch(noop)
+      this.#checkAll(unsure === 'everyone' ? this.#everyone() : [...unsure], () => unsure !== 'everyone').catch(noop)
     }
-    this.#retry ??= after(RETRY, retry, true)
+    if (this.#connections.state !== 'closed') this.#retry ??= after(RETRY, retry, true)
   }
 
   async #check(connection: Connection, asksAuth: boolean): Promise<void> {
     const { login } = connection
     const { identity, credentials, guard } = login
-    if (!identity || !credentials || !(guard instanceof ListenerGuard)) return this.review(connection)
+    if (!identity || !credentials || !(guard instanceof ListenerGuard)) return this.reauthorize(connection)
+    const verdict = await guard.recheck(identity, credentials, login.visit, asksAuth)
     // Credentials that have been replaced meanwhile were checked when they came.
-    const inUse = (): boolean => credentials === login.credentials && !connection.gone
-    if (asksAuth) this.#loginEpochs.set(credentials, this.#epoch)
-
-    if ((await guard.isRevoked(identity, credentials)) && inUse()) {
-      for (const extension of this.#parts.extensions) extension.revoked?.(connection)
+    if (credentials !== login.credentials || connection.gone) return this.reauthorize(connection)
+    if (verdict === 'revoked') {
+      for (const observer of this.#observers) observer.revoked?.(connection)
       return connection.close(wereRevoked())
     }
-    const current = asksAuth && inUse() ? await guard.verifyAgain(identity, credentials, login.visit) : identity
     // A ticket that has been used, or a cookie that has been replaced, is refused though its user is still good.
-    if (!current && inUse()) await connection.logInAgain()
-    else if (
-      current &&
-      inUse() &&
-      current !== identity &&
-      !(sameRights(current, identity) && current.expiresAt === identity.expiresAt)
-    )
-      login.lease(current, credentials)
-    await this.review(connection)
+    if (verdict === 'refused') await connection.logInAgain()
+    else if (verdict.expiresAt !== identity.expiresAt || (verdict !== identity && !sameRights(verdict, identity)))
+      login.lease(verdict, credentials)
+    return this.reauthorize(connection)
   }
 }

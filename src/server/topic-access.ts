@@ -5,7 +5,7 @@ import type { Log } from '../report/logger.js'
 import type { TopicHistory } from '../topics/room.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import { isDenial, refusal } from '../wire/error.js'
-import type { Consult } from './hooks.js'
+import type { Rights } from './rights.js'
 
 /** A question for the `authorize` hook of topics. */
 export interface TopicRequest<Id = Identity> {
@@ -39,9 +39,9 @@ export function toHistory(topics: boolean | TopicOptions | undefined): TopicHist
 export class TopicAccess {
   readonly #options: boolean | TopicOptions
   readonly #log: Log
-  readonly #consult: Consult
+  readonly #rights: Rights
 
-  constructor(options: boolean | TopicOptions, log: Log, consult: Consult) {
+  constructor(options: boolean | TopicOptions, log: Log, rights: Rights) {
     if (typeof options === 'object' && !['undefined', 'function'].includes(typeof options.authorize))
       throw new TypeError('topics.authorize must be a function')
     // A misspelt `authorize` would open every topic.
@@ -49,7 +49,7 @@ export class TopicAccess {
     if (stray) throw new TypeError(`Unknown option "topics.${stray}". The options are authorize and history`)
     this.#options = options
     this.#log = log
-    this.#consult = consult
+    this.#rights = rights
   }
 
   /** Throws, or rejects, to refuse. It gives a promise only if the hook does. */
@@ -74,7 +74,7 @@ export class TopicAccess {
     }
     let verdict: unknown
     try {
-      verdict = this.#consult(() => options.authorize?.({ action, topic, identity, kite: { ...info } }))
+      verdict = this.#rights.ask(() => options.authorize?.({ action, topic, identity, kite: { ...info } }))
     } catch (error) {
       return failed(error)
     }

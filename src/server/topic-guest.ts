@@ -1,5 +1,7 @@
 import type { NativeConnection } from '../connection/native.js'
+import type { Account } from '../limits/account.js'
 import { concat, encoder, toBase64 } from '../link/bytes.js'
+import { runAll } from '../link/run-all.js'
 import { noop } from '../link/time.js'
 import { toPosition } from '../topics/batch.js'
 import type { Seat, Wish } from '../topics/hub.js'
@@ -10,12 +12,12 @@ import type { Identity, KiteInfo } from '../wire/description.js'
 import { isDenial, type KiteError, refusal } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
 import { pack } from '../wire/packed.js'
-import { despiteFailures } from './hooks.js'
+
 import type { ServerPlatform } from './options.js'
-import type { Share } from './share.js'
+
 import type { TopicAccess } from './topic-access.js'
 
-/** What the guests of one listener share. */
+/** What the guests of one listener account. */
 interface House {
   readonly hub: Hub
   readonly access: TopicAccess
@@ -26,7 +28,7 @@ interface House {
 export class TopicGuest {
   readonly #connection: NativeConnection
   readonly #house: House
-  readonly #share: Share
+  readonly #account: Account
   /** A subscription has no seat while it is being checked. */
   readonly #subscriptions = new Map<number, { topic: string; seat?: Seat }>()
   /** Who it is, encoded. */
@@ -35,10 +37,10 @@ export class TopicGuest {
   #checks: Promise<unknown> | undefined
   #present = true
 
-  constructor(connection: NativeConnection, house: House, share: Share) {
+  constructor(connection: NativeConnection, house: House, account: Account) {
     this.#connection = connection
     this.#house = house
-    this.#share = share
+    this.#account = account
     this.#who = whoIs(connection.info, connection.identity)
   }
 
@@ -88,7 +90,7 @@ export class TopicGuest {
     }
     const subscription: { topic: string; seat?: Seat } = { topic }
     const wanted = (): boolean => this.#subscriptions.get(id) === subscription
-    this.#share.take('subscriptions')
+    this.#account.take('subscriptions')
     this.#subscriptions.set(id, subscription)
     try {
       await this.#house.access.check('subscribe', topic, connection)
@@ -103,7 +105,7 @@ export class TopicGuest {
 
   unsubscribe(id: number): void {
     this.#subscriptions.get(id)?.seat?.leave()
-    if (this.#subscriptions.delete(id)) this.#share.give('subscriptions')
+    if (this.#subscriptions.delete(id)) this.#account.give('subscriptions')
   }
 
   /** It is no member while it has no link. */
@@ -113,7 +115,7 @@ export class TopicGuest {
   }
 
   recheck(): Promise<void> {
-    return despiteFailures(this.#subscriptions, async ([id, { topic }]) => {
+    return runAll(this.#subscriptions, async ([id, { topic }]) => {
       try {
         if (this.#subscriptions.has(id)) await this.#house.access.check('subscribe', topic, this.#connection)
       } catch (error) {
@@ -128,7 +130,7 @@ export class TopicGuest {
     for (const id of [...this.#subscriptions.keys()]) this.unsubscribe(id)
   }
 
-  readonly #later: Later = (task) => this.#share.later(task)
+  readonly #later: Later = (task) => this.#account.turns.later(task)
 }
 
 export const whoIs = ({ id, name }: KiteInfo, identity: Identity | undefined): Uint8Array =>

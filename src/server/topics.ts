@@ -5,6 +5,7 @@ import type { Context } from '../kite/api.js'
 import { CallContext } from '../kite/context.js'
 import { method } from '../kite/method.js'
 import type { Topic } from '../kite/topic-types.js'
+import type { ConnectionLimiter } from '../limits/connection-limiter.js'
 import { noop } from '../link/time.js'
 import { collect } from '../methods/collect.js'
 import type { Position } from '../topics/batch.js'
@@ -21,7 +22,7 @@ import type { TopicOptions } from './topic-access.js'
 import { TopicAccess, toHistory } from './topic-access.js'
 import { TopicGuest, toMember, whoIs } from './topic-guest.js'
 
-type Parts = Pick<ListenerParts, 'settings' | 'methods' | 'accounts' | 'consult'>
+type Parts = Pick<ListenerParts, 'settings' | 'methods' | 'accounts' | 'limiter' | 'rights'>
 
 /** The most topics that one answer lists, and that are looked at for it. */
 const [MAX_LISTED, MAX_ASKED] = [200, 2000]
@@ -31,32 +32,32 @@ export class Topics implements Extension, TopicHost {
   readonly hub: Hub
   readonly access: TopicAccess
   readonly encoding: Settings
-  readonly #accounts: Parts['accounts']
+  readonly #limiter: ConnectionLimiter
   readonly #guests = new Map<Connection, TopicGuest>()
   readonly #own = new Set<Reception>()
   readonly #who: Uint8Array
 
   /** `bytes` is the part of the listener's memory that history may take. */
   constructor(
-    { settings, methods, accounts, consult }: Parts,
+    { settings, methods, accounts, limiter, rights }: Parts,
     options: boolean | TopicOptions,
     bytes: number,
     readonly sha256: ServerPlatform['sha256'],
   ) {
-    const share = accounts.shareFor(undefined, false)
+    const account = accounts.unnamed()
     const hub = new Hub({
       history: toHistory(options),
       bytes,
-      later: (task) => share.later(task),
-      grew: (more) => accounts.grew(more),
+      later: (task) => account.turns.later(task),
+      grew: (more) => accounts.memory.grew(more),
     })
     this.hub = hub
-    this.access = new TopicAccess(options, settings.log, consult)
+    this.access = new TopicAccess(options, settings.log, rights)
     this.encoding = settings
-    this.#accounts = accounts
+    this.#limiter = limiter
     this.#who = whoIs(settings.info, undefined)
-    accounts.hold({
-      share: undefined,
+    accounts.memory.add({
+      account,
       get heldBytes() {
         return hub.heldBytes
       },
@@ -137,19 +138,19 @@ export class Topics implements Extension, TopicHost {
     if (known) return known
     if (!(connection instanceof NativeConnection)) throw refusal('methodNotFound', 'Older kites have no topics')
     if (connection.state === 'ended') throw closedHere()
-    const guest = new TopicGuest(connection, this, this.#accounts.shareOf(connection))
+    const guest = new TopicGuest(connection, this, this.#limiter.accountOf(connection))
     this.#guests.set(connection, guest)
     return guest
   }
 
   /** For the console: the topics here that the asker may subscribe to. */
   async #list(asker: Connection): Promise<object[]> {
-    const [listed, share] = [[] as object[], this.#accounts.shareOf(asker)]
+    const listed: object[] = []
     let asked = 0
     for (const { name, size, members } of this.hub.rooms.values()) {
       if (listed.length >= MAX_LISTED || ++asked > MAX_ASKED || asker.state === 'ended') break
-      await share
-        .run(() => this.access.check('subscribe', name, asker))
+      await Promise.resolve(asker.turns?.next())
+        .then(() => this.access.check('subscribe', name, asker))
         .then(() => listed.push({ name, subscribers: size, members: members.size }), noop)
     }
     return listed

@@ -5,7 +5,7 @@ import { overLimit } from './limits.js'
 import { fromContent, fromNewer, fromTimestamp, fromUtf16, toBinary } from './revive.js'
 import { type Name, readName, readText, toName } from './text.js'
 import type { DecodeCustom } from './types.js'
-import { fieldWeight, fold, tooHeavy, Weight } from './weight.js'
+import { tooHeavy, Weight } from './weight.js'
 
 /** Past such a gap between whole-number keys, the engine keeps a table instead. */
 const MAX_GAP = 1024
@@ -95,7 +95,7 @@ export class Reader {
       case 0xc9:
         return this.#extension(this.#uint(1 << (marker - 0xc7)), depth)
       case 0xca:
-        this.#charge(Weight.float)
+        this.#charge(Weight.slot)
         scratch.setUint32(0, this.#uint(4))
         return scratch.getFloat32(0)
       case 0xcb:
@@ -167,7 +167,7 @@ export class Reader {
   }
 
   #eight(): DataView {
-    this.#charge(Weight.float)
+    this.#charge(Weight.slot)
     scratch.setUint32(0, this.#uint(4))
     scratch.setUint32(4, this.#uint(4))
     return scratch
@@ -175,14 +175,14 @@ export class Reader {
 
   #string(size: number): string {
     const start = this.#take(size)
-    this.#charge(Weight.text + size)
+    this.#charge(Weight.value + size)
     return readText(this.bytes, start, this.at)
   }
 
   #list(length: number, depth: number): unknown[] {
     if (depth < 1) throw tooDeep()
     if (length > this.bytes.length - this.at) throw malformed('it is cut short')
-    this.#charge(Weight.array + Weight.slot * length)
+    this.#charge(Weight.value + Weight.slot * length)
     const items: unknown[] = new Array(length)
     for (let i = 0; i < length; i++) items[i] = this.value(depth - 1)
     return items
@@ -190,13 +190,12 @@ export class Reader {
 
   #record(size: number, depth: number): Record<string, unknown> {
     if (depth < 1) throw tooDeep()
+    if (size > this.bytes.length - this.at) throw malformed('it is cut short')
     const record: Record<string, unknown> = {}
-    let [shape, places] = [0, 0]
-    this.#charge(Weight.object)
+    let places = 0
+    this.#charge(Weight.value * (1 + size))
     for (let i = 0; i < size; i++) {
-      const { text: key, hash, unusual } = this.#shortName() ?? this.#longKey()
-      shape = fold(shape, hash)
-      this.#charge(fieldWeight(i, shape))
+      const { text: key, unusual } = this.#shortName() ?? this.#longKey()
       if (unusual) places = this.#makeRoom(Number(key), places)
       if (unusual && key === '__proto__') setOwn(record, key, this.value(depth - 1))
       else record[key] = this.value(depth - 1)
@@ -230,7 +229,7 @@ export class Reader {
     if (type === Ext.utf16) return fromUtf16(this.#bulk(size))
     if (type === Ext.timestamp) return fromTimestamp(this.#bulk(size))
     if ((type === Ext.function || type === Ext.stream || type === Ext.blob) && size === 4 && this.revive) {
-      this.#charge(type === Ext.stream ? Weight.stream : Weight.callback)
+      this.#charge(type === Ext.stream ? Weight.heavy : Weight.instance)
       return this.revive(type, this.#uint(4))
     }
     const end = this.at + size
@@ -241,7 +240,8 @@ export class Reader {
     if (type >= Ext.url) return this.#newer(type, end, depth)
     const content = this.value(depth)
     if (this.at !== end) throw malformed(`extension ${type} has the wrong content`)
-    const each = type === Ext.bigint ? Weight.digit : Weight.member
+    // The digits of a BigInt take longer than linear time to print.
+    const each = type === Ext.bigint ? 2 * Weight.value : Weight.value
     this.#charge(Weight.instance + (typeof content === 'string' || Array.isArray(content) ? each * content.length : 0))
     return fromContent(type, content)
   }
@@ -250,7 +250,7 @@ export class Reader {
     const [start, content] = [this.at, this.value(depth)]
     if (this.at !== end || !Array.isArray(content) || typeof content[0] !== 'string')
       throw malformed(`extension ${type} has the wrong content`)
-    this.#charge(Weight.native + (type === Ext.regExp ? Weight.digit * (end - start) : 0))
+    this.#charge(Weight.heavy + (type === Ext.regExp ? 2 * Weight.value * (end - start) : 0))
     try {
       return fromNewer(type, content, this.custom)
     } catch (thrown) {

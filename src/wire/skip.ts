@@ -5,23 +5,17 @@ import { Ext, holdsValue } from './extensions.js'
 const lengthAt = (bytes: Uint8Array, at: number, size: number): number =>
   size === 4 ? readUint32(bytes, at) : (size === 2 ? (bytes[at] as number) << 8 : 0) | (bytes[at + size - 1] as number)
 
-/** Values in one stretch, which takes a few milliseconds at most. */
-const STRETCH = 32 * 1024
-
 /** Some bytes, and a place in them. */
 interface Cursor {
   readonly bytes: Uint8Array
   at: number
 }
 
-/**
- * Steps over `count` values without making them, or over a stretch of them. Gives how many are still to be stepped over.
- * `passed` is told the id of each function and stream. Throws if the bytes are cut short.
- */
-export function skipValues(cursor: Cursor, count: number, passed: (id: number) => void): number {
+/** Steps over one value without making it. `passed` is told the id of each function and stream. Throws if it is cut short. */
+export function skipValue(cursor: Cursor, passed: (id: number) => void): void {
   const { bytes } = cursor
-  let [at, left] = [cursor.at, count]
-  for (let steps = 0; left > 0 && steps < STRETCH; left--, steps++) {
+  let { at } = cursor
+  for (let left = 1; left > 0; left--) {
     if (at >= bytes.length) throw malformed('it is cut short')
     const marker = bytes[at++] as number
     let size = 0
@@ -51,5 +45,4 @@ export function skipValues(cursor: Cursor, count: number, passed: (id: number) =
   }
   if (at > bytes.length) throw malformed('it is cut short')
   cursor.at = at
-  return left
 }

@@ -1,5 +1,4 @@
 import { decoder, NodeBuffer } from '../link/bytes.js'
-import { hashText } from './weight.js'
 
 type Utf8Buffer = Uint8Array & { utf8Slice?(start: number, end: number): string }
 
@@ -30,14 +29,12 @@ export const readable = (bytes: Uint8Array): Uint8Array =>
 /** A key or a method's name. */
 export interface Name {
   readonly text: string
-  readonly hash: number
   /** Whether it may be a number, or `__proto__`. */
   readonly unusual: boolean
 }
 
 export const toName = (text: string): Name => ({
   text,
-  hash: hashText(text),
   unusual: text.charCodeAt(0) < 0x3a || text === '__proto__',
 })
 

@@ -8,7 +8,7 @@ export const closeFrame = (reason?: string): string =>
   `c${JSON.stringify(reason ? [1008, reason] : [3000, 'Go away!'])}`
 
 /** Strings, commas and spaces in one frame. */
-export const MAX_TOKENS = 128 * 1024
+const MAX_TOKENS = 128 * 1024
 
 const notStrings = (): Error => new TypeError('A SockJS frame holds something other than strings')
 

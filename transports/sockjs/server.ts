@@ -5,7 +5,7 @@ import { type Link, LinkOverflow, oversize } from '../../src/link/link.js'
 import type { Page } from '../../src/link/site.js'
 import { readBody } from '../read-body.js'
 import { closeFrame, frameFault, parseMessages } from './frames.js'
-import { LONG_FRAME, parseLongFrame } from './long-frame.js'
+
 import { noSession, PollingSession } from './polling-session.js'
 import { SocketSession } from './socket-session.js'
 import { TextOnlyLink } from './text-only.js'
@@ -29,18 +29,14 @@ export class SockJsPages {
   /** Why the latest sessions were closed. A client that was between two polls hears it with its next request. */
   readonly #reasons = new Map<string, string>()
 
-  /** `inTurn` runs the opening of a session, unless its client has gone by then. */
-  constructor(
-    readonly accept: (link: Link, request: IncomingMessage) => void,
-    readonly inTurn: (request: IncomingMessage, open: () => void) => Promise<unknown>,
-  ) {}
+  constructor(readonly accept: (link: Link, request: IncomingMessage) => void) {}
 
   route(path: string): Page | undefined {
     const [, id, action] = SESSION.exec(path) ?? []
     if (path === '/kite')
       return (_, response) => void response.setHeader('Content-Type', 'text/plain').end('Welcome to SockJS!\n')
     if (!path.endsWith('/info') && (!id || action === 'websocket')) return undefined
-    return async (request, response, excuse) => {
+    return async (request, response, clearHandshakeTimeout) => {
       const { origin } = request.headers
       // After Node has set its own, which on a shared server may be 5 s.
       response.once('finish', () => request.socket.setTimeout?.(KEEP_ALIVE))
@@ -58,12 +54,8 @@ export class SockJsPages {
         const info = { websocket: true, origins: ['*:*'], cookie_needed: false, entropy: randomInt(2 ** 32) }
         response.setHeader('Content-Type', 'application/json').end(JSON.stringify(info))
       } else if (request.method !== 'POST') response.writeHead(405, { Allow: 'POST' }).end()
-      else if (action === 'xhr_send') await this.#receive(id, request, response, excuse)
-      else {
-        const poll = (): unknown => this.#poll(id, request, response, action === 'xhr_streaming') && excuse()
-        if (this.#sessions.has(id)) poll()
-        else await this.inTurn(request, poll)
-      }
+      else if (action === 'xhr_send') await this.#receive(id, request, response, clearHandshakeTimeout)
+      else if (this.#poll(id, request, response, action === 'xhr_streaming')) clearHandshakeTimeout()
     }
   }
 
@@ -90,24 +82,28 @@ export class SockJsPages {
     if (reason) keepNewest(this.#reasons.set(structuredClone(id), reason), MAX_REASONS)
   }
 
-  async #receive(id: string, request: IncomingMessage, response: ServerResponse, excuse: () => void): Promise<void> {
+  async #receive(
+    id: string,
+    request: IncomingMessage,
+    response: ServerResponse,
+    clearHandshakeTimeout: () => void,
+  ): Promise<void> {
     const session = this.#sessions.get(id)
     if (!session) return void noSession(response, this.#reasons.get(id))
-    excuse()
+    clearHandshakeTimeout()
     const grew = session.account(response)
     const frame = (await readBody(request, session.maxBody, { grew }))?.toString()
-    // A session that ends answers its requests.
-    const abandoned = (): boolean => response.headersSent
+    // A session that has ended meanwhile has answered its requests.
+    if (response.headersSent) return
     let messages: string[]
     try {
       if (frame === undefined) throw oversize(session.maxBody)
-      messages = frame.length > LONG_FRAME ? await parseLongFrame(frame, { grew, abandoned }) : parseMessages(frame)
+      messages = parseMessages(frame)
     } catch (thrown) {
       const fault = frameFault(thrown)
       response.writeHead(fault instanceof LinkOverflow ? 413 : 400, { Connection: 'close' }).end(fault.message)
       return session.fail(fault)
     }
-    if (abandoned()) return
     session.deliver(messages)
     response.writeHead(204, { 'Content-Type': 'text/plain; charset=UTF-8' }).end()
   }

@@ -26,8 +26,8 @@ export class TextOnlyLink implements Link {
     return this.inner.heldBytes
   }
 
-  holdBack(held: boolean): void {
-    this.inner.holdBack?.(held)
+  pause(held: boolean): void {
+    this.inner.pause?.(held)
   }
 
   start(receiver: LinkReceiver): void {

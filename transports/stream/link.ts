@@ -3,7 +3,7 @@ import type { Readable, Writable } from 'node:stream'
 import { copy, toBytes } from '../../src/link/bytes.js'
 import { HIGH_WATER, type Link, type LinkFault, type LinkReceiver } from '../../src/link/link.js'
 import { soon } from '../../src/link/time.js'
-import { alreadyClosed, destroyWhenStalled, endInTurn } from '../closing.js'
+import { alreadyClosed, destroyWhenStalled } from '../closing.js'
 import { Deframer, PREFIX } from '../framing.js'
 import { explain } from '../socket-errors.js'
 
@@ -68,7 +68,7 @@ export class StreamLink implements Link {
     // With nothing left to write, there is no need for the system call and the timer of an orderly end.
     const done = (): boolean => input instanceof Socket && input === output && !input.writableLength
     const end = (): void => (done() ? this.#destroy() : this.close())
-    input.on('end', () => endInTurn(end)).on('close', () => this.#destroy())
+    input.on('end', end).on('close', () => this.#destroy())
     output.on('finish', () => input.readableEnded && this.#destroy())
   }
 
@@ -80,7 +80,7 @@ export class StreamLink implements Link {
     return (this.#input as Partial<Socket>).remoteAddress
   }
 
-  holdBack(held: boolean): void {
+  pause(held: boolean): void {
     if (held) this.#input.pause()
     else this.#input.resume()
   }

@@ -4,7 +4,7 @@ import type { Link } from '../../src/link/link.js'
 import type { Site } from '../../src/link/site.js'
 import { noop } from '../../src/link/time.js'
 import type { DialOptions, Listening, ListenOptions, Transport } from '../../src/link/transport.js'
-import { bind, boundUrl, hostOf, queueAtEntrance, trackSockets } from '../bind.js'
+import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
 import { WaitingSockets } from '../waiting-sockets.js'
 import { StreamLink } from './link.js'
 
@@ -38,10 +38,9 @@ function checkEndpoint(address: string): void {
   checkPortIsReal(address)
 }
 
-async function listenOnPort(server: net.Server, address: string, options: ListenOptions): Promise<Listening> {
+async function listenOnPort(server: net.Server, address: string): Promise<Listening> {
   const { host, port, scheme } = endpoint(address)
   const destroy = trackSockets(server)
-  queueAtEntrance(server, (options as Site).entrance)
   await bind(server, { host, port })
   return {
     url: boundUrl(scheme, server, host),
@@ -56,9 +55,7 @@ export const tcpTransport = (toLink = linkNamed('tcp')): Transport => ({
   listen: (url, options) =>
     listenOnPort(
       net.createServer({ noDelay: true, allowHalfOpen: true }, (socket) => options.accept(toLink(socket))),
-      url,
-      options,
-    ),
+      url),
 })
 
 export const tlsTransport: Transport = {
@@ -81,12 +78,10 @@ export const tlsTransport: Transport = {
       waiting.linked(socket)
       options.accept(linkNamed('tls')(socket))
     })
-    const waiting = new WaitingSockets((options as Site).lobby, server)
+    const waiting = new WaitingSockets((options as Site).pending, server)
     return listenOnPort(
       server.on('tlsClientError', (_, socket) => socket.destroy()),
-      url,
-      options,
-    )
+      url)
   },
 }
 

@@ -78,7 +78,7 @@ export class NodeWebSocketLink implements Link {
     return this.#raw?.remoteAddress
   }
 
-  holdBack(held: boolean): void {
+  pause(held: boolean): void {
     if (held) this.#socket.pause()
     else this.#socket.resume()
   }

@@ -5,8 +5,7 @@ import { WebSocketServer } from 'ws'
 import type { Page, Site } from '../../src/link/site.js'
 import { noop } from '../../src/link/time.js'
 import type { Listening } from '../../src/link/transport.js'
-import { bind, boundUrl, hostOf, queueAtEntrance, trackSockets } from '../bind.js'
-import { putOffEnd } from '../closing.js'
+import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
 import { acceptSockJsSocket, isSockJsSocket, KEEP_ALIVE, SockJsPages } from '../sockjs/server.js'
 import { WaitingSockets } from '../waiting-sockets.js'
 import { declineUpgrades, handBack } from './decline-upgrade.js'
@@ -31,10 +30,7 @@ class Mount {
   readonly #sockets = new WebSocketServer({ noServer: true, clientTracking: false, ...SOCKET_OPTIONS })
   readonly #prefix: string
   readonly #waiting: WaitingSockets
-  readonly #sockjs = new SockJsPages(
-    (link, request) => this.site.accept(link, request),
-    (request, open) => this.#waiting.inTurn(request.socket, open),
-  )
+  readonly #sockjs = new SockJsPages((link, request) => this.site.accept(link, request))
   #mounted = true
   #address: ReturnType<Server['address']> = null
 
@@ -45,7 +41,7 @@ class Mount {
     readonly shared: boolean,
   ) {
     this.#prefix = `/${path}`.replace(/^\/+/, '/').replace(/\/+$/, '')
-    this.#waiting = new WaitingSockets(site.lobby, shared ? undefined : server)
+    this.#waiting = new WaitingSockets(site.pending, shared ? undefined : server)
     // An event cannot be hidden from other listeners by a listener, and they may be added later: so `emit` is wrapped.
     const emit = server.emit.bind(server) as (event: string, ...args: unknown[]) => boolean
     const claims = (event: string, [request, second, head]: unknown[]): boolean =>
@@ -113,16 +109,10 @@ class Mount {
     const sockjs = this.#servesSockJs(path) && isSockJsSocket(path)
     if (this.shared && !sockjs && !/^(\/kite(\/websocket)?)?\/?$/.test(path)) return false
     const refusal = this.#refusal(request)
-    const link = (): void => this.#link(request, socket, head, sockjs)
-    const decline = (reason: Error): void => refuseUpgrade(socket, 503, reason.message)
     if (refusal) refuseUpgrade(socket, 403, refusal)
     // Node gives another stream than the socket while a request's body is still arriving.
     else if (socket !== request.socket) refuseUpgrade(socket, 400, 'A request for a WebSocket has no body')
-    else
-      this.#waiting.inTurn(request.socket, link, decline).catch((error) => {
-        this.site.failed(error)
-        socket.destroy()
-      })
+    else this.#link(request, socket, head, sockjs)
     return true
   }
 
@@ -131,7 +121,6 @@ class Mount {
     socket.cork()
     this.#sockets.handleUpgrade(request, socket, head, (webSocket) => {
       this.#waiting.linked(request.socket)
-      putOffEnd(request.socket, true)
       const link = new NodeWebSocketLink(webSocket, request.socket)
       this.site.accept(sockjs ? acceptSockJsSocket(link, request) : link, request)
     })
@@ -141,18 +130,23 @@ class Mount {
   #request(request: IncomingMessage, response: ServerResponse): boolean {
     const page = this.#pageAt(this.#pathOf(request))
     if (!page && this.shared) return false
-    const excuse = this.#waiting.serve(request.socket, response)
+    const clearHandshakeTimeout = this.#waiting.serve(request.socket, response)
     if (request.socket.destroyed) return true
     if (!page) return false
     const refusal = this.#refusal(request)
     if (refusal) response.writeHead(403, PLAIN).end(refusal)
-    else void this.#serve(page, request, response, excuse)
+    else void this.#serve(page, request, response, clearHandshakeTimeout)
     return true
   }
 
-  async #serve(page: Page, request: IncomingMessage, response: ServerResponse, excuse: () => void): Promise<void> {
+  async #serve(
+    page: Page,
+    request: IncomingMessage,
+    response: ServerResponse,
+    clearHandshakeTimeout: () => void,
+  ): Promise<void> {
     try {
-      await page(request, response, excuse)
+      await page(request, response, clearHandshakeTimeout)
     } catch (error) {
       if (!request.socket.destroyed) this.site.failed(error)
       if (response.headersSent) response.destroy()
@@ -177,10 +171,8 @@ export async function listenWebSocket(address: string, site: Site): Promise<List
   if (secure && !site.tls) throw new TypeError('Listening on wss:// needs the option tls: { cert, key }')
   const server = secure ? createSecureServer({ ...site.tls }, notFound) : createServer(notFound)
   server.keepAliveTimeout = KEEP_ALIVE
-  server.on(secure ? 'secureConnection' : 'connection', putOffEnd)
   const mount = new Mount(server, url.pathname, site, false)
   const destroy = secure ? trackSockets(server) : () => server.closeAllConnections()
-  queueAtEntrance(server, site.entrance)
   await bind(server, { host: hostOf(url), port: Number(url.port || (secure ? 443 : 80)) })
   return {
     url: boundUrl(secure ? 'wss' : 'ws', server, hostOf(url)) + mount.prefix,

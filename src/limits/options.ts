@@ -1,12 +1,14 @@
+import type { Kind } from '../kite/check-options.js'
+import { checkOptions, each } from '../kite/check-options.js'
 import { decodeBudget, isLimit, type Limits, resolveLimits } from '../wire/limits.js'
-import type { ListenerOptions } from './options.js'
-import { DEFAULT_USER_LIMITS, type UserLimits } from './share.js'
+import type { UserLimits } from './account.js'
+import { DEFAULT_USER_LIMITS } from './account.js'
 
 /** The caps of a listener as a whole, from its options and the size of the heap. */
-export interface Budget {
+export interface ListenerLimits {
   readonly maxBufferedBytes: number
   /** The part of that which is for those who have not logged in. */
-  readonly lobbyBytes: number
+  readonly pendingLoginBytes: number
   readonly maxHandshakes: number
   readonly maxConnections: number
   readonly perUser: UserLimits
@@ -14,22 +16,29 @@ export interface Budget {
   readonly limits: Limits
 }
 
-function checked(name: string, value: unknown): number | undefined {
-  if (value === undefined || isLimit(value)) return value
-  throw new TypeError(`${name} must be a number, 1 or more`)
+/** The options of a listener that limit it as a whole. */
+export interface LimitOptions {
+  /** Sessions at once. Default 100,000. */
+  maxConnections?: number
+  /** Sockets and links that have not logged in. Default 10,000, or fewer under a small `maxBufferedBytes`. */
+  maxHandshakes?: number
+  /** All the memory that it holds for others. Default: a third of the heap limit. */
+  maxBufferedBytes?: number
+  /** Caps for all the connections of one user. */
+  perUser?: Partial<UserLimits>
 }
+
+export const LIMIT: Kind = ['a number, 1 or more', isLimit]
 
 function toUserLimits(given: Partial<UserLimits> = {}): UserLimits {
-  const limits = { ...DEFAULT_USER_LIMITS }
-  for (const [name, value] of Object.entries(given) as [keyof UserLimits, unknown][]) {
-    if (!Object.hasOwn(limits, name))
-      throw new TypeError(`Unknown limit "perUser.${name}". The limits are ${Object.keys(limits).join(', ')}`)
-    limits[name] = checked(`perUser.${name}`, value) ?? limits[name]
-  }
-  return limits
+  checkOptions(given, each(Object.keys(DEFAULT_USER_LIMITS).join(' '), LIMIT), 'perUser.')
+  return { ...DEFAULT_USER_LIMITS, ...Object.fromEntries(Object.entries(given).filter(([, value]) => value)) }
 }
 
-export function toBudget(options: ListenerOptions, heapLimit: number): Budget {
+export function toListenerLimits(
+  options: LimitOptions & { limits?: Partial<Limits> },
+  heapLimit: number,
+): ListenerLimits {
   const limits = resolveLimits(options.limits)
   // The rest of the heap is for the program itself, for the message being decoded, and for garbage.
   const fromHeap = Math.max(heapLimit / 3, 5 * limits.messageBytes)
@@ -37,7 +46,7 @@ export function toBudget(options: ListenerOptions, heapLimit: number): Budget {
   const quarter = Math.ceil(maxBufferedBytes / 4)
   return {
     maxBufferedBytes,
-    lobbyBytes: quarter,
+    pendingLoginBytes: quarter,
     maxHandshakes: options.maxHandshakes ?? Math.min(Math.ceil(quarter / 16_384), 10_000),
     maxConnections: options.maxConnections ?? 100_000,
     perUser: toUserLimits(options.perUser),

@@ -1,0 +1,51 @@
+import type { Identity } from '../wire/description.js'
+import type { UserLimits } from './account.js'
+import { Account } from './account.js'
+import { MemoryCap } from './memory-cap.js'
+import { networkOf } from './network.js'
+import type { ListenerLimits } from './options.js'
+import type { Refusals } from './refusals.js'
+import { Scheduler, Turns } from './turns.js'
+
+/** A millisecond of work is taken to allocate up to this much. It decides only how often memory is added up. */
+const BYTES_PER_MILLISECOND = 1024 * 1024
+
+/** The account of each user of a listener, with the scheduler and the cap on memory that they share. */
+export class Accounts {
+  readonly memory: MemoryCap
+  readonly #quotas: UserLimits
+  readonly #scheduler = new Scheduler((ms) => this.memory.grew(BYTES_PER_MILLISECOND * ms))
+  /** An account is here for as long as anything is counted in it. */
+  readonly #byName = new Map<string, Account>()
+
+  constructor({ perUser, maxBufferedBytes, pendingLoginBytes }: ListenerLimits, refusals: Refusals) {
+    this.#quotas = perUser
+    this.memory = new MemoryCap(maxBufferedBytes - pendingLoginBytes, refusals)
+  }
+
+  /** `guarded` says that authentication is on. All who are then let in without credentials are one user. */
+  ofUser(identity: Identity | undefined, guarded: boolean): Account {
+    if (guarded && !identity) return this.#named('anonymous')
+    return guarded && typeof identity?.username === 'string' ? this.#named(`user ${identity.username}`) : this.unnamed()
+  }
+
+  /** For those who have not logged in. */
+  ofAddress(address: string | undefined): Account {
+    return this.#named(`address ${networkOf(address)}`)
+  }
+
+  /** One that nobody shares. */
+  unnamed(): Account {
+    return new Account(new Turns(this.#scheduler), this.#quotas)
+  }
+
+  #named(name: string): Account {
+    const known = this.#byName.get(name)
+    if (known) return known
+    const account: Account = new Account(new Turns(this.#scheduler), this.#quotas, (inUse) => {
+      if (inUse && !this.#byName.has(name)) this.#byName.set(name, account)
+      else if (!inUse && this.#byName.get(name) === account) this.#byName.delete(name)
+    })
+    return account
+  }
+}

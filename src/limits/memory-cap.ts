@@ -1,0 +1,120 @@
+import { soon } from '../link/time.js'
+import type { KiteError } from '../wire/error.js'
+import { pastLimit } from '../wire/limits.js'
+import type { Account } from './account.js'
+import type { Refusals } from './refusals.js'
+/** Memory that a listener holds for a client, and can free by dropping that client: a link, a session, an HTTP request. */
+export interface Evictable {
+  /** An estimate. */
+  readonly heldBytes: number
+  readonly account: Account
+  evict(reason: KiteError): void
+}
+
+/** Running calls may hold the first part of the cap. Up to the second, users who hold no more than the third are still served. */
+const [CALLS, CALLS_AT_MOST, MODEST_USER] = [1 / 3, 1 / 2, 1 / 256]
+
+/** The part of the cap by which memory may grow between two sums, however little was free. */
+const SLACK = 1 / 16
+
+const sum = (items: Iterable<{ readonly heldBytes: number }>): number => {
+  let bytes = 0
+  for (const item of items) bytes += item.heldBytes
+  return bytes
+}
+
+/**
+ * One cap on buffered bytes and running calls. Past it, the user who holds most is evicted, largest thing first. No eviction
+ * takes its arguments from a handler, so calls are limited when they come instead.
+ */
+export class MemoryCap {
+  readonly #cap: number
+  readonly #refusals: Refusals
+  readonly #evictables = new Set<Evictable>()
+  #callBytes = 0
+  /** How much memory may grow before it is added up again, which takes as long as there are clients. */
+  #untilAudit: number
+
+  constructor(cap: number, refusals: Refusals) {
+    this.#cap = this.#untilAudit = cap
+    this.#refusals = refusals
+  }
+
+  get heldBytes(): number {
+    return this.#callBytes + sum(this.#evictables)
+  }
+
+  add(evictable: Evictable): void {
+    this.#evictables.add(evictable)
+    this.grew(evictable.heldBytes)
+  }
+
+  remove(evictable: Evictable): void {
+    this.#evictables.delete(evictable)
+  }
+
+  /** Memory may have grown by this much. */
+  grew(bytes: number): void {
+    this.#untilAudit -= bytes
+    if (this.#untilAudit > 0) return
+    this.#untilAudit = Infinity
+    // Not within the read or write that caused it.
+    soon(() => this.#audit())
+  }
+
+  /** Gives the refusal of a call that would hold so many bytes, if there is no room for it. */
+  refuseCall(account: Account, bytes: number): KiteError | undefined {
+    const modest = account.count('callBytes') + bytes <= MODEST_USER * this.#cap
+    if (this.#callBytes + bytes <= (modest ? CALLS_AT_MOST : CALLS) * this.#cap) return undefined
+    return pastLimit('maxBufferedBytes', 'The listener is short of memory until some running calls have ended')
+  }
+
+  /** Counts the bytes of a call that has started or, with a minus sign, ended. */
+  countCall(account: Account, bytes: number): void {
+    this.#callBytes += bytes
+    account.add('callBytes', bytes)
+  }
+
+  /** Counts other work that cannot be stopped, such as a login at a slow hook, as a call. Rejects if there is no room. */
+  async asCall<Result>(account: Account, bytes: number, work: () => Promise<Result>): Promise<Result> {
+    const refusal = this.refuseCall(account, bytes)
+    if (refusal) throw refusal
+    this.countCall(account, bytes)
+    try {
+      return await work()
+    } finally {
+      this.countCall(account, -bytes)
+    }
+  }
+
+  #audit(): void {
+    let held = this.heldBytes
+    if (held > this.#cap) held -= this.#evict(held - (1 - SLACK) * this.#cap)
+    this.#untilAudit = Math.max(this.#cap - held, SLACK * this.#cap)
+  }
+
+  /** Gives how much it has freed. */
+  #evict(wanted: number): number {
+    // Each thing is ranked by what its user holds in it and in their smaller things. Going down that list takes, each time,
+    // the largest thing of whoever holds most by then.
+    const totals = new Map<Account, number>()
+    const ranked = [...this.#evictables]
+      .map((evictable) => ({ evictable, bytes: evictable.heldBytes }))
+      .sort((a, b) => a.bytes - b.bytes)
+      .map(({ evictable, bytes }) => {
+        const rank = (totals.get(evictable.account) ?? 0) + bytes
+        totals.set(evictable.account, rank)
+        return { evictable, bytes, rank }
+      })
+      .sort((a, b) => b.rank - a.rank)
+    let freed = 0
+    for (const { evictable, bytes } of ranked) {
+      if (freed >= wanted) break
+      const reason = pastLimit('maxBufferedBytes', 'The listener is short of memory, and this held the most')
+      this.#refusals.count(reason)
+      evictable.evict(reason)
+      freed += bytes
+    }
+    return freed
+  }
+}

@@ -1,0 +1,161 @@
+import type { Connection } from '../connection/connection.js'
+import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
+import { HIGH_WATER } from '../link/link.js'
+import { Queue } from '../link/queue.js'
+import type { PendingClient } from '../link/site.js'
+import { soon } from '../link/time.js'
+import type { KiteError } from '../wire/error.js'
+import { GROWTH_BEFORE_LOGIN } from '../wire/weight.js'
+import type { Account } from './account.js'
+import type { Evictable, MemoryCap } from './memory-cap.js'
+
+type Message = Uint8Array | string
+
+/** About what a socket takes, with its parser and its handshake. */
+const SOCKET_BYTES = 12 * 1024
+
+/** Counted for each message that waits, so that empty ones cannot pile up. */
+const MESSAGE_BYTES = 128
+
+/** The socket is not read while this much waits for its user's turn. */
+const MAX_WAITING = 64 * 1024
+
+/** A link at a listener. It hands on messages in its user's turns, and is counted under a cap on memory. */
+export class MeteredLink implements Link, Evictable, PendingClient {
+  /** That of its address until it has logged in, and then its user's. */
+  account: Account
+  readonly #inner: Link
+  readonly #onClose: (error: Error | undefined) => void
+  #memory: MemoryCap
+  #receiver: LinkReceiver | undefined
+  /** Set once it has logged in. */
+  #connection: Pick<Connection, 'close'> | undefined
+  /** Messages that wait for a turn and, last, what reports the end of the link. */
+  readonly #waiting = new Queue<Message | (() => void)>()
+  #waitingBytes = 0
+  #paused = false
+  #bytesBeforeLogin = SOCKET_BYTES
+  #evicted: Error | undefined
+
+  constructor(inner: Link, account: Account, memory: MemoryCap, onClose: (error: Error | undefined) => void) {
+    this.#inner = inner
+    this.account = account
+    this.#memory = memory
+    this.#onClose = onClose
+  }
+
+  get name(): string {
+    return this.#inner.name
+  }
+
+  get peerAddress(): string | undefined {
+    return this.#inner.peerAddress
+  }
+
+  /** The most that the messages of its handshake may have decoded to. */
+  get bytesBeforeLogin(): number {
+    return this.#bytesBeforeLogin
+  }
+
+  get heldBytes(): number {
+    return (this.#inner.heldBytes ?? 0) + this.#waitingBytes + this.#bytesBeforeLogin
+  }
+
+  loggedIn(connection: Pick<Connection, 'close'>, account: Account, memory: MemoryCap): void {
+    this.#connection = connection
+    this.account = account
+    this.#memory = memory
+    this.#bytesBeforeLogin = 0
+    memory.add(this)
+  }
+
+  evict(reason: Error): void {
+    const hadGoodbye = !!this.#connection && !this.#evicted
+    this.#evicted = reason
+    if (hadGoodbye) this.#connection?.close(reason as KiteError)
+    // The goodbye names the limit, and would be lost with the socket. Behind much else it would not get out anyway.
+    if (hadGoodbye && this.heldBytes < 2 * HIGH_WATER) this.#inner.close()
+    else {
+      this.#inner.close('dead', reason.message)
+      this.#memory.remove(this)
+    }
+    for (let left = this.#waiting.size; left > 0; left--) {
+      const next = this.#waiting.shift()
+      if (typeof next === 'function') this.#waiting.push(next)
+    }
+    this.#waitingBytes = 0
+  }
+
+  start(receiver: LinkReceiver): void {
+    this.#receiver = receiver
+    this.#inner.start({
+      message: (message) => this.#receive(message),
+      alive: (bytes = 0) => {
+        this.#memory.grew(bytes)
+        receiver.alive?.()
+      },
+      drain: () => receiver.drain(),
+      close: (error) => (this.#waiting.size ? this.#waiting.push(() => this.#end(error)) : this.#end(error)),
+    })
+  }
+
+  send(message: Message): boolean {
+    this.#memory.grew(message.length)
+    // This may be a ping, whose answer would have to wait. The silence is ours, and must not end the link.
+    if (this.#waiting.size) soon(() => this.#receiver?.alive?.())
+    return this.#inner.send(message)
+  }
+
+  close(fault?: LinkFault, reason?: string): void {
+    this.#pause(false)
+    this.#inner.close(fault, reason)
+  }
+
+  limit(bytes: number): void {
+    this.#inner.limit?.(bytes)
+  }
+
+  #receive(message: Message): void {
+    if (this.#evicted) return
+    const decoded = this.#connection ? 0 : GROWTH_BEFORE_LOGIN * message.length
+    const { turns } = this.account
+    this.#bytesBeforeLogin += decoded
+    this.#memory.grew(message.length + MESSAGE_BYTES + decoded)
+    // A handshake reads its messages in a promise, whose time only a turn measures.
+    if (this.#connection && !this.#waiting.size && turns.start()) {
+      try {
+        this.#receiver?.message(message)
+      } finally {
+        turns.stop()
+      }
+      return
+    }
+    if (!this.#waiting.size) turns.later(this.#takeNext)
+    this.#waiting.push(message)
+    this.#waitingBytes += message.length + MESSAGE_BYTES
+    if (this.#waitingBytes > MAX_WAITING) this.#pause(true)
+  }
+
+  /** One message at a time, so that a user's links take turns too. */
+  readonly #takeNext = (): void => {
+    const next = this.#waiting.shift()
+    if (this.#waiting.size) this.account.turns.later(this.#takeNext)
+    else this.#pause(false)
+    if (typeof next === 'function') next()
+    else if (next !== undefined) {
+      this.#waitingBytes -= next.length + MESSAGE_BYTES
+      this.#receiver?.message(next)
+    }
+  }
+
+  #pause(paused: boolean): void {
+    if (paused !== this.#paused) this.#inner.pause?.(paused)
+    this.#paused = paused
+  }
+
+  #end(error: Error | undefined): void {
+    this.#memory.remove(this)
+    this.#onClose(error)
+    this.#receiver?.close(this.#evicted ?? error)
+  }
+}

@@ -1,0 +1,91 @@
+import { tooSlow } from '../connection/handshake.js'
+import { MultiMap } from '../link/multimap.js'
+import type { PendingClient, PendingClients } from '../link/site.js'
+import type { Timer } from '../link/time.js'
+import { after } from '../link/time.js'
+import { pastLimit } from '../wire/limits.js'
+import type { Account } from './account.js'
+import type { Accounts } from './accounts.js'
+import type { Evictable } from './memory-cap.js'
+import { MemoryCap } from './memory-cap.js'
+import type { ListenerLimits } from './options.js'
+import type { Refusals } from './refusals.js'
+
+/** An address that has this many clients waiting makes room for its next one itself. */
+const MANY = 8
+
+interface Entry extends Evictable {
+  deadline?: Timer
+}
+
+/**
+ * The sockets and links that have not logged in, under a cap on their number, a deadline, and a cap on their bytes.
+ * A newcomer is never turned away: one that has waited longer goes.
+ */
+export class PendingLogins implements PendingClients {
+  readonly memory: MemoryCap
+  readonly #limits: ListenerLimits
+  readonly #accounts: Accounts
+  readonly #refusals: Refusals
+  /** Oldest first, as are those of each address. */
+  readonly #entries = new Map<PendingClient, Entry>()
+  readonly #byAccount = new MultiMap<Account, Entry>()
+
+  constructor(limits: ListenerLimits, accounts: Accounts, refusals: Refusals) {
+    this.#limits = limits
+    this.#accounts = accounts
+    this.#refusals = refusals
+    this.memory = new MemoryCap(limits.pendingLoginBytes, refusals)
+  }
+
+  get size(): number {
+    return this.#entries.size
+  }
+
+  /** Gives the account of its address. */
+  add(client: PendingClient, mayGrowBy = 0): Account {
+    this.remove(client)
+    if (this.size >= this.#limits.maxHandshakes) this.#makeRoom(this.#accounts.ofAddress(client.peerAddress))
+    const entry: Entry = {
+      account: this.#accounts.ofAddress(client.peerAddress),
+      get heldBytes() {
+        return client.heldBytes
+      },
+      evict: (reason) => this.evict(client, reason),
+    }
+    entry.account.add('pendingLogins', 1)
+    this.#entries.set(client, entry)
+    this.#byAccount.add(entry.account, entry)
+    this.memory.add(entry)
+    this.memory.grew(mayGrowBy)
+    return entry.account
+  }
+
+  startDeadline(client: PendingClient): void {
+    const entry = this.#entries.get(client)
+    const { handshakeTimeout } = this.#limits.limits
+    if (entry) entry.deadline ??= after(handshakeTimeout, () => entry.evict(tooSlow(handshakeTimeout)), true)
+  }
+
+  remove(client: PendingClient): void {
+    const entry = this.#entries.get(client)
+    if (!entry) return
+    clearTimeout(entry.deadline)
+    this.#entries.delete(client)
+    this.#byAccount.delete(entry.account, entry)
+    this.memory.remove(entry)
+    entry.account.add('pendingLogins', -1)
+  }
+
+  evict(client: PendingClient, reason: Error): void {
+    this.#refusals.count(reason)
+    this.remove(client)
+    client.evict(reason)
+  }
+
+  #makeRoom(address: Account): void {
+    const own = this.#byAccount.get(address)
+    const [oldest] = own.size >= MANY ? own : this.#entries.values()
+    oldest?.evict(pastLimit('maxHandshakes', 'Too many are waiting to log in'))
+  }
+}

@@ -1,0 +1,91 @@
+import { Queue } from '../link/queue.js'
+import { nextTask, now, soon } from '../link/time.js'
+
+// Users take turns on the event loop. Whoever has used up a slice of it is paused, and waits in one queue behind the others
+// who have. So a user who asks little is served at once, and one who is alone loses only a pass of the loop for each slice.
+
+/** In milliseconds. It is also how long the queue is served before sockets are read and accepted again. */
+const SLICE = 4
+
+/** Resolves when the promises that a task has set off have run, so that they count as its work. */
+const afterMicrotasks = (): Promise<void> =>
+  new Promise((resolve) => soon(() => (globalThis.process?.nextTick ?? soon)(resolve)))
+
+/** The queue of one listener's paused users. */
+export class Scheduler {
+  readonly #queue = new Queue<Turns>()
+  #scheduled = false
+
+  /** `worked` is told the milliseconds that each piece of work took. */
+  constructor(readonly worked: (ms: number) => void) {}
+
+  add(user: Turns): void {
+    this.#queue.push(user)
+    if (!this.#scheduled) nextTask(() => this.#serve())
+    this.#scheduled = true
+  }
+
+  async #serve(): Promise<void> {
+    for (const until = now() + SLICE; this.#queue.size && now() < until; ) await this.#queue.shift()?.takeTurn()
+    this.#scheduled = this.#queue.size > 0
+    if (this.#scheduled) nextTask(() => this.#serve())
+  }
+}
+
+/** One user's use of the event loop, and their tasks that wait for a turn. Tasks run in order, and must not throw. */
+export class Turns {
+  readonly #scheduler: Scheduler
+  /** Set for as long as the user is paused. */
+  #waiting: Queue<() => void> | undefined
+  /** What is gone of the present slice, without the task that is running. */
+  #used = 0
+  /** When that task started, or 0. */
+  #startedAt = 0
+
+  constructor(scheduler: Scheduler) {
+    this.#scheduler = scheduler
+  }
+
+  /** Whether a task may run now. If so, it is timed until `stop`. */
+  start(): boolean {
+    if (this.#waiting || this.#startedAt || this.#used >= SLICE) return false
+    this.#startedAt = now()
+    return true
+  }
+
+  stop(): void {
+    const taken = now() - this.#startedAt
+    this.#startedAt = 0
+    this.#used += taken
+    this.#scheduler.worked(taken)
+  }
+
+  /** Whether the task that is running has used up the slice, and should leave the rest of its work to a later one. */
+  get spent(): boolean {
+    return this.#startedAt > 0 && this.#used + now() - this.#startedAt >= SLICE
+  }
+
+  /** Runs a task in the user's next turn. */
+  later(task: () => void): void {
+    if (!this.#waiting) this.#scheduler.add(this)
+    this.#waiting ??= new Queue()
+    this.#waiting.push(task)
+  }
+
+  /** Resolves in the user's next turn. What follows counts as their work, until it waits for I/O. */
+  next(): Promise<void> {
+    return new Promise((resolve) => this.later(resolve))
+  }
+
+  /** For the scheduler: runs waiting tasks for one slice. */
+  async takeTurn(): Promise<void> {
+    const waiting = this.#waiting as Queue<() => void>
+    for (this.#used = 0; waiting.size && this.#used < SLICE; this.stop()) {
+      this.#startedAt = now()
+      waiting.shift()?.()
+      await afterMicrotasks()
+    }
+    if (waiting.size) this.#scheduler.add(this)
+    else this.#waiting = undefined
+  }
+}
