@@ -1,7 +1,7 @@
 import { afterEach, expect, test, vi } from 'vitest'
 import { Connections } from '../src/connection/connections.js'
 import { crowdTermsFor } from '../src/connection/crowd.js'
-import { localSideOf } from '../src/kite/kite.js'
+import { partsOf } from '../src/kite/kite.js'
 import { Census } from '../src/kontrol/census.js'
 import { range, readyKite, router, until } from './support/mesh.js'
 
@@ -76,7 +76,7 @@ test('a closed listener tells no more', () => {
 test("a kite that came to an empty router gets the crowd's terms", async () => {
   const { url } = await router()
   const first = await readyKite({ url })
-  const terms = () => localSideOf(first).uplink.linked.welcome.crowd
+  const terms = () => partsOf(first).uplink.linked.welcome.crowd
   expect(terms()).toEqual({ spread: 0, crowdTime: 0 })
   vi.spyOn(Connections.prototype, 'size', 'get').mockReturnValue(10_000)
   await readyKite({ url })

@@ -3,7 +3,7 @@ import { connect } from '@nats-io/transport-node'
 import { Kontrol, method, Router } from 'kitemesh'
 import { describe, expect, test, vi } from 'vitest'
 import { Bus } from '../src/cluster/bus.js'
-import { sideOf } from '../src/kite/kite.js'
+import { partsOf } from '../src/kite/kite.js'
 import { keys, kiteKeyOf } from './support/keys.js'
 import { closeAfter } from './support/leaks.js'
 import { failure, gate, kite, range, readyKite, router, until } from './support/mesh.js'
@@ -132,7 +132,7 @@ describe.skipIf(lacks('nats-server'))('routers over NATS', () => {
     const call = kite({ url: urls[0], register: false, heartbeat: 300 }).peer('mover').remote.slow()
     await until(() => expect(callee.stats().runningCalls).toBe(1))
     wire.silence()
-    sideOf(callee).uplink.linked.relink('moving')
+    partsOf(callee).uplink.linked.relink('moving')
     finish.open('done')
     expect(await call).toBe('done')
     wire.cut()

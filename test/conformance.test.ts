@@ -5,7 +5,7 @@ import { describe, expect, test } from 'vitest'
 import { WebSocket } from 'ws'
 import { nodePlatform } from '../src/entry/node-platform.js'
 import { webTransport } from '../src/entry/node-transports.js'
-import { sideOf } from '../src/kite/kite.js'
+import { partsOf } from '../src/kite/kite.js'
 import { Circuits } from '../src/session/circuits.js'
 import { StreamLink } from '../transports/stream/link.js'
 import { StandardWebSocketLink } from '../transports/websocket/standard.js'
@@ -62,7 +62,7 @@ describe('the relay', () =>
   conforms(async () => {
     const { url } = await router()
     const kites = [await readyKite(url), await readyKite(url)]
-    const [near, far] = kites.map((each) => sideOf(each).uplink.linked.trunk)
+    const [near, far] = kites.map((each) => partsOf(each).uplink.linked.trunk)
     const options = { name: 'relay', firstId: 1, limit: 8 }
     const accepted = new Promise((incoming) => new Circuits(far, { ...options, incoming }))
     const opened = new Circuits(near, options).open({ to: kites[1].id })

@@ -4,7 +4,7 @@ import { connect } from 'node:net'
 import { KiteServer, method } from 'kitemesh'
 import { describe, expect, test, vi } from 'vitest'
 import { UPGRADE } from '../bench/strangers/clients/http.js'
-import { sideOf } from '../src/kite/kite.js'
+import { partsOf } from '../src/kite/kite.js'
 import { coreOf } from '../src/server/listener.js'
 import { Lobby } from '../src/server/lobby.js'
 import { goClient } from './support/go-like.js'
@@ -194,7 +194,7 @@ test('a full listener names its limit, and still resumes a session', async () =>
   const hub = await server({ maxConnections: 1 })
   const first = await readyKite(hub.url)
   expect((await failure(readyKite({ url: hub.url, autoReconnect: false }))).message).toContain('(maxConnections)')
-  sideOf(first).uplink.linked.relink('a test')
+  partsOf(first).uplink.linked.relink('a test')
   await until(() => expect(hub.stats().resumptions).toBe(1))
 })
 

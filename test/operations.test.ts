@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { sideOf } from '../src/kite/kite.js'
+import { partsOf } from '../src/kite/kite.js'
 import { get } from './support/http.js'
 import { keys } from './support/keys.js'
 import { collect, failure, gate, relayed, router, until } from './support/mesh.js'
@@ -20,7 +20,7 @@ test('/healthz answers 200, and 503 during a drain', async () => {
 test('/metrics counts kites, circuits, bytes, refusals, resumptions and buffered bytes', async () => {
   const { hub, caller, to } = await relayed()
   await get(hub, '/metrics', { origin: 'https://evil.example' })
-  sideOf(caller).uplink.linked.relink('a test')
+  partsOf(caller).uplink.linked.relink('a test')
   await to.tell('kite.echo', 'x'.repeat(5000))
   const { body } = await get(hub, '/metrics')
   const value = (name) => Number(new RegExp(`^kitemesh_${name} (\\d+)$`, 'm').exec(body)[1])

@@ -1,5 +1,5 @@
 import { type KiteError, refusal } from '../wire/error.js'
-import type { Alternative } from './request.js'
+import type { BeforeSend } from './request.js'
 import { Request } from './request.js'
 
 /** The options of one call. */
@@ -11,7 +11,7 @@ export interface CallOptions {
   /** Text that travels beside the arguments, as `ctx.meta`. */
   meta?: Record<string, string>
   /** @internal */
-  instead?: Alternative
+  beforeSend?: BeforeSend
 }
 
 /** Wherever calls can be sent: a connection, a queue before one, or a balancer. */
@@ -34,8 +34,10 @@ export function call(
 ): Promise<unknown> {
   return new Promise((resolve, reject) => {
     if (typeof method !== 'string') throw badName()
+    if (typeof options === 'function')
+      throw refusal('argumentError', 'Use the promise that tell() gives, not a callback')
     const request = new Request(method, toArgs(params), toTimeout(options?.timeout, timeout), resolve, reject)
-    request.instead = options?.instead
+    request.beforeSend = options?.beforeSend
     if (options?.meta) request.meta = { ...options.meta }
     if (!options?.signal || request.watch(options.signal)) outlet.send(request)
   })

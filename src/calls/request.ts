@@ -11,11 +11,8 @@ export interface Holder {
   withdraw(request: Request, why: 'timeout' | 'cancelled'): boolean
 }
 
-export interface Alternative {
-  readonly holder: string
-  readonly target: string
-  readonly args: Packed
-}
+/** May change a request, once it is known which methods the other end has. */
+export type BeforeSend = (request: Request, connection: { canCall(method: string): boolean }) => void
 
 let made = 0
 
@@ -28,8 +25,7 @@ export class Request {
   hint = ''
   /** Whether it was given up with no sign that the other end was there. */
   unheard = false
-  /** What is meant by `a.apply` or the like, where the other end has a method `a` and none of that name. */
-  instead: Alternative | undefined
+  beforeSend: BeforeSend | undefined
   meta: Record<string, string> | undefined
   signal: AbortSignal | undefined
   /** Offered each failure after which a retry is safe. Returns true when it has sent the request elsewhere. */

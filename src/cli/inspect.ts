@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import { type Command, Option } from 'commander'
 import type { Kite } from '../kite/api.js'
-import { localSideOf } from '../kite/kite.js'
+import { partsOf } from '../kite/kite.js'
 import { readDescription } from '../methods/read-description.js'
 import { escapeControls } from '../report/logger.js'
 import { isRecord, type KiteError, refusal } from '../wire/error.js'
@@ -81,7 +81,7 @@ export function addInspection(program: Command, library: Library): void {
     withCallee(library, target, flags, async (callee) => {
       const told: unknown = await callee.tell('kite.methods').catch((error: KiteError) => {
         // A dnode program cannot describe itself, but has said which methods it has.
-        const announced = 'kontrol' in callee ? localSideOf(callee as Kite).uplink.linked?.remoteMethods : undefined
+        const announced = 'kontrol' in callee ? partsOf(callee as Kite).uplink.linked?.remoteMethods : undefined
         if (error.type !== 'methodNotFound') throw error
         if (!announced?.length)
           throw refusal(error.type, 'It cannot list its methods: it is an older kite, such as a Go kite')

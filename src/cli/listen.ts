@@ -1,5 +1,5 @@
 import { type Command, Option } from 'commander'
-import { localSideOf } from '../kite/kite.js'
+import { partsOf } from '../kite/kite.js'
 import type { KontrolServer, KontrolServerOptions } from '../kontrol/server.js'
 import { isLoopback } from '../link/address.js'
 import type { LogLevel } from '../report/logger.js'
@@ -197,7 +197,7 @@ export function addListeners(program: Command, library: Library): void {
         })
         const drained = untilDrained(kite, flags.drain)
         const { name, id } = kite.getKiteInfo()
-        const methods = localSideOf(kite).endpoint.methods.names.filter((method) => !method.startsWith('kite.'))
+        const methods = partsOf(kite).endpoint.methods.names.filter((method) => !method.startsWith('kite.'))
         if (flags.json) printJson({ name, id, methods })
         else print(`Serving ${methods.join(', ')} as "${name}"`)
         await Promise.race([drained, whenRefused(kite)]).finally(() => kite.close())

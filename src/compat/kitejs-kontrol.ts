@@ -1,38 +1,19 @@
 import type { Kite, KiteEvents, KiteOptions, Kontrol } from '../kite/api.js'
-import { KontrolFace, type KontrolParts } from '../kite/kontrol.js'
-import type { Lookup } from '../kite/watcher.js'
+import { CoreKontrol, type KontrolParts } from '../kite/kontrol.js'
 import type { Credentials } from '../wire/description.js'
 import { expiryOf } from '../wire/jwt.js'
 import { type Listing, toListing, toQuery, withToken } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
-import { type NodeCallback, nodeify } from './kitejs.js'
 
 /** A token that was handed to `createKite` is used until this long before it expires. */
 const RENEW_BEFORE = 60_000
 
-const KITE_MEMBERS = [
-  'connect',
-  'disconnect',
-  'close',
-  'ready',
-  'tell',
-  'ping',
-  'on',
-  'once',
-  'getKiteInfo',
-  'getToken',
-  'options',
-  'readyState',
-]
+const KITE_MEMBERS = ['connect', 'disconnect', 'tell', 'on']
 
 /** The core's Kontrol with kite.js's members. They are left out of the published types. */
-export class KiteJsKontrol extends KontrolFace {
+export class KiteJsKontrol extends CoreKontrol {
   constructor(kite: Kite, parts: KontrolParts) {
     super(kite, parts, (listing) => actingAsKite(listing, this))
-  }
-
-  override async fetchKites(lookup?: Lookup, callback?: NodeCallback): Promise<Listing[]> {
-    return nodeify(super.fetchKites(lookup), callback, this.kite)
   }
 
   /** Also takes kite.js's `{ kite, token, url }`, and then waits for `connect()` as kite.js does. */
@@ -55,11 +36,6 @@ export class KiteJsKontrol extends KontrolFace {
     return this
   }
 
-  once(event: keyof KiteEvents, listener: () => unknown): this {
-    this.kite.once(event, listener)
-    return this
-  }
-
   connect(): Promise<void> {
     return this.kite.connect()
   }
@@ -73,12 +49,9 @@ export class KiteJsKontrol extends KontrolFace {
 function actingAsKite(listing: Listing, kontrol: Kontrol): Listing {
   const acting = withToken({ ...listing }, listing.token)
   let kite: Kite | undefined
-  const { methods: _methods, url: _url, ...info } = listing
   const member = (name: string): unknown => {
-    if (name === 'getKiteInfo') return () => info
     kite ??= kontrol.createKite(acting, { autoConnect: false })
-    const value: unknown = Reflect.get(kite, name)
-    return typeof value === 'function' ? value.bind(kite) : value
+    return Reflect.get(kite, name).bind(kite)
   }
   for (const name of KITE_MEMBERS) Object.defineProperty(acting, name, { get: () => member(name) })
   return acting

@@ -1,33 +1,32 @@
 // The names that programs written for kite.js 1.0 use, as a thin layer over the same classes.
 
 import type { CallOptions } from '../calls/call.js'
-import type { Uplink } from '../connection/uplink.js'
 import type { Kite, KiteOptions } from '../kite/api.js'
 import type { Endpoint } from '../kite/endpoint.js'
-import { KiteFace, type KiteSource, localSideOf, sideOf, toKiteOptions, toSide } from '../kite/kite.js'
+import { CoreKite, partsOf, toKiteOptions } from '../kite/kite.js'
 import type { Platform } from '../kite/platform.js'
-import { RemoteSide } from '../kite/remote-side.js'
 import { after, noop, type Timer } from '../link/time.js'
 import type { Transport } from '../link/transport.js'
 import { collect } from '../methods/collect.js'
 import type { Api } from '../methods/spec.js'
 import type { Log, LogLevel } from '../report/logger.js'
+import { LEVELS } from '../report/logger.js'
 import { toCredentials } from '../wire/description.js'
 import { isRecord, KiteError } from '../wire/error.js'
 import { expiryOf } from '../wire/jwt.js'
 import type { Untyped } from '../wire/untyped.js'
 
-export type NodeCallback = (error: Untyped, result?: Untyped) => void
+type NodeCallback = (error: Untyped, result?: Untyped) => void
 
 /** Gives the outcome to a callback too, if one was passed. What that throws is logged. */
-export function nodeify<Result>(promise: Promise<Result>, callback: unknown, kite: Kite): Promise<Result> {
+function nodeify<Result>(promise: Promise<Result>, callback: unknown, kite: Kite): Promise<Result> {
   if (typeof callback !== 'function') return promise
   promise.then((result) => callback(null, result), callback as NodeCallback).catch(logCallback(kite))
   return promise
 }
 
 const logCallback = (kite: Kite) => (thrown: unknown) =>
-  sideOf(kite).teller.settings.log('error', 'A callback failed', thrown)
+  partsOf(kite).settings.log('error', 'A callback failed', thrown)
 
 /** A set of `api` methods, for `setApi`, as kite.js has it. */
 export class KiteApi {
@@ -53,19 +52,12 @@ export function setApi(endpoint: Pick<Endpoint, 'methods' | 'offer'>, api: KiteA
   )
 }
 
-export function loggerOf(log: Log): Record<LogLevel, (...parts: unknown[]) => void> {
-  const at =
-    (level: LogLevel) =>
-    (...parts: unknown[]) =>
-      log(level, parts.map(String).join(' '))
-  return {
-    critical: at('critical'),
-    error: at('error'),
-    warning: at('warning'),
-    notice: at('notice'),
-    info: at('info'),
-    debug: at('debug'),
-  }
+function loggerOf(log: Log): object {
+  const at = (level: LogLevel): [LogLevel, unknown] => [
+    level,
+    (...parts: unknown[]) => log(level, parts.map(String).join(' ')),
+  ]
+  return Object.fromEntries(LEVELS.map(at))
 }
 
 /** Stand for the two transports in `transportClass`. Listeners serve both at once, and ignore them. */
@@ -112,26 +104,26 @@ function translate(options: OldOptions, platform: KiteJsPlatform): OldOptions {
 const EARLY = 5 * 60_000
 
 /** The core's Kite with kite.js's members. They are left out of the published types. */
-export class KiteJsKite<T> extends KiteFace<T> {
+export class KiteJsKite<T> extends CoreKite<T> {
   static readonly transport = TRANSPORT_CLASSES
   static readonly DebugLevel = { CRITICAL: 0, ERROR: 1, WARNING: 2, NOTICE: 3, INFO: 4, DEBUG: 5 }
-  static readonly Error = Object.assign(KiteError, {
-    codeIs: (code: unknown) => (error: KiteError) => error.code === code,
-    codeIsnt: (code: unknown) => (error: KiteError) => error.code !== code,
-  })
+
+  static {
+    Object.assign(KiteError, {
+      codeIs: (code: unknown) => (error: KiteError) => error.code === code,
+      codeIsnt: (code: unknown) => (error: KiteError) => error.code !== code,
+    })
+  }
   #options: OldOptions
-  /** Undefined for `connection.kite`. */
-  readonly #uplink: Uplink | undefined
+
   #logger: unknown
   #expiry: Timer | undefined
 
-  constructor(given: KiteSource, platform: KiteJsPlatform) {
-    const remote = given instanceof RemoteSide
-    const options = remote ? {} : translate(toKiteOptions(given), platform)
-    super(toSide(remote ? given : options, platform))
+  constructor(given: string | KiteOptions, platform: KiteJsPlatform) {
+    const options = translate(toKiteOptions(given), platform)
+    super(options, platform)
     this.#options = { autoConnect: true, autoReconnect: true, prefix: '', ...options }
-    this.#uplink = remote ? undefined : localSideOf(this).uplink
-    this.#uplink?.on('stopped', (error, gaveUp) => {
+    partsOf(this).uplink.on('stopped', (error, gaveUp) => {
       clearTimeout(this.#expiry)
       if (gaveUp && error.type === 'disconnect' && this.options.autoReconnect) this.#raise('backOffFailed')
     })
@@ -148,7 +140,7 @@ export class KiteJsKite<T> extends KiteFace<T> {
   }
 
   get logger(): unknown {
-    this.#logger ??= loggerOf(sideOf(this).teller.settings.log)
+    this.#logger ??= loggerOf(partsOf(this).settings.log)
     return this.#logger
   }
 
@@ -158,8 +150,7 @@ export class KiteJsKite<T> extends KiteFace<T> {
 
   /** 0 not ready, 1 ready, 3 closed, 5 connecting. */
   get readyState(): number {
-    if (!this.#uplink) return sideOf(this).stats().connections ? 1 : 3
-    const { state, failure } = this.#uplink.dialler
+    const { state, failure } = partsOf(this).uplink.dialler
     return state === 'open' ? 1 : state === 'connecting' ? 5 : failure ? 3 : 0
   }
 
@@ -192,7 +183,7 @@ export class KiteJsKite<T> extends KiteFace<T> {
   }
 
   setApi(api: KiteApi): void {
-    setApi(sideOf(this).teller as Endpoint, api)
+    setApi(partsOf(this).endpoint, api)
   }
 
   getToken(): string | undefined {
@@ -203,7 +194,7 @@ export class KiteJsKite<T> extends KiteFace<T> {
     const auth = toCredentials(this.options.auth)
     if (!auth) throw new TypeError('The auth option must be set before a token can be')
     auth.key = token
-    this.#uplink?.dialler.connection?.notify({ auth })
+    partsOf(this).uplink.dialler.connection?.notify({ auth })
     this.#watchToken()
     this.#raise('tokenSet', token)
   }

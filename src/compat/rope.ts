@@ -4,7 +4,7 @@ import type { Connection } from '../connection/connection.js'
 import { notFound } from '../discovery/kontrol-calls.js'
 import type { Context } from '../kite/api.js'
 import { CallContext } from '../kite/context.js'
-import { localSideOf } from '../kite/kite.js'
+import { partsOf } from '../kite/kite.js'
 import { method } from '../kite/method.js'
 import type { Entry } from '../kontrol/entry.js'
 import { isListed } from '../kontrol/entry.js'
@@ -59,7 +59,7 @@ type Parts = Pick<
   | 'registrar'
   | 'lookups'
   | 'kiteInside'
-  | 'faceOf'
+  | 'toPublic'
   | 'accounts'
   | 'limiter'
 >
@@ -164,7 +164,7 @@ class Rope implements Extension {
 
   async #identify(connection: OldKiteConnection): Promise<void> {
     // A kite that is no rope node refuses this or, if it is kite.js, never answers.
-    const answer = fields(await connection.call('rope.identify', [this.router.faceOf(connection).id]).catch(noop))
+    const answer = fields(await connection.call('rope.identify', [this.router.toPublic(connection).id]).catch(noop))
     if (!answer.kiteInfo) return
     connection.describe(answer.kiteInfo)
     connection.learnMethods(toMethodNames(answer.api ?? []))
@@ -195,7 +195,7 @@ class Rope implements Extension {
     const weight = weigh(signatures, MAX_SIGNATURES)
     const node = { type, api, signatures: weight > MAX_SIGNATURES ? {} : fields(signatures), connectedFrom }
     this.#nodes.set(inside, { node, bytes: Math.min(weight, MAX_SIGNATURES) + METHOD_BYTES * api.length })
-    await registrar.register(inside, { url: undefined, methods: localSideOf(standIn).endpoint.methods.names })
+    await registrar.register(inside, { url: undefined, methods: partsOf(standIn).endpoint.methods.names })
     await registry.replicas?.spread()
     const identified = { id: connection.info.id, connectedFrom, auth: !!connection.identity }
     connection.send(new Request('rope.identified', [identified], 0, undefined, noop))

@@ -1,6 +1,6 @@
 import type { Connection } from '../connection/connection.js'
 import type { Kite } from '../kite/api.js'
-import { localSideOf } from '../kite/kite.js'
+import { partsOf } from '../kite/kite.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
 import { AT_ONCE, nextTask } from '../link/time.js'
 import type { InsideKite } from '../server/extension.js'
@@ -36,7 +36,7 @@ export class StandIns {
         : `${info.id.slice(0, 250)}:run`
     const inside = this.router.kiteInside({ ...info, id }, identity)
     this.#kites.set(connection, inside)
-    this.router.registrar.deputise(connection, localSideOf(inside.kite).endpoint.settings.instance)
+    this.router.registrar.deputise(connection, partsOf(inside.kite).endpoint.settings.instance)
     return inside.kite
       .on('open', () => {
         this.#ids.add(id)

@@ -258,10 +258,8 @@ export abstract class Connection implements Caller, Outlet {
   }
 
   send(request: Request): void {
-    const { instead } = request
     this.#used = true
-    if (instead && !this.canCall(request.target as string) && this.canCall(instead.holder))
-      Object.assign(request, { target: instead.target, args: instead.args })
+    request.beforeSend?.(request, this)
     const objection = this.unsealed && objectionToPlain(request.target, !!this.standing.role, this.settings.seal)
     if (objection) request.fail(objection)
     else this.transmit(request)

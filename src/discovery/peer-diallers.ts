@@ -33,8 +33,6 @@ export interface Reach {
   dial(url: string): Link | Promise<Link>
   /** Two ends of a link within this process. */
   pair(): [Link, Link]
-  /** Takes the circuits that are opened to this kite, where it stands for a listener. */
-  acceptCircuit?(circuit: Link, introduction: Introduction): void
 }
 
 /** The way to one run of one kite. */
@@ -57,6 +55,7 @@ export class PeerDiallers {
   readonly #relay: RelayClient
   readonly #rights: OwnRights
   readonly #onParted: (id: string) => void
+  #acceptCircuit = (circuit: Link, introduction: Introduction): void => this.#accept(circuit, introduction)
   #leaver: Timer | undefined
 
   constructor(reach: Reach, uplink: Uplink, onParted: (id: string) => void) {
@@ -66,8 +65,7 @@ export class PeerDiallers {
     this.#relay = new RelayClient(uplink, reach.settings, (circuit) => {
       const introduction = this.#relay.introduction(() => circuit)
       if (uplink.dialler.state === 'idle') circuit.close()
-      else if (reach.acceptCircuit) reach.acceptCircuit(circuit, introduction)
-      else this.#accept(circuit, introduction)
+      else this.#acceptCircuit(circuit, introduction)
     })
     this.#rights = new OwnRights(uplink, reach.connections, reach.settings.info.id)
     uplink.on('draining', (moving) => {
@@ -86,6 +84,11 @@ export class PeerDiallers {
     let count = 0
     for (const dialler of this.#all) count += dialler.waiting
     return count
+  }
+
+  /** For the kite that registers a listener: those who may not dial that reach it through this kite's router. */
+  passCircuitsTo(accept: (circuit: Link, introduction: Introduction) => void): void {
+    this.#acceptCircuit = accept
   }
 
   find(id: string): Dialler | undefined {

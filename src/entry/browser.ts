@@ -1,6 +1,6 @@
 import type { KiteOptions } from '../kite/api.js'
-import { KiteFace, toSide } from '../kite/kite.js'
-import { KontrolFace } from '../kite/kontrol.js'
+import { CoreKite } from '../kite/kite.js'
+import { CoreKontrol } from '../kite/kontrol.js'
 import type { Platform } from '../kite/platform.js'
 import type { Untyped } from '../wire/untyped.js'
 import { browserPlatform } from './browser-platform.js'
@@ -11,14 +11,14 @@ export * from './shared.js'
 const platform: Platform = { ...browserPlatform, kite: (options) => new Kite(options) }
 
 /** An endpoint that offers methods and calls those of its other end. `T` is the type of those, for `remote`. */
-export class Kite<T = Untyped> extends (KiteFace as KiteBase)<T> {
+export class Kite<T = Untyped> extends (CoreKite as KiteBase)<T> {
   constructor(options: string | KiteOptions = {}) {
-    super(toSide(options, platform))
+    super(options, platform)
   }
 }
 
 /** The client of kontrol, with a kite of its own that is not listed. */
-export class Kontrol extends (KontrolFace as KontrolBase) {
+export class Kontrol extends (CoreKontrol as KontrolBase) {
   constructor(options: string | KiteOptions) {
     super(...kontrolOver(new Kite(clientOptions(options))))
   }

@@ -1,5 +1,5 @@
 import type { Kite, KiteOptions, Kontrol } from '../kite/api.js'
-import { localSideOf, toKiteOptions } from '../kite/kite.js'
+import { partsOf, toKiteOptions } from '../kite/kite.js'
 import type { KontrolParts } from '../kite/kontrol.js'
 import type { Untyped } from '../wire/untyped.js'
 
@@ -18,4 +18,4 @@ export const clientOptions = (given: string | KiteOptions): KiteOptions => ({
 })
 
 /** What the core's Kontrol is made from. */
-export const kontrolOver = (kite: Kite): [Kite, KontrolParts] => [kite, localSideOf(kite).kontrolParts()]
+export const kontrolOver = (kite: Kite): [Kite, KontrolParts] => [kite, partsOf(kite)]

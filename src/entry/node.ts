@@ -2,7 +2,7 @@ import { readBody } from '../../transports/read-body.js'
 import { Cluster } from '../cluster/cluster.js'
 import { toSettings } from '../cluster/options.js'
 import { HttpRegistrar } from '../compat/http-register.js'
-import { type KiteApi, KiteJsKite, type KiteJsPlatform, loggerOf, setApi, TRANSPORT_CLASSES } from '../compat/kitejs.js'
+import { type KiteApi, KiteJsKite, type KiteJsPlatform, setApi, TRANSPORT_CLASSES } from '../compat/kitejs.js'
 import { KiteJsKontrol } from '../compat/kitejs-kontrol.js'
 import { serveRope } from '../compat/rope.js'
 import { relaySignals } from '../compat/signals.js'
@@ -72,18 +72,9 @@ export class KiteServer<Client = Untyped, Id extends User = Identity> extends Co
   static readonly transport = TRANSPORT_CLASSES
   /** @internal */
   readonly server = this
-  /** @internal */
-  readonly logger = loggerOf(coreOf(this).endpoint.settings.log)
-  readonly #options: KiteServerOptions
 
   constructor(options: KiteServerOptions<NoInfer<Client>, NoInfer<Id>> = {}) {
     super(standardServer(options as KiteServerOptions), platform)
-    this.#options = options as KiteServerOptions
-  }
-
-  /** @internal No field, as they hold keys, which must not be logged with the server. */
-  get options(): KiteServerOptions {
-    return this.#options
   }
 
   /** @internal */

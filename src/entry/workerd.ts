@@ -2,8 +2,8 @@
 import { sha256 } from '@noble/hashes/sha2.js'
 import { memoryPair } from '../../transports/memory.js'
 import type { KiteOptions } from '../kite/api.js'
-import { KiteFace, toSide } from '../kite/kite.js'
-import { KontrolFace } from '../kite/kontrol.js'
+import { CoreKite } from '../kite/kite.js'
+import { CoreKontrol } from '../kite/kontrol.js'
 import type { User } from '../kite/options.js'
 import { KiteServer as CoreKiteServer, type KiteServerOptions } from '../server/kite-server.js'
 import type { ServerPlatform } from '../server/options.js'
@@ -38,14 +38,14 @@ const platform: ServerPlatform = {
 }
 
 /** An endpoint that offers methods and calls those of its other end. `T` is the type of those, for `remote`. */
-export class Kite<T = Untyped> extends (KiteFace as KiteBase)<T> {
+export class Kite<T = Untyped> extends (CoreKite as KiteBase)<T> {
   constructor(options: string | KiteOptions = {}) {
-    super(toSide(options, platform))
+    super(options, platform)
   }
 }
 
 /** The client of kontrol, with a kite of its own that is not listed. */
-export class Kontrol extends (KontrolFace as KontrolBase) {
+export class Kontrol extends (CoreKontrol as KontrolBase) {
   constructor(options: string | KiteOptions) {
     super(...kontrolOver(new Kite(clientOptions(options))))
   }

@@ -1,24 +1,33 @@
-import type { ConnectionFollower, ConnectionState, Connection as Inner } from '../connection/connection.js'
+import type { Connection as Inner } from '../connection/connection.js'
 import type { LinkRequest } from '../link/visit.js'
 import { Emitter } from '../report/emitter.js'
-import type { Log } from '../report/logger.js'
-import { type Identity, type KiteInfo, randomId } from '../wire/description.js'
-import type { KiteError } from '../wire/error.js'
+import type { Identity, KiteInfo } from '../wire/description.js'
+import { randomId } from '../wire/description.js'
 import { refusal } from '../wire/error.js'
-import type { ConnectionEvents, Kite, Connection as PublicConnection, SessionState } from './api.js'
+import type { Connection as ConnectionApi, ConnectionEvents, Kite, SessionState } from './api.js'
+import type { RemoteKiteOwner } from './remote-kite.js'
+import { RemoteKite } from './remote-kite.js'
 
-/** Named as the application knows it, which shows in logs and errors. */
-class Connection extends Emitter<ConnectionEvents> implements PublicConnection {
+/** A connection as the application holds it. It forwards, so that nothing of the inside is public. */
+class Connection extends Emitter<ConnectionEvents> implements ConnectionApi {
   readonly #connection: Inner
-  readonly #makeKite: (connection: Inner) => Kite
+  readonly #endpoint: RemoteKiteOwner
   #kite: Kite | undefined
   #id: string | undefined
 
-  constructor(connection: Inner, log: Log, makeKite: (connection: Inner) => Kite) {
-    super(log)
+  constructor(connection: Inner, endpoint: RemoteKiteOwner) {
+    super(endpoint.settings.log)
     this.#connection = connection
-    this.#makeKite = makeKite
-    connection.follow(new Reporter(this))
+    this.#endpoint = endpoint
+    connection.follow({
+      linked: (_, before) => before === 'suspended' && this.emit('state', 'open'),
+      suspended: () => this.emit('state', 'suspended'),
+      moved: (transport) => this.emit('transport', transport),
+      ended: (_, error) => {
+        this.emit('state', 'closed')
+        this.emit('close', error)
+      },
+    })
   }
 
   get id(): string {
@@ -27,7 +36,7 @@ class Connection extends Emitter<ConnectionEvents> implements PublicConnection {
   }
 
   get kite(): Kite {
-    this.#kite ??= this.#makeKite(this.#connection)
+    this.#kite ??= new RemoteKite(this.#connection, this, this.#endpoint)
     return this.#kite
   }
 
@@ -68,26 +77,5 @@ class Connection extends Emitter<ConnectionEvents> implements PublicConnection {
   }
 }
 
-/** Turns what happens to a connection into the events of its face. */
-class Reporter implements ConnectionFollower {
-  constructor(readonly face: Emitter<ConnectionEvents>) {}
-
-  linked(_: Inner, before: ConnectionState): void {
-    if (before === 'suspended') this.face.emit('state', 'open')
-  }
-
-  suspended(): void {
-    this.face.emit('state', 'suspended')
-  }
-
-  moved(transport: string): void {
-    this.face.emit('transport', transport)
-  }
-
-  ended(_: Inner, error: KiteError): void {
-    this.face.emit('state', 'closed')
-    this.face.emit('close', error)
-  }
-}
-
-export { Connection as ConnectionFace }
+// The class has the name that the application knows, which shows in logs and errors.
+export { Connection as PublicConnection }

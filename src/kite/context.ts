@@ -6,7 +6,7 @@ import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
 import type { Context, Connection as PublicConnection } from './api.js'
 
 /** Gives the one public face of a connection. */
-export type FaceOf = (connection: Connection) => PublicConnection
+export type ToPublic = (connection: Connection) => PublicConnection
 
 /** Every member is worked out when it is asked for. */
 export class CallContext implements Context {
@@ -16,10 +16,10 @@ export class CallContext implements Context {
 
   readonly #invocation: Invocation
   readonly #connection: Connection
-  readonly #faceOf: FaceOf
+  readonly #toPublic: ToPublic
 
-  constructor(invocation: Invocation, connection: Connection, faceOf: FaceOf) {
-    this.#faceOf = faceOf
+  constructor(invocation: Invocation, connection: Connection, toPublic: ToPublic) {
+    this.#toPublic = toPublic
     this.#invocation = invocation
     this.#connection = connection
   }
@@ -67,7 +67,7 @@ export class CallContext implements Context {
   }
 
   get connection(): PublicConnection {
-    return this.#faceOf(this.#connection)
+    return this.#toPublic(this.#connection)
   }
 
   get signal(): AbortSignal {

@@ -6,16 +6,16 @@ import { Settings } from '../connection/settings.js'
 import { atMost } from '../link/time.js'
 import { collect, type Offer } from '../methods/collect.js'
 import { MethodTable } from '../methods/table.js'
-import type { Context, Kite, Connection as PublicConnection } from './api.js'
+import type { Connection as ConnectionApi, Context } from './api.js'
 import { BUILTINS } from './builtins.js'
 import type { Kinds } from './check-options.js'
 import { AMOUNT, checkKinds, either, FLAG, warnOfUnknown } from './check-options.js'
-import { ConnectionFace } from './connection.js'
-import { CallContext, type FaceOf } from './context.js'
+import { PublicConnection } from './connection.js'
+import { CallContext, type ToPublic } from './context.js'
 
 import type { CloseOptions, CommonOptions } from './options.js'
 import type { Platform } from './platform.js'
-import { RemoteSide } from './remote-side.js'
+
 import { type Stats, totalUsage } from './stats.js'
 
 const DEFAULT_DRAIN = 30_000
@@ -41,17 +41,15 @@ export class Endpoint implements LocalEnd {
   readonly handshaker: Handshaker
   readonly onError: LocalEnd['onError']
   turns: UserTurns | undefined
-  readonly #platform: Pick<Platform, 'kite'>
-  readonly #faces = new WeakMap<Connection, PublicConnection>()
+  readonly #public = new WeakMap<Connection, ConnectionApi>()
   #closing: Promise<void> | undefined
 
   constructor(options: CommonOptions<Context>, platform: Platform, name: string, kinds: Kinds) {
     checkKinds(options, kinds)
-    this.#platform = platform
     this.settings = new Settings(options, { name, hostname: platform.hostname, logLevel: platform.logLevel?.() })
     const { limits, log } = this.settings
     const contextOf = (invocation: Invocation, caller: Connection): Context =>
-      new CallContext(invocation, caller, this.faceOf)
+      new CallContext(invocation, caller, this.toPublic)
     const { onError } = options
     warnOfUnknown(options, kinds, log)
     this.onError = onError && ((thrown, invocation, caller) => onError(thrown, contextOf(invocation, caller)))
@@ -65,17 +63,17 @@ export class Endpoint implements LocalEnd {
   }
 
   /** The connections that the application sees. A router or kontrol that this kite dialled is not among them. */
-  get faces(): PublicConnection[] {
-    return [...this.connections].filter(({ standing, hidden }) => !standing.role && !hidden).map(this.faceOf)
+  get publicConnections(): ConnectionApi[] {
+    return [...this.connections].filter(({ standing, hidden }) => !standing.role && !hidden).map(this.toPublic)
   }
 
-  readonly faceOf: FaceOf = (connection) => {
-    let face = this.#faces.get(connection)
-    if (!face) {
-      face = new ConnectionFace(connection, this.settings.log, this.#kiteOf)
-      this.#faces.set(connection, face)
+  readonly toPublic: ToPublic = (connection) => {
+    let made = this.#public.get(connection)
+    if (!made) {
+      made = new PublicConnection(connection, this)
+      this.#public.set(connection, made)
     }
-    return face
+    return made
   }
 
   offer(offers: Offer[]): void {
@@ -112,6 +110,4 @@ export class Endpoint implements LocalEnd {
     } else if (connections.state !== 'closed' && !drain) this.#closing = finish()
     return this.#closing as Promise<void>
   }
-
-  readonly #kiteOf = (connection: Connection): Kite => this.#platform.kite(new RemoteSide(this, connection))
 }

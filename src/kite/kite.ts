@@ -1,126 +1,173 @@
 import type { CallOptions } from '../calls/call.js'
+import { NativeConnection } from '../connection/native.js'
+import type { Settings } from '../connection/settings.js'
+import { Uplink } from '../connection/uplink.js'
 import type { PeerOptions } from '../discovery/balancer.js'
-import { noop } from '../link/time.js'
+import { Balancer } from '../discovery/balancer.js'
+import { Mesh } from '../discovery/mesh.js'
+import { normaliseUrl } from '../link/address.js'
+import type { Link } from '../link/link.js'
+import { duration, noop } from '../link/time.js'
 import { collect } from '../methods/collect.js'
 import { Emitter } from '../report/emitter.js'
 import { DISPOSE } from '../report/handle.js'
 import type { KiteInfo } from '../wire/description.js'
+import { isDenial, refusal } from '../wire/error.js'
 import type { Query } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { Connection, Kite, KiteEvents, KiteOptions, KiteState, Kontrol, Middleware, Peer } from './api.js'
 import type { Kinds } from './check-options.js'
-import { checkOptions, each, FLAG, FUNCTION, TEXT } from './check-options.js'
-import { KontrolFace } from './kontrol.js'
-import { LocalSide } from './local-side.js'
-import type { CloseOptions, SendOptions } from './options.js'
+import { checkOptions, each, FLAG, FUNCTION, KITE_OPTIONS, TEXT } from './check-options.js'
+import { targetAt, toUplinkOptions } from './dialling.js'
+import { Endpoint } from './endpoint.js'
+import type { KontrolParts } from './kontrol.js'
+import { CoreKontrol } from './kontrol.js'
+import type { CloseOptions, SendOptions, Upgrade } from './options.js'
+import { followPage } from './page.js'
+import { CorePeer } from './peer.js'
 import type { Platform } from './platform.js'
 import { createRemote } from './remote.js'
-import { RemoteSide } from './remote-side.js'
 import type { Remote } from './remote-types.js'
-import type { Side } from './side.js'
 import type { Stats } from './stats.js'
 import { send, tell } from './tell.js'
 import type { Topic } from './topic-types.js'
 
+/** What `webrtc()` makes: told of each relayed connection as it gets a link. */
+export interface UpgradeDriver extends Upgrade {
+  attend(settings: Pick<Settings, 'info' | 'log' | 'unref'>): (connection: NativeConnection) => void
+}
+
+/** The inside of a kite, for kitemesh's own modules that work through one which they made. */
+export interface KiteParts extends KontrolParts {
+  readonly endpoint: Endpoint
+  readonly mesh: Mesh
+}
+
+/** Kept off the class, where a member would collide with those of an application's subclass. */
+const parts = new WeakMap<object, KiteParts>()
+
+export const partsOf = (kite: Kite): KiteParts => parts.get(kite) as KiteParts
+
+export const toKiteOptions = (given: string | KiteOptions): KiteOptions =>
+  typeof given === 'string' ? { url: given } : given
+
 const PEER_OPTIONS: Kinds = { strategy: TEXT, shardBy: FUNCTION, wait: FLAG, ...each('only') }
 
-/** Kept off the class, where a member would show in logs and collide with those of an application's subclass. */
-const sides = new WeakMap<object, Side>()
-
-export const sideOf = (kite: Kite): Side => sides.get(kite) as Side
-
-/** The public face of a side. It checks what the application gives, and holds no state of the mesh. */
-export class KiteFace<T> extends Emitter<KiteEvents> implements Kite<T> {
-  readonly #side: Side
+/** A kite: an endpoint, the uplink to its other end, and its view of the mesh. Each entry point gives it a platform. */
+export class CoreKite<T> extends Emitter<KiteEvents> implements Kite<T> {
+  readonly #endpoint: Endpoint
+  readonly #uplink: Uplink
+  readonly #mesh: Mesh
+  readonly #platform: Platform
+  #state: KiteState = 'closed'
   #remote: Remote<T> | undefined
   #kontrol: Kontrol | undefined
 
-  constructor(side: Side) {
-    super(side.teller.settings.log)
-    this.#side = side
-    sides.set(this, side)
-    side.start(this)
+  constructor(given: string | KiteOptions, platform: Platform) {
+    const options = toKiteOptions(given)
+    const endpoint = new Endpoint(options, platform, 'kite', KITE_OPTIONS)
+    const { settings, handshaker, connections } = endpoint
+    super(settings.log)
+    const uplink = new Uplink(endpoint, toUplinkOptions(options, platform, settings))
+    // The kite's `headers` are for its own `url`, and may hold a cookie.
+    const dial = (url: string): Link | Promise<Link> =>
+      targetAt(normaliseUrl(url), { ...options, headers: undefined }, platform).dial()
+    const idleTimeout = duration('idleTimeout', options.idleTimeout, 60_000)
+    const mesh = new Mesh({ settings, handshaker, connections, dial, pair: platform.pair }, uplink, idleTimeout)
+    const { tls, transports, agent, types, seal, logger, logLevel } = options
+    const sibling = (own: KiteOptions): Kite =>
+      platform.kite({ tls, transports, agent, types, seal, logger, logLevel, ...own })
+
+    this.#endpoint = endpoint
+    this.#uplink = uplink
+    this.#mesh = mesh
+    this.#platform = platform
+    parts.set(this, { endpoint, uplink, mesh, settings, sibling })
+    this.#followConnections((options.upgrade as UpgradeDriver | undefined)?.attend(settings))
+    this.#followUplink()
+    if (platform.watchPage) followPage(platform.watchPage, { endpoint, uplink, disconnect: () => this.#disconnect() })
+    if (options.autoConnect !== false || uplink.wrapped) uplink.start()
   }
 
   get id(): string {
-    return this.#side.info.id
-  }
-
-  get remote(): Remote<T> {
-    this.#remote ??= createRemote({ callee: this, encoding: this.#side.teller.settings })
-    return this.#remote as Remote<T>
+    return this.#endpoint.settings.info.id
   }
 
   get state(): KiteState {
-    return this.#side.state
+    return this.#state
+  }
+
+  get remote(): Remote<T> {
+    this.#remote ??= createRemote(this, this.#endpoint.settings)
+    return this.#remote as Remote<T>
   }
 
   with(options: CallOptions): Remote<T> {
-    return createRemote({ callee: this, encoding: this.#side.teller.settings, options })
+    return createRemote(this, this.#endpoint.settings, options)
   }
 
   get connections(): Connection[] {
-    return this.#side.connections
+    return this.#endpoint.publicConnections
   }
 
   get kontrol(): Kontrol {
-    this.#kontrol ??= new KontrolFace(this, this.#side.kontrolParts())
+    this.#kontrol ??= new CoreKontrol(this, partsOf(this))
     return this.#kontrol
   }
 
   getKiteInfo(): KiteInfo {
-    return { ...this.#side.info }
+    return { ...this.#endpoint.settings.info }
   }
 
   tell<Result = Untyped>(method: string, params?: unknown, options?: CallOptions): Promise<Result> {
-    return tell(this.#side.teller, this.#side.callee, method, params, options) as Promise<Result>
+    return tell(this.#endpoint, this.#uplink, method, params, options) as Promise<Result>
   }
 
   send(method: string, params?: unknown, options?: SendOptions): void {
-    send(this.#side.teller, this.#side.callee, method, params, options)
+    send(this.#endpoint, this.#uplink, method, params, options)
   }
 
   canCall(method: string): boolean {
-    return this.#side.canCall(method)
+    return this.#uplink.dialler.connection?.canCall(method) ?? false
   }
 
   peer<Methods = Untyped>(idOrQuery: string | Query, options: PeerOptions = {}): Peer<Methods> {
     checkOptions(options, PEER_OPTIONS, 'peer() ')
-    return this.#side.peer(idOrQuery, options)
+    return new CorePeer(new Balancer(this.#mesh, idOrQuery, options), this.#endpoint, this.#endpoint.toPublic)
   }
 
   topic<Value = Untyped, Presence = Untyped>(name: string): Topic<Value, Presence> {
-    return this.#side.topic(name)
+    return this.#platform.topic(name, this.#uplink, this.#endpoint.settings)
   }
 
   expose(methods: object): this {
-    this.#side.offer(collect(methods, 'plain'))
+    this.#endpoint.offer(collect(methods, 'plain'))
     return this
   }
 
   use(middleware: Middleware): this {
-    this.#side.use(middleware)
+    this.#endpoint.methods.use(middleware)
     return this
   }
 
   connect(): Promise<void> {
-    this.#side.connect()
-    const ready = this.#side.ready()
+    this.#uplink.start()
+    const ready = this.#ready()
     // Programs call this and walk away. The failure reaches them as the `error` event.
     ready.catch(noop)
     return ready
   }
 
   ready(): Promise<void> {
-    return this.#side.ready()
+    return this.#ready()
   }
 
   disconnect(): Promise<void> {
-    return this.#side.disconnect()
+    return this.#disconnect()
   }
 
   close(options: CloseOptions = {}): Promise<void> {
-    return this.#side.close(options)
+    return this.#endpoint.close(options, { busy: () => this.#waitingCalls > 0, finish: () => this.#disconnect() })
   }
 
   [DISPOSE](): Promise<void> {
@@ -128,18 +175,75 @@ export class KiteFace<T> extends Emitter<KiteEvents> implements Kite<T> {
   }
 
   stats(): Stats {
-    return this.#side.stats()
+    const stats = this.#endpoint.stats()
+    stats.pendingCalls += this.#waitingCalls
+    return stats
+  }
+
+  /** Calls that have nowhere to go yet. */
+  get #waitingCalls(): number {
+    return this.#uplink.dialler.waiting + this.#mesh.waiting
+  }
+
+  async #ready(): Promise<void> {
+    const connection = await this.#uplink.whenOpen(this.#endpoint.settings.timeout)
+    const welcome = connection instanceof NativeConnection ? connection.welcome : undefined
+    // The answer to any call comes after the notices of both ends.
+    if (welcome?.clustered) await this.#uplink.call('syncKites', [true])
+    else if (welcome?.moreToCome) await this.#uplink.call('kite.ping', [])
+  }
+
+  #disconnect(): Promise<void> {
+    const [endpoint, uplink] = [this.#endpoint, this.#uplink]
+    const error = refusal('disconnect', uplink.closed ? 'The kite is closed' : 'The kite is disconnected')
+    const own = uplink.dialler.connection
+    // Peers first, while the link that carries their goodbyes is still up.
+    this.#mesh.stop(error)
+    for (const connection of endpoint.connections) if (!uplink.owns(connection)) connection.close()
+    const { flushed } = endpoint.connections
+    if (flushed && own instanceof NativeConnection && own.trunk) own.keepLinkFor(flushed)
+    uplink.stop(error)
+    return endpoint.disconnect(own?.closed)
+  }
+
+  #followConnections(upgrade: ((connection: NativeConnection) => void) | undefined): void {
+    const [endpoint, uplink] = [this.#endpoint, this.#uplink]
+    endpoint.connections.observe({
+      linked: (connection) => {
+        if (connection instanceof NativeConnection && connection.transport === 'relay') upgrade?.(connection)
+      },
+      added: (connection) => {
+        const { role, inbound } = connection.standing
+        const reached = uplink.owns(connection) ? uplink.wrapped && !role : inbound
+        if (reached) this.emit('connection', endpoint.toPublic(connection))
+      },
+      removed: (connection, error) => {
+        if (!connection.standing.role) this.emit('disconnect', endpoint.toPublic(connection), error)
+      },
+    })
+  }
+
+  #followUplink(): void {
+    const uplink = this.#uplink
+    const enter = (state: KiteState): void => {
+      if (state === this.#state) return
+      this.#state = state
+      this.emit('state', state)
+    }
+    uplink.on('started', () => enter('connecting')).on('open', () => enter('open'))
+    // A listener may have started it again.
+    uplink.on('close', () => enter(uplink.dialler.state === 'idle' ? 'closed' : 'reconnecting'))
+    uplink.on('stopped', () => uplink.dialler.state === 'idle' && enter('closed'))
+    uplink.on('open', () => this.emit('open'))
+    for (const event of ['close', 'reconnecting', 'error'] as const)
+      uplink.on(event, (error) => this.emit(event, error))
+    // A kite that has been refused may not go on with its peers either. Otherwise only its circuits are lost.
+    uplink.on('stopped', (error) => {
+      const refused: boolean = isDenial(error)
+      if (refused) this.#mesh.stop(error)
+      for (const connection of this.#endpoint.connections)
+        if (refused) connection.close()
+        else if (connection.transport === 'relay') connection.close(error)
+    })
   }
 }
-
-/** What a constructor of `Kite` is given: the application's options, or the other end of a connection. */
-export type KiteSource = string | KiteOptions | RemoteSide
-
-export const toKiteOptions = (given: string | KiteOptions): KiteOptions =>
-  typeof given === 'string' ? { url: given } : given
-
-export const toSide = (given: KiteSource, platform: Platform): Side =>
-  given instanceof RemoteSide ? given : new LocalSide(toKiteOptions(given), platform)
-
-/** For kitemesh's own parts that work through a kite which they made. */
-export const localSideOf = (kite: Kite): LocalSide => sideOf(kite) as LocalSide

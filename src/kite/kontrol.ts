@@ -115,4 +115,4 @@ class Kontrol implements PublicKontrol {
   }
 }
 
-export { Kontrol as KontrolFace }
+export { Kontrol as CoreKontrol }

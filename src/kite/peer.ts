@@ -7,7 +7,7 @@ import { freeze } from '../wire/packed.js'
 import type { Listing } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { BroadcastResult, Connection, Peer as PublicPeer } from './api.js'
-import type { FaceOf } from './context.js'
+import type { ToPublic } from './context.js'
 import type { SendOptions } from './options.js'
 import { createRemote } from './remote.js'
 import type { Remote } from './remote-types.js'
@@ -20,26 +20,26 @@ class Peer<T> implements PublicPeer<T> {
 
   readonly #balancer: Balancer
   readonly #teller: Teller
-  readonly #faceOf: FaceOf
+  readonly #toPublic: ToPublic
   #remote: Remote<T> | undefined
 
-  constructor(balancer: Balancer, teller: Teller, faceOf: FaceOf) {
+  constructor(balancer: Balancer, teller: Teller, toPublic: ToPublic) {
     this.#balancer = balancer
     this.#teller = teller
-    this.#faceOf = faceOf
+    this.#toPublic = toPublic
   }
 
   get remote(): Remote<T> {
-    this.#remote ??= createRemote({ callee: this, encoding: this.#teller.settings })
+    this.#remote ??= createRemote(this, this.#teller.settings)
     return this.#remote as Remote<T>
   }
 
   with(options: CallOptions): Remote<T> {
-    return createRemote({ callee: this, encoding: this.#teller.settings, options })
+    return createRemote(this, this.#teller.settings, options)
   }
 
   get connections(): Connection[] {
-    return this.#balancer.connections.map(this.#faceOf)
+    return this.#balancer.connections.map(this.#toPublic)
   }
 
   tell<Result = Untyped>(method: string, params?: unknown, options?: CallOptions): Promise<Result> {
@@ -88,4 +88,4 @@ class Peer<T> implements PublicPeer<T> {
   }
 }
 
-export { Peer as PeerFace }
+export { Peer as CorePeer }

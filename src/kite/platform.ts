@@ -23,8 +23,8 @@ export interface Platform {
   wrap(transport: object): Link
   /** Two ends of a link within this process. */
   pair(): [Link, Link]
-  /** Constructs the entry point's own Kite class, from options or a `RemoteSide`. */
-  kite(options: object): Kite
+  /** Constructs the entry point's own Kite class. */
+  kite(options: KiteOptions): Kite
   topic(name: string, uplink: Uplink, settings: Settings): Topic
   dialects?: Dialects
   watchPage?: WatchPage

@@ -1,18 +1,15 @@
 import type { CallOptions } from '../calls/call.js'
+import type { BeforeSend } from '../calls/request.js'
 import { noop } from '../link/time.js'
 import { attempt } from '../wire/error.js'
 import type { Encoding } from '../wire/packed.js'
 import { freeze } from '../wire/packed.js'
 import type { Untyped } from '../wire/untyped.js'
 
-/** Where the calls of a `remote` go. */
-interface Route {
-  readonly callee: {
-    tell(method: string, args: unknown[], options?: CallOptions): Promise<unknown>
-    canCall(method: string): boolean
-  }
-  readonly encoding: Encoding
-  readonly options?: CallOptions
+/** The kite or peer behind a `remote`. */
+interface Tellable {
+  tell(method: string, args: unknown[], options?: CallOptions): Promise<unknown>
+  canCall(method: string): boolean
 }
 
 /** JSON and string conversion probe these names. */
@@ -21,12 +18,12 @@ const PROBED = ['toJSON', 'toString', 'valueOf']
 /** A proxy remembers this many names. Beyond that it makes them afresh. */
 const MAX_CACHED = 1024
 
-export function createRemote(route: Route, path = ''): Untyped {
+/** Gives a proxy whose properties are the other end's methods. */
+export function createRemote(callee: Tellable, encoding: Encoding, options?: CallOptions, path = ''): Untyped {
   const children = new Map<string, unknown>()
-  const { callee, options } = route
   const [, holder, verb] = /^(.+)\.(apply|call|bind)$/s.exec(path) ?? []
   const call = holder
-    ? (...args: unknown[]) => callAsFunction(route, holder, verb as string, args)
+    ? (...args: unknown[]) => callAsFunction(callee, encoding, options, holder, verb as string, args)
     : (...args: unknown[]) => callee.tell(path, args, options)
   const target = path ? call : { [Symbol.toStringTag]: 'Remote' }
   return new Proxy(target, {
@@ -39,7 +36,7 @@ export function createRemote(route: Route, path = ''): Untyped {
       if (PROBED.includes(key)) return () => '[Remote]'
       // No kite can offer these, so `constructor` and `hasOwnProperty` keep their usual meaning.
       if (key in Object.prototype) return Reflect.get(target, key)
-      child = createRemote(route, path ? `${path}.${key}` : key)
+      child = createRemote(callee, encoding, options, path ? `${path}.${key}` : key)
       if (children.size < MAX_CACHED) children.set(key, child)
       return child
     },
@@ -47,7 +44,14 @@ export function createRemote(route: Route, path = ''): Untyped {
 }
 
 /** `a.apply`, `a.call` and `a.bind` are those of any function, unless the other end has a method of that very name. */
-function callAsFunction({ callee, encoding, options }: Route, holder: string, verb: string, args: unknown[]): unknown {
+function callAsFunction(
+  callee: Tellable,
+  encoding: Encoding,
+  options: CallOptions | undefined,
+  holder: string,
+  verb: string,
+  args: unknown[],
+): unknown {
   const name = `${holder}.${verb}`
   if (callee.canCall(name)) return callee.tell(name, args, options)
   const given = verb === 'apply' ? Array.from((args[1] ?? []) as ArrayLike<unknown>) : args.slice(1)
@@ -57,8 +61,11 @@ function callAsFunction({ callee, encoding, options }: Route, holder: string, ve
 
   // Its methods are not known yet, so the connection decides. Until then what `bind` gives has to serve as either.
   const [target, instead] = verb === 'bind' ? ['kite.ping', []] : [holder, given]
-  const other = { holder, target, args: freeze(instead, encoding) }
-  const result = callee.tell(name, args, { ...options, instead: other })
+  const frozen = freeze(instead, encoding)
+  const beforeSend: BeforeSend = (request, connection) => {
+    if (!connection.canCall(name) && connection.canCall(holder)) Object.assign(request, { target, args: frozen })
+  }
+  const result = callee.tell(name, args, { ...options, beforeSend })
   if (verb !== 'bind') return result
   result.catch(noop)
   return Object.assign(

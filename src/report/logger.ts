@@ -2,7 +2,7 @@ import { isThenable, noop } from '../link/time.js'
 import { attempt, messageOf } from '../wire/error.js'
 
 /** The values of `LogLevel`. */
-const LEVELS = ['critical', 'error', 'warning', 'notice', 'info', 'debug'] as const
+export const LEVELS = ['critical', 'error', 'warning', 'notice', 'info', 'debug'] as const
 
 /** From the most to the least severe. */
 export type LogLevel = (typeof LEVELS)[number]

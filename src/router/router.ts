@@ -3,7 +3,7 @@ import type { KontrolServerParts } from '../kontrol/parts.js'
 import { KontrolServer, type KontrolStats, kontrolPartsOf } from '../kontrol/server.js'
 import { coreOf } from '../server/listener.js'
 import type { ServerPlatform } from '../server/options.js'
-import type { Topics } from '../server/topics.js'
+import { Topics } from '../server/topics.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { RouterOptions } from './options.js'
 import { Relay, ROUTER_BATCHING } from './relay.js'
@@ -24,29 +24,28 @@ export interface RouterParts extends KontrolServerParts {
   readonly topics: Topics
 }
 
-const relays = new WeakMap<object, Relay>()
+const parts = new WeakMap<object, RouterParts>()
 
 /** @internal */
-export const routerPartsOf = (router: Router): RouterParts => ({
-  ...kontrolPartsOf(router),
-  relay: relays.get(router) as Relay,
-  topics: coreOf(router).topics,
-})
+export const routerPartsOf = (router: Router): RouterParts => parts.get(router) as RouterParts
 
 /** Relays calls between the kites that dial it, and has kontrol built in. */
 export class Router extends KontrolServer {
   /** @internal */
   constructor(options: RouterOptions, platform: ServerPlatform) {
     super(options, platform, { name: 'router', clustered: !!options.cluster, batching: ROUTER_BATCHING })
-    const relay = new Relay(kontrolPartsOf(this))
-    relays.set(this, relay)
+    const kontrol = kontrolPartsOf(this)
+    const relay = new Relay(kontrol)
+    const topics = new Topics(kontrol, options.topics ?? !kontrol.guard, platform.sha256)
+    parts.set(this, { ...kontrol, relay, topics })
+    coreOf(this).extend(topics)
     // Before the registrar, so that a kite has its port by the time anyone hears of it.
     coreOf(this).extend(relay, 'first')
   }
 
   /** One of its topics, for its own program, which needs no rights. */
   topic<Value = Untyped, Presence = Untyped>(name: string): Topic<Value, Presence> {
-    return coreOf(this).topics.topic(name)
+    return routerPartsOf(this).topics.topic(name)
   }
 
   /** What it holds right now, and what it has relayed. */

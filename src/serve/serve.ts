@@ -1,6 +1,6 @@
 import { basename, resolve } from 'node:path'
 import type { Kite, KiteOptions } from '../kite/api.js'
-import { localSideOf } from '../kite/kite.js'
+import { partsOf } from '../kite/kite.js'
 import { method } from '../kite/method.js'
 import { collect } from '../methods/collect.js'
 import { isRecord, KiteError, messageOf } from '../wire/error.js'
@@ -26,7 +26,7 @@ async function mount(kite: Kite, name: string, remote: Kite): Promise<void> {
   const withoutAddress = (error: KiteError): never => {
     const { isLocal, type, mayHaveRun } = error
     if (!isLocal || (type !== 'disconnect' && remote.state === 'open')) throw error
-    localSideOf(kite).endpoint.settings.log('error', `A call to the mount "${name}" failed`, error)
+    partsOf(kite).endpoint.settings.log('error', `A call to the mount "${name}" failed`, error)
     throw new KiteError(`The service "${name}" cannot be reached`, { type, mayHaveRun })
   }
   const forward = (target: string): unknown =>
@@ -36,7 +36,7 @@ async function mount(kite: Kite, name: string, remote: Kite): Promise<void> {
         .catch(withoutAddress),
     )
   const expose = (): void => {
-    const offered = localSideOf(remote).uplink.linked?.remoteMethods.filter((each) => !each.startsWith('kite.')) ?? []
+    const offered = partsOf(remote).uplink.linked?.remoteMethods.filter((each) => !each.startsWith('kite.')) ?? []
     kite.expose({ [name]: Object.fromEntries(offered.map((target) => [target, forward(target)])) })
   }
   await remote.on('open', expose).ready()
@@ -53,7 +53,7 @@ export async function serveFolder(
   if (!items.length && !Object.keys(mounts).length)
     throw new Error([`${folder} holds no module and no program. For a script, run chmod +x`, ...skipped].join('. '))
   const kite = make.kite({ ...options, name: options.name ?? basename(resolve(folder)), autoConnect: false })
-  const { endpoint, uplink } = localSideOf(kite)
+  const { endpoint, uplink } = partsOf(kite)
   for (const line of skipped) endpoint.settings.log('error', line)
   const offer = (name: string, methods: object): void =>
     endpoint.offer(collect({ [name]: methods }, 'plain').filter((each) => each.name !== `${name}.plugin`))

@@ -1,6 +1,6 @@
 import { NativeConnection } from '../connection/native.js'
 import type { Kite, Kontrol } from '../kite/api.js'
-import { localSideOf } from '../kite/kite.js'
+import { partsOf } from '../kite/kite.js'
 import { toSockJsUrl } from '../link/address.js'
 import type { Extension, ListenerParts } from './extension.js'
 
@@ -39,7 +39,7 @@ export class Announcer implements Extension {
 
   async register(): Promise<void> {
     const { settings, methods } = this.#server
-    const { endpoint, uplink } = localSideOf(this.#kite)
+    const { endpoint, uplink } = partsOf(this.#kite)
     // Kontrol asks `who` of the kite that registered.
     const who = methods.find('kite.who')
     if (who) endpoint.methods.add([who])
@@ -52,7 +52,7 @@ export class Announcer implements Extension {
   /** It leaves the registry. Its link stays for as long as sessions that the router relays may need it. */
   async draining(): Promise<void> {
     if (![...this.#server.connections].some(({ transport }) => transport === 'relay')) return this.close()
-    const { uplink } = localSideOf(this.#kite)
+    const { uplink } = partsOf(this.#kite)
     uplink.linked?.notify({ draining: true })
     uplink.on('open', (connection) => connection.notify({ draining: true }))
   }

@@ -15,6 +15,7 @@ import { printable } from '../link/address.js'
 import type { Link } from '../link/link.js'
 import type { Page } from '../link/site.js'
 import { Visit } from '../link/visit.js'
+import { refusal } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import { Acceptor } from './acceptor.js'
 import { Addresses } from './addresses.js'
@@ -29,8 +30,6 @@ import { OriginGuard } from './origins.js'
 import { ownCredentials } from './own-credentials.js'
 import { Rights } from './rights.js'
 import type { ListenerStats } from './stats.js'
-import type { TopicOptions } from './topic-access.js'
-import { Topics } from './topics.js'
 
 const NO_DIALECTS: Dialects = {
   claims: () => false,
@@ -41,7 +40,6 @@ const NO_DIALECTS: Dialects = {
 export class ListenerCore {
   readonly endpoint: Endpoint
   readonly refusals: Refusals
-  readonly topics: Topics
   readonly #platform: ServerPlatform
   readonly parts: ListenerParts
   readonly #pending: PendingLogins
@@ -49,7 +47,7 @@ export class ListenerCore {
   readonly #addresses: Addresses
   readonly #extensions: Extension[] = []
 
-  constructor(options: ListenerOptions & { topics?: boolean | TopicOptions }, platform: ServerPlatform, role?: Role) {
+  constructor(options: ListenerOptions, platform: ServerPlatform, role?: Role) {
     const kinds = LISTENER_OPTIONS[role?.name ?? 'server']
     checkKinds(options, kinds)
     const budget = toListenerLimits(options, platform.heapLimit())
@@ -60,7 +58,7 @@ export class ListenerCore {
       role?.name ?? 'server',
       kinds,
     )
-    const { settings, methods, connections, handshaker, faceOf } = endpoint
+    const { settings, methods, connections, handshaker, toPublic } = endpoint
     if (options.revoked && !options.auth) throw new TypeError('revoked is for a listener that has auth or keys')
     const refusals = new Refusals(settings.log)
     const extensions = this.#extensions
@@ -103,7 +101,7 @@ export class ListenerCore {
       settings,
       methods,
       connections,
-      faceOf,
+      toPublic,
       guard,
       origins,
       accounts,
@@ -111,6 +109,7 @@ export class ListenerCore {
       refusals,
       rights,
       kiteInside,
+      maxBufferedBytes: budget.maxBufferedBytes,
     }
     this.#pending = pending
     this.#acceptor = acceptor
@@ -122,15 +121,8 @@ export class ListenerCore {
       refused: (reason) => refusals.link(reason),
       failed: (thrown) => settings.log('error', 'An HTTP request failed', thrown, true),
     })
-    const topics = options.topics ?? (role?.name === 'router' && !guard)
-    this.topics = new Topics(
-      this.parts,
-      role?.name !== 'kontrol' && topics,
-      budget.maxBufferedBytes / 4,
-      platform.sha256,
-    )
+
     this.extend(inside)
-    this.extend(this.topics)
     connections.observe(acceptor)
     connections.observe(rights)
   }
@@ -169,7 +161,13 @@ export class ListenerCore {
 
   accept(transport: object, request: object | undefined): void {
     const link = this.#platform.wrap(transport)
-    this.#acceptor.accept(link, { wrapped: true, visit: this.#visitOf(link, request as Request | undefined) })
+    const visit = this.#visitOf(link, request as Request | undefined)
+    const reason = request && this.parts.origins.refusesPage(visit)
+    // Within the handshake, so that the page learns why.
+    const enrol = (): void => {
+      if (reason) throw refusal('permissionDenied', reason)
+    }
+    this.#acceptor.accept(link, { wrapped: true, visit, enrol })
   }
 
   /** Takes a circuit that a router has opened to this listener. It logs in as it would at the listener's address. */
@@ -185,8 +183,11 @@ export class ListenerCore {
 
   stats(): ListenerStats {
     const heldBytes = this.parts.accounts.memory.heldBytes + this.#pending.memory.heldBytes
-    const { hub, subscriptions } = this.topics
-    const topics = { topics: hub.rooms.size, subscriptions, published: hub.published }
+    const topics = this.#extensions.find((extension) => extension.stats)?.stats?.() ?? {
+      topics: 0,
+      subscriptions: 0,
+      published: 0,
+    }
     return {
       ...this.endpoint.stats(),
       ...topics,
@@ -204,7 +205,7 @@ export class ListenerCore {
       busy: () => extensions.some((extension) => extension.busy?.()),
       gradual: extensions.some((extension) => extension.handsOver),
       finish: () => {
-        this.topics.flush()
+        for (const extension of extensions) extension.flush?.()
         this.parts.rights.close()
         const closing = [this.endpoint.disconnect(), ...extensions.map((extension) => extension.close?.())]
         return this.#addresses.close(Promise.all(closing))

@@ -2,7 +2,7 @@ import type { Connection } from '../connection/connection.js'
 import type { Connections, ConnectionsObserver } from '../connection/connections.js'
 import type { Settings } from '../connection/settings.js'
 import type { Kite } from '../kite/api.js'
-import type { FaceOf } from '../kite/context.js'
+import type { ToPublic } from '../kite/context.js'
 import type { Accounts } from '../limits/accounts.js'
 import type { ConnectionLimiter } from '../limits/connection-limiter.js'
 import type { Refusals } from '../limits/refusals.js'
@@ -12,6 +12,7 @@ import type { Identity, KiteInfo } from '../wire/description.js'
 import type { ListenerGuard } from './listener-guard.js'
 import type { OriginGuard } from './origins.js'
 import type { Rights, RightsObserver } from './rights.js'
+import type { ListenerStats } from './stats.js'
 
 /** A part of a listener. It hears of every connection, and may take a hand in each stage of the listener's life. */
 export interface Extension extends ConnectionsObserver, RightsObserver {
@@ -34,7 +35,10 @@ export interface Extension extends ConnectionsObserver, RightsObserver {
   draining?(): Promise<void>
   /** Whether a drain must go on, besides for calls. */
   busy?(): boolean
+  /** The listener is about to close its connections. */
+  flush?(): void
   close?(): unknown
+  stats?(): Pick<ListenerStats, 'topics' | 'subscriptions' | 'published'>
 }
 
 /** A kite within this process, connected to the listener as someone who has no native kite of their own. */
@@ -50,11 +54,12 @@ export interface ListenerParts {
   readonly methods: MethodTable<Connection>
   readonly connections: Connections
   readonly guard: ListenerGuard | undefined
-  readonly origins: Pick<OriginGuard, 'visitOf' | 'trustsCookies'>
-  readonly faceOf: FaceOf
+  readonly origins: OriginGuard
+  readonly toPublic: ToPublic
   readonly accounts: Accounts
   readonly limiter: ConnectionLimiter
   readonly refusals: Refusals
   readonly rights: Rights
+  readonly maxBufferedBytes: number
   kiteInside(info: Partial<KiteInfo>, identity: Identity | undefined): InsideKite
 }

@@ -2,7 +2,7 @@ import type { Connection } from '../connection/connection.js'
 import { Guard } from '../connection/guard.js'
 import type { Settings } from '../connection/settings.js'
 import type { Kite, KiteOptions } from '../kite/api.js'
-import { localSideOf } from '../kite/kite.js'
+import { partsOf } from '../kite/kite.js'
 import type { Platform } from '../kite/platform.js'
 import type { Accounts } from '../limits/accounts.js'
 import type { ConnectionLimiter } from '../limits/connection-limiter.js'
@@ -59,7 +59,7 @@ export class InsideKites implements Extension {
       inside.connection = connection
       this.#kites.set(connection, kite)
       transport.loggedIn(connection, this.#limiter.accountOf(connection), accounts.memory)
-      localSideOf(kite).endpoint.turns = transport.account.turns
+      partsOf(kite).endpoint.turns = transport.account.turns
     }
     const guard = identity && new Guard(() => ({ ...identity, expiresAt: undefined }), noop)
     this.#acceptor.accept(near, { internal: true, enrol, ...(guard && { guard }) }, account)
@@ -69,7 +69,7 @@ export class InsideKites implements Extension {
   /** The far ends of its sessions are in this process too. */
   heldFor(connection: Connection): number {
     const kite = this.#kites.get(connection)
-    return kite ? [...localSideOf(kite).endpoint.connections].reduce((sum, { heldBytes }) => sum + heldBytes, 0) : 0
+    return kite ? [...partsOf(kite).endpoint.connections].reduce((sum, { heldBytes }) => sum + heldBytes, 0) : 0
   }
 
   ended(connection: Connection, error: KiteError): void {

@@ -1,6 +1,6 @@
 import type { Seal } from '../connection/sealer.js'
 import type { Kite, KiteOptions, Kontrol } from '../kite/api.js'
-import { localSideOf } from '../kite/kite.js'
+import { partsOf } from '../kite/kite.js'
 import type { Topic } from '../kite/topic-types.js'
 import type { Identity } from '../wire/description.js'
 import { isRecord } from '../wire/error.js'
@@ -11,6 +11,7 @@ import { KeyChecker } from './key-checker.js'
 import { coreOf, Listener } from './listener.js'
 import type { ListenerOptions, ServerPlatform } from './options.js'
 import type { TopicOptions } from './topic-access.js'
+import { Topics } from './topics.js'
 
 /** The options of a `KiteServer`. */
 export interface KiteServerOptions<Client = Untyped, Id = Identity> extends ListenerOptions<Client, Id> {
@@ -26,6 +27,7 @@ export interface KiteServerOptions<Client = Untyped, Id = Identity> extends List
 
 /** A kite that listens. Each kite that dials it is a `connection`, and either side calls the other. */
 export class KiteServer<Client = Untyped, Id = Identity> extends Listener<Client, Id> {
+  readonly #topics: Topics
   readonly #announcer: Announcer | undefined
 
   /** @internal */
@@ -47,9 +49,11 @@ export class KiteServer<Client = Untyped, Id = Identity> extends Listener<Client
       trustsKontrol ? { ...platform, verifier } : platform,
     )
     super(core)
+    this.#topics = new Topics(core.parts, options.topics ?? false, platform.sha256)
+    core.extend(this.#topics)
     if (!given) return
     const kite = dialKontrol(this.getKiteInfo())
-    localSideOf(kite).passCircuitsTo((circuit, introduction) => core.acceptCircuit(circuit, introduction))
+    partsOf(kite).mesh.diallers.passCircuitsTo((circuit, introduction) => core.acceptCircuit(circuit, introduction))
     this.#announcer = new Announcer(kite, core.parts, options.publicUrl)
     core.extend(this.#announcer)
     core.extend(keys)
@@ -63,7 +67,7 @@ export class KiteServer<Client = Untyped, Id = Identity> extends Listener<Client
 
   /** One of its topics, for its own program, which needs no rights. */
   topic<Value = Untyped, Presence = Untyped>(name: string): Topic<Value, Presence> {
-    return coreOf(this).topics.topic(name)
+    return this.#topics.topic(name)
   }
 
   /** Offers more methods, and tells connected kites and kontrol. */

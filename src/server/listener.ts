@@ -32,14 +32,14 @@ export class Listener<Client = Untyped, Id = Identity> extends Emitter<ListenerE
   constructor(core: ListenerCore) {
     super(core.parts.settings.log)
     const { connections } = core.parts
-    const faceOf = core.parts.faceOf as (connection: object) => Connection<Client, Id>
+    const toPublic = core.parts.toPublic as (connection: object) => Connection<Client, Id>
     this.#core = core
     cores.set(this, core)
     connections.observe({
       // Most programs with thousands of kites never look at one, and need no face for it.
-      added: (connection) => this.listenerCount('connection') && this.emit('connection', faceOf(connection)),
+      added: (connection) => this.listenerCount('connection') && this.emit('connection', toPublic(connection)),
       removed: (connection, error) =>
-        this.listenerCount('disconnect') && this.emit('disconnect', faceOf(connection), error),
+        this.listenerCount('disconnect') && this.emit('disconnect', toPublic(connection), error),
     })
   }
 
@@ -55,7 +55,7 @@ export class Listener<Client = Untyped, Id = Identity> extends Emitter<ListenerE
 
   /** Its sessions, including those that wait to resume. */
   get connections(): Connection<Client, Id>[] {
-    return this.#core.endpoint.faces as Connection<Client, Id>[]
+    return this.#core.endpoint.publicConnections as Connection<Client, Id>[]
   }
 
   /** Its description as a kite. */

@@ -59,8 +59,13 @@ export class OriginGuard {
     // A page can point its own name at 127.0.0.1. Its Origin then matches its Host, and only the name gives it away.
     if (local && !this.demandsCredentials && !this.#knows(headers.host, headers.origin))
       return 'This Host is not allowed. List it in the hosts option'
-    const allowed = this.#origins.has('*') || this.#trusts(headers.origin, headers.host, local)
-    return allowed ? undefined : 'This Origin is not allowed. List it in the origins option'
+    return this.#refusesOrigin(headers.origin, headers.host, local)
+  }
+
+  /** For a request that someone else's server has taken. */
+  refusesPage({ request: { headers, url } }: Visit): string | undefined {
+    const host = headers.get('host') ?? parse(url ?? '')?.host
+    return this.#refusesOrigin(headers.get('origin') ?? undefined, host, isLoopback(hostnameOf(host)))
   }
 
   /** Whether a request's page, if it has one, may act with the user's cookies. */
@@ -80,6 +85,11 @@ export class OriginGuard {
     const base = `${scheme}${socket && 'encrypted' in socket ? 's' : ''}://${host}`
     const kept = pairs.filter(([name = '']) => (cookies || name !== 'cookie') && !HANDSHAKE.test(name))
     return new Visit(socket?.remoteAddress, parse(url.startsWith('/') ? base + url : url)?.href, kept.flat())
+  }
+
+  #refusesOrigin(origin: string | undefined, host: string | undefined, local: boolean): string | undefined {
+    const allowed = this.#origins.has('*') || this.#trusts(origin, host, local)
+    return allowed ? undefined : 'This Origin is not allowed. List it in the origins option'
   }
 
   /** A proxy brings the world to loopback, and may put our own address in `Host`. Only `hosts` says that one is meant. */

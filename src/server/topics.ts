@@ -10,7 +10,7 @@ import { noop } from '../link/time.js'
 import { collect } from '../methods/collect.js'
 import type { Position } from '../topics/batch.js'
 import { PUBLISH, SUBSCRIBE, toTopicName, UNSUBSCRIBE } from '../topics/batch.js'
-import { TopicFace, type TopicHost } from '../topics/faces.js'
+import { CoreTopic, type TopicHost } from '../topics/faces.js'
 import { Hub } from '../topics/hub.js'
 import { Reception } from '../topics/reception.js'
 import type { Feed } from '../topics/subscriber.js'
@@ -18,11 +18,12 @@ import { randomId } from '../wire/description.js'
 import { closedHere, refusal } from '../wire/error.js'
 import type { Extension, ListenerParts } from './extension.js'
 import type { ServerPlatform } from './options.js'
+import type { ListenerStats } from './stats.js'
 import type { TopicOptions } from './topic-access.js'
 import { TopicAccess, toHistory } from './topic-access.js'
 import { TopicGuest, toMember, whoIs } from './topic-guest.js'
 
-type Parts = Pick<ListenerParts, 'settings' | 'methods' | 'accounts' | 'limiter' | 'rights'>
+type Parts = Pick<ListenerParts, 'settings' | 'methods' | 'accounts' | 'limiter' | 'rights' | 'maxBufferedBytes'>
 
 /** The most topics that one answer lists, and that are looked at for it. */
 const [MAX_LISTED, MAX_ASKED] = [200, 2000]
@@ -37,17 +38,15 @@ export class Topics implements Extension, TopicHost {
   readonly #own = new Set<Reception>()
   readonly #who: Uint8Array
 
-  /** `bytes` is the part of the listener's memory that history may take. */
   constructor(
-    { settings, methods, accounts, limiter, rights }: Parts,
+    { settings, methods, accounts, limiter, rights, maxBufferedBytes }: Parts,
     options: boolean | TopicOptions,
-    bytes: number,
     readonly sha256: ServerPlatform['sha256'],
   ) {
     const account = accounts.unnamed()
     const hub = new Hub({
       history: toHistory(options),
-      bytes,
+      bytes: maxBufferedBytes / 4,
       later: (task) => account.turns.later(task),
       grew: (more) => accounts.memory.grew(more),
     })
@@ -74,12 +73,17 @@ export class Topics implements Extension, TopicHost {
     methods.addHidden(collect(calls, 'plain'))
   }
 
-  get subscriptions(): number {
-    return [...this.hub.rooms.values()].reduce((sum, { size }) => sum + size, 0)
+  stats(): Pick<ListenerStats, 'topics' | 'subscriptions' | 'published'> {
+    const { rooms, published } = this.hub
+    return {
+      topics: rooms.size,
+      subscriptions: [...rooms.values()].reduce((sum, { size }) => sum + size, 0),
+      published,
+    }
   }
 
   topic(name: string): Topic {
-    return new TopicFace(name, this)
+    return new CoreTopic(name, this)
   }
 
   async publish(topic: string, bytes: Uint8Array): Promise<void> {

@@ -9,7 +9,7 @@ import type { Topic } from '../kite/topic-types.js'
 import { after, noop, within } from '../link/time.js'
 import { KiteError, refusal } from '../wire/error.js'
 import { PUBLISH, SUBSCRIBE, UNSUBSCRIBE } from './batch.js'
-import { TopicFace, type TopicHost } from './faces.js'
+import { CoreTopic, type TopicHost } from './faces.js'
 import { Reception } from './reception.js'
 
 /** To the listener a refusal is the failure of a handler that has started. To the user, nothing has happened. */
@@ -158,5 +158,5 @@ const clients = new WeakMap<Uplink, TopicClient>()
 export function topicAt(name: string, uplink: Uplink, settings: Settings): Topic {
   const client = clients.get(uplink) ?? new TopicClient(uplink, settings)
   clients.set(uplink, client)
-  return new TopicFace(name, client)
+  return new CoreTopic(name, client)
 }

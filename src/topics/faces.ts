@@ -96,4 +96,4 @@ class Topic implements PublicTopic {
   }
 }
 
-export { Subscription as SubscriptionFace, Topic as TopicFace }
+export { Subscription as CoreSubscription, Topic as CoreTopic }

@@ -9,7 +9,7 @@ import { readable } from '../wire/text.js'
 import { decoderOf } from '../wire/types.js'
 import type { Position } from './batch.js'
 import { Tag, toPosition } from './batch.js'
-import { SubscriptionFace } from './faces.js'
+import { CoreSubscription } from './faces.js'
 import { Delivery, Inbox } from './inbox.js'
 
 export type ReceptionSettings = Pick<Settings, 'limits' | 'types' | 'log'>
@@ -47,7 +47,7 @@ export class Reception {
       this.#onEnd = resolve
     })
     this.#position = position
-    this.face = new SubscriptionFace(this, settings.log)
+    this.face = new CoreSubscription(this, settings.log)
     this.started = new Promise((resolve, reject) => {
       this.#start = (error) => (error ? reject(error) : resolve())
     })

@@ -1,6 +1,7 @@
 import type { NativeConnection } from '../connection/native.js'
 import type { Settings } from '../connection/settings.js'
-import type { UpgradeDriver } from '../kite/local-side.js'
+import type { UpgradeDriver } from '../kite/kite.js'
+
 import { after, backoff, noop, type Timer } from '../link/time.js'
 import type { Circuit } from '../session/circuits.js'
 import { randomId } from '../wire/description.js'

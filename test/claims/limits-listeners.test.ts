@@ -8,7 +8,7 @@ import { getHeapStatistics } from 'node:v8'
 import { KiteServer, method, serve } from 'kitemesh'
 import { expect, test, vi } from 'vitest'
 import { Mesh } from '../../src/discovery/mesh.js'
-import { localSideOf } from '../../src/kite/kite.js'
+import { partsOf } from '../../src/kite/kite.js'
 import { Throttle } from '../../src/methods/throttle.js'
 import { circuitFrame, Op } from '../../src/wire/frames.js'
 import { pack } from '../../src/wire/packed.js'
@@ -32,7 +32,7 @@ test('a listener announces the defaults of the page, and a kite has the same', a
   const { limits } = (await rawSession((await server({ maxBufferedBytes: 2 ** 32 })).url)).answer
   expect(Object.keys(limits)).toHaveLength(10)
   for (const [name, value] of Object.entries(limits)) expect([name, value]).toEqual([name, ...row(`\`${name}\``)])
-  const own = localSideOf(kite({ autoConnect: false })).endpoint.settings.limits
+  const own = partsOf(kite({ autoConnect: false })).endpoint.settings.limits
   expect({ ...own, decodedBytes: limits.decodedBytes }).toEqual(limits)
 })
 
@@ -222,7 +222,7 @@ test('an identity is capped at a router', async () => {
 
 test('past the queries that a kite follows, the oldest is looked up afresh', () => {
   const [cap] = row('Queries that one kite follows')
-  const { endpoint, uplink } = localSideOf(kite({ autoConnect: false }))
+  const { endpoint, uplink } = partsOf(kite({ autoConnect: false }))
   const mesh = new Mesh(endpoint, uplink, 0)
   const pools = range(cap).map((n) => mesh.pool({ name: `kite${n}` }))
   const isKept = (n) => mesh.pool({ name: `kite${n}` }) === pools[n]

@@ -1,7 +1,7 @@
 import { KiteServer, Router } from 'kitemesh'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { Request } from '../../src/calls/request.js'
-import { localSideOf } from '../../src/kite/kite.js'
+import { partsOf } from '../../src/kite/kite.js'
 import { Reader } from '../../src/wire/reader.js'
 import { failure, gate, kite, listening, next, range, readyKite, router, server, until } from '../support/mesh.js'
 import { startScript } from '../support/process.js'
@@ -72,7 +72,7 @@ test('a name is any text of up to 256 characters, and a value is data', async ()
 test('bytes that are no value cost their readers a gap, and nothing more', async () => {
   const { url } = await router()
   const [{ hears }, stranger] = [await listenTo(kite(url)), await readyKite(url)]
-  localSideOf(stranger).uplink.send(
+  partsOf(stranger).uplink.send(
     new Request('kite.publish', ['room', Uint8Array.of(0xdc, 255, 255)], 0, undefined, () => {}),
   )
   await stranger.tell('kite.ping').then(() => hears(['gap']))

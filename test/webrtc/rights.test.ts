@@ -1,6 +1,6 @@
 import { webrtc } from 'kitemesh/webrtc'
 import { describe, expect, test, vi } from 'vitest'
-import { sideOf } from '../../src/kite/kite.js'
+import { partsOf } from '../../src/kite/kite.js'
 import { failure, readyKite, router, until } from '../support/mesh.js'
 import { proxy } from '../support/proxy.js'
 import { byRole, changing, RIGHTS_METHODS } from '../support/rights.js'
@@ -29,7 +29,7 @@ async function direct(auth, options) {
 }
 
 /** Makes a kite behave as one that will not give up its direct link, whatever its router does. */
-const stubborn = (kite) => sideOf(kite).uplink.removeAllListeners('stopped')
+const stubborn = (kite) => partsOf(kite).uplink.removeAllListeners('stopped')
 
 describe.skipIf(!native)('over WebRTC', () => {
   test('ctx.identity follows a renewal, and the session stays direct', async () => {

@@ -2,7 +2,7 @@ import { method } from 'kitemesh'
 import { webrtc } from 'kitemesh/webrtc'
 import { describe, expect, test, vi } from 'vitest'
 import { NativeConnection } from '../../src/connection/native.js'
-import { sideOf } from '../../src/kite/kite.js'
+import { partsOf } from '../../src/kite/kite.js'
 import { confine } from '../support/loopback-ice.mjs'
 import { kite, next, range, readyKite, router, until } from '../support/mesh.js'
 import { runScript } from '../support/process.js'
@@ -41,7 +41,7 @@ describe.skipIf(!native)('the upgrade', () => {
     await a.peer('b').tell('kite.ping')
     await over('webrtc', a, b)
     for (const each of [a, b]) {
-      const connection = sideOf(each.connections[0].kite).callee
+      const connection = partsOf(each.connections[0].kite).callee
       const notify = connection.notify.bind(connection)
       vi.spyOn(connection, 'notify').mockImplementation((notice) => {
         if (notice.upgrade.signal) replays.push(() => notify(notice))
@@ -72,7 +72,7 @@ describe.skipIf(!native)('the upgrade', () => {
     await a.peer('b').tell('kite.ping')
     await over('webrtc', a, b)
     const { upgrade } = sent.mock.calls.map(([notice]) => notice).find((notice) => notice.upgrade?.signal)
-    const signal = (signal) => sideOf(b.connections[0].kite).callee.notify({ upgrade: { ...upgrade, signal } })
+    const signal = (signal) => partsOf(b.connections[0].kite).callee.notify({ upgrade: { ...upgrade, signal } })
     signal({ type: 'transceiverRequest', transceiverRequest: { kind: 'audio' } })
     await b.connections[0].kite.tell('kite.ping')
     expect(wrtcs[0].made[0].getTransceivers()).toEqual([])

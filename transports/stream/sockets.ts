@@ -55,7 +55,8 @@ export const tcpTransport = (toLink = linkNamed('tcp')): Transport => ({
   listen: (url, options) =>
     listenOnPort(
       net.createServer({ noDelay: true, allowHalfOpen: true }, (socket) => options.accept(toLink(socket))),
-      url),
+      url,
+    ),
 })
 
 export const tlsTransport: Transport = {
@@ -81,7 +82,8 @@ export const tlsTransport: Transport = {
     const waiting = new WaitingSockets((options as Site).pending, server)
     return listenOnPort(
       server.on('tlsClientError', (_, socket) => socket.destroy()),
-      url)
+      url,
+    )
   },
 }
 
