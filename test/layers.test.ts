@@ -5,6 +5,7 @@ import { ROOT } from './support/process.js'
 
 /** From the bottom up. A folder may import those in earlier rows, and itself. */
 const LAYERS = [
+  ['util'],
   ['link'],
   ['wire', 'transports', 'testing'],
   ['session', 'report'],
@@ -13,9 +14,11 @@ const LAYERS = [
   ['connection'],
   ['discovery'],
   ['kite'],
-  ['auth', 'upgrade', 'topics', 'sealed'],
-  ['server'],
-  ['kontrol'],
+  ['auth', 'upgrade', 'sealed', 'limits'],
+  ['rights'],
+  ['listener'],
+  ['topics'],
+  ['server', 'kontrol'],
   ['router'],
   ['compat', 'cluster', 'gateway', 'serve'],
   ['console', 'cli'],

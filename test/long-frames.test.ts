@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
-import { endOfJsonString } from '../src/link/bytes.js'
+import { endOfJsonString } from '../src/util/bytes.js'
 import { frameFault, parseMessages } from '../transports/sockjs/frames.js'
 import { LONG_FRAME, parseLongFrame } from '../transports/sockjs/long-frame.js'
 import { SocketSession } from '../transports/sockjs/socket-session.js'

@@ -1,11 +1,11 @@
 import { EventEmitter } from 'node:events'
 import { beforeEach, expect, test, vi } from 'vitest'
-import { AT_ONCE, inSlices } from '../src/link/time.js'
 import { Intake } from '../src/server/intake.js'
 import { Respite } from '../src/server/respite.js'
 import { DEFAULT_USER_LIMITS, Share } from '../src/server/share.js'
 import { TurnClock } from '../src/server/turn-clock.js'
 import { Turns } from '../src/server/turns.js'
+import { AT_ONCE, inSlices } from '../src/util/time.js'
 import { endInTurn, putOffEnd } from '../transports/closing.js'
 import { range, until } from './support/mesh.js'
 

@@ -1,5 +1,5 @@
 import type { AddressInfo, ListenOptions, Server, Socket } from 'node:net'
-import { noop } from '../src/link/time.js'
+import { noop } from '../src/util/time.js'
 
 /** Node's default of 511 drops connections when thousands of kites return to a restarted router. */
 const BACKLOG = 8192

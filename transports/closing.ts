@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net'
 import { CLOSE_GRACE } from '../src/link/link.js'
-import { after, type Timer } from '../src/link/time.js'
+import { after, type Timer } from '../src/util/time.js'
 
 /** Destroys a closing link once a grace period passes in which nothing more of it was written. Returns the undo. */
 export function destroyWhenStalled(unwritten: () => number, destroy: () => void, grace = CLOSE_GRACE): () => void {

@@ -1,5 +1,5 @@
-import { allocate, readUint32 } from '../src/link/bytes.js'
 import { oversize } from '../src/link/link.js'
+import { allocate, readUint32 } from '../src/util/bytes.js'
 
 /** On a byte stream each message follows its length, as 32 bits, big-endian. */
 export const PREFIX = 4

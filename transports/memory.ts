@@ -1,6 +1,6 @@
-import { copy } from '../src/link/bytes.js'
 import { HIGH_WATER, type Link, type LinkFault, type LinkReceiver } from '../src/link/link.js'
-import { nextTask, soon } from '../src/link/time.js'
+import { copy } from '../src/util/bytes.js'
+import { nextTask, soon } from '../src/util/time.js'
 
 /** Deliveries in a row before timers and I/O get a turn. Without one, two busy ends would starve the process. */
 const BURST = 64

@@ -4,7 +4,7 @@ import { PacedLink } from './paced.js'
 type Handler = (event: MessageEvent) => void
 
 /** A MessagePort, a Worker, or the global scope of a browser's worker. Node's have `on`; the web's have events. */
-export interface Port {
+export interface MessagePortLike {
   postMessage(message: unknown, transfer: ArrayBuffer[]): void
   start?(): void
   close?(): void
@@ -15,7 +15,7 @@ export interface Port {
 }
 
 /** Our posts are `{ kitemesh: bytes }`, so the port can go on carrying the application's own messages. */
-export function messagePortLink(port: Port): Link {
+export function messagePortLink(port: MessagePortLike): Link {
   let handlers: Record<string, Handler> = {}
   let heard = false
   return new PacedLink({

@@ -1,8 +1,8 @@
-import { readUint32, toBytes, writeUint32 } from '../src/link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../src/link/link.js'
 import type { Slack } from '../src/link/send-window.js'
 import { SendWindow } from '../src/link/send-window.js'
-import { now, soon } from '../src/link/time.js'
+import { readUint32, toBytes, writeUint32 } from '../src/util/bytes.js'
+import { now, soon } from '../src/util/time.js'
 import { destroyWhenStalled } from './closing.js'
 import { Deframer, PREFIX } from './framing.js'
 

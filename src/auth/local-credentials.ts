@@ -2,8 +2,8 @@
 
 import type { Kite, KiteOptions } from '../kite/api.js'
 import { printable, sameAddress } from '../link/address.js'
-import { pause } from '../link/time.js'
 import type { Log } from '../report/logger.js'
+import { pause } from '../util/time.js'
 import type { Credentials } from '../wire/description.js'
 import { attempt, isDenial, refusal, unauthenticated } from '../wire/error.js'
 import { expiryOf } from '../wire/jwt.js'

@@ -2,7 +2,7 @@ import type { JWTHeaderParameters, JWTPayload, JWTVerifyGetKey } from 'jose'
 import type { Verify } from '../connection/guard.js'
 import type { TrustedProvider } from '../kite/options.js'
 import { printable } from '../link/address.js'
-import { pause } from '../link/time.js'
+import { pause } from '../util/time.js'
 import { KiteError, messageOf, refusal, unauthenticated } from '../wire/error.js'
 import { checkLeeway, DEFAULT_LEEWAY } from './verify.js'
 

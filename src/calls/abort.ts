@@ -1,24 +1,24 @@
 /** The tasks that wait for one signal, as its one listener. */
-class Watchers extends Set<() => void> {
+class AbortListeners extends Set<() => void> {
   handleEvent(): void {
     for (const task of [...this]) task()
   }
 }
 
-const bySignal = new WeakMap<AbortSignal, Watchers>()
+const bySignal = new WeakMap<AbortSignal, AbortListeners>()
 
 /**
  * Watches a signal with one listener however many calls share it: Node warns from the eleventh. Returns the undo.
  * The listener goes with the last task, as a signal made by `AbortSignal.any` is kept alive while it has one.
  */
 export function onAbort(signal: AbortSignal, task: () => void): () => void {
-  const watchers = bySignal.get(signal) ?? new Watchers()
-  if (!watchers.size) {
-    bySignal.set(signal, watchers)
-    signal.addEventListener('abort', watchers)
+  const listeners = bySignal.get(signal) ?? new AbortListeners()
+  if (!listeners.size) {
+    bySignal.set(signal, listeners)
+    signal.addEventListener('abort', listeners)
   }
-  watchers.add(task)
+  listeners.add(task)
   return () => {
-    if (watchers.delete(task) && !watchers.size) signal.removeEventListener('abort', watchers)
+    if (listeners.delete(task) && !listeners.size) signal.removeEventListener('abort', listeners)
   }
 }

@@ -1,7 +1,7 @@
-import { inFreshScope } from '../link/scope.js'
 import type { Log } from '../report/logger.js'
 import { BATCH_MESSAGES } from '../session/outbox.js'
 import type { Session } from '../session/session.js'
+import { inFreshScope } from '../util/scope.js'
 import { errorFromFields, isDismissal, isRecord, KiteError, malformed, refusal } from '../wire/error.js'
 import type { Revive } from '../wire/extensions.js'
 import { decodeBudget, type Limits, tooLarge } from '../wire/limits.js'
@@ -14,7 +14,7 @@ import { Exports } from './exports.js'
 import { Imports, release } from './imports.js'
 import { type Dispatcher, Incoming } from './incoming.js'
 import { cancelled, Invocation, timedOut } from './invocation.js'
-import { Message } from './messages.js'
+import { MessageType } from './messages.js'
 import { Outgoing } from './outgoing.js'
 import { MIN_MESSAGE_BYTES, Sender } from './sender.js'
 
@@ -45,7 +45,7 @@ export class Calls {
   readonly #custom: DecodeCustom | undefined
   readonly #listener: CallsListener
   /** The stand-ins made for the message being read, and their ids. */
-  #revived: { standIns: object[]; ids: number[] } | undefined
+  #revived: { stubs: object[]; ids: number[] } | undefined
   /** When the run that is being read came, or 0 until a call needs to know. */
   #arrived = 0
   /** Set while a run is paused: the rest of that, and the runs that have come since. */
@@ -100,11 +100,11 @@ export class Calls {
   }
 
   readonly #revive: Revive = (kind, id) => {
-    const standIn = this.imports.revive(kind, id)
-    this.#revived ??= { standIns: [], ids: [] }
-    this.#revived.standIns.push(standIn)
+    const stub = this.imports.revive(kind, id)
+    this.#revived ??= { stubs: [], ids: [] }
+    this.#revived.stubs.push(stub)
     this.#revived.ids.push(id)
-    return standIn
+    return stub
   }
 
   #readRun(reader: Reader): void {
@@ -151,10 +151,10 @@ export class Calls {
     message.array()
     const [type, id] = [message.value(0), message.value(0) as number]
     const late = new KiteError(error.message, { type: error.type, limit: error.limit })
-    if (type === Message.call) new Invocation(this.incoming, id, '', [], 0).refuse(error)
+    if (type === MessageType.call) new Invocation(this.incoming, id, '', [], 0).refuse(error)
     else this.#listener.failed?.(error)
-    if (type === Message.item || type === Message.end) this.imports.release(id, late)
-    else if (type === Message.result || type === Message.error) {
+    if (type === MessageType.item || type === MessageType.end) this.imports.release(id, late)
+    else if (type === MessageType.result || type === MessageType.error) {
       const request = this.outgoing.pending.take(id)
       if (request) this.outgoing.fail(request, late)
     }
@@ -175,16 +175,16 @@ export class Calls {
     reader.weight = 0
     const length = reader.array()
     const type = length ? reader.integer() : undefined
-    if (typeof type === 'number' && type > Message.feed) {
+    if (typeof type === 'number' && type > MessageType.feed) {
       this.#stepOver(reader, start, 0)
       return
     }
     const id = reader.integer()
-    const isCall = type === Message.call
+    const isCall = type === MessageType.call
     if (length < (isCall ? 5 : 3) || typeof id !== 'number') throw malformed('it has the wrong shape')
-    if (type === Message.notice) reader.weight = Math.min(reader.budget - NOTICE_BUDGET, 0)
+    if (type === MessageType.notice) reader.weight = Math.min(reader.budget - NOTICE_BUDGET, 0)
     // A batch is read at once and not kept, so it needs no copy.
-    const batch = type === Message.feed ? reader.bytesInPlace() : undefined
+    const batch = type === MessageType.feed ? reader.bytesInPlace() : undefined
     const value = batch ?? (isCall ? reader.name(0) : reader.value(Math.max(depth, 8)))
     const timeout = isCall ? reader.integer() : 0
     const args = isCall ? reader.value(depth) : undefined
@@ -192,7 +192,7 @@ export class Calls {
     const withdrawn = isCall && length > 6 && reader.value(depth) === 0
     for (let read = isCall ? 7 : 3; read < length; read++) reader.value(depth)
     const size = reader.at - start
-    if (size > this.#limits.messageBytes && size > MIN_MESSAGE_BYTES && type !== Message.notice)
+    if (size > this.#limits.messageBytes && size > MIN_MESSAGE_BYTES && type !== MessageType.notice)
       throw tooLarge(this.#limits.messageBytes)
     if (isCall && !withdrawn) this.#call(id, value, timeout, args, meta, size, reader.weight)
     else if (withdrawn || !this.#deliver(type, id, value, size, reader.weight)) this.#releaseRevived()
@@ -219,7 +219,7 @@ export class Calls {
     const invocation = new Invocation(this.incoming, id, named ? target : '', args, timeout, this.#arrived)
     invocation.bytes = size
     invocation.weight = weight
-    invocation.imported = this.#revived?.standIns
+    invocation.imported = this.#revived?.stubs
     if (isRecord(meta)) invocation.meta = meta as Record<string, string>
     if (typeof target === 'string') this.incoming.callMethod(invocation)
     else this.incoming.callFunction(invocation, target)
@@ -228,57 +228,57 @@ export class Calls {
   /** Returns false when nobody took the value. */
   #deliver(type: unknown, id: number, value: unknown, size: number, weight: number): boolean {
     switch (type) {
-      case Message.result: {
+      case MessageType.result: {
         const request = this.outgoing.pending.take(id)
         if (request && this.#revived) this.imports.tie(this.#revived.ids, request)
         request?.succeed(value)
         return request !== undefined
       }
-      case Message.error: {
+      case MessageType.error: {
         const request = this.outgoing.pending.take(id)
         if (request) this.outgoing.fail(request, errorFromFields(value))
         return request !== undefined
       }
-      case Message.item: {
+      case MessageType.item: {
         const sink = this.imports.streams.get(id)
         sink?.push(value, size, weight)
         return sink !== undefined
       }
-      case Message.piece:
-      case Message.lastPiece: {
+      case MessageType.piece:
+      case MessageType.lastPiece: {
         const whole = this.imports.streams
           .get(id)
-          ?.assemble(value, type === Message.lastPiece, this.#limits.messageBytes)
-        if (whole && (whole[0] !== 0x93 || whole[1] !== Message.item)) throw malformed('pieces make no item')
+          ?.assemble(value, type === MessageType.lastPiece, this.#limits.messageBytes)
+        if (whole && (whole[0] !== 0x93 || whole[1] !== MessageType.item)) throw malformed('pieces make no item')
         // It passes no functions and nothing follows it, so one that is refused need not be stepped over.
         if (whole) this.#tryToRead(new Reader(whole, 0, undefined, this.#budget, this.#custom))
         return true
       }
-      case Message.end:
+      case MessageType.end:
         this.imports.streamEnded(id, value === null ? undefined : errorFromFields(value))
         return true
-      case Message.credit: {
+      case MessageType.credit: {
         const [bytes, items] = Array.isArray(value) ? value : []
         if (!Number.isSafeInteger(bytes) || !Number.isSafeInteger(items)) throw malformed('it is not a credit')
         this.exports.streams.get(id)?.grant(bytes, items)
         break
       }
-      case Message.cancel:
+      case MessageType.cancel:
         this.incoming.cancel(id, value === 'timeout' ? timedOut() : cancelled())
         break
-      case Message.release:
+      case MessageType.release:
         if (Array.isArray(value)) for (const each of value) this.exports.release(each)
         break
-      case Message.hint: {
+      case MessageType.hint: {
         const request = this.outgoing.pending.get(id)
         if (request && typeof value === 'string') request.hint = `: ${value.slice(0, 500)}`
         break
       }
-      case Message.feed:
+      case MessageType.feed:
         this.sender.session.fed = true
         this.#listener.fed?.(id, value instanceof Uint8Array ? value : errorFromFields(value))
         break
-      case Message.notice:
+      case MessageType.notice:
         if (isRecord(value) && isRecord(value.refused)) this.outgoing.oneWay.refused(value.refused)
         if (isRecord(value)) this.#listener.notice(value)
     }
@@ -286,6 +286,6 @@ export class Calls {
   }
 
   #releaseRevived(): void {
-    for (const standIn of this.#revived?.standIns ?? []) release(standIn)
+    for (const stub of this.#revived?.stubs ?? []) release(stub)
   }
 }

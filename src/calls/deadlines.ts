@@ -1,4 +1,4 @@
-import { after, now, soon, type Timer } from '../link/time.js'
+import { after, now, soon, type Timer } from '../util/time.js'
 import type { Request } from './request.js'
 
 /** Times out any number of requests with one timer, set for the earliest deadline. */

@@ -1,9 +1,9 @@
-import { writeUint32 } from '../link/bytes.js'
+import { writeUint32 } from '../util/bytes.js'
 import type { KiteError } from '../wire/error.js'
 import { Ext, type Reference } from '../wire/extensions.js'
 import { tooMany } from '../wire/limits.js'
 import { cancelled, type Invocation } from './invocation.js'
-import { Message } from './messages.js'
+import { MessageType } from './messages.js'
 import type { Sender } from './sender.js'
 import type { StreamFailed } from './stream-source.js'
 import { StreamSource } from './stream-source.js'
@@ -54,7 +54,7 @@ export class Exports {
         this.streams.delete(id)
       } else if (this.streams.has(id)) {
         this.release(id)
-        this.sender.error(Message.end, id, cancelled(), true)
+        this.sender.error(MessageType.end, id, cancelled(), true)
       }
     }
   }

@@ -1,7 +1,7 @@
-import type { Timer } from '../link/time.js'
-import { after, backoff, noop } from '../link/time.js'
+import type { Timer } from '../util/time.js'
+import { after, backoff, noop } from '../util/time.js'
 import { discard, discardStream, iterate } from '../wire/discard.js'
-import { isForGood, KiteError } from '../wire/error.js'
+import { isFinal, KiteError } from '../wire/error.js'
 import { onAbort } from './abort.js'
 
 /** The options of `follow`. */
@@ -13,7 +13,7 @@ export interface FollowOptions {
 const [MIN_PAUSE, MAX_PAUSE] = [100, 2000]
 
 function isOutage(thrown: unknown): boolean {
-  if (!(thrown instanceof KiteError) || isForGood(thrown)) return false
+  if (!(thrown instanceof KiteError) || isFinal(thrown)) return false
   const { type } = thrown.type === 'timeout' && thrown.cause instanceof KiteError ? thrown.cause : thrown
   return type === 'disconnect' || type === 'peerNotFound'
 }

@@ -1,9 +1,9 @@
-import { nextTask, noop, soon } from '../link/time.js'
+import { nextTask, noop, soon } from '../util/time.js'
 import { KiteError, malformed, refusal } from '../wire/error.js'
 import { Ext, type Reference } from '../wire/extensions.js'
 import { type Limits, tooMany } from '../wire/limits.js'
 import { onAbort } from './abort.js'
-import { Message } from './messages.js'
+import { MessageType } from './messages.js'
 import { Request } from './request.js'
 import { MIN_MESSAGE_BYTES, type Sender } from './sender.js'
 import { StreamSink } from './stream-sink.js'
@@ -11,7 +11,7 @@ import { StreamSink } from './stream-sink.js'
 /** Registered for the whole process, so that `release` works on a stand-in made by another copy of this package. */
 const RELEASE = Symbol.for('kitemesh.release')
 
-interface StandIn {
+interface Stub {
   [RELEASE]?(): void
 }
 
@@ -20,7 +20,7 @@ interface StandIn {
  * garbage collection. Calling a released function rejects. Any other value is left alone.
  */
 export function release(received: unknown): void {
-  ;(received as StandIn | undefined)?.[RELEASE]?.()
+  ;(received as Stub | undefined)?.[RELEASE]?.()
 }
 
 /** As many ids as fit in the smallest message that an end may refuse. */
@@ -53,11 +53,11 @@ export class Imports {
     if (this.functions.has(id) || this.streams.has(id)) throw malformed('a function or stream came twice')
     if (this.functions.size > this.limits.callbacks) throw tooMany('callbacks', this.limits.callbacks)
     if (this.streams.size > this.limits.streams) throw tooMany('streams', this.limits.streams)
-    const standIn = kind === Ext.function ? this.#function(id) : this.#stream(id)
-    if (!collected) return standIn
+    const stub = kind === Ext.function ? this.#function(id) : this.#stream(id)
+    if (!collected) return stub
     this.#self ??= new WeakRef(this)
-    collected.register(standIn, [this.#self, id])
-    return standIn
+    collected.register(stub, [this.#self, id])
+    return stub
   }
 
   /** Ids that the other end has yet to be told of. */
@@ -99,7 +99,7 @@ export class Imports {
       result.catch(noop)
       return result
     }
-    ;(passed as StandIn)[RELEASE] = () => this.release(id)
+    ;(passed as Stub)[RELEASE] = () => this.release(id)
     this.functions.add(id)
     return passed
   }
@@ -110,7 +110,7 @@ export class Imports {
       this.release(id)
       sink.end(undefined, true)
     }
-    const stream: AsyncIterableIterator<unknown> & StandIn = {
+    const stream: AsyncIterableIterator<unknown> & Stub = {
       [Symbol.asyncIterator]: () => stream,
       next: () => sink.read(stream),
       return: async (value: unknown) => {
@@ -124,7 +124,7 @@ export class Imports {
 
   /** Apart from `#stream`, so that the sink shares no closure with its stand-in and lets that be collected. */
   #sink(id: number): StreamSink {
-    const sink = new StreamSink((bytes, items) => this.sender.control(Message.credit, id, [bytes, items]))
+    const sink = new StreamSink((bytes, items) => this.sender.control(MessageType.credit, id, [bytes, items]))
     this.streams.set(id, sink)
     return sink
   }
@@ -145,6 +145,6 @@ export class Imports {
     const ids = this.#released.splice(-RELEASES_AT_ONCE)
     if (this.#released.length) nextTask(() => this.#sendReleases())
     for (let at = 0; at < ids.length; at += RELEASES_PER_MESSAGE)
-      this.sender.control(Message.release, 0, ids.slice(at, at + RELEASES_PER_MESSAGE))
+      this.sender.control(MessageType.release, 0, ids.slice(at, at + RELEASES_PER_MESSAGE))
   }
 }

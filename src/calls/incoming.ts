@@ -1,5 +1,5 @@
-import { inFreshScope } from '../link/scope.js'
-import { inSlices } from '../link/time.js'
+import { inFreshScope } from '../util/scope.js'
+import { inSlices } from '../util/time.js'
 import { discard } from '../wire/discard.js'
 import { closedHere, errorToFields, type KiteError, refusal } from '../wire/error.js'
 import { isStream } from '../wire/extensions.js'
@@ -8,7 +8,7 @@ import { Weight } from '../wire/weight.js'
 import type { Exports } from './exports.js'
 import { release } from './imports.js'
 import { abandonAll, answerWith, Invocation, type Responder, timedOut } from './invocation.js'
-import { Message } from './messages.js'
+import { MessageType } from './messages.js'
 import type { Sender } from './sender.js'
 import type { StreamFailed } from './stream-source.js'
 
@@ -24,11 +24,11 @@ export interface Dispatcher {
   /** Told when the memory that running calls hold has changed. */
   callsChanged?(): void
   /** A failure that has no caller to go to. */
-  unheard(invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void
+  oneWayFailed(invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void
   /** Told of each failure. */
   failed?(thrown: unknown): void
   /** Gives `send` what the other end is to be told of a failure. */
-  screen(invocation: Invocation, thrown: unknown, mayHaveRun: boolean, send: SendFailure): void
+  disclose(invocation: Invocation, thrown: unknown, mayHaveRun: boolean, send: SendFailure): void
   readonly exposeStacks: boolean
 }
 
@@ -98,7 +98,7 @@ export class Incoming implements Responder {
       return
     }
     try {
-      this.sender.value(Message.result, invocation.id, value, 'result')
+      this.sender.value(MessageType.result, invocation.id, value, 'result')
       if (this.sender.exported) this.exports.belongTo(invocation, this.sender.exported)
       if (this.sender.loading) this.#heed(this.sender.loading, invocation, this.sender.exported)
     } catch (error) {
@@ -108,21 +108,21 @@ export class Incoming implements Responder {
 
   /** A stream that is no result, such as an argument, has no invocation. */
   readonly streamFailed: StreamFailed = (id, thrown, invocation) =>
-    this.#tell(Message.end, id, invocation ?? new Invocation(this, 0, '', [], 0), thrown, true)
+    this.#tell(MessageType.end, id, invocation ?? new Invocation(this, 0, '', [], 0), thrown, true)
 
   error(invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void {
     this.dispatcher.failed?.(thrown)
-    if (this.#settle(invocation)) this.#tell(Message.error, invocation.id, invocation, thrown, mayHaveRun)
+    if (this.#settle(invocation)) this.#tell(MessageType.error, invocation.id, invocation, thrown, mayHaveRun)
     else {
       discard(errorToFields(thrown, mayHaveRun))
-      if (invocation.state === 'open') this.dispatcher.unheard(invocation, thrown, mayHaveRun)
+      if (invocation.state === 'open') this.dispatcher.oneWayFailed(invocation, thrown, mayHaveRun)
     }
     // A handler that ran may have kept a function. Its streams end with the call.
-    for (const standIn of invocation.imported ?? []) if (!mayHaveRun || isStream(standIn)) release(standIn)
+    for (const stub of invocation.imported ?? []) if (!mayHaveRun || isStream(stub)) release(stub)
   }
 
   hint(invocation: Invocation, text: string): void {
-    if (invocation.id) this.sender.control(Message.hint, invocation.id, text)
+    if (invocation.id) this.sender.control(MessageType.hint, invocation.id, text)
   }
 
   end(error: KiteError): void {
@@ -141,12 +141,12 @@ export class Incoming implements Responder {
   #unsent(invocation: Invocation, error: unknown): void {
     invocation.fail(error)
     this.dispatcher.failed?.(error)
-    this.#tell(Message.error, invocation.id, invocation, error, true)
+    this.#tell(MessageType.error, invocation.id, invocation, error, true)
   }
 
-  #tell(type: Message, id: number, invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void {
+  #tell(type: MessageType, id: number, invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void {
     const { dispatcher } = this
-    dispatcher.screen(invocation, thrown, mayHaveRun, (told, whole) => {
+    dispatcher.disclose(invocation, thrown, mayHaveRun, (told, whole) => {
       const unsendable = (error: unknown): void => this.#tell(type, id, invocation, error, mayHaveRun)
       this.sender.error(type, id, told, mayHaveRun, { cause: whole, stack: dispatcher.exposeStacks })?.catch(unsendable)
     })

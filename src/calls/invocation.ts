@@ -1,5 +1,5 @@
-import type { Scope } from '../link/scope.js'
-import { after, inSlices, isThenable, type Timer } from '../link/time.js'
+import type { Scope } from '../util/scope.js'
+import { after, inSlices, isThenable, type Timer } from '../util/time.js'
 import { KiteError } from '../wire/error.js'
 
 /** How a dialect sends the outcome of an invocation. */

@@ -1,5 +1,5 @@
 /** The first item of each message in a session. docs/protocol.md gives the items that follow. */
-export enum Message {
+export enum MessageType {
   /** A call that its caller gave up before it could be sure of its delivery. */
   withdrawn = 0,
   call = 1,

@@ -1,5 +1,5 @@
-import { Queue } from '../link/queue.js'
 import type { Log } from '../report/logger.js'
+import { Queue } from '../util/queue.js'
 import type { KiteError } from '../wire/error.js'
 
 interface Sent {

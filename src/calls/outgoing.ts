@@ -1,18 +1,18 @@
 import type { Log } from '../report/logger.js'
 import { BATCH_MESSAGES } from '../session/outbox.js'
-import { asRefusal, forGood, isDismissal, KiteError, refusal } from '../wire/error.js'
+import { asRefusal, isDismissal, KiteError, markFinal, refusal } from '../wire/error.js'
 import { notReading, tooMany } from '../wire/limits.js'
 import { Deadlines } from './deadlines.js'
 import type { Exports } from './exports.js'
-import { Message } from './messages.js'
+import { MessageType } from './messages.js'
 import { OneWayMessages } from './one-way.js'
 import { Pending } from './pending.js'
-import type { Holder, Request } from './request.js'
+import type { Request, RequestHolder } from './request.js'
 import type { Sender } from './sender.js'
 import { LARGE_CALL } from './sender.js'
 
 /** The calls that this end has made in one session, until each is answered. */
-export class Outgoing implements Holder {
+export class Outgoing implements RequestHolder {
   readonly pending = new Pending()
   readonly oneWay: OneWayMessages
   readonly #deadlines: Deadlines
@@ -32,7 +32,7 @@ export class Outgoing implements Holder {
   send(request: Request): void {
     const sender = this.#sender
     try {
-      if (this.#ended) throw forGood(refusal('disconnect', `Cannot call ${request.label}. ${this.#ended.message}`))
+      if (this.#ended) throw markFinal(refusal('disconnect', `Cannot call ${request.label}. ${this.#ended.message}`))
       if (this.pending.size >= sender.limits.calls) throw tooMany('calls', sender.limits.calls)
       if (sender.congested) throw notReading()
       request.id = request.onResult ? this.pending.nextId() : 0
@@ -76,7 +76,7 @@ export class Outgoing implements Holder {
 
   withdraw(request: Request, why: 'timeout' | 'cancelled'): boolean {
     const { outbox, state } = this.#sender.session
-    if (state === 'suspended' || request.start >= outbox.acknowledged) request.unheard = true
+    if (state === 'suspended' || request.start >= outbox.acknowledged) request.unacknowledged = true
     const sent = request.start < outbox.exposed
     this.pending.take(request.id)
     this.#exports.callFailed(request.exported, sent)
@@ -85,7 +85,7 @@ export class Outgoing implements Holder {
       outbox.blank(request.start + 1, request.start + 2)
       // The start of a large one may be long gone. Its last byte says whether it is still wanted.
       if (request.end - request.start > LARGE_CALL) outbox.blank(request.end - 1, request.end)
-      this.#sender.control(Message.cancel, request.id, why)
+      this.#sender.control(MessageType.cancel, request.id, why)
     } else outbox.blank(request.start, request.end)
     return sent
   }

@@ -1,4 +1,4 @@
-import { now } from '../link/time.js'
+import { now } from '../util/time.js'
 import { KiteError, refusal, surface } from '../wire/error.js'
 import type { Encoding } from '../wire/packed.js'
 import { freeze, Packed } from '../wire/packed.js'
@@ -6,7 +6,7 @@ import type { Query } from '../wire/registry.js'
 import { onAbort } from './abort.js'
 
 /** Wherever a request waits: in a queue, or for its reply. */
-export interface Holder {
+export interface RequestHolder {
   /** Forgets the request, and says whether its handler may have started. */
   withdraw(request: Request, why: 'timeout' | 'cancelled'): boolean
 }
@@ -18,13 +18,13 @@ let made = 0
 
 /** One outgoing call, from the moment it is made until it settles. It may pass through several holders. */
 export class Request {
-  holder: Holder | undefined
+  holder: RequestHolder | undefined
   /** The time left when it was last taken from a queue. */
   remaining: number
   /** Added to the message of a timeout. */
   hint = ''
   /** Whether it was given up with no sign that the other end was there. */
-  unheard = false
+  unacknowledged = false
   beforeSend: BeforeSend | undefined
   meta: Record<string, string> | undefined
   signal: AbortSignal | undefined
@@ -115,7 +115,7 @@ export class Request {
     const cause: unknown =
       type === 'cancelled'
         ? this.signal?.reason
-        : this.unheard
+        : this.unacknowledged
           ? refusal('disconnect', 'The other end was not heard from')
           : undefined
     this.reroute = undefined

@@ -10,7 +10,7 @@ import type { Coding } from '../wire/types.js'
 import { toCustom } from '../wire/types.js'
 import type { Writer } from '../wire/writer.js'
 import { loadBlobs } from './blobs.js'
-import { Message } from './messages.js'
+import { MessageType } from './messages.js'
 import type { Request } from './request.js'
 
 /** Gives ids to the functions and streams of a message, writing them into `bytes`. May throw. */
@@ -52,7 +52,7 @@ export class Sender {
     const writer = this.#begin(this.limits.messageBytes)
     const start = writer.at
     try {
-      writer.head(meta ? 6 : 5, Message.call)
+      writer.head(meta ? 6 : 5, MessageType.call)
       writer.number(id)
       encode(writer, target, 0, 'method')
       writer.number(timeout)

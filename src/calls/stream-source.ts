@@ -1,9 +1,9 @@
-import type { Scope } from '../link/scope.js'
+import type { Scope } from '../util/scope.js'
 import { discard, discardStream, iterate, keepSafe } from '../wire/discard.js'
 import type { KiteError } from '../wire/error.js'
 import type { Reference } from '../wire/extensions.js'
 import type { Invocation } from './invocation.js'
-import { Message } from './messages.js'
+import { MessageType } from './messages.js'
 import type { Sender } from './sender.js'
 import { MIN_PIECE } from './stream-sink.js'
 import type { StreamTurns } from './stream-turns.js'
@@ -90,7 +90,7 @@ export class StreamSource {
           unsent = turns.free ? this.#writePiece(bytes) : await turns.take(() => this.#writePiece(bytes))
         }
       }
-      sender.control(Message.end, id, null)
+      sender.control(MessageType.end, id, null)
     } catch (thrown) {
       if (this.#state !== 'flowing') return
       this.invocation?.fail(thrown)
@@ -108,7 +108,7 @@ export class StreamSource {
   /** An item that would hold the path up for long is not written. Its message is given, to go in pieces. */
   #write(item: unknown): Uint8Array | undefined {
     const { sender } = this
-    const unsent = sender.value(Message.item, this.id, item, 'stream item', 2 * this.#pieceSize)
+    const unsent = sender.value(MessageType.item, this.id, item, 'stream item', 2 * this.#pieceSize)
     this.#loading = sender.loading
     sender.session.linger = LINGER_TICKS
     this.#bytes -= sender.size
@@ -121,7 +121,7 @@ export class StreamSource {
     const size = Math.min(this.#pieceSize, this.sender.limits.messageBytes - ENVELOPE)
     const last = bytes.length <= size
     if (this.#state !== 'flowing') return undefined
-    this.sender.control(last ? Message.lastPiece : Message.piece, this.id, bytes.subarray(0, size))
+    this.sender.control(last ? MessageType.lastPiece : MessageType.piece, this.id, bytes.subarray(0, size))
     return last ? undefined : bytes.subarray(size)
   }
 

@@ -1,4 +1,4 @@
-import { Queue } from '../link/queue.js'
+import { Queue } from '../util/queue.js'
 import type { Sender } from './sender.js'
 
 /** Streams pause while this much waits to be sent, or less on a slow path, so that a call never queues behind more. */

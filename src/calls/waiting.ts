@@ -1,12 +1,12 @@
-import { after, type Timer } from '../link/time.js'
-import { asRefusal, forGood, isForGood, KiteError } from '../wire/error.js'
+import { after, type Timer } from '../util/time.js'
+import { asRefusal, isFinal, KiteError, markFinal } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
 import type { Encoding } from '../wire/packed.js'
 import { Deadlines } from './deadlines.js'
-import type { Holder, Request } from './request.js'
+import type { Request, RequestHolder } from './request.js'
 
 /** A bounded queue of calls that have nowhere to go yet. Their timeouts and signals still apply. */
-export class Waiting implements Holder {
+export class Waiting implements RequestHolder {
   readonly #requests = new Set<Request>()
   readonly #deadlines = new Deadlines(this.#requests)
   #bytes = 0
@@ -40,7 +40,7 @@ export class Waiting implements Holder {
 
   withdraw(request: Request): boolean {
     this.#forget(request)
-    request.unheard = true
+    request.unacknowledged = true
     request.hint = `: ${this.reason()}`
     return false
   }
@@ -67,7 +67,7 @@ export class Waiting implements Holder {
   reject(error: KiteError): void {
     const { type, message, cause } = error
     this.flush((request) =>
-      request.fail(forGood(new KiteError(message, { type, mayHaveRun: false, cause }), isForGood(error))),
+      request.fail(markFinal(new KiteError(message, { type, mayHaveRun: false, cause }), isFinal(error))),
     )
   }
 

@@ -1,5 +1,5 @@
 import { readFileSync, statSync } from 'node:fs'
-import type { Revoked } from '../server/listener-guard.js'
+import type { Revoked } from '../rights/listener-guard.js'
 import { messageOf } from '../wire/error.js'
 import { decodeText } from '../wire/text-file.js'
 

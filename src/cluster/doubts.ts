@@ -1,6 +1,6 @@
-import { keepNewest } from '../link/keep-newest.js'
-import { now } from '../link/time.js'
 import { isSource } from '../topics/batch.js'
+import { keepNewest } from '../util/keep-newest.js'
+import { now } from '../util/time.js'
 import { refusal } from '../wire/error.js'
 import { Vigil } from './vigil.js'
 

@@ -1,10 +1,10 @@
 import { createHash } from 'node:crypto'
-import { now } from '../link/time.js'
 import type { Hub } from '../topics/hub.js'
 import { owned } from '../topics/hub.js'
 import type { LogCopy, LogEntry } from '../topics/log.js'
 import type { MemberRecord } from '../topics/members.js'
 import type { Room } from '../topics/room.js'
+import { now } from '../util/time.js'
 import type { GoneSources } from './gone-sources.js'
 
 /** A name may be any text, and a subject may not. */

@@ -1,10 +1,10 @@
-import { toArrival } from '../connection/arrival.js'
+import { toIncarnation } from '../connection/incarnation.js'
 import type { Registry } from '../kontrol/registry.js'
 import type { LinkReceiver } from '../link/link.js'
-import { noop } from '../link/time.js'
-import { Port, type Switchboard } from '../router/port.js'
+import { Port, type PortOwner } from '../router/port.js'
 import { ROUTER_BATCHING } from '../router/relay.js'
 import { Trunk } from '../session/trunk.js'
+import { noop } from '../util/time.js'
 import { toIdentity, toInfo, toMethodNames } from '../wire/description.js'
 import type { Bus } from './bus.js'
 import type { FarRechecks } from './rechecks.js'
@@ -33,7 +33,7 @@ export class FarRouter {
   constructor(
     readonly id: string,
     readonly bus: Bus,
-    readonly board: Switchboard,
+    readonly board: PortOwner,
     readonly registry: Registry,
     readonly rechecks: FarRechecks,
   ) {}
@@ -103,7 +103,7 @@ export class FarRouter {
       return record
     }
     const { info, identity, methods, url, since, draining, away } = record as Record<string, unknown>
-    const { instance, serial } = toArrival(record as Record<string, unknown>)
+    const { instance, serial } = toIncarnation(record as Record<string, unknown>)
     const entry = {
       info: toInfo(info),
       identity: toIdentity(identity, undefined),

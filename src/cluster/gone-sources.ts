@@ -1,6 +1,6 @@
-import { randomHex } from '../link/bytes.js'
-import { now } from '../link/time.js'
 import type { Room } from '../topics/room.js'
+import { randomHex } from '../util/bytes.js'
+import { now } from '../util/time.js'
 
 /** How long every source that has gone stays in positions, unless the history is longer. */
 const REMEMBERED = 120_000
@@ -55,8 +55,8 @@ export class GoneSources {
       this.note(tooOld[0] + FORGOTTEN)
       this.room.vouch(tooOld[0] + FORGOTTEN)
     }
-    const standIns = this.#newestFirst().flatMap(([source]) => (source.endsWith(FORGOTTEN) ? source : []))
-    for (const source of [...tooOld, ...standIns.slice(1)]) this.#forget(source)
+    const stubs = this.#newestFirst().flatMap(([source]) => (source.endsWith(FORGOTTEN) ? source : []))
+    for (const source of [...tooOld, ...stubs.slice(1)]) this.#forget(source)
   }
 
   #newestFirst(): [source: string, since: number][] {

@@ -1,4 +1,4 @@
-import { keepNewest } from '../link/keep-newest.js'
+import { keepNewest } from '../util/keep-newest.js'
 
 /** Every router checks its kites by itself this often, in milliseconds, so one that is cut off is forgotten after that. */
 const REMEMBERED_FOR = 10 * 60_000

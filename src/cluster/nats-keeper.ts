@@ -1,8 +1,8 @@
 import { once } from 'node:events'
 import { connect as dial } from 'node:net'
 import type { ConnectionOptions, NatsConnection, Subscription } from '@nats-io/transport-node'
-import { after, atMost, backoff, noop, type Timer } from '../link/time.js'
 import type { Log } from '../report/logger.js'
+import { after, atMost, backoff, noop, type Timer } from '../util/time.js'
 import { attempt } from '../wire/error.js'
 import type { Broker, BrokerListener } from './broker.js'
 

@@ -1,6 +1,6 @@
 import type { ConnectionOptions } from '@nats-io/transport-node'
-import { duration } from '../link/time.js'
 import type { ClusterOptions } from '../router/options.js'
+import { duration } from '../util/time.js'
 import type { MakeBroker } from './broker.js'
 import { NatsKeeper } from './nats-keeper.js'
 

@@ -1,6 +1,6 @@
 import type { Entry } from '../kontrol/entry.js'
 import { PROBE_TIMEOUT, type Registrar } from '../kontrol/registrar.js'
-import { atMost } from '../link/time.js'
+import { atMost } from '../util/time.js'
 import { errorFromFields, errorToFields, KiteError, refusal } from '../wire/error.js'
 import { FarRouter } from './far-router.js'
 

@@ -1,4 +1,4 @@
-import { now, pause } from '../link/time.js'
+import { now, pause } from '../util/time.js'
 
 /**
  * Notices that this process has stood still. Its sockets may then hold messages of kites that have long gone on at another

@@ -1,6 +1,6 @@
-import { randomHex } from '../link/bytes.js'
-import { now } from '../link/time.js'
 import { isSource } from '../topics/batch.js'
+import { randomHex } from '../util/bytes.js'
+import { now } from '../util/time.js'
 
 /**
  * The time since which some router or other has been on NATS without a break. Of any router that was cut off before

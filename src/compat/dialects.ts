@@ -6,7 +6,7 @@ import { DnodeConnection } from './dnode-connection.js'
 import { OldKiteConnection } from './old-kite-connection.js'
 
 async function speak(link: HeldLink, handshake: Handshake, greeting?: Uint8Array | string): Promise<void> {
-  const { guard, dialler, wrapped, present, enrol } = handshake.options
+  const { guard, dialler, wrapped, present, onLogin } = handshake.options
   if (guard && dialler && !wrapped)
     throw refusal(
       'authenticationError',
@@ -21,7 +21,7 @@ async function speak(link: HeldLink, handshake: Handshake, greeting?: Uint8Array
     const message = connection.parse(first)
     if (message) connection.introduce(message)
     handshake.check()
-    if (!connection.hidden) enrol?.(connection)
+    if (!connection.hidden) onLogin?.(connection)
     handshake.complete()
     connection.open(first)
   } catch (error) {

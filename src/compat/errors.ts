@@ -1,4 +1,4 @@
-import { randomHex } from '../link/bytes.js'
+import { randomHex } from '../util/bytes.js'
 import { errorFromFields, errorToFields, isRecord, KiteError } from '../wire/error.js'
 
 /** An error as Go wants it: four strings. Anything else makes a Go caller report an invalid response. */

@@ -4,12 +4,12 @@ import type { Asker } from '../kontrol/access.js'
 import { toAddress } from '../kontrol/methods.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
 import type { Evictable } from '../limits/memory-cap.js'
-import { toText } from '../link/bytes.js'
+import type { ClientInfo } from '../link/client-info.js'
 import type { Page, ReadBody } from '../link/site.js'
-import { after, noop, type Timer } from '../link/time.js'
-import type { Visit } from '../link/visit.js'
-import type { Extension } from '../server/extension.js'
-import type { HttpClient } from '../server/rights.js'
+import type { Extension } from '../listener/extension.js'
+import type { HttpClient } from '../rights/rights.js'
+import { toText } from '../util/bytes.js'
+import { after, noop, type Timer } from '../util/time.js'
 
 import { type Credentials, sameHolder, toCredentials, toInfo } from '../wire/description.js'
 import type { KiteErrorType } from '../wire/error.js'
@@ -41,7 +41,7 @@ const reply = (response: ServerResponse, status: number, text: string): void =>
     .writeHead(status, { 'Content-Type': 'text/plain; charset=utf-8', 'X-Content-Type-Options': 'nosniff' })
     .end(text)
 
-type Parts = Pick<
+type Dependencies = Pick<
   KontrolServerParts,
   'registry' | 'access' | 'registrar' | 'guard' | 'origins' | 'connections' | 'accounts' | 'refusals' | 'rights'
 >
@@ -58,7 +58,7 @@ interface Lease extends Evictable, Asker, HttpClient {
   gone: boolean
   readonly credentials: Credentials | undefined
   /** Only heartbeats from its address count. */
-  readonly visit: Visit
+  readonly client: ClientInfo
   readonly registeredAt: number
   /** What owns its entry, which stays the same when the kite registers again: its connection, if it has one too. */
   readonly claim: object
@@ -67,11 +67,11 @@ interface Lease extends Evictable, Asker, HttpClient {
 
 /** Registers Go kites that hold no connection: `POST /register`, kept alive by `GET /heartbeat`. */
 export class HttpRegistrar implements Extension {
-  readonly #parts: Parts
+  readonly #parts: Dependencies
   readonly #readBody: ReadBody
   readonly #leases = new Map<string, Lease>()
 
-  constructor(parts: Parts, readBody: ReadBody) {
+  constructor(parts: Dependencies, readBody: ReadBody) {
     this.#parts = parts
     this.#readBody = readBody
   }
@@ -92,8 +92,8 @@ export class HttpRegistrar implements Extension {
 
   async #stillHolds(lease: Lease, asksAuth = true): Promise<boolean> {
     const { guard, access } = this.#parts
-    const { identity, credentials, visit } = lease
-    if (guard && identity && typeof (await guard.recheck(identity, credentials, visit, asksAuth)) === 'string')
+    const { identity, credentials, client } = lease
+    if (guard && identity && typeof (await guard.recheck(identity, credentials, client, asksAuth)) === 'string')
       return false
     return access.allows('register', lease, lease.info)
   }
@@ -105,7 +105,7 @@ export class HttpRegistrar implements Extension {
     const lease = this.#leases.get(id)
     const holds =
       lease &&
-      lease.visit.address === request.socket.remoteAddress &&
+      lease.client.address === request.socket.remoteAddress &&
       Date.now() - lease.registeredAt < LONGEST &&
       this.#parts.registry.entries.get(id)?.owner === lease.claim
     if (holds) this.#extend(lease)
@@ -139,9 +139,9 @@ export class HttpRegistrar implements Extension {
     const { registry, registrar, guard, connections, accounts, origins, rights } = this.#parts
     const { epoch } = rights
     const { url, kite, credentials, weight } = await this.#read(request)
-    const visit = origins.visitOf(request, 'http')
-    visit.loginBytes = () => LEASE_BYTES + weight
-    const identity = await guard?.authenticate(credentials, visit)
+    const client = origins.clientOf(request, 'http')
+    client.loginBytes = () => LEASE_BYTES + weight
+    const identity = await guard?.authenticate(credentials, client)
     const info = toInfo({ ...kite, ...(identity && { username: identity.username }) })
     const connection = this.#connectionOf({ info, identity })
     if (connection) await registrar.register(connection, { url, methods: undefined })
@@ -157,10 +157,10 @@ export class HttpRegistrar implements Extension {
       identity,
       credentials,
       account,
-      visit,
+      client,
       registeredAt: Date.now(),
       claim: connection ?? (old && !(old.claim instanceof Connection) ? old.claim : {}),
-      heldBytes: LEASE_BYTES + weigh(credentials) + visit.size,
+      heldBytes: LEASE_BYTES + weigh(credentials) + client.size,
       gone: false,
       evict: () => this.#drop(lease),
       recheck: async (asksAuth) => {
@@ -183,7 +183,7 @@ export class HttpRegistrar implements Extension {
   /** A Go kite may have registered over its connection first, or have called `run` there. */
   #connectionOf({ info, identity }: Asker): Connection | undefined {
     const holder = this.#parts.registrar.holderOf(info.id)
-    const older = holder instanceof OldKiteConnection || holder?.standing.internal
+    const older = holder instanceof OldKiteConnection || holder?.traits.internal
     return older && sameHolder(holder.identity, identity) && holder.info.name === info.name ? holder : undefined
   }
 

@@ -1,18 +1,18 @@
 import { Deadlines } from '../calls/deadlines.js'
 import { abandonAll, Invocation, type Responder } from '../calls/invocation.js'
-import type { Holder, Request } from '../calls/request.js'
+import type { Request, RequestHolder } from '../calls/request.js'
 import { Connection } from '../connection/connection.js'
 import type { Progress } from '../connection/drain.js'
 import type { Handshake, HandshakeOptions } from '../connection/handshake.js'
 import type { Usage } from '../connection/usage.js'
-import { toText } from '../link/bytes.js'
 import type { LinkFault } from '../link/link.js'
-import { inFreshScope } from '../link/scope.js'
-import { isThenable, noop } from '../link/time.js'
 import type { HeldLink } from '../session/held-link.js'
+import { toText } from '../util/bytes.js'
+import { inFreshScope } from '../util/scope.js'
+import { isThenable, noop } from '../util/time.js'
 import { ANONYMOUS, randomId, toInfo } from '../wire/description.js'
 import { discard } from '../wire/discard.js'
-import { asRefusal, closedHere, connectionLost, errorToFields, forGood, KiteError, refusal } from '../wire/error.js'
+import { asRefusal, closedHere, connectionLost, errorToFields, KiteError, markFinal, refusal } from '../wire/error.js'
 import { stringifyWithBigInts } from '../wire/exact-json.js'
 import { FIRST_MESSAGE_BUDGET } from '../wire/greeting.js'
 import { notReading, tooLarge, tooMany } from '../wire/limits.js'
@@ -49,9 +49,9 @@ function explained(value: unknown, label: string, coding: JsonCoding): unknown {
  * What the kite dialect and plain dnode share: JSON messages that call functions by number, over one link.
  * There is no session under it, so it ends with that link.
  */
-export abstract class OldConnection extends Connection implements Holder {
+export abstract class OldConnection extends Connection implements RequestHolder {
   readonly link: HeldLink
-  readonly #lobby: Pick<HandshakeOptions, 'enrol' | 'calledUnproven'>
+  readonly #lobby: Pick<HandshakeOptions, 'onLogin' | 'onUnauthenticatedCall'>
   readonly #pending = new Map<number, Request>()
   readonly #deadlines = new Deadlines(this.#pending)
   readonly #running = new Set<Invocation>()
@@ -66,7 +66,7 @@ export abstract class OldConnection extends Connection implements Holder {
 
   constructor(
     link: HeldLink,
-    { local, options: { guard, limiter, dialler, enrol, calledUnproven, visit } }: Handshake,
+    { local, options: { guard, limiter, dialler, onLogin, onUnauthenticatedCall, client } }: Handshake,
   ) {
     const info = toInfo({ username: ANONYMOUS, name: 'unknown', id: randomId() })
     super(local, info, {
@@ -79,8 +79,8 @@ export abstract class OldConnection extends Connection implements Holder {
       dialler,
     })
     this.link = link
-    this.login.visit = visit
-    this.#lobby = { enrol, calledUnproven }
+    this.login.client = client
+    this.#lobby = { onLogin, onUnauthenticatedCall }
   }
 
   /** Learns what the first message says of the other end, before anyone hears of the connection. May throw. */
@@ -116,7 +116,7 @@ export abstract class OldConnection extends Connection implements Holder {
 
   /** Credentials come with the requests, so a listener that demands them shows the connection only then. */
   override get hidden(): boolean {
-    return this.standing.inbound && ((this.guarded && !this.identity) || this.unsealed)
+    return this.traits.inbound && ((this.guarded && !this.identity) || this.unsealed)
   }
 
   parse(data: Uint8Array | string): ParsedMessage | undefined {
@@ -145,7 +145,7 @@ export abstract class OldConnection extends Connection implements Holder {
     const { limits } = this.settings
     try {
       if (this.state === 'ended')
-        throw forGood(refusal('disconnect', `Cannot call ${request.label}. The connection was closed`))
+        throw markFinal(refusal('disconnect', `Cannot call ${request.label}. The connection was closed`))
       if (this.load >= limits.calls) throw tooMany('calls', limits.calls)
       if (Number(this.#excess) >= limits.replayBytes) throw notReading()
       const args = request.args instanceof Packed ? (request.args.unpack() as unknown[]) : request.args
@@ -228,13 +228,13 @@ export abstract class OldConnection extends Connection implements Holder {
   /** A message's arguments, with stand-ins for its functions. Calling one brings no answer. */
   protected argumentsOf(message: DnodeMessage): unknown[] {
     return restore(message, (id) => {
-      const standIn = async (...args: unknown[]): Promise<void> => {
+      const stub = async (...args: unknown[]): Promise<void> => {
         if (this.state === 'ended') throw closedHere()
         this.write({ method: id, arguments: args })
       }
       return Object.assign(
         (...args: unknown[]) => {
-          const sent = standIn(...args)
+          const sent = stub(...args)
           sent.catch((error) => this.state === 'ended' || this.settings.log('error', 'A callback was not sent', error))
           return sent
         },
@@ -265,7 +265,7 @@ export abstract class OldConnection extends Connection implements Holder {
         } catch (error) {
           invocation.failed = true
           const why = asRefusal('sendError', explained(value, 'result', this.#coding) ?? error)
-          this.screen(invocation, why, true, (told) => this.write({ method: id, arguments: answer(true, told) }))
+          this.disclose(invocation, why, true, (told) => this.write({ method: id, arguments: answer(true, told) }))
           this.failed(error)
           discard(value)
         }
@@ -275,8 +275,8 @@ export abstract class OldConnection extends Connection implements Holder {
       result: (invocation, value) => respond(invocation, false, value),
       error: (invocation, thrown, mayHaveRun) => {
         if (id !== undefined)
-          return this.screen(invocation, thrown, mayHaveRun, (told) => respond(invocation, true, told))
-        this.unheard(invocation, thrown, mayHaveRun)
+          return this.disclose(invocation, thrown, mayHaveRun, (told) => respond(invocation, true, told))
+        this.oneWayFailed(invocation, thrown, mayHaveRun)
         respond(invocation, true, thrown)
       },
       hint() {},
@@ -333,9 +333,9 @@ export abstract class OldConnection extends Connection implements Holder {
   }
 
   /** Returns false if there is no room, and the connection has ended. */
-  protected enrol(): boolean {
+  protected onLogin(): boolean {
     try {
-      if (this.state !== 'ended') this.#lobby.enrol?.(this)
+      if (this.state !== 'ended') this.#lobby.onLogin?.(this)
     } catch (error) {
       // It was never shown, so it ends unseen.
       this.login.record(undefined)
@@ -346,8 +346,8 @@ export abstract class OldConnection extends Connection implements Holder {
 
   /** It may idle for as long as it likes, or use what is public. Once it calls anything else, it must log in in time. */
   #calledWhileHidden(method: string): void {
-    if (method !== 'kite.ping' && !this.unsealed && this.methods.find(method)?.spec.auth === false) this.enrol()
-    else this.#lobby.calledUnproven?.()
+    if (method !== 'kite.ping' && !this.unsealed && this.methods.find(method)?.spec.auth === false) this.onLogin()
+    else this.#lobby.onUnauthenticatedCall?.()
   }
 
   /** Called for every message, before it is read, and for any other sign of life. */

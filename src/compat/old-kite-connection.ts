@@ -1,11 +1,11 @@
 import type { Invocation } from '../calls/invocation.js'
 import type { Request } from '../calls/request.js'
-import { type Present, present } from '../connection/credentials.js'
+import { type CredentialSource, present } from '../connection/credentials.js'
 import type { Handshake } from '../connection/handshake.js'
 import { notRenewed } from '../connection/login.js'
-import { after, type Timer } from '../link/time.js'
 import { Heartbeat } from '../session/heartbeat.js'
 import type { HeldLink } from '../session/held-link.js'
+import { after, type Timer } from '../util/time.js'
 import { type Credentials, type Identity, sameHolder, toCredentials, toInfo } from '../wire/description.js'
 import { closedHere, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { claimsOf, expiryOf } from '../wire/jwt.js'
@@ -33,7 +33,7 @@ export class OldKiteConnection extends OldConnection {
   #usual: Credentials | undefined
   #isScript = false
   /** What this end presents with each request of its own. */
-  readonly #source: Present
+  readonly #source: CredentialSource
   readonly #atKontrol: boolean
   /** Whether it has passed a function that is not for a reply. */
   #passedFunctions = false
@@ -57,7 +57,7 @@ export class OldKiteConnection extends OldConnection {
 
   constructor(link: HeldLink, handshake: Handshake) {
     super(link, handshake)
-    this.#source = this.standing.inbound ? undefined : handshake.options.present
+    this.#source = this.traits.inbound ? undefined : handshake.options.present
     this.#atKontrol = !!handshake.options.role
   }
 
@@ -145,7 +145,7 @@ export class OldKiteConnection extends OldConnection {
     this.#passedFunctions ||= countCallbacks(message) > 0
     this.#isScript ||= !!message.links
     if (message.method === NO_REPLY)
-      this.#wrapsArguments ||= !!message.links && !this.standing.inbound && isOutcome(args) && args[0].result === 'pong'
+      this.#wrapsArguments ||= !!message.links && !this.traits.inbound && isOutcome(args) && args[0].result === 'pong'
     // Its callback paths are those from before the wrapping, so this comes first.
     const unwrap = this.#wrapsArguments && isOutcome(args) && !/"result"/.test(JSON.stringify(message.callbacks ?? {}))
     const [{ error, result } = {}] = unwrap ? (args as Record<string, unknown>[]) : []
@@ -188,13 +188,13 @@ export class OldKiteConnection extends OldConnection {
   async #logIn(presented: unknown): Promise<void> {
     const { login } = this
     if (!login.guard) return
-    const identity = await login.guard.authenticate(presented, login.visit)
+    const identity = await login.guard.authenticate(presented, login.client)
     if (this.identity && !sameHolder(identity, this.identity))
       throw refusal('authenticationError', 'These credentials are those of another user')
     const { hidden } = this
     login.lease(identity, presented, () => this.#lapsed())
     this.#nameUser()
-    if (!hidden || this.hidden || !this.enrol()) return
+    if (!hidden || this.hidden || !this.onLogin()) return
     this.link.inner.limit?.(this.settings.limits.messageBytes)
     this.reveal()
   }

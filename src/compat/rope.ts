@@ -9,16 +9,16 @@ import { method } from '../kite/method.js'
 import type { Entry } from '../kontrol/entry.js'
 import { isListed } from '../kontrol/entry.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
-import { noop } from '../link/time.js'
+import type { Extension } from '../listener/extension.js'
 import { collect } from '../methods/collect.js'
-import type { Extension } from '../server/extension.js'
+import { noop } from '../util/time.js'
 import { toMethodNames } from '../wire/description.js'
 import { isRecord, refusal } from '../wire/error.js'
 import { toQuery } from '../wire/registry.js'
 import { weigh } from '../wire/weight.js'
 import { OldKiteConnection } from './old-kite-connection.js'
 import { RopeEvents } from './rope-events.js'
-import { StandIns } from './stand-in.js'
+import { RopeProxies } from './rope-proxies.js'
 
 const BROWSERS = { edge: /Edge?\//, opera: /OPR\/|Opera/, firefox: /Firefox\//, chrome: /Chrome\//, safari: /Safari\// }
 const TYPES = [...Object.keys(BROWSERS), 'js', 'go']
@@ -50,7 +50,7 @@ const onward = (ctx: Context): CallOptions => ({
   timeout: ctx.deadline && Math.max(ctx.deadline - Date.now(), 1),
 })
 
-type Parts = Pick<
+type Dependencies = Pick<
   KontrolServerParts,
   | 'settings'
   | 'methods'
@@ -58,7 +58,7 @@ type Parts = Pick<
   | 'access'
   | 'registrar'
   | 'lookups'
-  | 'kiteInside'
+  | 'proxyKite'
   | 'toPublic'
   | 'accounts'
   | 'limiter'
@@ -66,14 +66,14 @@ type Parts = Pick<
 
 /** Makes a router a rope server. An old node is registered through a stand-in, which ends its circuits and passes the calls on. */
 class Rope implements Extension {
-  readonly #standIns: StandIns
+  readonly #proxies: RopeProxies
   readonly #events: RopeEvents
   /** Nodes that were identified before they logged in, and what they answered. */
   readonly #unproven = new WeakMap<Connection, Record<string, unknown>>()
   readonly #nodes = new WeakMap<object, { node: Node; bytes: number }>()
 
-  constructor(readonly router: Parts) {
-    this.#standIns = new StandIns(router)
+  constructor(readonly router: Dependencies) {
+    this.#proxies = new RopeProxies(router)
     this.#events = new RopeEvents(router.access)
     router.registry.follow((before, after) => {
       if (isListed(before) && !isListed(after)) this.#events.node('node.removed', before.info)
@@ -86,7 +86,7 @@ class Rope implements Extension {
   }
 
   identified(connection: Connection): void {
-    this.#standIns.identified(connection)
+    this.#proxies.identified(connection)
   }
 
   heldFor(connection: Connection): number {
@@ -101,7 +101,7 @@ class Rope implements Extension {
   }
 
   ended(connection: Connection): void {
-    this.#standIns.ended(connection)
+    this.#proxies.ended(connection)
     this.#events.ended(connection)
   }
 
@@ -156,7 +156,7 @@ class Rope implements Extension {
     if (!target) throw notFound(query)
     if (connection.state === 'ended') return undefined
     this.#events.exec(ctx.kite, target.info, method)
-    return this.#standIns
+    return this.#proxies
       .for(connection)
       .peer(target.info.id)
       .tell(method, args ?? [], onward(ctx))
@@ -182,20 +182,20 @@ class Rope implements Extension {
     const api = connection.remoteMethods.filter((name) => !name.startsWith('rope.'))
     const forward = (name: string): unknown =>
       method({ description: describe(fields(docs)[name]) }, (ctx, ...args) => {
-        if (!this.#standIns.has(ctx.kite.id)) this.#events.exec(ctx.kite, connection.info, name)
+        if (!this.#proxies.has(ctx.kite.id)) this.#events.exec(ctx.kite, connection.info, name)
         return connection.call(name, args, onward(ctx))
       })
     if (connection.state === 'ended') return
-    const standIn = this.#standIns.for(connection).expose(Object.fromEntries(api.map((name) => [name, forward(name)])))
-    await standIn.ready()
-    const inside = registrar.holderOf(standIn.id) as Connection
+    const proxy = this.#proxies.for(connection).expose(Object.fromEntries(api.map((name) => [name, forward(name)])))
+    await proxy.ready()
+    const inside = registrar.holderOf(proxy.id) as Connection
     const browser = Object.entries(BROWSERS).find(([, pattern]) => pattern.test(String(useragent)))?.[0]
     const connectedFrom = connection.link.inner.peerAddress ?? connection.info.hostname
     const type = browser ?? (connection.isScript ? 'js' : 'go')
     const weight = weigh(signatures, MAX_SIGNATURES)
     const node = { type, api, signatures: weight > MAX_SIGNATURES ? {} : fields(signatures), connectedFrom }
     this.#nodes.set(inside, { node, bytes: Math.min(weight, MAX_SIGNATURES) + METHOD_BYTES * api.length })
-    await registrar.register(inside, { url: undefined, methods: partsOf(standIn).endpoint.methods.names })
+    await registrar.register(inside, { url: undefined, methods: partsOf(proxy).endpoint.methods.names })
     await registry.replicas?.spread()
     const identified = { id: connection.info.id, connectedFrom, auth: !!connection.identity }
     connection.send(new Request('rope.identified', [identified], 0, undefined, noop))
@@ -203,7 +203,7 @@ class Rope implements Extension {
 }
 
 /** Adds rope's methods to a router, except those whose names it has given to its own. */
-export function serveRope(router: Parts): Extension {
+export function serveRope(router: Dependencies): Extension {
   const rope = new Rope(router)
   const { methods } = router
   methods.add(collect(rope.methods, 'plain').filter(({ name }) => !methods.find(name)))

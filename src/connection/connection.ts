@@ -7,11 +7,11 @@ import { type Identity, type KiteInfo, toMethodNames } from '../wire/description
 import type { KiteError } from '../wire/error.js'
 import { isKiteError, messageOf, originOf } from '../wire/error.js'
 import { namesWeight } from '../wire/weight.js'
-import type { Arrival } from './arrival.js'
-import { NO_ARRIVAL } from './arrival.js'
 import type { Progress } from './drain.js'
 import { disclose, failureOf } from './failures.js'
 import type { Guard } from './guard.js'
+import type { Incarnation } from './incarnation.js'
+import { NO_INCARNATION } from './incarnation.js'
 import { Login, noLongerAccepted } from './login.js'
 
 import { cannotSeal, objectionToPlain } from './sealer.js'
@@ -82,7 +82,7 @@ export interface Limiter {
 }
 
 /** What the handshake fixed for the life of a connection. */
-export interface Standing {
+export interface Traits {
   /** Whether the other end made the first move. */
   readonly inbound: boolean
   /** Whether the other end asked to stay out of the registry. */
@@ -90,7 +90,7 @@ export interface Standing {
   /** Whether it is the listener's own, and kept from the application. */
   readonly internal: boolean
   /** Whether the other end has no business with this one's methods. */
-  readonly discreet?: boolean
+  readonly hidesMethods?: boolean
   /** What the other end is, beyond a kite. */
   readonly role?: 'router' | 'kontrol'
   /** Whether a router, or this kite itself, said who the other end is. */
@@ -121,7 +121,7 @@ export abstract class Connection implements Caller, Outlet {
   #remoteMethods: readonly string[] = []
   #namesWeight = 0
   #draining = false
-  #arrival = NO_ARRIVAL
+  #incarnation = NO_INCARNATION
   #used = true
   #refusedOneWay = false
   readonly #followers: ConnectionFollower[] = []
@@ -129,13 +129,13 @@ export abstract class Connection implements Caller, Outlet {
   constructor(
     local: LocalEnd,
     info: KiteInfo,
-    readonly standing: Standing,
+    readonly traits: Traits,
   ) {
     this.#local = local
     this.#info = info
     this.#methods = local.methods
     this.settings = local.settings
-    this.login = new Login(standing.guard, this)
+    this.login = new Login(traits.guard, this)
   }
 
   /** Calls made and not yet answered. */
@@ -205,8 +205,8 @@ export abstract class Connection implements Caller, Outlet {
     return this.#draining
   }
 
-  get arrival(): Arrival {
-    return this.#arrival
+  get incarnation(): Incarnation {
+    return this.#incarnation
   }
 
   /** How long it waits for another link. */
@@ -216,12 +216,12 @@ export abstract class Connection implements Caller, Outlet {
 
   /** Whether it is kept from the application, as the listener's own and those who have not logged in are. */
   get hidden(): boolean {
-    return this.standing.internal || (this.standing.inbound && this.guarded && !this.identity)
+    return this.traits.internal || (this.traits.inbound && this.guarded && !this.identity)
   }
 
   /** Whether this end seals its sessions, and this one is plain. */
   get unsealed(): boolean {
-    return this.settings.seal?.allowPlain === false && !this.standing.publicKey
+    return this.settings.seal?.allowPlain === false && !this.traits.publicKey
   }
 
   /** Whether the other end can reach a kite only at an address of its own. */
@@ -231,11 +231,11 @@ export abstract class Connection implements Caller, Outlet {
 
   /** Undefined except at a listener, and in the kites that run inside one. */
   get turns(): UserTurns | undefined {
-    return this.standing.limiter?.turnsOf(this) ?? this.#local.turns
+    return this.traits.limiter?.turnsOf(this) ?? this.#local.turns
   }
 
   get guarded(): boolean {
-    return this.standing.guard !== undefined
+    return this.traits.guard !== undefined
   }
 
   get closing(): boolean {
@@ -260,7 +260,7 @@ export abstract class Connection implements Caller, Outlet {
   send(request: Request): void {
     this.#used = true
     request.beforeSend?.(request, this)
-    const objection = this.unsealed && objectionToPlain(request.target, !!this.standing.role, this.settings.seal)
+    const objection = this.unsealed && objectionToPlain(request.target, !!this.traits.role, this.settings.seal)
     if (objection) request.fail(objection)
     else this.transmit(request)
   }
@@ -299,7 +299,7 @@ export abstract class Connection implements Caller, Outlet {
 
   /** The names that the other end may know of. */
   offered(): readonly string[] {
-    if (this.standing.discreet) return []
+    if (this.traits.hidesMethods) return []
     return this.guarded && !this.identity ? this.#methods.publicNames : this.#methods.names
   }
 
@@ -314,8 +314,8 @@ export abstract class Connection implements Caller, Outlet {
     this.#namesWeight = namesWeight(names)
   }
 
-  arrived(arrival: Arrival, draining: boolean): void {
-    if (arrival.serial >= this.#arrival.serial) this.#arrival = arrival
+  arrived(incarnation: Incarnation, draining: boolean): void {
+    if (incarnation.serial >= this.#incarnation.serial) this.#incarnation = incarnation
     this.#draining ||= draining
   }
 
@@ -327,15 +327,15 @@ export abstract class Connection implements Caller, Outlet {
   }
 
   refuseCall(invocation: Invocation): KiteError | undefined {
-    return this.standing.limiter?.refuseCall(this, invocation.weight)
+    return this.traits.limiter?.refuseCall(this, invocation.weight)
   }
 
   callsChanged(): void {
-    this.standing.limiter?.callsHold(this)
+    this.traits.limiter?.callsHold(this)
   }
 
   /** A refusal is its sender's to log. Here only the first is an error, or anyone could fill the log. */
-  unheard(invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void {
+  oneWayFailed(invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void {
     const method = invocation.method.slice(0, 256)
     const refused = !mayHaveRun && isKiteError(originOf(thrown))
     if (refused) this.notify({ refused: { method, message: messageOf(thrown).slice(0, 1000) } })
@@ -345,7 +345,7 @@ export abstract class Connection implements Caller, Outlet {
   }
 
   /** The refusals of kitemesh's own methods, and of a drain, are neither logged nor shown to `onError`. */
-  screen(invocation: Invocation, thrown: unknown, mayHaveRun: boolean, send: SendFailure): void {
+  disclose(invocation: Invocation, thrown: unknown, mayHaveRun: boolean, send: SendFailure): void {
     const { onError, settings } = this.#local
     const own = this.#methods.isBuiltin(invocation.method) || (!mayHaveRun && this.closing)
     const hook = onError && !own ? (origin: unknown) => onError(origin, invocation, this) : undefined
@@ -368,7 +368,7 @@ export abstract class Connection implements Caller, Outlet {
   }
 
   failed(thrown: unknown): void {
-    this.standing.limiter?.failed(thrown)
+    this.traits.limiter?.failed(thrown)
   }
 
   identified(before: Identity | undefined): void {
@@ -405,12 +405,12 @@ export abstract class Connection implements Caller, Outlet {
     this.#state = 'ended'
     this.login.end()
     // The dialler first, so that a call which an event listener makes is not sent here.
-    this.standing.dialler?.ended?.(this, error)
+    this.traits.dialler?.ended?.(this, error)
     this.#local.connections.ended(this, error)
     for (const follower of this.#followers) follower.ended?.(this, error)
   }
 
   #observers(): ConnectionObserver[] {
-    return [this.#local.connections, this.standing.dialler ?? {}, ...this.#followers]
+    return [this.#local.connections, this.traits.dialler ?? {}, ...this.#followers]
   }
 }

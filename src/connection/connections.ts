@@ -1,5 +1,5 @@
-import { pause } from '../link/time.js'
 import type { Log } from '../report/logger.js'
+import { pause } from '../util/time.js'
 import type { Identity } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import { closedHere } from '../wire/error.js'

@@ -1,12 +1,12 @@
-import { after, type Timer } from '../link/time.js'
+import { after, type Timer } from '../util/time.js'
 import type { Credentials } from '../wire/description.js'
 import type { Connection, ConnectionFollower } from './connection.js'
 import type { Settings } from './settings.js'
 
 /** Fixed credentials, or a source of fresh ones. */
-export type Present = Credentials | (() => Credentials | Promise<Credentials>) | undefined
+export type CredentialSource = Credentials | (() => Credentials | Promise<Credentials>) | undefined
 
-export const present = async (source: Present): Promise<Credentials | undefined> =>
+export const present = async (source: CredentialSource): Promise<Credentials | undefined> =>
   typeof source === 'function' ? source() : source
 
 const MIN_PAUSE = 100
@@ -14,7 +14,7 @@ const MIN_PAUSE = 100
 /** Presents fresh credentials within a session, whenever the other end says how long the last ones hold. */
 export function renewal(
   connection: Connection,
-  source: Present,
+  source: CredentialSource,
   { log, unref }: Pick<Settings, 'log' | 'unref'>,
 ): ConnectionFollower {
   let timer: Timer | undefined

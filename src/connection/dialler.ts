@@ -1,11 +1,11 @@
 import type { Request } from '../calls/request.js'
 import { Waiting } from '../calls/waiting.js'
 import { LinkRefused } from '../link/link.js'
-import { after, backoff, type Timer } from '../link/time.js'
+import { after, backoff, type Timer } from '../util/time.js'
 import { isDismissal, KiteError, messageOf, refusal } from '../wire/error.js'
 import type { Connection, ConnectionObserver } from './connection.js'
 import { type Handshake, type HandshakeOptions, tooSlow } from './handshake.js'
-import { NativeConnection } from './native.js'
+import { NativeConnection } from './native-connection.js'
 import type { Settings } from './settings.js'
 
 /** How a kite tries again. */

@@ -1,9 +1,9 @@
 // What the other end learns of a failure here. The text of an error may hold a query, a path or a password.
 
 import type { Invocation } from '../calls/invocation.js'
-import { randomHex } from '../link/bytes.js'
-import { isThenable } from '../link/time.js'
 import type { Log } from '../report/logger.js'
+import { randomHex } from '../util/bytes.js'
+import { isThenable } from '../util/time.js'
 import { discard } from '../wire/discard.js'
 import { attempt, errorToFields, INTERNAL_ERROR, isKiteError, KiteError, messageOf, originOf } from '../wire/error.js'
 import { toCustom } from '../wire/types.js'

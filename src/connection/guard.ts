@@ -1,4 +1,4 @@
-import type { LinkRequest, Visit } from '../link/visit.js'
+import type { ClientInfo, LinkRequest } from '../link/client-info.js'
 import { hookFailed } from '../report/hook-failure.js'
 import type { Log } from '../report/logger.js'
 import {
@@ -29,12 +29,12 @@ export class Guard {
   }
 
   /** Checks credentials. Rejects with a denial, or with "try later". Neither that nor the log repeats them. */
-  async authenticate(presented: unknown, visit?: Visit): Promise<Identity> {
+  async authenticate(presented: unknown, client?: ClientInfo): Promise<Identity> {
     const credentials = toCredentials(presented)
     try {
       if (!credentials) throw unauthenticated(NO_CREDENTIALS)
       if (weigh(credentials, MAX_WEIGHT) > MAX_WEIGHT) throw unauthenticated('The credentials are too large')
-      const verdict = await this.#verify(credentials, visit?.request as LinkRequest)
+      const verdict = await this.#verify(credentials, client?.request as LinkRequest)
       if (!verdict) throw unauthenticated('The credentials were refused')
       const identity = (isRecord(verdict) ? verdict : { username: String(verdict) }) as Identity
       if (Number(identity.expiresAt) <= Date.now()) throw unauthenticated('The token is expired')
@@ -58,10 +58,10 @@ export class Guard {
     presented: unknown,
     claimed: KiteInfo,
     publicNames: readonly string[],
-    visit: Visit | undefined,
+    client: ClientInfo | undefined,
   ): Promise<{ kite: KiteInfo; identity: Identity | undefined }> {
     if (!presented && publicNames.some((name) => name !== 'kite.ping')) return { kite: claimed, identity: undefined }
-    const identity = await this.authenticate(presented, visit)
+    const identity = await this.authenticate(presented, client)
     const { username } = identity
     if (typeof username !== 'string') return { kite: claimed, identity }
     // A verified username replaces a missing one, and any other claim is refused.

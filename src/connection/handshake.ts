@@ -1,8 +1,8 @@
+import type { ClientInfo } from '../link/client-info.js'
 import type { Link } from '../link/link.js'
-import { after, noop, type Timer } from '../link/time.js'
-import type { Visit } from '../link/visit.js'
 import { HeldLink } from '../session/held-link.js'
 import type { Batching } from '../session/trunk.js'
+import { after, noop, type Timer } from '../util/time.js'
 import type { KiteInfo } from '../wire/description.js'
 import { KiteError } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
@@ -10,7 +10,7 @@ import { pastLimit } from '../wire/limits.js'
 import type { Stamp } from '../wire/stamp.js'
 import type { Ability } from './abilities.js'
 import type { Connection, ConnectionObserver, Limiter, LocalEnd } from './connection.js'
-import type { Present } from './credentials.js'
+import type { CredentialSource } from './credentials.js'
 import type { Guard } from './guard.js'
 
 /** How one end means to meet the other on a new link. */
@@ -21,11 +21,11 @@ export interface HandshakeOptions {
   readonly wrapped?: boolean
   /** Given for a link between two kites that someone has introduced. There is then no greeting. */
   readonly stamp?: () => Stamp
-  readonly present?: Present
+  readonly present?: CredentialSource
   readonly guard?: Guard
   /** The connection to take up again. */
   readonly resume?: Connection
-  /** See `Arrival`. */
+  /** See `Incarnation`. */
   readonly serial?: number
   readonly returning?: boolean
   /** In place of `limits.handshakeTimeout`. */
@@ -49,11 +49,11 @@ export interface HandshakeOptions {
   /** Whether a plain session will do under a seal, if the other end turns out to be a router or kontrol. */
   readonly mayBeRouter?: boolean
   /** How the link came to a listener. */
-  readonly visit?: Visit
+  readonly client?: ClientInfo
   /** Told of the connection just before it is linked or, if it is an old one that is hidden, logs in. Throws to refuse. */
-  enrol?(connection: Connection): void
+  onLogin?(connection: Connection): void
   /** Told when an older kite that must log in makes a call without doing so. */
-  calledUnproven?(): void
+  onUnauthenticatedCall?(): void
   /** A listener's last word on an authenticated connection, before it is linked. Throws to refuse. */
   admit?(connection: Connection): void | Promise<void>
 }

@@ -7,7 +7,7 @@ import { greeting, readGreeting } from '../wire/greeting.js'
 import { fitsQuery, wrongKite } from '../wire/registry.js'
 import type { LocalEnd } from './connection.js'
 import { Handshake, type HandshakeOptions } from './handshake.js'
-import { acceptSession, openSession } from './hello.js'
+import { acceptSession, openSession } from './open-session.js'
 import { Resumable } from './resumable.js'
 import type { Sealer } from './sealer.js'
 import { cannotSeal, checkCallee } from './sealer.js'
@@ -104,7 +104,7 @@ async function openSealed(
   const sealed =
     offers && (await seal.open(link, settings.info, (proof) => checkCallee(settings, proof, handshake.options)))
   if (sealed) return openSession(handshake.hold(sealed.link), handshake, sealed.proof)
-  const plain = !resume?.standing.publicKey && (seal.allowPlain || (mayBeRouter && seal.router !== false))
+  const plain = !resume?.traits.publicKey && (seal.allowPlain || (mayBeRouter && seal.router !== false))
   if (!plain || (offers && !stamp)) throw cannotSeal()
   if (offers) link.close()
   return openSession(offers ? handshake.hold(await dial(handshake)) : link, handshake)

@@ -1,12 +1,12 @@
-import { after, atMost, type Timer, withResolvers } from '../link/time.js'
-import type { Visit } from '../link/visit.js'
+import type { ClientInfo } from '../link/client-info.js'
+import { after, atMost, type Timer, withResolvers } from '../util/time.js'
 import { type Credentials, type Identity, sameHolder, toCredentials } from '../wire/description.js'
 import { isDenial, type KiteError, refusal, unauthenticated } from '../wire/error.js'
 import { weigh } from '../wire/weight.js'
 import type { Guard } from './guard.js'
 
 /** What a login needs of its connection. */
-interface Holder {
+interface LoginOwner {
   notify(notice: Record<string, unknown>): void
   close(error: KiteError): void
   identified(before: Identity | undefined): void
@@ -18,9 +18,9 @@ export const noLongerAccepted = (): KiteError => unauthenticated('The credential
 
 /** Who the other end of one connection is. Under a lease, the connection ends when that lapses unrenewed. */
 export class Login {
-  readonly #holder: Holder
+  readonly #owner: LoginOwner
   /** How its latest link came to this listener. */
-  visit: Visit | undefined
+  client: ClientInfo | undefined
   #identity: Identity | undefined
   #credentials: Credentials | undefined
   #weight = 0
@@ -33,9 +33,9 @@ export class Login {
   /** `guard` is set where callers need an identity, unless a method opts out. */
   constructor(
     readonly guard: Guard | undefined,
-    holder: Holder,
+    owner: LoginOwner,
   ) {
-    this.#holder = holder
+    this.#owner = owner
   }
 
   get identity(): Identity | undefined {
@@ -49,7 +49,7 @@ export class Login {
 
   /** About how much memory the credentials take. */
   get weight(): number {
-    return this.#weight + (this.visit?.size ?? 0)
+    return this.#weight + (this.client?.size ?? 0)
   }
 
   /** Takes an identity whose expiry someone else watches. */
@@ -58,7 +58,7 @@ export class Login {
     this.#identity = identity
     this.#credentials = toCredentials(presented)
     this.#weight = weigh(this.#credentials)
-    if (identity !== before) this.#holder.identified(before)
+    if (identity !== before) this.#owner.identified(before)
   }
 
   /** Takes an identity that the guard verified, and holds the connection to its expiry. `lapsed` replaces its closing. */
@@ -72,7 +72,7 @@ export class Login {
     const check = (): void => {
       if (Date.now() < expiresAt) this.#timer = after(expiresAt - Date.now(), check)
       else if (lapsed) lapsed()
-      else this.#holder.close(notRenewed())
+      else this.#owner.close(notRenewed())
     }
     this.#timer = after(expiresAt - Date.now(), check)
   }
@@ -82,13 +82,13 @@ export class Login {
     if (this.#state !== 'leased' || !this.guard) return
     this.#state = 'renewing'
     try {
-      const identity = await this.guard.authenticate(presented, this.visit)
+      const identity = await this.guard.authenticate(presented, this.client)
       if (!sameHolder(identity, this.#identity))
         throw unauthenticated('The renewed credentials are those of another user')
       this.lease(identity, presented)
       this.#asked?.resolve()
     } catch (error) {
-      if (isDenial(error)) this.#holder.close(error)
+      if (isDenial(error)) this.#owner.close(error)
       else this.#awaitRenewal()
     }
   }
@@ -97,7 +97,7 @@ export class Login {
   async askForRenewal(ms: number): Promise<boolean> {
     const before = this.#credentials
     this.#asked ??= withResolvers()
-    this.#holder.notify({ expiresIn: 0 })
+    this.#owner.notify({ expiresIn: 0 })
     await atMost(ms, this.#asked.promise)
     this.#asked = undefined
     return this.#credentials !== before
@@ -114,6 +114,6 @@ export class Login {
     const expiresAt = this.#identity?.expiresAt
     if (this.#state === 'ended') return
     this.#state = 'leased'
-    if (expiresAt) this.#holder.notify({ expiresIn: expiresAt - Date.now() })
+    if (expiresAt) this.#owner.notify({ expiresIn: expiresAt - Date.now() })
   }
 }

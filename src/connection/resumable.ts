@@ -1,7 +1,7 @@
-import { keepNewest } from '../link/keep-newest.js'
+import { keepNewest } from '../util/keep-newest.js'
 import { isDismissal, type KiteError } from '../wire/error.js'
 import type { Connection, ConnectionFollower } from './connection.js'
-import type { NativeConnection } from './native.js'
+import type { NativeConnection } from './native-connection.js'
 
 const MAX_DISMISSED = 10_000
 

@@ -1,6 +1,6 @@
-import { randomHex } from '../link/bytes.js'
-import { duration } from '../link/time.js'
 import { createLog, type Log, type Logger, type LogLevel } from '../report/logger.js'
+import { randomHex } from '../util/bytes.js'
+import { duration } from '../util/time.js'
 import { ANONYMOUS, type KiteInfo, randomId, toInfo } from '../wire/description.js'
 import { type Limits, resolveLimits } from '../wire/limits.js'
 import type { Types, ValueType } from '../wire/types.js'
@@ -39,7 +39,7 @@ export class Settings {
   readonly resumeWithin: number
   /** Whether `resumeWithin` was left unset, so that the other end's applies. */
   readonly follows: boolean
-  /** See `Arrival`. */
+  /** See `Incarnation`. */
   readonly instance = randomHex(8)
   readonly exposeStacks: boolean
   readonly types: Types | undefined

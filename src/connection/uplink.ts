@@ -1,18 +1,18 @@
 import { call, type Outlet } from '../calls/call.js'
 import type { Request } from '../calls/request.js'
 import type { Link } from '../link/link.js'
-import { after, backoff, type Timer, within } from '../link/time.js'
 import { Emitter } from '../report/emitter.js'
+import { after, backoff, type Timer, within } from '../util/time.js'
 import { toCredentials } from '../wire/description.js'
-import { forGood, type KiteError, refusal } from '../wire/error.js'
+import { type KiteError, markFinal, refusal } from '../wire/error.js'
 import { Rank, randomRank } from '../wire/greeting.js'
 import type { Connection } from './connection.js'
 import { type Connections, DRAIN_POLL } from './connections.js'
-import type { Present } from './credentials.js'
+import type { CredentialSource } from './credentials.js'
 import { Dialler, type DialPlan, type ReconnectOptions, type Redial } from './dialler.js'
 import type { Handshake, HandshakeOptions } from './handshake.js'
 import type { Handshaker } from './handshaker.js'
-import { NativeConnection } from './native.js'
+import { NativeConnection } from './native-connection.js'
 import type { Settings } from './settings.js'
 
 interface UplinkEvents {
@@ -29,7 +29,7 @@ interface UplinkEvents {
 export interface Target {
   /** For messages. */
   readonly address: string
-  readonly present?: Present
+  readonly present?: CredentialSource
   dial(): Link | Promise<Link>
 }
 
@@ -103,10 +103,10 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
 
   /** Why nothing more will happen until someone connects. */
   get halted(): KiteError | undefined {
-    if (this.closed) return forGood(refusal('disconnect', 'The kite is closed'))
-    if (!this.#options.targets.length) return forGood(refusal('disconnect', 'The kite has no url or transport'))
+    if (this.closed) return markFinal(refusal('disconnect', 'The kite is closed'))
+    if (!this.#options.targets.length) return markFinal(refusal('disconnect', 'The kite has no url or transport'))
     const { state, failure } = this.#dialler
-    return state === 'idle' && failure ? forGood(refusal(failure.type, failure.message, failure.cause)) : undefined
+    return state === 'idle' && failure ? markFinal(refusal(failure.type, failure.message, failure.cause)) : undefined
   }
 
   start(): void {
@@ -127,7 +127,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   }
 
   owns(connection: Connection): boolean {
-    return connection.standing.dialler === this.#dialler
+    return connection.traits.dialler === this.#dialler
   }
 
   /** A call of kitemesh's own, which passes no middleware. It must be safe to repeat, as it is after an outage. */
@@ -221,14 +221,14 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
 
   opened(connection: Connection): void {
     this.#tried = Infinity
-    this.#wasSealed ||= !!connection.standing.publicKey
+    this.#wasSealed ||= !!connection.traits.publicKey
     this.emit('open', connection)
   }
 
   /** A kite looks for another router, at its next address or behind the same one, and stays until it has found one. */
   draining(connection: Connection): void {
     const clustered = connection instanceof NativeConnection && !!connection.welcome.clustered
-    if (connection.standing.role && this.#options.reconnect) this.#dialler.replace(clustered)
+    if (connection.traits.role && this.#options.reconnect) this.#dialler.replace(clustered)
     this.emit('draining', clustered && !!this.#options.reconnect)
   }
 

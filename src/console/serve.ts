@@ -1,6 +1,6 @@
+import type { Extension } from '../listener/extension.js'
 import { collect } from '../methods/collect.js'
 import type { RouterParts } from '../router/router.js'
-import type { Extension } from '../server/extension.js'
 
 const FILES = new Map([
   ['/console', ['index.html', 'text/html']],
@@ -47,7 +47,7 @@ export function serveConsole(
     'The circuits through this router between kites that the caller may see',
     async ({ asker }) => {
       const circuits: { from: string; to: string }[] = []
-      for (const [from, to] of relay.crossings(access.scopeOf(asker))) {
+      for (const [from, to] of relay.ends(access.scopeOf(asker))) {
         if (circuits.length >= MAX_CIRCUITS) break
         const sees = await Promise.all([from, to].map((kite) => access.allows('see', asker, kite)))
         if (sees.every(Boolean)) circuits.push({ from: from.id, to: to.id })

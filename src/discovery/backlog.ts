@@ -1,11 +1,11 @@
 import type { Request } from '../calls/request.js'
 import { Waiting } from '../calls/waiting.js'
-import { after, type Timer } from '../link/time.js'
+import { after, type Timer } from '../util/time.js'
 import type { KiteError } from '../wire/error.js'
 import type { Encoding } from '../wire/packed.js'
 
 /** What is to become of one call that has found no kite. */
-export interface Errand {
+export interface WaitPolicy {
   /** Gives what carries it on, if that can be done now. `asked` says that kontrol has answered since it came. */
   next(asked: boolean): (() => void) | undefined
   /** How much longer it may wait, when kontrol expects a matching kite for this many milliseconds. */
@@ -15,7 +15,7 @@ export interface Errand {
 }
 
 /** What a backlog needs of its pool. */
-interface Source {
+interface BacklogOwner {
   /** Brings the members up to date, and gives how long another is expected. */
   ask(): Promise<number>
   reason(): string
@@ -24,12 +24,12 @@ interface Source {
 /** The calls to one pool that have no kite to go to. They leave in the order in which they were made. */
 export class Backlog {
   readonly #waiting: Waiting
-  readonly #source: Source
-  readonly #errands = new WeakMap<Request, { errand: Errand; asked: boolean }>()
+  readonly #source: BacklogOwner
+  readonly #policies = new WeakMap<Request, { policy: WaitPolicy; asked: boolean }>()
   #state: 'idle' | 'asking' | 'ask again' = 'idle'
   #timer: Timer | undefined
 
-  constructor(encoding: Encoding, source: Source) {
+  constructor(encoding: Encoding, source: BacklogOwner) {
     this.#source = source
     this.#waiting = new Waiting(encoding, source.reason)
   }
@@ -38,8 +38,8 @@ export class Backlog {
     return this.#waiting.size
   }
 
-  add(request: Request, errand: Errand): void {
-    this.#errands.set(request, { errand, asked: false })
+  add(request: Request, policy: WaitPolicy): void {
+    this.#policies.set(request, { policy, asked: false })
     this.#waiting.add(request)
     void this.#ask()
   }
@@ -47,8 +47,8 @@ export class Backlog {
   /** Sends on those that can go now. */
   offer(): void {
     for (const request of this.size ? this.#waiting.values() : []) {
-      const stay = this.#errands.get(request)
-      const next = stay?.errand.next(stay.asked)
+      const stay = this.#policies.get(request)
+      const next = stay?.policy.next(stay.asked)
       if (next && this.#waiting.take(request)) next()
     }
     if (!this.size) clearTimeout(this.#timer)
@@ -67,7 +67,7 @@ export class Backlog {
     if (running) return
     while (this.#state === 'ask again' && this.size) {
       this.#state = 'asking'
-      const covered = this.#waiting.values().map((request) => this.#errands.get(request))
+      const covered = this.#waiting.values().map((request) => this.#policies.get(request))
       try {
         const expected = await this.#source.ask()
         for (const stay of covered) if (stay) stay.asked = true
@@ -83,11 +83,11 @@ export class Backlog {
   #judge(expected: number): void {
     let soonest = Infinity
     for (const request of this.#waiting.values()) {
-      const stay = this.#errands.get(request)
+      const stay = this.#policies.get(request)
       if (!stay?.asked) continue
-      const patience = stay.errand.patience(expected)
+      const patience = stay.policy.patience(expected)
       if (patience > 0) soonest = Math.min(soonest, patience)
-      else if (this.#waiting.take(request)) stay.errand.giveUp()
+      else if (this.#waiting.take(request)) stay.policy.giveUp()
     }
     clearTimeout(this.#timer)
     if (soonest < Infinity) this.#timer = after(Math.ceil(soonest), () => void this.#ask())

@@ -9,7 +9,7 @@ import { toQuery } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
 import { notFound } from './kontrol-calls.js'
 import type { Mesh } from './mesh.js'
-import type { Way } from './peer-diallers.js'
+import type { Route } from './peer-diallers.js'
 import type { Pool } from './pool.js'
 import type { Strategy } from './strategy.js'
 import { STRATEGIES } from './strategy.js'
@@ -36,7 +36,7 @@ const MOVABLE: readonly KiteErrorType[] = [
 ]
 
 /** What is known of a call that did not go straight through. */
-interface Detour {
+interface Retry {
   /** When it was first held up. */
   readonly since: number
   /** The kites that will not take it. */
@@ -44,12 +44,12 @@ interface Detour {
   error?: KiteError
 }
 
-const detours = new WeakMap<Request, Detour>()
+const retries = new WeakMap<Request, Retry>()
 
-function detourOf(request: Request): Detour {
-  const detour = detours.get(request) ?? { since: performance.now(), refused: [] }
-  detours.set(request, detour)
-  return detour
+function retryOf(request: Request): Retry {
+  const retry = retries.get(request) ?? { since: performance.now(), refused: [] }
+  retries.set(request, retry)
+  return retry
 }
 
 const isPrimitive = (value: unknown): boolean => typeof value !== 'object' || value === null
@@ -78,17 +78,17 @@ export class Balancer implements Outlet {
   }
 
   get connections(): Connection[] {
-    return this.#current.members.flatMap(({ id }) => this.#mesh.diallers.find(id)?.connection ?? [])
+    return this.#current.candidates.flatMap(({ id }) => this.#mesh.diallers.find(id)?.connection ?? [])
   }
 
   canCall(method: string): boolean {
-    return this.#current.members.some(
+    return this.#current.candidates.some(
       ({ id, methods }) => this.#mesh.diallers.find(id)?.connection?.canCall(method) ?? methods.includes(method),
     )
   }
 
   lacks(method: string): boolean {
-    return this.#current.members.some(({ methods }) => methods.length) && !this.canCall(method)
+    return this.#current.candidates.some(({ methods }) => methods.length) && !this.canCall(method)
   }
 
   /** The same peer, narrowed to one of its kites. */
@@ -101,9 +101,9 @@ export class Balancer implements Outlet {
   /** Answers a request with the kites that match. Where there are none, it waits as a call would. */
   list(request: Request): void {
     const pool = this.#current
-    const answer = (): void => request.succeed(pool.members)
+    const answer = (): void => request.succeed(pool.candidates)
     pool.backlog.add(request, {
-      next: (asked) => (asked && pool.members.length ? answer : undefined),
+      next: (asked) => (asked && pool.candidates.length ? answer : undefined),
       patience: (expected) => this.#patience(request, expected),
       giveUp: answer,
     })
@@ -143,35 +143,35 @@ export class Balancer implements Outlet {
   }
 
   #sendTo(listing: Listing, request: Request): void {
-    const way = this.#mesh.diallers.to(listing)
-    request.sentTo = way
-    way.dialler.send(request)
+    const route = this.#mesh.diallers.to(listing)
+    request.sentTo = route
+    route.dialler.send(request)
   }
 
   readonly #reroute = (request: Request, error: KiteError): boolean => {
     const kind = MOVABLE.indexOf(error.type)
-    const way = request.sentTo as Way | undefined
-    if (!way || kind < 0 || (kind > 1 && request.shard !== undefined) || this.#mesh.stopped) return false
+    const route = request.sentTo as Route | undefined
+    if (!route || kind < 0 || (kind > 1 && request.shard !== undefined) || this.#mesh.stopped) return false
     // A kite that answers so has judged the call. One that cannot be reached, as for an untrusted key, has not.
     if (error.type === 'permissionDenied' && !error.isLocal) return false
-    if (error.type === 'disconnect' && way.dialler.state === 'holding' && !way.draining) {
+    if (error.type === 'disconnect' && route.dialler.state === 'holding' && !route.draining) {
       // The way is good, and only its session is new. Later calls wait there, and this one must go before them.
-      way.dialler.send(request)
+      route.dialler.send(request)
       return true
     }
-    const detour = detourOf(request)
-    const { id } = way.listing
-    const passing = kind < 2 && way.mayMend(error)
+    const retry = retryOf(request)
+    const { id } = route.listing
+    const passing = kind < 2 && route.mayRecover(error)
     request.sentTo = undefined
-    detour.error = error
+    retry.error = error
     if (passing) this.#current.rest(id)
-    else detour.refused.push(id)
+    else retry.refused.push(id)
     if (!request.refresh()) {
       request.hint = `: ${error.message}`
       request.abandon('timeout')
       return true
     }
-    const listing = this.#choose(request, detour.refused)
+    const listing = this.#choose(request, retry.refused)
     if (listing) this.#sendTo(listing, request)
     else if (passing || (kind < 2 && this.#options.wait)) this.#wait(request)
     else return false
@@ -179,21 +179,21 @@ export class Balancer implements Outlet {
   }
 
   #wait(request: Request): void {
-    const detour = detourOf(request)
+    const retry = retryOf(request)
     this.#current.backlog.add(request, {
       next: () => {
-        const listing = this.#choose(request, detour.refused)
+        const listing = this.#choose(request, retry.refused)
         return listing && (() => this.#sendTo(listing, request))
       },
       patience: (expected) => this.#patience(request, expected),
-      giveUp: () => request.fail(detour.error?.type === 'disconnect' ? detour.error : notFound(this.query)),
+      giveUp: () => request.fail(retry.error?.type === 'disconnect' ? retry.error : notFound(this.query)),
     })
   }
 
   #patience(request: Request, expected: number): number {
     const { resumeWithin, follows, timeout } = this.#mesh.settings
     const { wait, only } = this.#options
-    const waited = performance.now() - detourOf(request).since
+    const waited = performance.now() - retryOf(request).since
     // A one-way message has no timeout of its own.
     if (wait) return request.onResult || !timeout ? Infinity : timeout - waited
     const patience = this.#current.rests(only) ? Math.max(resumeWithin - waited, expected) : expected

@@ -1,6 +1,6 @@
 import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
-import { after, type Timer } from '../link/time.js'
+import { after, type Timer } from '../util/time.js'
 import type { KiteError } from '../wire/error.js'
 import type { Query } from '../wire/registry.js'
 import { PeerDiallers, type Reach } from './peer-diallers.js'

@@ -1,6 +1,6 @@
 import type { Connection } from '../connection/connection.js'
 import { type Connections, DRAIN_POLL } from '../connection/connections.js'
-import type { Present } from '../connection/credentials.js'
+import type { CredentialSource } from '../connection/credentials.js'
 import { Dialler } from '../connection/dialler.js'
 import type { Handshake, HandshakeOptions } from '../connection/handshake.js'
 import type { Dial, Handshaker } from '../connection/handshaker.js'
@@ -8,14 +8,14 @@ import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
 import { printable } from '../link/address.js'
 import type { Link } from '../link/link.js'
-import { after, type Timer } from '../link/time.js'
 import type { Circuit } from '../session/circuits.js'
+import { after, type Timer } from '../util/time.js'
 import { KiteError, refusal } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
 import type { Listing } from '../wire/registry.js'
 import type { Stamp } from '../wire/stamp.js'
+import { DirectRights } from './direct-rights.js'
 import { tokenSource } from './kontrol-calls.js'
-import { OwnRights } from './own-rights.js'
 import type { Destination, Introduction } from './relay-client.js'
 import { RelayClient } from './relay-client.js'
 
@@ -36,24 +36,24 @@ export interface Reach {
 }
 
 /** The way to one run of one kite. */
-export interface Way {
+export interface Route {
   readonly listing: Listing
   readonly dialler: Dialler
   /** Whether that run is shutting down. */
   readonly draining: boolean
   /** Whether a call that failed here unsent may get through to that id a little later. */
-  mayMend(error: KiteError): boolean
+  mayRecover(error: KiteError): boolean
 }
 
 /** A kite's ways to the other kites: circuits through its router, their own addresses, or itself. */
 export class PeerDiallers {
-  readonly #byId = new Map<string, Way>()
+  readonly #byId = new Map<string, Route>()
   /** With those of draining kites, which take no new calls. A successor with the same id gets a way of its own. */
   readonly #all = new Set<Dialler>()
   readonly #reach: Reach
   readonly #uplink: Uplink
   readonly #relay: RelayClient
-  readonly #rights: OwnRights
+  readonly #rights: DirectRights
   readonly #onParted: (id: string) => void
   #acceptCircuit = (circuit: Link, introduction: Introduction): void => this.#accept(circuit, introduction)
   #leaver: Timer | undefined
@@ -67,7 +67,7 @@ export class PeerDiallers {
       if (uplink.dialler.state === 'idle') circuit.close()
       else this.#acceptCircuit(circuit, introduction)
     })
-    this.#rights = new OwnRights(uplink, reach.connections, reach.settings.info.id)
+    this.#rights = new DirectRights(uplink, reach.connections, reach.settings.info.id)
     uplink.on('draining', (moving) => {
       clearTimeout(this.#leaver)
       if (moving) this.#leaver = after(MOVE_TIME, () => this.#leaveRouter())
@@ -96,7 +96,7 @@ export class PeerDiallers {
   }
 
   /** It starts to connect if there was none. */
-  to(listing: Listing): Way {
+  to(listing: Listing): Route {
     return this.#byId.get(listing.id) ?? this.#start(listing)
   }
 
@@ -111,10 +111,10 @@ export class PeerDiallers {
     for (const dialler of [...this.#all]) dialler.stop(error)
   }
 
-  #start(listing: Listing): Way {
+  #start(listing: Listing): Route {
     const { id, url, name } = listing
     const retire = (): void => {
-      if (this.#byId.get(id) !== way) return
+      if (this.#byId.get(id) !== route) return
       this.#byId.delete(id)
       this.#onParted(id)
     }
@@ -128,7 +128,7 @@ export class PeerDiallers {
       persists: () => false,
       replaced: (old) => old.close(),
       draining: () => {
-        way.draining = true
+        route.draining = true
         retire()
       },
       stopped: () => {
@@ -137,16 +137,16 @@ export class PeerDiallers {
       },
     })
     // An address at which nothing answers is not waited for: nobody has said that it will.
-    const mayMend = ({ isLocal, cause }: KiteError): boolean =>
-      way.draining || (isLocal && (!url || (cause instanceof KiteError && !cause.isLocal)))
-    const way = { listing, dialler, draining: false, mayMend }
-    this.#byId.set(id, way)
+    const mayRecover = ({ isLocal, cause }: KiteError): boolean =>
+      route.draining || (isLocal && (!url || (cause instanceof KiteError && !cause.isLocal)))
+    const route = { listing, dialler, draining: false, mayRecover }
+    this.#byId.set(id, route)
     this.#all.add(dialler)
     dialler.start()
-    return way
+    return route
   }
 
-  #connect(listing: Listing, options: HandshakeOptions, present: Present): Handshake {
+  #connect(listing: Listing, options: HandshakeOptions, present: CredentialSource): Handshake {
     const { settings, handshaker } = this.#reach
     const { url, id } = listing
     if (id === settings.info.id) {
@@ -156,7 +156,7 @@ export class PeerDiallers {
       return handshaker.start(() => near, { ...options, stamp })
     }
     if (url) return handshaker.start(() => this.#reach.dial(url), { ...options, present, unlisted: true })
-    const instance = options.resume?.arrival.instance
+    const instance = options.resume?.incarnation.instance
     // It has a token if it is a listener whose address this kite may not dial.
     return this.#relayed(instance ? { to: id, instance } : { to: id }, { ...options, present })
   }

@@ -1,7 +1,7 @@
 import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
-import type { Timer } from '../link/time.js'
-import { after, backoff } from '../link/time.js'
+import type { Timer } from '../util/time.js'
+import { after, backoff } from '../util/time.js'
 import { asRefusal, type KiteError, refusal } from '../wire/error.js'
 import type { Listing, Query } from '../wire/registry.js'
 import { Backlog } from './backlog.js'
@@ -12,7 +12,7 @@ import { type Strategy, shardCost } from './strategy.js'
 import { Watch, type WatchListener } from './watch.js'
 
 /** A kite that a query may be sent to. */
-interface Member {
+interface Candidate {
   listing: Listing
   /** False once kontrol has dropped it. It stays a member for as long as a session with it may live. */
   listed: boolean
@@ -29,7 +29,7 @@ export class Pool implements WatchListener {
   readonly backlog: Backlog
   readonly #watch: Watch
   readonly #diallers: Pick<PeerDiallers, 'find'>
-  #members: Member[] = []
+  #candidates: Candidate[] = []
   /** Kites that could not be reached just now. No call goes to them for a moment, so that none overtakes another. */
   readonly #resting = new Set<string>()
   #rest: { timer: Timer | undefined; count: number; at: number } | undefined
@@ -58,8 +58,8 @@ export class Pool implements WatchListener {
   }
 
   /** The kites that are listed, or still in a session. */
-  get members(): Listing[] {
-    return this.#members.map(({ listing }) => listing)
+  get candidates(): Listing[] {
+    return this.#candidates.map(({ listing }) => listing)
   }
 
   /** Chooses the member with the lowest cost. A sharded call goes by rendezvous hashing, and waits for its owner to resume. */
@@ -69,14 +69,14 @@ export class Pool implements WatchListener {
     refused: readonly string[] | undefined,
     only: ReadonlySet<string> | undefined,
   ): Listing | undefined {
-    const members = this.#members
-    const count = members.length
+    const candidates = this.#candidates
+    const count = candidates.length
     const first = strategy === 'random' ? Math.floor(Math.random() * count) : this.#turn
     let best: Listing | undefined
     let lowest = Infinity
     for (let step = 0; step < count && lowest > 0; step++) {
       const index = (first + step) % count
-      const { listing, listed } = members[index] as Member
+      const { listing, listed } = candidates[index] as Candidate
       const { id } = listing
       if (only?.has(id) === false || refused?.includes(id) || (this.#resting.size && this.#resting.has(id))) continue
       const dialler = this.#diallers.find(id)
@@ -107,7 +107,7 @@ export class Pool implements WatchListener {
 
   /** Whether a member is resting, of those that may be chosen. */
   rests(only: ReadonlySet<string> | undefined): boolean {
-    return this.#members.some(({ listing: { id } }) => this.#resting.has(id) && only?.has(id) !== false)
+    return this.#candidates.some(({ listing: { id } }) => this.#resting.has(id) && only?.has(id) !== false)
   }
 
   markUsed(): void {
@@ -117,14 +117,14 @@ export class Pool implements WatchListener {
   /** Whether none of its kites is in a session, and nobody has used it since this was last asked. */
   stayedIdle(): boolean {
     const idle =
-      !this.#used && !this.backlog.size && !this.#members.some(({ listing }) => this.#diallers.find(listing.id))
+      !this.#used && !this.backlog.size && !this.#candidates.some(({ listing }) => this.#diallers.find(listing.id))
     this.#used = false
     return idle
   }
 
   added(listing: Listing): void {
     if (this.#diallers.find(listing.id) && this.#find(listing)) this.updated(listing)
-    else this.#members.push({ listing, listed: true })
+    else this.#candidates.push({ listing, listed: true })
   }
 
   updated(listing: Listing): void {
@@ -154,10 +154,10 @@ export class Pool implements WatchListener {
 
   /** Forgets the kites that are neither listed nor in a session. */
   #prune(): void {
-    this.#members = this.#members.filter(({ listing, listed }) => listed || this.#diallers.find(listing.id))
+    this.#candidates = this.#candidates.filter(({ listing, listed }) => listed || this.#diallers.find(listing.id))
   }
 
-  #find({ id }: Listing): Member | undefined {
-    return this.#members.find(({ listing }) => listing.id === id)
+  #find({ id }: Listing): Candidate | undefined {
+    return this.#candidates.find(({ listing }) => listing.id === id)
   }
 }

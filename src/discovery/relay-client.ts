@@ -1,6 +1,6 @@
 import type { Connection } from '../connection/connection.js'
 import type { Handshake, HandshakeOptions } from '../connection/handshake.js'
-import { NativeConnection } from '../connection/native.js'
+import { NativeConnection } from '../connection/native-connection.js'
 import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
 import { type Circuit, Circuits } from '../session/circuits.js'
@@ -13,7 +13,7 @@ import { readStamp, type Stamp } from '../wire/stamp.js'
 export type Destination = { to: string; instance?: string }
 
 /** How a handshake on a circuit learns who is at the other end, and its connection goes on doing so. */
-export type Introduction = Pick<HandshakeOptions, 'stamp' | 'enrol'>
+export type Introduction = Pick<HandshakeOptions, 'stamp' | 'onLogin'>
 
 /** A kite's circuits through its router. It follows the uplink from link to link. */
 export class RelayClient {
@@ -36,8 +36,8 @@ export class RelayClient {
   async open(destination: Destination, handshake: Pick<Handshake, 'check'>): Promise<Circuit> {
     const router = await this.#uplink.whenOpen()
     // Kontrol alone lists only kites that have an address, so it has kept this one's back.
-    if (router.standing.role === 'kontrol') throw notDialable()
-    if (!(router instanceof NativeConnection) || router.standing.role !== 'router' || !this.#circuits)
+    if (router.traits.role === 'kontrol') throw notDialable()
+    if (!(router instanceof NativeConnection) || router.traits.role !== 'router' || !this.#circuits)
       throw refusal('peerNotFound', 'it has no address, and there is no router')
     handshake.check()
     return this.#circuits.open(destination)
@@ -48,7 +48,7 @@ export class RelayClient {
       const { kite, identity } = readStamp(circuit().stamp)
       return { kite, identity: this.#uplink.trusted ? identity : undefined }
     }
-    const enrol = ({ login }: Connection): void => {
+    const onLogin = ({ login }: Connection): void => {
       const follow = (): void => {
         const { identity } = stamp()
         if (sameHolder(identity, login.identity)) login.record(identity)
@@ -56,6 +56,6 @@ export class RelayClient {
       circuit().onStamp = follow
       follow()
     }
-    return { stamp, enrol }
+    return { stamp, onLogin }
   }
 }

@@ -1,7 +1,7 @@
 import type { Connection } from '../connection/connection.js'
 import type { Uplink } from '../connection/uplink.js'
-import { after, noop, type Timer } from '../link/time.js'
 import type { Log } from '../report/logger.js'
+import { after, noop, type Timer } from '../util/time.js'
 import { asRefusal, isRecord, type KiteError } from '../wire/error.js'
 import { type Listing, type Query, toListing } from '../wire/registry.js'
 import { getKites } from './kontrol-calls.js'
@@ -16,7 +16,7 @@ export interface WatchListener {
 }
 
 /** A watcher at kontrol, which lasts as long as the session. It has no `id` where kontrol cannot be watched. */
-interface Subscription {
+interface KontrolWatch {
   connection: Connection
   id?: unknown
   expected?: unknown
@@ -31,7 +31,7 @@ const RETRY = 500
 /** The kites that match a query, kept up to date across reconnects by comparing each new snapshot with the last. */
 export class Watch {
   readonly #known = new Map<string, Listing>()
-  #subscription: Subscription | undefined
+  #kontrolWatch: KontrolWatch | undefined
   #timer: Timer | undefined
   #cancelled = false
   #loaded = false
@@ -64,13 +64,13 @@ export class Watch {
     for (let tries = 0; ; tries++) {
       const connection = await this.uplink.whenOpen()
       if (this.#cancelled) return 0
-      const current = this.#subscription?.connection === connection ? this.#subscription : undefined
+      const current = this.#kontrolWatch?.connection === connection ? this.#kontrolWatch : undefined
       try {
-        const subscription = current ?? this.#subscribe(connection)
-        await subscription.loaded
+        const kontrolWatch = current ?? this.#subscribe(connection)
+        await kontrolWatch.loaded
         // Changes and answers travel in order, so a round trip flushes every earlier change.
-        if (current?.id) subscription.expected = await connection.call('syncKites', [false, this.request.query])
-        if (connection === this.uplink.linked) return Number(subscription.expected) || 0
+        if (current?.id) kontrolWatch.expected = await connection.call('syncKites', [false, this.request.query])
+        if (connection === this.uplink.linked) return Number(kontrolWatch.expected) || 0
       } catch (thrown) {
         const error = asRefusal('invalidResponse', thrown)
         if (connection.state !== 'ended' && error.type !== 'disconnect') throw error
@@ -83,10 +83,10 @@ export class Watch {
     this.#cancelled = true
     this.uplink.off('open', this.refresh).off('stopped', this.#stopTimer)
     this.#stopTimer()
-    const subscription = this.#subscription
-    this.#subscription = undefined
-    subscription?.loaded
-      .then(() => subscription.id && subscription.connection.call('cancelWatcher', [subscription.id]))
+    const kontrolWatch = this.#kontrolWatch
+    this.#kontrolWatch = undefined
+    kontrolWatch?.loaded
+      .then(() => kontrolWatch.id && kontrolWatch.connection.call('cancelWatcher', [kontrolWatch.id]))
       .catch(noop)
   }
 
@@ -95,7 +95,7 @@ export class Watch {
   /** Starts to watch at the present kontrol, unless it is doing so. */
   readonly refresh = (): void => {
     const connection = this.uplink.linked
-    if (!connection || this.#subscription?.connection === connection) return
+    if (!connection || this.#kontrolWatch?.connection === connection) return
     this.#subscribe(connection)
   }
 
@@ -104,12 +104,12 @@ export class Watch {
     if (!this.#cancelled && this.uplink.linked) this.#timer = after(ms, this.refresh)
   }
 
-  #subscribe(connection: Connection): Subscription {
+  #subscribe(connection: Connection): KontrolWatch {
     // Changes can be read before the promise of the snapshot that they follow has resolved.
     let early: unknown[] | undefined = []
     const watchHandler = (event: unknown): void => {
       if (early) early.push(event)
-      else if (this.#subscription === subscription) {
+      else if (this.#kontrolWatch === kontrolWatch) {
         this.#change(event)
         this.listener.changed?.()
       }
@@ -120,9 +120,9 @@ export class Watch {
           connection,
           this.#unwatchable === connection ? this.request : { ...this.request, watchHandler },
         )
-        subscription.id = watcherID
-        subscription.expected = expected
-        if (this.#subscription !== subscription) return
+        kontrolWatch.id = watcherID
+        kontrolWatch.expected = expected
+        if (this.#kontrolWatch !== kontrolWatch) return
         const ids = new Set(kites.map(({ id }) => id))
         for (const listing of [...this.#known.values()]) if (!ids.has(listing.id)) this.#remove(listing.id)
         for (const listing of kites) this.#add(listing)
@@ -131,11 +131,11 @@ export class Watch {
         this.listener.changed?.()
         if (watcherID) return
         this.#unwatchable = connection
-        this.#subscription = undefined
+        this.#kontrolWatch = undefined
         this.#pollLater()
       } catch (error) {
-        if (this.#subscription !== subscription) throw error
-        this.#subscription = undefined
+        if (this.#kontrolWatch !== kontrolWatch) throw error
+        this.#kontrolWatch = undefined
         this.log('notice', 'Could not watch the registry', error)
         this.#pollLater((error as KiteError).type === 'disconnect' ? RETRY : POLL)
         throw error
@@ -143,10 +143,10 @@ export class Watch {
         early = undefined
       }
     }
-    const subscription: Subscription = { connection, loaded: load() }
-    this.#subscription = subscription
-    subscription.loaded.catch(noop)
-    return subscription
+    const kontrolWatch: KontrolWatch = { connection, loaded: load() }
+    this.#kontrolWatch = kontrolWatch
+    kontrolWatch.loaded.catch(noop)
+    return kontrolWatch
   }
 
   #change(event: unknown): void {

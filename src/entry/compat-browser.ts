@@ -1,5 +1,5 @@
 // The browser entry with what the size budget leaves out: the kite dialect, SockJS and kite.js's names.
-import { ALL_WAYS, dialWays, type Way } from '../../transports/sockjs/dial.js'
+import { DIAL_MODES, type DialMode, dialInTurn } from '../../transports/sockjs/dial.js'
 import { postByFetch } from '../../transports/sockjs/post-fetch.js'
 import { wrapSockJs } from '../../transports/sockjs/wrap.js'
 import { dialects } from '../compat/dialects.js'
@@ -15,13 +15,13 @@ export { KiteApi } from '../compat/kitejs.js'
 export * from './shared.js'
 
 // A page is not told why a socket did not open, so each failure is worth the next way.
-const dialling = (ways: readonly Way[]): Transport => ({
-  dial: (url) => dialWays(url, ways, { openSocket, post: postByFetch, declined: () => true }),
+const dialling = (modes: readonly DialMode[]): Transport => ({
+  dial: (url) => dialInTurn(url, modes, { openSocket, post: postByFetch, declined: () => true }),
 })
 
 const platform: KiteJsPlatform = {
   ...browserPlatform,
-  transports: { ws: dialling(ALL_WAYS), wss: dialling(ALL_WAYS) },
+  transports: { ws: dialling(DIAL_MODES), wss: dialling(DIAL_MODES) },
   sockjs: dialling(['sockjs', 'polling']),
   wrap: (transport) => wrapSockJs(transport) ?? browserPlatform.wrap(transport),
   kite: (options) => new Kite(options),

@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net'
-import { ALL_WAYS, dialWays, type Way } from '../../transports/sockjs/dial.js'
+import { DIAL_MODES, type DialMode, dialInTurn } from '../../transports/sockjs/dial.js'
 import { postWith } from '../../transports/sockjs/post-node.js'
 import { LINES } from '../../transports/stream/lines.js'
 import { StreamLink } from '../../transports/stream/link.js'
@@ -11,10 +11,10 @@ import type { Link } from '../link/link.js'
 import type { Site } from '../link/site.js'
 import type { Transport } from '../link/transport.js'
 
-export const webTransport = (ways: readonly Way[]): Transport => ({
+export const webTransport = (modes: readonly DialMode[]): Transport => ({
   check: checkPortIsReal,
   dial: (url, options) =>
-    dialWays(url, ways, {
+    dialInTurn(url, modes, {
       openSocket: (address) => dialWebSocket(address, options),
       post: postWith(options),
       declined: (error) => error instanceof UpgradeDeclined,
@@ -49,8 +49,8 @@ const dnodeOver = (transport: Transport): Transport => ({
 })
 
 export const nodeTransports: Record<string, Transport> = {
-  ws: webTransport(ALL_WAYS),
-  wss: webTransport(ALL_WAYS),
+  ws: webTransport(DIAL_MODES),
+  wss: webTransport(DIAL_MODES),
   tcp: tcpTransport(),
   tls: tlsTransport,
   unix: unixTransport(),

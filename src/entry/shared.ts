@@ -31,9 +31,9 @@ export type {
   TopicMessage,
 } from '../kite/topic-types.js'
 export type { ChangeEvents, Lookup, Watcher } from '../kite/watcher.js'
+export type { LinkRequest } from '../link/client-info.js'
 export type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 export type { DialOptions, Listening, ListenOptions, TlsOptions, Transport } from '../link/transport.js'
-export type { LinkRequest } from '../link/visit.js'
 export { offer } from '../methods/collect.js'
 export type { MethodDescription, ParamDescription } from '../methods/describe.js'
 export type { Api, ParamSpec } from '../methods/spec.js'

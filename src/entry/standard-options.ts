@@ -1,16 +1,16 @@
-import type { Way } from '../../transports/sockjs/dial.js'
+import type { DialMode } from '../../transports/sockjs/dial.js'
 import { type StandardConfig, standardConfig } from '../compat/config.js'
 import type { KiteOptions } from '../kite/api.js'
 import type { KiteServerOptions } from '../server/kite-server.js'
 import { webTransport } from './node-transports.js'
 
-const WAYS: Record<string, Way[]> = { WebSocket: ['plain', 'sockjs'], XHRPolling: ['polling'] }
+const DIAL_MODES_BY_NAME: Record<string, DialMode[]> = { WebSocket: ['plain', 'sockjs'], XHRPolling: ['polling'] }
 
 function forClient({ host: _host, port: _port, transport, ...options }: StandardConfig): KiteOptions {
-  const ways = transport && WAYS[transport]
+  const modes = transport && DIAL_MODES_BY_NAME[transport]
   if (!options.url)
     throw new TypeError("Kontrol's address is not known. Give a url, set KITE_KONTROL_URL, or install a kite.key")
-  return { ...options, ...(ways && { transports: { ws: webTransport(ways), wss: webTransport(ways) } }) }
+  return { ...options, ...(modes && { transports: { ws: webTransport(modes), wss: webTransport(modes) } }) }
 }
 
 /** A `Kontrol` that is given no address takes Go kite's standard configuration. */

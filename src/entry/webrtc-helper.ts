@@ -6,7 +6,7 @@ import Peer from 'simple-peer'
 import type { SimplePeer } from '../../transports/webrtc/channel.js'
 import { talkOver } from '../../transports/webrtc/helper-messages.js'
 import { LibDataChannelPeer, type PeerSettings } from '../../transports/webrtc/libdatachannel.js'
-import { noop } from '../link/time.js'
+import { noop } from '../util/time.js'
 
 /** Time for the last goodbyes to leave. */
 const LINGER = 100

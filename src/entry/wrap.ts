@@ -1,4 +1,4 @@
-import { messagePortLink, type Port } from '../../transports/message-port.js'
+import { type MessagePortLike, messagePortLink } from '../../transports/message-port.js'
 import { checkIsObject, notATransport } from '../../transports/refusals.js'
 import { dataChannelLink, type SimplePeer, simplePeerLink } from '../../transports/webrtc/channel.js'
 import { StandardWebSocketLink } from '../../transports/websocket/standard.js'
@@ -23,7 +23,7 @@ export function wrapStandard(transport: object): Link {
       `${what} is no transport. Make a MessageChannel, post one of its ports to the other end, and pass each kite its port`,
     )
   if (has(transport, 'start', 'send', 'close')) return transport as Link
-  if (has(transport, 'postMessage')) return messagePortLink(transport as Port)
+  if (has(transport, 'postMessage')) return messagePortLink(transport as MessagePortLike)
   if (has(transport, 'signal', 'send')) return simplePeerLink(transport as SimplePeer)
   if ('ordered' in transport && has(transport, 'send')) return dataChannelLink(transport as RTCDataChannel)
   if (has(transport, 'send', 'addEventListener') && 'readyState' in transport)

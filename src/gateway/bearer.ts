@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http'
-import type { Visit } from '../link/visit.js'
+import type { ClientInfo } from '../link/client-info.js'
 
-import type { ListenerParts } from '../server/extension.js'
+import type { ListenerParts } from '../listener/extension.js'
 import type { Credentials, Identity } from '../wire/description.js'
 import { claimsOf } from '../wire/jwt.js'
 
@@ -26,11 +26,11 @@ export function credentialsOf(
 /** A request with its socket, and the most of a body that Node takes in before anybody reads it. */
 const [REQUEST_BYTES, UNREAD_BYTES] = [16 * 1024, 128 * 1024]
 
-function loginOf(request: IncomingMessage, origins: ListenerParts['origins']): Visit {
-  const visit = origins.visitOf(request, 'http')
+function loginOf(request: IncomingMessage, origins: ListenerParts['origins']): ClientInfo {
+  const client = origins.clientOf(request, 'http')
   const body = request.headers['transfer-encoding'] ? Infinity : Number(request.headers['content-length'] ?? 0)
-  visit.loginBytes = () => REQUEST_BYTES + 2 * visit.size + Math.min(body, UNREAD_BYTES)
-  return visit
+  client.loginBytes = () => REQUEST_BYTES + 2 * client.size + Math.min(body, UNREAD_BYTES)
+  return client
 }
 
 /** Undefined with authentication off. */

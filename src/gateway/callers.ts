@@ -1,8 +1,8 @@
 import type { Kite } from '../kite/api.js'
-import { toBase64 } from '../link/bytes.js'
-import type { Timer } from '../link/time.js'
-import { after } from '../link/time.js'
-import type { InsideKite, ListenerParts } from '../server/extension.js'
+import type { ListenerParts, ProxyKite } from '../listener/extension.js'
+import { toBase64 } from '../util/bytes.js'
+import type { Timer } from '../util/time.js'
+import { after } from '../util/time.js'
 import type { Identity } from '../wire/description.js'
 import { pack } from '../wire/packed.js'
 
@@ -13,14 +13,14 @@ const IDLE = 10_000
 
 /** The kites that make the gateway's calls, one for each identity. */
 export class Callers {
-  readonly #kites = new Map<string, InsideKite>()
+  readonly #kites = new Map<string, ProxyKite>()
   readonly #used = new Set<string>()
   readonly #retiring = new Set<Kite>()
   #sweeper: Timer | undefined
 
-  constructor(readonly router: Pick<ListenerParts, 'kiteInside'>) {}
+  constructor(readonly router: Pick<ListenerParts, 'proxyKite'>) {}
 
-  for(identity: Identity | undefined): InsideKite {
+  for(identity: Identity | undefined): ProxyKite {
     // Each request is checked against its own expiry, so tokens of one user share a kite.
     const key = toBase64(pack({ ...identity, expiresAt: undefined }))
     const known = this.#kites.get(key)
@@ -44,8 +44,8 @@ export class Callers {
     )
   }
 
-  #make(key: string, identity: Identity | undefined): InsideKite {
-    const inside = this.router.kiteInside({ name: 'gateway' }, identity)
+  #make(key: string, identity: Identity | undefined): ProxyKite {
+    const inside = this.router.proxyKite({ name: 'gateway' }, identity)
     const forget = (): unknown => this.#kites.get(key) === inside && this.#kites.delete(key)
     inside.kite.on('close', forget).on('error', forget)
     return inside

@@ -3,10 +3,10 @@ import { noLongerAccepted } from '../connection/login.js'
 import type { Account } from '../limits/account.js'
 import type { Evictable } from '../limits/memory-cap.js'
 import type { ReadBody } from '../link/site.js'
-import { after } from '../link/time.js'
-import type { ListenerParts } from '../server/extension.js'
-import { wereRevoked } from '../server/listener-guard.js'
-import type { HttpClient } from '../server/rights.js'
+import type { ListenerParts } from '../listener/extension.js'
+import { wereRevoked } from '../rights/listener-guard.js'
+import type { HttpClient } from '../rights/rights.js'
+import { after } from '../util/time.js'
 
 import type { Identity } from '../wire/description.js'
 import { isDenial, KiteError, messageOf, refusal } from '../wire/error.js'
@@ -23,7 +23,7 @@ import { JSON_HEADERS, sendBody, sendError } from './respond.js'
 /** A request with its response, its socket and its call. */
 const EXCHANGE_BYTES = 16 * 1024
 
-type Parts = Pick<ListenerParts, 'settings' | 'accounts' | 'guard' | 'origins'>
+type Dependencies = Pick<ListenerParts, 'settings' | 'accounts' | 'guard' | 'origins'>
 
 const unlessAborted = <Value>(promise: Promise<Value>, signal: AbortSignal): Promise<Value> =>
   new Promise((resolve, reject) => {
@@ -35,7 +35,7 @@ const unlessAborted = <Value>(promise: Promise<Value>, signal: AbortSignal): Pro
 /** One request to the gateway, from its login until its answer has left. It holds memory, and can be stopped. */
 export class Exchange implements Evictable, HttpClient {
   readonly account: Account
-  readonly #parts: Parts
+  readonly #parts: Dependencies
   readonly #response: ServerResponse
   readonly #stop = new AbortController()
   #bodyBytes = 0
@@ -44,7 +44,7 @@ export class Exchange implements Evictable, HttpClient {
 
   /** Throws if its user has too many. */
   constructor(
-    parts: Parts,
+    parts: Dependencies,
     readonly request: IncomingMessage,
     response: ServerResponse,
     readonly identity: Identity | undefined,
@@ -135,8 +135,8 @@ export class Exchange implements Evictable, HttpClient {
     const { guard, origins } = this.#parts
     const { identity, request } = this
     if (guard && identity) {
-      const [credentials, visit] = [credentialsOf(request, origins), origins.visitOf(request, 'http')]
-      const verdict = await guard.recheck(identity, credentials, visit, asksAuth && this.#response.headersSent)
+      const [credentials, client] = [credentialsOf(request, origins), origins.clientOf(request, 'http')]
+      const verdict = await guard.recheck(identity, credentials, client, asksAuth && this.#response.headersSent)
       if (verdict === 'revoked') this.stop(wereRevoked())
       else if (verdict === 'refused' || (verdict !== identity && !sameRights(verdict, identity)))
         this.stop(noLongerAccepted())

@@ -3,9 +3,9 @@ import { conceal } from '../connection/failures.js'
 import { notFound } from '../discovery/kontrol-calls.js'
 import type { Asker } from '../kontrol/access.js'
 import type { Page, ReadBody } from '../link/site.js'
+import type { Extension } from '../listener/extension.js'
 import type { GatewayOptions } from '../router/options.js'
 import type { RouterParts } from '../router/router.js'
-import type { Extension } from '../server/extension.js'
 import { attempt, isKiteError, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { isFlow } from '../wire/json-view.js'
 import { toQuery } from '../wire/registry.js'
@@ -23,7 +23,7 @@ import { TopicPages } from './topics.js'
 /** What a request comes to, once its caller is known. */
 type Action = (exchange: Exchange, response: ServerResponse) => Promise<unknown>
 
-type Parts = Pick<
+type Dependencies = Pick<
   RouterParts,
   | 'topics'
   | 'settings'
@@ -33,7 +33,7 @@ type Parts = Pick<
   | 'accounts'
   | 'refusals'
   | 'rights'
-  | 'kiteInside'
+  | 'proxyKite'
   | 'registry'
   | 'access'
 >
@@ -73,7 +73,7 @@ export class Gateway implements Extension {
   readonly #topics: TopicPages
 
   constructor(
-    readonly router: Parts,
+    readonly router: Dependencies,
     options: GatewayOptions,
     readonly readBody: ReadBody,
   ) {

@@ -1,5 +1,5 @@
 import type { OutgoingHttpHeaders, ServerResponse } from 'node:http'
-import { after } from '../link/time.js'
+import { after } from '../util/time.js'
 import { errorToFields, KiteError, type KiteErrorType } from '../wire/error.js'
 import { toJson } from '../wire/json-view.js'
 

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { ListenerParts } from '../server/extension.js'
+import type { ListenerParts } from '../listener/extension.js'
 import { refusal } from '../wire/error.js'
 import { ACCEPTED_CODINGS, knowsCoding } from './body.js'
 import { ENDED } from './events.js'

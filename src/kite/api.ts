@@ -2,7 +2,7 @@
 
 import type { CallOptions } from '../calls/call.js'
 import type { PeerOptions } from '../discovery/balancer.js'
-import type { LinkRequest } from '../link/visit.js'
+import type { LinkRequest } from '../link/client-info.js'
 import type { OutgoingCall } from '../methods/spec.js'
 import type { Emitter } from '../report/emitter.js'
 import type { Credentials, Identity, KiteInfo } from '../wire/description.js'

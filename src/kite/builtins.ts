@@ -1,7 +1,7 @@
 import { release } from '../calls/imports.js'
-import { after, noop, type Timer } from '../link/time.js'
 import { collect, type Offer } from '../methods/collect.js'
 import { describe, type MethodDescription } from '../methods/describe.js'
+import { after, noop, type Timer } from '../util/time.js'
 import { refusal } from '../wire/error.js'
 import type { Connection } from './api.js'
 import { CallContext } from './context.js'

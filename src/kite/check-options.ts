@@ -5,32 +5,32 @@ import { isRecord } from '../wire/error.js'
 import type { CommonOptions } from './options.js'
 
 /** What an option must be, as its error says it, and the test for that. */
-export type Kind = readonly [what: string, test: (value: unknown) => boolean]
+export type OptionKind = readonly [what: string, test: (value: unknown) => boolean]
 
 /** The options of one class. One that has no kind is checked where it is read, or is kite.js's and may be anything. */
-export type Kinds = Record<string, Kind | undefined>
+export type OptionKinds = Record<string, OptionKind | undefined>
 
-export const TEXT: Kind = ['text', (value) => typeof value === 'string' && !!value.trim()]
-export const FLAG: Kind = ['true or false', (value) => typeof value === 'boolean']
-export const FUNCTION: Kind = ['a function', (value) => typeof value === 'function']
-export const OBJECT: Kind = ['an object', isRecord]
-export const AMOUNT: Kind = ['a number, 0 or more', (value) => typeof value === 'number' && value >= 0]
-export const TEXTS: Kind = ['a list of texts', (value) => Array.isArray(value) && value.every(TEXT[1])]
-export const CREDENTIALS: Kind = ['{ type, key }', (value) => !!toCredentials(value)]
+export const TEXT: OptionKind = ['text', (value) => typeof value === 'string' && !!value.trim()]
+export const FLAG: OptionKind = ['true or false', (value) => typeof value === 'boolean']
+export const FUNCTION: OptionKind = ['a function', (value) => typeof value === 'function']
+export const OBJECT: OptionKind = ['an object', isRecord]
+export const AMOUNT: OptionKind = ['a number, 0 or more', (value) => typeof value === 'number' && value >= 0]
+export const TEXTS: OptionKind = ['a list of texts', (value) => Array.isArray(value) && value.every(TEXT[1])]
+export const CREDENTIALS: OptionKind = ['{ type, key }', (value) => !!toCredentials(value)]
 
-export const either = (...kinds: Kind[]): Kind => [
+export const either = (...kinds: OptionKind[]): OptionKind => [
   kinds.map(([what]) => what).join(', or '),
   (value) => kinds.some(([, test]) => test(value)),
 ]
 
 /** Gives each of these names that kind. */
-export const each = (names: string, kind?: Kind): Kinds =>
+export const each = (names: string, kind?: OptionKind): OptionKinds =>
   Object.fromEntries(names.split(' ').map((name) => [name, kind]))
 
 /** For options that would do nothing here, and so leave open what they were meant to close. */
-export const onlyFor = (owner: string): Kind => [`left out here. It is an option of ${owner}`, () => false]
+export const onlyFor = (owner: string): OptionKind => [`left out here. It is an option of ${owner}`, () => false]
 
-export const COMMON_OPTIONS: Kinds = {
+export const COMMON_OPTIONS: OptionKinds = {
   ...each(`${INFO_FIELDS.join(' ')} concurrency rate timeout resumeWithin heartbeat seal prefix transportClass`),
   ...each('methods api limits types tls transports', OBJECT),
   hostMethods: either(FLAG, TEXTS),
@@ -40,7 +40,7 @@ export const COMMON_OPTIONS: Kinds = {
   logLevel: either(TEXT, AMOUNT),
 }
 
-export const KITE_OPTIONS: Kinds = {
+export const KITE_OPTIONS: OptionKinds = {
   ...COMMON_OPTIONS,
   ...each('transport connection idleTimeout backoff transportOptions'),
   ...each('unref autoConnect register', FLAG),
@@ -54,7 +54,7 @@ export const KITE_OPTIONS: Kinds = {
 }
 
 /** Throws for a value that can never work. It does not quote the value, which may be a secret. */
-export function checkKinds(options: object, kinds: Kinds, prefix = ''): void {
+export function checkKinds(options: object, kinds: OptionKinds, prefix = ''): void {
   for (const [name, value] of Object.entries(options)) {
     const kind = value !== undefined && value !== null && Object.hasOwn(kinds, name) && kinds[name]
     if (kind && !kind[1](value)) throw new TypeError(`${prefix}${name} must be ${kind[0]}`)
@@ -62,7 +62,7 @@ export function checkKinds(options: object, kinds: Kinds, prefix = ''): void {
 }
 
 /** The same for options that no program of kite.js passes, so that an unknown one is a slip too. */
-export function checkOptions(options: object, kinds: Kinds, prefix: string): void {
+export function checkOptions(options: object, kinds: OptionKinds, prefix: string): void {
   const stray = Object.keys(options).find((name) => !Object.hasOwn(kinds, name))
   if (stray) throw new TypeError(`Unknown option ${prefix}${stray}. The options are ${Object.keys(kinds).join(', ')}`)
   checkKinds(options, kinds, prefix)
@@ -85,7 +85,7 @@ function distance(a: string, b: string): number {
 /** Programs written for kite.js pass extras, so this only warns. A likely slip is shown on the default level too. */
 export function warnOfUnknown(
   options: Pick<CommonOptions<never>, 'logger' | 'logLevel'>,
-  kinds: Kinds,
+  kinds: OptionKinds,
   log: Log,
 ): void {
   const known = Object.keys(kinds)

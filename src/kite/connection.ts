@@ -1,5 +1,5 @@
 import type { Connection as Inner } from '../connection/connection.js'
-import type { LinkRequest } from '../link/visit.js'
+import type { LinkRequest } from '../link/client-info.js'
 import { Emitter } from '../report/emitter.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import { randomId } from '../wire/description.js'
@@ -49,11 +49,11 @@ class Connection extends Emitter<ConnectionEvents> implements ConnectionApi {
   }
 
   get request(): LinkRequest | undefined {
-    return this.#connection.login.visit?.request
+    return this.#connection.login.client?.request
   }
 
   get publicKey(): string | undefined {
-    return this.#connection.standing.publicKey
+    return this.#connection.traits.publicKey
   }
 
   get state(): SessionState {

@@ -1,7 +1,7 @@
 import type { Invocation } from '../calls/invocation.js'
 import type { Connection } from '../connection/connection.js'
 import { WHEN_FINISHED } from '../methods/spec.js'
-import { keepRaw } from '../report/handle.js'
+import { keepRaw } from '../report/public-object.js'
 import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
 import type { Context, Connection as PublicConnection } from './api.js'
 

@@ -1,6 +1,6 @@
 // Reads the options that say what a kite dials.
 
-import type { Present } from '../connection/credentials.js'
+import type { CredentialSource } from '../connection/credentials.js'
 import { Guard } from '../connection/guard.js'
 import type { Settings } from '../connection/settings.js'
 import type { Target, UplinkOptions } from '../connection/uplink.js'
@@ -32,9 +32,9 @@ function givenTarget(url: string, options: KiteOptions, platform: Platform): Tar
 }
 
 /** What the option `auth` presents at one of the kite's addresses, or on its transport. */
-function toPresent(options: KiteOptions, url: string | undefined, platform: Platform, log: Log): Present {
+function toPresent(options: KiteOptions, url: string | undefined, platform: Platform, log: Log): CredentialSource {
   const { auth, tls, transports, agent } = options
-  if (auth !== true) return (auth || undefined) as Present
+  if (auth !== true) return (auth || undefined) as CredentialSource
   if (!platform.localCredentials)
     throw new TypeError('auth: true presents the local kite.key, which only Node has. Give a token')
   if (!url)
@@ -55,7 +55,7 @@ export function toUplinkOptions(
   if (transport && urls.length) throw new TypeError('Give a kite a url or a transport, not both')
   if (isRecord(options.autoReconnect))
     checkOptions(options.autoReconnect, each('minDelay maxDelay maxAttempts', AMOUNT), 'autoReconnect.')
-  const presentAt = (url?: string): Present => toPresent(options, url, platform, log)
+  const presentAt = (url?: string): CredentialSource => toPresent(options, url, platform, log)
   const guard = options.demand ? new Guard(platform.verifier(options.demand, info), log) : undefined
   const link = transport && platform.wrap(transport)
   return {

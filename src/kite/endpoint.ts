@@ -3,12 +3,12 @@ import type { Connection, LocalEnd, UserTurns } from '../connection/connection.j
 import { Connections } from '../connection/connections.js'
 import { Handshaker } from '../connection/handshaker.js'
 import { Settings } from '../connection/settings.js'
-import { atMost } from '../link/time.js'
 import { collect, type Offer } from '../methods/collect.js'
 import { MethodTable } from '../methods/table.js'
+import { atMost } from '../util/time.js'
 import type { Connection as ConnectionApi, Context } from './api.js'
 import { BUILTINS } from './builtins.js'
-import type { Kinds } from './check-options.js'
+import type { OptionKinds } from './check-options.js'
 import { AMOUNT, checkKinds, either, FLAG, warnOfUnknown } from './check-options.js'
 import { PublicConnection } from './connection.js'
 import { CallContext, type ToPublic } from './context.js'
@@ -44,7 +44,7 @@ export class Endpoint implements LocalEnd {
   readonly #public = new WeakMap<Connection, ConnectionApi>()
   #closing: Promise<void> | undefined
 
-  constructor(options: CommonOptions<Context>, platform: Platform, name: string, kinds: Kinds) {
+  constructor(options: CommonOptions<Context>, platform: Platform, name: string, kinds: OptionKinds) {
     checkKinds(options, kinds)
     this.settings = new Settings(options, { name, hostname: platform.hostname, logLevel: platform.logLevel?.() })
     const { limits, log } = this.settings
@@ -64,7 +64,7 @@ export class Endpoint implements LocalEnd {
 
   /** The connections that the application sees. A router or kontrol that this kite dialled is not among them. */
   get publicConnections(): ConnectionApi[] {
-    return [...this.connections].filter(({ standing, hidden }) => !standing.role && !hidden).map(this.toPublic)
+    return [...this.connections].filter(({ traits, hidden }) => !traits.role && !hidden).map(this.toPublic)
   }
 
   readonly toPublic: ToPublic = (connection) => {

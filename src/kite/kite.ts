@@ -1,5 +1,5 @@
 import type { CallOptions } from '../calls/call.js'
-import { NativeConnection } from '../connection/native.js'
+import { NativeConnection } from '../connection/native-connection.js'
 import type { Settings } from '../connection/settings.js'
 import { Uplink } from '../connection/uplink.js'
 import type { PeerOptions } from '../discovery/balancer.js'
@@ -7,16 +7,16 @@ import { Balancer } from '../discovery/balancer.js'
 import { Mesh } from '../discovery/mesh.js'
 import { normaliseUrl } from '../link/address.js'
 import type { Link } from '../link/link.js'
-import { duration, noop } from '../link/time.js'
 import { collect } from '../methods/collect.js'
 import { Emitter } from '../report/emitter.js'
-import { DISPOSE } from '../report/handle.js'
+import { DISPOSE } from '../report/public-object.js'
+import { duration, noop } from '../util/time.js'
 import type { KiteInfo } from '../wire/description.js'
 import { isDenial, refusal } from '../wire/error.js'
 import type { Query } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { Connection, Kite, KiteEvents, KiteOptions, KiteState, Kontrol, Middleware, Peer } from './api.js'
-import type { Kinds } from './check-options.js'
+import type { OptionKinds } from './check-options.js'
 import { checkOptions, each, FLAG, FUNCTION, KITE_OPTIONS, TEXT } from './check-options.js'
 import { targetAt, toUplinkOptions } from './dialling.js'
 import { Endpoint } from './endpoint.js'
@@ -51,7 +51,7 @@ export const partsOf = (kite: Kite): KiteParts => parts.get(kite) as KiteParts
 export const toKiteOptions = (given: string | KiteOptions): KiteOptions =>
   typeof given === 'string' ? { url: given } : given
 
-const PEER_OPTIONS: Kinds = { strategy: TEXT, shardBy: FUNCTION, wait: FLAG, ...each('only') }
+const PEER_OPTIONS: OptionKinds = { strategy: TEXT, shardBy: FUNCTION, wait: FLAG, ...each('only') }
 
 /** A kite: an endpoint, the uplink to its other end, and its view of the mesh. Each entry point gives it a platform. */
 export class CoreKite<T> extends Emitter<KiteEvents> implements Kite<T> {
@@ -190,7 +190,7 @@ export class CoreKite<T> extends Emitter<KiteEvents> implements Kite<T> {
     const welcome = connection instanceof NativeConnection ? connection.welcome : undefined
     // The answer to any call comes after the notices of both ends.
     if (welcome?.clustered) await this.#uplink.call('syncKites', [true])
-    else if (welcome?.moreToCome) await this.#uplink.call('kite.ping', [])
+    else if (welcome?.moreMethods) await this.#uplink.call('kite.ping', [])
   }
 
   #disconnect(): Promise<void> {
@@ -213,12 +213,12 @@ export class CoreKite<T> extends Emitter<KiteEvents> implements Kite<T> {
         if (connection instanceof NativeConnection && connection.transport === 'relay') upgrade?.(connection)
       },
       added: (connection) => {
-        const { role, inbound } = connection.standing
+        const { role, inbound } = connection.traits
         const reached = uplink.owns(connection) ? uplink.wrapped && !role : inbound
         if (reached) this.emit('connection', endpoint.toPublic(connection))
       },
       removed: (connection, error) => {
-        if (!connection.standing.role) this.emit('disconnect', endpoint.toPublic(connection), error)
+        if (!connection.traits.role) this.emit('disconnect', endpoint.toPublic(connection), error)
       },
     })
   }

@@ -4,7 +4,7 @@ import { type Declaration, METHOD } from '../methods/spec.js'
 import { isRecord } from '../wire/error.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { Context } from './api.js'
-import type { Kinds } from './check-options.js'
+import type { OptionKinds } from './check-options.js'
 import { checkOptions, each, either, FLAG, FUNCTION } from './check-options.js'
 
 /** What `method()` can declare. */
@@ -44,7 +44,7 @@ type Prepend<First, Rest extends unknown[]> = [undefined, []] extends [First, Re
   ? [First?, ...Rest]
   : [First, ...Rest]
 
-const SPEC: Kinds = {
+const SPEC: OptionKinds = {
   ...each('description returns concurrency rate'),
   auth: either(FLAG, FUNCTION),
   params: [

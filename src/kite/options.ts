@@ -1,7 +1,7 @@
 import type { ReconnectOptions } from '../connection/dialler.js'
 import type { Seal } from '../connection/sealer.js'
+import type { LinkRequest } from '../link/client-info.js'
 import type { TlsOptions, Transport } from '../link/transport.js'
-import type { LinkRequest } from '../link/visit.js'
 import type { Api, LoadOptions } from '../methods/spec.js'
 import type { Logger, LogLevel } from '../report/logger.js'
 import type { Credentials, Identity, KiteInfo } from '../wire/description.js'

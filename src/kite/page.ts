@@ -14,14 +14,14 @@ export interface PageListener {
 /** Gives the undo. */
 export type WatchPage = (listener: PageListener) => () => void
 
-interface Dweller {
+interface PageKite {
   readonly uplink: Uplink
   readonly endpoint: { readonly connections: Pick<Connections, 'stopFlushing'> }
   disconnect(): unknown
 }
 
 /** Has a kite follow its page for as long as it dials, so that one which has stopped can be collected. */
-export function followPage(watch: WatchPage, kite: Dweller): void {
+export function followPage(watch: WatchPage, kite: PageKite): void {
   const { uplink } = kite
   let unwatch: (() => void) | undefined
   let away = false

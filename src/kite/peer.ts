@@ -2,7 +2,7 @@ import { type CallOptions, call, toArgs } from '../calls/call.js'
 import type { Request } from '../calls/request.js'
 import type { Balancer } from '../discovery/balancer.js'
 import { notFound } from '../discovery/kontrol-calls.js'
-import { keepRaw } from '../report/handle.js'
+import { keepRaw } from '../report/public-object.js'
 import { freeze } from '../wire/packed.js'
 import type { Listing } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
@@ -11,7 +11,7 @@ import type { ToPublic } from './context.js'
 import type { SendOptions } from './options.js'
 import { createRemote } from './remote.js'
 import type { Remote } from './remote-types.js'
-import { send, type Teller, tell } from './tell.js'
+import { type CallSource, send, tell } from './tell.js'
 
 class Peer<T> implements PublicPeer<T> {
   static {
@@ -19,23 +19,23 @@ class Peer<T> implements PublicPeer<T> {
   }
 
   readonly #balancer: Balancer
-  readonly #teller: Teller
+  readonly #source: CallSource
   readonly #toPublic: ToPublic
   #remote: Remote<T> | undefined
 
-  constructor(balancer: Balancer, teller: Teller, toPublic: ToPublic) {
+  constructor(balancer: Balancer, source: CallSource, toPublic: ToPublic) {
     this.#balancer = balancer
-    this.#teller = teller
+    this.#source = source
     this.#toPublic = toPublic
   }
 
   get remote(): Remote<T> {
-    this.#remote ??= createRemote(this, this.#teller.settings)
+    this.#remote ??= createRemote(this, this.#source.settings)
     return this.#remote as Remote<T>
   }
 
   with(options: CallOptions): Remote<T> {
-    return createRemote(this, this.#teller.settings, options)
+    return createRemote(this, this.#source.settings, options)
   }
 
   get connections(): Connection[] {
@@ -43,11 +43,11 @@ class Peer<T> implements PublicPeer<T> {
   }
 
   tell<Result = Untyped>(method: string, params?: unknown, options?: CallOptions): Promise<Result> {
-    return tell(this.#teller, this.#balancer, method, params, options) as Promise<Result>
+    return tell(this.#source, this.#balancer, method, params, options) as Promise<Result>
   }
 
   send(method: string, params?: unknown, options?: SendOptions): void {
-    send(this.#teller, this.#balancer, method, params, options)
+    send(this.#source, this.#balancer, method, params, options)
   }
 
   canCall(method: string): boolean {
@@ -63,7 +63,7 @@ class Peer<T> implements PublicPeer<T> {
     params?: unknown,
     options?: CallOptions,
   ): Promise<BroadcastResult<Result>[]> {
-    const { settings } = this.#teller
+    const { settings } = this.#source
     const args = freeze(toArgs(params), settings, 'args')
     const started = performance.now()
     const kites = await this.#list(method, options)
@@ -72,7 +72,7 @@ class Peer<T> implements PublicPeer<T> {
     const results = await Promise.allSettled(
       kites.map(
         ({ id }) =>
-          tell(this.#teller, this.#balancer.only(id), method, args.unpack(), {
+          tell(this.#source, this.#balancer.only(id), method, args.unpack(), {
             ...options,
             timeout,
           }) as Promise<Result>,
@@ -84,7 +84,7 @@ class Peer<T> implements PublicPeer<T> {
   /** As a call, so that it heeds its timeout and signal, and ends with the kite. */
   #list(label: string, options?: CallOptions): Promise<Listing[]> {
     const outlet = { send: (request: Request) => this.#balancer.list(request) }
-    return call(outlet, label, [], this.#teller.settings.timeout, options) as Promise<Listing[]>
+    return call(outlet, label, [], this.#source.settings.timeout, options) as Promise<Listing[]>
   }
 }
 

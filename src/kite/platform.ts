@@ -1,4 +1,4 @@
-import type { Present } from '../connection/credentials.js'
+import type { CredentialSource } from '../connection/credentials.js'
 import type { Verify } from '../connection/guard.js'
 import type { Dialects } from '../connection/handshaker.js'
 import type { Settings } from '../connection/settings.js'
@@ -32,6 +32,11 @@ export interface Platform {
   /** Throws where such a demand cannot be checked. */
   verifier(demand: Exclude<Demanded, false>, audience: KiteInfo, isKontrol?: boolean): Verify
   /** What `auth: true` presents at `url`, which is one of the kite's `urls`. */
-  localCredentials?(url: string, urls: readonly string[], makeKite: (options: KiteOptions) => Kite, log: Log): Present
+  localCredentials?(
+    url: string,
+    urls: readonly string[],
+    makeKite: (options: KiteOptions) => Kite,
+    log: Log,
+  ): CredentialSource
   hostMethods?(wanted: true | readonly HostMethod[], log: Log): Offer[]
 }

@@ -1,9 +1,9 @@
 import type { CallOptions } from '../calls/call.js'
 import type { Connection as Inner } from '../connection/connection.js'
-import { noop } from '../link/time.js'
 import { collect } from '../methods/collect.js'
 import { Emitter } from '../report/emitter.js'
-import { DISPOSE } from '../report/handle.js'
+import { DISPOSE } from '../report/public-object.js'
+import { noop } from '../util/time.js'
 import type { KiteInfo } from '../wire/description.js'
 import { closedHere } from '../wire/error.js'
 import type { Untyped } from '../wire/untyped.js'
@@ -11,11 +11,11 @@ import type { Connection, Kite, KiteEvents, KiteState, Middleware } from './api.
 import type { SendOptions } from './options.js'
 import { createRemote } from './remote.js'
 import type { Stats } from './stats.js'
-import type { Teller } from './tell.js'
+import type { CallSource } from './tell.js'
 import { send, tell } from './tell.js'
 
 /** The end that holds the connection. */
-export interface RemoteKiteOwner extends Teller {
+export interface RemoteKiteOwner extends CallSource {
   stats(connections: Iterable<Inner>): Stats
 }
 

@@ -1,6 +1,6 @@
 import type { CallOptions } from '../calls/call.js'
 import type { BeforeSend } from '../calls/request.js'
-import { noop } from '../link/time.js'
+import { noop } from '../util/time.js'
 import { attempt } from '../wire/error.js'
 import type { Encoding } from '../wire/packed.js'
 import { freeze } from '../wire/packed.js'

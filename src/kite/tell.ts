@@ -12,14 +12,14 @@ export interface Callee extends Outlet {
 }
 
 /** The end that makes a call. */
-export interface Teller {
+export interface CallSource {
   readonly settings: Pick<Settings, 'timeout' | 'log' | 'limits' | 'types'>
   readonly methods: { readonly outgoing: readonly Wrapper[] }
 }
 
 /** A call of the application's, which passes its middleware. */
 export function tell(
-  { settings, methods }: Teller,
+  { settings, methods }: CallSource,
   outlet: Outlet,
   method: string,
   params: unknown,
@@ -37,7 +37,7 @@ export function tell(
 }
 
 export function send(
-  { settings }: Teller,
+  { settings }: CallSource,
   outlet: Callee,
   method: string,
   params: unknown,

@@ -1,7 +1,7 @@
 import type { Watch, WatchListener } from '../discovery/watch.js'
-import { soon, within } from '../link/time.js'
 import { Emitter } from '../report/emitter.js'
 import type { Log } from '../report/logger.js'
+import { soon, within } from '../util/time.js'
 import type { Listing, Query } from '../wire/registry.js'
 
 /** What to look up. */

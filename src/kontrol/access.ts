@@ -1,8 +1,8 @@
 import type { Connection } from '../connection/connection.js'
 import type { Context } from '../kite/api.js'
-import { isThenable, noop } from '../link/time.js'
 import { hookFailed } from '../report/hook-failure.js'
 import type { Log } from '../report/logger.js'
+import { isThenable, noop } from '../util/time.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import { isDenial } from '../wire/error.js'
 import type { Listing, Query } from '../wire/registry.js'
@@ -73,8 +73,8 @@ export class Access {
   }
 
   /** A kite's address, if this connection may dial it. Any user may register any address, such as that of a database. */
-  addressOf({ info, methods, url }: Entry, { identity, standing }: Connection): string | undefined {
-    const own = !standing.internal && identity?.username === info.username
+  addressOf({ info, methods, url }: Entry, { identity, traits }: Connection): string | undefined {
+    const own = !traits.internal && identity?.username === info.username
     if (!url || !this.guarded || own) return url
     return this.#ask('dialable', () => this.#options.dialable?.(url, { ...info, methods: [...methods], url }))
       ? url

@@ -1,4 +1,4 @@
-import { sameInstance } from '../connection/arrival.js'
+import { sameInstance } from '../connection/incarnation.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import { sameHolder } from '../wire/description.js'
 
@@ -12,7 +12,7 @@ export interface Entry {
   readonly draining?: boolean
   /** For a kite that has lost its link: until when it may resume, on the `performance.now()` clock. Nobody finds it. */
   readonly awayUntil?: number
-  /** See `Arrival`. */
+  /** See `Incarnation`. */
   readonly instance: string | undefined
   readonly serial: number
   /** When it was registered. It decides between claims to one id, and is later than any claim that it found. */

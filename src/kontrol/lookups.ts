@@ -2,7 +2,7 @@ import type { Connection } from '../connection/connection.js'
 import type { Context } from '../kite/api.js'
 import { CallContext } from '../kite/context.js'
 import { type Method, method } from '../kite/method.js'
-import type { ListenerParts } from '../server/extension.js'
+import type { ListenerParts } from '../listener/extension.js'
 
 import { closedHere } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
@@ -27,15 +27,18 @@ export interface Search {
   permitted(action: 'see' | 'call', query: Query): Promise<Entry[]>
 }
 
-type Parts = Pick<ListenerParts, 'accounts' | 'limiter'> & { readonly registry: Registry; readonly access: Access }
+type Dependencies = Pick<ListenerParts, 'accounts' | 'limiter'> & {
+  readonly registry: Registry
+  readonly access: Access
+}
 
 /** Runs the built-in methods that search or sign: so many for each connection and user, in that user's turns. */
 export class Lookups {
-  readonly #parts: Parts
+  readonly #parts: Dependencies
   /** How many each connection has under way. */
   readonly #open = new WeakMap<Connection, { count: number }>()
 
-  constructor(parts: Parts) {
+  constructor(parts: Dependencies) {
     this.#parts = parts
   }
 

@@ -2,11 +2,11 @@ import { Connection } from '../connection/connection.js'
 import { CallContext } from '../kite/context.js'
 import { method } from '../kite/method.js'
 import { normaliseUrl, schemeOf, toSockJsUrl } from '../link/address.js'
-import { noop } from '../link/time.js'
+import { noop } from '../util/time.js'
 import { toMethodNames } from '../wire/description.js'
 import { isRecord, messageOf, refusal } from '../wire/error.js'
 import { notDialable, type Query, toQuery } from '../wire/registry.js'
-import type { Absentees } from './absentees.js'
+import type { ExpectedKites } from './expected-kites.js'
 import type { Search } from './lookups.js'
 import type { KontrolServerParts } from './parts.js'
 import type { Registry } from './registry.js'
@@ -15,9 +15,9 @@ import { type Show, showAll } from './watcher.js'
 import type { Watchers } from './watchers.js'
 
 /** What the methods of kontrol work on. */
-interface Parts extends Pick<KontrolServerParts, 'registry' | 'access' | 'registrar' | 'lookups'> {
+interface Dependencies extends Pick<KontrolServerParts, 'registry' | 'access' | 'registrar' | 'lookups'> {
   readonly watchers: Watchers
-  readonly absentees: Absentees
+  readonly expectedKites: ExpectedKites
   /** Missing in a kontrol without keys. */
   readonly tokens: Pick<Tokens, 'issue'> | undefined
 }
@@ -47,7 +47,15 @@ async function followWho(registry: Registry, search: Search, query: Query, who: 
 }
 
 /** The methods by which kites find each other. Their names and shapes are those of Go's kontrol and kite.js. */
-export function kontrolMethods({ registry, access, registrar, lookups, watchers, absentees, tokens }: Parts): object {
+export function kontrolMethods({
+  registry,
+  access,
+  registrar,
+  lookups,
+  watchers,
+  expectedKites,
+  tokens,
+}: Dependencies): object {
   /** It reads the identity afresh each time, as a watcher outlives a renewal. */
   const showTo =
     (connection: Connection): Show =>
@@ -91,9 +99,9 @@ export function kontrolMethods({ registry, access, registrar, lookups, watchers,
         const watch = { selector, show, handler: handler as () => unknown }
         const [watched, expected] = await Promise.all([
           watchers.add(connection, watch, search.find(selector)),
-          absentees.expected(asker, query).catch(noop),
+          expectedKites.expected(asker, query).catch(noop),
         ])
-        return connection.arrival.instance ? { ...watched, expected } : watched
+        return connection.incarnation.instance ? { ...watched, expected } : watched
       },
     ),
 
@@ -108,7 +116,7 @@ export function kontrolMethods({ registry, access, registrar, lookups, watchers,
         const [, query] = ctx.args
         if (everywhere) await registry.replicas?.spread()
         // Before the flush, so that a kite which comes back meanwhile is either expected or announced.
-        const expected = query ? await absentees.expected(asker, toQuery(query)) : null
+        const expected = query ? await expectedKites.expected(asker, toQuery(query)) : null
         await watchers.flushed(connection)
         return expected
       },

@@ -1,4 +1,4 @@
-import type { ListenerParts } from '../server/extension.js'
+import type { ListenerParts } from '../listener/extension.js'
 import type { Access } from './access.js'
 import type { Lookups } from './lookups.js'
 import type { Registrar } from './registrar.js'

@@ -1,6 +1,6 @@
-import { sameInstance } from '../connection/arrival.js'
 import { Connection } from '../connection/connection.js'
-import type { Extension } from '../server/extension.js'
+import { sameInstance } from '../connection/incarnation.js'
+import type { Extension } from '../listener/extension.js'
 import { type Identity, sameHolder } from '../wire/description.js'
 import { isDenial, KiteError, refusal } from '../wire/error.js'
 import { pack } from '../wire/packed.js'
@@ -25,7 +25,7 @@ export class Registrar implements Extension {
   /** Kites that drain. They hold no id, so that a successor can take it, but can be reached until they are done. */
   readonly #leavers = new WeakSet<Connection>()
   /** For a connection, the instance of the kite inside the router that acts for it under the same id. */
-  readonly #deputies = new WeakMap<Connection, string>()
+  readonly #proxies = new WeakMap<Connection, string>()
   readonly #addresses = new WeakMap<Connection, Address & { bytes: number }>()
 
   constructor(
@@ -41,8 +41,8 @@ export class Registrar implements Extension {
     return this.#holders.get(id)
   }
 
-  deputise(connection: Connection, instance: string): void {
-    this.#deputies.set(connection, instance)
+  addProxy(connection: Connection, instance: string): void {
+    this.#proxies.set(connection, instance)
   }
 
   /** Gives the connection its id, or throws. A caller with no identity, where one is demanded, holds none. */
@@ -50,7 +50,7 @@ export class Registrar implements Extension {
     const { info, identity } = connection
     if (this.access.guarded && !identity) return
     if (identity) checkStampable(identity)
-    if (this.listsAll && !connection.standing.unlisted) await this.#mayRegister(connection)
+    if (this.listsAll && !connection.traits.unlisted) await this.#mayRegister(connection)
     for (let probed = false; ; ) {
       const holder = this.#holders.get(info.id)
       if (holder === connection || (holder && this.#actsFor(connection, holder))) return
@@ -61,7 +61,7 @@ export class Registrar implements Extension {
       if (owner && !sameHolder(owner.identity, identity)) throw taken(info.id)
       if (connection.draining) return void this.#leavers.add(connection)
       if (holder) await this.#displace(holder, connection)
-      else if (probed || !isListed(entry) || !entry.far || sameInstance(entry, connection.arrival)) break
+      else if (probed || !isListed(entry) || !entry.far || sameInstance(entry, connection.incarnation)) break
       else if (await this.registry.replicas?.probe(entry)) throw taken(info.id)
       else probed = true
     }
@@ -137,9 +137,9 @@ export class Registrar implements Extension {
   }
 
   #claim(connection: Connection, awayUntil: number | undefined): void {
-    const { info, identity, draining, arrival } = connection
+    const { info, identity, draining, incarnation } = connection
     const { url, methods = connection.remoteMethods } = this.#addresses.get(connection) ?? {}
-    const { instance, serial } = arrival
+    const { instance, serial } = incarnation
     if (!this.#lists(connection) || !(this.#holders.get(info.id) === connection || this.#leavers.has(connection)))
       return
     this.registry.put({ info, identity, methods, url, draining, awayUntil, instance, serial, owner: connection })
@@ -153,19 +153,19 @@ export class Registrar implements Extension {
   }
 
   /** Frees a holder's id for a newcomer of the same user, or throws. */
-  async #displace(holder: Connection, { info, arrival }: Connection): Promise<void> {
-    if (!sameInstance(holder.arrival, arrival)) {
+  async #displace(holder: Connection, { info, incarnation }: Connection): Promise<void> {
+    if (!sameInstance(holder.incarnation, incarnation)) {
       if (await this.probe(info.id)) throw taken(info.id)
-    } else if (holder.arrival.serial > arrival.serial) throw connectedAgain()
+    } else if (holder.incarnation.serial > incarnation.serial) throw connectedAgain()
     else this.#oust(holder, connectedAgain())
   }
 
-  #actsFor({ arrival }: Connection, connection: Connection): boolean {
-    return !!arrival.instance && this.#deputies.get(connection) === arrival.instance
+  #actsFor({ incarnation }: Connection, connection: Connection): boolean {
+    return !!incarnation.instance && this.#proxies.get(connection) === incarnation.instance
   }
 
   #lists(connection: Connection): boolean {
-    return this.#addresses.has(connection) || (this.listsAll && !connection.standing.unlisted)
+    return this.#addresses.has(connection) || (this.listsAll && !connection.traits.unlisted)
   }
 
   /** One who may not register keeps no id from one who may. Returns true if the holder has been put out. */

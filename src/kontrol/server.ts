@@ -3,15 +3,15 @@ import { readKeys } from '../auth/key-files.js'
 import { DEFAULT_ISSUER } from '../auth/verify.js'
 import type { Role } from '../connection/handshake.js'
 import { toSockJsUrl } from '../link/address.js'
+import { ListenerCore } from '../listener/core.js'
+import { coreOf, Listener } from '../listener/listener.js'
+import type { ListenerOptions, ServerPlatform } from '../listener/options.js'
+import type { ListenerStats } from '../listener/stats.js'
 import { collect } from '../methods/collect.js'
-import { ListenerCore } from '../server/core.js'
-import { coreOf, Listener } from '../server/listener.js'
-import type { ListenerOptions, ServerPlatform } from '../server/options.js'
-import type { ListenerStats } from '../server/stats.js'
 import type { KiteInfo } from '../wire/description.js'
-import { Absentees } from './absentees.js'
 import type { AccessOptions } from './access.js'
 import { Access, type Authorize } from './access.js'
+import { ExpectedKites } from './expected-kites.js'
 
 import { Lookups } from './lookups.js'
 import { kontrolMethods } from './methods.js'
@@ -75,7 +75,7 @@ export class KontrolServer extends Listener {
     const consulted: Authorize | undefined = authorize && ((request) => rights.ask(() => authorize(request)))
     const access = new Access(!!guard, { authorize: consulted, operators, dialable }, settings.log)
     const registrar = new Registrar(registry, access, role.name === 'router')
-    const absentees = new Absentees({ settings, registry, access })
+    const expectedKites = new ExpectedKites({ settings, registry, access })
     const watchers = new Watchers({ settings, limiter, registry, access })
     const lookups = new Lookups({ accounts, limiter, registry, access })
     const tokens = issuer && new Tokens(issuer, checkTtl('tokenTtl', options.tokenTtl ?? 3_600_000))
@@ -85,8 +85,8 @@ export class KontrolServer extends Listener {
     this.#tokens = tokens
     core.extend(watchers)
     core.extend(registrar)
-    core.extend(absentees)
-    offer(kontrolMethods({ registry, access, registrar, lookups, watchers, absentees, tokens }))
+    core.extend(expectedKites)
+    offer(kontrolMethods({ registry, access, registrar, lookups, watchers, expectedKites, tokens }))
     if (tokens) offer(tokenMethods(lookups, tokens, settings.info))
     if (registerMachine) offer(registerMachineMethod(registerMachine, (user) => this.issueKiteKey(user)))
   }

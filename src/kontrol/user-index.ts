@@ -1,4 +1,4 @@
-import { MultiMap } from '../link/multimap.js'
+import { MultiMap } from '../util/multimap.js'
 
 /** Items by key and then by user, so that what one user asks of their own kites passes no other's. */
 export class UserIndex<Item> {

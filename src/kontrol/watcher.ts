@@ -1,9 +1,9 @@
 import { release } from '../calls/imports.js'
 import type { Connection } from '../connection/connection.js'
 import type { Turns } from '../limits/turns.js'
-import { Queue } from '../link/queue.js'
-import { runAll } from '../link/run-all.js'
-import { noop, now, pause } from '../link/time.js'
+import { Queue } from '../util/queue.js'
+import { runAll } from '../util/run-all.js'
+import { noop, now, pause } from '../util/time.js'
 
 import { randomId } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'

@@ -1,8 +1,8 @@
 import { release } from '../calls/imports.js'
 import type { Connection } from '../connection/connection.js'
 import type { Account } from '../limits/account.js'
-import { runAll } from '../link/run-all.js'
-import type { Extension } from '../server/extension.js'
+import type { Extension } from '../listener/extension.js'
+import { runAll } from '../util/run-all.js'
 
 import { closedHere } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
@@ -10,14 +10,14 @@ import type { Entry } from './entry.js'
 import type { KontrolServerParts } from './parts.js'
 import { RegistryWatcher, type WatchRequest } from './watcher.js'
 
-type Parts = Pick<KontrolServerParts, 'settings' | 'limiter' | 'registry' | 'access'>
+type Dependencies = Pick<KontrolServerParts, 'settings' | 'limiter' | 'registry' | 'access'>
 
 /** The watchers of each connection. They end with it. */
 export class Watchers implements Extension {
-  readonly #parts: Parts
+  readonly #parts: Dependencies
   readonly #byConnection = new Map<Connection, { account: Account; byId: Map<unknown, RegistryWatcher> }>()
 
-  constructor(parts: Parts) {
+  constructor(parts: Dependencies) {
     this.#parts = parts
   }
 

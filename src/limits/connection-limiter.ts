@@ -1,6 +1,6 @@
 import type { Connection, Limiter } from '../connection/connection.js'
-import type { Timer } from '../link/time.js'
-import { after } from '../link/time.js'
+import type { Timer } from '../util/time.js'
+import { after } from '../util/time.js'
 import type { Identity } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
@@ -63,7 +63,7 @@ export class ConnectionLimiter implements Limiter {
   /** That of its address, for an older kite that has not logged in yet. */
   accountOf(connection: Connection): Account {
     const { accounts } = this.#dependencies
-    return this.#admitted.get(connection)?.account ?? accounts.ofAddress(connection.login.visit?.address)
+    return this.#admitted.get(connection)?.account ?? accounts.ofAddress(connection.login.client?.address)
   }
 
   /** Lets a connection in, unless it is in already, and gives its account. Throws if there is no room. */

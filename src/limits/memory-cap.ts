@@ -1,4 +1,4 @@
-import { soon } from '../link/time.js'
+import { soon } from '../util/time.js'
 import type { KiteError } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Account } from './account.js'

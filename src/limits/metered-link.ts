@@ -1,15 +1,13 @@
 import type { Connection } from '../connection/connection.js'
-import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
+import type { Link, LinkFault, LinkMessage, LinkReceiver } from '../link/link.js'
 import { HIGH_WATER } from '../link/link.js'
-import { Queue } from '../link/queue.js'
 import type { PendingClient } from '../link/site.js'
-import { soon } from '../link/time.js'
+import { Queue } from '../util/queue.js'
+import { soon } from '../util/time.js'
 import type { KiteError } from '../wire/error.js'
 import { GROWTH_BEFORE_LOGIN } from '../wire/weight.js'
 import type { Account } from './account.js'
 import type { Evictable, MemoryCap } from './memory-cap.js'
-
-type Message = Uint8Array | string
 
 /** About what a socket takes, with its parser and its handshake. */
 const SOCKET_BYTES = 12 * 1024
@@ -31,7 +29,7 @@ export class MeteredLink implements Link, Evictable, PendingClient {
   /** Set once it has logged in. */
   #connection: Pick<Connection, 'close'> | undefined
   /** Messages that wait for a turn and, last, what reports the end of the link. */
-  readonly #waiting = new Queue<Message | (() => void)>()
+  readonly #waiting = new Queue<LinkMessage | (() => void)>()
   #waitingBytes = 0
   #paused = false
   #bytesBeforeLogin = SOCKET_BYTES
@@ -99,7 +97,7 @@ export class MeteredLink implements Link, Evictable, PendingClient {
     })
   }
 
-  send(message: Message): boolean {
+  send(message: LinkMessage): boolean {
     this.#memory.grew(message.length)
     // This may be a ping, whose answer would have to wait. The silence is ours, and must not end the link.
     if (this.#waiting.size) soon(() => this.#receiver?.alive?.())
@@ -115,7 +113,7 @@ export class MeteredLink implements Link, Evictable, PendingClient {
     this.#inner.limit?.(bytes)
   }
 
-  #receive(message: Message): void {
+  #receive(message: LinkMessage): void {
     if (this.#evicted) return
     const decoded = this.#connection ? 0 : GROWTH_BEFORE_LOGIN * message.length
     const { turns } = this.account

@@ -1,4 +1,4 @@
-import type { Kind } from '../kite/check-options.js'
+import type { OptionKind } from '../kite/check-options.js'
 import { checkOptions, each } from '../kite/check-options.js'
 import { decodeBudget, isLimit, type Limits, resolveLimits } from '../wire/limits.js'
 import type { UserLimits } from './account.js'
@@ -28,7 +28,7 @@ export interface LimitOptions {
   perUser?: Partial<UserLimits>
 }
 
-export const LIMIT: Kind = ['a number, 1 or more', isLimit]
+export const LIMIT: OptionKind = ['a number, 1 or more', isLimit]
 
 function toUserLimits(given: Partial<UserLimits> = {}): UserLimits {
   checkOptions(given, each(Object.keys(DEFAULT_USER_LIMITS).join(' '), LIMIT), 'perUser.')

@@ -1,8 +1,8 @@
 import { tooSlow } from '../connection/handshake.js'
-import { MultiMap } from '../link/multimap.js'
 import type { PendingClient, PendingClients } from '../link/site.js'
-import type { Timer } from '../link/time.js'
-import { after } from '../link/time.js'
+import { MultiMap } from '../util/multimap.js'
+import type { Timer } from '../util/time.js'
+import { after } from '../util/time.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Account } from './account.js'
 import type { Accounts } from './accounts.js'
@@ -14,7 +14,7 @@ import type { Refusals } from './refusals.js'
 /** An address that has this many clients waiting makes room for its next one itself. */
 const MANY = 8
 
-interface Entry extends Evictable {
+interface PendingEntry extends Evictable {
   deadline?: Timer
 }
 
@@ -28,8 +28,8 @@ export class PendingLogins implements PendingClients {
   readonly #accounts: Accounts
   readonly #refusals: Refusals
   /** Oldest first, as are those of each address. */
-  readonly #entries = new Map<PendingClient, Entry>()
-  readonly #byAccount = new MultiMap<Account, Entry>()
+  readonly #entries = new Map<PendingClient, PendingEntry>()
+  readonly #byAccount = new MultiMap<Account, PendingEntry>()
 
   constructor(limits: ListenerLimits, accounts: Accounts, refusals: Refusals) {
     this.#limits = limits
@@ -46,7 +46,7 @@ export class PendingLogins implements PendingClients {
   add(client: PendingClient, mayGrowBy = 0): Account {
     this.remove(client)
     if (this.size >= this.#limits.maxHandshakes) this.#makeRoom(this.#accounts.ofAddress(client.peerAddress))
-    const entry: Entry = {
+    const entry: PendingEntry = {
       account: this.#accounts.ofAddress(client.peerAddress),
       get heldBytes() {
         return client.heldBytes

@@ -1,5 +1,5 @@
-import { Queue } from '../link/queue.js'
-import { nextTask, now, soon } from '../link/time.js'
+import { Queue } from '../util/queue.js'
+import { nextTask, now, soon } from '../util/time.js'
 
 // Users take turns on the event loop. Whoever has used up a slice of it is paused, and waits in one queue behind the others
 // who have. So a user who asks little is served at once, and one who is alone loses only a pass of the loop for each slice.

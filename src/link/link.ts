@@ -1,6 +1,9 @@
 /** Why a link is being closed, when it is not an orderly goodbye. `dead`: do not wait for the other end. */
 export type LinkFault = 'malformed' | 'tooLarge' | 'dead'
 
+/** @internal */
+export type LinkMessage = Uint8Array | string
+
 /** What a link reports to. It is never called from within `start`, `send` or `close`. */
 export interface LinkReceiver {
   /** One whole message, now the receiver's to keep or change. Text may arrive as its UTF-8 bytes. */

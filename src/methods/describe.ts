@@ -1,5 +1,5 @@
 import type { StandardJSONSchemaV1, StandardSchemaV1 } from '@standard-schema/spec'
-import { isThenable, noop } from '../link/time.js'
+import { isThenable, noop } from '../util/time.js'
 import { attempt, isRecord } from '../wire/error.js'
 import type { Offer } from './collect.js'
 import type { ParamSpec } from './spec.js'

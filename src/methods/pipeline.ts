@@ -1,6 +1,6 @@
 import { type Invocation, timedOut } from '../calls/invocation.js'
-import { currentScope } from '../link/scope.js'
-import { isThenable } from '../link/time.js'
+import { currentScope } from '../util/scope.js'
+import { isThenable } from '../util/time.js'
 import { discard, keepSafe } from '../wire/discard.js'
 import { refusal } from '../wire/error.js'
 import type { Offer } from './collect.js'

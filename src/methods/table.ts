@@ -1,5 +1,5 @@
 import { answerWith, type Invocation } from '../calls/invocation.js'
-import { currentScope } from '../link/scope.js'
+import { currentScope } from '../util/scope.js'
 import { type Identity, NO_CREDENTIALS, toMethodNames } from '../wire/description.js'
 import { type KiteError, refusal, shuttingDown } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
@@ -34,7 +34,7 @@ interface TableSettings<From> {
   contextOf(invocation: Invocation, caller: From): OpaqueContext
 }
 
-interface Entry extends Offer {
+interface MethodEntry extends Offer {
   /** Offered by kitemesh itself. It never waits behind the kite's load limit, and is served during a drain. */
   builtin: boolean
   /** Whether its declaration needs the pipeline. */
@@ -45,14 +45,14 @@ interface Entry extends Offer {
 
 /** The methods that a kite offers, and the way from an incoming call to its handler. */
 export class MethodTable<From extends Caller> {
-  readonly #entries = new Map<string, Entry>()
+  readonly #entries = new Map<string, MethodEntry>()
   readonly #middleware: Wrapper[] = []
   readonly #settings: TableSettings<From>
   readonly #parent: MethodTable<From> | undefined
   readonly #throttle: Throttle | undefined
   #outgoing: readonly Wrapper[] = []
   #names: string[] | undefined
-  #hidden: Map<string, Entry> | undefined
+  #hidden: Map<string, MethodEntry> | undefined
   /** Whether some of its methods are fields of a bare instance, which is worth a hint when a name is not found. */
   #hasInstance = false
 
@@ -146,12 +146,12 @@ export class MethodTable<From extends Caller> {
     return refusal('methodNotFound', `Method not found: ${name.slice(0, 256)}${why}`)
   }
 
-  #find(name: string): Entry | undefined {
+  #find(name: string): MethodEntry | undefined {
     const entry = this.#entries.get(name) ?? this.#hidden?.get(name)
     return entry || !this.#parent ? entry : this.#parent.#find(name)
   }
 
-  #run(entry: Entry, invocation: Invocation, caller: From): void {
+  #run(entry: MethodEntry, invocation: Invocation, caller: From): void {
     const { contextOf } = this.#settings
     const middleware = this.#parent ? [...this.#parent.#middleware, ...this.#middleware] : this.#middleware
     const shared = entry.builtin ? undefined : this.#throttle
@@ -169,7 +169,11 @@ export class MethodTable<From extends Caller> {
   }
 }
 
-function toEntry({ name, style, run, source, spec }: Offer, builtin: boolean, throttle: Throttle | undefined): Entry {
+function toEntry(
+  { name, style, run, source, spec }: Offer,
+  builtin: boolean,
+  throttle: Throttle | undefined,
+): MethodEntry {
   const checked =
     style === 'api' || typeof spec.auth === 'function' || !!throttle || !!spec.params?.some((p) => p.schema)
   return {

@@ -1,6 +1,6 @@
 import PQueue from 'p-queue'
 import type { Invocation } from '../calls/invocation.js'
-import { currentScope } from '../link/scope.js'
+import { currentScope } from '../util/scope.js'
 import { closedHere } from '../wire/error.js'
 import { isLimit, type Limits, overLimit } from '../wire/limits.js'
 import type { LoadOptions } from './spec.js'

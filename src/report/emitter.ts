@@ -1,7 +1,7 @@
 import { EventEmitter } from 'eventemitter3'
-import { isThenable } from '../link/time.js'
-import { keepRaw } from './handle.js'
+import { isThenable } from '../util/time.js'
 import type { Log } from './logger.js'
+import { keepRaw } from './public-object.js'
 
 /** Event names, and the arguments of each. */
 type EventMap<Events> = Record<keyof Events, unknown[]>

@@ -1,4 +1,4 @@
-import { isThenable, noop } from '../link/time.js'
+import { isThenable, noop } from '../util/time.js'
 import { attempt, messageOf } from '../wire/error.js'
 
 /** The values of `LogLevel`. */

@@ -1,5 +1,5 @@
 import type { KontrolServerOptions } from '../kontrol/server.js'
-import type { TopicOptions } from '../server/topic-access.js'
+import type { TopicOptions } from '../topics/access.js'
 
 /** The options of a `Router`. */
 export interface RouterOptions extends KontrolServerOptions {

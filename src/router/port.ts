@@ -1,8 +1,8 @@
-import { writeUint32 } from '../link/bytes.js'
 import { MAX_LINK_MESSAGE } from '../link/link.js'
-import { inSlices } from '../link/time.js'
 import { closeFrame } from '../session/circuits.js'
 import type { Trunk, TrunkListener } from '../session/trunk.js'
+import { writeUint32 } from '../util/bytes.js'
+import { inSlices } from '../util/time.js'
 import { errorFromFields, type KiteError, malformed, refusal } from '../wire/error.js'
 import { circuitFrame, HEADER, Op } from '../wire/frames.js'
 import { overLimit } from '../wire/limits.js'
@@ -59,7 +59,7 @@ export class Leg {
 }
 
 /** What a port needs of the relay. */
-export interface Switchboard {
+export interface PortOwner {
   /** Bytes that may wait for one port. */
   readonly bufferBytes: number
   passed(bytes: number): void
@@ -81,7 +81,7 @@ export class Port implements TrunkListener {
   #closedBy: KiteError | undefined
 
   constructor(
-    readonly board: Switchboard,
+    readonly board: PortOwner,
     readonly trunk: Trunk,
     /** What is at the other end. A kite that lacks the ability `rights` takes no second stamp. */
     readonly end: 'router' | 'kite' | 'basic kite',

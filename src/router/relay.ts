@@ -1,15 +1,14 @@
-import { toArrival } from '../connection/arrival.js'
 import { Connection } from '../connection/connection.js'
-import { NativeConnection } from '../connection/native.js'
+import { toIncarnation } from '../connection/incarnation.js'
+import { NativeConnection } from '../connection/native-connection.js'
 import type { Asker } from '../kontrol/access.js'
 import type { Entry } from '../kontrol/entry.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
 import { checkStampable } from '../kontrol/registrar.js'
-import { runAll } from '../link/run-all.js'
-import type { Extension } from '../server/extension.js'
-
-import { wereRevoked } from '../server/listener-guard.js'
+import type { Extension } from '../listener/extension.js'
+import { wereRevoked } from '../rights/listener-guard.js'
 import type { Batching } from '../session/trunk.js'
+import { runAll } from '../util/run-all.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import { asRefusal, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { circuitFrame, Op } from '../wire/frames.js'
@@ -17,8 +16,8 @@ import { overLimit } from '../wire/limits.js'
 import { pack } from '../wire/packed.js'
 import { notDialable } from '../wire/registry.js'
 import { readStamp, sameRights, writeStamp } from '../wire/stamp.js'
-import { Crossings } from './crossings.js'
-import { Leg, otherNotReading, Port, type Switchboard } from './port.js'
+import { CircuitTable } from './circuit-table.js'
+import { Leg, otherNotReading, Port, type PortOwner } from './port.js'
 
 /** Frames that arrive from many sockets in one turn of the event loop, bound for one socket, share a write, unless that turn is long. */
 export const ROUTER_BATCHING: Batching = {
@@ -40,13 +39,16 @@ interface Destination {
   readonly instance: string | undefined
 }
 
-type Parts = Pick<KontrolServerParts, 'settings' | 'connections' | 'limiter' | 'refusals' | 'registry' | 'access'>
+type Dependencies = Pick<
+  KontrolServerParts,
+  'settings' | 'connections' | 'limiter' | 'refusals' | 'registry' | 'access'
+>
 
 /** Opens circuits between ports: finds the callee, asks whether the caller may, and tells each who the other is. */
-export class Relay implements Switchboard, Extension {
+export class Relay implements PortOwner, Extension {
   readonly bufferBytes: number
-  readonly #parts: Parts
-  readonly #crossings = new Crossings()
+  readonly #parts: Dependencies
+  readonly #circuits = new CircuitTable()
   readonly #ports = new Map<Connection, Port>()
   readonly #callers = new WeakMap<Port, Connection>()
   /** Shared by all ports, so that a number is not used again when a port is replaced. */
@@ -55,14 +57,14 @@ export class Relay implements Switchboard, Extension {
   #refusals = 0
   #farPort: (entry: Entry) => Port | undefined = () => undefined
 
-  constructor(parts: Parts) {
+  constructor(parts: Dependencies) {
     this.#parts = parts
     this.bufferBytes = parts.settings.limits.replayBytes
     parts.registry.followLosers((claim) => this.#follow(claim))
   }
 
   get circuits(): number {
-    return this.#crossings.size
+    return this.#circuits.size
   }
 
   get relayedBytes(): number {
@@ -78,8 +80,8 @@ export class Relay implements Switchboard, Extension {
   }
 
   /** The two kites of each circuit that this user opened, or that anyone did. */
-  *crossings(username: string | undefined): Generator<[KiteInfo, KiteInfo]> {
-    for (const { asker, to } of this.#crossings.ofUser(username)) yield [asker.info, to.info]
+  *ends(username: string | undefined): Generator<[KiteInfo, KiteInfo]> {
+    for (const { asker, to } of this.#circuits.ofUser(username)) yield [asker.info, to.info]
   }
 
   /** `find` gives the port for an entry that no kite here owns. */
@@ -96,7 +98,7 @@ export class Relay implements Switchboard, Extension {
   }
 
   busy(): boolean {
-    return this.#crossings.size > 0
+    return this.#circuits.size > 0
   }
 
   heldFor(connection: Connection): number {
@@ -133,7 +135,7 @@ export class Relay implements Switchboard, Extension {
     const { access } = this.#parts
     if (!access.hook) return
     await runAll(this.#ports.get(connection)?.legs.values() ?? [], async (leg) => {
-      const to = this.#crossings.onLeg(leg)?.to.info
+      const to = this.#circuits.onLeg(leg)?.to.info
       if (to && !(await access.allows('call', connection, to))) leg.close(mayNotCall(to))
     })
   }
@@ -159,7 +161,7 @@ export class Relay implements Switchboard, Extension {
     const fields = isRecord(request) ? request : {}
     // Only this is kept while it waits, and nothing else that came with it.
     const id = typeof fields.to === 'string' && fields.to.length <= 256 ? fields.to : ''
-    const to = { id, instance: toArrival(fields).instance }
+    const to = { id, instance: toIncarnation(fields).instance }
     const who = caller ? () => caller : farCallerIn(request)
     const proceed = (): unknown => this.#decide(leg, to, who)
     // One frame may open thousands.
@@ -169,7 +171,7 @@ export class Relay implements Switchboard, Extension {
 
   /** Circuits to where a kite was, such as a dead router, would only fall silent. Their sessions resume over new ones. */
   #follow({ info, owner }: Entry): void {
-    for (const { to, leg } of this.#crossings.toCallee(info.id))
+    for (const { to, leg } of this.#circuits.toCallee(info.id))
       if (to.owner === owner) leg.close(refusal('disconnect', 'the other kite has moved'))
   }
 
@@ -225,8 +227,8 @@ export class Relay implements Switchboard, Extension {
     const port = this.#ports.get(entry.owner as Connection) ?? this.#farPort(entry)
     const hasNoTrunk = entry.url && !entry.far && !entry.awayUntil
     if (!port) throw hasNoTrunk ? notDialable() : refusal('peerNotFound', 'it is out of reach')
-    const crossing = { asker, to: { info: entry.info, owner: entry.owner }, leg }
-    if (this.#crossings.countLike(crossing) >= MAX_PER_PAIR || (!port.far && port.size >= settings.limits.circuits))
+    const circuit = { asker, to: { info: entry.info, owner: entry.owner }, leg }
+    if (this.#circuits.countLike(circuit) >= MAX_PER_PAIR || (!port.far && port.size >= settings.limits.circuits))
       throw tooMany()
     if (port.overloaded) throw otherNotReading()
     const account = asker instanceof Connection ? limiter.accountOf(asker) : undefined
@@ -235,7 +237,7 @@ export class Relay implements Switchboard, Extension {
     do this.#lastId = (this.#lastId + 2) >>> 0
     while (port.legs.has(this.#lastId + port.parity))
     const other = new Leg(port, this.#lastId + port.parity)
-    const remove = this.#crossings.add(crossing)
+    const remove = this.#circuits.add(circuit)
     leg.join(other, () => {
       remove()
       account?.give('circuits')

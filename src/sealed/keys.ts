@@ -1,4 +1,4 @@
-import { toBase64 } from '../link/bytes.js'
+import { toBase64 } from '../util/bytes.js'
 import { decodeText } from '../wire/text-file.js'
 import type { Primitives } from './primitives.js'
 import { newSecret } from './primitives.js'
@@ -13,13 +13,13 @@ export interface SealKey {
 
 const PREFIX = { public: 'kmpub1-', private: 'kmsec1-' }
 
-type Kind = keyof typeof PREFIX
+type KeyKind = keyof typeof PREFIX
 
-export const keyToText = (kind: Kind, bytes: Uint8Array): string =>
+export const keyToText = (kind: KeyKind, bytes: Uint8Array): string =>
   PREFIX[kind] + toBase64(bytes).replaceAll('+', '-').replaceAll('/', '_').replaceAll('=', '')
 
 /** Reads a key as people paste it, or its file, in which `#` starts a comment. An error never quotes it. */
-export function keyFromText(kind: Kind, given: unknown, what: string): Uint8Array {
+export function keyFromText(kind: KeyKind, given: unknown, what: string): Uint8Array {
   const whole = given instanceof Uint8Array ? decodeText(given, what) : typeof given === 'string' ? given : ''
   const text = whole.replace(/#.*/g, '').replace(/\s/g, '')
   const body = text.startsWith(PREFIX[kind]) ? text.slice(PREFIX[kind].length) : ''

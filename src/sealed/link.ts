@@ -1,5 +1,5 @@
-import { toBytes } from '../link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
+import { toBytes } from '../util/bytes.js'
 import { type CipherState, joined } from './noise.js'
 import { TAG_BYTES } from './primitives.js'
 

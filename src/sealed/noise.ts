@@ -1,4 +1,4 @@
-import { concat, encoder } from '../link/bytes.js'
+import { concat, encoder } from '../util/bytes.js'
 import type { Primitives } from './primitives.js'
 import { KEY_BYTES, newSecret, TAG_BYTES } from './primitives.js'
 

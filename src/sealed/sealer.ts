@@ -1,6 +1,6 @@
 import type { Proof, Sealer } from '../connection/sealer.js'
-import { encoder } from '../link/bytes.js'
 import type { HeldLink } from '../session/held-link.js'
+import { encoder } from '../util/bytes.js'
 import type { KiteInfo } from '../wire/description.js'
 import { toInfo } from '../wire/description.js'
 import { errorFromFields, isRecord, type KiteError, refusal } from '../wire/error.js'

@@ -1,8 +1,8 @@
-import { NativeConnection } from '../connection/native.js'
+import { NativeConnection } from '../connection/native-connection.js'
 import type { Kite, Kontrol } from '../kite/api.js'
 import { partsOf } from '../kite/kite.js'
 import { toSockJsUrl } from '../link/address.js'
-import type { Extension, ListenerParts } from './extension.js'
+import type { Extension, ListenerParts } from '../listener/extension.js'
 
 /** Keeps a server's address registered with kontrol, through a kite of its own. */
 export class Announcer implements Extension {

@@ -1,13 +1,13 @@
 import type { Connection } from '../connection/connection.js'
 import type { Verify } from '../connection/guard.js'
 import type { Kite } from '../kite/api.js'
-import type { Timer } from '../link/time.js'
-import { after, soon } from '../link/time.js'
+import type { Extension } from '../listener/extension.js'
+import { wereRevoked } from '../rights/listener-guard.js'
+import type { Timer } from '../util/time.js'
+import { after, soon } from '../util/time.js'
 import type { Credentials } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import { isDenial, unauthenticated } from '../wire/error.js'
-import type { Extension } from './extension.js'
-import { wereRevoked } from './listener-guard.js'
 
 /** How often, in milliseconds, it lets go of the keys that no connection uses any more. */
 const SWEEP_EVERY = 60_000

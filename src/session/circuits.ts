@@ -1,6 +1,6 @@
-import { toBytes } from '../link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
-import { soon } from '../link/time.js'
+import { toBytes } from '../util/bytes.js'
+import { soon } from '../util/time.js'
 import { errorFromFields, type KiteError, toReason } from '../wire/error.js'
 import { circuitFrame, HEADER, Op } from '../wire/frames.js'
 import { tooMany } from '../wire/limits.js'

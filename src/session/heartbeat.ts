@@ -1,4 +1,4 @@
-import { after, type Timer } from '../link/time.js'
+import { after, type Timer } from '../util/time.js'
 
 const TICKS = 5
 const PING_AFTER = 2

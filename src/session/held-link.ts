@@ -1,9 +1,8 @@
+import type { LinkMessage } from '../link/link.js'
 import { LINK_LIMIT, type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../link/link.js'
-import { noop, soon, withResolvers } from '../link/time.js'
+import { noop, soon, withResolvers } from '../util/time.js'
 import { limitOf } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
-
-type Message = Uint8Array | string
 
 /** Counted for each held message on top of its length, so that empty ones cannot pile up. */
 const OVERHEAD = 256
@@ -12,7 +11,7 @@ const OVERHEAD = 256
 export class HeldLink implements Link {
   #overflowed: (error: Error) => void
   #receiver: LinkReceiver | undefined
-  #held: Message[] = []
+  #held: LinkMessage[] = []
   #room: number
   #failure: Error | undefined
   #full = false
@@ -48,14 +47,14 @@ export class HeldLink implements Link {
   }
 
   /** The next message. Rejects once the link has closed and none is left. */
-  async next(): Promise<Message> {
+  async next(): Promise<LinkMessage> {
     while (!this.#held.length) {
       if (this.#failure) throw this.#failure
       await new Promise<void>((resolve) => {
         this.#wake = resolve
       })
     }
-    return this.#held.shift() as Message
+    return this.#held.shift() as LinkMessage
   }
 
   /** Throws if the link has closed. */
@@ -84,7 +83,7 @@ export class HeldLink implements Link {
     })
   }
 
-  send(message: Message): boolean {
+  send(message: LinkMessage): boolean {
     this.#full = !this.inner.send(message)
     return !this.#full
   }
@@ -99,7 +98,7 @@ export class HeldLink implements Link {
     this.#receiver?.close(error)
   }
 
-  #hold(message: Message): void {
+  #hold(message: LinkMessage): void {
     if (this.#failure) return
     this.#room -= message.length + OVERHEAD
     if (this.#room < 0 || message.length > MAX_LINK_MESSAGE) {

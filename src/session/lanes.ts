@@ -1,5 +1,5 @@
-import { alone } from '../link/bytes.js'
-import { Queue } from '../link/queue.js'
+import { alone } from '../util/bytes.js'
+import { Queue } from '../util/queue.js'
 
 /** Counted for each frame on top of its length, so that empty ones cannot pile up. */
 const OVERHEAD = 128

@@ -1,4 +1,4 @@
-import { copy } from '../link/bytes.js'
+import { copy } from '../util/bytes.js'
 import { Frame, frame, HEADER, MAX_PAYLOAD, withHeadroom } from '../wire/frames.js'
 import { Writer } from '../wire/writer.js'
 

@@ -1,9 +1,9 @@
-import { allocate, readUint32 } from '../link/bytes.js'
 import type { Link } from '../link/link.js'
 import { MAX_LINK_MESSAGE } from '../link/link.js'
 import type { Slack } from '../link/send-window.js'
 import { FIRST_GRAIN, SendWindow } from '../link/send-window.js'
-import { now } from '../link/time.js'
+import { allocate, readUint32 } from '../util/bytes.js'
+import { now } from '../util/time.js'
 import { malformed } from '../wire/error.js'
 import { Frame, frame, HEADER, Op } from '../wire/frames.js'
 

@@ -1,7 +1,7 @@
-import { toBytes } from '../link/bytes.js'
 import { type Link, MAX_LINK_MESSAGE } from '../link/link.js'
-import { after, noop } from '../link/time.js'
 import type { DialOptions, Transport } from '../link/transport.js'
+import { toBytes } from '../util/bytes.js'
+import { after, noop } from '../util/time.js'
 
 /** Two ends of one link that have not been started. The second may come once the first has been. */
 export interface LinkPair {

@@ -1,4 +1,4 @@
-import { copy } from '../link/bytes.js'
+import { copy } from '../util/bytes.js'
 import { encode } from '../wire/encode.js'
 import type { Coding } from '../wire/types.js'
 import { Writer } from '../wire/writer.js'

@@ -2,15 +2,15 @@ import { call } from '../calls/call.js'
 import { Request } from '../calls/request.js'
 import { Waiting } from '../calls/waiting.js'
 import type { Connection, ConnectionFollower } from '../connection/connection.js'
-import { NativeConnection } from '../connection/native.js'
+import { NativeConnection } from '../connection/native-connection.js'
 import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
 import type { Topic } from '../kite/topic-types.js'
-import { after, noop, within } from '../link/time.js'
+import { after, noop, within } from '../util/time.js'
 import { KiteError, refusal } from '../wire/error.js'
 import { PUBLISH, SUBSCRIBE, UNSUBSCRIBE } from './batch.js'
-import { CoreTopic, type TopicHost } from './faces.js'
 import { Reception } from './reception.js'
+import { CoreTopic, type TopicHost } from './topic.js'
 
 /** To the listener a refusal is the failure of a handler that has started. To the user, nothing has happened. */
 const untaken = (error: KiteError): KiteError => (error.isLocal ? error : Object.assign(error, { mayHaveRun: false }))

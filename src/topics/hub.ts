@@ -1,6 +1,6 @@
-import { randomHex } from '../link/bytes.js'
-import type { Timer } from '../link/time.js'
-import { after, now } from '../link/time.js'
+import { randomHex } from '../util/bytes.js'
+import type { Timer } from '../util/time.js'
+import { after, now } from '../util/time.js'
 import { refusal, shuttingDown } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Position } from './batch.js'
@@ -28,14 +28,14 @@ export interface FarTopics {
 }
 
 /** What someone asks for who subscribes. */
-export interface Wish {
+export interface SubscribeRequest {
   readonly feed: Feed
   readonly position: Position | undefined
   readonly member: { key: string; record: MemberRecord } | undefined
 }
 
 /** A subscription, as its listener holds it. */
-export interface Seat {
+export interface HubSubscription {
   readonly heldBytes: number
   /** Whether it is among the members, if it gave a presence. */
   present(there: boolean): void
@@ -129,7 +129,7 @@ export class Hub {
     this.#grew(room.log.bytes - before)
   }
 
-  async subscribe(topic: string, { feed, position, member }: Wish): Promise<Seat> {
+  async subscribe(topic: string, { feed, position, member }: SubscribeRequest): Promise<HubSubscription> {
     if (member && member.record[1].length > MAX_PRESENCE)
       throw pastLimit('presenceBytes', `A presence may take up to ${MAX_PRESENCE} bytes`, 'tooLarge')
     const room = this.#room(topic)

@@ -1,5 +1,5 @@
-import { Queue } from '../link/queue.js'
-import { now } from '../link/time.js'
+import { Queue } from '../util/queue.js'
+import { now } from '../util/time.js'
 import type { Position } from './batch.js'
 import { Tag } from './batch.js'
 import type { BatchWriter } from './batch-writer.js'

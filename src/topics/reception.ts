@@ -1,7 +1,7 @@
 import type { Settings } from '../connection/settings.js'
 import type { Member, Publisher, Subscription } from '../kite/topic-types.js'
-import { keepNewest } from '../link/keep-newest.js'
-import { noop, soon } from '../link/time.js'
+import { keepNewest } from '../util/keep-newest.js'
+import { noop, soon } from '../util/time.js'
 import { type KiteError, malformed, refusal } from '../wire/error.js'
 import { decodeBudget } from '../wire/limits.js'
 import { Reader } from '../wire/reader.js'
@@ -9,8 +9,8 @@ import { readable } from '../wire/text.js'
 import { decoderOf } from '../wire/types.js'
 import type { Position } from './batch.js'
 import { Tag, toPosition } from './batch.js'
-import { CoreSubscription } from './faces.js'
 import { Delivery, Inbox } from './inbox.js'
+import { CoreSubscription } from './topic.js'
 
 export type ReceptionSettings = Pick<Settings, 'limits' | 'types' | 'log'>
 

@@ -1,4 +1,4 @@
-import { now } from '../link/time.js'
+import { now } from '../util/time.js'
 import type { Position } from './batch.js'
 import type { LogEntry, TopicLog } from './log.js'
 import { Members } from './members.js'

@@ -1,7 +1,7 @@
 import { type Link, MAX_LINK_MESSAGE } from '../link/link.js'
-import { after, noop, type Timer } from '../link/time.js'
 import { type Circuit, Circuits, KITE_BATCHING } from '../session/circuits.js'
 import { Trunk } from '../session/trunk.js'
+import { after, noop, type Timer } from '../util/time.js'
 
 /** One try at a direct connection. */
 interface Direct {
@@ -10,7 +10,7 @@ interface Direct {
   signal(data: Record<string, unknown>): void
 }
 
-interface Terms {
+interface AttemptOptions {
   readonly initiator: boolean
   /** Milliseconds in which it must connect. */
   readonly timeout: number
@@ -19,7 +19,7 @@ interface Terms {
 }
 
 /** Makes direct connections. May throw. */
-export type Connector = (terms: Terms, signal: (data: unknown) => void, connected: () => void) => Direct
+export type Connector = (terms: AttemptOptions, signal: (data: unknown) => void, connected: () => void) => Direct
 
 interface AttemptListener {
   signal(data: unknown): void
@@ -43,7 +43,7 @@ export class Attempt {
   readonly #timer: Timer
   #signals = 0
 
-  constructor(connector: Connector, terms: Terms, listener: AttemptListener) {
+  constructor(connector: Connector, terms: AttemptOptions, listener: AttemptListener) {
     const { initiator, timeout, unref } = terms
     this.#listener = listener
     this.#direct = connector(

@@ -1,9 +1,8 @@
-import type { NativeConnection } from '../connection/native.js'
+import type { NativeConnection } from '../connection/native-connection.js'
 import type { Settings } from '../connection/settings.js'
 import type { UpgradeDriver } from '../kite/kite.js'
-
-import { after, backoff, noop, type Timer } from '../link/time.js'
 import type { Circuit } from '../session/circuits.js'
+import { after, backoff, noop, type Timer } from '../util/time.js'
 import { randomId } from '../wire/description.js'
 import { isRecord } from '../wire/error.js'
 import { Attempt, type Connector } from './attempt.js'
@@ -18,7 +17,7 @@ const MOVE_TIMEOUT = 3000
 /** How long the router's word holds for an identity that has no expiry. */
 const VOUCHED_FOR = 10 * 60_000
 
-interface Tenant {
+interface Move {
   /** Whether the other end has said that it upgrades too. */
   willing: boolean
   /** Runs while a move is unanswered, and afterwards until the other end's credentials lapse. */
@@ -31,7 +30,7 @@ interface Tenant {
  * The kite with the lower id leads: it alone makes offers, so two that dial each other never collide.
  */
 class Upgrader {
-  readonly #tenants = new Map<NativeConnection, Tenant>()
+  readonly #moves = new Map<NativeConnection, Move>()
   #attempt: Attempt | undefined
   /** Which attempt signals belong to: the leader's series, and a number that rises within it. */
   #series = ''
@@ -56,13 +55,13 @@ class Upgrader {
         notice: ({ upgrade }) => isRecord(upgrade) && this.#hear(connection, upgrade),
         ended: ({ flushed }) => (flushed ? flushed.then(() => this.#leave(connection)) : this.#leave(connection)),
       })
-    this.#tenants.set(connection, { willing: false })
+    this.#moves.set(connection, { willing: false })
     connection.notify({ upgrade: { willing: true, series: this.leads || this.#attempt ? this.#series : '' } })
   }
 
   #hear(connection: NativeConnection, { willing, series, number, signal }: Record<string, unknown>): void {
     if (willing) {
-      Object.assign(this.#tenants.get(connection) ?? {}, { willing: true })
+      Object.assign(this.#moves.get(connection) ?? {}, { willing: true })
       // The other kite has restarted or lost its end, so what looks like a connection to it is none.
       if (this.leads && series !== this.#series && this.#attempt?.state === 'connected')
         this.#attempt.fail('the other end is gone')
@@ -78,10 +77,10 @@ class Upgrader {
   }
 
   #advance(): void {
-    for (const [connection, tenant] of this.#tenants) {
-      if (!tenant.willing || connection.transport !== 'relay' || connection.gone) continue
+    for (const [connection, move] of this.#moves) {
+      if (!move.willing || connection.transport !== 'relay' || connection.gone) continue
       if (this.#attempt?.state === 'connected') {
-        if (!connection.standing.inbound && !tenant.moving) this.#move(connection, tenant, this.#attempt)
+        if (!connection.traits.inbound && !move.moving) this.#move(connection, move, this.#attempt)
       } else if (this.leads && !this.#attempt && !this.#retry) {
         this.#number++
         this.#connect(connection)
@@ -112,8 +111,8 @@ class Upgrader {
           this.#advance()
         },
         incoming: (circuit) => {
-          const found = [...this.#tenants.keys()].find(
-            ({ standing, terms }) => standing.inbound && terms.secret === circuit.stamp,
+          const found = [...this.#moves.keys()].find(
+            ({ traits, terms }) => traits.inbound && terms.secret === circuit.stamp,
           )
           // From the relay only: a session that was sent back there must not return unless the router has vouched for it.
           if (found?.state === 'linked' && found.transport === 'relay') this.#attach(found, circuit)
@@ -127,27 +126,27 @@ class Upgrader {
   }
 
   /** The end that opened the session asks, and moves only when the other end's first frame shows that it has. */
-  #move(connection: NativeConnection, tenant: Tenant, attempt: Attempt): void {
+  #move(connection: NativeConnection, move: Move, attempt: Attempt): void {
     const circuit = attempt.circuits.open(connection.terms.secret)
-    tenant.moving = circuit
-    tenant.timer = this.#after(MOVE_TIMEOUT, () => attempt.fail('the channel is silent'))
+    move.moving = circuit
+    move.timer = this.#after(MOVE_TIMEOUT, () => attempt.fail('the channel is silent'))
     circuit.start({
       message: () => {
-        if (tenant.moving !== circuit) return
-        tenant.moving = undefined
+        if (move.moving !== circuit) return
+        move.moving = undefined
         this.#attach(connection, circuit)
       },
       drain: noop,
-      close: () => tenant.moving === circuit && this.#settle(connection),
+      close: () => move.moving === circuit && this.#settle(connection),
     })
   }
 
   #attach(connection: NativeConnection, circuit: Circuit): void {
-    const tenant = this.#settle(connection) as Tenant
+    const move = this.#settle(connection) as Move
     const { identity } = connection
     const vouchedFor = identity?.expiresAt ? identity.expiresAt - Date.now() : VOUCHED_FOR
     // Only the router can vouch for the other kite again, so the session goes back there when its word runs out.
-    if (identity) tenant.timer = this.#after(vouchedFor, () => connection.relink('the credentials lapsed'))
+    if (identity) move.timer = this.#after(vouchedFor, () => connection.relink('the credentials lapsed'))
     connection.attach(circuit)
   }
 
@@ -155,18 +154,18 @@ class Upgrader {
     return after(ms, task, this.settings.unref)
   }
 
-  #settle(connection: NativeConnection): Tenant | undefined {
-    const tenant = this.#tenants.get(connection)
-    clearTimeout(tenant?.timer)
-    tenant?.moving?.close()
-    if (tenant) tenant.moving = undefined
-    return tenant
+  #settle(connection: NativeConnection): Move | undefined {
+    const move = this.#moves.get(connection)
+    clearTimeout(move?.timer)
+    move?.moving?.close()
+    if (move) move.moving = undefined
+    return move
   }
 
   #leave(connection: NativeConnection): void {
     this.#settle(connection)
-    this.#tenants.delete(connection)
-    if (this.#tenants.size) return
+    this.#moves.delete(connection)
+    if (this.#moves.size) return
     clearTimeout(this.#retry)
     this.#attempt?.close()
     this.onEmpty()
@@ -182,7 +181,7 @@ export function upgradeWith(name: string, connector: Connector, timeout: number)
       return (connection) => {
         const { info, identity } = connection
         // Signals that came sealed vouch for the channel, so only sessions under that same key may use it.
-        const key = JSON.stringify([info.id, identity?.username, connection.standing.publicKey])
+        const key = JSON.stringify([info.id, identity?.username, connection.traits.publicKey])
         const upgrader =
           upgraders.get(key) ??
           new Upgrader(settings, connector, timeout, settings.info.id < info.id, () => upgraders.delete(key))

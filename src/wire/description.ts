@@ -1,4 +1,4 @@
-import { randomHex } from '../link/bytes.js'
+import { randomHex } from '../util/bytes.js'
 import { isRecord, malformed, refusal } from './error.js'
 import { pastLimit } from './limits.js'
 

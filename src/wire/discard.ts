@@ -1,6 +1,6 @@
 // What user code gave and nobody will take must neither stay open nor end the process when it fails.
 
-import { noop } from '../link/time.js'
+import { noop } from '../util/time.js'
 import { isPlain, isStream, muffle } from './extensions.js'
 
 interface NodeReadable {

@@ -1,5 +1,5 @@
-import { NodeBuffer } from '../link/bytes.js'
-import { currentScope } from '../link/scope.js'
+import { NodeBuffer } from '../util/bytes.js'
+import { currentScope } from '../util/scope.js'
 import { convert, hasToJson } from './convert.js'
 import { keepSafe, LEVELS_KEPT_SAFE } from './discard.js'
 import { isRecord, KiteError, messageOf, quoting, refusal } from './error.js'

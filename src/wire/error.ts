@@ -231,12 +231,12 @@ export const originOf = (thrown: unknown): unknown => origins.get(thrown as obje
 const finalErrors = new WeakSet<object>()
 
 /** Marks a `disconnect` that no waiting will mend, such as that of a kite which has been closed. */
-export function forGood(error: KiteError, final = true): KiteError {
+export function markFinal(error: KiteError, final = true): KiteError {
   if (final) finalErrors.add(error)
   return error
 }
 
-export const isForGood = (error: object): boolean => finalErrors.has(error)
+export const isFinal = (error: object): boolean => finalErrors.has(error)
 
 /** Whether a session that ends so must not be opened again. */
 export const isDismissal = ({ type }: KiteError): boolean => type === 'permissionDenied'

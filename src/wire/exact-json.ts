@@ -1,4 +1,4 @@
-import { endOfJsonString, isDigit, randomHex } from '../link/bytes.js'
+import { endOfJsonString, isDigit, randomHex } from '../util/bytes.js'
 import { refusal } from './error.js'
 
 /** The time to make a BigInt grows faster than its length. */

@@ -1,5 +1,5 @@
-import type { Scope } from '../link/scope.js'
-import { noop } from '../link/time.js'
+import type { Scope } from '../util/scope.js'
+import { noop } from '../util/time.js'
 
 /** The MessagePack extension types of wire version 1. */
 export enum Ext {

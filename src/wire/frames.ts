@@ -1,4 +1,4 @@
-import { allocate, writeUint32 } from '../link/bytes.js'
+import { allocate, writeUint32 } from '../util/bytes.js'
 import { pack } from './packed.js'
 
 /** The first byte of a session frame. */

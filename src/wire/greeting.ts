@@ -1,4 +1,4 @@
-import { toText } from '../link/bytes.js'
+import { toText } from '../util/bytes.js'
 import type { KiteInfo } from './description.js'
 import { isRecord, malformed, refusal } from './error.js'
 import { weighJson } from './weigh-json.js'

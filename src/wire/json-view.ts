@@ -1,6 +1,6 @@
 // JSON for those who have no kite library. What JSON lacks becomes text or a list; docs/gateway.md has the table.
 
-import { toBase64 } from '../link/bytes.js'
+import { toBase64 } from '../util/bytes.js'
 import { convertForJson, hasToJson } from './convert.js'
 import { KiteError } from './error.js'
 import { parseExact } from './exact-json.js'

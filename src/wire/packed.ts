@@ -1,4 +1,4 @@
-import { copy, writeUint32 } from '../link/bytes.js'
+import { copy, writeUint32 } from '../util/bytes.js'
 import { encode } from './encode.js'
 import type { Reference, Revive } from './extensions.js'
 import { DEFAULT_LIMITS, type Limits } from './limits.js'

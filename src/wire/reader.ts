@@ -1,4 +1,4 @@
-import { readUint32 } from '../link/bytes.js'
+import { readUint32 } from '../util/bytes.js'
 import { type KiteError, malformed, messageOf, quoting, refusal } from './error.js'
 import { Ext, holdsValue, type Revive, setOwn } from './extensions.js'
 import { overLimit } from './limits.js'

@@ -1,6 +1,6 @@
 // Makes the values that extensions stand for.
 
-import { NodeBuffer, readUint32 } from '../link/bytes.js'
+import { NodeBuffer, readUint32 } from '../util/bytes.js'
 import { isRecord, KiteError, malformed } from './error.js'
 import { BINARY_KINDS, Ext, setOwn } from './extensions.js'
 import type { DecodeCustom } from './types.js'

@@ -1,4 +1,4 @@
-import { readUint32 } from '../link/bytes.js'
+import { readUint32 } from '../util/bytes.js'
 import { malformed } from './error.js'
 import { Ext, holdsValue } from './extensions.js'
 

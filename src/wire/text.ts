@@ -1,4 +1,4 @@
-import { decoder, NodeBuffer } from '../link/bytes.js'
+import { decoder, NodeBuffer } from '../util/bytes.js'
 
 type Utf8Buffer = Uint8Array & { utf8Slice?(start: number, end: number): string }
 

@@ -1,4 +1,4 @@
-import { endOfJsonString } from '../link/bytes.js'
+import { endOfJsonString } from '../util/bytes.js'
 import { overLimit } from './limits.js'
 import { tooHeavy, Weight } from './weight.js'
 

@@ -1,4 +1,4 @@
-import { allocate, encoder, NodeBuffer, writeUint32 } from '../link/bytes.js'
+import { allocate, encoder, NodeBuffer, writeUint32 } from '../util/bytes.js'
 import type { Reference } from './extensions.js'
 import { tooLarge } from './limits.js'
 import type { Coding } from './types.js'

@@ -7,7 +7,6 @@ import { Callers } from '../../src/gateway/callers.js'
 import { RegistryWatcher } from '../../src/kontrol/watcher.js'
 import { toBudget } from '../../src/limits/options.js'
 import { SendWindow } from '../../src/link/send-window.js'
-import { noop } from '../../src/link/time.js'
 import { Accounts } from '../../src/server/accounts.js'
 import { Lobby } from '../../src/server/lobby.js'
 import { MemoryCap } from '../../src/server/memory-cap.js'
@@ -15,12 +14,13 @@ import { SESSION_LEVEL, TRUNK_LEVEL } from '../../src/session/pacer.js'
 import { Hub } from '../../src/topics/hub.js'
 import { Delivery, Inbox } from '../../src/topics/inbox.js'
 import { Attempt } from '../../src/upgrade/attempt.js'
+import { noop } from '../../src/util/time.js'
 import { toMethodNames } from '../../src/wire/description.js'
 import { pack, unpack } from '../../src/wire/packed.js'
 import { Reader } from '../../src/wire/reader.js'
 import { linger } from '../../transports/closing.js'
+import { PendingSockets } from '../../transports/pending-sockets.js'
 import { parseMessages } from '../../transports/sockjs/frames.js'
-import { WaitingSockets } from '../../transports/waiting-sockets.js'
 import { closeAfter } from '../support/leaks.js'
 import { failure, never, range } from '../support/mesh.js'
 import { refusal, row, said, throwing } from './limits-page.js'
@@ -193,7 +193,7 @@ test.each([
 
 test('requests that wait on one socket are capped', () => {
   const expel = vi.fn()
-  const [sockets, socket] = [new WaitingSockets({ enter: noop, expel }), new EventEmitter()]
+  const [sockets, socket] = [new PendingSockets({ enter: noop, expel }), new EventEmitter()]
   for (const _ of range(row('Requests on one HTTP socket')[0])) sockets.serve(socket, new EventEmitter())
   expect(expel).not.toHaveBeenCalled()
   sockets.serve(socket, new EventEmitter())
@@ -289,8 +289,8 @@ test('the gateway keeps kites for so many identities, until they are idle', () =
   vi.useFakeTimers()
   const [[cap], [least, most]] = [row('Identities that the gateway'), said('has been idle for # to # s')]
   const close = vi.fn(async () => {})
-  const kiteInside = () => ({ kite: Object.assign(new EventEmitter(), { close, stats: () => ({}) }) })
-  const callers = closeAfter(new Callers({ kiteInside }))
+  const proxyKite = () => ({ kite: Object.assign(new EventEmitter(), { close, stats: () => ({}) }) })
+  const callers = closeAfter(new Callers({ proxyKite }))
   for (const n of range(cap + 1)) callers.for({ username: `${n}` })
   expect(close).toHaveBeenCalledTimes(1)
   vi.advanceTimersByTime(1000 * least - 1)

@@ -5,10 +5,10 @@ import { Cluster } from '../../src/cluster/cluster.js'
 import { HttpRegistrar } from '../../src/compat/http-register.js'
 import { Dialler } from '../../src/connection/dialler.js'
 import { Handshaker } from '../../src/connection/handshaker.js'
-import { noop } from '../../src/link/time.js'
 import { KITE_BATCHING } from '../../src/session/circuits.js'
 import { Trunk } from '../../src/session/trunk.js'
 import { Hub } from '../../src/topics/hub.js'
+import { noop } from '../../src/util/time.js'
 import { circuitFrame, Frame, handshakeFrame, Op } from '../../src/wire/frames.js'
 import { greeting, readGreeting } from '../../src/wire/greeting.js'
 import { DEFAULT_LIMITS } from '../../src/wire/limits.js'
@@ -157,7 +157,7 @@ test('registrations over HTTP are capped', async () => {
     connections: { state: 'running' },
     accounts: { shareFor: () => ({ take: noop, give: noop }), hold: noop, release: noop },
     rights: {},
-    origins: { visitOf: () => ({ size: 0 }) },
+    origins: { clientOf: () => ({ size: 0 }) },
     refusals: { note },
   }
   const body = ({ id }) => Buffer.from(`{"url":"http://127.0.0.1:1/kite","kite":{"id":"${id}"}}`)

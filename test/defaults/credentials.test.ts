@@ -102,7 +102,10 @@ describe("a server that trusts kontrol takes only its own user's kite.key", () =
     const { hub, key } = await adasMesh()
     const shop = await server({ auth: true, kontrol: hub.url, methods: { whoami } })
     const error = await failure(readyKite({ url: shop.url, auth: await kiteKeyOf(hub, 'bob') }))
-    expect(error).toMatchObject({ type: 'authenticationError', message: expect.stringContaining('Present a token') })
+    expect(error).toMatchObject({
+      type: 'authenticationError',
+      message: expect.stringContaining('CredentialSource a token'),
+    })
     expect(await kite({ url: shop.url, auth: key }).tell('whoami')).toBe('ada')
   })
 

@@ -1,9 +1,9 @@
 import { ok } from 'node:assert'
 import { addressOf } from '../../src/cluster/far-room.js'
 import { ClusterTopics } from '../../src/cluster/topics.js'
-import { noop } from '../../src/link/time.js'
 import { Hub } from '../../src/topics/hub.js'
 import { Reception } from '../../src/topics/reception.js'
+import { noop } from '../../src/util/time.js'
 import { pack } from '../../src/wire/packed.js'
 import { limits, refusedCleanly } from './tools.js'
 

@@ -1,7 +1,7 @@
 import { method } from 'kitemesh'
 import { webrtc } from 'kitemesh/webrtc'
 import { describe, expect, test, vi } from 'vitest'
-import { NativeConnection } from '../../src/connection/native.js'
+import { NativeConnection } from '../../src/connection/native-connection.js'
 import { partsOf } from '../../src/kite/kite.js'
 import { confine } from '../support/loopback-ice.mjs'
 import { kite, next, range, readyKite, router, until } from '../support/mesh.js'

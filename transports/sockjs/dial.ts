@@ -1,5 +1,5 @@
-import { randomHex } from '../../src/link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../../src/link/link.js'
+import { randomHex } from '../../src/util/bytes.js'
 import { ClosedByServer, FramedLink } from './frames.js'
 import { PollingClientLink, type Post } from './polling-client.js'
 import { TextOnlyLink } from './text-only.js'
@@ -13,10 +13,10 @@ class FallbackLink implements Link {
   #firstError: Error | undefined
 
   constructor(
-    readonly ways: (() => Link)[],
+    readonly modes: (() => Link)[],
     readonly worthAnotherWay: (error: Error | undefined) => boolean,
   ) {
-    this.#link = (ways.shift() as () => Link)()
+    this.#link = (modes.shift() as () => Link)()
   }
 
   get name(): string {
@@ -33,7 +33,7 @@ class FallbackLink implements Link {
       drain: () => receiver.drain(),
       close: (error) => {
         const sent = this.#sent
-        const next = sent && this.worthAnotherWay(error) && this.ways.shift()
+        const next = sent && this.worthAnotherWay(error) && this.modes.shift()
         this.#firstError ??= error
         // A server that gave a reason has been reached.
         if (error instanceof ClosedByServer) return receiver.close(error)
@@ -47,12 +47,12 @@ class FallbackLink implements Link {
   }
 
   send(message: Uint8Array | string): boolean {
-    if (this.ways.length) this.#sent?.push(message)
+    if (this.modes.length) this.#sent?.push(message)
     return this.#link.send(message)
   }
 
   close(fault?: LinkFault): void {
-    this.ways.length = 0
+    this.modes.length = 0
     this.#link.close(fault)
   }
 
@@ -63,10 +63,10 @@ class FallbackLink implements Link {
 }
 
 /** A plain WebSocket, SockJS over a WebSocket, and SockJS over polling. */
-export type Way = 'plain' | 'sockjs' | 'polling'
+export type DialMode = 'plain' | 'sockjs' | 'polling'
 
 /** Go kites and rope servers speak only SockJS, and nothing in their address says so. */
-export const ALL_WAYS: readonly Way[] = ['plain', 'sockjs', 'polling']
+export const DIAL_MODES: readonly DialMode[] = ['plain', 'sockjs', 'polling']
 
 /** What a platform dials with. */
 interface Means {
@@ -77,20 +77,20 @@ interface Means {
 }
 
 /** Dials a `ws://` or `wss://` address in the first of these ways that works. */
-export function dialWays(url: string, ways: readonly Way[], { openSocket, post, declined }: Means): Link {
+export function dialInTurn(url: string, modes: readonly DialMode[], { openSocket, post, declined }: Means): Link {
   /** Gives the addresses of a new session, which keep the query. */
   const session = (base: string): ((action: string) => string) => {
     const id = randomHex(10)
     return (action) => base.replace(/\/*(\?.*)?$/, (_, query = '') => `/000/${id}/${action}${query}`)
   }
   const sockjs = (inner: Link): Link => new TextOnlyLink(new FramedLink(inner))
-  const open: Record<Way, () => Link> = {
+  const open: Record<DialMode, () => Link> = {
     plain: () => openSocket(url),
     sockjs: () => sockjs(openSocket(session(url)('websocket'))),
     polling: () => sockjs(new PollingClientLink(session(url.replace(/^ws/, 'http')), post)),
   }
   return new FallbackLink(
-    ways.map((way) => open[way]),
+    modes.map((mode) => open[mode]),
     declined,
   )
 }

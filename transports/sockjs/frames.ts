@@ -1,6 +1,6 @@
-import { endOfJsonString, toText } from '../../src/link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../../src/link/link.js'
 import { LinkOverflow } from '../../src/link/link.js'
+import { endOfJsonString, toText } from '../../src/util/bytes.js'
 
 export const OPEN_FRAME = 'o'
 export const HEARTBEAT_FRAME = 'h'

@@ -1,5 +1,5 @@
 import { HIGH_WATER, type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../../src/link/link.js'
-import { pause, soon } from '../../src/link/time.js'
+import { pause, soon } from '../../src/util/time.js'
 import { destroyWhenStalled } from '../closing.js'
 
 /** Go's server may refuse a poll that follows the last one at once, as "another connection still open". */

@@ -1,6 +1,6 @@
 import type { ServerResponse } from 'node:http'
 import { HIGH_WATER, type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../../src/link/link.js'
-import { after, soon, type Timer } from '../../src/link/time.js'
+import { after, soon, type Timer } from '../../src/util/time.js'
 import { destroyWhenStalled } from '../closing.js'
 import { closeFrame, HEARTBEAT_FRAME, OPEN_FRAME } from './frames.js'
 

@@ -1,8 +1,8 @@
 import { randomInt } from 'node:crypto'
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import { keepNewest } from '../../src/link/keep-newest.js'
 import { type Link, LinkOverflow, oversize } from '../../src/link/link.js'
 import type { Page } from '../../src/link/site.js'
+import { keepNewest } from '../../src/util/keep-newest.js'
 import { readBody } from '../read-body.js'
 import { closeFrame, frameFault, parseMessages } from './frames.js'
 

@@ -1,5 +1,5 @@
-import { toText } from '../../src/link/bytes.js'
 import type { Link, LinkFault, LinkReceiver } from '../../src/link/link.js'
+import { toText } from '../../src/util/bytes.js'
 import { closeFrame, closeOver, frameFault, OPEN_FRAME, parseMessages } from './frames.js'
 
 /** The server's side of one SockJS session over a WebSocket. */

@@ -1,5 +1,5 @@
-import { NodeBuffer, toBase64, toBytes } from '../../src/link/bytes.js'
 import { type Link, type LinkFault, type LinkReceiver, MAX_LINK_MESSAGE } from '../../src/link/link.js'
+import { NodeBuffer, toBase64, toBytes } from '../../src/util/bytes.js'
 
 /** Starts a message that is base64. No JSON starts with it. */
 const BINARY = '='

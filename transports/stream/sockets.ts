@@ -2,10 +2,10 @@ import { lstat, unlink } from 'node:fs/promises'
 import * as net from 'node:net'
 import type { Link } from '../../src/link/link.js'
 import type { Site } from '../../src/link/site.js'
-import { noop } from '../../src/link/time.js'
 import type { DialOptions, Listening, ListenOptions, Transport } from '../../src/link/transport.js'
+import { noop } from '../../src/util/time.js'
 import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
-import { WaitingSockets } from '../waiting-sockets.js'
+import { PendingSockets } from '../pending-sockets.js'
 import { StreamLink } from './link.js'
 
 /** An `import` of it would read every root certificate into the heap. */
@@ -79,7 +79,7 @@ export const tlsTransport: Transport = {
       waiting.linked(socket)
       options.accept(linkNamed('tls')(socket))
     })
-    const waiting = new WaitingSockets((options as Site).pending, server)
+    const waiting = new PendingSockets((options as Site).pending, server)
     return listenOnPort(
       server.on('tlsClientError', (_, socket) => socket.destroy()),
       url,

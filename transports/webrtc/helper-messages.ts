@@ -1,5 +1,5 @@
 import type { Duplex } from 'node:stream'
-import { noop } from '../../src/link/time.js'
+import { noop } from '../../src/util/time.js'
 import { Deframer, PREFIX } from '../framing.js'
 
 /** What a process asks of its helper about one peer, and then the events of one, as simple-peer names them. */

@@ -1,7 +1,7 @@
 import { type ChildProcess, spawn } from 'node:child_process'
 import { EventEmitter } from 'node:events'
 import type { Socket } from 'node:net'
-import { after, noop } from '../../src/link/time.js'
+import { after, noop } from '../../src/util/time.js'
 import type { SimplePeer } from './channel.js'
 import { type Kind, type Tell, talkOver } from './helper-messages.js'
 

@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events'
 import { networkInterfaces } from 'node:os'
-import { randomHex } from '../../src/link/bytes.js'
+import { randomHex } from '../../src/util/bytes.js'
 import type { SimplePeer } from './channel.js'
 
 export interface IceServer {

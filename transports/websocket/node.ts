@@ -12,8 +12,8 @@ import {
   MAX_LINK_MESSAGE,
   oversize,
 } from '../../src/link/link.js'
-import { noop, soon } from '../../src/link/time.js'
 import type { DialOptions } from '../../src/link/transport.js'
+import { noop, soon } from '../../src/util/time.js'
 import { alreadyClosed, destroyWhenStalled, linger } from '../closing.js'
 import { explain } from '../socket-errors.js'
 import { IncomingSize } from './incoming-size.js'

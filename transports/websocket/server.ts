@@ -3,11 +3,11 @@ import { createServer as createSecureServer } from 'node:https'
 import type { Duplex } from 'node:stream'
 import { WebSocketServer } from 'ws'
 import type { Page, Site } from '../../src/link/site.js'
-import { noop } from '../../src/link/time.js'
 import type { Listening } from '../../src/link/transport.js'
+import { noop } from '../../src/util/time.js'
 import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
+import { PendingSockets } from '../pending-sockets.js'
 import { acceptSockJsSocket, isSockJsSocket, KEEP_ALIVE, SockJsPages } from '../sockjs/server.js'
-import { WaitingSockets } from '../waiting-sockets.js'
 import { declineUpgrades, handBack } from './decline-upgrade.js'
 import { NodeWebSocketLink, SOCKET_OPTIONS } from './node.js'
 
@@ -29,7 +29,7 @@ function refuseUpgrade(socket: Duplex, status: number, reason: string): void {
 class Mount {
   readonly #sockets = new WebSocketServer({ noServer: true, clientTracking: false, ...SOCKET_OPTIONS })
   readonly #prefix: string
-  readonly #waiting: WaitingSockets
+  readonly #waiting: PendingSockets
   readonly #sockjs = new SockJsPages((link, request) => this.site.accept(link, request))
   #mounted = true
   #address: ReturnType<Server['address']> = null
@@ -41,7 +41,7 @@ class Mount {
     readonly shared: boolean,
   ) {
     this.#prefix = `/${path}`.replace(/^\/+/, '/').replace(/\/+$/, '')
-    this.#waiting = new WaitingSockets(site.pending, shared ? undefined : server)
+    this.#waiting = new PendingSockets(site.pending, shared ? undefined : server)
     // An event cannot be hidden from other listeners by a listener, and they may be added later: so `emit` is wrapped.
     const emit = server.emit.bind(server) as (event: string, ...args: unknown[]) => boolean
     const claims = (event: string, [request, second, head]: unknown[]): boolean =>

@@ -1,5 +1,5 @@
 import { HIGH_WATER, type Link, type LinkFault, type LinkReceiver } from '../../src/link/link.js'
-import { after, soon, type Timer } from '../../src/link/time.js'
+import { after, soon, type Timer } from '../../src/util/time.js'
 import { alreadyClosed, destroyWhenStalled } from '../closing.js'
 
 const DRAIN_POLL = 20

@@ -2,8 +2,8 @@ import type { Connection } from '../connection/connection.js'
 import type { Kite } from '../kite/api.js'
 import { partsOf } from '../kite/kite.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
-import { AT_ONCE, nextTask } from '../link/time.js'
-import type { InsideKite } from '../server/extension.js'
+import type { ProxyKite } from '../listener/extension.js'
+import { AT_ONCE, nextTask } from '../util/time.js'
 import { sameRights } from '../wire/stamp.js'
 import { OldConnection } from './old-connection.js'
 
@@ -15,11 +15,11 @@ function closeOnceLight(kite: Kite, before = Infinity): void {
 }
 
 /** Native kites inside the router, each acting for one connection: under its description, and with its identity. */
-export class StandIns {
-  readonly #kites = new Map<Connection, InsideKite>()
+export class RopeProxies {
+  readonly #kites = new Map<Connection, ProxyKite>()
   readonly #ids = new Set<string>()
 
-  constructor(readonly router: Pick<KontrolServerParts, 'registrar' | 'kiteInside'>) {}
+  constructor(readonly router: Pick<KontrolServerParts, 'registrar' | 'proxyKite'>) {}
 
   has(id: string): boolean {
     return this.#ids.has(id)
@@ -34,9 +34,9 @@ export class StandIns {
       connection instanceof OldConnection && this.router.registrar.holderOf(info.id) !== connection
         ? info.id
         : `${info.id.slice(0, 250)}:run`
-    const inside = this.router.kiteInside({ ...info, id }, identity)
+    const inside = this.router.proxyKite({ ...info, id }, identity)
     this.#kites.set(connection, inside)
-    this.router.registrar.deputise(connection, partsOf(inside.kite).endpoint.settings.instance)
+    this.router.registrar.addProxy(connection, partsOf(inside.kite).endpoint.settings.instance)
     return inside.kite
       .on('open', () => {
         this.#ids.add(id)

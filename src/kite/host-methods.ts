@@ -1,11 +1,11 @@
 import { statfs } from 'node:fs/promises'
 import os from 'node:os'
 import { Writable } from 'node:stream'
-import { method } from '../kite/method.js'
-import type { HostMethod } from '../kite/options.js'
 import { collect, type Offer } from '../methods/collect.js'
 import type { Log } from '../report/logger.js'
 import { KiteError, refusal } from '../wire/error.js'
+import { method } from './method.js'
+import type { HostMethod } from './options.js'
 
 function text(value: unknown): string {
   if (typeof value === 'string') return value

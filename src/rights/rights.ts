@@ -1,9 +1,9 @@
 import { Connection } from '../connection/connection.js'
 import type { Connections, ConnectionsObserver } from '../connection/connections.js'
-import { NativeConnection } from '../connection/native.js'
-import { runAll } from '../link/run-all.js'
-import type { Timer } from '../link/time.js'
-import { after, isThenable, noop, withResolvers } from '../link/time.js'
+import { NativeConnection } from '../connection/native-connection.js'
+import { runAll } from '../util/run-all.js'
+import type { Timer } from '../util/time.js'
+import { after, isThenable, noop, withResolvers } from '../util/time.js'
 import type { Credentials, Identity } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import { messageOf } from '../wire/error.js'
@@ -185,7 +185,7 @@ export class Rights implements ConnectionsObserver {
     const { login } = connection
     const { identity, credentials, guard } = login
     if (!identity || !credentials || !(guard instanceof ListenerGuard)) return this.reauthorize(connection)
-    const verdict = await guard.recheck(identity, credentials, login.visit, asksAuth)
+    const verdict = await guard.recheck(identity, credentials, login.client, asksAuth)
     // Credentials that have been replaced meanwhile were checked when they came.
     if (credentials !== login.credentials || connection.gone) return this.reauthorize(connection)
     if (verdict === 'revoked') {

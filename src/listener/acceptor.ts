@@ -48,21 +48,21 @@ export class Acceptor implements ConnectionsObserver {
       closed,
     )
     if (!account) link.account = pending.add(link)
-    if (special.visit) special.visit.loginBytes = () => link.bytesBeforeLogin
+    if (special.client) special.client.loginBytes = () => link.bytesBeforeLogin
 
-    const enrol = (connection: Connection): void => {
+    const onLogin = (connection: Connection): void => {
       link.loggedIn(connection, limiter.admit(connection), accounts.memory)
       pending.remove(link)
-      special.enrol?.(connection)
+      special.onLogin?.(connection)
     }
     // The handshake has a time limit of its own. An older kite outlasts it, and gets another with its first call.
-    const calledUnproven = (): void => pending.startDeadline(link)
+    const onUnauthenticatedCall = (): void => pending.startDeadline(link)
     const take: Dial = (handshake) => {
       if (connections.state === 'closed') handshake.abort(new Error('the listener is closed'))
       return link
     }
     handshaker
-      .start(take, { ...this.#options, ...special, enrol, calledUnproven })
+      .start(take, { ...this.#options, ...special, onLogin, onUnauthenticatedCall })
       .outcome.catch((error) => refusals.link(error))
   }
 

@@ -1,10 +1,10 @@
 import { Guard, MAX_WEIGHT, type Verify } from '../connection/guard.js'
 import type { Accounts } from '../limits/accounts.js'
 import type { Refusals } from '../limits/refusals.js'
-import { within } from '../link/time.js'
-import type { Visit } from '../link/visit.js'
+import type { ClientInfo } from '../link/client-info.js'
 import { hookFailed } from '../report/hook-failure.js'
 import type { Log } from '../report/logger.js'
+import { within } from '../util/time.js'
 import { type Credentials, type Identity, sameHolder, toCredentials } from '../wire/description.js'
 import { isDenial, type KiteError, refusal } from '../wire/error.js'
 import { idsOf } from '../wire/jwt.js'
@@ -56,11 +56,11 @@ export class ListenerGuard extends Guard {
     this.#revoked = revoked
   }
 
-  override authenticate(presented: unknown, visit?: Visit): Promise<Identity> {
+  override authenticate(presented: unknown, client?: ClientInfo): Promise<Identity> {
     const credentials = toCredentials(presented)
     this.#dependencies.rights.verifying(credentials)
-    return countLogin(this.#dependencies, visit, weigh(presented, MAX_WEIGHT), async () => {
-      const identity = await super.authenticate(presented, visit)
+    return countLogin(this.#dependencies, client, weigh(presented, MAX_WEIGHT), async () => {
+      const identity = await super.authenticate(presented, client)
       if (await this.#isRevoked(identity, credentials)) throw wereRevoked()
       return identity
     })
@@ -70,13 +70,13 @@ export class ListenerGuard extends Guard {
   async recheck(
     identity: Identity,
     credentials: Credentials | undefined,
-    visit: Visit | undefined,
+    client: ClientInfo | undefined,
     asksAuth: boolean,
   ): Promise<Identity | 'revoked' | 'refused'> {
     if (asksAuth) this.#dependencies.rights.verifying(credentials)
     if (await this.#isRevoked(identity, credentials)) return 'revoked'
     try {
-      const current = asksAuth ? await super.authenticate(credentials, visit) : identity
+      const current = asksAuth ? await super.authenticate(credentials, client) : identity
       return sameHolder(current, identity) ? current : 'refused'
     } catch (error) {
       if (isDenial(error)) return 'refused'
@@ -102,13 +102,13 @@ export class ListenerGuard extends Guard {
 /** A hook keeps a login in memory though its client has left, so it counts as a running call of the client's address. */
 export function countLogin<Result>(
   { accounts, refusals }: Pick<Dependencies, 'accounts' | 'refusals'>,
-  visit: Visit | undefined,
+  client: ClientInfo | undefined,
   leastBytes: number,
   work: () => Promise<Result>,
 ): Promise<Result> {
   const [account, bytes] = [
-    accounts.ofAddress(visit?.address),
-    LOGIN_BYTES + Math.max(visit?.loginBytes() ?? 0, leastBytes),
+    accounts.ofAddress(client?.address),
+    LOGIN_BYTES + Math.max(client?.loginBytes() ?? 0, leastBytes),
   ]
   if (!accounts.memory.refuseCall(account, bytes)) return accounts.memory.asCall(account, bytes, work)
   const reason = pastLimit('maxBufferedBytes', 'Too many logins are being checked. Try again later', 'disconnect')

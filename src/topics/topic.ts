@@ -8,8 +8,8 @@ import type {
   TopicMessage,
 } from '../kite/topic-types.js'
 import { Emitter } from '../report/emitter.js'
-import { DISPOSE, keepRaw } from '../report/handle.js'
 import type { Log } from '../report/logger.js'
+import { DISPOSE, keepRaw } from '../report/public-object.js'
 import type { Encoding } from '../wire/packed.js'
 import { toData, toTopicName } from './batch.js'
 import type { Inbox } from './inbox.js'

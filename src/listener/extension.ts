@@ -8,10 +8,10 @@ import type { ConnectionLimiter } from '../limits/connection-limiter.js'
 import type { Refusals } from '../limits/refusals.js'
 import type { Page } from '../link/site.js'
 import type { MethodTable } from '../methods/table.js'
+import type { ListenerGuard } from '../rights/listener-guard.js'
+import type { OriginGuard } from '../rights/origins.js'
+import type { Rights, RightsObserver } from '../rights/rights.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
-import type { ListenerGuard } from './listener-guard.js'
-import type { OriginGuard } from './origins.js'
-import type { Rights, RightsObserver } from './rights.js'
 import type { ListenerStats } from './stats.js'
 
 /** A part of a listener. It hears of every connection, and may take a hand in each stage of the listener's life. */
@@ -42,7 +42,7 @@ export interface Extension extends ConnectionsObserver, RightsObserver {
 }
 
 /** A kite within this process, connected to the listener as someone who has no native kite of their own. */
-export interface InsideKite {
+export interface ProxyKite {
   readonly kite: Kite
   /** Its connection at the listener, once it has one. */
   readonly connection: Connection | undefined
@@ -61,5 +61,5 @@ export interface ListenerParts {
   readonly refusals: Refusals
   readonly rights: Rights
   readonly maxBufferedBytes: number
-  kiteInside(info: Partial<KiteInfo>, identity: Identity | undefined): InsideKite
+  proxyKite(info: Partial<KiteInfo>, identity: Identity | undefined): ProxyKite
 }

@@ -21,12 +21,11 @@ import { isText, readGreeting } from '../wire/greeting.js'
 import { agreeLimits } from '../wire/limits.js'
 import { pack, unpack } from '../wire/packed.js'
 import { COMMON_ABILITIES, toAbilities } from './abilities.js'
-import { toArrival } from './arrival.js'
-import type { Connection, Standing } from './connection.js'
+import type { Connection, Traits } from './connection.js'
 import { present, renewal } from './credentials.js'
-
 import type { Handshake } from './handshake.js'
-import { NativeConnection } from './native.js'
+import { toIncarnation } from './incarnation.js'
+import { NativeConnection } from './native-connection.js'
 import type { Resumable } from './resumable.js'
 import type { Proof } from './sealer.js'
 import { cannotSeal, checkCaller } from './sealer.js'
@@ -91,7 +90,7 @@ function newConnection(
   info: KiteInfo,
   secret: string,
   hello: Hello,
-  found: Pick<Standing, 'inbound' | 'unlisted' | 'role' | 'publicKey' | 'discreet'>,
+  found: Pick<Traits, 'inbound' | 'unlisted' | 'role' | 'publicKey' | 'hidesMethods'>,
 ): NativeConnection {
   const own = local.settings
   const { guard, limiter, dialler, internal = false, resumable, present } = options
@@ -103,11 +102,22 @@ function newConnection(
     resumeWithin: resumable ? agreeResumption(own, hello) : 0,
     abilities: toAbilities(hello.can),
   }
-  const { inbound, unlisted, role, publicKey, discreet } = found
+  const { inbound, unlisted, role, publicKey, hidesMethods } = found
   const connection = new NativeConnection(
     local,
     info,
-    { inbound, unlisted, role, publicKey, discreet, internal, introduced: !!options.stamp, guard, limiter, dialler },
+    {
+      inbound,
+      unlisted,
+      role,
+      publicKey,
+      hidesMethods,
+      internal,
+      introduced: !!options.stamp,
+      guard,
+      limiter,
+      dialler,
+    },
     terms,
   )
   if (typeof present === 'function') connection.follow(renewal(connection, present, own))
@@ -137,7 +147,7 @@ const canResume = (
   old instanceof NativeConnection &&
   old.state !== 'ended' &&
   old.info.id === info.id &&
-  old.standing.publicKey === proof?.publicKey &&
+  old.traits.publicKey === proof?.publicKey &&
   sameHolder(old.identity, identity)
 
 /** Under a seal, only the username is still in the word of whoever introduced the other end. */
@@ -149,11 +159,11 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
   const { resume, guard, unlisted, serial, returning } = options
   const auth = options.present && (await present(options.present))
   const resumes =
-    resume instanceof NativeConnection && resume.state !== 'ended' && resume.standing.publicKey === proof?.publicKey
+    resume instanceof NativeConnection && resume.state !== 'ended' && resume.traits.publicKey === proof?.publicKey
   const secret = resumes ? resume.terms.secret : undefined
   // A router cannot call a sealed kite, and needs its methods only to list it.
-  const discreet = unlisted && !proof && local.settings.seal?.allowPlain === false
-  const methods = discreet ? [] : local.methods.names
+  const hidesMethods = unlisted && !proof && local.settings.seal?.allowPlain === false
+  const methods = hidesMethods ? [] : local.methods.names
   const own = ownHello(handshake, methods)
   const draining = local.connections.state === 'draining'
   if (!options.callee) own.kite = { ...local.settings.info, username: local.settings.givenUsername }
@@ -182,20 +192,20 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
         inbound: false,
         unlisted: false,
         role,
-        discreet,
+        hidesMethods,
         publicKey: proof?.publicKey,
       })
   logIn(connection, identity, hello)
   learnMethods(connection, offered, hello)
-  connection.arrived(toArrival(hello), false)
-  options.enrol?.(connection)
+  connection.arrived(toIncarnation(hello), false)
+  options.onLogin?.(connection)
   if (typeof said.username === 'string') local.settings.learnUsername(said.username)
   if (own.moreMethods || methods !== local.methods.names) connection.announceMethods()
   connection.attach(role === 'router' ? new Trunk(link, KITE_BATCHING, connection.can('pace')) : link, link, {
     identity: toIdentity(said.identity, undefined),
     clustered: said.clustered === true,
     epoch: said.recheckedAt,
-    moreToCome: own.moreMethods === true || hello.moreMethods === true,
+    moreMethods: own.moreMethods === true || hello.moreMethods === true,
   })
 }
 
@@ -221,7 +231,7 @@ export async function acceptSession(
     if (local.connections.state !== 'running' && !resumable.find(hello.resume)) throw shuttingDown()
     const claimed = options.stamp?.() ?? { kite: toInfo(hello.kite), identity: undefined }
     const { kite: info, identity } = guard
-      ? await guard.admit(hello.auth, proved(claimed.kite, proof), local.methods.publicNames, options.visit)
+      ? await guard.admit(hello.auth, proved(claimed.kite, proof), local.methods.publicNames, options.client)
       : { ...claimed, kite: proved(claimed.kite, proof) }
     const methods = toMethodNames(hello.methods)
     // What any stranger could fetch would prove nothing.
@@ -236,16 +246,16 @@ export async function acceptSession(
           publicKey: proof?.publicKey,
         })
     if (connection !== old && connection.closing) throw shuttingDown()
-    const arrival = toArrival(hello)
-    connection.login.visit = options.visit
+    const incarnation = toIncarnation(hello)
+    connection.login.client = options.client
     logIn(connection, identity, hello)
     learnMethods(connection, methods, hello)
-    connection.arrived(arrival, hello.draining === true)
+    connection.arrived(incarnation, hello.draining === true)
     if (options.admit) await options.admit(connection)
     link.check()
-    if (arrival.serial < connection.linkedBy) throw refusal('disconnect', 'The kite has connected again since')
+    if (incarnation.serial < connection.linkSerial) throw refusal('disconnect', 'The kite has connected again since')
     if (connection.state === 'ended') throw refusal('disconnect', 'The session ended during the handshake')
-    options.enrol?.(connection)
+    options.onLogin?.(connection)
     const own = ownHello(handshake, connection.offered())
     if (own.moreMethods) connection.announceMethods()
     const accepted = {
@@ -261,7 +271,7 @@ export async function acceptSession(
     const answer = handshakeFrame(Frame.accept, accepted)
     handshake.complete()
     link.send(answer)
-    connection.linkedBy = arrival.serial
+    connection.linkSerial = incarnation.serial
   } catch (thrown) {
     const error = asRefusal('disconnect', thrown)
     if (connection?.state === 'new') connection.close(error)

@@ -12,23 +12,21 @@ import { toListenerLimits } from '../limits/options.js'
 import { PendingLogins } from '../limits/pending-logins.js'
 import { Refusals } from '../limits/refusals.js'
 import { printable } from '../link/address.js'
+import { ClientInfo } from '../link/client-info.js'
 import type { Link } from '../link/link.js'
 import type { Page } from '../link/site.js'
-import { Visit } from '../link/visit.js'
+import { countLogin, ListenerGuard } from '../rights/listener-guard.js'
+import { OriginGuard } from '../rights/origins.js'
+import { Rights } from '../rights/rights.js'
 import { refusal } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import { Acceptor } from './acceptor.js'
 import { Addresses } from './addresses.js'
-
 import type { Extension, ListenerParts } from './extension.js'
-
-import { InsideKites } from './inside-kites.js'
-import { countLogin, ListenerGuard } from './listener-guard.js'
 import { LISTENER_OPTIONS } from './option-kinds.js'
 import type { HttpServer, ListenerOptions, ServerPlatform } from './options.js'
-import { OriginGuard } from './origins.js'
 import { ownCredentials } from './own-credentials.js'
-import { Rights } from './rights.js'
+import { ProxyKites } from './proxy-kites.js'
 import type { ListenerStats } from './stats.js'
 
 const NO_DIALECTS: Dialects = {
@@ -50,10 +48,10 @@ export class ListenerCore {
   constructor(options: ListenerOptions, platform: ServerPlatform, role?: Role) {
     const kinds = LISTENER_OPTIONS[role?.name ?? 'server']
     checkKinds(options, kinds)
-    const budget = toListenerLimits(options, platform.heapLimit())
+    const caps = toListenerLimits(options, platform.heapLimit())
     const dialects = options.olderKites === false ? NO_DIALECTS : platform.dialects
     const endpoint = new Endpoint(
-      { ...options, limits: budget.limits },
+      { ...options, limits: caps.limits },
       { ...platform, dialects },
       role?.name ?? 'server',
       kinds,
@@ -62,12 +60,12 @@ export class ListenerCore {
     if (options.revoked && !options.auth) throw new TypeError('revoked is for a listener that has auth or keys')
     const refusals = new Refusals(settings.log)
     const extensions = this.#extensions
-    const accounts = new Accounts(budget, refusals)
-    const pending = new PendingLogins(budget, accounts, refusals)
+    const accounts = new Accounts(caps, refusals)
+    const pending = new PendingLogins(caps, accounts, refusals)
     const limiter = new ConnectionLimiter({
       accounts,
       refusals,
-      maxConnections: budget.maxConnections,
+      maxConnections: caps.maxConnections,
       heldElsewhere: (connection) => extensions.reduce((sum, each) => sum + (each.heldFor?.(connection) ?? 0), 0),
     })
     const rights = new Rights(connections, extensions)
@@ -88,11 +86,11 @@ export class ListenerCore {
         present: ownCredentials(options),
         epoch: () => rights.epoch,
         admit: (connection) =>
-          countLogin(this.parts, connection.login.visit, 0, () => rights.inOneEpoch(() => admit(connection))),
+          countLogin(this.parts, connection.login.client, 0, () => rights.inOneEpoch(() => admit(connection))),
       },
     )
-    const inside = new InsideKites({ acceptor, accounts, limiter, refusals }, platform, settings, options)
-    const kiteInside: ListenerParts['kiteInside'] = (info, identity) => inside.make(info, identity)
+    const inside = new ProxyKites({ acceptor, accounts, limiter, refusals }, platform, settings, options)
+    const proxyKite: ListenerParts['proxyKite'] = (info, identity) => inside.make(info, identity)
 
     this.endpoint = endpoint
     this.refusals = refusals
@@ -108,15 +106,15 @@ export class ListenerCore {
       limiter,
       refusals,
       rights,
-      kiteInside,
-      maxBufferedBytes: budget.maxBufferedBytes,
+      proxyKite,
+      maxBufferedBytes: caps.maxBufferedBytes,
     }
     this.#pending = pending
     this.#acceptor = acceptor
     this.#addresses = new Addresses(options, platform, {
       origins,
       pending,
-      accept: (link, request) => acceptor.accept(link, { visit: this.#visitOf(link, request) }),
+      accept: (link, request) => acceptor.accept(link, { client: this.#clientOf(link, request) }),
       route: (path, shared) => this.#route(path, shared),
       refused: (reason) => refusals.link(reason),
       failed: (thrown) => settings.log('error', 'An HTTP request failed', thrown, true),
@@ -161,18 +159,22 @@ export class ListenerCore {
 
   accept(transport: object, request: object | undefined): void {
     const link = this.#platform.wrap(transport)
-    const visit = this.#visitOf(link, request as Request | undefined)
-    const reason = request && this.parts.origins.refusesPage(visit)
+    const client = this.#clientOf(link, request as Request | undefined)
+    const reason = request && this.parts.origins.refusesPage(client)
     // Within the handshake, so that the page learns why.
-    const enrol = (): void => {
+    const onLogin = (): void => {
       if (reason) throw refusal('permissionDenied', reason)
     }
-    this.#acceptor.accept(link, { wrapped: true, visit, enrol })
+    this.#acceptor.accept(link, { wrapped: true, client, onLogin })
   }
 
   /** Takes a circuit that a router has opened to this listener. It logs in as it would at the listener's address. */
-  acceptCircuit(circuit: Link, { stamp, enrol }: Introduction): void {
-    this.#acceptor.accept(circuit, { stamp, enrol: this.parts.guard ? undefined : enrol, visit: new Visit(undefined) })
+  acceptCircuit(circuit: Link, { stamp, onLogin }: Introduction): void {
+    this.#acceptor.accept(circuit, {
+      stamp,
+      onLogin: this.parts.guard ? undefined : onLogin,
+      client: new ClientInfo(undefined),
+    })
   }
 
   async recheck(): Promise<void> {
@@ -213,8 +215,8 @@ export class ListenerCore {
     })
   }
 
-  #visitOf(link: Link, request: IncomingMessage | Request | undefined): Visit {
-    return request ? this.parts.origins.visitOf(request, 'ws') : new Visit(link.peerAddress)
+  #clientOf(link: Link, request: IncomingMessage | Request | undefined): ClientInfo {
+    return request ? this.parts.origins.clientOf(request, 'ws') : new ClientInfo(link.peerAddress)
   }
 
   #route(path: string, shared: boolean): Page | undefined {

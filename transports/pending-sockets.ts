@@ -12,7 +12,7 @@ const [MAX_HEAD, MAX_KEPT] = [32 * 1024, 160 * 1024]
 const MAX_PIPELINED = 32
 
 /** One socket, for as long as it is no link. It is a pending login, except while a page has taken over its request. */
-class WaitingSocket implements PendingClient {
+class PendingSocket implements PendingClient {
   readonly peerAddress: string | undefined
   readonly #socket: Socket
   readonly #pending: PendingClients
@@ -96,7 +96,7 @@ class WaitingSocket implements PendingClient {
 type Key = Socket | string
 
 interface Known {
-  readonly waiting: WaitingSocket
+  readonly waiting: PendingSocket
   forget(): void
 }
 
@@ -105,7 +105,7 @@ const endsOf = (socket: Socket): Key =>
   socket.remotePort ? `${socket.remoteAddress} ${socket.remotePort} ${socket.localAddress}` : socket
 
 /** Counts a server's sockets as pending logins: those that say nothing, are slow with TLS or a request, or have no credentials. */
-export class WaitingSockets {
+export class PendingSockets {
   readonly #byKey = new Map<Key, Known>()
   readonly #pending: PendingClients
   readonly #keyOf: (socket: Socket) => Key
@@ -129,8 +129,8 @@ export class WaitingSockets {
     this.#byKey.get(this.#keyOf(socket))?.forget()
   }
 
-  #add(socket: Socket, ours: boolean): WaitingSocket {
-    const [key, waiting] = [this.#keyOf(socket), new WaitingSocket(socket, this.#pending, ours)]
+  #add(socket: Socket, ours: boolean): PendingSocket {
+    const [key, waiting] = [this.#keyOf(socket), new PendingSocket(socket, this.#pending, ours)]
     const forget = (): void => {
       socket.off('close', forget)
       if (this.#byKey.get(key)?.waiting === waiting) this.#byKey.delete(key)

@@ -1,11 +1,11 @@
 import type { Connection } from '../connection/connection.js'
-import { duration, isThenable } from '../link/time.js'
 import { hookFailed } from '../report/hook-failure.js'
 import type { Log } from '../report/logger.js'
-import type { TopicHistory } from '../topics/room.js'
+import type { Rights } from '../rights/rights.js'
+import { duration, isThenable } from '../util/time.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import { isDenial, refusal } from '../wire/error.js'
-import type { Rights } from './rights.js'
+import type { TopicHistory } from './room.js'
 
 /** A question for the `authorize` hook of topics. */
 export interface TopicRequest<Id = Identity> {

@@ -1,24 +1,24 @@
 import type { Asker } from '../kontrol/access.js'
 import type { Entry } from '../kontrol/entry.js'
-import { MultiMap } from '../link/multimap.js'
+import { MultiMap } from '../util/multimap.js'
 import type { Leg } from './port.js'
 
 /** A live circuit: who opened it, and to whom. */
-export interface Crossing {
+export interface RelayedCircuit {
   readonly asker: Asker
   readonly to: Pick<Entry, 'info' | 'owner'>
   readonly leg: Leg
 }
 
-const pairOf = ({ asker, to }: Crossing): string =>
+const pairOf = ({ asker, to }: RelayedCircuit): string =>
   JSON.stringify([asker.info.id, asker.identity?.username, to.info.id])
 
 /** The live circuits of a router, by each thing that they are looked up by. */
-export class Crossings {
+export class CircuitTable {
   /** By the caller's verified username. */
-  readonly #byUser = new MultiMap<string | undefined, Crossing>()
-  readonly #byCallee = new MultiMap<string, Crossing>()
-  readonly #byLeg = new Map<Leg, Crossing>()
+  readonly #byUser = new MultiMap<string | undefined, RelayedCircuit>()
+  readonly #byCallee = new MultiMap<string, RelayedCircuit>()
+  readonly #byLeg = new Map<Leg, RelayedCircuit>()
   readonly #pairs = new Map<string, number>()
 
   get size(): number {
@@ -26,38 +26,38 @@ export class Crossings {
   }
 
   /** Those that this user opened, or that anyone did. */
-  ofUser(username: string | undefined): Iterable<Crossing> {
+  ofUser(username: string | undefined): Iterable<RelayedCircuit> {
     return username === undefined ? this.#byLeg.values() : this.#byUser.get(username)
   }
 
-  toCallee(id: string): Crossing[] {
+  toCallee(id: string): RelayedCircuit[] {
     return [...this.#byCallee.get(id)]
   }
 
   /** Given the caller's half. */
-  onLeg(leg: Leg): Crossing | undefined {
+  onLeg(leg: Leg): RelayedCircuit | undefined {
     return this.#byLeg.get(leg)
   }
 
   /** How many there are between the same two kites. */
-  countLike(crossing: Crossing): number {
-    return this.#pairs.get(pairOf(crossing)) ?? 0
+  countLike(circuit: RelayedCircuit): number {
+    return this.#pairs.get(pairOf(circuit)) ?? 0
   }
 
   /** Gives the function that removes it. */
-  add(crossing: Crossing): () => void {
-    const { asker, to, leg } = crossing
-    const [pair, username] = [pairOf(crossing), asker.identity?.username]
+  add(circuit: RelayedCircuit): () => void {
+    const { asker, to, leg } = circuit
+    const [pair, username] = [pairOf(circuit), asker.identity?.username]
     this.#pairs.set(pair, (this.#pairs.get(pair) ?? 0) + 1)
-    this.#byUser.add(username, crossing)
-    this.#byCallee.add(to.info.id, crossing)
-    this.#byLeg.set(leg, crossing)
+    this.#byUser.add(username, circuit)
+    this.#byCallee.add(to.info.id, circuit)
+    this.#byLeg.set(leg, circuit)
     return () => {
       const left = (this.#pairs.get(pair) ?? 1) - 1
       if (left) this.#pairs.set(pair, left)
       else this.#pairs.delete(pair)
-      this.#byUser.delete(username, crossing)
-      this.#byCallee.delete(to.info.id, crossing)
+      this.#byUser.delete(username, circuit)
+      this.#byCallee.delete(to.info.id, circuit)
       this.#byLeg.delete(leg)
     }
   }

@@ -1,13 +1,13 @@
 import { Calls, type CallsListener } from '../calls/calls.js'
-import { Message } from '../calls/messages.js'
+import { MessageType } from '../calls/messages.js'
 import type { Request } from '../calls/request.js'
 import type { Link } from '../link/link.js'
 import { FIRST_GRAIN } from '../link/send-window.js'
-import type { Timer } from '../link/time.js'
-import { after, withResolvers } from '../link/time.js'
 import type { Log } from '../report/logger.js'
 import { Session, type SessionListener } from '../session/session.js'
 import { Trunk } from '../session/trunk.js'
+import type { Timer } from '../util/time.js'
+import { after, withResolvers } from '../util/time.js'
 import { type Identity, type KiteInfo, namesWithin } from '../wire/description.js'
 import { closedHere, isDismissal, isRecord, KiteError, refusal, toReason } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
@@ -15,7 +15,7 @@ import type { Query } from '../wire/registry.js'
 import { fitsQuery, wrongKite } from '../wire/registry.js'
 import type { Coding } from '../wire/types.js'
 import type { Ability } from './abilities.js'
-import { type Closable, Connection, type LocalEnd, type Standing } from './connection.js'
+import { type Closable, Connection, type LocalEnd, type Traits } from './connection.js'
 
 import type { Progress } from './drain.js'
 import type { Usage } from './usage.js'
@@ -39,7 +39,7 @@ export interface Welcome {
   /** Changes whenever it has checked everyone's rights again. */
   readonly epoch?: unknown
   /** Whether either list of methods was too long for the handshake, and follows it. */
-  readonly moreToCome?: boolean
+  readonly moreMethods?: boolean
 }
 
 const STAY_POLL = 50
@@ -53,7 +53,7 @@ const RELAY_PATIENCE = 2
 /** A connection to another kitemesh end: a session, and the calls over it. */
 export class NativeConnection extends Connection implements SessionListener, CallsListener {
   /** The serial of the attempt that gave it its link. A slow attempt must not take the session from a later one. */
-  linkedBy = 0
+  linkSerial = 0
   readonly #session: Session
   #trunk: Trunk | undefined
   #welcome = NO_WELCOME
@@ -68,10 +68,10 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   constructor(
     local: LocalEnd,
     info: KiteInfo,
-    standing: Standing,
+    traits: Traits,
     readonly terms: Terms,
   ) {
-    super(local, info, standing)
+    super(local, info, traits)
     const { heartbeat, resumeWithin } = terms
     const { limits, unref, timeout, types } = this.settings
     this.#session = new Session(
@@ -129,8 +129,8 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   override notice(notice: Record<string, unknown>): void {
     const { identity, recheckedAt } = notice
-    if (this.standing.role && isRecord(identity)) this.#welcome = { ...this.#welcome, identity: identity as Identity }
-    if (this.standing.role && recheckedAt) this.#welcome = { ...this.#welcome, epoch: recheckedAt }
+    if (this.traits.role && isRecord(identity)) this.#welcome = { ...this.#welcome, identity: identity as Identity }
+    if (this.traits.role && recheckedAt) this.#welcome = { ...this.#welcome, epoch: recheckedAt }
     super.notice(notice)
   }
 
@@ -142,7 +142,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   }
 
   notify(notice: Record<string, unknown>): void {
-    this.#calls.sender.control(Message.notice, 0, notice)
+    this.#calls.sender.control(MessageType.notice, 0, notice)
   }
 
   /** How many bytes may be fed to it now, if any, so that a call does not wait behind much. */
@@ -156,8 +156,8 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   feed(id: number, batch: Uint8Array | KiteError): void {
     this.#session.fed = true
-    if (batch instanceof KiteError) this.#calls.sender.control(Message.feed, id, toReason(batch))
-    else this.#calls.sender.bytes(Message.feed, id, batch)
+    if (batch instanceof KiteError) this.#calls.sender.control(MessageType.feed, id, toReason(batch))
+    else this.#calls.sender.bytes(MessageType.feed, id, batch)
   }
 
   whenRoom(task: () => void): void {
@@ -226,7 +226,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   room(): void {
     const { position } = this.#session.outbox
-    if (position > this.#reported) this.standing.limiter?.grew(position - this.#reported)
+    if (position > this.#reported) this.traits.limiter?.grew(position - this.#reported)
     this.#reported = position
     this.#calls.room()
     if (this.#onRoom?.length && this.feedRoom) for (const task of this.#onRoom.splice(0)) task()
@@ -246,7 +246,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   }
 
   protected transmit(request: Request): void {
-    const { introduced, publicKey } = this.standing
+    const { introduced, publicKey } = this.traits
     // Elsewhere a router has chosen this kite, and is believed.
     const mismatch = request.query && (publicKey || !introduced) && this.#mismatch(request.query)
     if (mismatch) request.fail(mismatch)
@@ -255,7 +255,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   }
 
   #mismatch(query: Query): KiteError | undefined {
-    const { publicKey } = this.standing
+    const { publicKey } = this.traits
     const fits = fitsQuery(this.info, query) && !(publicKey && query.method && !this.canCall(query.method))
     return fits ? undefined : wrongKite(this.info, query, publicKey ? 'permissionDenied' : 'peerNotFound')
   }

@@ -8,15 +8,15 @@ import type { Accounts } from '../limits/accounts.js'
 import type { ConnectionLimiter } from '../limits/connection-limiter.js'
 import { MeteredLink } from '../limits/metered-link.js'
 import type { Refusals } from '../limits/refusals.js'
-import { noop } from '../link/time.js'
+import { noop } from '../util/time.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import type { Acceptor } from './acceptor.js'
-import type { Extension, InsideKite, ListenerParts } from './extension.js'
+import type { Extension, ListenerParts, ProxyKite } from './extension.js'
 import type { ListenerOptions } from './options.js'
 
 /** Makes the kites that act for older kites and for HTTP callers. Their connections are hidden from the application. */
-export class InsideKites implements Extension {
+export class ProxyKites implements Extension {
   readonly #kites = new Map<Connection, Kite>()
   readonly #acceptor: Acceptor
   readonly #accounts: Accounts
@@ -47,7 +47,7 @@ export class InsideKites implements Extension {
   }
 
   /** Whoever asks for the kite holds it to the expiry of its identity, and to revocation. */
-  make(info: Partial<KiteInfo>, identity: Identity | undefined): InsideKite {
+  make(info: Partial<KiteInfo>, identity: Identity | undefined): ProxyKite {
     const accounts = this.#accounts
     const account = accounts.ofUser(identity, !!identity)
     const [near, far] = this.#platform.pair()
@@ -55,14 +55,14 @@ export class InsideKites implements Extension {
     const transport = new MeteredLink(far, account, accounts.memory, noop)
     const kite = this.#platform.kite({ ...info, ...this.#shared, transport, auth: { type: 'inside', key: '' } })
     const inside = { kite, connection: undefined as Connection | undefined }
-    const enrol = (connection: Connection): void => {
+    const onLogin = (connection: Connection): void => {
       inside.connection = connection
       this.#kites.set(connection, kite)
       transport.loggedIn(connection, this.#limiter.accountOf(connection), accounts.memory)
       partsOf(kite).endpoint.turns = transport.account.turns
     }
     const guard = identity && new Guard(() => ({ ...identity, expiresAt: undefined }), noop)
-    this.#acceptor.accept(near, { internal: true, enrol, ...(guard && { guard }) }, account)
+    this.#acceptor.accept(near, { internal: true, onLogin, ...(guard && { guard }) }, account)
     return inside
   }
 

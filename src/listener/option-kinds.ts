@@ -1,4 +1,4 @@
-import type { Kinds } from '../kite/check-options.js'
+import type { OptionKinds } from '../kite/check-options.js'
 import {
   COMMON_OPTIONS,
   CREDENTIALS,
@@ -13,7 +13,7 @@ import {
 } from '../kite/check-options.js'
 import { LIMIT } from '../limits/options.js'
 
-const LISTENER: Kinds = {
+const LISTENER: OptionKinds = {
   ...COMMON_OPTIONS,
   ...each('origins hosts', TEXTS),
   ...each('maxConnections maxHandshakes maxBufferedBytes', LIMIT),
@@ -27,7 +27,7 @@ const LISTENER: Kinds = {
   perUser: OBJECT,
 }
 
-const KONTROL: Kinds = {
+const KONTROL: OptionKinds = {
   ...LISTENER,
   ...each('authorize dialable registerMachine', FUNCTION),
   ...each('cluster gateway topics', onlyFor('a Router')),
@@ -36,7 +36,7 @@ const KONTROL: Kinds = {
   operators: either(TEXTS, FUNCTION),
 }
 
-export const LISTENER_OPTIONS: Record<'server' | 'kontrol' | 'router', Kinds> = {
+export const LISTENER_OPTIONS: Record<'server' | 'kontrol' | 'router', OptionKinds> = {
   server: {
     ...LISTENER,
     ...each('keys authorize operators dialable cluster gateway', onlyFor('a Router')),

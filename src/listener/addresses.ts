@@ -1,10 +1,9 @@
 import { isLoopback, normaliseUrl, printable, schemeOf } from '../link/address.js'
 import type { Site } from '../link/site.js'
 import { type Listening, type Transport, transportFor } from '../link/transport.js'
+import type { OriginGuard } from '../rights/origins.js'
 import { messageOf } from '../wire/error.js'
-
 import type { HttpServer, ListenerOptions, ServerPlatform } from './options.js'
-import type { OriginGuard } from './origins.js'
 
 const unguarded = (address: string): string =>
   `Refusing to listen on ${address} with no authentication. Set auth, or auth: false to let anyone connect`

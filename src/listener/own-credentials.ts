@@ -1,4 +1,4 @@
-import type { Present } from '../connection/credentials.js'
+import type { CredentialSource } from '../connection/credentials.js'
 import type { Credentials } from '../wire/description.js'
 import { toCredentials } from '../wire/description.js'
 import type { ListenerOptions } from './options.js'
@@ -11,7 +11,7 @@ function checked(credentials: unknown): Credentials {
 }
 
 /** Reads the option `credentials`. */
-export function ownCredentials({ credentials }: ListenerOptions): Present {
+export function ownCredentials({ credentials }: ListenerOptions): CredentialSource {
   if (!credentials) return undefined
   return typeof credentials === 'function' ? async () => checked(await credentials()) : checked(credentials)
 }

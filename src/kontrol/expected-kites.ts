@@ -1,20 +1,20 @@
 import type { Connection } from '../connection/connection.js'
 import { MAX_FOLLOWED } from '../connection/settings.js'
-import type { Extension } from '../server/extension.js'
+import type { Extension } from '../listener/extension.js'
 import type { Query } from '../wire/registry.js'
 import type { Asker } from './access.js'
 import type { KontrolServerParts } from './parts.js'
 
-type Parts = Pick<KontrolServerParts, 'settings' | 'registry' | 'access'>
+type Dependencies = Pick<KontrolServerParts, 'settings' | 'registry' | 'access'>
 
 /** Says how long a kite that is not listed is still worth waiting for. */
-export class Absentees implements Extension {
-  readonly #parts: Parts
+export class ExpectedKites implements Extension {
+  readonly #parts: Dependencies
   /** For as long as this, a kontrol that has just started may be one that has restarted. */
   #youngUntil = 0
   #restarted = false
 
-  constructor(parts: Parts) {
+  constructor(parts: Dependencies) {
     this.#parts = parts
     void this.listening()
   }
@@ -23,8 +23,8 @@ export class Absentees implements Extension {
     this.#youngUntil = performance.now() + Math.min(this.#parts.settings.resumeWithin, MAX_FOLLOWED)
   }
 
-  linked({ arrival }: Connection): void {
-    this.#restarted ||= arrival.returning
+  linked({ incarnation }: Connection): void {
+    this.#restarted ||= incarnation.returning
   }
 
   /** In milliseconds. It is 0 for a name that never was, or that has said goodbye. */

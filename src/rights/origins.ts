@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http'
 import { isLoopback } from '../link/address.js'
-import { Visit } from '../link/visit.js'
+import { ClientInfo } from '../link/client-info.js'
 
 interface OriginRules {
   origins?: readonly string[]
@@ -63,7 +63,7 @@ export class OriginGuard {
   }
 
   /** For a request that someone else's server has taken. */
-  refusesPage({ request: { headers, url } }: Visit): string | undefined {
+  refusesPage({ request: { headers, url } }: ClientInfo): string | undefined {
     const host = headers.get('host') ?? parse(url ?? '')?.host
     return this.#refusesOrigin(headers.get('origin') ?? undefined, host, isLoopback(hostnameOf(host)))
   }
@@ -74,7 +74,7 @@ export class OriginGuard {
   }
 
   /** What is kept of a request of Node's, or of the web platform. */
-  visitOf(request: IncomingMessage | Request, scheme: 'http' | 'ws'): Visit {
+  clientOf(request: IncomingMessage | Request, scheme: 'http' | 'ws'): ClientInfo {
     const { socket, rawHeaders, url = '' } = request as IncomingMessage
     const pairs = rawHeaders
       ? rawHeaders.flatMap((name, at) => (at % 2 ? [] : [[name.toLowerCase(), rawHeaders[at + 1] as string]]))
@@ -84,7 +84,7 @@ export class OriginGuard {
     const cookies = this.trustsCookies(header('origin'), host)
     const base = `${scheme}${socket && 'encrypted' in socket ? 's' : ''}://${host}`
     const kept = pairs.filter(([name = '']) => (cookies || name !== 'cookie') && !HANDSHAKE.test(name))
-    return new Visit(socket?.remoteAddress, parse(url.startsWith('/') ? base + url : url)?.href, kept.flat())
+    return new ClientInfo(socket?.remoteAddress, parse(url.startsWith('/') ? base + url : url)?.href, kept.flat())
   }
 
   #refusesOrigin(origin: string | undefined, host: string | undefined, local: boolean): string | undefined {

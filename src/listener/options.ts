@@ -4,9 +4,9 @@ import type { Platform } from '../kite/platform.js'
 import type { LimitOptions } from '../limits/options.js'
 import type { Site } from '../link/site.js'
 import type { Listening } from '../link/transport.js'
+import type { Revoked } from '../rights/listener-guard.js'
 import type { Identity } from '../wire/description.js'
 import type { Untyped } from '../wire/untyped.js'
-import type { Revoked } from './listener-guard.js'
 
 /** The options of everything that listens. */
 export interface ListenerOptions<Client = Untyped, Id = Identity>

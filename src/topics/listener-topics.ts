@@ -1,29 +1,29 @@
 import type { Connection } from '../connection/connection.js'
-import { NativeConnection } from '../connection/native.js'
+import { NativeConnection } from '../connection/native-connection.js'
 import type { Settings } from '../connection/settings.js'
 import type { Context } from '../kite/api.js'
 import { CallContext } from '../kite/context.js'
 import { method } from '../kite/method.js'
 import type { Topic } from '../kite/topic-types.js'
 import type { ConnectionLimiter } from '../limits/connection-limiter.js'
-import { noop } from '../link/time.js'
+import type { Extension, ListenerParts } from '../listener/extension.js'
+import type { ServerPlatform } from '../listener/options.js'
+import type { ListenerStats } from '../listener/stats.js'
 import { collect } from '../methods/collect.js'
-import type { Position } from '../topics/batch.js'
-import { PUBLISH, SUBSCRIBE, toTopicName, UNSUBSCRIBE } from '../topics/batch.js'
-import { CoreTopic, type TopicHost } from '../topics/faces.js'
-import { Hub } from '../topics/hub.js'
-import { Reception } from '../topics/reception.js'
-import type { Feed } from '../topics/subscriber.js'
+import { noop } from '../util/time.js'
 import { randomId } from '../wire/description.js'
 import { closedHere, refusal } from '../wire/error.js'
-import type { Extension, ListenerParts } from './extension.js'
-import type { ServerPlatform } from './options.js'
-import type { ListenerStats } from './stats.js'
-import type { TopicOptions } from './topic-access.js'
-import { TopicAccess, toHistory } from './topic-access.js'
-import { TopicGuest, toMember, whoIs } from './topic-guest.js'
+import type { TopicOptions } from './access.js'
+import { TopicAccess, toHistory } from './access.js'
+import type { Position } from './batch.js'
+import { PUBLISH, SUBSCRIBE, toTopicName, UNSUBSCRIBE } from './batch.js'
+import { ConnectionTopics, toMember, whoIs } from './connection-topics.js'
+import { Hub } from './hub.js'
+import { Reception } from './reception.js'
+import type { Feed } from './subscriber.js'
+import { CoreTopic, type TopicHost } from './topic.js'
 
-type Parts = Pick<ListenerParts, 'settings' | 'methods' | 'accounts' | 'limiter' | 'rights' | 'maxBufferedBytes'>
+type Dependencies = Pick<ListenerParts, 'settings' | 'methods' | 'accounts' | 'limiter' | 'rights' | 'maxBufferedBytes'>
 
 /** The most topics that one answer lists, and that are looked at for it. */
 const [MAX_LISTED, MAX_ASKED] = [200, 2000]
@@ -34,12 +34,12 @@ export class Topics implements Extension, TopicHost {
   readonly access: TopicAccess
   readonly encoding: Settings
   readonly #limiter: ConnectionLimiter
-  readonly #guests = new Map<Connection, TopicGuest>()
+  readonly #byConnection = new Map<Connection, ConnectionTopics>()
   readonly #own = new Set<Reception>()
   readonly #who: Uint8Array
 
   constructor(
-    { settings, methods, accounts, limiter, rights, maxBufferedBytes }: Parts,
+    { settings, methods, accounts, limiter, rights, maxBufferedBytes }: Dependencies,
     options: boolean | TopicOptions,
     readonly sha256: ServerPlatform['sha256'],
   ) {
@@ -63,11 +63,11 @@ export class Topics implements Extension, TopicHost {
       evict: () => hub.shrink(0),
     })
     const calls = {
-      [PUBLISH]: method((ctx, topic, bytes) => this.#guestOf(ctx).publish(toTopicName(topic), bytes)),
-      [SUBSCRIBE]: method((ctx, topic, wish) =>
-        this.#guestOf(ctx).subscribe(toTopicName(topic), Object(wish), settings.limits.streams),
+      [PUBLISH]: method((ctx, topic, bytes) => this.#topicsOf(ctx).publish(toTopicName(topic), bytes)),
+      [SUBSCRIBE]: method((ctx, topic, request) =>
+        this.#topicsOf(ctx).subscribe(toTopicName(topic), Object(request), settings.limits.streams),
       ),
-      [UNSUBSCRIBE]: method((ctx, id) => this.#guestOf(ctx).unsubscribe(id)),
+      [UNSUBSCRIBE]: method((ctx, id) => this.#topicsOf(ctx).unsubscribe(id)),
       'kite.topics': method((ctx) => this.#list(CallContext.connectionOf(ctx))),
     }
     methods.addHidden(collect(calls, 'plain'))
@@ -99,31 +99,31 @@ export class Topics implements Extension, TopicHost {
     this.hub
       .subscribe(topic, { feed, position, member: presence && toMember(this, randomId(), this.#who, presence) })
       .then(
-        (seat) => reception.ended.then(seat.leave),
+        (joined) => reception.ended.then(joined.leave),
         (error) => reception.end(error),
       )
     return reception
   }
 
   linked(connection: Connection): void {
-    this.#guests.get(connection)?.present(true)
+    this.#byConnection.get(connection)?.present(true)
   }
 
   suspended(connection: Connection): void {
-    this.#guests.get(connection)?.present(false)
+    this.#byConnection.get(connection)?.present(false)
   }
 
   ended(connection: Connection): void {
-    this.#guests.get(connection)?.end()
-    this.#guests.delete(connection)
+    this.#byConnection.get(connection)?.end()
+    this.#byConnection.delete(connection)
   }
 
   heldFor(connection: Connection): number {
-    return this.#guests.get(connection)?.heldBytes ?? 0
+    return this.#byConnection.get(connection)?.heldBytes ?? 0
   }
 
   async recheck(connection: Connection): Promise<void> {
-    await this.#guests.get(connection)?.recheck()
+    await this.#byConnection.get(connection)?.recheck()
   }
 
   /** What was published before the listener closes still goes out. */
@@ -136,15 +136,15 @@ export class Topics implements Extension, TopicHost {
     this.hub.close()
   }
 
-  #guestOf(ctx: Context): TopicGuest {
+  #topicsOf(ctx: Context): ConnectionTopics {
     const connection = CallContext.connectionOf(ctx)
-    const known = this.#guests.get(connection)
+    const known = this.#byConnection.get(connection)
     if (known) return known
     if (!(connection instanceof NativeConnection)) throw refusal('methodNotFound', 'Older kites have no topics')
     if (connection.state === 'ended') throw closedHere()
-    const guest = new TopicGuest(connection, this, this.#limiter.accountOf(connection))
-    this.#guests.set(connection, guest)
-    return guest
+    const topics = new ConnectionTopics(connection, this, this.#limiter.accountOf(connection))
+    this.#byConnection.set(connection, topics)
+    return topics
   }
 
   /** For the console: the topics here that the asker may subscribe to. */

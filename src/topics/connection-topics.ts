@@ -1,45 +1,43 @@
-import type { NativeConnection } from '../connection/native.js'
+import type { NativeConnection } from '../connection/native-connection.js'
 import type { Account } from '../limits/account.js'
-import { concat, encoder, toBase64 } from '../link/bytes.js'
-import { runAll } from '../link/run-all.js'
-import { noop } from '../link/time.js'
-import { toPosition } from '../topics/batch.js'
-import type { Seat, Wish } from '../topics/hub.js'
-import { type Hub, owned } from '../topics/hub.js'
-import type { Later } from '../topics/room.js'
-import type { Feed } from '../topics/subscriber.js'
+import type { ServerPlatform } from '../listener/options.js'
+import { concat, encoder, toBase64 } from '../util/bytes.js'
+import { runAll } from '../util/run-all.js'
+import { noop } from '../util/time.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import { isDenial, type KiteError, refusal } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
 import { pack } from '../wire/packed.js'
-
-import type { ServerPlatform } from './options.js'
-
-import type { TopicAccess } from './topic-access.js'
+import type { TopicAccess } from './access.js'
+import { toPosition } from './batch.js'
+import type { HubSubscription, SubscribeRequest } from './hub.js'
+import { type Hub, owned } from './hub.js'
+import type { Later } from './room.js'
+import type { Feed } from './subscriber.js'
 
 /** What the guests of one listener account. */
-interface House {
+interface Dependencies {
   readonly hub: Hub
   readonly access: TopicAccess
   readonly sha256: ServerPlatform['sha256']
 }
 
 /** One connection's dealings with a listener's topics. */
-export class TopicGuest {
+export class ConnectionTopics {
   readonly #connection: NativeConnection
-  readonly #house: House
+  readonly #dependencies: Dependencies
   readonly #account: Account
   /** A subscription has no seat while it is being checked. */
-  readonly #subscriptions = new Map<number, { topic: string; seat?: Seat }>()
+  readonly #subscriptions = new Map<number, { topic: string; joined?: HubSubscription }>()
   /** Who it is, encoded. */
   readonly #who: Uint8Array
   /** Messages wait here for a slow hook, so that they keep their order. */
   #checks: Promise<unknown> | undefined
   #present = true
 
-  constructor(connection: NativeConnection, house: House, account: Account) {
+  constructor(connection: NativeConnection, dependencies: Dependencies, account: Account) {
     this.#connection = connection
-    this.#house = house
+    this.#dependencies = dependencies
     this.#account = account
     this.#who = whoIs(connection.info, connection.identity)
   }
@@ -49,13 +47,14 @@ export class TopicGuest {
   }
 
   get heldBytes(): number {
-    return [...this.#subscriptions.values()].reduce((sum, { seat }) => sum + 512 + (seat?.heldBytes ?? 0), 0)
+    return [...this.#subscriptions.values()].reduce((sum, { joined }) => sum + 512 + (joined?.heldBytes ?? 0), 0)
   }
 
   publish(topic: string, bytes: unknown): Promise<unknown> | undefined {
-    const publish = (): Promise<void> | undefined => this.#house.hub.publish(topic, this.#who, bytes, this.#later)
-    const check = this.#house.access.check('publish', topic, this.#connection)
-    const { recovery } = this.#house.hub
+    const publish = (): Promise<void> | undefined =>
+      this.#dependencies.hub.publish(topic, this.#who, bytes, this.#later)
+    const check = this.#dependencies.access.check('publish', topic, this.#connection)
+    const { recovery } = this.#dependencies.hub
     if (!check && !recovery && !this.#checks) return publish()
     // In a list, so that the next message does not wait for this one to cross the cluster.
     const taken = Promise.allSettled([check, recovery, this.#checks]).then(async () => {
@@ -83,20 +82,20 @@ export class TopicGuest {
     if (typeof id !== 'number' || this.#subscriptions.has(id) || !fits)
       throw refusal('argumentError', 'This is no subscription')
     if (this.size >= limit) throw overLimit('streams', `More than ${limit} subscriptions at once`)
-    const wish = {
+    const request = {
       feed: new ConnectionFeed(connection, id),
       position: position === undefined ? undefined : toPosition(position),
-      member: presence && toMember(this.#house, key, this.#who, presence),
+      member: presence && toMember(this.#dependencies, key, this.#who, presence),
     }
-    const subscription: { topic: string; seat?: Seat } = { topic }
+    const subscription: { topic: string; joined?: HubSubscription } = { topic }
     const wanted = (): boolean => this.#subscriptions.get(id) === subscription
     this.#account.take('subscriptions')
     this.#subscriptions.set(id, subscription)
     try {
-      await this.#house.access.check('subscribe', topic, connection)
-      if (wanted()) subscription.seat = await this.#house.hub.subscribe(topic, wish)
-      if (!wanted()) subscription.seat?.leave()
-      else if (!this.#present) subscription.seat?.present(false)
+      await this.#dependencies.access.check('subscribe', topic, connection)
+      if (wanted()) subscription.joined = await this.#dependencies.hub.subscribe(topic, request)
+      if (!wanted()) subscription.joined?.leave()
+      else if (!this.#present) subscription.joined?.present(false)
     } catch (error) {
       if (wanted()) this.unsubscribe(id)
       throw error
@@ -104,20 +103,20 @@ export class TopicGuest {
   }
 
   unsubscribe(id: number): void {
-    this.#subscriptions.get(id)?.seat?.leave()
+    this.#subscriptions.get(id)?.joined?.leave()
     if (this.#subscriptions.delete(id)) this.#account.give('subscriptions')
   }
 
   /** It is no member while it has no link. */
   present(there: boolean): void {
-    if (there !== this.#present) for (const { seat } of this.#subscriptions.values()) seat?.present(there)
+    if (there !== this.#present) for (const { joined } of this.#subscriptions.values()) joined?.present(there)
     this.#present = there
   }
 
   recheck(): Promise<void> {
     return runAll(this.#subscriptions, async ([id, { topic }]) => {
       try {
-        if (this.#subscriptions.has(id)) await this.#house.access.check('subscribe', topic, this.#connection)
+        if (this.#subscriptions.has(id)) await this.#dependencies.access.check('subscribe', topic, this.#connection)
       } catch (error) {
         if (!isDenial(error)) throw error
         this.unsubscribe(id)
@@ -137,7 +136,12 @@ export const whoIs = ({ id, name }: KiteInfo, identity: Identity | undefined): U
   owned(pack({ id, name, username: identity?.username }))
 
 /** Its key is the same at every router, gives nothing away, and cannot be taken by another. */
-export function toMember({ sha256 }: House, key: string, who: Uint8Array, presence: Uint8Array): Wish['member'] {
+export function toMember(
+  { sha256 }: Dependencies,
+  key: string,
+  who: Uint8Array,
+  presence: Uint8Array,
+): SubscribeRequest['member'] {
   const given = encoder.encode(key)
   return {
     key: toBase64(sha256(concat([who, given], who.length + given.length))).slice(0, 16),
