@@ -15,7 +15,7 @@ type KiteKey = ReturnType<typeof readKiteKey>
 const LOOKUP_PAUSES = [100, 300, 600]
 
 const ADVICE =
-  'If that address is kontrol too, set KITE_KONTROL_URL to it. Otherwise list it at kontrol, or give auth a token'
+  "If that address is kontrol too, set KITE_KONTROL_URL to it. Otherwise list it at kontrol (as dialable, if it is another user's), or give auth a token"
 
 const kontrolUrlsOf = ({ claims }: KiteKey): string[] =>
   [process.env.KITE_KONTROL_URL?.trim(), claims.kontrolURL].filter((url): url is string => !!url)

@@ -137,7 +137,10 @@ export class Cluster implements BusListener, Replicas, Extension {
     this.#beat(ALL, { confirm: true })
     await this.#everyRouter(({ rechecks }) => rechecks.covers(count))
     if (this.#closed) throw new Error('This router closed before the others had checked rights again')
-    if (!this.#bus.isUp) throw new Error('Rights were not checked again at the other routers, as NATS is out of reach')
+    if (!this.#bus.isUp)
+      throw new Error(
+        'Rights were not checked again at the other routers, as NATS is out of reach. They check when it is back',
+      )
     const missing = this.#missing.names
     if (missing.length)
       throw new Error(

@@ -3,9 +3,10 @@ import type { SendFailure } from '../calls/incoming.js'
 import type { Invocation } from '../calls/invocation.js'
 import type { Request } from '../calls/request.js'
 import type { Caller, MethodTable } from '../methods/table.js'
+import { withResolvers } from '../util/time.js'
 import { type Identity, type KiteInfo, toMethodNames } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
-import { isKiteError, messageOf, originOf } from '../wire/error.js'
+import { isDenial, isKiteError, messageOf, originOf } from '../wire/error.js'
 import { namesWeight } from '../wire/weight.js'
 import type { Progress } from './drain.js'
 import { disclose, failureOf } from './failures.js'
@@ -124,6 +125,8 @@ export abstract class Connection implements Caller, Outlet {
   #incarnation = NO_INCARNATION
   #used = true
   #refusedOneWay = false
+  /** Set while the other end must log in again, and for good once it has lost its rights. Gives whether it has them. */
+  #rightsCheck: { promise: Promise<boolean>; resolve(allowed: boolean): void } | undefined
   readonly #followers: ConnectionFollower[] = []
 
   constructor(
@@ -236,6 +239,10 @@ export abstract class Connection implements Caller, Outlet {
 
   get guarded(): boolean {
     return this.traits.guard !== undefined
+  }
+
+  get stillAllowed(): Promise<boolean> | undefined {
+    return this.#rightsCheck?.promise
   }
 
   get closing(): boolean {
@@ -381,6 +388,11 @@ export abstract class Connection implements Caller, Outlet {
     for (const observer of this.#observers()) observer.suspended?.(this, cause)
   }
 
+  /** Calls that wait behind a load limit do not start until the other end has a new link. */
+  protected holdQueuedCalls(): void {
+    this.#rightsCheck ??= withResolvers()
+  }
+
   protected describeAs(info: KiteInfo): void {
     this.#info = info
   }
@@ -395,6 +407,8 @@ export abstract class Connection implements Caller, Outlet {
     this.#state = 'linked'
     this.#transport = transport
     this.#link = link
+    this.#rightsCheck?.resolve(true)
+    this.#rightsCheck = undefined
     // An observer may close it.
     for (const observer of this.#observers()) if (this.#state === 'linked') observer.linked?.(this, before)
     if (last && last !== transport) for (const follower of this.#followers) follower.moved?.(transport)
@@ -404,6 +418,8 @@ export abstract class Connection implements Caller, Outlet {
     if (this.#state === 'ended') return
     this.#state = 'ended'
     this.login.end()
+    if (isDenial(error) || isDenial(error.cause)) this.holdQueuedCalls()
+    this.#rightsCheck?.resolve(false)
     // The dialler first, so that a call which an event listener makes is not sent here.
     this.traits.dialler?.ended?.(this, error)
     this.#local.connections.ended(this, error)

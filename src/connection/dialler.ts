@@ -2,7 +2,8 @@ import type { Request } from '../calls/request.js'
 import { Waiting } from '../calls/waiting.js'
 import { LinkRefused } from '../link/link.js'
 import { after, backoff, type Timer } from '../util/time.js'
-import { isDismissal, KiteError, messageOf, refusal } from '../wire/error.js'
+import { ANONYMOUS } from '../wire/description.js'
+import { isDismissal, KiteError, messageOf, refusal, unauthenticated } from '../wire/error.js'
 import type { Connection, ConnectionObserver } from './connection.js'
 import { type Handshake, type HandshakeOptions, tooSlow } from './handshake.js'
 import { NativeConnection } from './native-connection.js'
@@ -38,6 +39,8 @@ export interface DialPlan {
   draining?(connection: Connection): void
   /** `replace` has brought a new connection. The old one is now the plan's to close. */
   replaced?(old: Connection): void
+  /** It has logged in as another user than before. The calls that waited have failed. */
+  userChanged?(error: KiteError): void
   /** An open dialler lost its link. */
   lost?(error: KiteError, retrying: boolean): void
   /** The first attempt of an outage failed, and others will follow. */
@@ -81,6 +84,8 @@ export class Dialler implements ConnectionObserver {
   #missedUntil = 0
   #patience = 0
   #replacing = false
+  /** Who the other end took this kite for on its last link. */
+  #username: unknown
   /** The attempt whose refusal is not final. */
   #outdated = 0
 
@@ -121,7 +126,7 @@ export class Dialler implements ConnectionObserver {
   start(): void {
     if (this.#state !== 'idle') return
     this.#pauses = this.#failures = 0
-    this.#failure = undefined
+    this.#failure = this.#username = undefined
     this.#connect()
   }
 
@@ -184,6 +189,7 @@ export class Dialler implements ConnectionObserver {
       // A listener of its end may have stopped this.
       if (this.#connection !== connection) return
     }
+    this.#checkUser(connection)
     this.#state = 'open'
     this.#failure = undefined
     this.#openedAt = performance.now()
@@ -209,6 +215,16 @@ export class Dialler implements ConnectionObserver {
     else if (!this.#plan.persists())
       this.stop(error.type === 'authenticationError' ? error : refusal('disconnect', error.message, error))
     else if (this.#state === 'open' || this.#state === 'holding') this.#lose(connection, error)
+  }
+
+  /** Someone else may have signed in during an outage. What was asked as one user must not run as another. */
+  #checkUser(connection: Connection): void {
+    const before = this.#username
+    this.#username = connection instanceof NativeConnection ? connection.welcome.username : undefined
+    if (!before || before === ANONYMOUS || before === this.#username) return
+    const error = unauthenticated(`The kite was logged in as "${before}", and is now "${this.#username}"`)
+    this.#waiting.reject(error)
+    this.#plan.userChanged?.(error)
   }
 
   #lose(connection: Connection, error: KiteError): void {

@@ -13,9 +13,18 @@ import type { Settings } from './settings.js'
 export const failureOf = ({ method }: Invocation): string =>
   method ? `The method "${method.slice(0, 256)}" failed` : 'A passed function or stream failed'
 
+/** Whether a call of this kite's own could not get through. The reason names addresses, and is not our caller's to mend. */
+const isOwnOutage = (thrown: unknown): thrown is KiteError =>
+  isKiteError(thrown) &&
+  thrown.isLocal &&
+  thrown.method !== undefined &&
+  !thrown.mayHaveRun &&
+  ['authenticationError', 'disconnect', 'timeout'].includes(thrown.type)
+
 /** Whether the program meant its caller to see this: a `KiteError`, one of its `types`, or what it gave to `done`. */
 function isPublic(thrown: unknown, invocation: Invocation, { types }: Settings): boolean {
   const origin = originOf(thrown)
+  if (isOwnOutage(origin)) return false
   return (
     isKiteError(origin) ||
     (thrown !== undefined && thrown === invocation.errorGivenToDone) ||
@@ -29,12 +38,14 @@ export function conceal(thrown: unknown, what: string, log: Log): KiteError {
   const logged = { message: messageOf(thrown), stack: attempt(() => (origin as Error).stack) }
   log(
     'error',
-    `${what} (error id ${id}). Its caller is told only "${INTERNAL_ERROR}", as it is no KiteError`,
+    `${what} (error id ${id}). Its caller is told only "${INTERNAL_ERROR}". To tell it more, throw a KiteError of your own`,
     logged,
     true,
   )
   discard(errorToFields(thrown, true))
-  return Object.assign(new KiteError(INTERNAL_ERROR), { id })
+  // A caller may try again after an outage, and so needs to know one.
+  const type = isOwnOutage(origin) && origin.type !== 'authenticationError' ? origin.type : undefined
+  return Object.assign(new KiteError(INTERNAL_ERROR, { type }), { id })
 }
 
 /** Sends what the other end may know of a failure: what `onError` gives, if it gives anything, or else what is public. */

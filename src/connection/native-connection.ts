@@ -9,7 +9,17 @@ import { Trunk } from '../session/trunk.js'
 import type { Timer } from '../util/time.js'
 import { after, withResolvers } from '../util/time.js'
 import { type Identity, type KiteInfo, namesWithin } from '../wire/description.js'
-import { closedHere, isDismissal, isRecord, KiteError, refusal, toReason } from '../wire/error.js'
+import {
+  closedHere,
+  isDenial,
+  isDismissal,
+  isKiteError,
+  isRecord,
+  KiteError,
+  LOGIN_AGAIN,
+  refusal,
+  toReason,
+} from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
 import type { Query } from '../wire/registry.js'
 import { fitsQuery, wrongKite } from '../wire/registry.js'
@@ -34,6 +44,8 @@ interface Terms {
 export interface Welcome {
   /** Who it verified this end to be, for the calls that a kite makes to itself. */
   readonly identity?: Identity
+  /** The username that it knows this end by. */
+  readonly username?: unknown
   /** Whether it is one of several routers, which must all hear of this kite before it is ready. */
   readonly clustered?: boolean
   /** Changes whenever it has checked everyone's rights again. */
@@ -209,14 +221,18 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   /** A new link brings a new cookie or ticket, and nothing passes until it has. */
   override async logInAgain(): Promise<void> {
-    if (this.resumeWithin) this.relink('its credentials are no longer accepted')
-    else if (!this.can('renew') || !(await this.login.askForRenewal(this.settings.limits.handshakeTimeout)))
+    if (this.resumeWithin) {
+      this.holdQueuedCalls()
+      this.#session.drop(new KiteError('it must log in again', { type: 'disconnect', code: LOGIN_AGAIN }))
+    } else if (!this.can('renew') || !(await this.login.askForRenewal(this.settings.limits.handshakeTimeout)))
       await super.logInAgain()
   }
 
   override suspended(cause: Error): void {
-    const revoked = this.transport === 'relay' && cause instanceof KiteError && cause.type === 'authenticationError'
-    if (revoked) this.close(refusal('disconnect', `The connection was lost: ${cause.message}`))
+    if (isKiteError(cause) && cause.code === LOGIN_AGAIN) this.holdQueuedCalls()
+    // The router has closed the circuit for want of rights, so no other would open.
+    if (this.transport === 'relay' && isDenial(cause))
+      this.close(refusal('disconnect', `The connection was lost: ${cause.message}`, cause))
     else super.suspended(cause)
   }
 

@@ -203,6 +203,7 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
   if (own.moreMethods || methods !== local.methods.names) connection.announceMethods()
   connection.attach(role === 'router' ? new Trunk(link, KITE_BATCHING, connection.can('pace')) : link, link, {
     identity: toIdentity(said.identity, undefined),
+    username: said.username,
     clustered: said.clustered === true,
     epoch: said.recheckedAt,
     moreMethods: own.moreMethods === true || hello.moreMethods === true,

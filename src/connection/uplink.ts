@@ -22,6 +22,7 @@ interface UplinkEvents {
   error: [error: KiteError]
   draining: [moving: boolean]
   started: []
+  userChanged: [error: KiteError]
   stopped: [error: KiteError, gaveUp: boolean]
 }
 
@@ -241,6 +242,10 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     }
     old.follow({ ended: () => clearTimeout(timer) })
     leave()
+  }
+
+  userChanged(error: KiteError): void {
+    this.emit('userChanged', error)
   }
 
   lost(error: KiteError, retrying: boolean): void {

@@ -164,7 +164,7 @@ export class Balancer implements Outlet {
     const passing = kind < 2 && route.mayRecover(error)
     request.sentTo = undefined
     retry.error = error
-    if (passing) this.#current.rest(id)
+    if (passing) this.#current.rest(id, error)
     else retry.refused.push(id)
     if (!request.refresh()) {
       request.hint = `: ${error.message}`

@@ -19,11 +19,15 @@ export async function getKites(
 }
 
 /** Gives a fresh token at each use or, while kontrol is away, the last one if that holds. If the listing has none, the kite needs none. */
-export function tokenSource(uplink: Uplink, listing: Listing): (() => Promise<Credentials>) | undefined {
+export function tokenSource(
+  uplink: Uplink,
+  listing: Listing,
+  always = false,
+): (() => Promise<Credentials>) | undefined {
   let { methods: _methods, url: _url, token, ...query } = listing
-  if (!token) return undefined
+  if (!token && !always) return undefined
   return async () => {
-    if (uplink.linked || Number(expiryOf(token)) < Date.now())
+    if (uplink.linked || !token || Number(expiryOf(token)) < Date.now())
       token = String(await uplink.call('getToken', [{ ...query, force: true }]))
     return { type: 'token', key: token as string }
   }

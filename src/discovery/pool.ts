@@ -35,12 +35,16 @@ export class Pool implements WatchListener {
   #rest: { timer: Timer | undefined; count: number; at: number } | undefined
   /** Where the next search starts, so that equals take turns. */
   #turn = 0
+  #lastFailure: KiteError | undefined
   #used = true
   #closed = false
 
   constructor(query: Query, uplink: Uplink, diallers: Pick<PeerDiallers, 'find'>, settings: Settings) {
     const watch = new Watch(uplink, settings.log, { query }, this)
-    const reason = (): string => (uplink.linked && watch.loaded ? notFound(query).message : uplink.reason)
+    const reason = (): string => {
+      if (!uplink.linked || !watch.loaded) return (uplink.linked && watch.failure?.message) || uplink.reason
+      return (this.#candidates.length && this.#lastFailure?.message) || notFound(query).message
+    }
     const ask = (): Promise<number> =>
       watch.sync().catch((thrown) => {
         const error = asRefusal('disconnect', thrown)
@@ -91,7 +95,8 @@ export class Pool implements WatchListener {
     return best
   }
 
-  rest(id: string): void {
+  rest(id: string, failure: KiteError): void {
+    this.#lastFailure = failure
     const rest = this.#rest ?? { timer: undefined, count: 0, at: 0 }
     this.#rest = rest
     this.#resting.add(id)

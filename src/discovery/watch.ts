@@ -35,6 +35,7 @@ export class Watch {
   #timer: Timer | undefined
   #cancelled = false
   #loaded = false
+  #failure: KiteError | undefined
   /** A kontrol that ignored the handler would keep each new one for ever, so it is given no more. */
   #unwatchable: Connection | undefined
 
@@ -49,6 +50,11 @@ export class Watch {
 
   get known(): ReadonlyMap<string, Listing> {
     return this.#known
+  }
+
+  /** Why kontrol has not answered, if it has said so. */
+  get failure(): KiteError | undefined {
+    return this.#loaded ? undefined : this.#failure
   }
 
   /** Whether kontrol has ever answered. */
@@ -136,6 +142,7 @@ export class Watch {
       } catch (error) {
         if (this.#kontrolWatch !== kontrolWatch) throw error
         this.#kontrolWatch = undefined
+        this.#failure = error as KiteError
         this.log('notice', 'Could not watch the registry', error)
         this.#pollLater((error as KiteError).type === 'disconnect' ? RETRY : POLL)
         throw error

@@ -12,7 +12,7 @@ import { Emitter } from '../report/emitter.js'
 import { DISPOSE } from '../report/public-object.js'
 import { duration, noop } from '../util/time.js'
 import type { KiteInfo } from '../wire/description.js'
-import { isDenial, refusal } from '../wire/error.js'
+import { isDenial, markFinal, refusal } from '../wire/error.js'
 import type { Query } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { Connection, Kite, KiteEvents, KiteOptions, KiteState, Kontrol, Middleware, Peer } from './api.js'
@@ -195,7 +195,10 @@ export class CoreKite<T> extends Emitter<KiteEvents> implements Kite<T> {
 
   #disconnect(): Promise<void> {
     const [endpoint, uplink] = [this.#endpoint, this.#uplink]
-    const error = refusal('disconnect', uplink.closed ? 'The kite is closed' : 'The kite is disconnected')
+    const error = markFinal(
+      refusal('disconnect', uplink.closed ? 'The kite is closed' : 'The kite is disconnected'),
+      uplink.closed,
+    )
     const own = uplink.dialler.connection
     // Peers first, while the link that carries their goodbyes is still up.
     this.#mesh.stop(error)
@@ -237,6 +240,10 @@ export class CoreKite<T> extends Emitter<KiteEvents> implements Kite<T> {
     uplink.on('open', () => this.emit('open'))
     for (const event of ['close', 'reconnecting', 'error'] as const)
       uplink.on(event, (error) => this.emit(event, error))
+    uplink.on('userChanged', (error) => {
+      this.#mesh.stop(error)
+      for (const connection of this.#endpoint.connections) if (!uplink.owns(connection)) connection.close()
+    })
     // A kite that has been refused may not go on with its peers either. Otherwise only its circuits are lost.
     uplink.on('stopped', (error) => {
       const refused: boolean = isDenial(error)

@@ -77,12 +77,10 @@ class Kontrol implements PublicKontrol {
         'peerNotFound',
         `"${listing.name}" has no address that this kite may dial. Call it with kite.peer(id), or give kontrol the option dialable`,
       )
-    return this.#parts.sibling({
-      auth: tokenSource(this.#parts.uplink, listing),
-      ...options,
-      url: listing.url,
-      [LISTED]: listing,
-    })
+    const { uplink, sibling } = this.#parts
+    // A copy of a listing has no token.
+    const auth = tokenSource(uplink, listing, uplink.dialler.connection?.canCall('getToken'))
+    return sibling({ auth, ...options, url: listing.url, [LISTED]: listing })
   }
 
   async register(address: string | { url: string; methods?: string[] }): Promise<void> {

@@ -2,7 +2,7 @@ import { badName, type CallOptions, call, type Outlet, toArgs } from '../calls/c
 import { Request } from '../calls/request.js'
 import type { Settings } from '../connection/settings.js'
 import type { Wrapper } from '../methods/spec.js'
-import { type KiteError, refusal } from '../wire/error.js'
+import { isFinal, type KiteError, refusal } from '../wire/error.js'
 import type { SendOptions } from './options.js'
 
 /** Where the application's calls go: a kite's other end, or a peer. */
@@ -47,7 +47,10 @@ export function send(
   let failure: KiteError | undefined
   const failed = (error: KiteError): void => {
     if (strict) failure = error
-    else settings.log('error', `The one-way message "${String(method)}" was not sent`, error)
+    else {
+      const advice = isFinal(error) ? '. To wait for it when closing, use close({ drain: true })' : ''
+      settings.log('error', `The one-way message "${String(method)}" was not sent: ${error.message}${advice}`)
+    }
   }
   if (typeof method !== 'string') failed(badName())
   else if (strict && outlet.lacks(method)) failed(refusal('methodNotFound', `Method not found: ${method}`))

@@ -1,7 +1,7 @@
 /** Why a link is being closed, when it is not an orderly goodbye. `dead`: do not wait for the other end. */
 export type LinkFault = 'malformed' | 'tooLarge' | 'dead'
 
-/** @internal */
+/** One whole message on a link. */
 export type LinkMessage = Uint8Array | string
 
 /** What a link reports to. It is never called from within `start`, `send` or `close`. */

@@ -2,6 +2,7 @@ import { type Invocation, timedOut } from '../calls/invocation.js'
 import { currentScope } from '../util/scope.js'
 import { isThenable } from '../util/time.js'
 import { discard, keepSafe } from '../wire/discard.js'
+import type { KiteError } from '../wire/error.js'
 import { refusal } from '../wire/error.js'
 import type { Offer } from './collect.js'
 import type { OpaqueContext, Wrapper } from './spec.js'
@@ -11,6 +12,8 @@ import type { Throttle } from './throttle.js'
 export class Pipeline {
   #started = false
   #over = false
+  /** The identity about which the method's own check was asked. */
+  #checked: unknown
   /** What the handler gave middleware, which may yet fail the call. */
   #results: unknown[] | undefined
 
@@ -20,16 +23,13 @@ export class Pipeline {
     readonly offer: Offer,
     readonly throttles: Throttle[],
     readonly middleware: readonly Wrapper[],
+    readonly caller: { readonly stillAllowed?: Promise<boolean> },
   ) {}
 
   async run(): Promise<void> {
-    const { auth } = this.offer.spec
     try {
-      if (typeof auth === 'function') {
-        const verdict = auth(this.ctx)
-        if (!(isThenable(verdict) ? await verdict : verdict))
-          throw refusal('permissionDenied', `The caller may not call "${this.offer.name}"`)
-      }
+      const check = this.#check()
+      if (check) await check
       await this.#queue(0)
     } catch (thrown) {
       this.#finish()
@@ -37,9 +37,29 @@ export class Pipeline {
     }
   }
 
+  /** Asks the method's own `auth`. Gives a promise only if that does. */
+  #check(): Promise<void> | undefined {
+    const { auth } = this.offer.spec
+    if (typeof auth !== 'function') return undefined
+    const judge = (allowed: unknown): undefined => {
+      if (!allowed) throw this.#denial()
+    }
+    this.#checked = this.ctx.identity
+    const verdict = auth(this.ctx)
+    return isThenable(verdict) ? Promise.resolve(verdict).then(judge) : judge(verdict)
+  }
+
+  #denial(): KiteError {
+    return refusal('permissionDenied', `The caller may not call "${this.offer.name}"`)
+  }
+
   async #queue(index: number): Promise<void> {
     const { invocation } = this
     const throttle = this.throttles[index]
+    // The caller's rights may have changed while the call waited.
+    if (index && this.caller.stillAllowed && !(await this.caller.stillAllowed)) throw this.#denial()
+    const check = index && this.#checked && this.#checked !== this.ctx.identity && this.#check()
+    if (check) await check
     this.#checkWanted()
     if (throttle) return throttle.run(invocation, () => this.#queue(index + 1))
     const result = await this.#step(0)

@@ -26,6 +26,8 @@ export interface Caller {
   readonly guarded: boolean
   /** Whether this end has begun to close, and so serves only its built-in methods. */
   readonly closing: boolean
+  /** Set if its rights are in doubt, or gone. */
+  readonly stillAllowed?: Promise<boolean>
   identityOf(invocation: Invocation): Identity | undefined
 }
 
@@ -158,7 +160,7 @@ export class MethodTable<From extends Caller> {
     if (entry.checked || shared || (middleware.length && !(this.#parent ?? this).#hidden?.has(entry.name))) {
       const throttles = [entry.throttle, shared].filter((throttle) => throttle !== undefined)
       invocation.onFinished = () => count(entry.stats, invocation)
-      const pipeline = new Pipeline(invocation, contextOf(invocation, caller), entry, throttles, middleware)
+      const pipeline = new Pipeline(invocation, contextOf(invocation, caller), entry, throttles, middleware, caller)
       void currentScope()(() => pipeline.run())
       return
     }

@@ -59,11 +59,20 @@ export class Throttle {
       waiting.abort()
     }
     const scope = currentScope()
+    let running: Promise<void> | undefined
     const start = (): Promise<void> => {
       leave()
-      return this.#closed ? Promise.reject(closedHere()) : scope(task)
+      running = this.#closed ? Promise.reject(closedHere()) : scope(task)
+      return running
     }
-    await this.#queue.add(start, { signal: waiting.signal }).finally(() => this.#tasks.delete(waiting))
+    try {
+      await this.#queue.add(start, { signal: waiting.signal })
+    } catch (error) {
+      // Closing aborts the queue's hold on a task that is running, and not the task.
+      await (running ?? Promise.reject(this.#closed ? closedHere() : error))
+    } finally {
+      this.#tasks.delete(waiting)
+    }
   }
 
   /** Lets go of every task, running ones too: p-queue keeps its rate timer until it has none. */

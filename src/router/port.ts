@@ -3,7 +3,7 @@ import { closeFrame } from '../session/circuits.js'
 import type { Trunk, TrunkListener } from '../session/trunk.js'
 import { writeUint32 } from '../util/bytes.js'
 import { inSlices } from '../util/time.js'
-import { errorFromFields, type KiteError, malformed, refusal } from '../wire/error.js'
+import { errorFromFields, type KiteError, malformed, refusal, toReason } from '../wire/error.js'
 import { circuitFrame, HEADER, Op } from '../wire/frames.js'
 import { overLimit } from '../wire/limits.js'
 import { unpack } from '../wire/packed.js'
@@ -138,7 +138,7 @@ export class Port implements TrunkListener {
     else if (op === Op.close) {
       const reason = frame.length > HEADER ? errorFromFields(unpack(frame, HEADER)) : undefined
       leg.drop()
-      leg.other?.close(reason && refusal(reason.type, reason.message.slice(0, 500), reason))
+      leg.other?.close(reason && errorFromFields({ ...toReason(reason), message: reason.message.slice(0, 500) }))
     }
   }
 

@@ -58,6 +58,9 @@ export class KeyChecker implements Extension {
 
   #start(key: string): { kite: Kite; accepted: boolean } {
     const login = { kite: this.#logIn({ type: 'kiteKey', key }), accepted: false }
+    login.kite.on('close', (reason) => {
+      login.accepted &&= !isDenial(reason)
+    })
     login.kite.on('error', (error) => {
       if (!isDenial(error)) return
       // Later, so that the calls which wait for it fail as refused, and not as closed.

@@ -19,8 +19,8 @@ const [FED_ACK_BYTES, FED_ACK_DELAY] = [128 * 1024, 2000]
 /** Unacknowledged bytes on the way to an end that echoes no marks. */
 const FIXED_WINDOW = 4 * 1024 * 1024
 
-/** A session that is leaving gives up after so many milliseconds in which nothing more was acknowledged. */
-const STALLED_AFTER = 5000
+/** A session that is leaving gives up when no bytes move for so many milliseconds, or no frame for so many times that. */
+const [STALLED_AFTER, MAX_STALLS] = [5000, 12]
 
 interface SessionSettings {
   resumeWithin: number
@@ -53,6 +53,8 @@ interface Leaving {
   readonly position: number
   linkNeeded: boolean
   stall?: Timer
+  /** Whether the pacing has shown, since that timer was set, that bytes arrive. */
+  moving?: boolean
 }
 
 /** An ordered, exactly-once flow of messages in both directions, which outlives the links that carry it. */
@@ -216,7 +218,9 @@ export class Session implements Watched {
     return {
       message: (message) => this.link === link && this.#receive(message),
       alive: () => {
-        if (this.link === link) this.#heartbeat.heard = true
+        if (this.link !== link) return
+        this.#heartbeat.heard = true
+        if (this.#leaving && link instanceof Trunk) this.#leaving.moving = true
       },
       drain: () => {
         if (this.link !== link) return
@@ -232,10 +236,14 @@ export class Session implements Watched {
     else this.#transmit(false)
   }
 
-  #watchStall(leaving: Leaving): void {
+  #watchStall(leaving: Leaving, stalls = 1): void {
+    const stalled = (): void =>
+      leaving.moving && stalls < MAX_STALLS
+        ? this.#watchStall(leaving, stalls + 1)
+        : this.drop(new Error('the other end took no more'))
     clearTimeout(leaving.stall)
-    if (this.outbox.acknowledged < leaving.position)
-      leaving.stall = after(STALLED_AFTER, () => this.drop(new Error('the other end took no more')))
+    leaving.moving = false
+    if (this.outbox.acknowledged < leaving.position) leaving.stall = after(STALLED_AFTER, stalled)
   }
 
   #flushSoon(): void {
@@ -315,6 +323,7 @@ export class Session implements Watched {
       if (typeof message === 'string' || message.length < HEADER) throw malformed('it is not a frame')
       const whole = this.#pacer?.receive(message)
       if (whole) this.#read(whole)
+      else if (this.#leaving) this.#leaving.moving = true
     } catch (thrown) {
       this.fail(thrown)
     }

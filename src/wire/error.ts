@@ -177,6 +177,9 @@ export function errorToFields(thrown: unknown, mayHaveRun: boolean, withStack = 
   return fields
 }
 
+/** The `code` with which a link or circuit is dropped because its kite must log in afresh. */
+export const LOGIN_AGAIN = 'loginAgain'
+
 export const INTERNAL_ERROR = 'Internal error'
 
 /** Why a session or circuit was refused or ended, as it travels. */
@@ -185,6 +188,7 @@ export const toReason = (error: KiteError): ErrorFields => ({
   message: originOf(error) === error ? error.message : INTERNAL_ERROR,
   mayHaveRun: false,
   ...(error.limit && { limit: error.limit }),
+  ...(error.code === LOGIN_AGAIN && { code: LOGIN_AGAIN }),
 })
 
 export function errorFromFields(value: unknown): KiteError {

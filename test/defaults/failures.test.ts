@@ -2,6 +2,7 @@ import { readFile } from 'node:fs/promises'
 import { inspect } from 'node:util'
 import { Kite, KiteError, KiteServer, KontrolServer, method, offer, Router } from 'kitemesh'
 import { generateKey, sealed } from 'kitemesh/sealed'
+import { memoryPair } from 'kitemesh/testing'
 import { describe, expect, test } from 'vitest'
 import { get, request } from '../support/http.js'
 import { keys, kiteKeyOf } from '../support/keys.js'
@@ -252,4 +253,27 @@ describe('an option that can never work is refused at once', () => {
   test('auth: null opens nothing', async () => {
     await expect(server({ auth: null, host: '0.0.0.0' })).rejects.toThrow('no authentication')
   })
+})
+
+test("why a handler's own call found no link stays home", async () => {
+  const upstream = await server({ auth: () => false })
+  const service = kite({ url: `${upstream.url}/internal`, auth: { type: 'name', key: 'shop' }, ...errorLog().options })
+  const { lines, options } = errorLog()
+  const { to } = await direct({ methods: { order: () => service.tell('charge') }, ...options })
+  expect(await failure(to.tell('order'))).toMatchObject({ type: 'genericError', message: 'Internal error' })
+  expect(lines).toEqual([expect.stringContaining('/internal: The credentials were refused')])
+})
+
+test('accept refuses a page of another site, unless it is in origins', async () => {
+  const open = (origins) => {
+    const [near, far] = memoryPair()
+    const request = new Request('https://app.example.com/', { headers: { origin: 'https://other.example.com' } })
+    closeAfter(new KiteServer({ origins })).accept(far, request)
+    return readyKite({ transport: near, ...errorLog().options })
+  }
+  expect(await failure(open([]))).toMatchObject({
+    type: 'permissionDenied',
+    message: expect.stringContaining('origins'),
+  })
+  await open(['https://other.example.com'])
 })

@@ -123,3 +123,84 @@ describe.skipIf(lacks('nats-server'))('recheck in a cluster', () => {
     await near.recheck()
   })
 })
+
+test.each([
+  ['a server', server, (page) => page],
+  ['a peer', router, (page) => page.peer('worker')],
+])('a call that waits for %s does not run as the user who signs in meanwhile', async (_, listen, calleeOf) => {
+  const saved = []
+  const methods = { save: method((ctx) => void saved.push(ctx.identity.username)) }
+  const hub = await listen({
+    auth: ({ key }) => ({ username: key }),
+    methods,
+    ...(listen === router && { authorize: () => true }),
+  })
+  await readyKite({ url: hub.url, id: 'worker', methods, auth: { type: 'name', key: 'worker' } })
+  const [wire, login] = [await proxy(hub.url), { type: 'name', key: 'ada' }]
+  const page = await readyKite({ url: wire.url, auth: () => login })
+  await calleeOf(page).tell('save')
+  wire.down()
+  await until(() => expect(page.state).toBe('reconnecting'))
+  for (const each of hub.connections) if (each.identity.username === 'ada') each.close()
+  const waiting = failure(calleeOf(page).tell('save'))
+  login.key = 'bob'
+  wire.up()
+  expect(await waiting).toMatchObject({ type: 'authenticationError', mayHaveRun: false })
+  await calleeOf(page).tell('save')
+  expect(saved).toEqual(['ada', 'bob'])
+})
+
+describe.each([
+  ['a server', server],
+  ['a relayed worker', router],
+])('calls that are queued at %s', (_, listen) => {
+  async function queued() {
+    const { logins, auth, page } = site()
+    const [first, started] = [gate(), []]
+    const spec = { concurrency: 1, auth: ({ identity }) => identity.role === 'admin' }
+    const methods = { work: method(spec, (_, index) => started.push(index) && first.opened) }
+    const hub = await listen({ auth, methods, ...errorLog().options })
+    logins.set('worker', { username: 'ada' })
+    const worker = await readyKite({
+      url: hub.url,
+      id: 'worker',
+      methods,
+      ...page,
+      headers: { cookie: 'worker' },
+      ...errorLog().options,
+    })
+    const ada = await readyKite({ url: hub.url, ...page, ...errorLog().options })
+    const [to, callee] = listen === router ? [ada.peer('worker'), worker] : [ada, hub]
+    const calls = Promise.allSettled([0, 1].map((index) => to.tell('work', index)))
+    to.send('work', 2)
+    await until(() => expect(callee.stats().runningCalls).toBe(3))
+    const finish = async () => {
+      await hub.recheck()
+      await worker.tell('kite.ping')
+      first.open()
+      await calls
+      await until(() => expect(callee.stats().runningCalls).toBe(0))
+      return started
+    }
+    return { logins, page, finish }
+  }
+
+  test('do not start after a logout', async () => {
+    const { logins, finish } = await queued()
+    logins.delete('first')
+    expect(await finish()).toEqual([0])
+  })
+
+  test('do not start once their role is gone', async () => {
+    const { logins, finish } = await queued()
+    logins.get('first').role = 'guest'
+    expect(await finish()).toEqual([0])
+  })
+
+  test('go on for a user whose cookie has been replaced', async () => {
+    const { logins, page, finish } = await queued()
+    logins.set('second', logins.get('first')).delete('first')
+    page.headers.cookie = 'second'
+    expect(await finish()).toEqual([0, 1, 2])
+  })
+})
