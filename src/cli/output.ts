@@ -57,7 +57,11 @@ export class ProgressBar {
 }
 
 const ADVICE: [RegExp, Exit, string][] = [
-  [/^authenticationError/, Exit.refused, 'Give a token with --token or KITEMESH_TOKEN, or a kite.key with --key'],
+  [
+    /^authenticationError/,
+    Exit.refused,
+    'Give a token with --token or KITEMESH_TOKEN, or a kite.key with --key. The local kite.key goes only to its kontrol, so call a server by its name there',
+  ],
   [/^permissionDenied/, Exit.refused, ''],
   [/^peerNotFound/, Exit.unreachable, 'See who is there with: kitemesh ls'],
   [/^methodNotFound It cannot/, Exit.failed, ''],

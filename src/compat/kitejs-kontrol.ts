@@ -8,7 +8,7 @@ import type { Untyped } from '../wire/untyped.js'
 /** A token that was handed to `createKite` is used until this long before it expires. */
 const RENEW_BEFORE = 60_000
 
-const KITE_MEMBERS = ['connect', 'disconnect', 'tell', 'on']
+const KITE_MEMBERS = ['connect', 'disconnect', 'tell', 'on', 'once']
 
 /** The core's Kontrol with kite.js's members. They are left out of the published types. */
 export class KiteJsKontrol extends CoreKontrol {

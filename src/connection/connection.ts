@@ -418,7 +418,7 @@ export abstract class Connection implements Caller, Outlet {
     if (this.#state === 'ended') return
     this.#state = 'ended'
     this.login.end()
-    if (isDenial(error) || isDenial(error.cause)) this.holdQueuedCalls()
+    if ([error, error.cause].some(isDenial)) this.holdQueuedCalls()
     this.#rightsCheck?.resolve(false)
     // The dialler first, so that a call which an event listener makes is not sent here.
     this.traits.dialler?.ended?.(this, error)

@@ -17,6 +17,7 @@ import {
   isRecord,
   KiteError,
   LOGIN_AGAIN,
+  mustLogIn,
   refusal,
   toReason,
 } from '../wire/error.js'
@@ -223,7 +224,7 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   override async logInAgain(): Promise<void> {
     if (this.resumeWithin) {
       this.holdQueuedCalls()
-      this.#session.drop(new KiteError('it must log in again', { type: 'disconnect', code: LOGIN_AGAIN }))
+      this.#session.drop(mustLogIn())
     } else if (!this.can('renew') || !(await this.login.askForRenewal(this.settings.limits.handshakeTimeout)))
       await super.logInAgain()
   }

@@ -4,7 +4,7 @@ import { CoreKontrol } from '../kite/kontrol.js'
 import type { Platform } from '../kite/platform.js'
 import type { Untyped } from '../wire/untyped.js'
 import { browserPlatform } from './browser-platform.js'
-import { clientOptions, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
+import { clientOptions, includeRemoteKites, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
 
 export * from './shared.js'
 
@@ -12,6 +12,10 @@ const platform: Platform = { ...browserPlatform, kite: (options) => new Kite(opt
 
 /** An endpoint that offers methods and calls those of its other end. `T` is the type of those, for `remote`. */
 export class Kite<T = Untyped> extends (CoreKite as KiteBase)<T> {
+  static {
+    includeRemoteKites(Kite)
+  }
+
   constructor(options: string | KiteOptions = {}) {
     super(options, platform)
   }

@@ -1,6 +1,7 @@
 import type { Kite, KiteOptions, Kontrol } from '../kite/api.js'
 import { partsOf, toKiteOptions } from '../kite/kite.js'
 import type { KontrolParts } from '../kite/kontrol.js'
+import { RemoteKite } from '../kite/remote-kite.js'
 import type { Untyped } from '../wire/untyped.js'
 
 // An entry point's classes extend these views of the core's, so that their types are the public interfaces and no more.
@@ -19,3 +20,12 @@ export const clientOptions = (given: string | KiteOptions): KiteOptions => ({
 
 /** What the core's Kontrol is made from. */
 export const kontrolOver = (kite: Kite): [Kite, KontrolParts] => [kite, partsOf(kite)]
+
+/** Makes `connection.kite instanceof Kite` true of an entry point's class, though not of the application's subclasses. */
+export function includeRemoteKites(Class: object): void {
+  Object.defineProperty(Class, Symbol.hasInstance, {
+    value(this: object, value: unknown): boolean {
+      return (this === Class && value instanceof RemoteKite) || Function.prototype[Symbol.hasInstance].call(this, value)
+    },
+  })
+}

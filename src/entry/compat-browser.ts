@@ -9,7 +9,7 @@ import type { KiteOptions } from '../kite/api.js'
 import type { Transport } from '../link/transport.js'
 import type { Untyped } from '../wire/untyped.js'
 import { browserPlatform, openSocket } from './browser-platform.js'
-import { clientOptions, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
+import { clientOptions, includeRemoteKites, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
 
 export { KiteApi } from '../compat/kitejs.js'
 export * from './shared.js'
@@ -30,6 +30,10 @@ const platform: KiteJsPlatform = {
 
 /** An endpoint that offers methods and calls those of its other end, which may be an older kite. */
 export class Kite<T = Untyped> extends (KiteJsKite as KiteBase)<T> {
+  static {
+    includeRemoteKites(Kite)
+  }
+
   constructor(options: string | KiteOptions = {}) {
     super(options, platform)
   }

@@ -20,7 +20,7 @@ import type { ServeOptions } from '../serve/serve.js'
 import { KiteServer as CoreKiteServer, type KiteServerOptions } from '../server/kite-server.js'
 import type { Identity } from '../wire/description.js'
 import type { Untyped } from '../wire/untyped.js'
-import { clientOptions, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
+import { clientOptions, includeRemoteKites, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
 import { nodePlatform } from './node-platform.js'
 import { standardClient, standardServer } from './standard-options.js'
 
@@ -54,6 +54,10 @@ function equip(kontrol: CoreKontrolServer, { olderKites }: KontrolServerOptions)
 
 /** An endpoint that offers methods and calls those of its other end. `T` is the type of those, for `remote`. */
 export class Kite<T = Untyped> extends (KiteJsKite as KiteBase)<T> {
+  static {
+    includeRemoteKites(Kite)
+  }
+
   constructor(options: string | KiteOptions = {}) {
     super(options, platform)
   }

@@ -11,7 +11,7 @@ import type { Identity } from '../wire/description.js'
 import { attempt } from '../wire/error.js'
 import type { Untyped } from '../wire/untyped.js'
 import { browserPlatform } from './browser-platform.js'
-import { clientOptions, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
+import { clientOptions, includeRemoteKites, type KiteBase, type KontrolBase, kontrolOver } from './classes.js'
 
 export type { KiteServerOptions } from '../server/kite-server.js'
 export * from './shared.js'
@@ -39,6 +39,10 @@ const platform: ServerPlatform = {
 
 /** An endpoint that offers methods and calls those of its other end. `T` is the type of those, for `remote`. */
 export class Kite<T = Untyped> extends (CoreKite as KiteBase)<T> {
+  static {
+    includeRemoteKites(Kite)
+  }
+
   constructor(options: string | KiteOptions = {}) {
     super(options, platform)
   }

@@ -30,6 +30,8 @@ export interface RightsObserver {
   recheck?(connection: Connection): Promise<void>
   /** A connection is about to be closed because its credentials were revoked. */
   revoked?(connection: Connection): void
+  /** It is about to be asked for fresh credentials. */
+  mustLogIn?(connection: Connection): void
   httpClients?(): Iterable<HttpClient>
 }
 
@@ -193,8 +195,10 @@ export class Rights implements ConnectionsObserver {
       return connection.close(wereRevoked())
     }
     // A ticket that has been used, or a cookie that has been replaced, is refused though its user is still good.
-    if (verdict === 'refused') await connection.logInAgain()
-    else if (verdict.expiresAt !== identity.expiresAt || (verdict !== identity && !sameRights(verdict, identity)))
+    if (verdict === 'refused') {
+      for (const observer of this.#observers) observer.mustLogIn?.(connection)
+      await connection.logInAgain()
+    } else if (verdict.expiresAt !== identity.expiresAt || (verdict !== identity && !sameRights(verdict, identity)))
       login.lease(verdict, credentials)
     return this.reauthorize(connection)
   }

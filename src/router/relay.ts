@@ -10,7 +10,7 @@ import { wereRevoked } from '../rights/listener-guard.js'
 import type { Batching } from '../session/trunk.js'
 import { runAll } from '../util/run-all.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
-import { asRefusal, isKiteError, isRecord, type KiteError, LOGIN_AGAIN, refusal } from '../wire/error.js'
+import { asRefusal, isRecord, type KiteError, mustLogIn, refusal } from '../wire/error.js'
 import { circuitFrame, Op } from '../wire/frames.js'
 import { overLimit } from '../wire/limits.js'
 import { pack } from '../wire/packed.js'
@@ -147,8 +147,13 @@ export class Relay implements PortOwner, Extension {
     port?.close(refusal('authenticationError', "the other kite's credentials were revoked"))
   }
 
-  suspended(connection: Connection, cause?: Error): void {
-    this.#ports.get(connection)?.close(isKiteError(cause) && cause.code === LOGIN_AGAIN ? cause : undefined)
+  /** The kites at the other ends then hold its queued calls back. */
+  mustLogIn(connection: Connection): void {
+    for (const leg of [...(this.#ports.get(connection)?.legs.values() ?? [])]) leg.close(mustLogIn())
+  }
+
+  suspended(connection: Connection): void {
+    this.#ports.get(connection)?.close()
     this.#ports.delete(connection)
   }
 

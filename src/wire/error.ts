@@ -180,6 +180,9 @@ export function errorToFields(thrown: unknown, mayHaveRun: boolean, withStack = 
 /** The `code` with which a link or circuit is dropped because its kite must log in afresh. */
 export const LOGIN_AGAIN = 'loginAgain'
 
+export const mustLogIn = (): KiteError =>
+  new KiteError('a kite must log in again', { type: 'disconnect', code: LOGIN_AGAIN })
+
 export const INTERNAL_ERROR = 'Internal error'
 
 /** Why a session or circuit was refused or ended, as it travels. */
