@@ -86,7 +86,7 @@ if (wanted('Round trips')) {
   const path = { roundTrip: 400 }
   const times = await rig('kitemesh', path, (url, client) => client.ask('firstCalls', url))
   const names = ['from new Kite to a relayed result', 'of the first call to a new peer']
-  for (const [at, target] of [4, 2].entries()) {
+  for (const [at, target] of [5, 3].entries()) {
     const trips = (times[at] as number) / path.roundTrip
     rows.push([`Round trips ${names[at]}`, trips.toFixed(1), '', '', verdict(Math.round(trips), target)])
   }
