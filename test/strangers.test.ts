@@ -1,8 +1,8 @@
 import { Router } from 'kitemesh'
 import { describe, expect, test } from 'vitest'
-import { judgeRefusals } from '../bench/strangers/judge-refusals.js'
 import { LOADS } from '../bench/strangers/loads/all.js'
 import { rise, scrape } from '../bench/strangers/metrics.js'
+import { surprises, unnamedRefusals } from '../bench/strangers/refusals.js'
 import { drive } from '../bench/strangers/run.js'
 import { kiteKey, OWN_CODE, openTarget, SERVICE } from '../bench/strangers/target.js'
 import { keys } from './support/keys.js'
@@ -32,7 +32,6 @@ const CAPS = {
 /** Those who have not logged in get a quarter of the memory, which must not run out before their places do. */
 const optionsFor = ({ name }) => ({
   ...(name.startsWith('before login') && { maxBufferedBytes: 32 * 1024 * KIB }),
-  ...(name.endsWith('handshakeTimeout') && { limits: { handshakeTimeout: 1000 } }),
 })
 
 const named = (pattern) => LOADS.find(({ name }) => pattern.test(name))
@@ -61,7 +60,7 @@ async function rig({ limits: changed, ...more } = {}) {
     })
     const [seen] = await Promise.all([loading, calling()])
     const counted = rise(before, await scrape(target))
-    return { seen, misses: judgeRefusals(load, seen, counted) }
+    return { seen, misses: [...unnamedRefusals(load, seen), ...surprises(load, seen, counted)] }
   }
   return { bear, join }
 }
@@ -76,7 +75,7 @@ describe('honest kites are served, and each refusal names its limit and is count
 
   test('more lookups than one user may have', async ({ signal }) => {
     const { bear } = await rig({ perUser: { ...CAPS.perUser, lookups: 4 } })
-    const { seen, misses } = await bear(named(/getToken/), signal, { ...LIMITS, ...CAPS })
+    const { seen, misses } = await bear(named(/flood of lookups/), signal, { ...LIMITS, ...CAPS })
     expect(misses).toEqual([])
     expect(seen.named['perUser.lookups']).toBeGreaterThan(0)
   })
@@ -90,7 +89,7 @@ describe('honest kites are served, and each refusal names its limit and is count
 })
 
 test('a router that allows more than it should is found out', async ({ signal }) => {
-  const { bear } = await rig({ limits: { streams: 1000 } })
-  const { misses } = await bear(named(/^streams/), signal, { ...LIMITS, ...CAPS })
-  expect(misses).toEqual(['a call with 18 streams was served', 'nothing was refused'])
+  const { bear } = await rig({ limits: { callbacks: 1000 } })
+  const { misses } = await bear(named(/callbacks/), signal, { ...LIMITS, ...CAPS })
+  expect(misses).toEqual(['a call with 202 callbacks was served', 'nothing was refused'])
 })

@@ -1,6 +1,6 @@
 import { Agent } from 'node:http'
 import { Kite, type Peer } from 'kitemesh'
-import { quantile } from '../load.js'
+import { drive, quantile } from '../load.js'
 import { obey } from '../process.js'
 import { kiteKey, type Target } from './target.js'
 
@@ -11,7 +11,7 @@ const NEWCOMER_EVERY = 500
 /** The strangers, the pair and the other newcomers all come from 127.0.0.1. */
 const ELSEWHERE = new Agent({ localAddress: '127.0.0.2' })
 
-const methods = { double: (n: number): number => 2 * n }
+const methods = { double: (n: number): number => 2 * n, echo: (value: unknown): unknown => value }
 
 export interface Fared {
   calls: number
@@ -24,6 +24,7 @@ export interface Fared {
   /** The same for those who come from another address than the strangers. */
   elsewhere: number
   newcomerFailures: string[]
+  elsewhereFailures: string[]
 }
 
 let dial: (name: string, agent?: Agent) => Kite
@@ -57,6 +58,7 @@ async function callOn(peer: Peer<typeof methods>, n: number): Promise<void> {
   if ((await peer.remote.double(n)) !== 2 * n) throw new Error('The result was wrong')
 }
 
+/** A kite that is told to try later dials again by itself, until its first call times out. */
 async function arrive(n: number, agent?: Agent): Promise<void> {
   const kite = dial('newcomer', agent)
   await callOn(kite.peer({ name: 'callee' }), n).finally(() => void kite.close())
@@ -82,11 +84,15 @@ const commands = {
         max: quantile(times, 1),
         newcomer: quantile(arrivals.times, 1),
         elsewhere: quantile(far.times, 1),
-        newcomerFailures: [...arrivals.failures, ...far.failures],
+        newcomerFailures: arrivals.failures,
+        elsewhereFailures: far.failures,
       }
     }
   },
   finish: () => finish(),
+  /** Keeps so many relayed calls in flight. Rejects if one fails. */
+  heavy: (inFlight: number, ms: number) =>
+    drive([(value) => callee.tell('echo', [value])], { payload: 'number', inFlight, ms }),
 }
 
 export type HonestCommands = typeof commands

@@ -1,20 +1,29 @@
 // Starts a router, and has clients go to and past its limits while an honest pair keeps calling.
-// --only <regex> picks loads. --release loads the latest release's router, for comparison.
+// --only <regex> picks loads. --brief shrinks the counts and times that no limit sets, for a smoke run.
+// --release loads the latest release's router, for comparison.
 
 import { parseArgs } from 'node:util'
 import { loadRelease } from '../release.js'
-import { machine, table } from '../report.js'
-import type { Expected } from './judge-refusals.js'
+import { machine, table, whole } from '../report.js'
 import { LOADS } from './loads/all.js'
+import type { Expected } from './refusals.js'
 import { type Burden, HEAP_MB, MAY_STAY, Rig } from './rig.js'
 import { expectedOfAll } from './together.js'
-import { HEAD, judge, row, TARGETS } from './verdict.js'
+import { HEAD, judge, notes, row } from './verdict.js'
 
-/** Milliseconds that a load lasts at least, and at most. */
-const DURATION = 2000
+const { values } = parseArgs({
+  options: { only: { type: 'string' }, brief: { type: 'boolean' }, release: { type: 'boolean' } },
+})
+const { only = '', brief = false, release = false } = values
+const wanted = ({ name }: { name: string }): boolean => new RegExp(only, 'i').test(name)
+const SIZE = brief ? 0.1 : 1
+
+/** Milliseconds that a load lasts at least, and that each of its steps lasts at most. */
+const DURATION = 2000 * SIZE
 const DEADLINE = 12_000
-/** The part of each load that runs beside all the others, and for how long. In the first 10 s most are still getting in. */
-const TOGETHER = { share: 0.1, duration: 30_000 }
+/** The part of each load that runs beside all the others, and for how long. At full size they would run out of sockets. */
+const TOGETHER = { share: 0.5 * SIZE, duration: 30_000 * SIZE }
+const HEAVY_USER = { name: 'an honest heavy user, alone', inFlight: 256, duration: 5000 * SIZE }
 
 interface Trial extends Expected {
   name: string
@@ -26,9 +35,9 @@ const alone = LOADS.map(
   (load): Trial => ({
     ...load,
     async burden(strangers, target, allowed) {
-      const scale = { allowed, share: 1, duration: DURATION }
+      const scale = { allowed, share: SIZE, duration: DURATION }
       await strangers.ask('prepare', load.name, scale)
-      return () => strangers.ask('one', load.name, target, scale, DEADLINE + (load.waits?.(scale) ?? 0))
+      return () => strangers.ask('one', load.name, target, scale, DEADLINE * (load.steps ?? 1))
     },
   }),
 )
@@ -44,32 +53,46 @@ const together: Trial = {
   },
 }
 
-const { values } = parseArgs({ options: { only: { type: 'string' }, release: { type: 'boolean' } } })
-const { only = '', release = false } = values
-const trials = [...alone, together].filter(({ name }) => new RegExp(only, 'i').test(name))
-if (!trials.length) throw new Error(`No load matches ${only}. The loads:\n${alone.map(({ name }) => name).join('\n')}`)
+const trials = [...alone, together].filter(wanted)
+const total = trials.length + Number(wanted(HEAVY_USER))
+if (!total) {
+  const names = [HEAVY_USER, ...alone, together].map(({ name }) => name)
+  throw new Error(`No load matches ${only}. The loads:\n${names.join('\n')}`)
+}
 // Built here, outside the router's small heap.
 if (release) await loadRelease()
 
 console.log(`${release ? "The release's" : 'A'} router with a heap of ${HEAP_MB} MB, on ${machine()}`)
-console.log(
-  `Targets: p99 under ${TARGETS.p99} ms, newcomers within ${TARGETS.newcomer}, refusals within ${TARGETS.refusal}\n`,
-)
+console.log(brief ? 'A brief run: its figures are not those of the benchmark\n' : '')
 
 const rows = [HEAD]
 const missed: string[] = []
+
+function report(name: string, misses: string[], remarks: string[]): void {
+  console.log(`${misses.length ? 'MISSED' : 'met   '} ${name}`)
+  for (const line of [...misses, ...remarks.map((remark) => `(${remark})`)]) console.log(`         ${line}`)
+  if (misses.length) missed.push(name)
+}
+
+if (wanted(HEAVY_USER)) {
+  const { name, inFlight, duration } = HEAVY_USER
+  const own = new Rig(release)
+  const rate = await own.heavyUser(inFlight, duration).catch((error: Error) => error)
+  await own.end()
+  if (rate instanceof Error) report(name, [rate.message], [])
+  else
+    report(name, [], [`${whole(rate.perSecond)} relayed calls/s with ${inFlight} in flight, p99 ${whole(rate.p99)} ms`])
+}
+
 let rig: Rig | undefined
 for (const trial of trials) {
   rig ??= new Rig(release)
   const outcome = await rig.measure(trial.burden, trial.lingers).catch((error: Error) => error)
   const failed = outcome instanceof Error
-  const misses = failed ? [outcome.message] : judge(trial, outcome)
   rows.push([trial.name, ...(failed ? [] : row(trial, outcome))])
-  console.log(
-    `${misses.length ? 'MISSED' : 'met   '} ${trial.name}${misses.map((miss) => `\n         ${miss}`).join('')}`,
-  )
-  if (misses.length) missed.push(trial.name)
-  // What one load did to a router must not be laid at the door of the next.
+  if (failed) report(trial.name, [outcome.message], [])
+  else report(trial.name, judge(trial, outcome), notes(trial, outcome))
+  // What one load did to a router must not be blamed on the next.
   if (failed || trial.lingers || outcome.stayed > MAY_STAY || outcome.honest.failures.length) {
     await rig.end()
     rig = undefined
@@ -77,10 +100,8 @@ for (const trial of trials) {
 }
 await rig?.end()
 
-console.log(`\n${table(rows)}\n`)
+if (trials.length) console.log(`\n${table(rows)}\n`)
 console.log(
-  missed.length
-    ? `${missed.length} of ${trials.length} loads missed:\n${missed.join('\n')}`
-    : 'Every load met its targets',
+  missed.length ? `${missed.length} of ${total} loads missed:\n${missed.join('\n')}` : 'Every load met its targets',
 )
 process.exitCode = missed.length ? 1 : 0

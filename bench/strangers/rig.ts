@@ -1,9 +1,10 @@
 import { setTimeout as pause } from 'node:timers/promises'
+import type { Measured as Rate } from '../load.js'
 import { Child, usageOf } from '../process.js'
 import type { Fared, HonestCommands } from './honest-role.js'
 import { type Counters, rise, scrape } from './metrics.js'
 import type { RouterCommands } from './router-role.js'
-import { type Allowed, documented, FIXED } from './scale.js'
+import { type Allowed, documented } from './scale.js'
 import type { StrangerCommands } from './strangers-role.js'
 import type { Seen } from './tally.js'
 import type { Target } from './target.js'
@@ -13,7 +14,8 @@ export const HEAP_MB = 256
 export const MAY_STAY = 12e6
 /** Milliseconds that memory has to come back, after what a load is meant to leave behind has gone. */
 const SETTLE = 3000
-const USERS = FIXED.gatewayIdentities + 100
+/** Enough for each load to have users of its own. */
+const USERS = 40
 
 export interface Held {
   heap: number
@@ -65,6 +67,12 @@ export class Rig {
     // A router's sockets fail a moment before its end is known.
     const measured = this.#measure(burden, lingers).catch((error) => pause(1000).then(() => Promise.reject(error)))
     return Promise.race([death, measured]).finally(() => router.off('exit', died))
+  }
+
+  /** The rate and times of one honest user who has the router to themselves. */
+  async heavyUser(inFlight: number, ms: number): Promise<Rate> {
+    await this.#ready
+    return this.#honest.ask('heavy', inFlight, ms)
   }
 
   async end(): Promise<void> {

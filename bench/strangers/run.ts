@@ -12,8 +12,8 @@ export interface Load {
   errors?: string[]
   /** Whether it goes past a limit for certain, so that the router must refuse something. */
   passes: boolean
-  /** Milliseconds that it needs on top of the usual, to wait for a time limit. */
-  waits?(scale: Scale): number
+  /** How many times the usual deadline it gets, as it is made of several parts. Default 1. */
+  steps?: number
   /** Milliseconds for which the router is meant to keep what it leaves behind. */
   lingers?: number
   /** Makes its large messages ahead. Making them stalls this process, and with it the loads that run beside it. */
@@ -123,28 +123,25 @@ export class Run {
   }
 }
 
-export const BROKE_OFF = 'it broke off'
-const UNFINISHED = 'it still waited for the router when its time was up'
-
-/** Runs a load until it is done and has lasted its time, or until the signal. Then it closes all that the load opened. */
+/**
+ * Runs a load until it is done and has lasted its time, or until the signal. Then it closes all that the load opened.
+ * Rejects if the load itself throws, as nothing was measured then.
+ */
 export async function drive(load: Load, target: Target, scale: Scale, signal: AbortSignal, user = 0): Promise<Seen> {
   const run = new Run(target, scale, user)
   const over = new AbortController()
-  const stopped = new Promise<string>((resolve) => {
-    if (signal.aborted) resolve(UNFINISHED)
-    signal.addEventListener('abort', () => resolve(UNFINISHED), { signal: over.signal })
+  const aborted = new Promise<true>((resolve) => {
+    if (signal.aborted) resolve(true)
+    signal.addEventListener('abort', () => resolve(true), { signal: over.signal })
   })
-  const done = load.run(run).then(
-    () => undefined,
-    (error: Error) => `${BROKE_OFF}: ${error.message}`,
-  )
-  const fault = await Promise.race([done, stopped])
-  if (fault) run.tally.wrong(fault)
-  else if (run.left) await pause(run.left, undefined, { signal }).catch(() => {})
-  const { seen } = run.tally
-  over.abort()
-  run.stop()
-  return seen
+  try {
+    const timedOut = await Promise.race([load.run(run).then(() => false), aborted])
+    if (!timedOut && run.left) await pause(run.left, undefined, { signal }).catch(() => {})
+    return { ...run.tally.seen, timedOut }
+  } finally {
+    over.abort()
+    run.stop()
+  }
 }
 
 /** `done` resolves at this many ticks. */

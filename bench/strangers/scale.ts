@@ -4,16 +4,13 @@ const MIB = 1024 * 1024
 export interface Allowed {
   messageBytes: number
   decodedBytes: number
-  depth: number
   calls: number
   callbacks: number
-  streams: number
   circuits: number
   replayBytes: number
-  handshakeTimeout: number
   maxBufferedBytes: number
   maxHandshakes: number
-  perUser: { connections: number; circuits: number; watchers: number; lookups: number }
+  perUser: { connections: number; circuits: number; watchers: number }
 }
 
 /** How large the loads are. They size themselves by the limits, so a router with small ones gets small loads. */
@@ -27,15 +24,12 @@ export interface Scale {
   inCompany?: boolean
 }
 
-/** Makes something once for each of the limits on one message. */
-export function perScale<Made>(
-  make: (allowed: Pick<Allowed, 'messageBytes' | 'depth'>) => Made,
-): (scale: Scale) => Made {
-  const made = new Map<string, Made>()
+/** Makes something once for each `messageBytes`. */
+export function perScale<Made>(make: (allowed: Pick<Allowed, 'messageBytes'>) => Made): (scale: Scale) => Made {
+  const made = new Map<number, Made>()
   return ({ allowed }) => {
-    const key = `${allowed.messageBytes} ${allowed.depth}`
-    if (!made.has(key)) made.set(key, make(allowed))
-    return made.get(key) as Made
+    if (!made.has(allowed.messageBytes)) made.set(allowed.messageBytes, make(allowed))
+    return made.get(allowed.messageBytes) as Made
   }
 }
 
@@ -47,34 +41,20 @@ export function documented(heapLimit: number): Allowed {
   return {
     messageBytes,
     decodedBytes: Math.min(256 * MIB, quarter),
-    depth: 256,
     calls: 100_000,
     callbacks: 1_000_000,
-    streams: 1024,
     circuits: 16_384,
     replayBytes: 64 * MIB,
-    handshakeTimeout: 10_000,
     maxBufferedBytes,
     maxHandshakes: Math.min(Math.ceil(quarter / 16_384), 10_000),
-    perUser: { connections: 100_000, circuits: 262_144, watchers: 262_144, lookups: 65_536 },
+    perUser: { connections: 100_000, circuits: 262_144, watchers: 262_144 },
   }
 }
 
 /** The caps that no option changes. */
 export const FIXED = {
   linkMessage: 512 * 1024,
-  registerBody: 64 * 1024,
-  pipelinedRequests: 32,
-  sockJsMessages: 65_000,
-  name: 256,
-  methods: 10_000,
   circuitsToOneKite: 64,
-  lookups: 8192,
-  gatewayIdentities: 1000,
-  /** A polling session whose client leaves between two polls cannot say goodbye, and is kept this long. */
-  unpolled: 10_000,
-  gatewayIdle: 20_000,
-  registrationLease: 30_000,
   /** The default `history.maxAge`, and the sweep that follows it. */
   history: 125_000,
 }

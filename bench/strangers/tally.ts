@@ -1,6 +1,7 @@
 /** Why a router said no, as a client heard it. */
 export interface Refusal {
   type?: string
+  limit?: string
   message: string
 }
 
@@ -13,18 +14,20 @@ export interface Seen {
   unnamed: Record<string, number>
   /** Sockets that were closed where nothing could carry a reason. */
   wordless: number
-  /** Connections and circuits that were turned away for a reason other than a limit. */
-  turnedAway: number
   slowestRefusal: number
   /** Outcomes that the load rules out, and how often each came. */
   wrong: Record<string, number>
+  /** Whether its time was up while it still waited for the router. */
+  timedOut: boolean
 }
 
 const raise = (counts: Record<string, number>, key: string): void => {
   counts[key] = (counts[key] ?? 0) + 1
 }
 
-export const limitIn = (message: string): string | undefined => /\(([a-z][\w.]*)\)$/.exec(message.trim())?.[1]
+/** A close reason or a page of text has no fields, and ends with the limit in brackets. */
+const limitOf = ({ limit, message }: Refusal): string | undefined =>
+  limit ?? /\(([a-z][\w.]*)\)$/.exec(message.trim())?.[1]
 
 export const sum = (counts: Record<string, number>): number => Object.values(counts).reduce((a, b) => a + b, 0)
 
@@ -32,7 +35,15 @@ export const refusalsIn = ({ named, unnamed, wordless }: Seen): number => sum(na
 
 /** Counts outcomes until the load stops. What its own leaving causes is not the router's doing. */
 export class Tally {
-  readonly #seen: Seen = { served: 0, named: {}, unnamed: {}, wordless: 0, turnedAway: 0, slowestRefusal: 0, wrong: {} }
+  readonly #seen: Seen = {
+    served: 0,
+    named: {},
+    unnamed: {},
+    wordless: 0,
+    slowestRefusal: 0,
+    wrong: {},
+    timedOut: false,
+  }
 
   get seen(): Seen {
     return structuredClone(this.#seen)
@@ -43,16 +54,13 @@ export class Tally {
   }
 
   /** `since` is when the limit was passed. With no `refusal`, the socket closed where no reason could come. */
-  refused(refusal: Refusal | undefined, since: number, what?: 'connection' | 'circuit'): void {
+  refused(refusal: Refusal | undefined, since: number): void {
     const seen = this.#seen
-    const limit = refusal && limitIn(refusal.message)
+    const limit = refusal && limitOf(refusal)
     seen.slowestRefusal = Math.max(seen.slowestRefusal, performance.now() - since)
     if (!refusal) seen.wordless++
     else if (limit) raise(seen.named, limit)
-    else {
-      raise(seen.unnamed, refusal.type ?? refusal.message.trim().slice(0, 80))
-      if (what && refusal.type) seen.turnedAway++
-    }
+    else raise(seen.unnamed, refusal.type ?? refusal.message.trim().slice(0, 80))
   }
 
   wrong(what: string): void {

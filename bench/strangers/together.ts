@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events'
-import type { Expected } from './judge-refusals.js'
-import { BROKE_OFF, drive, type Load } from './run.js'
+import type { Expected } from './refusals.js'
+import { drive, type Load } from './run.js'
 import type { Scale } from './scale.js'
 import type { Seen } from './tally.js'
 import type { Target } from './target.js'
@@ -20,23 +20,20 @@ function add(all: Record<string, number>[]): Record<string, number> {
 
 /**
  * Runs every load at once until the signal, each as a user of its own. They take each other's room, so what one load
- * expects of its own calls does not hold here. The crowds that never log in share `maxHandshakes` between them.
+ * expects of its own calls does not hold here.
  */
 export async function driveAll(loads: Load[], target: Target, scale: Scale, signal: AbortSignal): Promise<Seen> {
   setMaxListeners(2 * loads.length, signal)
-  const allowed = { ...scale.allowed, maxHandshakes: Math.ceil(scale.allowed.maxHandshakes / 4) }
-  const shared = { ...scale, allowed, inCompany: true }
+  const shared = { ...scale, inCompany: true }
   const each = await Promise.all(loads.map((load, n) => drive(load, target, shared, signal, 2 * n)))
   const total = (count: (seen: Seen) => number): number => each.reduce((sum, seen) => sum + count(seen), 0)
-  const brokeOff = ({ wrong }: Seen): Seen['wrong'] =>
-    Object.fromEntries(Object.entries(wrong).filter(([what]) => what.startsWith(BROKE_OFF)))
   return {
     served: total(({ served }) => served),
     named: add(each.map(({ named }) => named)),
     unnamed: add(each.map(({ unnamed }) => unnamed)),
     wordless: total(({ wordless }) => wordless),
-    turnedAway: total(({ turnedAway }) => turnedAway),
     slowestRefusal: Math.max(...each.map(({ slowestRefusal }) => slowestRefusal)),
-    wrong: add(each.map(brokeOff)),
+    wrong: {},
+    timedOut: each.some(({ timedOut }) => timedOut),
   }
 }

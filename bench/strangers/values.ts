@@ -37,9 +37,9 @@ function header(tag: number, count: number): Buffer {
 const ARRAY = 0xdd
 const MAP = 0xdf
 
-/** The value with its bytes made, in these encodings or in both. */
-export function written(given: Value, encodings: Encoding[] = ['packed', 'json']): Value {
-  for (const encoding of encodings) given[encoding]()
+/** The value, with its bytes made now and not on first use. */
+export function written(given: Value, encoding: Encoding): Value {
+  given[encoding]()
   return given
 }
 
@@ -75,7 +75,7 @@ export const only = (item: Value): Value =>
 
 export const text = (bytes: number): Value => plain('x'.repeat(bytes))
 
-export const nested = (depth: number): Value =>
+const nested = (depth: number): Value =>
   value(
     () => join(Buffer.alloc(depth - 1, 0x91), Buffer.of(0x90)),
     () => join('['.repeat(depth), ']'.repeat(depth)),
@@ -106,12 +106,12 @@ function freshKeys(count: number): Value {
 }
 
 /** Lists that decode to far more than their size, by their length. */
-export const SWELLING: Record<string, (count: number) => Value> = {
-  'empty byte arrays': (count) => repeated(EMPTY_BYTES, count),
-  'empty objects': (count) => repeated(plain({}), count),
-  'objects with ever new keys': freshKeys,
-  'nested arrays': (count) => repeated(nested(16), count),
-}
+export const SWELLING: ((count: number) => Value)[] = [
+  (count) => repeated(EMPTY_BYTES, count),
+  (count) => repeated(plain({}), count),
+  freshKeys,
+  (count) => repeated(nested(16), count),
+]
 
 /** The longest such list that takes at most this many bytes. */
 export function filling(list: (count: number) => Value, bytes: number, encoding: Encoding): Value {
@@ -119,18 +119,18 @@ export function filling(list: (count: number) => Value, bytes: number, encoding:
   return list(Math.floor((bytes - 5) / each))
 }
 
-const REFERENCE = { function: 8, stream: 9 }
+const FUNCTION = 8
 
-/** A function or a stream of the native protocol, to put in a value. */
-export const reference = (kind: keyof typeof REFERENCE, id: number): Value =>
+/** A function of the native protocol, to put in a value. */
+export const callback = (id: number): Value =>
   value(
-    () => join(Buffer.of(0xd6), header(REFERENCE[kind], id)),
+    () => join(Buffer.of(0xd6), header(FUNCTION, id)),
     () => Buffer.from('"[Function]"'),
   )
 
 /** A list of them, with ids from `firstId` on. */
-export function references(kind: keyof typeof REFERENCE, firstId: number, count: number): Value {
-  const list = repeated(reference(kind, 0), count)
+export function callbackList(firstId: number, count: number): Value {
+  const list = repeated(callback(0), count)
   const number = (bytes: Buffer): Buffer => {
     for (let n = 0; n < count; n++) bytes.writeUInt32BE(firstId + n, 7 + 6 * n)
     return bytes

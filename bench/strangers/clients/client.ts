@@ -97,18 +97,17 @@ export class Client {
     })
   }
 
-  protected settle(id: number, error: Refusal | undefined, value?: unknown, what?: 'circuit'): boolean {
+  protected settle(id: number, error: Refusal | undefined, value?: unknown): void {
     const call = this.#pending.get(id)
-    if (!call) return false
+    if (!call) return
     this.#pending.delete(id)
-    if (error) this.run.tally.refused(error, call.at, what)
+    if (error) this.run.tally.refused(error, call.at)
     else this.run.tally.served()
     call.resolve(error ? { served: false } : { served: true, value })
-    return true
   }
 
   protected end(refusal: Refusal | undefined): void {
-    if (this.#live) this.run.tally.refused(refusal, this.due(), 'connection')
+    if (this.#live) this.run.tally.refused(refusal, this.due())
     this.#finish()
   }
 

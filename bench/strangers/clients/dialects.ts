@@ -13,8 +13,8 @@ export interface Dialect {
 
 export const gatewayPath = (method: string): string => `/api/${SERVICE}/${method}`
 
-export const gatewayCaller = (run: Run, key = run.target.webKey): Caller => ({
-  call: (method, args) => answerOf(run, post(run, gatewayPath(method), args.json(), bearer(key))),
+export const gatewayCaller = (run: Run): Caller => ({
+  call: (method, args) => answerOf(run, post(run, gatewayPath(method), args.json(), bearer(run.target.webKey))),
   leave() {},
 })
 
@@ -28,8 +28,6 @@ export const OLD: Dialect[] = (['ws', 'sockjs', 'xhr'] as const).map((way) => ({
   logIn: (run) => OldClient.logIn(run, way),
 }))
 
-export const GATEWAY: Dialect[] = [{ name: 'the gateway', logIn: async (run) => gatewayCaller(run) }]
+const GATEWAY: Dialect[] = [{ name: 'the gateway', logIn: async (run) => gatewayCaller(run) }]
 
-export const FAMILIES = { native: NATIVE, 'kite.js': OLD, gateway: GATEWAY }
-
-export const DIALECTS = Object.values(FAMILIES).flat()
+export const DIALECTS = [...NATIVE, ...OLD, ...GATEWAY]

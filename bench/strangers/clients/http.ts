@@ -3,7 +3,7 @@ import type { Answer, Run } from '../run.js'
 import type { Refusal } from '../tally.js'
 
 /** A response. With status 0 the socket closed before a whole one came. */
-export interface Reply {
+interface Reply {
   status: number
   body: string
 }
@@ -51,11 +51,10 @@ export function post(run: Run, path: string, body: Buffer | string, headers = {}
   return reply
 }
 
-/** The gateway, `/register` and SockJS each word a failure in their own way. */
+/** The gateway sends an error as JSON, and SockJS as text. */
 export function refusalOf({ status, body }: Reply): Refusal {
   try {
-    const { error, err } = JSON.parse(body)
-    return error ?? { type: status === 401 ? 'authenticationError' : undefined, message: String(err) }
+    return JSON.parse(body).error ?? { message: body }
   } catch {
     return { message: body || (status ? `HTTP ${status} with no body` : 'a request was cut with no response') }
   }

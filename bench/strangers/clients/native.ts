@@ -9,8 +9,8 @@ import { type Caller, Client } from './client.js'
 import type { Way } from './wire.js'
 
 const Frame = { open: 1, accept: 2, refuse: 3, data: 4, part: 5, ack: 6, ping: 7, bye: 8 }
-const Circuit = { open: 16, opened: 17, data: 18, close: 19 }
-const Message = { call: 1, result: 2, error: 3, notice: 10 }
+const Circuit = { open: 16, opened: 17, close: 19 }
+const Message = { call: 1, result: 2, error: 3 }
 const HEADER = 9
 /** The most payload in one frame. */
 export const PART = 256 * 1024
@@ -48,7 +48,6 @@ export interface Hello {
   /** Default: the kite.key of the load's user. */
   auth?: Value
   name?: string
-  methods?: string[]
 }
 
 export class NativeClient extends Client implements Caller {
@@ -70,19 +69,15 @@ export class NativeClient extends Client implements Caller {
 
   /** Sends the greeting and the handshake. */
   open(hello: Hello): Promise<Answer> {
-    const { auth = plain(kiteKey(this.run.key())), name = 'stranger', methods = [] } = hello
+    const { auth = plain(kiteKey(this.run.key())), name = 'stranger' } = hello
     const kite = { id: this.id, name, environment: 'development', version: '1.0.0' }
-    const open = record({ kite: plain(kite), methods: plain(methods), resumeWithin: plain(0), auth })
+    const open = record({ kite: plain(kite), methods: plain([]), resumeWithin: plain(0), auth })
     void this.send(greeting(kite), false)
     return this.request(() => this.send(frame(Frame.open, 0, 0, open.packed()), true))
   }
 
   call(method: string, args: Value): Promise<Answer> {
     return this.request((id) => this.#queue(callHead(id, method), args.packed()))
-  }
-
-  notify(notice: object): void {
-    this.#queue(EMPTY, codec.pack([Message.notice, 0, notice]))
   }
 
   /** Sends one more part of a run that never ends. */
@@ -96,14 +91,6 @@ export class NativeClient extends Client implements Caller {
     return this.request((id) => this.send(frame(Circuit.open, 2 * id + 1, payload.length, payload), true))
   }
 
-  /** Sends on a circuit, and heeds no `pause`. */
-  relay(circuit: number, payload: Buffer): Promise<void> {
-    return this.send(frame(Circuit.data, circuit, payload.length, payload), true)
-  }
-
-  /** Called when the router closes a circuit that was open. */
-  onCircuitClose = (_error: Refusal | undefined): void => {}
-
   protected override read(data: Buffer): void {
     const kind = data[0] as number
     const payload = data.subarray(HEADER)
@@ -114,7 +101,7 @@ export class NativeClient extends Client implements Caller {
     else if (kind >= Circuit.open && kind !== '{'.charCodeAt(0)) this.#readCircuits(data)
   }
 
-  #queue(head: Buffer, body: Buffer = EMPTY): void {
+  #queue(head: Buffer, body: Buffer): void {
     if (this.#batchBytes + head.length + body.length > PART) this.#flush()
     if (this.#batch.push(head, body) === 2) queueMicrotask(() => this.#flush())
     this.#batchBytes += head.length + body.length
@@ -167,8 +154,7 @@ export class NativeClient extends Client implements Caller {
       if (kind === Circuit.opened) this.settle(id, undefined, circuit)
       if (kind !== Circuit.close) continue
       const error: Refusal | undefined = size ? codec.unpack(payload) : undefined
-      if (!this.settle(id, error ?? { message: 'a circuit closed with no reason' }, undefined, 'circuit'))
-        this.onCircuitClose(error)
+      this.settle(id, error ?? { message: 'a circuit closed with no reason' })
     }
   }
 }

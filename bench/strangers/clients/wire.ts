@@ -155,11 +155,8 @@ function sockJsWire(run: Run, receiver: Receiver): Wire {
   return webSocketWire(run, `/kite/0/${randomUUID()}/websocket`, frames, toSockJs)
 }
 
-/** The path of a new polling session, to which `/xhr` or `/xhr_send` is added. */
-export const sessionPath = (): string => `/kite/0/${randomUUID()}`
-
 function pollingWire(run: Run, receiver: Receiver): Wire {
-  const path = sessionPath()
+  const path = `/kite/0/${randomUUID()}`
   let ended = false
   let polling: Exchange | undefined
   const end = (reason: string | undefined): void => {

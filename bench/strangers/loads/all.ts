@@ -1,20 +1,24 @@
 import type { Load } from '../run.js'
-import { BUFFERS } from './buffers.js'
-import { FLOODS } from './floods.js'
-import { HOLDINGS } from './holdings.js'
-import { IDLERS } from './idlers.js'
-import { INTRUDERS } from './intruders.js'
-import { LEAVERS } from './leavers.js'
-import { MESSAGES } from './messages.js'
-import { TOPICS } from './topics.js'
+import { abandonedLogins, idleSockets, pingFlood } from './before-login.js'
+import { unfinishedMessages, unreadAnswers } from './buffers.js'
+import { abandonedCalls, lookups, smallCalls } from './calls.js'
+import { callbacks, circuits, connections, watchers } from './holdings.js'
+import { swellingMessages } from './messages.js'
+import { publishing } from './topics.js'
 
 export const LOADS: Load[] = [
-  ...INTRUDERS,
-  ...IDLERS,
-  ...MESSAGES,
-  ...FLOODS,
-  ...HOLDINGS,
-  ...BUFFERS,
-  ...LEAVERS,
-  ...TOPICS,
+  idleSockets,
+  pingFlood,
+  abandonedLogins,
+  swellingMessages,
+  smallCalls,
+  lookups,
+  watchers,
+  circuits,
+  callbacks,
+  connections,
+  unreadAnswers,
+  unfinishedMessages,
+  abandonedCalls,
+  publishing,
 ]

@@ -1,11 +1,10 @@
-// Things that a router keeps for a client: watchers, circuits, functions, streams, method names and connections.
+// Things that a router keeps for a client: watchers, circuits, callbacks and connections.
 
-import { randomUUID } from 'node:crypto'
 import { NativeClient } from '../clients/native.js'
 import { OldClient } from '../clients/old.js'
 import { type Answer, type Load, MAX_SOCKETS, type Run } from '../run.js'
 import { FIXED } from '../scale.js'
-import { NO_ARGS, only, plain, record, reference, references } from '../values.js'
+import { callback, callbackList, NO_ARGS, only, plain, record } from '../values.js'
 
 const refused = (answers: Answer[]): boolean => answers.some(({ served }) => !served)
 
@@ -21,13 +20,13 @@ async function untilRefused(run: Run, limit: number, what: string, ask: (n: numb
 
 function watch(client: NativeClient, n: number): Promise<Answer> {
   const query = plain({ name: 'newcomer' })
-  return client.call('getKites', only(record({ query, watchHandler: reference('function', n) })))
+  return client.call('getKites', only(record({ query, watchHandler: callback(n) })))
 }
 
 const WATCHING = ['limits.circuits', 'perUser.watchers', 'perUser.lookups', 'watcherBacklog', 'maxBufferedBytes']
 
-const watchers: Load = {
-  name: 'watchers, on one connection and on many',
+export const watchers: Load = {
+  name: 'things held: watchers, on one connection and on many',
   limits: WATCHING,
   passes: true,
   async run(run) {
@@ -47,8 +46,8 @@ const watchers: Load = {
   },
 }
 
-const circuits: Load = {
-  name: 'circuits, to one kite, on one link and of one user',
+export const circuits: Load = {
+  name: 'things held: circuits, to one kite, on one link and of one user',
   limits: ['limits.circuits', 'perUser.circuits', 'maxBufferedBytes'],
   passes: true,
   async run(run) {
@@ -68,71 +67,35 @@ const circuits: Load = {
   },
 }
 
-const refusedOpens: Load = {
-  name: 'circuit opens that are refused',
-  limits: ['limits.circuits', 'perUser.circuits'],
-  errors: ['peerNotFound', 'permissionDenied'],
-  passes: true,
-  async run(run) {
-    const foreign = await NativeClient.logIn(run, 'ws', { auth: plain({ type: 'kiteKey', key: run.key(1) }) })
-    const caller = await NativeClient.logIn(run, 'tcp')
-    await run.repeat(async () => {
-      const answers = await several(run.count(10_000), (n) => caller.openCircuit(n % 2 ? foreign.id : randomUUID()))
-      for (const answer of answers) run.expect(false, answer, 'a circuit to no kite of its user')
-    })
-  },
-}
-
 /** Passes them in batches that fit a message. Only those in one message are sure to be live at once. */
-const passing = (kind: 'function' | 'stream', limit: 'callbacks' | 'streams'): Load => ({
-  name: `${limit}, in small batches and past the limit in one`,
-  limits: [`limits.${limit}`, 'limits.decodedBytes', 'maxBufferedBytes'],
+export const callbacks: Load = {
+  name: 'things held: callbacks, in small batches and past the limit in one',
+  limits: ['limits.callbacks', 'limits.decodedBytes', 'maxBufferedBytes'],
   passes: true,
   run(run) {
-    const most = run.scale.allowed[limit]
+    const most = run.scale.allowed.callbacks
     const batch = Math.ceil(most / 100)
-    const tooMany = only(references(kind, 1, most + 2))
+    const tooMany = only(callbackList(1, most + 2))
     return run.repeat(async () => {
       const [steady, sudden] = await Promise.all([NativeClient.logIn(run, 'ws'), NativeClient.logIn(run, 'tcp')])
-      run.expect(false, await sudden.call('kite.ping', tooMany), `a call with ${most + 2} ${limit}`)
+      run.expect(false, await sudden.call('kite.ping', tooMany), `a call with ${most + 2} callbacks`)
       for (let passed = 0; passed <= most && steady.live; passed += batch) {
-        await steady.call('kite.ping', only(references(kind, passed, batch)))
+        await steady.call('kite.ping', only(callbackList(passed, batch)))
         if (!run.left && run.scale.duration) break
       }
       for (const client of [steady, sudden]) client.leave()
     })
-  },
-})
-
-const names = (count: number, length: number): string[] =>
-  Array.from({ length: count }, (_, n) => `${n}`.padEnd(length, 'm'))
-
-const methodLists: Load = {
-  name: 'huge method lists',
-  limits: ['methods', 'limits.messageBytes', 'limits.decodedBytes', 'maxBufferedBytes'],
-  passes: true,
-  async run(run) {
-    const longest = names(run.count(FIXED.methods), FIXED.name)
-    const offer = async (methods: string[]): Promise<Answer> => {
-      const client = await NativeClient.logIn(run, 'ws')
-      client.notify({ methods })
-      return client.call('kite.ping', NO_ARGS)
-    }
-    run.expect(true, await offer(longest), 'the longest list')
-    run.expect(false, await offer(names(FIXED.methods + 1, 1)), 'a list of too many methods')
-    run.expect(false, await offer(names(1, FIXED.name + 1)), 'too long a name')
-    await run.many(run.count(120), () => offer(longest), 4)
   },
 }
 
 /** Sockets that are left for the loads which run beside this one. */
 const SPARE = 300
 
-const connections: Load = {
+export const connections: Load = {
   name: 'very many connections of one user',
   limits: ['perUser.connections', 'maxConnections', 'maxBufferedBytes'],
   passes: false,
-  waits: () => 5000,
+  steps: 2,
   async run(run) {
     const limit = run.scale.allowed.perUser.connections
     const clients = await run.many<NativeClient | OldClient>(
@@ -143,13 +106,3 @@ const connections: Load = {
     if (held > limit) run.tally.wrong(`one user held ${held} connections`)
   },
 }
-
-export const HOLDINGS = [
-  watchers,
-  circuits,
-  refusedOpens,
-  passing('function', 'callbacks'),
-  passing('stream', 'streams'),
-  methodLists,
-  connections,
-]

@@ -1,4 +1,4 @@
-// Topics: subscriptions, names, presence, large messages, and subscribers that do not read.
+// A publisher that makes a router keep history, and messages for subscribers that do not read.
 
 import { randomUUID } from 'node:crypto'
 import { NativeClient } from '../clients/native.js'
@@ -15,8 +15,8 @@ function zeros(size: number): Uint8Array {
   return bytes
 }
 
-const subscribe = (client: NativeClient, topic: string, id: number, presence?: Uint8Array): Promise<Answer> =>
-  client.call('kite.subscribe', plain([topic, { id, key: String(id), presence }]))
+const subscribe = (client: NativeClient, topic: string, id: number): Promise<Answer> =>
+  client.call('kite.subscribe', plain([topic, { id, key: String(id) }]))
 
 const publish = (client: NativeClient, topic: string, bytes: Uint8Array): Promise<Answer> =>
   client.call('kite.publish', plain([topic, bytes]))
@@ -26,26 +26,8 @@ const each = (count: number, ask: (n: number) => Promise<Answer>): Promise<Answe
 
 const logIn = (run: Run): Promise<NativeClient> => NativeClient.logIn(run, 'tcp')
 
-const subscriptions: Load = {
-  name: 'subscriptions and presence, to and past their limits',
-  limits: ['limits.streams', 'perUser.subscriptions', 'presenceBytes', 'members', 'topics', 'maxBufferedBytes'],
-  passes: true,
-  async run(run) {
-    const { streams } = run.scale.allowed
-    const [first, topic] = [await logIn(run), randomUUID()]
-    run.expect(false, await subscribe(first, topic, 0, zeros(3000)), 'too large a presence')
-    const served = (await each(streams + 1, (n) => subscribe(first, `${topic}${n}`, n))).filter(({ served }) => served)
-    if (served.length > streams) run.tally.wrong(`more than ${streams} subscriptions were served`)
-    await run.repeat(async () => {
-      const client = await logIn(run)
-      await each(run.count(200), (n) => subscribe(client, topic, n, zeros(2000)))
-      client.leave()
-    })
-  },
-}
-
-const publishing: Load = {
-  name: 'publishing: to ever new topics, and large messages to subscribers that do not read',
+export const publishing: Load = {
+  name: 'topics: ever new names, and large messages to subscribers that do not read',
   limits: ['topicMessageBytes', 'topics', 'limits.replayBytes', 'limits.messageBytes', 'maxBufferedBytes'],
   passes: true,
   lingers: FIXED.history,
@@ -63,5 +45,3 @@ const publishing: Load = {
     })
   },
 }
-
-export const TOPICS = [subscriptions, publishing]
