@@ -86,7 +86,7 @@ export function verifierFor(trusted: true | TrustedKey, audience: KiteInfo, isKo
       !isKontrol &&
       claims.sub !== (audience.username === ANONYMOUS ? local?.sub : audience.username)
     )
-      fail("it is another user's. CredentialSource a token from kontrol, as peer() and createKite() do")
+      fail("it is another user's. Present a token from kontrol, as peer() and createKite() do")
     if (type === 'token' && claims.exp === undefined) fail('it never expires')
     if (type === 'token' && !isFor(claims.aud, audience)) fail('it is for another audience')
     return {

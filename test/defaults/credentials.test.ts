@@ -104,7 +104,7 @@ describe("a server that trusts kontrol takes only its own user's kite.key", () =
     const error = await failure(readyKite({ url: shop.url, auth: await kiteKeyOf(hub, 'bob') }))
     expect(error).toMatchObject({
       type: 'authenticationError',
-      message: expect.stringContaining('CredentialSource a token'),
+      message: expect.stringContaining('Present a token'),
     })
     expect(await kite({ url: shop.url, auth: key }).tell('whoami')).toBe('ada')
   })
