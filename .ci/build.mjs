@@ -37,9 +37,9 @@ async function join(folder, extension, plugins, banner = '') {
   })
 }
 
-// A few files load in a third of the time of a hundred, and take a megabyte less of heap, which counts near
-// V8's threshold (docs/performance.md, "Bulk traffic"). They are not minified, so that stack traces can be read.
-// V8 keeps the source on that heap too, at two bytes a character unless all of it is ASCII.
+// A few bundles load in a third of the time of a hundred modules. They are not minified, so that stack traces can be
+// read. Non-ASCII characters are escaped: V8 keeps the source in memory, at two bytes a character unless all of it is
+// ASCII.
 const lean = { name: 'lean', renderChunk: async (code) => (await transform(code, { charset: 'ascii' })).code }
 await join('node', '.js', [lean])
 // Only the declarations that an entry point reaches are published, so users need none of our private or Node's types.
@@ -85,7 +85,7 @@ const page = ['index.html', 'style.css'].map((file) => [file, readFileSync(`src/
 embed('#console', 'files', { ...Object.fromEntries(page), 'app.js': await textOf('console') })
 embed('#webrtc-helper', 'source', await textOf('webrtc-helper', { platform: 'node', define: {} }))
 
-// For Jest, which cannot require an ES module as Node can. Dependencies that are nothing else go inside.
+// CommonJS copies for Jest, which cannot require an ES module as Node can. ESM-only dependencies are bundled into them.
 const apart = {
   name: 'apart',
   setup: (steps) =>
@@ -95,7 +95,7 @@ const apart = {
         : { path: path.replace(/^(\..*)\.js$/, '$1.cjs'), external: true },
     ),
 }
-// jsdom hides these two.
+// jsdom has no global TextEncoder or TextDecoder.
 const JSDOM =
   "const { TextEncoder, TextDecoder } = globalThis.TextEncoder ? globalThis : globalThis.process.getBuiltinModule('util');"
 for (const folder of ['node', 'browser'])

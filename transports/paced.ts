@@ -12,7 +12,7 @@ interface Pipe {
   /** The most bytes in one post, and in all that are unacknowledged. */
   readonly chunk: number
   readonly window: number
-  /** Given where the window is to follow the path, if the other end can do its part. */
+  /** Enables an adaptive `SendWindow` in place of the fixed `window`, if the other end supports it. */
   readonly slack?: Slack
   /** Milliseconds that closing with a backlog waits for progress, where the usual grace is too short. */
   readonly grace?: number
@@ -27,7 +27,10 @@ const DATA = 0
 const ACK = 1
 const BYE = 2
 
-/** A byte after an acknowledgement's count: this end answers when asked, it asks, or it answers. An end may send none. */
+/**
+ * The optional flag byte after an acknowledgement's count. `ABLE`: this end supports marks. `ASKS`: a `SendWindow` mark,
+ * to be confirmed. `ANSWER`: that confirmation.
+ */
 const ABLE = 1
 const ASKS = 2
 const ANSWER = 3

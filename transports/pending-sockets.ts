@@ -3,15 +3,18 @@ import type { Server, Socket } from 'node:net'
 import { LinkOverflow } from '../src/link/link.js'
 import type { PendingClient, PendingClients } from '../src/link/site.js'
 
-/** A socket with its TLS or HTTP state, and a request with its response. */
+/** The estimated memory of a socket with its TLS or HTTP state, and of a request with its response. */
 const SOCKET_BYTES = 8 * 1024
 const REQUEST_BYTES = 4 * 1024
-/** The most that is kept of what a client sends before login: under Node's cap on headers, and with the body of a registration. */
+/** The most memory counted for what a client sends before login: for headers alone, and with the body of a registration. */
 const [MAX_HEAD, MAX_KEPT] = [32 * 1024, 160 * 1024]
 /** Requests on one socket that wait for their answers. */
 const MAX_PIPELINED = 32
 
-/** One socket, for as long as it is no link. It is a pending login, except while a page has taken over its request. */
+/**
+ * A socket that has not become a link. It counts as a pending login, except while an HTTP handler has taken over its
+ * request.
+ */
 class PendingSocket implements PendingClient {
   readonly peerAddress: string | undefined
   readonly #socket: Socket
@@ -40,7 +43,7 @@ class PendingSocket implements PendingClient {
     )
   }
 
-  /** Starts its deadline afresh. What a socket reads is not reported, so it counts for all that it may come to hold. */
+  /** Restarts its deadline. A socket does not report its reads, so the most that it could buffer is reserved for it. */
   wait(): void {
     this.#pending.add(this, this.#requests ? MAX_KEPT : MAX_HEAD)
     this.#pending.startDeadline(this)
@@ -87,7 +90,9 @@ class PendingSocket implements PendingClient {
     return this.#responses.size
   }
 
-  /** Node tells only the response whose turn it is that the socket has closed. Those behind it would be held for ever. */
+  /**
+   * Node emits `close` only on the current response of a closed socket. Pipelined ones behind it would be held for ever.
+   */
   readonly #closeQueued = (): void => {
     for (const response of this.#responses) if (!response.socket) response.destroy().emit('close')
   }
@@ -100,7 +105,10 @@ interface Known {
   forget(): void
 }
 
-/** A TLS socket is another object than the one under it, and has the same two ends. */
+/**
+ * Keys a socket by its addresses, which a TLS socket shares with the TCP socket under it though they are different
+ * objects.
+ */
 const endsOf = (socket: Socket): Key =>
   socket.remotePort ? `${socket.remoteAddress} ${socket.remotePort} ${socket.localAddress}` : socket
 
@@ -124,7 +132,7 @@ export class PendingSockets {
     return (this.#byKey.get(this.#keyOf(socket))?.waiting ?? this.#add(socket, false)).serve(response)
   }
 
-  /** The socket has become a link, which waits in its own right. */
+  /** Stops tracking a socket that has become a link, which is counted as a pending login itself. */
   linked(socket: Socket): void {
     this.#byKey.get(this.#keyOf(socket))?.forget()
   }

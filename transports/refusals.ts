@@ -1,8 +1,8 @@
-// What is said of a `transport` that can never work.
+// The error messages for a `transport` option that can never work.
 
 const KINDS = 'A transport is a socket, stream, port, worker, data channel or Link'
 
-/** Comes before any question about its shape. */
+/** Must run before any check of the transport's members, as `in` throws on a primitive. */
 export function checkIsObject(transport: unknown): void {
   if (typeof transport === 'string') throw new TypeError(`${KINDS}, and not text. Give an address as the url option`)
   if (typeof transport === 'function') throw new TypeError(`${KINDS}, and not a class or function. Give what it makes`)

@@ -1,4 +1,4 @@
-/** The tasks that wait for one signal, as its one listener. */
+/** The callbacks for one signal. The set itself is the signal's only event listener. */
 class AbortListeners extends Set<() => void> {
   handleEvent(): void {
     for (const task of [...this]) task()

@@ -3,8 +3,8 @@ import { messageOf, quoting, refusal } from '../wire/error.js'
 import type { Writer } from '../wire/writer.js'
 
 /**
- * Fills in the blobs of a message that has just been written. The session sends nothing from there on meanwhile, so order
- * holds. Rejects if one cannot be read, and the message is then gone.
+ * Reads the blobs of the message just written into the space reserved for them. Until then the outbox sends nothing from
+ * that message on, which keeps the order. If a blob cannot be read, the message is erased and this rejects.
  */
 export async function loadBlobs(session: Session, { blobs = [], at }: Writer, size: number): Promise<void> {
   const { outbox } = session

@@ -27,10 +27,16 @@ export interface CallsListener extends Dispatcher {
   readonly turns?: { readonly spent: boolean; later(task: () => void): void }
 }
 
-/** Our own frames hold fewer messages. A longer run may be paused after each such number, so that other users get a turn. */
+/**
+ * Reading may pause after this many messages of one payload, so that other users get a turn. The batches that kitemesh
+ * itself sends are shorter, and so are never paused.
+ */
 const RUN_BEFORE_PAUSE = BATCH_MESSAGES + 1
 
-/** A list of methods within its own caps decodes to no more than this, and fits under any `decodedBytes`. */
+/**
+ * The least decoding budget of a notice, so that the longest allowed list of methods passes however low `decodedBytes`
+ * is.
+ */
 const NOTICE_BUDGET = 10 * 1024 * 1024
 
 /** Calls, replies, passed functions and streams over one session. It reads each message and hands it on. */
@@ -44,11 +50,11 @@ export class Calls {
   readonly #budget: number
   readonly #custom: DecodeCustom | undefined
   readonly #listener: CallsListener
-  /** The stand-ins made for the message being read, and their ids. */
+  /** The stubs created for the functions and streams in the message being read, and their ids. */
   #revived: { stubs: object[]; ids: number[] } | undefined
-  /** When the run that is being read came, or 0 until a call needs to know. */
+  /** When reading of the current payload began. 0 until its first call, which saves reading the clock. */
   #arrived = 0
-  /** Set while a run is paused: the rest of that, and the runs that have come since. */
+  /** Set while reading is paused: the rest of the interrupted payload, then those that have arrived since. */
   #unread: Reader[] | undefined
 
   constructor(session: Session, own: Limits, agreed: Limits, timeout: number, listener: CallsListener, coding: Coding) {
@@ -133,7 +139,10 @@ export class Calls {
     }
   }
 
-  /** A sender cannot know what its message decodes to here, or whether it can be made, so only that call or stream fails. */
+  /**
+   * Reads one message. If it is well formed but over the decoding budget, or holds a value that cannot be rebuilt here,
+   * only its call or stream fails and the session goes on: the sender could not have known.
+   */
   #tryToRead(reader: Reader): void {
     const start = reader.at
     try {
@@ -160,7 +169,7 @@ export class Calls {
     }
   }
 
-  /** Goes past a message, and declines what it passes. The first `released` of those have been let go of already. */
+  /** Skips a message, and releases the functions and streams in it, except the first `released`, which already are. */
   #stepOver(reader: Reader, start: number, released: number): void {
     let passed = 0
     reader.at = start
@@ -250,7 +259,7 @@ export class Calls {
           .get(id)
           ?.assemble(value, type === MessageType.lastPiece, this.#limits.messageBytes)
         if (whole && (whole[0] !== 0x93 || whole[1] !== MessageType.item)) throw malformed('pieces make no item')
-        // It passes no functions and nothing follows it, so one that is refused need not be stepped over.
+        // A reassembled item has its own buffer and no functions or streams, so its reader needs no `revive`.
         if (whole) this.#tryToRead(new Reader(whole, 0, undefined, this.#budget, this.#custom))
         return true
       }

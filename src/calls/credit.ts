@@ -1,6 +1,6 @@
-/** A reader that keeps up is given this many round trips' worth. */
+/** The window of a reader that keeps up is what it reads in this many RTTs. */
 const ROUND_TRIPS = 3
-/** So many milliseconds of a round trip may be the work of the two ends, which more credit would not hide. */
+/** Milliseconds subtracted from the RTT as processing time at the two ends, which a larger window would not hide. */
 const WORK = 15
 
 /**
@@ -16,7 +16,7 @@ export class Credit {
   #granted = 0
   #arrived = 0
   #read = 0
-  /** A grant that is being timed, until the first item that needed it. */
+  /** The grant used to sample the RTT. The sample ends with the first item past `edge`, the credit before that grant. */
   #timed: { at: number; edge: number; read: number } | undefined
   #roundTrip = Infinity
 
@@ -60,7 +60,7 @@ export class Credit {
       const elapsed = Math.max(this.#now() - timed.at, 1)
       this.#timed = undefined
       const wanted = (ROUND_TRIPS * (this.#roundTrip - WORK) * (this.#read - timed.read)) / elapsed
-      // One low reading halves it at most.
+      // One low sample can at most halve the window.
       const next = Math.max(awaited ? wanted : Math.min(wanted, this.#window), this.#window / 2)
       this.#window = Math.min(Math.max(next, this.#least), this.#most)
     }

@@ -5,7 +5,7 @@ import type { Request } from './request.js'
 export class Deadlines {
   #timer: Timer | undefined
   #next = Infinity
-  /** Those of this tick. Reading the clock is a tenth of a small call, so they share one reading at its end. */
+  /** Requests added in this tick. Reading the clock costs a tenth of a small call, so they share one reading at its end. */
   #fresh: Request[] | undefined
 
   constructor(

@@ -34,7 +34,7 @@ export function follow<Item>(
     interrupt(stopped)
     endStream()
   }
-  /** A generator hears no `return` while it awaits. */
+  /** Makes an `await` end on `stop`. An async generator does not act on `return()` while it is awaiting. */
   const unlessStopped = <Value>(start: () => Value | PromiseLike<Value>): Promise<Value> =>
     new Promise((resolve, reject) => {
       if (stopped) throw stopped

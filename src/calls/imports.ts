@@ -8,7 +8,7 @@ import { Request } from './request.js'
 import { MIN_MESSAGE_BYTES, type Sender } from './sender.js'
 import { StreamSink } from './stream-sink.js'
 
-/** Registered for the whole process, so that `release` works on a stand-in made by another copy of this package. */
+/** A global symbol, so that `release` works on a stub made by another copy of this package. */
 const RELEASE = Symbol.for('kitemesh.release')
 
 interface Stub {
@@ -23,7 +23,7 @@ export function release(received: unknown): void {
   ;(received as Stub | undefined)?.[RELEASE]?.()
 }
 
-/** As many ids as fit in the smallest message that an end may refuse. */
+/** Few enough ids that a `release` message fits under any `messageBytes`. */
 const RELEASES_PER_MESSAGE = MIN_MESSAGE_BYTES / 8
 /** More than this many are written over several passes of the event loop. */
 const RELEASES_AT_ONCE = 64 * RELEASES_PER_MESSAGE
@@ -34,7 +34,7 @@ const collected =
   globalThis.FinalizationRegistry &&
   new FinalizationRegistry<[WeakRef<Imports>, number]>(([imports, id]) => imports.deref()?.release(id))
 
-/** The stand-ins for the functions and streams that the other end has passed. */
+/** The local stubs for the functions and streams that the other end has passed. */
 export class Imports {
   readonly functions = new Set<number>()
   readonly streams = new Map<number, StreamSink>()
@@ -60,12 +60,12 @@ export class Imports {
     return stub
   }
 
-  /** Ids that the other end has yet to be told of. */
+  /** How many released ids have not been sent to the other end yet. */
   get unreleased(): number {
     return this.#released.length
   }
 
-  /** Lets the signal of a call go on to end the streams in its result. */
+  /** Ties the streams in a call's result to that call, so that aborting its signal cancels them too. */
   tie(ids: number[], { signal, target }: Request): void {
     for (const id of ids) {
       const sink = this.streams.get(id)
@@ -122,7 +122,7 @@ export class Imports {
     return stream
   }
 
-  /** Apart from `#stream`, so that the sink shares no closure with its stand-in and lets that be collected. */
+  /** Separate from `#stream`: if the sink shared a closure with the stub, the stub could never be garbage collected. */
   #sink(id: number): StreamSink {
     const sink = new StreamSink((bytes, items) => this.sender.control(MessageType.credit, id, [bytes, items]))
     this.streams.set(id, sink)

@@ -106,7 +106,9 @@ export class Incoming implements Responder {
     }
   }
 
-  /** A stream that is no result, such as an argument, has no invocation. */
+  /**
+   * Sends a stream's failure. A stream that was not a call's result, such as an argument, gets a placeholder invocation.
+   */
   readonly streamFailed: StreamFailed = (id, thrown, invocation) =>
     this.#tell(MessageType.end, id, invocation ?? new Invocation(this, 0, '', [], 0), thrown, true)
 
@@ -159,7 +161,7 @@ export class Incoming implements Responder {
     return !refusal
   }
 
-  /** Most handlers answer at once, and never enter these tables. */
+  /** Records a call that is still running. Most handlers answer synchronously, and are never recorded. */
   #track(invocation: Invocation): void {
     if (invocation.state !== 'open') return
     this.running.add(invocation)

@@ -14,7 +14,7 @@ export interface Responder {
 export class Invocation {
   /** `abandoned`: the caller no longer waits, though the handler may still be working. */
   state: 'open' | 'answered' | 'abandoned' = 'open'
-  /** Set by the responder when the call could not be answered as the handler wished. */
+  /** Whether the call failed: it was rejected, its result could not be sent, or a stream in its result threw. */
   failed = false
   failure: unknown
   /** The async context in which its handler ran, where middleware may have set one. */
@@ -24,7 +24,7 @@ export class Invocation {
   /** About how much memory its arguments take. */
   weight = 0
   meta: Record<string, string> | undefined
-  /** The stand-ins for the functions and streams in its arguments. */
+  /** The stubs for the functions and streams in its arguments. */
   imported: object[] | undefined
   /** Streams in its result that have not ended. */
   streams = 0
@@ -33,7 +33,7 @@ export class Invocation {
   onAbandoned: (() => void) | undefined
   /** Given the arguments of each call of an `api` handler's `done`, in a dialect that can pass them on. */
   declare onDone?: (args: unknown[]) => void
-  /** What an `api` handler has answered with, which unlike what it throws is meant for its caller. */
+  /** The error that an `api` handler passed to `done`. Unlike an error that it throws, the caller may see this one. */
   declare errorGivenToDone?: unknown
   /** Set on a built-in call that was taken during a drain, which does not wait for it. */
   declare duringDrain?: true
@@ -110,8 +110,8 @@ export class Invocation {
 }
 
 /**
- * Their caller is gone. Telling a handler so can take long, and one caller may have a hundred thousand.
- * A one-way message was delivered, so its work goes on.
+ * Aborts the running calls of a caller that is gone. There may be a hundred thousand, so their signals are aborted over
+ * several passes of the event loop. One-way messages are left to run, as they have been delivered.
  */
 export function abandonAll(running: Iterable<Invocation>, reason: KiteError): void {
   const awaited = [...running].filter(({ id }) => id)

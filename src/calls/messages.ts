@@ -12,7 +12,7 @@ export enum MessageType {
   end = 8,
   hint = 9,
   notice = 10,
-  /** Bytes of an `item` message that goes on in the next of these, and the last of them. */
+  /** A large `item` message is split into `piece` messages, followed by one `lastPiece`. */
   piece = 11,
   lastPiece = 12,
   /** Bytes for something that the other end has subscribed to, or the error that ends it. */

@@ -13,7 +13,7 @@ interface Sent {
 export class OneWayMessages {
   readonly #unacknowledged = new Queue<Sent>()
   readonly #log: Log
-  /** How many the other end could still say that it has refused, so that it cannot fill the log at will. */
+  /** How many more refusals may be logged: one for each message sent, so that the other end cannot flood the log. */
   #refusable = 0
   #end = 0
 
@@ -21,7 +21,7 @@ export class OneWayMessages {
     this.#log = log
   }
 
-  /** The position after the latest. */
+  /** The outbox position at which the latest one-way message ends. */
   get end(): number {
     return this.#end
   }

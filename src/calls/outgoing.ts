@@ -59,7 +59,10 @@ export class Outgoing implements RequestHolder {
     request.fail(error)
   }
 
-  /** Each batch is a system call, so they are large, as long as both ends can have one to work on. */
+  /**
+   * How many calls to put in a batch. Large batches save system calls, but with few calls in flight half-size ones let
+   * both ends work at the same time.
+   */
   #batch(): number {
     this.#busiest = Math.max(this.pending.size, this.#busiest - 1 / BATCH_MESSAGES)
     return this.#busiest > 1.5 * BATCH_MESSAGES ? BATCH_MESSAGES : BATCH_MESSAGES / 2
@@ -83,7 +86,8 @@ export class Outgoing implements RequestHolder {
     if (sent) {
       // If the link lost it, it must not run when it is sent again: its type becomes `withdrawn`.
       outbox.blank(request.start + 1, request.start + 2)
-      // The start of a large one may be long gone. Its last byte says whether it is still wanted.
+      // The first frames of a large call may be acknowledged already, so its last byte is cleared too, which also
+      // withdraws it.
       if (request.end - request.start > LARGE_CALL) outbox.blank(request.end - 1, request.end)
       this.#sender.control(MessageType.cancel, request.id, why)
     } else outbox.blank(request.start, request.end)

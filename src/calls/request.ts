@@ -23,7 +23,7 @@ export class Request {
   remaining: number
   /** Added to the message of a timeout. */
   hint = ''
-  /** Whether it was given up with no sign that the other end was there. */
+  /** Whether it timed out or was cancelled while unsent or unacknowledged, or while its link was down. */
   unacknowledged = false
   beforeSend: BeforeSend | undefined
   meta: Record<string, string> | undefined
@@ -34,7 +34,10 @@ export class Request {
   onSettled: (() => void) | undefined
   /** Whether its arguments must be kept as they were sent, for `reroute`. */
   keepsArgs = false
-  /** Of a one-way message that the end of its session makes needless: it is neither flushed nor logged as lost. */
+  /**
+   * Marks a one-way message that is pointless once its session ends. Closing does not wait for it, nor is its loss
+   * logged.
+   */
   declare dispensable?: true
   /** Which kites it is for, if it was placed by a query. */
   query: Query | undefined
@@ -81,7 +84,7 @@ export class Request {
     return this.args
   }
 
-  /** On the clock of `time`, which is now. Its time runs from when this is first asked. */
+  /** When it times out. `time` is the current time, and the first call of this method starts the timeout. */
   deadline(time: number): number {
     this.#deadline ??= this.timeout ? time + this.timeout : Infinity
     return this.#deadline

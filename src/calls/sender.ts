@@ -19,7 +19,7 @@ type Exporter = (references: Reference[], bytes: Uint8Array) => number[]
 /** Messages that keep a session going, such as errors, must fit even under a tiny `messageBytes`. */
 export const MIN_MESSAGE_BYTES = 4096
 
-/** A call of more bytes than this may travel for long, so it ends in an item that can still withdraw it. */
+/** A larger call may span frames, so it ends in a flag that can be cleared to withdraw it after its start has been sent. */
 export const LARGE_CALL = BATCH_BYTES
 
 /** Writes messages to a session, each whole or not at all. */
@@ -28,10 +28,10 @@ export class Sender {
   exported: number[] | undefined
   /** The size of the last message. */
   size = 0
-  /** Set if the last message has blobs. Whoever wrote it must heed a rejection. */
+  /** Set if the last message has blobs, which are still being read. The writer of the message must handle a rejection. */
   loading: Promise<void> | undefined
   #writing = false
-  /** What the encoder met in a value that was begun, and could not be written. */
+  /** The functions, streams and containers of a value whose encoding failed, kept so that its streams can be closed. */
   #abandoned: unknown
 
   constructor(
@@ -64,7 +64,7 @@ export class Sender {
       const kept = request.keepsArgs && !(args instanceof Packed) ? this.#keep(writer, argsStart, args) : args
       if (meta) encode(writer, meta, this.limits.depth, 'meta')
       if (id && writer.at - start > LARGE_CALL) {
-        // The head of a list of seven: the meta, and then `true`.
+        // Rewrite the array header to seven items. The sixth is the meta, and the seventh the "still wanted" flag.
         writer.bytes[start] = 0x97
         if (!meta) encode(writer, null, 0, 'meta')
         encode(writer, true, 0, 'meta')
@@ -148,7 +148,7 @@ export class Sender {
 
   #value(type: number, id: number, value: unknown, label: string, most = Infinity): Uint8Array | undefined {
     if (this.session.state === 'ended') throw closedHere()
-    // New calls stop at the limit. The answers of calls that were already running get as much again.
+    // New calls are refused at `replayBytes`. Answers to calls that are already running may fill twice that.
     if (this.session.outbox.size >= 2 * this.limits.replayBytes) throw notReading()
     const writer = this.#write(type, id, value, label, this.limits.messageBytes, this.limits.depth)
     if (this.size <= most || this.exported || this.loading) return void this.session.written()
@@ -172,7 +172,7 @@ export class Sender {
     return writer
   }
 
-  /** The arguments as they are now, fit for any other kite. */
+  /** A snapshot of the arguments, encoded so that a retry can send them to any other kite. */
   #keep(writer: Writer, start: number, args: unknown[]): Packed {
     const { limits, coding } = this
     return writer.varies ? freeze(args, { limits, types: coding.types }) : new Packed(writer, start, limits.depth)

@@ -20,7 +20,7 @@ interface PendingRead {
 export class StreamSink {
   /** Called when the stream is over for the sender. */
   onEnd: (() => void) | undefined
-  /** Whose result it is. */
+  /** The method that returned this stream, for `error.method`. */
   method: unknown
   #queue = new Queue<{ item: unknown; size: number; weight: number }>()
   #weight = 0

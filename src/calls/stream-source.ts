@@ -105,7 +105,7 @@ export class StreamSource {
     return this.turns.take(() => (this.#state === 'flowing' ? this.#write(item) : void discard(item)))
   }
 
-  /** An item that would hold the path up for long is not written. Its message is given, to go in pieces. */
+  /** Writes an item. One large enough to delay other messages is returned encoded instead, to be sent in pieces. */
   #write(item: unknown): Uint8Array | undefined {
     const { sender } = this
     const unsent = sender.value(MessageType.item, this.id, item, 'stream item', 2 * this.#pieceSize)
@@ -116,7 +116,7 @@ export class StreamSource {
     return unsent
   }
 
-  /** Gives what is left. */
+  /** Writes the next piece of an encoded item, and returns the rest, if any. */
   #writePiece(bytes: Uint8Array): Uint8Array | undefined {
     const size = Math.min(this.#pieceSize, this.sender.limits.messageBytes - ENVELOPE)
     const last = bytes.length <= size

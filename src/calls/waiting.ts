@@ -71,7 +71,10 @@ export class Waiting implements RequestHolder {
     )
   }
 
-  /** For those that have no timer to do so. A one-way message is worth the time of one handshake. */
+  /**
+   * Under `unref`, keeps the process alive for waiting requests that have no timeout, and so no timer of their own. Calls
+   * keep it alive for as long as they wait, and one-way messages for one `handshakeTimeout`.
+   */
   #keepProcess(): void {
     this.#stay ??= after(this.encoding.limits.handshakeTimeout, () => {
       this.#stay = undefined

@@ -57,7 +57,7 @@ export interface LocalEnd {
   readonly settings: Settings
   readonly methods: MethodTable<Connection>
   readonly connections: ConnectionKeeper
-  /** For a kite that runs inside a listener, the turns of the user for whom it acts. */
+  /** For a kite that a listener runs on a user's behalf: that user's turns on the event loop. */
   readonly turns?: UserTurns
   readonly onError?: (thrown: unknown, invocation: Invocation, connection: Connection) => unknown
 }
@@ -84,15 +84,15 @@ export interface Limiter {
 
 /** What the handshake fixed for the life of a connection. */
 export interface Traits {
-  /** Whether the other end made the first move. */
+  /** Whether this end accepted the session, as opposed to opening it. */
   readonly inbound: boolean
   /** Whether the other end asked to stay out of the registry. */
   readonly unlisted: boolean
   /** Whether it is the listener's own, and kept from the application. */
   readonly internal: boolean
-  /** Whether the other end has no business with this one's methods. */
+  /** Whether this end announces no methods to the other. */
   readonly hidesMethods?: boolean
-  /** What the other end is, beyond a kite. */
+  /** Set if the other end is a router or kontrol. */
   readonly role?: 'router' | 'kontrol'
   /** Whether a router, or this kite itself, said who the other end is. */
   readonly introduced: boolean
@@ -109,7 +109,7 @@ export interface Closable {
   readonly closed: Promise<void>
 }
 
-/** This end's dealings with one other kite, in whichever dialect. */
+/** A connection to one other kite. Each dialect of the protocol has a subclass. */
 export abstract class Connection implements Caller, Outlet {
   readonly login: Login
   protected readonly settings: Settings
@@ -125,7 +125,10 @@ export abstract class Connection implements Caller, Outlet {
   #incarnation = NO_INCARNATION
   #used = true
   #refusedOneWay = false
-  /** Set while the other end must log in again, and for good once it has lost its rights. Gives whether it has them. */
+  /**
+   * Pending while the other end must log in again. Resolves to true when it has a new link, or to false if it ends first.
+   * After a denial it stays set, as false.
+   */
   #rightsCheck: { promise: Promise<boolean>; resolve(allowed: boolean): void } | undefined
   readonly #followers: ConnectionFollower[] = []
 
@@ -217,7 +220,7 @@ export abstract class Connection implements Caller, Outlet {
     return 0
   }
 
-  /** Whether it is kept from the application, as the listener's own and those who have not logged in are. */
+  /** Whether the application is not shown it: it is internal, or it is inbound and has yet to log in. */
   get hidden(): boolean {
     return this.traits.internal || (this.traits.inbound && this.guarded && !this.identity)
   }
@@ -288,7 +291,7 @@ export abstract class Connection implements Caller, Outlet {
     return this.#remoteMethods.includes(method)
   }
 
-  /** Older kites announce nothing, and so lack nothing. */
+  /** Whether the other end is known not to offer the method. Always false for older kites, which announce no methods. */
   lacks(method: string): boolean {
     return this.#remoteMethods.length > 0 && !this.canCall(method)
   }
@@ -328,7 +331,7 @@ export abstract class Connection implements Caller, Outlet {
 
   dispatch(invocation: Invocation): void {
     this.#used = true
-    // A router asks whether a kite is alive. It may not call what the seal protects.
+    // On an unsealed connection a sealed kite answers only `kite.ping`, by which a router checks that it is alive.
     if (this.unsealed && invocation.method !== 'kite.ping') invocation.refuse(cannotSeal())
     else this.#methods.dispatch(invocation, this)
   }
@@ -341,7 +344,10 @@ export abstract class Connection implements Caller, Outlet {
     this.traits.limiter?.callsHold(this)
   }
 
-  /** A refusal is its sender's to log. Here only the first is an error, or anyone could fill the log. */
+  /**
+   * Logs a failed one-way message, and reports a refusal to its sender. Only the first refusal on a connection is logged
+   * as an error, so that a peer cannot flood the log.
+   */
   oneWayFailed(invocation: Invocation, thrown: unknown, mayHaveRun: boolean): void {
     const method = invocation.method.slice(0, 256)
     const refused = !mayHaveRun && isKiteError(originOf(thrown))

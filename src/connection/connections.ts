@@ -14,7 +14,7 @@ export interface ConnectionsObserver extends ConnectionObserver {
 }
 
 export const DRAIN_POLL = 10
-/** A gradual drain tells a connection this often, or more often if that would take over a quarter of its time. */
+/** Milliseconds between drain notices in a gradual drain. Less if they would take over a quarter of the drain's time. */
 const TELL_EVERY = 20
 
 /** The live connections of one kite or listener, and whether it takes more. */
@@ -51,7 +51,7 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
     return this.#flushing.size ? Promise.all([...this.#flushing].map(({ flushed }) => flushed)) : undefined
   }
 
-  /** Has them send all that they hold, and their goodbyes, now. */
+  /** Makes the connections that are still flushing send what they hold and close, without waiting for acknowledgements. */
   stopFlushing(): void {
     for (const connection of this.#flushing) connection.close(closedHere())
   }
@@ -65,7 +65,7 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
     return this.#resumptions
   }
 
-  /** Goes over those of this moment, so that they can be closed on the way. */
+  /** Iterates over a snapshot, so that connections can be closed during the loop. */
   [Symbol.iterator](): Iterator<Connection> {
     return [...this.#all].values()
   }
@@ -124,13 +124,16 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
     while (this.#state === 'draining' && performance.now() < deadline && working()) await pause(DRAIN_POLL)
   }
 
-  /** Takes no more, for good. Those that are open are their owner's to close. */
+  /** Stops accepting connections permanently. The owner must close those that are still open. */
   shut(): void {
     this.#state = 'closed'
     this.#untold.clear()
   }
 
-  /** Kites that all move at once queue behind each other at the routers that take them, and their calls stall. */
+  /**
+   * Spreads the drain notices over `within` ms. Kites that all reconnect at once queue at the next router, and their
+   * calls stall.
+   */
   async #tellInTurn(within: number): Promise<void> {
     const every = Math.min(TELL_EVERY, within / this.#all.size)
     let due = performance.now()

@@ -18,7 +18,7 @@ export function renewal(
   { log, unref }: Pick<Settings, 'log' | 'unref'>,
 ): ConnectionFollower {
   let timer: Timer | undefined
-  // Early, and again after a failure, so that a source that is down for a while costs no call.
+  // Renew after a quarter of the time left, and retry likewise, so that a short outage of the source fails no call.
   const plan = (lapse: number): void => {
     clearTimeout(timer)
     if (connection.state === 'ended') return

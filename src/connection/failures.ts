@@ -13,7 +13,10 @@ import type { Settings } from './settings.js'
 export const failureOf = ({ method }: Invocation): string =>
   method ? `The method "${method.slice(0, 256)}" failed` : 'A passed function or stream failed'
 
-/** Whether a call of this kite's own could not get through. The reason names addresses, and is not our caller's to mend. */
+/**
+ * Whether this is the failure of an outgoing call that never got through. Its message may name internal addresses, and
+ * our own caller can do nothing about it, so it is not disclosed.
+ */
 const isOwnOutage = (thrown: unknown): thrown is KiteError =>
   isKiteError(thrown) &&
   thrown.isLocal &&
@@ -43,7 +46,7 @@ export function conceal(thrown: unknown, what: string, log: Log): KiteError {
     true,
   )
   discard(errorToFields(thrown, true))
-  // A caller may try again after an outage, and so needs to know one.
+  // Keep the type of an outage, so that the caller can tell that a retry may help.
   const type = isOwnOutage(origin) && origin.type !== 'authenticationError' ? origin.type : undefined
   return Object.assign(new KiteError(INTERNAL_ERROR, { type }), { id })
 }

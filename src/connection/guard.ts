@@ -15,7 +15,7 @@ import { weigh } from '../wire/weight.js'
 /** Gives an identity. To refuse, it returns nothing or throws a denial. */
 export type Verify = (credentials: Credentials, request: LinkRequest) => unknown
 
-/** Credentials are kept for as long as their connection. */
+/** The most memory, in bytes, that credentials may take. They are kept for the life of their connection. */
 export const MAX_WEIGHT = 1024 * 1024
 
 /** A demand for credentials. */
@@ -28,7 +28,7 @@ export class Guard {
     this.#log = log
   }
 
-  /** Checks credentials. Rejects with a denial, or with "try later". Neither that nor the log repeats them. */
+  /** Checks credentials. Rejects with a denial, or with "try later". Secrets are redacted from the error and the log. */
   async authenticate(presented: unknown, client?: ClientInfo): Promise<Identity> {
     const credentials = toCredentials(presented)
     try {

@@ -13,13 +13,16 @@ import type { Connection, ConnectionObserver, Limiter, LocalEnd } from './connec
 import type { CredentialSource } from './credentials.js'
 import type { Guard } from './guard.js'
 
-/** How one end means to meet the other on a new link. */
+/** This end's options for the handshake on a new link. */
 export interface HandshakeOptions {
   /** See `Rank`. */
   readonly rank: number
   /** Whether the link was made elsewhere, so that its first message may have been missed. */
   readonly wrapped?: boolean
-  /** Given for a link between two kites that someone has introduced. There is then no greeting. */
+  /**
+   * Says who the other end is, where that is known already, as from the router on a circuit. The greeting is then
+   * skipped.
+   */
   readonly stamp?: () => Stamp
   readonly present?: CredentialSource
   readonly guard?: Guard
@@ -34,10 +37,10 @@ export interface HandshakeOptions {
   readonly resumable: boolean
   /** Asks the other end to keep this one out of its registry. */
   readonly unlisted?: boolean
-  /** See `Standing`. */
+  /** Marks a connection of the listener's own, which the application is not shown. */
   readonly internal?: boolean
   readonly dialler?: ConnectionObserver
-  /** What a listener is, beyond a kite. */
+  /** Set if this end is a router or kontrol. */
   readonly role?: Role
   /** What this end says that it can do. */
   readonly abilities?: readonly Ability[]
@@ -50,7 +53,10 @@ export interface HandshakeOptions {
   readonly mayBeRouter?: boolean
   /** How the link came to a listener. */
   readonly client?: ClientInfo
-  /** Told of the connection just before it is linked or, if it is an old one that is hidden, logs in. Throws to refuse. */
+  /**
+   * Called just before the connection is linked or, for a hidden one in an older dialect, when it logs in. Throws to
+   * refuse.
+   */
   onLogin?(connection: Connection): void
   /** Told when an older kite that must log in makes a call without doing so. */
   onUnauthenticatedCall?(): void
@@ -68,9 +74,12 @@ export interface Role {
 export const tooSlow = (timeout: number): KiteError =>
   pastLimit('limits.handshakeTimeout', `no handshake within ${timeout} ms`, 'disconnect')
 
-/** Until it is accepted, the end that opened has no reason to send more than its one frame. */
+/**
+ * The cap on what a listener buffers during a handshake. Until it is accepted, a client needs to send only its `open`
+ * frame.
+ */
 const STRANGER_BYTES = 1024 * 1024
-/** The end that accepted may send a full window at once. */
+/** The cap at any other end. It is larger, as a full window of data may follow the `accept` frame at once. */
 const ACCEPTED_BYTES = 16 * 1024 * 1024
 
 /** One attempt to turn a link into a connection, with a time limit on all of it. */
@@ -99,7 +108,7 @@ export class Handshake {
     this.#timer = after(timeout, () => this.abort(tooSlow(timeout)), local.settings.unref)
   }
 
-  /** Whether it has asked for its session, which the other end may therefore move to this link. */
+  /** Whether `open` has been sent, after which the other end may have moved the session to this link. */
   get committed(): boolean {
     return this.#committed
   }

@@ -23,7 +23,10 @@ export interface Dialects {
 /** Gives the link for an attempt, which it may also stop. */
 export type Dial = (handshake: Handshake) => Link | Promise<Link>
 
-/** Turns links into connections for one kite or listener: it greets, tells the dialect, and keeps the running attempts. */
+/**
+ * Turns links into connections for one kite or listener: it exchanges greetings, detects the dialect, and tracks the
+ * handshakes in progress.
+ */
 export class Handshaker {
   readonly #local: LocalEnd
   readonly #dialects: Dialects | undefined
@@ -85,7 +88,10 @@ export class Handshaker {
   }
 }
 
-/** Another kite may listen by now where one was listed. It must get neither that one's calls nor its token. */
+/**
+ * Throws if the kite that answers is not the one listed at this address. It must not get the listed kite's calls or
+ * token.
+ */
 function checkListener(greeted: unknown, { username, environment, name }: KiteInfo): void {
   const [listener, listed] = [toInfo(greeted), { username, environment, name }]
   if (!fitsQuery(listener, listed)) throw wrongKite(listener, listed, 'peerNotFound')

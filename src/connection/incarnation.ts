@@ -1,10 +1,12 @@
-/** What the other end said of itself in its latest handshake, by which a process that has moved is told from a twin. */
+/**
+ * From the other end's latest handshake. It distinguishes a kite that has reconnected from a second one with the same id.
+ */
 export interface Incarnation {
   /** Names one run of one kite. Older kites give none. */
   readonly instance: string | undefined
   /** Rises with each of its attempts to connect. */
   readonly serial: number
-  /** Whether it has come through an outage, so that others may be on their way too. */
+  /** Whether it is reconnecting after an outage, in which case other kites may be about to reconnect too. */
   readonly returning: boolean
 }
 

@@ -43,7 +43,7 @@ interface Terms {
 
 /** What the end that was dialled says in each handshake. */
 export interface Welcome {
-  /** Who it verified this end to be, for the calls that a kite makes to itself. */
+  /** This end's identity as the other end verified it. It is the caller's identity when a kite calls itself. */
   readonly identity?: Identity
   /** The username that it knows this end by. */
   readonly username?: unknown
@@ -60,7 +60,7 @@ const FEED = 32 * 1024
 
 const NO_WELCOME: Welcome = {}
 
-/** A circuit is slower to give up than the links under it, which know better whether they are dead. */
+/** Multiplies the heartbeat timeout on a circuit, so that the links under it detect their own failure first. */
 const RELAY_PATIENCE = 2
 
 /** A connection to another kitemesh end: a session, and the calls over it. */
@@ -158,12 +158,12 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     this.#calls.sender.control(MessageType.notice, 0, notice)
   }
 
-  /** How many bytes may be fed to it now, if any, so that a call does not wait behind much. */
+  /** How many bytes of topic messages may be written now. 0 under backpressure, so that calls do not queue behind them. */
   get feedRoom(): number {
     const { outbox, grain, state } = this.#session
     const free =
       state === 'linked' && outbox.backlog < Math.min(grain, FEED) && 2 * outbox.size < this.terms.limits.replayBytes
-    // Nothing overtakes a batch, so on a path that has turned out slow they are small.
+    // A call cannot overtake a batch, so batches are small on a path that has been measured as slow.
     return free ? Math.min(grain < FIRST_GRAIN ? 2 * grain : FEED, this.terms.limits.messageBytes) : 0
   }
 
@@ -220,7 +220,10 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     this.#session.drop(new Error(why))
   }
 
-  /** A new link brings a new cookie or ticket, and nothing passes until it has. */
+  /**
+   * A resumable session drops its link, as the next handshake can bring a fresh cookie or token. Any other is asked to
+   * renew its credentials, and ends if it cannot.
+   */
   override async logInAgain(): Promise<void> {
     if (this.resumeWithin) {
       this.holdQueuedCalls()
@@ -264,7 +267,8 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   protected transmit(request: Request): void {
     const { introduced, publicKey } = this.traits
-    // Elsewhere a router has chosen this kite, and is believed.
+    // Check that the kite matches the query, except on an unsealed session that a router introduced: there the router is
+    // trusted.
     const mismatch = request.query && (publicKey || !introduced) && this.#mismatch(request.query)
     if (mismatch) request.fail(mismatch)
     else this.#calls.outgoing.send(request)

@@ -79,7 +79,7 @@ async function readHello(link: HeldLink, kind: number): Promise<Hello> {
   throw malformed('expected a handshake')
 }
 
-/** If only one end has set `resumeWithin`, its value holds. Otherwise the lower does. */
+/** If only one end has set `resumeWithin`, its value applies, up to `MAX_FOLLOWED`. Otherwise the lower of the two does. */
 function agreeResumption({ resumeWithin: own, follows }: Settings, hello: Hello): number {
   const theirs = Math.max(Number(hello.resumeWithin) || 0, 0)
   return hello.follows === !follows ? Math.min(follows ? theirs : own, MAX_FOLLOWED) : Math.min(own, theirs)
@@ -150,7 +150,7 @@ const canResume = (
   old.traits.publicKey === proof?.publicKey &&
   sameHolder(old.identity, identity)
 
-/** Under a seal, only the username is still in the word of whoever introduced the other end. */
+/** In a sealed session the description comes from the proof, except for the username, which stays that of `info`. */
 const proved = (info: KiteInfo, proof: Proof | undefined): KiteInfo =>
   proof ? { ...proof.kite, username: info.username } : info
 
@@ -177,7 +177,7 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
   if (typeof hello.session !== 'string') throw malformed('expected a session')
   const resumed = hello.session === secret
   if (resumed && !canResume(resume, info, identity, proof)) throw new Error('the session could not be resumed')
-  // Only the end that was dialled speaks for the mesh, and never a kite behind it.
+  // Role, identity and epoch are believed only from an end that was dialled directly, never from a kite on a circuit.
   const said = stamp ? {} : hello
   const role = said.role === 'router' || said.role === 'kontrol' ? said.role : undefined
   if (local.settings.seal?.allowPlain === false && !proof && !role) {
@@ -228,14 +228,15 @@ export async function acceptSession(
   try {
     if (proof) await checkCaller(local.settings, proof, options.stamp?.().kite)
     else if (hello.seal || seal?.allowPlain === false) throw cannotSeal()
-    // Before the credentials, which cost more: the kites of a draining router dial until they reach another.
+    // Checked before the credentials, which cost more: kites keep redialling a draining router until they reach another.
     if (local.connections.state !== 'running' && !resumable.find(hello.resume)) throw shuttingDown()
     const claimed = options.stamp?.() ?? { kite: toInfo(hello.kite), identity: undefined }
     const { kite: info, identity } = guard
       ? await guard.admit(hello.auth, proved(claimed.kite, proof), local.methods.publicNames, options.client)
       : { ...claimed, kite: proved(claimed.kite, proof) }
     const methods = toMethodNames(hello.methods)
-    // What any stranger could fetch would prove nothing.
+    // Where callers must log in, only those who have get this end's credentials. If anyone could fetch them, they would
+    // prove nothing.
     const auth = hello.demands && (identity || !guard) ? await ownCredentials(handshake) : undefined
     resumable.checkDismissed(hello.resume)
     const old = resumable.find(hello.resume)

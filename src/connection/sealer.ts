@@ -7,7 +7,7 @@ import { isDenial, type KiteError, refusal } from '../wire/error.js'
 
 /** Encrypts sessions from kite to kite. Made by `sealed()` from `kitemesh/sealed`. */
 export interface Seal {
-  /** This end's own. */
+  /** This end's public key. */
   readonly publicKey: string
 }
 
@@ -22,7 +22,7 @@ interface Sealed {
   readonly proof: Proof
 }
 
-/** What a seal is inside. */
+/** The internal interface of a `Seal`. */
 export interface Sealer extends Seal {
   readonly allowPlain: boolean
   /** See `SealOptions`. */
@@ -87,13 +87,17 @@ export async function checkCaller(own: Checker, proof: Proof, introduced: KiteIn
   await checkTrust(own, proof)
 }
 
-/** Throws unless the kite that answers is trusted, and is the one that was listed. A transport leaves open who dialled. */
+/**
+ * Throws unless the kite that answers is trusted, and is the one that was listed. `callsOut` is not required on a wrapped
+ * transport, where it is unknown which end dialled.
+ */
 export async function checkCallee(
   own: Checker,
   proof: Proof,
   { callee, stamp, wrapped }: { callee?: KiteInfo; stamp?: unknown; wrapped?: boolean },
 ): Promise<void> {
-  // An address outlives the id of one run.
+  // The id is compared only where there is a stamp, as on a circuit. A kite at an address may have restarted with a new
+  // id.
   if (callee?.name && (callee.name !== proof.kite.name || (stamp && callee.id !== proof.kite.id)))
     throw notTheKite(callee)
   if (!own.seal?.callsOut && !wrapped && !isSelf(own, proof))

@@ -7,7 +7,7 @@ import type { Types, ValueType } from '../wire/types.js'
 import { toTypes } from '../wire/types.js'
 import type { Seal, Sealer } from './sealer.js'
 
-/** The longest that an end waits for a resumption because the other wants it to. */
+/** The cap, in milliseconds, on a `resumeWithin` that only one of the two ends has set. */
 export const MAX_FOLLOWED = 120_000
 
 /** The options that `Settings` reads. `CommonOptions` says what each means. */

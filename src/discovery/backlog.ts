@@ -6,7 +6,9 @@ import type { Encoding } from '../wire/packed.js'
 
 /** What is to become of one call that has found no kite. */
 export interface WaitPolicy {
-  /** Gives what carries it on, if that can be done now. `asked` says that kontrol has answered since it came. */
+  /**
+   * Returns a function that sends the call on, if it can go now. `asked`: kontrol has answered since the call was queued.
+   */
   next(asked: boolean): (() => void) | undefined
   /** How much longer it may wait, when kontrol expects a matching kite for this many milliseconds. */
   patience(expected: number): number
@@ -16,7 +18,7 @@ export interface WaitPolicy {
 
 /** What a backlog needs of its pool. */
 interface BacklogOwner {
-  /** Brings the members up to date, and gives how long another is expected. */
+  /** Refreshes the pool from kontrol. Resolves to the milliseconds for which kontrol expects another matching kite. */
   ask(): Promise<number>
   reason(): string
 }
@@ -60,7 +62,7 @@ export class Backlog {
     this.#waiting.reject(error)
   }
 
-  /** A kite that registered just now may not have been announced yet, so no call fails on old news. */
+  /** Refreshes the pool before any call is failed: a kite may have registered whose announcement has not arrived yet. */
   async #ask(): Promise<void> {
     const running = this.#state !== 'idle'
     this.#state = 'ask again'

@@ -152,10 +152,11 @@ export class Balancer implements Outlet {
     const kind = MOVABLE.indexOf(error.type)
     const route = request.sentTo as Route | undefined
     if (!route || kind < 0 || (kind > 1 && request.shard !== undefined) || this.#mesh.stopped) return false
-    // A kite that answers so has judged the call. One that cannot be reached, as for an untrusted key, has not.
+    // A denial from the kite itself is final. A local one, such as for an untrusted key, may not apply to another kite.
     if (error.type === 'permissionDenied' && !error.isLocal) return false
     if (error.type === 'disconnect' && route.dialler.state === 'holding' && !route.draining) {
-      // The way is good, and only its session is new. Later calls wait there, and this one must go before them.
+      // The route still works, and only its session is being replaced. Requeue there, so that this call stays ahead of
+      // later ones.
       route.dialler.send(request)
       return true
     }

@@ -5,8 +5,8 @@ import type { Uplink } from '../connection/uplink.js'
 import type { Identity } from '../wire/description.js'
 import { sameRights } from '../wire/stamp.js'
 /**
- * Follows what the router says of this kite's identity, and of rights in general, for the sessions that do not pass
- * it: those with this kite itself, and those on a direct link.
+ * Applies the router's changes of identity and rights epoch to the sessions that bypass the router: this kite's sessions
+ * with itself, and those on a direct link.
  */
 export class DirectRights {
   readonly #connections: Iterable<Connection>
@@ -20,7 +20,8 @@ export class DirectRights {
     this.#connections = connections
     this.#ownId = ownId
     connections.observe({
-      // The other kite may have left a direct link because it has found a router again. It will not wait long there.
+      // The other kite may have dropped the direct link to resume through a router, and will not wait long. So cut our
+      // backoff short.
       suspended: ({ traits, transport }) => {
         if (traits.introduced && transport !== 'relay' && uplink.dialler.state === 'pausing') uplink.wake()
       },
@@ -48,7 +49,8 @@ export class DirectRights {
     for (const connection of this.#connections) {
       if (!connection.traits.introduced || connection.transport === 'relay') continue
       if (connection.info.id === this.#ownId) connection.login.record(identity)
-      // Only the router can vouch for either end again. From there the session moves back by itself.
+      // Drop the direct link, so that the session resumes through the router, which checks both ends. It then goes direct
+      // again.
       else if (doubtful) connection.relink('rights have changed')
     }
   }

@@ -18,7 +18,10 @@ export async function getKites(
   return { kites: ((kites ?? []) as unknown[]).map(toListing), watcherID, expected }
 }
 
-/** Gives a fresh token at each use or, while kontrol is away, the last one if that holds. If the listing has none, the kite needs none. */
+/**
+ * Returns a function that fetches a fresh token or, while kontrol is unreachable, reuses the last one until it expires.
+ * Returns undefined if the listing has no token, unless `always` is set.
+ */
 export function tokenSource(
   uplink: Uplink,
   listing: Listing,

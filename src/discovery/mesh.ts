@@ -9,7 +9,7 @@ import { Pool } from './pool.js'
 /** The queries that one kite follows at once. The oldest that has no call waiting is dropped, and looked up afresh when it is next used. */
 const MAX_POOLS = 4096
 
-/** A kite's view of the mesh: the pool behind each query, and the way to each kite. It lets go of what is idle. */
+/** A kite's view of the mesh: the pool behind each query, and the route to each kite. Idle ones are closed. */
 export class Mesh {
   readonly diallers: PeerDiallers
   readonly settings: Settings

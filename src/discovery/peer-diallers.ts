@@ -21,7 +21,9 @@ import { RelayClient } from './relay-client.js'
 
 /** Calls go on through a draining router for this long, while the kite looks for another of its cluster. */
 const MOVE_TIME = 2000
-/** Another try for a circuit is one small frame, and a kite that has changed routers can be reached at once. */
+/**
+ * A short backoff for circuits: a retry costs one small frame, and a kite that has changed routers is reachable at once.
+ */
 const CIRCUIT_PAUSES = { minDelay: 20 }
 
 /** What it takes to reach other kites. */
@@ -35,20 +37,23 @@ export interface Reach {
   pair(): [Link, Link]
 }
 
-/** The way to one run of one kite. */
+/** The route to one running instance of a kite. */
 export interface Route {
   readonly listing: Listing
   readonly dialler: Dialler
-  /** Whether that run is shutting down. */
+  /** Whether that instance is shutting down. */
   readonly draining: boolean
   /** Whether a call that failed here unsent may get through to that id a little later. */
   mayRecover(error: KiteError): boolean
 }
 
-/** A kite's ways to the other kites: circuits through its router, their own addresses, or itself. */
+/** A kite's routes to other kites: by a circuit through its router, by their own addresses, or in process to itself. */
 export class PeerDiallers {
   readonly #byId = new Map<string, Route>()
-  /** With those of draining kites, which take no new calls. A successor with the same id gets a way of its own. */
+  /**
+   * Includes the diallers of draining kites, which have left `#byId` so that a successor with the same id gets its own
+   * route.
+   */
   readonly #all = new Set<Dialler>()
   readonly #reach: Reach
   readonly #uplink: Uplink
@@ -86,7 +91,10 @@ export class PeerDiallers {
     return count
   }
 
-  /** For the kite that registers a listener: those who may not dial that reach it through this kite's router. */
+  /**
+   * Hands incoming circuits to the listener that this kite registers, for callers that may not dial the listener's
+   * address.
+   */
   passCircuitsTo(accept: (circuit: Link, introduction: Introduction) => void): void {
     this.#acceptCircuit = accept
   }
@@ -95,7 +103,7 @@ export class PeerDiallers {
     return this.#byId.get(id)?.dialler
   }
 
-  /** It starts to connect if there was none. */
+  /** The route to a kite. If there is none, one is created and starts to connect. */
   to(listing: Listing): Route {
     return this.#byId.get(listing.id) ?? this.#start(listing)
   }
@@ -136,7 +144,8 @@ export class PeerDiallers {
         retire()
       },
     })
-    // An address at which nothing answers is not waited for: nobody has said that it will.
+    // A retry is worthwhile if the kite is draining, is relayed, or itself gave the cause. An address where nothing
+    // answers is not retried.
     const mayRecover = ({ isLocal, cause }: KiteError): boolean =>
       route.draining || (isLocal && (!url || (cause instanceof KiteError && !cause.isLocal)))
     const route = { listing, dialler, draining: false, mayRecover }
@@ -157,7 +166,7 @@ export class PeerDiallers {
     }
     if (url) return handshaker.start(() => this.#reach.dial(url), { ...options, present, unlisted: true })
     const instance = options.resume?.incarnation.instance
-    // It has a token if it is a listener whose address this kite may not dial.
+    // `present` is set if the other kite is a listener that wants a token, and whose address this kite may not dial.
     return this.#relayed(instance ? { to: id, instance } : { to: id }, { ...options, present })
   }
 

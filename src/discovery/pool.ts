@@ -18,10 +18,13 @@ interface Candidate {
   listed: boolean
 }
 
-/** Any kite that has a link is preferred to one whose session waits to resume. */
+/** Added to the cost of a kite whose session waits to resume, so that any kite with a link is preferred. */
 const SUSPENDED = 1e9
 
-/** The pauses between attempts on a kite that is listed and out of reach. They start afresh after a calm of the last. */
+/**
+ * The bounds, in milliseconds, of the backoff for a listed kite that cannot be reached. It resets after `CALM` ms without
+ * a failure.
+ */
 const [MIN_REST, MAX_REST, CALM] = [50, 400, 2000]
 
 /** The kites behind one query, and the calls that wait for one. All peers that were made from it share it. */
@@ -30,7 +33,7 @@ export class Pool implements WatchListener {
   readonly #watch: Watch
   readonly #diallers: Pick<PeerDiallers, 'find'>
   #candidates: Candidate[] = []
-  /** Kites that could not be reached just now. No call goes to them for a moment, so that none overtakes another. */
+  /** Kites in backoff. No call goes to them until it ends, so that later calls do not overtake those that wait. */
   readonly #resting = new Set<string>()
   #rest: { timer: Timer | undefined; count: number; at: number } | undefined
   /** Where the next search starts, so that equals take turns. */
@@ -110,7 +113,7 @@ export class Pool implements WatchListener {
     })
   }
 
-  /** Whether a member is resting, of those that may be chosen. */
+  /** Whether any kite that may be chosen is in backoff. */
   rests(only: ReadonlySet<string> | undefined): boolean {
     return this.#candidates.some(({ listing: { id } }) => this.#resting.has(id) && only?.has(id) !== false)
   }

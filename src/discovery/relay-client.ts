@@ -9,7 +9,7 @@ import { refusal } from '../wire/error.js'
 import { notDialable } from '../wire/registry.js'
 import { readStamp, type Stamp } from '../wire/stamp.js'
 
-/** With an `instance`, a circuit leads to that run of the kite for as long as that drains. */
+/** With an `instance`, the circuit leads to that running instance of the kite even while it drains. */
 export type Destination = { to: string; instance?: string }
 
 /** How a handshake on a circuit learns who is at the other end, and its connection goes on doing so. */
@@ -25,7 +25,7 @@ export class RelayClient {
     // Nothing is read from a new link before this event.
     uplink.on('open', (connection) => {
       if (!(connection instanceof NativeConnection) || !connection.trunk) return
-      // Those through a router that this kite is leaving. Their sessions resume through the new one.
+      // Close the circuits through the previous router. Their sessions resume through the new one.
       for (const circuit of [...(this.#circuits?.table.values() ?? [])]) circuit.close()
       const limit = settings.limits.circuits
       this.#circuits = new Circuits(connection.trunk, { name: 'relay', firstId: 1, limit, incoming })
@@ -35,7 +35,7 @@ export class RelayClient {
   /** Opens a circuit once the router is there, unless the attempt has been stopped by then. */
   async open(destination: Destination, handshake: Pick<Handshake, 'check'>): Promise<Circuit> {
     const router = await this.#uplink.whenOpen()
-    // Kontrol alone lists only kites that have an address, so it has kept this one's back.
+    // A plain kontrol lists only kites that have an address, so a listing without one means that `dialable` withheld it.
     if (router.traits.role === 'kontrol') throw notDialable()
     if (!(router instanceof NativeConnection) || router.traits.role !== 'router' || !this.#circuits)
       throw refusal('peerNotFound', 'it has no address, and there is no router')

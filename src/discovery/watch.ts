@@ -36,7 +36,7 @@ export class Watch {
   #cancelled = false
   #loaded = false
   #failure: KiteError | undefined
-  /** A kontrol that ignored the handler would keep each new one for ever, so it is given no more. */
+  /** The connection to a kontrol that ignores watch handlers. It would never release them, so it is sent no more. */
   #unwatchable: Connection | undefined
 
   constructor(

@@ -18,10 +18,10 @@ import type { Lookup, Watcher } from './watcher.js'
 /** The options of a `Kite`. */
 export interface KiteOptions extends DiallingOptions<Context> {}
 
-/** How a kite stands with its other end. It is `closed` before `connect()` too. */
+/** The state of a kite's connection to its other end. It is `closed` before `connect()` too. */
 export type KiteState = 'connecting' | 'open' | 'reconnecting' | 'closed'
 
-/** How a session stands. One that is `suspended` has lost its link, and may resume. */
+/** The state of a session. One that is `suspended` has lost its link, and may resume. */
 export type SessionState = 'open' | 'suspended' | 'closed'
 
 /** The events of a `Kite`. */
@@ -49,7 +49,7 @@ export interface KiteEvents {
 export interface Kite<T = Untyped> extends Emitter<KiteEvents> {
   /** This kite's id. For `connection.kite`, that of the other end. */
   get id(): string
-  /** How it stands with its other end. */
+  /** The state of the connection to its other end. */
   get state(): KiteState
   /** The other end's methods, as typed functions. */
   get remote(): Remote<T>

@@ -25,7 +25,7 @@ const heartbeat = method({ description: 'Calls back at once, then at each interv
   }
   const caller = CallContext.connectionOf(ctx)
   const tick = (): void => {
-    // In the caller's own turns, however many connections ask for the fastest beat.
+    // Each beat waits for its user's turn on the event loop, so that many fast heartbeats cannot starve other users.
     const due = after(Math.max(seconds * 1000, MIN_BEAT_MS), async () => {
       await caller.turns?.next()
       if (timer === due) tick()

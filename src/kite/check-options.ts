@@ -27,7 +27,7 @@ export const either = (...kinds: OptionKind[]): OptionKind => [
 export const each = (names: string, kind?: OptionKind): OptionKinds =>
   Object.fromEntries(names.split(' ').map((name) => [name, kind]))
 
-/** For options that would do nothing here, and so leave open what they were meant to close. */
+/** Refuses an option that has no effect here. Ignoring it would leave open the access that it was meant to restrict. */
 export const onlyFor = (owner: string): OptionKind => [`left out here. It is an option of ${owner}`, () => false]
 
 export const COMMON_OPTIONS: OptionKinds = {
@@ -61,7 +61,10 @@ export function checkKinds(options: object, kinds: OptionKinds, prefix = ''): vo
   }
 }
 
-/** The same for options that no program of kite.js passes, so that an unknown one is a slip too. */
+/**
+ * Like `checkKinds`, but an unknown option throws too. For options that kite.js never had, so that no old program passes
+ * extras.
+ */
 export function checkOptions(options: object, kinds: OptionKinds, prefix: string): void {
   const stray = Object.keys(options).find((name) => !Object.hasOwn(kinds, name))
   if (stray) throw new TypeError(`Unknown option ${prefix}${stray}. The options are ${Object.keys(kinds).join(', ')}`)
@@ -82,7 +85,10 @@ function distance(a: string, b: string): number {
   return row.at(-1) as number
 }
 
-/** Programs written for kite.js pass extras, so this only warns. A likely slip is shown on the default level too. */
+/**
+ * Programs written for kite.js pass extra options, so this only warns. A likely typo is logged even at the default log
+ * level.
+ */
 export function warnOfUnknown(
   options: Pick<CommonOptions<never>, 'logger' | 'logLevel'>,
   kinds: OptionKinds,

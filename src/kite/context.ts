@@ -5,7 +5,7 @@ import { keepRaw } from '../report/public-object.js'
 import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
 import type { Context, Connection as PublicConnection } from './api.js'
 
-/** Gives the one public face of a connection. */
+/** Returns the public `Connection` for an internal one, always the same object. */
 export type ToPublic = (connection: Connection) => PublicConnection
 
 /** Every member is worked out when it is asked for. */

@@ -21,7 +21,10 @@ export function targetAt(url: string, options: KiteOptions, platform: Pick<Platf
   return { address: printable(url), dial: () => transport.dial(url, { tls, headers, agent, unref }) }
 }
 
-/** A page's module may also run on a server, as in a build. There a path means nothing, which matters only to a dial. */
+/**
+ * A page's code may also run on a server, where a relative URL has no base. With `autoConnect: false` that fails only on
+ * dialling.
+ */
 function givenTarget(url: string, options: KiteOptions, platform: Platform): Target {
   if (platform.base || options.autoConnect !== false || !isRelative(url))
     return targetAt(normaliseUrl(url, platform.base), options, platform)

@@ -25,7 +25,7 @@ const CLOSE_WAIT = 1500
 interface Closer {
   /** A drain has begun. The end waits for what this returns. */
   draining?(): Promise<unknown>
-  /** Whether a drain must go on, besides for calls. */
+  /** Whether the owner has work, other than the connections' calls, that a drain must wait for. */
   busy(): boolean
   /** Whether a drain tells the connections one after another. */
   readonly gradual?: boolean

@@ -37,7 +37,7 @@ export interface UpgradeDriver extends Upgrade {
   attend(settings: Pick<Settings, 'info' | 'log' | 'unref'>): (connection: NativeConnection) => void
 }
 
-/** The inside of a kite, for kitemesh's own modules that work through one which they made. */
+/** A kite's internals, for kitemesh modules that create a kite and work through it. */
 export interface KiteParts extends KontrolParts {
   readonly endpoint: Endpoint
   readonly mesh: Mesh
@@ -234,7 +234,7 @@ export class CoreKite<T> extends Emitter<KiteEvents> implements Kite<T> {
       this.emit('state', state)
     }
     uplink.on('started', () => enter('connecting')).on('open', () => enter('open'))
-    // A listener may have started it again.
+    // Read the dialler's state, as an event listener may have restarted the uplink by now.
     uplink.on('close', () => enter(uplink.dialler.state === 'idle' ? 'closed' : 'reconnecting'))
     uplink.on('stopped', () => uplink.dialler.state === 'idle' && enter('closed'))
     uplink.on('open', () => this.emit('open'))

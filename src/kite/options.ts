@@ -21,7 +21,9 @@ export type User = Pick<Identity, 'username' | 'expiresAt'>
 /** An identity, which may be of an interface of your own, or nothing to refuse. */
 type Verdict<Id> = (string extends keyof Id ? Id | User : Id) | false | '' | null | undefined
 
-/** Tells `method()` the context that its handlers get here. It demands nothing. */
+/**
+ * Lets TypeScript infer the context type of the `method()` handlers in `methods`. It does not restrict what may be given.
+ */
 interface Served<Ctx> {
   [name: string]: { handler(ctx: Ctx, ...args: Untyped[]): unknown } | Served<Ctx>
 }

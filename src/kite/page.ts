@@ -11,7 +11,7 @@ export interface PageListener {
   returned(): void
 }
 
-/** Gives the undo. */
+/** Subscribes to the page's events, and returns a function that unsubscribes. */
 export type WatchPage = (listener: PageListener) => () => void
 
 interface PageKite {
@@ -20,7 +20,7 @@ interface PageKite {
   disconnect(): unknown
 }
 
-/** Has a kite follow its page for as long as it dials, so that one which has stopped can be collected. */
+/** Subscribes a kite to page events only while it is started, so that a stopped kite can be garbage collected. */
 export function followPage(watch: WatchPage, kite: PageKite): void {
   const { uplink } = kite
   let unwatch: (() => void) | undefined

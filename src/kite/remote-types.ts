@@ -6,7 +6,10 @@ type Primitive = string | number | bigint | boolean | null | undefined
 type Unchanged =
   Primitive | Date | Error | URL | RegExp | Blob | ArrayBuffer | ArrayBufferView | Map<unknown, unknown> | Set<unknown>
 
-/** The keys that arrive. A class is told from an interface only by its private members, and then loses its methods. */
+/**
+ * Filters out the methods of a class instance, which are not sent. TypeScript can tell a class from an interface only if
+ * it has private members.
+ */
 type Arrives<T, Key extends keyof T> =
   Pick<T, keyof T> extends T ? Key : T[Key] extends (...args: never) => unknown ? never : Key
 

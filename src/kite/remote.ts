@@ -31,7 +31,7 @@ export function createRemote(callee: Tellable, encoding: Encoding, options?: Cal
       if (typeof key !== 'string') return key === Symbol.toStringTag ? Reflect.get(target, key) : undefined
       let child = children.get(key)
       if (child) return child
-      // The last two are how Vue and React tell their own objects.
+      // `then` is probed by `await`. Vue and React probe the other two to recognise their own objects.
       if (key === 'then' || key.startsWith('__v_') || key === '$$typeof') return undefined
       if (PROBED.includes(key)) return () => '[Remote]'
       // No kite can offer these, so `constructor` and `hasOwnProperty` keep their usual meaning.
@@ -59,7 +59,8 @@ function callAsFunction(
   const asFunction = (): unknown => (verb === 'bind' ? bound : bound())
   if (callee.canCall(holder) || !attempt(() => freeze(args, encoding))) return asFunction()
 
-  // Its methods are not known yet, so the connection decides. Until then what `bind` gives has to serve as either.
+  // The other end's methods are not known yet, so `beforeSend` picks the meaning once they are. Until then the result of
+  // `bind` must work both as a bound function and as the promise of a call.
   const [target, instead] = verb === 'bind' ? ['kite.ping', []] : [holder, given]
   const frozen = freeze(instead, encoding)
   const beforeSend: BeforeSend = (request, connection) => {

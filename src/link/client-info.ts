@@ -10,7 +10,7 @@ export interface LinkRequest {
 
 /** A `LinkRequest`, kept small for as long as its connection lasts. */
 export class ClientInfo {
-  /** About how much memory the client's login takes, which a slow hook keeps though the client has left. */
+  /** About how much memory the client's login takes. A slow hook keeps it allocated even after the client has left. */
   loginBytes: () => number = () => 0
   /** Names and values in turn, a line each. */
   readonly #headers: string

@@ -1,4 +1,4 @@
-/** How much a window lets wait on the path: a share of the bare round trip, and some milliseconds more. */
+/** The queueing delay that a window allows: `share` times the base RTT, plus `ms` milliseconds. */
 export interface Slack {
   readonly share: number
   readonly ms: number
@@ -12,11 +12,11 @@ const LEAST_GRAIN = 2048
 export const FIRST_GRAIN = FIRST_WINDOW / GRAINS_PER_WINDOW
 /** Added to what the measurements give, so that a window which has been squeezed can always grow again. */
 const FLOOR = 4096
-/** Between two answers, this much of a light flow may be taken to have arrived. */
+/** Between two confirmations, up to this many bytes of a light flow may be presumed delivered without a mark. */
 const PRESUMED = 3 * FIRST_WINDOW
 /** While nothing waits on the path, a window grows this many times in a round trip. */
 const GROWTH = 2.5
-/** Milliseconds after which the bare round trip is measured again, and after which all is forgotten. */
+/** Milliseconds after which the base RTT is measured again, and of idleness after which the window and rates are reset. */
 const [BASE_LASTS, IDLE] = [10_000, 30_000]
 
 /** A place in the flow whose arrival the other end will confirm. */
@@ -24,20 +24,21 @@ interface Mark {
   readonly number: number
   readonly position: number
   readonly at: number
-  /** The bytes that were under way with it, and the milliseconds over which those were sent. */
+  /** The bytes in flight when the mark was sent, and the milliseconds over which they were sent. */
   readonly behind: number
   readonly sendingTook: number
-  /** When the first byte after the mark before it was sent. */
+  /** When the first byte after the previous mark was sent. */
   readonly startedAt: number
   /** Whether the window was holding its sender back. Without that, a low rate says nothing of the path. */
   readonly filled: boolean
-  /** Whether it went out on an empty path. */
+  /** Whether the path was empty when it was sent, so that its RTT is the base RTT. */
   readonly alone: boolean
 }
 
 /**
- * How many bytes a sender may have under way: what the path delivers in a round trip, and a little more. So a far path
- * is kept busy, and a slow one holds no long queue. It does no I/O. Its user sends a mark whenever one is `due`.
+ * A congestion window: how many bytes may be in flight. It tracks the bandwidth-delay product plus some slack, so that a
+ * long path stays busy and a slow one builds no long queue. It does no I/O. The caller sends a mark whenever one is
+ * `due`, and passes the other end's confirmation to `confirm`.
  */
 export class SendWindow {
   readonly #slack: Slack
@@ -51,14 +52,17 @@ export class SendWindow {
   #presumable = 0
   #lastNumber = 0
   #heardAt = 0
-  /** The round trip of the empty path, until when that holds, and the largest window since. */
+  /** The base RTT (that of an empty path), when that measurement expires, and the largest window since it was taken. */
   #base = Infinity
   #baseUntil = -Infinity
   #peak = 0
   /** The best rate, in bytes per millisecond, of this period and of the last. */
   #rates: [number, number] = [0, 0]
   #periodAt = 0
-  /** `emptying`: it waits for the path to empty, so as to measure it bare. `empty`: that mark is due. */
+  /**
+   * `emptying`: sending stops until the path is empty, to measure the base RTT. `empty`: the mark that measures it is
+   * due.
+   */
   #state: 'flowing' | 'emptying' | 'empty' = 'empty'
 
   constructor(slack: Slack, now: () => number) {
@@ -135,7 +139,7 @@ export class SendWindow {
     this.#heardAt = now
     this.#presumable = mark.filled ? 0 : PRESUMED
     if (this.#state === 'flowing' && !mark.alone) this.#resize(mark, now)
-    // A window that has halved may face a longer path, or the queue of others, and not a slower one.
+    // If the window has halved, the RTT may have risen with no loss of bandwidth, so the base RTT is measured again.
     const doubtful = now > this.#baseUntil || 2 * this.#size < this.#peak
     if (mark.filled && doubtful) this.#state = 'emptying'
     if (this.#state === 'emptying' && !this.#marks.length) this.#state = 'empty'
@@ -152,7 +156,8 @@ export class SendWindow {
   }
 
   #measureBase(roundTrip: number, now: number): void {
-    // That may be the queue of others on a path that has slowed, and the rates of before would then make a huge window.
+    // A jump in RTT may be others' traffic queueing on a path that has slowed. The old rates times the new RTT would give
+    // a huge window.
     const jumped = roundTrip > 2 * this.#base + this.#slack.ms
     if (jumped) this.#rates = [0, 0]
     this.#base = roundTrip

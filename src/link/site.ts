@@ -10,7 +10,7 @@ export interface PendingClient {
   evict(reason: Error): void
 }
 
-/** Where a listener keeps them. Each is evicted at its deadline, or to make room. */
+/** A listener's clients that have not logged in. Each is evicted at its deadline, or to make room. */
 export interface PendingClients {
   /** Adds a client as the newest, with no deadline yet. `mayGrowBy` is what it can come to hold without saying so. */
   add(client: PendingClient, mayGrowBy?: number): void
@@ -33,7 +33,10 @@ export interface Site extends ListenOptions {
   route(path: string, shared: boolean): Page | undefined
 }
 
-/** A page calls `clearHandshakeTimeout` once it knows whose the request is, and counts it itself. */
+/**
+ * An HTTP handler. It calls `clearHandshakeTimeout` once it knows whose request this is. The request then stops counting
+ * as a pending login, and the handler must account for its memory.
+ */
 export type Page = (
   request: IncomingMessage,
   response: ServerResponse,

@@ -8,13 +8,13 @@ import type { Offer } from './collect.js'
 import type { OpaqueContext, Wrapper } from './spec.js'
 import type { Throttle } from './throttle.js'
 
-/** The long way to a handler: its own check, the load limits, middleware, then schemas. It awaits only what it must. */
+/** The slow path to a handler: the method's `auth`, load limits, middleware, then schemas. It awaits only what it must. */
 export class Pipeline {
   #started = false
   #over = false
   /** The identity about which the method's own check was asked. */
   #checked: unknown
-  /** What the handler gave middleware, which may yet fail the call. */
+  /** The handler's results, kept so that their streams can be closed if middleware does not pass them on. */
   #results: unknown[] | undefined
 
   constructor(
@@ -134,7 +134,8 @@ export class Pipeline {
         if (error) reject(error)
         else resolve(result)
       }
-      // `done` may never come. Under a load limit the slot is kept for it, unless the handler looks mistaken.
+      // `done` may never be called, so stop waiting for it when the caller does. Under a load limit the call keeps its
+      // slot until `done`, unless the handler returned a non-object, which suggests that it was never going to call it.
       const stopWaitingWithCaller = (): void => {
         if (invocation.id && invocation.state === 'open') invocation.onAbandoned = () => done(timedOut())
         else done()

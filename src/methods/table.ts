@@ -45,7 +45,7 @@ interface MethodEntry extends Offer {
   stats: MethodStats
 }
 
-/** The methods that a kite offers, and the way from an incoming call to its handler. */
+/** The methods that a kite offers, and the dispatch of incoming calls to their handlers. */
 export class MethodTable<From extends Caller> {
   readonly #entries = new Map<string, MethodEntry>()
   readonly #middleware: Wrapper[] = []

@@ -7,7 +7,10 @@ import { tooMany } from '../wire/limits.js'
 import { pack, unpack } from '../wire/packed.js'
 import type { Batching, Trunk, TrunkListener } from './trunk.js'
 
-/** A full batch of small calls is about this large. Holding it back for company would stall the pipeline. */
+/**
+ * A frame of 512 bytes or more is sent at once. That is about a full batch of small calls, and delaying it would stall
+ * the pipeline.
+ */
 export const KITE_BATCHING: Batching = { schedule: soon, alone: 512 }
 
 export const closeFrame = (circuit: number, error?: KiteError): Uint8Array =>

@@ -31,7 +31,7 @@ export class Heartbeat {
     this.#unref = unref
   }
 
-  /** `patience` stretches its time. */
+  /** `patience` multiplies the time of silence that is allowed. */
   start(patience: number): void {
     this.stop()
     this.#last = (TICKS - 1) * patience
@@ -60,7 +60,7 @@ export class Heartbeat {
     }
   }
 
-  /** Node's timer is used again. A new one for each tick would live long enough to be left for a full collection. */
+  /** Reuses the timer in Node. A new one for each tick would live long enough to need a full garbage collection. */
   #wind(): void {
     if (this.#timer?.refresh?.()) return
     clearTimeout(this.#timer)

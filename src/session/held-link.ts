@@ -76,7 +76,7 @@ export class HeldLink implements Link {
       if (failure) receiver.close(failure)
       else {
         this.#receiver = receiver
-        // They would keep the whole handshake in memory for as long as the link lives.
+        // These callbacks would keep the whole handshake in memory for as long as the link lives.
         this.#overflowed = this.#wake = noop
         if (!this.#full) receiver.drain()
       }

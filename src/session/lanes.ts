@@ -7,11 +7,14 @@ const OVERHEAD = 128
 interface Lane {
   readonly frames: Queue<Uint8Array>
   bytes: number
-  /** What it may still send in its turn. A large frame leaves a debt. */
+  /** Bytes that it may still send in its turn. A large frame can make this negative. */
   credit: number
 }
 
-/** Frames that wait for one link, a queue for each sender. The queues take turns, and each gets as many bytes. */
+/**
+ * Frames that wait for one link, in a queue for each sender. Deficit round robin gives each queue an equal number of
+ * bytes.
+ */
 export class Lanes {
   /** In the order of their turns. */
   readonly #lanes = new Map<number, Lane>()

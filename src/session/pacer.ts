@@ -7,7 +7,9 @@ import { now } from '../util/time.js'
 import { malformed } from '../wire/error.js'
 import { Frame, frame, HEADER, Op } from '../wire/frames.js'
 
-/** The frames of one level of pacing are three kinds in a row: a slice, a mark and an echo. */
+/**
+ * Pacing settings for a trunk or a session. `slice` is the first of three consecutive frame kinds: slice, mark and echo.
+ */
 export interface Level extends Slack {
   readonly slice: number
 }
@@ -15,12 +17,12 @@ export interface Level extends Slack {
 const MOST = 32 * 1024 * 1024
 
 export const TRUNK_LEVEL: Level = { slice: Op.slice, share: 0.2, ms: 15, most: MOST }
-/** It has more slack than a trunk, so that its queue forms in one, where circuits take turns. */
+/** A session has more slack than a trunk, so that the backlog builds up in the trunk, where circuits are served fairly. */
 export const SESSION_LEVEL: Level = { slice: Frame.slice, share: 0.3, ms: 25, most: MOST }
 
 /** A link that carries less than this in its life, as most do, needs no window. */
 const LIGHT_BYTES = 4096
-/** Signals that may go to a full link. An end that never reads could otherwise make them pile up. */
+/** The cap on control frames written to a full link. A peer that never reads could otherwise make them pile up. */
 const MAX_SIGNALS = 64
 
 /**
@@ -95,7 +97,7 @@ export class Pacer {
     if (number !== undefined) this.signal(this.#frame(1, number))
   }
 
-  /** The link is about to close, so it takes everything from now on. */
+  /** Turns off pacing and backpressure, to flush everything before the link closes. */
   hurry(): void {
     this.#hurried = true
     this.#pump()
@@ -108,7 +110,7 @@ export class Pacer {
     this.#pump()
   }
 
-  /** Gives the message, unless it was a frame of this pacer's that completes none. */
+  /** Consumes slices, marks and echoes, and returns a message once its last slice has come. Other messages pass through. */
   receive(message: Uint8Array): Uint8Array | undefined {
     const kind = (message[0] as number) - (this.#level?.slice ?? Infinity)
     if (!(kind >= 0 && kind <= 2)) return message
@@ -161,7 +163,7 @@ export class Pacer {
     }
   }
 
-  /** A missing slice loses its message, which the session then finds out. */
+  /** If a slice is missing, its whole message is dropped. The session then sees the gap in its sequence numbers. */
   #assemble(size: number, at: number, slice: Uint8Array): Uint8Array | undefined {
     if (size > MAX_LINK_MESSAGE || at + slice.length > size) throw malformed('a slice does not fit')
     const whole = at ? this.#incoming : allocate(size)

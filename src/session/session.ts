@@ -19,7 +19,10 @@ const [FED_ACK_BYTES, FED_ACK_DELAY] = [128 * 1024, 2000]
 /** Unacknowledged bytes on the way to an end that echoes no marks. */
 const FIXED_WINDOW = 4 * 1024 * 1024
 
-/** A session that is leaving gives up when no bytes move for so many milliseconds, or no frame for so many times that. */
+/**
+ * A closing session gives up when no bytes move for `STALLED_AFTER` ms, or no frame is acknowledged for `MAX_STALLS`
+ * times that.
+ */
 const [STALLED_AFTER, MAX_STALLS] = [5000, 12]
 
 interface SessionSettings {
@@ -64,7 +67,11 @@ export class Session implements Watched {
   link: Link | undefined
   /** Ticks that the next flush waits for. A stream sets it, so that items which come a few ticks apart share a frame. */
   linger = 0
-  /** Set at both ends by a feed. Nobody answers its messages, and thousands of subscribers would each acknowledge every one. */
+  /**
+   * Set at both ends once the session carries topic messages, and lengthens the delay before an acknowledgement. Such
+   * messages get no reply that could carry one, so thousands of subscribers would otherwise each send one for every
+   * message.
+   */
   fed = false
   readonly #settings: SessionSettings
   readonly #listener: SessionListener
@@ -160,7 +167,7 @@ export class Session implements Watched {
   /** Sends what is left and a goodbye, which spares the other end the wait for a resumption. */
   close(error: KiteError, fault?: LinkFault): void {
     if (this.state === 'ended' && !this.#leaving) return
-    // One that has passed a limit is not worth all that waits for it.
+    // If a limit caused the close, do not force the whole backlog onto the link.
     this.#transmit(!error.limit)
     const reason = pack(toReason(this.#leaving?.error ?? error))
     this.link?.send(frame(Frame.bye, this.#sequence, this.#received, reason))
@@ -213,7 +220,7 @@ export class Session implements Watched {
     this.drop(new Error('the other end fell silent'))
   }
 
-  /** It ignores a link that has been replaced. */
+  /** The receiver for one link. It ignores that link's events once the link has been replaced. */
   #receiverFor(link: Link): LinkReceiver {
     return {
       message: (message) => this.link === link && this.#receive(message),
@@ -296,7 +303,10 @@ export class Session implements Watched {
     if (kind === Frame.ping) pacer.remind()
   }
 
-  /** Pays a small debt of acknowledgements, and asks after our own: a lost last frame shows in no other way. */
+  /**
+   * Starts the delayed-ack timer. It acknowledges what has been received, or pings if our own frames are still
+   * unacknowledged: nothing else would reveal that the last frame was lost.
+   */
   #watchAcknowledgements(): void {
     if (this.#ackTimer) return
     const { outbox } = this

@@ -19,9 +19,9 @@ export interface TrunkListener {
 export interface Batching {
   schedule(flush: () => void): void
   alone: number
-  /** Whether the first frame of a turn goes at once too, as a lone call's does best. */
+  /** Whether the first frame of a batch is sent at once too, which keeps the latency of a lone call low. */
   eager?: boolean
-  /** Milliseconds after which a frame takes those that wait along, if `schedule` has not come round yet. */
+  /** If `schedule` has not fired within this many milliseconds, the next frame flushes the batch. */
   patience?: number
 }
 
@@ -201,7 +201,9 @@ export class Trunk implements Link {
     if (!lanes.bytes) this.#lanes = undefined
   }
 
-  /** Gives a message of the session's, if this was its last slice. */
+  /**
+   * Handles a circuit or pacing frame. Returns a message for the trunk's own session, if this was the last slice of one.
+   */
   #read(message: Uint8Array): Uint8Array | undefined {
     this.#receiver?.alive?.()
     try {

@@ -72,6 +72,8 @@ export function endOfJsonString(text: string, at: number): number {
   return text[end] === '"' ? end : text.length
 }
 
-/** The same bytes, copied if they are a small part of a large buffer, which they would keep alive uncounted. */
+/**
+ * Copies a small view of a large buffer, which would otherwise keep the whole buffer alive without being counted for it.
+ */
 export const alone = (bytes: Uint8Array): Uint8Array =>
   bytes.buffer.byteLength > 8192 + 4 * bytes.length ? copy(bytes) : bytes

@@ -15,7 +15,7 @@ export const AT_ONCE = 512
 
 /** Acts on each item: on the first ones now, and on the rest of a long list once others have had the event loop. */
 export function inSlices<Item>(items: readonly Item[], act: (item: Item) => void, from = 0): void {
-  // A page has one user, and may have to wait a second for each timer.
+  // A browser does all at once: it has no other users to starve, and may throttle timers to one a second.
   const to = 'setImmediate' in globalThis ? from + AT_ONCE : Infinity
   for (const item of items.slice(from, to)) act(item)
   if (to < items.length) nextTask(() => inSlices(items, act, to))
@@ -51,7 +51,7 @@ export function within<Value>(ms: number, promise: Promise<Value>, late: () => E
   })
 }
 
-/** The pause before retry number `attempt`, from 0: it doubles up to `max`, less up to half to spread a crowd. */
+/** Exponential backoff for retry number `attempt`, from 0. It doubles up to `max`, and jitter takes off up to half. */
 export const backoff = (attempt: number, min: number, max: number): number =>
   Math.min(min * 2 ** attempt, max) * (0.5 + Math.random() / 2)
 
@@ -68,7 +68,7 @@ export function duration(name: string, value: unknown, fallback: number, unlimit
   throw new TypeError(`${name} must be a number of milliseconds, 0 or more`)
 }
 
-/** Milliseconds on a clock that is never set. */
+/** Milliseconds on a monotonic clock. */
 export const now = (): number => performance.now()
 
 /** `Promise.withResolvers`, which Node 20 lacks. */

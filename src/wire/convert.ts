@@ -1,4 +1,5 @@
-// The application's say in what travels. Every encoder asks here first, so that none sends what a hook would hide.
+// Applies the application's `types` and `toJSON`. Every encoder calls this first, so that none sends what those would
+// hide.
 
 import { isPlain, tagOf } from './extensions.js'
 import { Custom, type Types, toCustom } from './types.js'
@@ -28,7 +29,7 @@ export function convert(value: unknown, types?: Types, applied: unknown[] = []):
   const object = value as object
   const custom = object instanceof Custom ? object : typeof object === 'object' && toCustom(object, types, applied)
   if (custom) return new Custom(custom.name, convert(custom.encoded, types, [...applied, custom.name]))
-  // The stand-in of a remote function may answer to any property.
+  // A proxy for a remote function may return something for any property, so a function's `toJSON` is checked with `in`.
   if (!hasToJson(object) || (typeof value === 'function' && !('toJSON' in value)) || hasBuiltInToJson(object))
     return object
   const { toJSON } = object

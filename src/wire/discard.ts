@@ -1,4 +1,4 @@
-// What user code gave and nobody will take must neither stay open nor end the process when it fails.
+// Cleans up values that will never be delivered: their streams must not stay open, nor their errors crash the process.
 
 import { noop } from '../util/time.js'
 import { isPlain, isStream, muffle } from './extensions.js'
@@ -38,12 +38,12 @@ export function discardStream(source: object, iterator?: AsyncIterator<unknown>)
 export const discard = (value: unknown): void => eachStream(value, discardStream)
 
 /**
- * What a getter or a `toJSON` has just made is nowhere else to be found, so an encoder that fails keeps what is around the
- * fault safe. Each level further up would walk the same values again.
+ * When encoding fails, `keepSafe` is applied to this many containers around the fault. A getter or `toJSON` may have
+ * created them, and then nothing else can reach their streams. It is capped, as each level walks the inner ones again.
  */
 export const LEVELS_KEPT_SAFE = 4
 
-/** Makes a value safe to hold for a while before it is sent. */
+/** Keeps the streams and promises in a value from raising unhandled errors while it waits to be sent. */
 export const keepSafe = (value: unknown): void => eachStream(value, muffle)
 
 const fieldOf = (value: unknown, key: string): unknown => Object.getOwnPropertyDescriptor(value, key)?.value
@@ -54,9 +54,9 @@ function quieten(field: unknown): void {
 }
 
 /**
- * Looks wherever the encoder would. The sockets of an instance of a class are not ours to end, so its own fields are only
- * kept from failing unhandled. It runs no getter. A promise cannot travel, so what it gives later is treated alike,
- * but a chain of them is not followed: it may have no end.
+ * Finds the streams in a value, without running getters. Streams in the fields of a class instance belong to it, so they
+ * are not reported, and only their errors are silenced. What a promise resolves to is searched too, but promises within
+ * that are not: the chain may be endless.
  */
 function eachStream(root: unknown, found: (stream: object) => void, late = false): void {
   if (typeof root !== 'object') return

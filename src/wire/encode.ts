@@ -203,7 +203,7 @@ function writeFields(writer: Writer, value: object, tag: string, depth: number):
     const why = any ? 'holds a function or a stream' : 'has no fields of its own'
     throw new Unsendable(`an instance of ${value.constructor?.name || tag} ${why}; ${advice}`)
   } catch (thrown) {
-    // Its streams are its own, and must not be ended as those of a message that failed are.
+    // The instance owns its streams, so they must not be closed along with those of the failed message.
     writer.references?.splice(before)
     writer.unfinished = [value]
     keepSafe(value)
@@ -211,7 +211,10 @@ function writeFields(writer: Writer, value: object, tag: string, depth: number):
   }
 }
 
-/** Writes one of the kinds that an end may lack, as a list. Such an end gets only its last item, which `last` writes. */
+/**
+ * Writes a type that needs the `values` ability, as the list `[...first, last]`. A reader without it gets only what
+ * `last` writes.
+ */
 function writeNewerWith(writer: Writer, type: Ext, first: unknown[], last: () => void): void {
   const body = writer.coding.reader === 'basic' ? 0 : writer.openExtension(type)
   writer.varies = true

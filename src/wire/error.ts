@@ -82,7 +82,7 @@ export class KiteError extends Error {
   }
 }
 
-// It also holds for the errors of another copy of this package. A subclass keeps the usual test.
+// Makes `instanceof KiteError` true for the errors of another copy of this package too. A subclass keeps the usual test.
 Object.defineProperty(KiteError, Symbol.hasInstance, {
   value(this: typeof KiteError, value: unknown): boolean {
     return this === KiteError
@@ -133,7 +133,10 @@ export const isKiteError = (thrown: unknown): thrown is KiteError => attempt(() 
 export const limitOf = (thrown: unknown): string | undefined =>
   attempt(() => (thrown instanceof KiteError || thrown instanceof LinkOverflow ? thrown.limit : undefined))
 
-/** Whether it says that someone may not. Any other failure of a check has decided nothing, and means "try later". */
+/**
+ * Whether it is a refusal of credentials or rights. Any other failure of a check has decided nothing, and means "try
+ * later".
+ */
 export const isDenial = (thrown: unknown): thrown is KiteError =>
   isKiteError(thrown) && (thrown.type === 'authenticationError' || thrown.type === 'permissionDenied')
 
@@ -227,7 +230,7 @@ export function surface(error: KiteError, method: unknown): KiteError {
 
 const origins = new WeakMap<object, unknown>()
 
-/** Marks an error of ours whose message quotes what someone else threw. It is as private as that. */
+/** Records that an error's message quotes `origin`, so that it is disclosed to the other end only if `origin` would be. */
 export function quoting(error: KiteError, origin: unknown): KiteError {
   origins.set(error, origin)
   return error

@@ -43,7 +43,10 @@ export function parseExact(text: string): unknown {
   return value
 }
 
-/** All 64-bit ids past 2⁵³ are, so that their type does not hang on their last digits. A double such as 1e20 is not. */
+/**
+ * Whether to parse as a BigInt. Every unsafe integer up to 2⁶⁴ is, so that the type of a 64-bit id does not depend on its
+ * last digits. A larger one is only if a double would round it, so 1e20 stays a number.
+ */
 const isBigInt = (digits: string): boolean =>
   !Number.isSafeInteger(Number(digits)) && (Math.abs(Number(digits)) <= 2 ** 64 || !survives(digits))
 

@@ -40,7 +40,7 @@ export const BINARY_KINDS = [
 
 /** A function or a stream in an encoded value. Its four-byte id at `offset` is filled in by the session that sends it. */
 export interface Reference {
-  /** A blob is one only in a value that is kept for later. */
+  /** A blob is a reference only in a `Packed` value. In a session's messages its bytes are written inline. */
   kind: Ext.function | Ext.stream | Ext.blob
   value: object
   offset: number
@@ -48,7 +48,7 @@ export interface Reference {
   scope: Scope
 }
 
-/** Gives the local stand-in for a function or stream of the other end. */
+/** Returns the local stub for a function or stream of the other end. */
 export type Revive = (kind: Reference['kind'], id: number) => unknown
 
 /** Whether an extension's data is a MessagePack value. */

@@ -7,14 +7,14 @@ import { type Name, readName, readText, toName } from './text.js'
 import type { DecodeCustom } from './types.js'
 import { tooHeavy, Weight } from './weight.js'
 
-/** Past such a gap between whole-number keys, the engine keeps a table instead. */
+/** With a gap this large between integer keys, V8 stores an object's elements in a hash table instead of an array. */
 const MAX_GAP = 1024
 
 const scratch = new DataView(new ArrayBuffer(8))
 
 /** Reads MessagePack from untrusted bytes. It weighs what it makes, and throws before that passes `budget`. */
 export class Reader {
-  /** What it has made. Set it to 0 to start on another message. */
+  /** The estimated bytes of memory that it has decoded. Set it to 0 to start on another message. */
   weight = 0
   /** Set when it throws over a value that is well formed, but cannot be made here. */
   declined = false
@@ -214,7 +214,9 @@ export class Reader {
     return toName(key)
   }
 
-  /** For a key such as "1000" the engine makes an array of half as many places again. Gives how many there now are. */
+  /**
+   * Charges for the array that V8 allocates for an integer key, about 1.5 times the index long. Returns the new capacity.
+   */
   #makeRoom(index: number, places: number): number {
     if (!(index >= places && index < places + MAX_GAP)) return places
     const grown = 1.5 * index + 16

@@ -41,7 +41,10 @@ export function fromTimestamp(bytes: Uint8Array): Date {
   return new Date((high * 2 ** 32 + last) * 1000 + Math.floor(nanoseconds / 1e6))
 }
 
-/** It may throw where the sender did no wrong, as for a pattern that only its engine takes. */
+/**
+ * Rebuilds a URL, RegExp, Blob, File or custom type. It may throw on valid input, such as a pattern that this engine
+ * lacks.
+ */
 export function fromNewer(type: number, [first, second, third, fourth]: unknown[], custom?: DecodeCustom): unknown {
   const text = String(first)
   if (type === Ext.url) return new URL(text)
@@ -71,7 +74,6 @@ function toError({ name, message, cause, ...fields }: Record<string, unknown>): 
   const options = cause === undefined ? undefined : { cause }
   const errors = name === 'AggregateError' && Array.isArray(fields.errors) ? fields.errors : undefined
   const Class = name === 'KiteError' ? KiteError : (ERRORS.find((known) => known.name === name) ?? Error)
-  // A stack of this decoder says nothing, and capturing one would make a list of errors slow to read.
   const error = errors ? new AggregateError(errors, message as string, options) : new Class(message as string, options)
   if (error.name !== name && typeof name === 'string') error.name = name
   if (errors) delete fields.errors

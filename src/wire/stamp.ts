@@ -2,7 +2,7 @@ import { type Identity, type KiteInfo, toIdentity, toInfo } from './description.
 import { isRecord } from './error.js'
 import { pack } from './packed.js'
 
-/** Who is at the other end of a circuit, in the word of the router. */
+/** Who is at the other end of a circuit, according to the router. */
 export interface Stamp {
   kite: KiteInfo
   identity: Identity | undefined

@@ -20,7 +20,7 @@ export const Weight = {
 /** Before login, a message may decode to only so many times its size. */
 export const GROWTH_BEFORE_LOGIN = 16
 
-/** Before login, a message may decode to no more than its size makes likely. */
+/** The decoding budget of a message that comes before login: it grows with the size on the wire, up to `most`. */
 export const strangerBudget = (size: number, most: number): number =>
   Math.min(64 * 1024 + GROWTH_BEFORE_LOGIN * size, most)
 
@@ -31,7 +31,7 @@ export const tooHeavy = (budget: number): KiteError =>
 export const namesWeight = (names: readonly string[]): number =>
   names.reduce((sum, name) => sum + 600 + 3 * name.length, 0)
 
-/** About what a decoded value takes. It stops counting past `most`, and so gets out of a circle. */
+/** About how much memory a decoded value takes. It stops counting past `most`, so a circular value ends too. */
 export function weigh(root: unknown, most = 64 * 1024 * 1024): number {
   const left = [root]
   let weight = 0

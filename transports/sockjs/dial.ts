@@ -4,10 +4,10 @@ import { ClosedByServer, FramedLink } from './frames.js'
 import { PollingClientLink, type Post } from './polling-client.js'
 import { TextOnlyLink } from './text-only.js'
 
-/** Tries several ways to one server in turn, until one of them brings a message. */
+/** Tries each dial mode in turn, until one of them delivers a message. */
 class FallbackLink implements Link {
   #link: Link
-  /** What was sent while it is not yet known which way works. */
+  /** Messages sent before any mode has worked, kept to be sent again over the next. */
   #sent: (Uint8Array | string)[] | undefined = []
   #limit: number | undefined
   #firstError: Error | undefined
@@ -72,11 +72,11 @@ export const DIAL_MODES: readonly DialMode[] = ['plain', 'sockjs', 'polling']
 interface Means {
   openSocket(url: string): Link
   post: Post
-  /** Whether this failure is worth trying the next way. */
+  /** Whether to try the next mode after this failure. */
   declined(error: Error | undefined): boolean
 }
 
-/** Dials a `ws://` or `wss://` address in the first of these ways that works. */
+/** Dials a `ws://` or `wss://` address with the first of these modes that works. */
 export function dialInTurn(url: string, modes: readonly DialMode[], { openSocket, post, declined }: Means): Link {
   /** Gives the addresses of a new session, which keep the query. */
   const session = (base: string): ((action: string) => string) => {

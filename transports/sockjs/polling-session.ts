@@ -9,7 +9,7 @@ const POLL_WAIT = 10_000
 /** A streaming response ends at this size, so that the client can free it. */
 const STREAM_BYTES = 128 * 1024
 
-/** A request that sends, beside its body. */
+/** The estimated memory of one HTTP request, not counting its body. */
 const SEND_BYTES = 16 * 1024
 
 /** Answers a request that sends to a session which is not there. */
@@ -45,7 +45,7 @@ export class PollingSession implements Link {
     return bytes
   }
 
-  /** Counts a request as the session's, until it is answered. Gives what to tell of its body. */
+  /** Counts a request in `heldBytes` until its response closes. Returns a function to call as its body grows. */
   account(response: ServerResponse): (bytes: number) => void {
     const grow = (bytes: number): void => {
       const before = this.#requests.get(response)
@@ -140,7 +140,8 @@ export class PollingSession implements Link {
   #end(error?: Error): void {
     const receiver = this.#receiver
     this.#poll?.response.end(`${closeFrame(this.#reason)}\n`)
-    // Nobody would account for a request that outlived its session. One that has been answered in full gets its grace.
+    // End the session's requests, whose memory would no longer be counted. One that is fully answered gets time to be
+    // flushed.
     for (const response of this.#requests.keys())
       if (!response.writableEnded) (response.headersSent ? response : noSession(response, this.#reason)).destroy()
       else

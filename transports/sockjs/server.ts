@@ -38,7 +38,7 @@ export class SockJsPages {
     if (!path.endsWith('/info') && (!id || action === 'websocket')) return undefined
     return async (request, response, clearHandshakeTimeout) => {
       const { origin } = request.headers
-      // After Node has set its own, which on a shared server may be 5 s.
+      // Set on `finish`, to override Node's own keep-alive timeout, which on a shared server may be 5 s.
       response.once('finish', () => request.socket.setTimeout?.(KEEP_ALIVE))
       response.setHeader('Cache-Control', 'no-store').setHeader('Vary', 'Origin')
       if (origin)

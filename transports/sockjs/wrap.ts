@@ -42,7 +42,7 @@ function serverConnectionLink(connection: ServerConnection): Link {
 /** Makes a link of a socket of the `sockjs-client` or `sockjs` package. Gives nothing for anything else. */
 export function wrapSockJs(transport: object): Link | undefined {
   checkIsObject(transport)
-  // A foreign window throws at any other question.
+  // A cross-origin window throws on the `in` checks below.
   if ((transport as Window).window === transport) return undefined
   if ('_transportsWhitelist' in transport) return new TextOnlyLink(clientSocketLink(transport as unknown as WebSocket))
   if (!('_session' in transport && 'prefix' in transport)) return undefined

@@ -8,7 +8,7 @@ import { bind, boundUrl, hostOf, trackSockets } from '../bind.js'
 import { PendingSockets } from '../pending-sockets.js'
 import { StreamLink } from './link.js'
 
-/** An `import` of it would read every root certificate into the heap. */
+/** Loaded on first use: an `import` of `node:tls` would read every root certificate into memory. */
 const nodeTls = (): typeof import('node:tls') => process.getBuiltinModule('node:tls')
 
 type ToLink = (socket: net.Socket) => Link

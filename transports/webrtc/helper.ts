@@ -34,7 +34,7 @@ class Helper {
       .on('error', (error) => this.#fail(`could not start: ${error.message}`))
       .on('exit', (code, signal) => this.#fail(`ended with ${signal ?? code}`))
     this.#child = child
-    // One that cannot be written to is about to be reported as ended.
+    // A write error is ignored: the child's `error` or `exit` event reports the failure.
     child.stdin?.on('error', noop).end(source)
     this.#pipe = child.stdio?.[3] as Socket | undefined
     if (this.#pipe) this.order = talkOver(this.#pipe, (id, event, value) => this.#peers.get(id)?.report(event, value))
@@ -62,7 +62,10 @@ class Helper {
     after(LAST_WORDS, () => this.#child.kill('SIGKILL'), true)
   }
 
-  /** One that is ending is waited for, so that it can be killed if it hangs. */
+  /**
+   * Keeps this process alive while a peer needs it, and while the helper is exiting, so that it can be killed if it
+   * hangs.
+   */
   #keepProcess(): void {
     for (const handle of [this.#child, this.#pipe]) handle?.[this.#keeping.size || this.#over ? 'ref' : 'unref']()
   }
@@ -73,7 +76,7 @@ class Helper {
   }
 }
 
-/** Stands for a simple-peer in the helper. */
+/** A proxy for a simple-peer that runs in the helper process. */
 class HelpedPeer extends EventEmitter implements SimplePeer {
   connected = false
   destroyed = false

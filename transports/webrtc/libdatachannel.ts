@@ -95,7 +95,7 @@ export class LibDataChannelPeer extends EventEmitter implements SimplePeer {
 
   constructor({ PeerConnection }: NodeDataChannel, { initiator, config }: PeerSettings) {
     super()
-    // It offers loopback only if it is bound to that.
+    // libdatachannel offers a loopback candidate only if it is bound to that address.
     const bound = hasNetwork() ? {} : { bindAddress: '127.0.0.1' }
     const connection = new PeerConnection('kite', { iceServers: config.iceServers.flatMap(toUrls), ...bound })
     this.#connection = connection
@@ -144,7 +144,7 @@ export class LibDataChannelPeer extends EventEmitter implements SimplePeer {
     try {
       this.#connection.addRemoteCandidate(candidate, mid)
     } catch {
-      // One of a kind that it does not know leaves the others to be tried.
+      // Ignore a candidate that libdatachannel does not understand. The others may still work.
     }
   }
 

@@ -118,7 +118,7 @@ export class NodeWebSocketLink implements Link {
   close(fault?: LinkFault, reason?: string): void {
     const socket = this.#socket
     if (this.#discarding) return
-    // The end of a reason names the limit.
+    // A long reason is cut at the front, as its end names the limit.
     const text = reason?.replace(/[^ -~]/g, '?').slice(-MAX_REASON)
     if (!this.#early && (fault !== 'dead' || text)) socket.close(fault ? CLOSE_CODES[fault] : 1000, text)
     if (fault === 'dead' && text && this.#leaveToLinger()) return
@@ -156,7 +156,10 @@ export class NodeWebSocketLink implements Link {
     this.#raw?.removeAllListeners('data').on('data', noop).resume()
   }
 
-  /** Ends the link at once, but leaves a client that may be sending the time to read why. */
+  /**
+   * Ends the link at once, but keeps the socket open briefly, so that a client that is still sending can read the close
+   * reason.
+   */
   #leaveToLinger(): boolean {
     const raw = this.#raw
     if (!raw || !this.#accepted || this.#socket.bufferedAmount) return false

@@ -90,7 +90,7 @@ class Mount {
   }
 
   #refusal(request: IncomingMessage): string | undefined {
-    // Asking takes a system call, and a server of our own never moves.
+    // `address()` is a system call, so it is cached for our own server, whose address never changes.
     if (this.shared || !this.#address) this.#address = this.server.address()
     const address = this.#address
     return this.site.refuses(
