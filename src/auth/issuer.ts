@@ -33,7 +33,7 @@ export function checkTtl(name: string, ttl: number): number {
 /** Signs tokens and kite.key files in the form that Go kite reads. */
 export class Issuer {
   readonly publicKey: string
-  /** Its own, and those that it is replacing or that will replace it. */
+  /** As PEM: this issuer's public key and, during a key rotation, the old or new keys that are accepted too. */
   readonly trustedKeys: string
   readonly #privateKey: KeyObject
 

@@ -31,7 +31,7 @@ function load(create: (pem: string) => KeyObject, block: string, what: string): 
 export const loadPublicKey = (pem: Pem, what = 'The public key'): KeyObject =>
   load(createPublicKey, blocksOf(pem, what)[0], what)
 
-/** There are several while one replaces another. */
+/** A PEM file holds several keys during a key rotation. */
 export const loadPublicKeys = (pem: Pem, what = 'The public key'): KeyObject[] =>
   blocksOf(pem, what).map((block) => load(createPublicKey, block, what))
 

@@ -57,7 +57,7 @@ export function providerVerifier({ jwks, issuer, audience, leeway = DEFAULT_LEEW
     })
     if (isForOtherUse(protectedHeader, payload))
       throw unauthenticated('token: it is neither an access token nor an ID token')
-    // Those that change with each token are left out, so that a renewal does not look like new rights.
+    // Claims that change with each token are left out, so that a renewal does not look like a change of rights.
     const { exp, iat: _iat, nbf: _nbf, jti: _jti, ...claims } = payload
     if (typeof claims.sub !== 'string' || !claims.sub) throw unauthenticated('token: it names no user')
     // Each issuer names its users as it likes. The issuer is escaped, as a username in our own tokens holds no slash.

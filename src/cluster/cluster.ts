@@ -17,9 +17,12 @@ import { FarRechecks } from './rechecks.js'
 import { Standstill } from './standstill.js'
 import { ClusterTopics } from './topics.js'
 
-/** A router beats this often in a lease. It counts its own ticks, so its own pause evicts nobody. */
+/** Heartbeats per lease. Silence is counted in this router's own ticks, so a stall of this process evicts nobody. */
 const TICKS = 10
-/** A router that has missed a beat by half as much again is not waited for, though its kites are kept. */
+/**
+ * A fraction of the lease: 1.5 heartbeats. A router that is silent for longer is not waited for, though its kites stay
+ * listed.
+ */
 const OVERDUE = 1.5 / TICKS
 /** How long a new router listens for others before it takes kites. */
 const INTRODUCTIONS = 100
@@ -121,7 +124,8 @@ export class Cluster implements BusListener, Replicas, Extension {
     const { version } = this.#journal
     const timer = after(OVERDUE * this.settings.lease + 1, () => this.#wake())
     await this.#everyRouter((other) => other.confirmed >= version || this.#overdue(other))
-    // Until they miss this router, they would answer that there is no such kite. After that they wait for news.
+    // Without NATS, wait until the others find this router overdue. Before that they would answer that there is no such
+    // kite; after it they wait for updates.
     await this.#until(() => this.#bus.isUp || performance.now() >= this.#missedAt)
     clearTimeout(timer)
   }

@@ -4,13 +4,16 @@ import { now } from '../util/time.js'
 import { refusal } from '../wire/error.js'
 import { Vigil } from './vigil.js'
 
-/** In leases. A router that is out of NATS' reach for the first takes no more messages, so after the second none can be lost. */
+/**
+ * In leases. A router that has been without NATS for `ALONE` (5 minutes by default) refuses publishes. So `DOUBTED` (10
+ * minutes) after a router has vanished, no more of its messages can be lost.
+ */
 const [ALONE, DOUBTED] = [60, 120]
 /** In leases: for how long a goodbye is passed on, and for how long a settled router is known. */
 const [TOLD, KNOWN] = [2, 240]
 const [MAX_ROUTERS, MAX_KITES] = [1024, 256]
 
-/** Who gives subscribers their gaps. */
+/** The part of cluster topics that reports gaps to subscribers. */
 interface Doubter {
   parted(source: string): void
   mayHaveMissed(): void
@@ -25,12 +28,12 @@ export class Doubts {
   readonly #topics: Doubter
   readonly #isListed: (kite: string) => boolean
   readonly #lease: number
-  /** Such routers, by their source. If one dies before it is back, the first sign is that its kites turn up elsewhere. */
+  /** Routers whose lease ran out, by source. If one is dead, the first sign is that its kites reconnect elsewhere. */
   readonly #vanished = new Map<string, { until: number; kites: Set<string> }>()
   /** Routers that are in no doubt: when each said goodbye, or had its last gap. */
   readonly #settled = new Map<string, { at: number; goodbye: boolean }>()
   readonly #vigil: Vigil
-  /** The last vigil for whose unknown forerunners subscribers have had their gap. */
+  /** The last `Vigil` for which subscribers were sent a gap, to cover unknown routers that were cut off before it began. */
   #settledVigil = ''
   #quietUntil = 0
   #wasAway = false
@@ -155,7 +158,10 @@ export class Doubts {
     keepNewest(this.#vanished, MAX_ROUTERS)
   }
 
-  /** Whether any of their kites has turned up since this last said so. At most once in a lease, as a crowd comes one by one. */
+  /**
+   * Whether a kite of a vanished router has newly appeared elsewhere. True at most once a lease, as kites reconnect one
+   * by one.
+   */
   #takeSign(): boolean {
     if (now() < this.#quietUntil) return false
     let found = false

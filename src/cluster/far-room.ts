@@ -7,7 +7,7 @@ import type { Room } from '../topics/room.js'
 import { now } from '../util/time.js'
 import type { GoneSources } from './gone-sources.js'
 
-/** A name may be any text, and a subject may not. */
+/** A topic's part of a NATS subject. It is a hash, since a topic's name may hold characters that a subject may not. */
 export const addressOf = (topic: string): string =>
   `t${createHash('sha256').update(topic, 'utf16le').digest('hex').slice(0, 32)}`
 
@@ -36,9 +36,9 @@ interface Following {
   readonly awaited: Set<string>
   settled: boolean
   wantsHistory: boolean
-  /** The router that has the most of it. */
+  /** The router that keeps the most history of this topic. */
   donor?: { router: string; kept: number }
-  /** The router that has been asked for it. */
+  /** The router from which history is being fetched. */
   fetching?: string
   /** The `lastGone` of each router that has answered. */
   readonly lastGone: Set<string>
@@ -139,7 +139,9 @@ export class FarRoom {
     this.#versions.delete(source)
   }
 
-  /** From now on it cannot vouch for any other source. */
+  /**
+   * Stops listening, and forgets other routers' members and sources: missed messages of theirs could no longer be detected.
+   */
   unfollow(): void {
     this.following?.unlisten()
     this.following = undefined

@@ -16,7 +16,7 @@ export const unheardOf = (source: string): string => `${source}-unheard`
 export const unfollowedOf = (source: string): string => `${source}-unfollowed`
 /** A doubt of one router alone. */
 export const passingDoubt = (): string => `${randomHex(5)}-passing`
-/** Ends the name of that one. Those who are subscribed when it is made are given it without a gap. */
+/** The suffix of the source that stands for all those dropped past `KEPT`. Current subscribers get it without a gap. */
 const FORGOTTEN = '-forgotten'
 
 /** The sources of one topic that have gone. While a position can name them, it shows whether their last messages were missed. */

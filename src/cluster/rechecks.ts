@@ -1,4 +1,6 @@
-/** The checks of rights that another router has asked for, and those of this one that it has made. Both are counts. */
+/**
+ * Tracks `recheck()` between this router and one other, in both directions. Each router numbers its requests with a counter.
+ */
 export class FarRechecks {
   readonly #recheck: () => Promise<boolean>
   readonly #answer: (count: number, failed: number) => void

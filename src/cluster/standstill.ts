@@ -1,8 +1,8 @@
 import { now, pause } from '../util/time.js'
 
 /**
- * Notices that this process has stood still. Its sockets may then hold messages of kites that have long gone on at another
- * router, and it reads those before it hears that they have.
+ * Detects that this process has stalled. Its sockets may then hold old messages from kites that have since moved to
+ * another router, and it would read those before it learns of the move.
  */
 export class Standstill {
   readonly #tick: number

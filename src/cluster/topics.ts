@@ -42,7 +42,9 @@ export class ClusterTopics implements FarTopics {
   #unflushed: (() => void)[] = []
   #flushing = false
   #neededAt = -Infinity
-  /** The publisher of the last message from elsewhere. Its next ones share these bytes, and so a heading. */
+  /**
+   * The publisher of the last remote message. Its next messages reuse this array, so that a batch needs only one `Tag.from`.
+   */
   #lastFrom: Uint8Array = new Uint8Array()
 
   constructor(hub: Hub, bus: Bus, others: Others) {
@@ -123,8 +125,8 @@ export class ClusterTopics implements FarTopics {
   }
 
   /**
-   * Gives every subscriber a gap. It is the lost message of a source made for the purpose: a subscriber may have got
-   * further with the real one at another router, and would pass over a mark there.
+   * Reports a gap to every subscriber, as a lost message of a made-up source. A gap in the real source would be ignored
+   * by a subscriber that had got further in that source at another router.
    */
   mayHaveMissed(): void {
     const source = passingDoubt()

@@ -51,7 +51,7 @@ function explained(value: unknown, label: string, coding: JsonCoding): unknown {
  */
 export abstract class OldConnection extends Connection implements RequestHolder {
   readonly link: HeldLink
-  readonly #lobby: Pick<HandshakeOptions, 'onLogin' | 'onUnauthenticatedCall'>
+  readonly #loginHooks: Pick<HandshakeOptions, 'onLogin' | 'onUnauthenticatedCall'>
   readonly #pending = new Map<number, Request>()
   readonly #deadlines = new Deadlines(this.#pending)
   readonly #running = new Set<Invocation>()
@@ -80,7 +80,7 @@ export abstract class OldConnection extends Connection implements RequestHolder 
     })
     this.link = link
     this.login.client = client
-    this.#lobby = { onLogin, onUnauthenticatedCall }
+    this.#loginHooks = { onLogin, onUnauthenticatedCall }
   }
 
   /** Learns what the first message says of the other end, before anyone hears of the connection. May throw. */
@@ -335,7 +335,7 @@ export abstract class OldConnection extends Connection implements RequestHolder 
   /** Returns false if there is no room, and the connection has ended. */
   protected onLogin(): boolean {
     try {
-      if (this.state !== 'ended') this.#lobby.onLogin?.(this)
+      if (this.state !== 'ended') this.#loginHooks.onLogin?.(this)
     } catch (error) {
       // It was never shown, so it ends unseen.
       this.login.record(undefined)
@@ -344,10 +344,10 @@ export abstract class OldConnection extends Connection implements RequestHolder 
     return this.state !== 'ended'
   }
 
-  /** It may idle for as long as it likes, or use what is public. Once it calls anything else, it must log in in time. */
+  /** Before login an older kite may idle, or call methods with `auth: false`. Any other call starts its login deadline. */
   #calledWhileHidden(method: string): void {
     if (method !== 'kite.ping' && !this.unsealed && this.methods.find(method)?.spec.auth === false) this.onLogin()
-    else this.#lobby.onUnauthenticatedCall?.()
+    else this.#loginHooks.onUnauthenticatedCall?.()
   }
 
   /** Called for every message, before it is read, and for any other sign of life. */

@@ -7,7 +7,10 @@ import { AT_ONCE, nextTask } from '../util/time.js'
 import { sameRights } from '../wire/stamp.js'
 import { OldConnection } from './old-connection.js'
 
-/** The calls that it makes are being cancelled, a slice in each pass. Closing it before that would fail them all in one go. */
+/**
+ * Closes a proxy kite once few calls are pending. They are cancelled in batches, and closing sooner would fail all in
+ * one tick.
+ */
 function closeOnceLight(kite: Kite, before = Infinity): void {
   const { pendingCalls } = kite.stats()
   if (pendingCalls > AT_ONCE && pendingCalls < before) nextTask(() => closeOnceLight(kite, pendingCalls))
@@ -34,24 +37,24 @@ export class RopeProxies {
       connection instanceof OldConnection && this.router.registrar.holderOf(info.id) !== connection
         ? info.id
         : `${info.id.slice(0, 250)}:run`
-    const inside = this.router.proxyKite({ ...info, id }, identity)
-    this.#kites.set(connection, inside)
-    this.router.registrar.addProxy(connection, partsOf(inside.kite).endpoint.settings.instance)
-    return inside.kite
+    const proxy = this.router.proxyKite({ ...info, id }, identity)
+    this.#kites.set(connection, proxy)
+    this.router.registrar.addProxy(connection, partsOf(proxy.kite).endpoint.settings.instance)
+    return proxy.kite
       .on('open', () => {
         this.#ids.add(id)
         this.identified(connection)
       })
       .on('close', (reason) => {
         this.#ids.delete(id)
-        if (this.#kites.get(connection) !== inside) return
-        // What was refused to the one that acts for it, or taken from that, goes for the connection too.
+        if (this.#kites.get(connection) !== proxy) return
+        // When the proxy kite is refused or closed, the connection that it acts for is closed for the same reason.
         this.#kites.delete(connection)
         connection.close(reason)
       })
   }
 
-  /** A stand-in follows the renewals of its connection. */
+  /** Gives the proxy kite the new identity when its connection renews its credentials. */
   identified(connection: Connection): void {
     const { identity } = connection
     const login = this.#kites.get(connection)?.connection?.login
@@ -59,8 +62,8 @@ export class RopeProxies {
   }
 
   ended(connection: Connection): void {
-    const inside = this.#kites.get(connection)
+    const proxy = this.#kites.get(connection)
     this.#kites.delete(connection)
-    if (inside) closeOnceLight(inside.kite)
+    if (proxy) closeOnceLight(proxy.kite)
   }
 }

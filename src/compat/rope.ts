@@ -34,10 +34,10 @@ interface Node {
 
 /** What is kept of the signatures of a node's methods, and of the text on each. */
 const [MAX_SIGNATURES, MAX_DOC] = [1024 * 1024, 1000]
-/** A method of a stand-in. */
+/** Estimated bytes for each method of a proxy kite. */
 const METHOD_BYTES = 1024 + MAX_DOC
 
-/** A call that is being passed on, beside its arguments: its promises, its signal, and the call that it makes. */
+/** Estimated bytes for a forwarded call, without its arguments: its promises, its signal, and the outgoing call. */
 const RUN_BYTES = 6 * 1024
 
 const describe = (doc: unknown): string => (typeof doc === 'string' ? doc.slice(0, MAX_DOC) : '')
@@ -64,7 +64,10 @@ type Dependencies = Pick<
   | 'limiter'
 >
 
-/** Makes a router a rope server. An old node is registered through a stand-in, which ends its circuits and passes the calls on. */
+/**
+ * Makes a router a rope server. A rope node is registered through a proxy kite, which terminates circuits and forwards
+ * calls.
+ */
 class Rope implements Extension {
   readonly #proxies: RopeProxies
   readonly #events: RopeEvents

@@ -14,7 +14,7 @@ import { clientOptions, includeRemoteKites, type KiteBase, type KontrolBase, kon
 export { KiteApi } from '../compat/kitejs.js'
 export * from './shared.js'
 
-// A page is not told why a socket did not open, so each failure is worth the next way.
+// A page is not told why a socket did not open, so any failure falls back to the next dial mode.
 const dialling = (modes: readonly DialMode[]): Transport => ({
   dial: (url) => dialInTurn(url, modes, { openSocket, post: postByFetch, declined: () => true }),
 })

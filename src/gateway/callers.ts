@@ -45,10 +45,10 @@ export class Callers {
   }
 
   #make(key: string, identity: Identity | undefined): ProxyKite {
-    const inside = this.router.proxyKite({ name: 'gateway' }, identity)
-    const forget = (): unknown => this.#kites.get(key) === inside && this.#kites.delete(key)
-    inside.kite.on('close', forget).on('error', forget)
-    return inside
+    const proxy = this.router.proxyKite({ name: 'gateway' }, identity)
+    const forget = (): unknown => this.#kites.get(key) === proxy && this.#kites.delete(key)
+    proxy.kite.on('close', forget).on('error', forget)
+    return proxy
   }
 
   #retire(key: string, kite: Kite): void {

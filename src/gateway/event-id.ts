@@ -13,7 +13,7 @@ export function fromEventId(id: string): Position {
   return attempt(() => toPosition(new Map(places))) ?? new Map([['unknown', 0]])
 }
 
-/** Where the client of an event stream stands. Its subscription is ahead of that by what has yet to be sent. */
+/** The position that the client of an event stream has been sent. It lags the subscription's by the messages still queued. */
 export class Bookmark {
   readonly #reception: Reception
   #position: Position

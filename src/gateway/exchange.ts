@@ -86,7 +86,7 @@ export class Exchange implements Evictable, HttpClient {
     this.#subscription = subscription
   }
 
-  /** Its call or message is about to leave, so no reason for stopping it can say that it has not run. */
+  /** Marks that the call or message is about to be sent. From here on, a reason for stopping always has `mayHaveRun`. */
   commit(): void {
     this.signal.throwIfAborted()
     this.#committed = true
@@ -130,7 +130,9 @@ export class Exchange implements Evictable, HttpClient {
   /** To be called after each write to the response. */
   readonly wrote = (bytes: number): void => this.#parts.accounts.memory.grew(bytes)
 
-  /** A plain call ends by itself before long. A stream may not, and its client can come again with a new cookie. */
+  /**
+   * Checks rights again. `auth` is asked only for a stream, which may last long; its client can reconnect with a new cookie.
+   */
   async recheck(asksAuth: boolean): Promise<void> {
     const { guard, origins } = this.#parts
     const { identity, request } = this

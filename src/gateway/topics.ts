@@ -16,7 +16,7 @@ const askerOf = ({ identity }: Exchange): Pick<Connection, 'info' | 'identity'> 
   identity,
 })
 
-/** The gateway's way to topics: a POST publishes, and a GET is an event stream. */
+/** The gateway's routes for topics: a POST publishes, and a GET is an event stream. */
 export class TopicPages {
   constructor(
     readonly topics: Topics,

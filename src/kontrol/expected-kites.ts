@@ -10,7 +10,7 @@ type Dependencies = Pick<KontrolServerParts, 'settings' | 'registry' | 'access'>
 /** Says how long a kite that is not listed is still worth waiting for. */
 export class ExpectedKites implements Extension {
   readonly #parts: Dependencies
-  /** For as long as this, a kontrol that has just started may be one that has restarted. */
+  /** Until this time after a start, kites from before a restart of kontrol may still be reconnecting. */
   #youngUntil = 0
   #restarted = false
 

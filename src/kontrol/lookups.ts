@@ -32,7 +32,7 @@ type Dependencies = Pick<ListenerParts, 'accounts' | 'limiter'> & {
   readonly access: Access
 }
 
-/** Runs the built-in methods that search or sign: so many for each connection and user, in that user's turns. */
+/** Runs the built-in methods that search or sign, under a quota for each connection and user, and in that user's turns. */
 export class Lookups {
   readonly #parts: Dependencies
   /** How many each connection has under way. */

@@ -24,7 +24,7 @@ export class Registrar implements Extension {
   readonly #holders = new Map<string, Connection>()
   /** Kites that drain. They hold no id, so that a successor can take it, but can be reached until they are done. */
   readonly #leavers = new WeakSet<Connection>()
-  /** For a connection, the instance of the kite inside the router that acts for it under the same id. */
+  /** For a connection, the instance of the proxy kite that acts for it under the same id. */
   readonly #proxies = new WeakMap<Connection, string>()
   readonly #addresses = new WeakMap<Connection, Address & { bytes: number }>()
 
@@ -168,7 +168,7 @@ export class Registrar implements Extension {
     return this.#addresses.has(connection) || (this.listsAll && !connection.traits.unlisted)
   }
 
-  /** One who may not register keeps no id from one who may. Returns true if the holder has been put out. */
+  /** Closes a holder that may not register, if the newcomer may. Returns true if it has done so. */
   async #yields(holder: Connection, newcomer: Asker): Promise<boolean> {
     if (!this.access.hook || this.#lists(holder)) return false
     const [holderMay, newcomerMay] = await Promise.all(

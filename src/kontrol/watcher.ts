@@ -33,7 +33,7 @@ interface Change {
 const MAX_BEHIND = 100_000
 /** Milliseconds: a hook that fails about a change is asked again so often, and for so long. Then the connection ends. */
 const [RETRY, PATIENCE] = [500, 5000]
-/** A watcher; each kite that it has shown; and each change that waits, which keeps its entry alive. */
+/** Estimated bytes for a watcher, for each kite that it has shown, and for each queued change, which retains its entry. */
 const [WATCHER_BYTES, SHOWN_BYTES, CHANGE_BYTES] = [2048, 48, 512]
 
 const weightOf = ({ entry }: Change): number => CHANGE_BYTES + 32 * entry.methods.length
@@ -54,7 +54,9 @@ export class RegistryWatcher {
   readonly #shown = new Set<string>()
   readonly #unwatch: () => void
   readonly #turns: Turns
-  /** The changes that wait, and among them whoever waits for those before. One kite's change can reach very many watchers. */
+  /**
+   * The queued changes, mixed with the callbacks of `sent`. They are queued because one change can fan out to many watchers.
+   */
   #behind: Queue<Change | (() => void)> | undefined
   #behindBytes = 0
   #stopped = false
@@ -96,7 +98,10 @@ export class RegistryWatcher {
     release(this.#request.handler)
   }
 
-  /** Only what has changed joins the line, where the hook is asked about one kite at a time. */
+  /**
+   * Checks whether the client may still see a kite. Only a difference is queued, as the queue asks the hook one kite at
+   * a time.
+   */
   async #doubt(entry: Entry): Promise<void> {
     const { id } = entry.info
     await this.#turns.next()

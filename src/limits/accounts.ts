@@ -34,7 +34,7 @@ export class Accounts {
     return this.#named(`address ${networkOf(address)}`)
   }
 
-  /** One that nobody shares. */
+  /** A new account that is not shared with any other connection. */
   unnamed(): Account {
     return new Account(new Turns(this.#scheduler), this.#quotas)
   }

@@ -18,7 +18,7 @@ const COUNTED_AFTER_END = 60_000
 
 /** A connection that has been let in, and whose it is. */
 class Admitted implements Evictable {
-  /** What its running calls hold, and the timer that stops counting that once it has ended. */
+  /** The bytes that its running calls hold. `forget` stops counting them some time after the connection has ended. */
   callBytes = 0
   forget: Timer | undefined
   readonly identity: Identity | undefined
@@ -53,14 +53,14 @@ export class ConnectionLimiter implements Limiter {
   readonly #dependencies: Dependencies
   /** Oldest first. */
   readonly #live = new Set<Admitted>()
-  /** It outlasts a connection, whose handlers may go on. */
+  /** Entries stay after a connection has ended, because its handlers may still be running. */
   readonly #admitted = new WeakMap<Connection, Admitted>()
 
   constructor(dependencies: Dependencies) {
     this.#dependencies = dependencies
   }
 
-  /** That of its address, for an older kite that has not logged in yet. */
+  /** The account of the connection's user or, for an older kite that has not logged in yet, of its network address. */
   accountOf(connection: Connection): Account {
     const { accounts } = this.#dependencies
     return this.#admitted.get(connection)?.account ?? accounts.ofAddress(connection.login.client?.address)
@@ -132,7 +132,7 @@ export class ConnectionLimiter implements Limiter {
     admitted.account.give('connections')
   }
 
-  /** A user who has more than half of all places gives up their newest to one who has fewer. */
+  /** Evicts the newest connection of a user who has over half of all connections, and more than the newcomer's user. */
   #makeRoom(newcomer: Account): boolean {
     const most = Math.max(this.#live.size / 2, newcomer.count('connections'))
     const newest = [...this.#live].findLast(({ account }) => account.count('connections') > most)

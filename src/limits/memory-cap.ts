@@ -11,10 +11,13 @@ export interface Evictable {
   evict(reason: KiteError): void
 }
 
-/** Running calls may hold the first part of the cap. Up to the second, users who hold no more than the third are still served. */
+/**
+ * Fractions of the cap. Running calls may hold `CALLS` in total. Past that, and up to `CALLS_AT_MOST`, a call is
+ * accepted only from a user whose calls hold no more than `MODEST_USER`.
+ */
 const [CALLS, CALLS_AT_MOST, MODEST_USER] = [1 / 3, 1 / 2, 1 / 256]
 
-/** The part of the cap by which memory may grow between two sums, however little was free. */
+/** The fraction of the cap by which memory may grow between two audits, even if less than that was free. */
 const SLACK = 1 / 16
 
 const sum = (items: Iterable<{ readonly heldBytes: number }>): number => {
@@ -24,15 +27,15 @@ const sum = (items: Iterable<{ readonly heldBytes: number }>): number => {
 }
 
 /**
- * One cap on buffered bytes and running calls. Past it, the user who holds most is evicted, largest thing first. No eviction
- * takes its arguments from a handler, so calls are limited when they come instead.
+ * One cap on buffered bytes and running calls. Past it, the user who holds most is evicted, largest item first.
+ * Eviction cannot free the arguments of a running handler, so calls are limited on arrival instead.
  */
 export class MemoryCap {
   readonly #cap: number
   readonly #refusals: Refusals
   readonly #evictables = new Set<Evictable>()
   #callBytes = 0
-  /** How much memory may grow before it is added up again, which takes as long as there are clients. */
+  /** Bytes by which memory may grow before the next audit. An audit visits every client, so it is not run on each change. */
   #untilAudit: number
 
   constructor(cap: number, refusals: Refusals) {

@@ -20,7 +20,7 @@ const MAX_WAITING = 64 * 1024
 
 /** A link at a listener. It hands on messages in its user's turns, and is counted under a cap on memory. */
 export class MeteredLink implements Link, Evictable, PendingClient {
-  /** That of its address until it has logged in, and then its user's. */
+  /** The account of the client's network address until it has logged in, and then that of its user. */
   account: Account
   readonly #inner: Link
   readonly #onClose: (error: Error | undefined) => void
@@ -71,7 +71,8 @@ export class MeteredLink implements Link, Evictable, PendingClient {
     const hadGoodbye = !!this.#connection && !this.#evicted
     this.#evicted = reason
     if (hadGoodbye) this.#connection?.close(reason as KiteError)
-    // The goodbye names the limit, and would be lost with the socket. Behind much else it would not get out anyway.
+    // Close gracefully so that the goodbye, which names the limit, is delivered. If much is buffered ahead of it, it
+    // would not get out anyway, so the socket is dropped.
     if (hadGoodbye && this.heldBytes < 2 * HIGH_WATER) this.#inner.close()
     else {
       this.#inner.close('dead', reason.message)
@@ -99,7 +100,8 @@ export class MeteredLink implements Link, Evictable, PendingClient {
 
   send(message: LinkMessage): boolean {
     this.#memory.grew(message.length)
-    // This may be a ping, whose answer would have to wait. The silence is ours, and must not end the link.
+    // This may be a ping, whose answer would queue behind the waiting messages. That delay is ours, so it must not
+    // count as a missed heartbeat.
     if (this.#waiting.size) soon(() => this.#receiver?.alive?.())
     return this.#inner.send(message)
   }
@@ -119,7 +121,8 @@ export class MeteredLink implements Link, Evictable, PendingClient {
     const { turns } = this.account
     this.#bytesBeforeLogin += decoded
     this.#memory.grew(message.length + MESSAGE_BYTES + decoded)
-    // A handshake reads its messages in a promise, whose time only a turn measures.
+    // Before login, messages always wait for a turn: the handshake handles them in promises, which `start` and `stop`
+    // would not time.
     if (this.#connection && !this.#waiting.size && turns.start()) {
       try {
         this.#receiver?.message(message)

@@ -11,7 +11,7 @@ import { MemoryCap } from './memory-cap.js'
 import type { ListenerLimits } from './options.js'
 import type { Refusals } from './refusals.js'
 
-/** An address that has this many clients waiting makes room for its next one itself. */
+/** At the cap, an address with this many pending logins loses its own oldest, instead of the oldest of all. */
 const MANY = 8
 
 interface PendingEntry extends Evictable {

@@ -55,7 +55,8 @@ export class Acceptor implements ConnectionsObserver {
       pending.remove(link)
       special.onLogin?.(connection)
     }
-    // The handshake has a time limit of its own. An older kite outlasts it, and gets another with its first call.
+    // The handshake has its own timeout. An older kite logs in only after the handshake, so its login deadline starts
+    // with its first unauthenticated call.
     const onUnauthenticatedCall = (): void => pending.startDeadline(link)
     const take: Dial = (handshake) => {
       if (connections.state === 'closed') handshake.abort(new Error('the listener is closed'))

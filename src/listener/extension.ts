@@ -14,7 +14,10 @@ import type { Rights, RightsObserver } from '../rights/rights.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import type { ListenerStats } from './stats.js'
 
-/** A part of a listener. It hears of every connection, and may take a hand in each stage of the listener's life. */
+/**
+ * A feature of a listener, such as topics. It observes every connection, and has optional hooks for the listener's
+ * lifecycle.
+ */
 export interface Extension extends ConnectionsObserver, RightsObserver {
   /** What `listen` waits for. */
   readonly starting?: Promise<void>
@@ -22,7 +25,7 @@ export interface Extension extends ConnectionsObserver, RightsObserver {
   listening?(url: string): Promise<void>
   /** Finds what answers a plain HTTP request. See `Site`. */
   route?(path: string, shared: boolean): Page | undefined
-  /** Its last word on an authenticated connection, before that is linked. Throws to refuse. */
+  /** A final check of an authenticated connection, before it is linked. Throws to refuse. */
   admit?(connection: Connection): Promise<void>
   /** About how much memory it holds for a connection. */
   heldFor?(connection: Connection): number
@@ -33,7 +36,7 @@ export interface Extension extends ConnectionsObserver, RightsObserver {
   readonly handsOver?: boolean
   /** A drain has begun. */
   draining?(): Promise<void>
-  /** Whether a drain must go on, besides for calls. */
+  /** Whether it has work, other than calls, that a drain must wait for. */
   busy?(): boolean
   /** The listener is about to close its connections. */
   flush?(): void

@@ -36,7 +36,7 @@ export class Listener<Client = Untyped, Id = Identity> extends Emitter<ListenerE
     this.#core = core
     cores.set(this, core)
     connections.observe({
-      // Most programs with thousands of kites never look at one, and need no face for it.
+      // `toPublic` allocates a wrapper, so it is skipped when nothing listens for the event.
       added: (connection) => this.listenerCount('connection') && this.emit('connection', toPublic(connection)),
       removed: (connection, error) =>
         this.listenerCount('disconnect') && this.emit('disconnect', toPublic(connection), error),

@@ -46,34 +46,34 @@ export class ProxyKites implements Extension {
     this.#shared = { limits, timeout, tls, transports, logger, logLevel: 'warning', register: false }
   }
 
-  /** Whoever asks for the kite holds it to the expiry of its identity, and to revocation. */
+  /** The proxy kite's own login never expires: the caller must enforce the expiry and revocation of `identity`. */
   make(info: Partial<KiteInfo>, identity: Identity | undefined): ProxyKite {
     const accounts = this.#accounts
     const account = accounts.ofUser(identity, !!identity)
     const [near, far] = this.#platform.pair()
-    // What it reads comes from others too, and takes the same event loop.
+    // The proxy kite handles traffic from other kites on this event loop, so its end of the link is metered too.
     const transport = new MeteredLink(far, account, accounts.memory, noop)
     const kite = this.#platform.kite({ ...info, ...this.#shared, transport, auth: { type: 'inside', key: '' } })
-    const inside = { kite, connection: undefined as Connection | undefined }
+    const proxy = { kite, connection: undefined as Connection | undefined }
     const onLogin = (connection: Connection): void => {
-      inside.connection = connection
+      proxy.connection = connection
       this.#kites.set(connection, kite)
       transport.loggedIn(connection, this.#limiter.accountOf(connection), accounts.memory)
       partsOf(kite).endpoint.turns = transport.account.turns
     }
     const guard = identity && new Guard(() => ({ ...identity, expiresAt: undefined }), noop)
     this.#acceptor.accept(near, { internal: true, onLogin, ...(guard && { guard }) }, account)
-    return inside
+    return proxy
   }
 
-  /** The far ends of its sessions are in this process too. */
+  /** A proxy kite runs in this process, so the buffers of its own sessions count against the listener's memory. */
   heldFor(connection: Connection): number {
     const kite = this.#kites.get(connection)
     return kite ? [...partsOf(kite).endpoint.connections].reduce((sum, { heldBytes }) => sum + heldBytes, 0) : 0
   }
 
   ended(connection: Connection, error: KiteError): void {
-    // Each of its calls was another request from outside.
+    // Each pending call of a proxy kite stands for one outside request, so each counts as a refusal.
     const kite = this.#kites.get(connection)
     if (kite) this.#refusals.count(error, Math.max(kite.stats().pendingCalls - 1, 0))
     this.#kites.delete(connection)

@@ -99,7 +99,9 @@ export class ListenerGuard extends Guard {
   }
 }
 
-/** A hook keeps a login in memory though its client has left, so it counts as a running call of the client's address. */
+/**
+ * Counts a login as a running call of the client's address: a slow hook keeps it in memory even after the client has left.
+ */
 export function countLogin<Result>(
   { accounts, refusals }: Pick<Dependencies, 'accounts' | 'refusals'>,
   client: ClientInfo | undefined,

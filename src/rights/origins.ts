@@ -48,7 +48,7 @@ export class OriginGuard {
     if (!Array.isArray(origins) || !Array.isArray(hosts)) throw new TypeError('origins and hosts are lists of strings')
     this.#origins = new Set(origins.map(toOrigin))
     this.#openToAll = auth === false
-    // Listing a page is no decision to serve whoever can reach that page's host.
+    // Allowing an origin does not allow its name as a `Host`, unless `auth: false` lets anyone connect anyway.
     const names = [...hosts.map((host) => `http://${host}`), ...(this.#openToAll ? origins : [])]
     this.#hosts = new Set(names.flatMap((name) => parse(name)?.hostname ?? []))
   }
@@ -92,13 +92,19 @@ export class OriginGuard {
     return allowed ? undefined : 'This Origin is not allowed. List it in the origins option'
   }
 
-  /** A proxy brings the world to loopback, and may put our own address in `Host`. Only `hosts` says that one is meant. */
+  /**
+   * A reverse proxy exposes a loopback listener, and may rewrite `Host`. So proxied requests are refused unless `hosts`
+   * is set, and lists every forwarded host name.
+   */
   #isUnexpectedProxy(headers: IncomingHttpHeaders): boolean {
     if (!Object.keys(headers).some((name) => PROXIED.test(name))) return false
     return !this.#hosts.size || !forwardedHosts(headers).every((name) => this.#hosts.has(name))
   }
 
-  /** Older programs dial the address that they would bind. A page that did so could reach what listens on loopback. */
+  /**
+   * Whether `Host` is allowed. Older programs dial 0.0.0.0 or [::], so those pass, but not from a web page, which could
+   * use them to reach loopback.
+   */
   #knows(host: string | undefined, origin: string | undefined): boolean {
     const hostname = hostnameOf(host)
     if (!hostname) return false

@@ -13,7 +13,7 @@ import { ListenerGuard, wereRevoked, withinHookTimeout } from './listener-guard.
 /** Clients that are checked at once, so that a hook's database is not flooded. */
 const AT_ONCE = 64
 
-/** Milliseconds: everyone is checked this often though nobody has asked, and this soon after a check that was not sure. */
+/** In milliseconds: the interval of routine checks of all clients, and the delay before an inconclusive check is repeated. */
 const [CHECK_EVERY, RETRY] = [10 * 60_000, 1000]
 
 /** Someone who is served without a connection, such as a request to the gateway. */
@@ -51,8 +51,9 @@ function interleaved(clients: Client[]): Client[] {
 }
 
 /**
- * Keeps a listener's clients to the rights that they have now. Each `recheck()` starts a new epoch and checks everyone who
- * is there. It cannot see what an answer that is still on its way will allow, so answers from an earlier epoch do not count.
+ * Enforces changes of rights on a listener's clients. Each `recheck()` starts a new epoch and checks every current
+ * client. It cannot see what a pending hook call is about to grant, so an answer from an earlier epoch is asked for
+ * again.
  */
 export class Rights implements ConnectionsObserver {
   readonly #connections: Connections
@@ -61,7 +62,7 @@ export class Rights implements ConnectionsObserver {
   readonly #running = new Set<() => void>()
   /** The epoch in which `auth` was last asked about each set of credentials. */
   readonly #verifiedIn = new WeakMap<Credentials, number | undefined>()
-  /** Those about whom a hook has failed, or `everyone`. */
+  /** The clients to check at the next retry: those for which a hook failed, or `everyone`. */
   #unsure: Set<Client> | 'everyone' = new Set()
   #retry: Timer | undefined
   #routine: Timer | undefined
@@ -82,7 +83,7 @@ export class Rights implements ConnectionsObserver {
     const epoch = this.#epoch
     const answer = question()
     if (!isThenable(answer)) return answer as Answer
-    // Asking until the epoch stands still would let no answer through where rechecks are frequent.
+    // Ask again only once. Repeating until the epoch is stable would never finish where rechecks are frequent.
     const again = (first: unknown): unknown => (epoch === this.#epoch ? first : this.inOneEpoch(async () => question()))
     return withinHookTimeout(Promise.resolve(answer).then(again) as Promise<Answer>)
   }
@@ -95,7 +96,10 @@ export class Rights implements ConnectionsObserver {
     return result
   }
 
-  /** To be called when `auth` is asked. A login cannot be put to it again, as a ticket may be good only once. */
+  /**
+   * Records the epoch in which `auth` is asked about these credentials. Unlike `ask`, a login does not repeat the
+   * question when the epoch changes, as a ticket may be valid only once.
+   */
   verifying(credentials: Credentials | undefined): void {
     if (credentials) this.#verifiedIn.set(credentials, this.#epoch)
     if (this.#connections.state !== 'closed') this.#routine ??= after(CHECK_EVERY, () => this.#checkRoutinely(), true)
@@ -150,7 +154,7 @@ export class Rights implements ConnectionsObserver {
     return [...this.#connections, ...this.#observers.flatMap((observer) => [...(observer.httpClients?.() ?? [])])]
   }
 
-  /** An identity with an expiry needs no new word from `auth` before then. */
+  /** The periodic check. It asks `auth` again only about identities that have no expiry. */
   #checkRoutinely(): void {
     const clients = this.#everyone()
     this.#routine = clients.length ? after(CHECK_EVERY, () => this.#checkRoutinely(), true) : undefined

@@ -97,7 +97,7 @@ export class Port implements TrunkListener {
     return this.#legs
   }
 
-  /** Frames to and from another router may be lost, and it is believed. */
+  /** Whether the other end is a router. Frames to and from it may be lost, and the identities that it reports are trusted. */
   get far(): boolean {
     return this.end === 'router'
   }
@@ -116,7 +116,10 @@ export class Port implements TrunkListener {
     else this.trunk.forward(frame)
   }
 
-  /** Passes on a stamp. A later one has `changed`. Where that cannot be taken, a new circuit brings it. */
+  /**
+   * Forwards a stamp: the other kite's description and verified identity. A basic kite takes only the first, so if
+   * rights change later its circuit is closed, and the next circuit brings the new stamp.
+   */
   stamp(leg: Leg, stamp: Uint8Array): void {
     const { changed } = (this.end === 'basic kite' ? unpack(stamp) : {}) as { changed?: boolean }
     if (changed === undefined) this.send(circuitFrame(Op.opened, leg.id, stamp))

@@ -147,7 +147,7 @@ export class Relay implements PortOwner, Extension {
     port?.close(refusal('authenticationError', "the other kite's credentials were revoked"))
   }
 
-  /** The kites at the other ends then hold its queued calls back. */
+  /** Closes the kite's circuits with a reason that makes the other ends hold back its queued calls. */
   mustLogIn(connection: Connection): void {
     for (const leg of [...(this.#ports.get(connection)?.legs.values() ?? [])]) leg.close(mustLogIn())
   }

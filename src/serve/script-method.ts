@@ -9,7 +9,7 @@ import { type MakeServer, runScript } from './script.js'
 
 /** Linux takes no longer argument. */
 const MAX_INPUT = 128 * 1024 - 1
-/** Scripts at once, of each. Further calls wait their turn. */
+/** Concurrent runs of each script. Further calls are queued. */
 const CONCURRENCY = 32
 const NEGATIVE_NUMBER = /^-\d*\.?\d+(e[+-]?\d+)?$/i
 

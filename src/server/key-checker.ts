@@ -28,7 +28,7 @@ export class KeyChecker implements Extension {
     this.#connections = connections
   }
 
-  /** Adds kontrol's word to a check of the signature. */
+  /** Wraps `verify`, so that a kite.key must also be accepted by kontrol. */
   after(verify: Verify): Verify {
     return async (credentials, request) => {
       const identity = await verify(credentials, request)
@@ -45,7 +45,7 @@ export class KeyChecker implements Extension {
 
   async #ask(key: string): Promise<void> {
     const login = this.#byKey.get(key) ?? this.#start(key)
-    // While kontrol is away, its last word holds.
+    // While kontrol is unreachable, a key that it last accepted stays accepted.
     if (login.accepted && login.kite.state !== 'open') return
     // Go's kontrol checks credentials only with a call.
     await login.kite.tell('getKey').catch((error: KiteError) => {

@@ -2,7 +2,9 @@ import { refusal } from '../wire/error.js'
 import type { Encoding } from '../wire/packed.js'
 import { freeze } from '../wire/packed.js'
 
-/** What a subscriber is sent: a run of MessagePack values, in which each of these is followed by its own. */
+/**
+ * A batch, which is what a subscriber is sent, is a run of MessagePack values: each is a tag, followed by that tag's fields.
+ */
 export enum Tag {
   /** Whom the messages after it are from: the source, and the publisher as bytes. */
   from = 0,

@@ -12,11 +12,13 @@ import { PUBLISH, SUBSCRIBE, UNSUBSCRIBE } from './batch.js'
 import { Reception } from './reception.js'
 import { CoreTopic, type TopicHost } from './topic.js'
 
-/** To the listener a refusal is the failure of a handler that has started. To the user, nothing has happened. */
+/**
+ * The listener refuses from inside a handler, so its error says `mayHaveRun`. In fact nothing was published or subscribed.
+ */
 const untaken = (error: KiteError): KiteError => (error.isLocal ? error : Object.assign(error, { mayHaveRun: false }))
 
 /** One subscription, and the connection that feeds it. */
-interface Standing {
+interface ClientSubscription {
   readonly topic: string
   readonly presence: Uint8Array | undefined
   readonly reception: Reception
@@ -29,7 +31,7 @@ interface Standing {
 class TopicClient implements TopicHost, ConnectionFollower {
   readonly encoding: Settings
   readonly #uplink: Uplink
-  readonly #subscriptions = new Map<number, Standing>()
+  readonly #subscriptions = new Map<number, ClientSubscription>()
   #lastId = 0
   #followed: Connection | undefined
   /** The connection of the last message, and how many of those are unanswered. */
@@ -60,31 +62,31 @@ class TopicClient implements TopicHost, ConnectionFollower {
   subscribe(topic: string, presence: Uint8Array | undefined): Reception {
     const [id, uplink] = [++this.#lastId, this.#uplink]
     const reception = new Reception(topic, this.encoding)
-    const standing: Standing = { topic, presence, reception }
-    this.#subscriptions.set(id, standing)
+    const entry: ClientSubscription = { topic, presence, reception }
+    this.#subscriptions.set(id, entry)
     // Under `unref`, a subscription keeps the process alive as a stream does.
     const stay = this.encoding.unref ? after(Infinity, noop) : undefined
     const late = (): KiteError =>
-      standing.putOff ?? refusal('timeout', `No subscription in time: ${uplink.linked ? 'no answer' : uplink.reason}`)
+      entry.putOff ?? refusal('timeout', `No subscription in time: ${uplink.linked ? 'no answer' : uplink.reason}`)
     void reception.ended.then(() => {
       clearTimeout(stay)
       this.#subscriptions.delete(id)
-      if (!standing.connection || lacksTopics(standing.connection)) return
+      if (!entry.connection || lacksTopics(entry.connection)) return
       const request = new Request(UNSUBSCRIBE, [id], 0, undefined, noop)
       request.dispensable = true
-      standing.connection.send(request)
+      entry.connection.send(request)
     })
     within(this.encoding.timeout, reception.started, late).catch((error) => reception.end(error))
     if (uplink.halted) reception.end(uplink.halted)
-    else if (uplink.linked) void this.#ask(id, standing, uplink.linked)
+    else if (uplink.linked) void this.#ask(id, entry, uplink.linked)
     return reception
   }
 
   fed(connection: Connection, id: number, batch: Uint8Array | KiteError): void {
-    const standing = this.#subscriptions.get(id)
-    if (standing?.connection !== connection) return
-    if (batch instanceof KiteError) standing.reception.end(batch)
-    else standing.reception.receive(batch)
+    const entry = this.#subscriptions.get(id)
+    if (entry?.connection !== connection) return
+    if (batch instanceof KiteError) entry.reception.end(batch)
+    else entry.reception.receive(batch)
   }
 
   #publishOver(connection: Connection, request: Request): void {
@@ -112,7 +114,7 @@ class TopicClient implements TopicHost, ConnectionFollower {
     if (connection && connection !== this.#followed) {
       this.#followed = connection
       connection.follow(this)
-      for (const [id, standing] of this.#subscriptions) void this.#ask(id, standing, connection)
+      for (const [id, entry] of this.#subscriptions) void this.#ask(id, entry, connection)
     }
     this.#sendHeld()
   }
@@ -126,11 +128,11 @@ class TopicClient implements TopicHost, ConnectionFollower {
       else if (gaveUp || spent || closed || !reception.position) reception.end(error)
   }
 
-  async #ask(id: number, standing: Standing, connection: Connection): Promise<void> {
-    const { topic, presence, reception } = standing
+  async #ask(id: number, entry: ClientSubscription, connection: Connection): Promise<void> {
+    const { topic, presence, reception } = entry
     const key = `${this.encoding.instance}${id}`
-    standing.connection = connection
-    for (let tries = 0; connection === standing.connection && connection.state !== 'ended'; tries++)
+    entry.connection = connection
+    for (let tries = 0; connection === entry.connection && connection.state !== 'ended'; tries++)
       try {
         if (reception.inbox.ended) return
         const lacking = lacksTopics(connection)
@@ -142,7 +144,7 @@ class TopicClient implements TopicHost, ConnectionFollower {
         const { type } = thrown as KiteError
         if (type !== 'disconnect' && (type !== 'requestLimitError' || !reception.position))
           return reception.end(untaken(thrown as KiteError))
-        standing.putOff = untaken(thrown as KiteError)
+        entry.putOff = untaken(thrown as KiteError)
         await this.#uplink.pause(tries)
       }
   }

@@ -15,7 +15,7 @@ import { type Hub, owned } from './hub.js'
 import type { Later } from './room.js'
 import type { Feed } from './subscriber.js'
 
-/** What the guests of one listener account. */
+/** What the `ConnectionTopics` of one listener share. */
 interface Dependencies {
   readonly hub: Hub
   readonly access: TopicAccess
@@ -27,7 +27,7 @@ export class ConnectionTopics {
   readonly #connection: NativeConnection
   readonly #dependencies: Dependencies
   readonly #account: Account
-  /** A subscription has no seat while it is being checked. */
+  /** By subscription id. `joined` is unset until the subscription has been authorized and has joined the hub. */
   readonly #subscriptions = new Map<number, { topic: string; joined?: HubSubscription }>()
   /** Who it is, encoded. */
   readonly #who: Uint8Array
@@ -56,10 +56,10 @@ export class ConnectionTopics {
     const check = this.#dependencies.access.check('publish', topic, this.#connection)
     const { recovery } = this.#dependencies.hub
     if (!check && !recovery && !this.#checks) return publish()
-    // In a list, so that the next message does not wait for this one to cross the cluster.
+    // The promise is wrapped in an array so that it is not awaited: the next message need not wait for the cluster.
     const taken = Promise.allSettled([check, recovery, this.#checks]).then(async () => {
       await check
-      // It would come after the publisher's later messages.
+      // The publisher may have moved to another router during the stall, and this would arrive after its later messages.
       if (recovery && this.#connection.state !== 'linked')
         throw refusal('disconnect', 'The link was lost while the router stood still')
       return [publish()]
@@ -107,7 +107,7 @@ export class ConnectionTopics {
     if (this.#subscriptions.delete(id)) this.#account.give('subscriptions')
   }
 
-  /** It is no member while it has no link. */
+  /** Sets its presence in all its topics. A connection is not listed as a member while its link is down. */
   present(there: boolean): void {
     if (there !== this.#present) for (const { joined } of this.#subscriptions.values()) joined?.present(there)
     this.#present = there
@@ -135,7 +135,9 @@ export class ConnectionTopics {
 export const whoIs = ({ id, name }: KiteInfo, identity: Identity | undefined): Uint8Array =>
   owned(pack({ id, name, username: identity?.username }))
 
-/** Its key is the same at every router, gives nothing away, and cannot be taken by another. */
+/**
+ * The member's key is a hash of who it is and the key that it chose: the same at every router, and not forgeable by others.
+ */
 export function toMember(
   { sha256 }: Dependencies,
   key: string,
@@ -149,7 +151,10 @@ export function toMember(
   }
 }
 
-/** One subscription of a connection. A literal with a getter would give each its own shape, and slow every round. */
+/**
+ * The feed of one subscription. A class, since object literals with getters each get their own V8 shape, which slows
+ * fan-out.
+ */
 class ConnectionFeed implements Feed {
   readonly most: number
 

@@ -16,9 +16,9 @@ import type { Feed } from './subscriber.js'
 export interface FarTopics {
   /** Throws if no message may be taken now. */
   admit(): void
-  /** Gives a promise while this router may not know yet that some of its kites have gone on at another. */
+  /** Returns a promise to wait for just after this process has stalled, when its kites may have moved to other routers. */
   recovery(): Promise<void> | undefined
-  /** Passes a message on, and calls `then` once none that came before it elsewhere can still arrive. */
+  /** Sends a message to the other routers. Calls `then` when their earlier messages have arrived here, or after a timeout. */
   publish(room: Room, entry: LogEntry, then: () => void): void
   /** Resolves when this router hears all that is published to the room, and knows who is in it. For a subscriber that is `returning` it fetches the history too. */
   follow(room: Room, returning: boolean): Promise<void>
@@ -37,7 +37,7 @@ export interface SubscribeRequest {
 /** A subscription, as its listener holds it. */
 export interface HubSubscription {
   readonly heldBytes: number
-  /** Whether it is among the members, if it gave a presence. */
+  /** Adds the subscriber to the topic's members, or removes it. Does nothing if it gave no presence. */
   present(there: boolean): void
   leave(): void
 }
@@ -58,7 +58,7 @@ const SWEEP = 5000
 
 /** The topics of one listener. It checks no rights. */
 export class Hub {
-  /** Names this run of the listener in positions. */
+  /** A random id for this run of the listener. Positions count messages per source. */
   readonly source = randomHex(5)
   readonly #rooms = new Map<string, Room>()
   readonly #settings: HubSettings
@@ -66,7 +66,7 @@ export class Hub {
   #published = 0
   /** No room that has been forgotten had a message with a higher number. */
   #forgotten = 0
-  /** What may be added before the rooms are weighed again. */
+  /** Bytes that may be added before the size of all rooms is summed again. */
   #free: number
   #sweeper: Timer | undefined
   #closed = false

@@ -4,7 +4,7 @@ import type { KiteError } from '../wire/error.js'
 /** What waits for a slow reader. Past either, the oldest messages go. */
 const [MAX_MESSAGES, MAX_BYTES] = [10_000, 16 * 1024 * 1024]
 
-/** A message, and its place. */
+/** A message, with its source and its sequence number there. */
 export class Delivery {
   /** The one behind it in its inbox. An array would grow and shrink with each burst. */
   next: Delivery | undefined
@@ -18,8 +18,9 @@ export class Delivery {
   ) {}
 
   /**
-   * A loop keeps its last step until the next comes. After a slow spell V8 would therefore put all that a filled object
-   * literal makes here into its old space, which costs a burst two fifths of its speed. It does not watch empty ones.
+   * Builds the iterator result from empty literals on purpose. A `for await` loop retains its last result, so after a
+   * slow period V8 would pretenure filled literals made here (allocate them in old space), which costs a burst about
+   * 40% of its throughput. V8 does not track empty literals.
    */
   toStep(): IteratorResult<TopicMessage> {
     const message = {} as { value: unknown; from: Publisher }
@@ -51,7 +52,7 @@ export class Inbox {
     return this.#weight
   }
 
-  /** The place of the one that was read last. */
+  /** The source and sequence number of the message that was read last. */
   get last(): [source: string, n: number] {
     return [this.#lastSource, this.#lastN]
   }
@@ -60,7 +61,7 @@ export class Inbox {
     return this.#outcome !== 'flowing'
   }
 
-  /** Returns false if others had to go. */
+  /** Returns false if the inbox overflowed, and older messages were dropped. */
   push(delivery: Delivery): boolean {
     const read = this.#read
     if (read) {

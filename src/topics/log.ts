@@ -27,7 +27,9 @@ const sizeOf = ({ bytes }: LogEntry): number => ENTRY_BYTES + (bytes?.length ?? 
 /** The recent messages of one topic at one listener, and what is known to be missing. It does no I/O. */
 export class TopicLog {
   readonly #entries = new Queue<LogEntry>()
-  /** For each source: its latest message, and the latest that is not here. */
+  /**
+   * For each source, `#heads` has the number of its latest message, and `#floors` that of the latest that is not in the log.
+   */
   readonly #heads: Position = new Map()
   readonly #floors: Position = new Map()
   #first = 0
@@ -113,7 +115,7 @@ export class TopicLog {
     for (const entry of entries) if (entry.n > Number(this.#heads.get(entry.source))) this.append(entry)
   }
 
-  /** Where a subscriber that had got this far goes on, and whether it then misses nothing. */
+  /** The index at which a subscriber resumes from `position`, and whether it then misses nothing. */
   resume(position: Position): { index: number; whole: boolean } {
     const reached = (source: string): number => position.get(source) ?? 0
     let whole = [...position.keys()].every((source) => this.#heads.has(source))

@@ -22,7 +22,10 @@ export class Members {
     return this.#byKey.get(key)?.record
   }
 
-  /** With no record, the holder lets go. */
+  /**
+   * A holder is a local subscriber or another router. No `record` removes its hold, and a member leaves with its last
+   * holder.
+   */
   set(holder: unknown, key: string, record: MemberRecord | undefined): void {
     const known = this.#byKey.get(key)
     if (record && known) known.holders.add(holder)

@@ -14,11 +14,11 @@ import { CoreSubscription } from './topic.js'
 
 export type ReceptionSettings = Pick<Settings, 'limits' | 'types' | 'log'>
 
-/** A message, beside its value. */
+/** Estimated bytes of overhead for each queued message, on top of its value. */
 const DELIVERY_WEIGHT = 128
 const MAX_RETIRED = 64
 
-/** The subscriber's side of one subscription: it reads batches, drops what it has had, and knows where it stands. */
+/** The subscriber's side of one subscription: it decodes batches, drops duplicates, and tracks its position. */
 export class Reception {
   readonly inbox = new Inbox()
   readonly face: Subscription
@@ -33,10 +33,10 @@ export class Reception {
   #justTold = false
   #position: Position | undefined
   #first: Position | undefined
-  /** Where it stood with sources that its listener does not know. The next one may. */
+  /** Its position in sources that the current listener does not know, kept in case it resumes at one that does. */
   readonly #retired: Position = new Map()
   #members = new Map<unknown, Member>()
-  /** The list that is coming. */
+  /** The full list of members, while it is being received. */
   #listing: Map<unknown, Member> | undefined
   #start: ((error?: KiteError) => void) | undefined
 
@@ -127,7 +127,7 @@ export class Reception {
     return this.#position?.get(source) ?? this.#retired.get(source) ?? 0
   }
 
-  /** Returns false for a place that it has passed. */
+  /** Moves the position in `source` up to `n`. Returns false if it was already there or further. */
   #advance(source: string, n: number): boolean {
     if (n <= this.#reached(source) && source) return false
     if (source) this.#position?.set(source, n)
@@ -146,7 +146,7 @@ export class Reception {
     this.#first ??= new Map(given)
   }
 
-  /** Batches that arrive together make one. */
+  /** Emits `gap`, only once for batches that arrive together. */
   #gap(): void {
     if (this.#justTold) return
     this.#justTold = true

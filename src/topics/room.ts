@@ -18,7 +18,10 @@ export type Later = (task: () => void) => void
 
 /** Beyond its history, a log keeps up to this much for subscribers that are behind. */
 const MAX_LAG = 8 * 1024 * 1024
-/** Subscribers that are served before their sockets are written to. So few are still in the cache, and share spare writers. */
+/**
+ * Subscribers served in one step of a round, before sockets are flushed. Few, to stay in the CPU cache and reuse pooled
+ * writers.
+ */
 const AT_A_TIME = 16
 
 /** One topic at one listener: its log, who is present, and the rounds in which its subscribers are served. */
@@ -91,7 +94,10 @@ export class Room {
     if (this.log.forget(source)) this.#sourcesChanged()
   }
 
-  /** Adds a source that counts as had by those who are subscribed now, and as missed by all others. */
+  /**
+   * Adds a placeholder source with one message. Current subscribers count as having received it; any that resumes
+   * without it gets a gap.
+   */
   vouch(source: string): void {
     this.log.meet(source, 1)
     this.#sourcesChanged()

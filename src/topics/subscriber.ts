@@ -14,10 +14,12 @@ export interface Feed {
   whenRoom(task: () => void): void
 }
 
-/** Batches that were made in one round, by where they start, so that subscribers who are level share one. */
+/** The batches encoded in one fan-out round, by starting log index, so that subscribers at the same cursor share one. */
 export type SharedBatches = Map<number, { bytes: Uint8Array; next: number }>
 
-/** Changes of members that wait for a slow subscriber, beyond those who are there. Past it, it gets the whole list. */
+/**
+ * How far a slow subscriber's pending member changes may exceed the member count, before it is sent the whole list instead.
+ */
 const MAX_CHANGES = 1024
 
 /** The listener's side of one subscription. It holds no message: only its place in the log. */
@@ -57,7 +59,7 @@ export class Subscriber {
     if (this.#changed.size > this.#members.size + MAX_CHANGES) this.#list = 'due'
   }
 
-  /** The sources that count have changed. */
+  /** The log's set of sources has changed, so the subscriber must be sent a new position. */
   replace(): void {
     this.#position ??= this.#log.floors
   }

@@ -14,7 +14,7 @@ import type { Encoding } from '../wire/packed.js'
 import { toData, toTopicName } from './batch.js'
 import type { Inbox } from './inbox.js'
 
-/** What a subscription's face needs of its reception. */
+/** What the public `Subscription` needs of its `Reception`. */
 interface Source {
   readonly inbox: Pick<Inbox, 'read'>
   readonly members: Member[]

@@ -14,7 +14,7 @@ const STABLE_AFTER = 10_000
 /** How long the other end has to take a session onto the direct connection, before that counts as dead. */
 const MOVE_TIMEOUT = 3000
 
-/** How long the router's word holds for an identity that has no expiry. */
+/** How long an identity with no expiry is trusted on a direct link, before the router must verify it again. */
 const VOUCHED_FOR = 10 * 60_000
 
 interface Move {
@@ -32,7 +32,10 @@ interface Move {
 class Upgrader {
   readonly #moves = new Map<NativeConnection, Move>()
   #attempt: Attempt | undefined
-  /** Which attempt signals belong to: the leader's series, and a number that rises within it. */
+  /**
+   * Signals name their attempt by `#series`, a random id that the leader picks, and `#number`, which rises with each
+   * attempt.
+   */
   #series = ''
   #number = 0
   #failures = 0
@@ -125,7 +128,10 @@ class Upgrader {
     }
   }
 
-  /** The end that opened the session asks, and moves only when the other end's first frame shows that it has. */
+  /**
+   * The end that opened the session opens a direct circuit, and switches to it when the other end's first frame arrives
+   * there.
+   */
   #move(connection: NativeConnection, move: Move, attempt: Attempt): void {
     const circuit = attempt.circuits.open(connection.terms.secret)
     move.moving = circuit
@@ -145,7 +151,7 @@ class Upgrader {
     const move = this.#settle(connection) as Move
     const { identity } = connection
     const vouchedFor = identity?.expiresAt ? identity.expiresAt - Date.now() : VOUCHED_FOR
-    // Only the router can vouch for the other kite again, so the session goes back there when its word runs out.
+    // Only the router can verify the other kite again, so the session returns to the relay when that identity expires.
     if (identity) move.timer = this.#after(vouchedFor, () => connection.relink('the credentials lapsed'))
     connection.attach(circuit)
   }
