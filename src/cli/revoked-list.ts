@@ -40,6 +40,6 @@ export function revokedList(path: string, report: (problem: string) => void): Re
       report(`The list of revocations stays as it was: ${messageOf(error)}`)
     }
     known = now
-    return entries.has(`user ${username.normalize()}`) || entries.has(`id ${id?.toLowerCase()}`)
+    return entries.has(`user ${username.normalize()}`) || (!!id && entries.has(`id ${id.toLowerCase()}`))
   }
 }

@@ -33,7 +33,7 @@ export class FarRouter {
   constructor(
     readonly id: string,
     readonly bus: Bus,
-    readonly board: PortOwner,
+    readonly relay: PortOwner,
     readonly registry: Registry,
     readonly rechecks: FarRechecks,
   ) {}
@@ -134,7 +134,7 @@ export class FarRouter {
     )
     trunk.start({ message: noop, drain: noop, close: noop })
     this.#port = {
-      port: new Port(this.board, trunk, 'router', Number(this.bus.id < this.id)),
+      port: new Port(this.relay, trunk, 'router', Number(this.bus.id < this.id)),
       receiver: receiver as LinkReceiver,
     }
     return this.#port

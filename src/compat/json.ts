@@ -59,11 +59,11 @@ export function toJsonData(
   }
   const inside = (step: string | number, value: unknown): unknown => {
     path.push(step)
-    const data = client(value)
+    const data = visit(value)
     path.pop()
     return data
   }
-  const client = (given: unknown): unknown => {
+  const visit = (given: unknown): unknown => {
     let value = given
     try {
       if (typeof given === 'object' || typeof given === 'function') value = convertForJson(given, types)
@@ -115,7 +115,7 @@ export function toJsonData(
     budget -= items.length
     return items
   }
-  return client(root)
+  return visit(root)
 }
 
 /** The envelope around the application's values. */

@@ -191,14 +191,14 @@ class Rope implements Extension {
     if (connection.state === 'ended') return
     const proxy = this.#proxies.for(connection).expose(Object.fromEntries(api.map((name) => [name, forward(name)])))
     await proxy.ready()
-    const inside = registrar.holderOf(proxy.id) as Connection
+    const registered = registrar.holderOf(proxy.id) as Connection
     const browser = Object.entries(BROWSERS).find(([, pattern]) => pattern.test(String(useragent)))?.[0]
     const connectedFrom = connection.link.inner.peerAddress ?? connection.info.hostname
     const type = browser ?? (connection.isScript ? 'js' : 'go')
     const weight = weigh(signatures, MAX_SIGNATURES)
     const node = { type, api, signatures: weight > MAX_SIGNATURES ? {} : fields(signatures), connectedFrom }
-    this.#nodes.set(inside, { node, bytes: Math.min(weight, MAX_SIGNATURES) + METHOD_BYTES * api.length })
-    await registrar.register(inside, { url: undefined, methods: partsOf(proxy).endpoint.methods.names })
+    this.#nodes.set(registered, { node, bytes: Math.min(weight, MAX_SIGNATURES) + METHOD_BYTES * api.length })
+    await registrar.register(registered, { url: undefined, methods: partsOf(proxy).endpoint.methods.names })
     await registry.replicas?.spread()
     const identified = { id: connection.info.id, connectedFrom, auth: !!connection.identity }
     connection.send(new Request('rope.identified', [identified], 0, undefined, noop))

@@ -10,6 +10,7 @@ import {
   toCredentials,
 } from '../wire/description.js'
 import { attempt, isDenial, isRecord, messageOf, refusal, unauthenticated } from '../wire/error.js'
+import { pastLimit } from '../wire/limits.js'
 import { weigh } from '../wire/weight.js'
 
 /** Gives an identity. To refuse, it returns nothing or throws a denial. */
@@ -33,7 +34,8 @@ export class Guard {
     const credentials = toCredentials(presented)
     try {
       if (!credentials) throw unauthenticated(NO_CREDENTIALS)
-      if (weigh(credentials, MAX_WEIGHT) > MAX_WEIGHT) throw unauthenticated('The credentials are too large')
+      if (weigh(credentials, MAX_WEIGHT) > MAX_WEIGHT)
+        throw pastLimit('credentialBytes', 'The credentials are too large', 'authenticationError')
       const verdict = await this.#verify(credentials, client?.request as LinkRequest)
       if (!verdict) throw unauthenticated('The credentials were refused')
       const identity = (isRecord(verdict) ? verdict : { username: String(verdict) }) as Identity

@@ -170,13 +170,13 @@ export class Gateway implements Extension {
       if (options.timeout > 0) options.timeout = Math.max(options.timeout - Math.floor(performance.now() - began), 1)
     }
     // Asked for again, as it may have been evicted or retired meanwhile.
-    const inside = this.#callers.for(identity)
-    const tell = (): Promise<unknown> => inside.kite.peer({ name }, { only }).tell(method, params, options)
+    const proxy = this.#callers.for(identity)
+    const tell = (): Promise<unknown> => proxy.kite.peer({ name }, { only }).tell(method, params, options)
     exchange.commit()
     return tell().catch(async (error: KiteError) => {
-      if (!only || !inside.connection || !error.isLocal || error.type !== 'peerNotFound') throw error
+      if (!only || !proxy.connection || !error.isLocal || error.type !== 'peerNotFound') throw error
       // The caller has gained a right since its kite last looked.
-      await this.router.rights.reauthorize(inside.connection)
+      await this.router.rights.reauthorize(proxy.connection)
       return tell()
     })
   }

@@ -43,18 +43,19 @@ export class TopicPages {
     const resumed = lastId ? fromEventId(String(lastId)) : undefined
     const reception = this.topics.subscribe(topic, undefined, resumed)
     const events = new EventStream(response, exchange, this.topics.encoding.heartbeat)
-    const { face, inbox } = reception
+    const { subscription, inbox } = reception
     exchange.attend({ check, heldBytes: () => inbox.weight })
     if (exchange.signal.aborted) reception.end()
     exchange.signal.addEventListener('abort', () => reception.end())
-    face.on('gap', () => events.tell({ event: 'gap', data: 'null' }))
+    subscription.on('gap', () => events.tell({ event: 'gap', data: 'null' }))
     await reception.started
     const bookmark = new Bookmark(reception)
-    events.tell(this.#event('members', face.members, bookmark.id))
-    for (const event of ['join', 'leave'] as const) face.on(event, (member) => events.tell(this.#event(event, member)))
+    events.tell(this.#event('members', subscription.members, bookmark.id))
+    for (const event of ['join', 'leave'] as const)
+      subscription.on(event, (member) => events.tell(this.#event(event, member)))
     reception.onBatch = () => void (bookmark.catchUp() && events.tell({ id: bookmark.id }))
     await events.run(async () => {
-      for await (const message of face) {
+      for await (const message of subscription) {
         bookmark.pass()
         await events.send(this.#event(undefined, message, bookmark.id))
       }

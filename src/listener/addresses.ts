@@ -9,7 +9,7 @@ const unguarded = (address: string): string =>
   `Refusing to listen on ${address} with no authentication. Set auth, or auth: false to let anyone connect`
 
 /** What the addresses hand their links and requests to. */
-interface Inside extends Pick<Site, 'accept' | 'route' | 'pending' | 'failed'> {
+interface Dependencies extends Pick<Site, 'accept' | 'route' | 'pending' | 'failed'> {
   readonly origins: OriginGuard
   refused(reason: string): void
 }
@@ -22,18 +22,22 @@ export class Addresses {
   readonly #listenings: Listening[] = []
   #closed = false
 
-  constructor(options: ListenerOptions, platform: Pick<ServerPlatform, 'transports' | 'attach'>, inside: Inside) {
+  constructor(
+    options: ListenerOptions,
+    platform: Pick<ServerPlatform, 'transports' | 'attach'>,
+    listener: Dependencies,
+  ) {
     this.#options = options
     this.#platform = platform
     this.#site = {
       tls: options.tls,
-      accept: inside.accept,
-      pending: inside.pending,
-      route: inside.route,
-      failed: inside.failed,
+      accept: listener.accept,
+      pending: listener.pending,
+      route: listener.route,
+      failed: listener.failed,
       refuses: (request, boundTo) => {
-        const reason = this.#exposes(boundTo) ? unguarded(String(boundTo)) : inside.origins.refuses(request, boundTo)
-        if (reason) inside.refused(reason)
+        const reason = this.#exposes(boundTo) ? unguarded(String(boundTo)) : listener.origins.refuses(request, boundTo)
+        if (reason) listener.refused(reason)
         return reason
       },
     }

@@ -89,8 +89,8 @@ export class ListenerCore {
           countLogin(this.parts, connection.login.client, 0, () => rights.inOneEpoch(() => admit(connection))),
       },
     )
-    const inside = new ProxyKites({ acceptor, accounts, limiter, refusals }, platform, settings, options)
-    const proxyKite: ListenerParts['proxyKite'] = (info, identity) => inside.make(info, identity)
+    const proxyKites = new ProxyKites({ acceptor, accounts, limiter, refusals }, platform, settings, options)
+    const proxyKite: ListenerParts['proxyKite'] = (info, identity) => proxyKites.make(info, identity)
 
     this.endpoint = endpoint
     this.refusals = refusals
@@ -120,7 +120,7 @@ export class ListenerCore {
       failed: (thrown) => settings.log('error', 'An HTTP request failed', thrown, true),
     })
 
-    this.extend(inside)
+    this.extend(proxyKites)
     connections.observe(acceptor)
     connections.observe(rights)
   }

@@ -53,7 +53,7 @@ export class ProxyKites implements Extension {
     const [near, far] = this.#platform.pair()
     // The proxy kite handles traffic from other kites on this event loop, so its end of the link is metered too.
     const transport = new MeteredLink(far, account, accounts.memory, noop)
-    const kite = this.#platform.kite({ ...info, ...this.#shared, transport, auth: { type: 'inside', key: '' } })
+    const kite = this.#platform.kite({ ...info, ...this.#shared, transport, auth: { type: 'proxy', key: '' } })
     const proxy = { kite, connection: undefined as Connection | undefined }
     const onLogin = (connection: Connection): void => {
       proxy.connection = connection

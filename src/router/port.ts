@@ -81,7 +81,7 @@ export class Port implements TrunkListener {
   #closedBy: KiteError | undefined
 
   constructor(
-    readonly board: PortOwner,
+    readonly owner: PortOwner,
     readonly trunk: Trunk,
     /** What is at the other end. A kite that lacks the ability `rights` takes no second stamp. */
     readonly end: 'router' | 'kite' | 'basic kite',
@@ -107,12 +107,12 @@ export class Port implements TrunkListener {
   }
 
   get overloaded(): boolean {
-    return this.trunk.excess > this.board.bufferBytes
+    return this.trunk.excess > this.owner.bufferBytes
   }
 
   /** Sends a frame of the router's own. An end that does not even read these is dropped. */
   send(frame: Uint8Array): void {
-    if (this.trunk.excess > 2 * this.board.bufferBytes + MAX_LINK_MESSAGE) this.trunk.close('dead')
+    if (this.trunk.excess > 2 * this.owner.bufferBytes + MAX_LINK_MESSAGE) this.trunk.close('dead')
     else this.trunk.forward(frame)
   }
 
@@ -132,7 +132,7 @@ export class Port implements TrunkListener {
     if (op === Op.open) {
       if (leg || id % 2 === this.parity) throw malformed('a circuit has a number that is not free')
       const request = unpack(frame, HEADER)
-      this.board.open(new Leg(this, id), request)
+      this.owner.open(new Leg(this, id), request)
     } else if (!leg) {
       // The frame that closed it may have been lost on the way.
       if (this.far && op === Op.data) this.send(closeFrame(id))
@@ -151,7 +151,7 @@ export class Port implements TrunkListener {
     else if (other.port.overloaded) this.#refuse(leg, otherNotReading())
     else {
       const { port } = other
-      this.board.passed(frame.length)
+      this.owner.passed(frame.length)
       writeUint32(frame, 1, other.id)
       // A lost `resume` would stall a circuit for good, so between routers the session's window does the pacing.
       if (port.trunk.forward(frame) || this.far || port.stalled?.has(other)) return
@@ -182,12 +182,12 @@ export class Port implements TrunkListener {
     leg.held ??= []
     leg.held.push(Uint8Array.from(frame))
     this.heldBytes += frame.length + HELD_OVERHEAD
-    if (this.heldBytes > this.board.bufferBytes)
+    if (this.heldBytes > this.owner.bufferBytes)
       this.#refuse(leg, overLimit('replayBytes', 'Too much was sent before the circuit opened'))
   }
 
   #refuse(leg: Leg, reason: KiteError): void {
-    this.board.refused(reason)
+    this.owner.refused(reason)
     leg.close(reason)
   }
 }

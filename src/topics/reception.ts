@@ -21,7 +21,7 @@ const MAX_RETIRED = 64
 /** The subscriber's side of one subscription: it decodes batches, drops duplicates, and tracks its position. */
 export class Reception {
   readonly inbox = new Inbox()
-  readonly face: Subscription
+  readonly subscription: Subscription
   /** Settles when the first list of members has come, or it has ended before. */
   readonly started: Promise<void>
   readonly ended: Promise<void>
@@ -47,7 +47,7 @@ export class Reception {
       this.#onEnd = resolve
     })
     this.#position = position
-    this.face = new CoreSubscription(this, settings.log)
+    this.subscription = new CoreSubscription(this, settings.log)
     this.started = new Promise((resolve, reject) => {
       this.#start = (error) => (error ? reject(error) : resolve())
     })
@@ -153,7 +153,7 @@ export class Reception {
     soon(() => {
       this.#justTold = false
     })
-    if (!this.face.emit('gap'))
+    if (!this.subscription.emit('gap'))
       this.#settings.log(
         'error',
         `Messages of the topic "${this.#topic}" may have been missed, and nothing listens for gap`,
@@ -176,7 +176,7 @@ export class Reception {
     if (!member) members.delete(key)
     else if (!known) members.set(key, member)
     if (members === this.#members && !member !== !known)
-      this.face.emit(member ? 'join' : 'leave', (member ?? known) as Member)
+      this.subscription.emit(member ? 'join' : 'leave', (member ?? known) as Member)
   }
 
   #listed(listing: Map<unknown, Member>): void {

@@ -63,7 +63,7 @@ export interface TopicHost {
 }
 
 interface Started {
-  readonly face: PublicSubscription
+  readonly subscription: PublicSubscription
   readonly started: Promise<void>
   readonly ended: Promise<void>
   end(): void
@@ -92,7 +92,7 @@ class Topic implements PublicTopic {
     if (signal?.aborted) reception.end()
     else if (signal) void reception.ended.then(onAbort(signal, () => reception.end()))
     await reception.started
-    return reception.face
+    return reception.subscription
   }
 }
 
