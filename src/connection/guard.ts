@@ -9,7 +9,7 @@ import {
   NO_CREDENTIALS,
   toCredentials,
 } from '../wire/description.js'
-import { attempt, isDenial, isRecord, messageOf, refusal, unauthenticated } from '../wire/error.js'
+import { attempt, isDenial, isRecord, KiteError, messageOf, refusal, unauthenticated } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import { weigh } from '../wire/weight.js'
 
@@ -46,7 +46,7 @@ export class Guard {
       for (const [field, secret] of Object.entries(credentials ?? {}).slice(0, 64))
         if (field !== 'type' && typeof secret === 'string' && secret.length > 3)
           message = message.replaceAll(secret, '…')
-      if (isDenial(thrown)) throw refusal(thrown.type, message)
+      if (isDenial(thrown)) throw new KiteError(message, { type: thrown.type, limit: thrown.limit, mayHaveRun: false })
       throw hookFailed(
         'auth',
         { message, stack: attempt(() => (thrown as Error).stack?.replace(messageOf(thrown), '')) },

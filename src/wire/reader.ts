@@ -244,7 +244,9 @@ export class Reader {
     if (this.at !== end) throw malformed(`extension ${type} has the wrong content`)
     // The digits of a BigInt take longer than linear time to print.
     const each = type === Ext.bigint ? 2 * Weight.value : Weight.value
-    this.#charge(Weight.instance + (typeof content === 'string' || Array.isArray(content) ? each * content.length : 0))
+    // An error captures a stack, which is slow.
+    const base = type === Ext.error ? Weight.heavy : Weight.instance
+    this.#charge(base + (typeof content === 'string' || Array.isArray(content) ? each * content.length : 0))
     return fromContent(type, content)
   }
 

@@ -9,11 +9,11 @@ export const Weight = {
   slot: 8,
   /** A text, key, list or object. */
   value: 64,
-  /** Anything else: bytes, a `Date`, a `Map`, an error, a passed function. */
+  /** Anything else: bytes, a `Date`, a `Map`, a passed function. */
   instance: 512,
   /** A call that is waiting or running, beside its arguments. */
   call: 1024,
-  /** A stream, and what is slow to make: a `URL`, `RegExp`, `Blob`, or value of the application's `types`. */
+  /** A stream, and what is slow to make: an error, a `URL`, `RegExp`, `Blob`, or value of the application's `types`. */
   heavy: 2048,
 }
 
