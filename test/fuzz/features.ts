@@ -16,7 +16,7 @@ import { parseExact } from '../../src/wire/exact-json.js'
 import { Frame, handshakeFrame } from '../../src/wire/frames.js'
 import { pack } from '../../src/wire/packed.js'
 import { Reader } from '../../src/wire/reader.js'
-import { skipValues } from '../../src/wire/skip.js'
+import { skipValue } from '../../src/wire/skip.js'
 import { weighJson } from '../../src/wire/weigh-json.js'
 import { PacedLink } from '../../transports/paced.js'
 import { limits, refusedCleanly, stubLink } from './tools.js'
@@ -52,7 +52,7 @@ function ciphers() {
 }
 const [, { receiving }] = ciphers()
 
-const isTextFault = (error) => error instanceof KiteError || /UTF-8 or UTF-16|key for sealing/.test(error.message)
+const isTextFault = (error) => error instanceof KiteError || /is not UTF-8 text|key for sealing/.test(error.message)
 
 export const FEATURES = {
   'newer values': {
@@ -70,7 +70,7 @@ export const FEATURES = {
       const reader = new Reader(input, 0, undefined, 1e6, (_, encoded) => encoded.cents.toFixed())
       const skip = () => {
         const cursor = { bytes: input, at: 0 }
-        for (let left = 1; left; ) left = skipValues(cursor, left, () => {})
+        skipValue(cursor, () => {})
         return cursor.at
       }
       refusedCleanly(() => {

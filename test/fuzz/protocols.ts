@@ -94,13 +94,20 @@ export const PROTOCOLS = {
         { heartbeat: 0, resumeWithin: 0, paced: true, ...limits },
         { payload: (bytes, at) => calls.receive(bytes, at), room() {}, ended, detached() {} },
       )
-      const calls = new Calls(session, limits, limits, 0, {
-        notice() {},
-        unheard() {},
-        log() {},
-        screen: (_call, thrown, _mayHaveRun, send) => send(thrown, true),
-        dispatch: (call) => answerWith(call, (...args) => args, call.args),
-      })
+      const calls = new Calls(
+        session,
+        limits,
+        limits,
+        0,
+        {
+          notice() {},
+          unheard() {},
+          log() {},
+          screen: (_call, thrown, _mayHaveRun, send) => send(thrown, true),
+          dispatch: (call) => answerWith(call, (...args) => args, call.args),
+        },
+        { reader: 'full' },
+      )
       const link = stubLink()
       const trunk = new Circuits(new Trunk(link, KITE_BATCHING, true), { firstId: 1, limit: 4, incoming() {} }).trunk
       session.attach(random(2) ? trunk : link)
