@@ -11,7 +11,7 @@ import { keys, kiteKeyOf, now, otherKeys, sign } from './support/keys.js'
 import { closeAfter } from './support/leaks.js'
 import { direct, failure, kite, listening, next, readyKite, router, server } from './support/mesh.js'
 import { scratchFolder } from './support/process.js'
-import { SAVED_AS } from './support/saved.js'
+import { SAVED_AS, utf16 } from './support/saved.js'
 
 const who = method((ctx) => ctx.identity?.username)
 const math = { username: 'ada', environment: 'test', name: 'math', auth: { publicKey: keys.publicKey } }
@@ -231,6 +231,15 @@ describe('key files', () => {
     const { url } = await server({ auth: true, methods: { who } })
     vi.stubEnv('KITE_KONTROL_URL', url)
     expect(await kite({ url, auth: true }).remote.who()).toBe('ada')
+  })
+
+  test('in UTF-16 load with a byte-order mark, and without one are refused by name', async () => {
+    const path = join(scratchFolder(), 'ada.key')
+    const key = await new Router({ keys }).issueKiteKey('ada')
+    writeFileSync(path, utf16(`\ufeff${key}`))
+    expect(readKiteKey(path).claims.sub).toBe('ada')
+    writeFileSync(path, utf16(key))
+    expect(() => readKiteKey(path)).toThrow(/ada\.key.* is not UTF-8 text/)
   })
 
   test('that are wrong say how', async () => {

@@ -92,7 +92,7 @@ describe('tell', () => {
     ])
     expect(await json(['tell', 'math', 'args', ...files], env)).toEqual(saves.flatMap(() => [{ a: 'çay' }, 'iki\nçay']))
     for (const [argument, cause] of [
-      [file('old.txt', Buffer.from('çay', 'latin1')), 'is not UTF-8 or UTF-16'],
+      [file('old.txt', Buffer.from('çay', 'latin1')), 'old.txt is not UTF-8 text'],
       [file('cut.json', '{"a":'), 'is not valid JSON'],
       ['@nowhere', 'Cannot read @nowhere'],
     ])

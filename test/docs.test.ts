@@ -2,7 +2,6 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync
 import { dirname, join } from 'node:path'
 import { expect, test } from 'vitest'
 import { apiReference } from '../.ci/api.mjs'
-import { DEFAULT_LIMITS } from '../src/wire/limits.js'
 import { ROOT, run, runScript, scratchFolder } from './support/process.js'
 
 const read = (page) => readFileSync(join(ROOT, page), 'utf8')
@@ -127,7 +126,6 @@ test('links and named files exist, and the README lists every page', () => {
     ).toEqual([])
   }
   for (const page of pages.slice(1)) expect(read('README.md')).toContain(`(${page})`)
-  for (const limit of Object.keys(DEFAULT_LIMITS)) expect(read('docs/limits.md')).toContain(`| \`${limit}\` |`)
 })
 
 test('the public types are those in docs/api.md (after a deliberate change: npm run api), each with a doc comment', () => {

@@ -1,7 +1,7 @@
 import { KiteError } from 'kitemesh'
 import { describe, expect, test, vi } from 'vitest'
 import { Exchange } from '../src/gateway/exchange.js'
-import { consulting } from '../src/server/hooks.js'
+import { Rights } from '../src/rights/rights.js'
 import { pastLimit } from '../src/wire/limits.js'
 import { GO_KITE } from './support/go-like.js'
 import { request } from './support/http.js'
@@ -95,11 +95,11 @@ test.each(['/api/worker/work', '/kite/topics/news'])('Kite-Timeout covers the wa
 
 test('a hook has 30 s to answer', async () => {
   vi.useFakeTimers()
-  const consult = consulting({})
-  const failed = failure(consult(never))
+  const rights = new Rights({}, [])
+  const failed = failure(rights.ask(never))
   await vi.advanceTimersByTimeAsync(30_000)
   expect(await failed).toMatchObject({ type: 'timeout' })
-  expect(consult(() => 'at once')).toBe('at once')
+  expect(rights.ask(() => 'at once')).toBe('at once')
 })
 
 test('an answer that rechecks overtake twice gets through, and a later check takes back what it allowed', async () => {

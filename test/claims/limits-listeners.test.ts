@@ -15,11 +15,11 @@ import { pack } from '../../src/wire/packed.js'
 import { goClient } from '../support/go-like.js'
 import { request } from '../support/http.js'
 import { closeAfter } from '../support/leaks.js'
+import { KiB, MiB, refusal } from '../support/limits.js'
 import { direct, failure, gate, kite, never, next, range, readyKite, router, server, until } from '../support/mesh.js'
 import { scratchFolder } from '../support/process.js'
 import { freePort } from '../support/proxy.js'
 import { rawSession, rawSocket } from '../support/raw.js'
-import { refusal, row, said } from './limits-page.js'
 
 const auth = ({ key }) => ({ username: key })
 const as = (hub, key, options) => ({ url: hub.url, auth: { type: 'name', key }, ...options })
@@ -28,18 +28,27 @@ const register = (hub, id, size = 0) => {
   return request(hub, '/register', { method: 'POST', body: body.padEnd(size) })
 }
 
-test('a listener announces the defaults of the page, and a kite has the same', async () => {
+test('a listener announces its default limits, and a kite has the same', async () => {
   const { limits } = (await rawSession((await server({ maxBufferedBytes: 2 ** 32 })).url)).answer
-  expect(Object.keys(limits)).toHaveLength(10)
-  for (const [name, value] of Object.entries(limits)) expect([name, value]).toEqual([name, ...row(`\`${name}\``)])
+  expect(limits).toEqual({
+    messageBytes: 16 * MiB,
+    decodedBytes: 256 * MiB,
+    depth: 256,
+    calls: 100_000,
+    queuedCalls: 10_000,
+    callbacks: 1_000_000,
+    streams: 1024,
+    circuits: 16_384,
+    replayBytes: 64 * MiB,
+    handshakeTimeout: 10_000,
+  })
   const own = partsOf(kite({ autoConnect: false })).endpoint.settings.limits
   expect({ ...own, decodedBytes: limits.decodedBytes }).toEqual(limits)
 })
 
 test('decodedBytes follows a raised messageBytes, up to a quarter of maxBufferedBytes', async () => {
   const announced = async (options) => (await rawSession((await server(options)).url)).answer.limits.decodedBytes
-  const [times] = said('The default is # times `messageBytes` if that is raised')
-  expect(await announced({ maxBufferedBytes: 2 ** 40, limits: { messageBytes: 1e8 } })).toBe(times * 1e8)
+  expect(await announced({ maxBufferedBytes: 2 ** 40, limits: { messageBytes: 1e8 } })).toBe(16e8)
   expect(await announced({ maxBufferedBytes: 4e6 })).toBe(1e6)
   const fromHeap = getHeapStatistics().heap_size_limit / 3 / 4
   expect(await announced({ limits: { messageBytes: fromHeap / 2 } })).toBeCloseTo(fromHeap, -1)
@@ -171,7 +180,7 @@ test('with attach, a socket counts only during a request to the listener, or onc
 })
 
 test('a message on a link is capped, but for an older kite that has logged in', async () => {
-  const [cap] = row('One message on a link')
+  const cap = 512 * KiB
   const hub = await server({ auth })
   const call = async (size, loggedIn) => {
     const go = await goClient(hub.url)
@@ -184,21 +193,21 @@ test('a message on a link is capped, but for an older kite that has logged in', 
 })
 
 test('the body of a registration over HTTP is capped', async () => {
-  const [hub, [cap]] = [await router(), row('The body of a registration')]
+  const [hub, cap] = [await router(), 64 * KiB]
   expect((await register(hub, 'a', cap)).status).toBe(200)
   await register(hub, 'b', cap + 1).catch(() => {})
   expect(hub.stats().limitRefusals).toEqual({ registerBytes: 1 })
 })
 
 test('circuits from one kite to one other are capped', async () => {
-  const [hub, [cap]] = [await router(), row('Circuits from one kite')]
+  const [hub, cap] = [await router(), 64]
   const [{ id }, raw] = [await readyKite(hub.url), await rawSession(hub.url)]
   for (const n of range(cap + 1)) raw.socket.send(circuitFrame(Op.open, 1 + 2 * n, pack({ to: id })))
   await until(() => expect(hub.stats()).toMatchObject({ circuits: cap, limitRefusals: { 'limits.circuits': 1 } }))
 })
 
 test('a field of a description or query is capped', async () => {
-  const [{ url }, [cap]] = [await router(), row('A field of a description')]
+  const [{ url }, cap] = [await router(), 256]
   const me = await readyKite({ url, name: 'n'.repeat(cap) })
   expect(await me.kontrol.fetchKites({ query: { name: 'n'.repeat(cap) } })).toHaveLength(1)
   await expect(me.kontrol.fetchKites({ query: { name: 'n'.repeat(cap + 1) } })).rejects.toThrow(String(cap))
@@ -214,14 +223,14 @@ test('under a small messageBytes, only the methods that fit are announced, and t
 })
 
 test('an identity is capped at a router', async () => {
-  const [cap] = row('An identity from')
+  const cap = 16 * KiB
   const hub = await router({ auth: ({ key }) => ({ username: 'ada', more: 'x'.repeat(Number(key)) }) })
   await readyKite(as(hub, String(cap - 100)))
   expect(await failure(readyKite(as(hub, String(cap))))).toMatchObject({ type: 'authenticationError' })
 })
 
 test('past the queries that a kite follows, the oldest is looked up afresh', () => {
-  const [cap] = row('Queries that one kite follows')
+  const cap = 4096
   const { endpoint, uplink } = partsOf(kite({ autoConnect: false }))
   const mesh = new Mesh(endpoint, uplink, 0)
   const pools = range(cap).map((n) => mesh.pool({ name: `kite${n}` }))
@@ -233,7 +242,7 @@ test('past the queries that a kite follows, the oldest is looked up afresh', () 
 })
 
 test('runs of a served script past the cap queue', async () => {
-  const [folder, [cap], done] = [scratchFolder(), row('Runs of one served script'), gate()]
+  const [folder, cap, done] = [scratchFolder(), 32, gate()]
   writeFileSync(join(folder, 'job'), '#!/bin/sh\n', { mode: 0o755 })
   // The real queue, with a stand-in for each process.
   const { run } = Throttle.prototype
@@ -251,9 +260,9 @@ test('runs of a served script past the cap queue', async () => {
   await until(() => expect(task).toHaveBeenCalledTimes(cap + 1))
 })
 
-test('a listing of the size that the page gives fits one message, and one of twice that does not', async () => {
+test('a listing of 50,000 kites fits one message, and one of twice that does not', async () => {
   const me = await readyKite({ url: (await router()).url, name: 'math', hostname: 'worker-1', methods: { never } })
   const { kites } = await me.tell('getKites', [{ query: {} }])
-  const bytes = said('which holds some # kites')[0] * pack(kites[0]).length
-  expect(Math.floor(row('`messageBytes`')[0] / bytes)).toBe(1)
+  const bytes = 50_000 * pack(kites[0]).length
+  expect(Math.floor((16 * MiB) / bytes)).toBe(1)
 })

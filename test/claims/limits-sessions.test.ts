@@ -14,10 +14,10 @@ import { greeting, readGreeting } from '../../src/wire/greeting.js'
 import { DEFAULT_LIMITS } from '../../src/wire/limits.js'
 import { pack } from '../../src/wire/packed.js'
 import { closeAfter } from '../support/leaks.js'
+import { MiB, refusal } from '../support/limits.js'
 import { failure, gate, kite, never, next, range, readyKite, router, server, until } from '../support/mesh.js'
 import { proxy } from '../support/proxy.js'
 import { rawSession, rawSocket } from '../support/raw.js'
-import { refusal, row, said } from './limits-page.js'
 
 test('streams pause at half of replayBytes', () => {
   const freeAt = (size) =>
@@ -62,8 +62,8 @@ test('to an end that acknowledges nothing, calls fail and wait, then answers bec
   for (const each of gates) each.open()
 })
 
-test('an end that greets as version 0.1.0 does is sent a fixed window', async () => {
-  const [cap] = said('with version 0.1.0 it is #')
+test('an end that does not echo marks is sent a fixed window', async () => {
+  const cap = 4 * MiB
   const hub = await server({ methods: { big: () => Buffer.alloc(2 * cap) } })
   const raw = await rawSession(hub.url)
   const arrived = () => raw.received.reduce((sum, { length }) => sum + length, 0)
@@ -75,7 +75,7 @@ test('an end that greets as version 0.1.0 does is sent a fixed window', async ()
 })
 
 test('a trunk for which too much waits asks its busy circuits to pause, and not a quiet one', () => {
-  const [cap] = said('for which more than # waits')
+  const cap = MiB
   const trunk = new Trunk({ send: () => false, start: noop, close: noop }, KITE_BATCHING)
   const forward = (id, size) => trunk.forward(circuitFrame(Op.data, id, new Uint8Array(size)))
   while (forward(1, 20_000) && trunk.excess < 2 * cap);
@@ -85,7 +85,7 @@ test('a trunk for which too much waits asks its busy circuits to pause, and not 
 })
 
 test('what is held for a link before its handshake is capped', async () => {
-  const [cap] = row('All that a listener holds for a link')
+  const cap = MiB
   const [asked, verdict] = [[], gate()]
   const hub = await server({ auth: () => asked.push(1) && verdict.opened })
   const flood = async (bytes) => {
@@ -105,7 +105,7 @@ test('what is held for a link before its handshake is capped', async () => {
 })
 
 test("before login, an older kite's call may decode to only so much", () => {
-  const [cap] = said("and # for an older kite's call")
+  const cap = 8 * MiB
   expect(() => readGreeting(`{"arguments":[${'{},'.repeat(174_000)}{}]}`)).toThrow(`more than ${cap} bytes`)
 })
 
@@ -114,7 +114,7 @@ test('past the attempts that run together, the oldest is given up', () => {
   const connect = () => attempts[attempts.push({ outcome: never(), abort: vi.fn() }) - 1]
   const dialler = new Dialler({ limits: DEFAULT_LIMITS }, { connect })
   dialler.start()
-  for (const _ of range(row('Attempts to resume')[0])) dialler.wake()
+  for (const _ of range(8)) dialler.wake()
   expect(attempts.filter(({ abort }) => abort.mock.calls.length)).toEqual([attempts[0]])
 })
 
@@ -134,7 +134,7 @@ test('the largest history is cut, and passing a message on waits for a turn of i
 })
 
 test('a router knows only so many others', async () => {
-  const [cap] = row('Other routers')
+  const cap = 1024
   const broker = () => ({ connect: async () => {}, close: async () => {}, subscribe: () => noop })
   const parts = {
     registry: { replicateTo: noop, removeOwner: noop },
@@ -150,21 +150,21 @@ test('a router knows only so many others', async () => {
 })
 
 test('registrations over HTTP are capped', async () => {
-  const [[cap], note] = [row('Registrations over HTTP'), vi.fn()]
+  const [cap, count] = [100_000, vi.fn()]
   const parts = {
     registry: { put: noop, remove: noop },
     registrar: { holderOf: noop, admitUnconnected: noop },
     connections: { state: 'running' },
-    accounts: { shareFor: () => ({ take: noop, give: noop }), hold: noop, release: noop },
+    accounts: { ofUser: () => ({ take: noop, give: noop }), memory: { add: noop, remove: noop } },
     rights: {},
     origins: { clientOf: () => ({ size: 0 }) },
-    refusals: { note },
+    refusals: { count },
   }
   const body = ({ id }) => Buffer.from(`{"url":"http://127.0.0.1:1/kite","kite":{"id":"${id}"}}`)
   const page = closeAfter(new HttpRegistrar(parts, body)).route('/register', false)
   const response = { writeHead: () => response, setHeader: () => response, end: noop }
   for (const id of range(cap + 1)) await page({ id, socket: {} }, response)
-  expect(note.mock.calls).toMatchObject([[refusal('registrations')]])
+  expect(count.mock.calls).toMatchObject([[refusal('registrations')]])
 })
 
 test('a router closes a circuit for which replayBytes waits, and its session resumes when the kite reads again', async () => {
@@ -186,5 +186,5 @@ test('the oldest attempt of a kite that has lost its listener lasts longer', asy
   await readyKite(wire.url)
   const start = vi.spyOn(Handshaker.prototype, 'start')
   wire.down()
-  await until(() => expect(start.mock.calls[0][1].timeout).toBe(row('The oldest attempt')[0]))
+  await until(() => expect(start.mock.calls[0][1].timeout).toBe(90_000))
 })

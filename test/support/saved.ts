@@ -1,4 +1,5 @@
-const utf16 = (text) => Buffer.from(text, 'utf16le')
+/** With no byte-order mark. */
+export const utf16 = (text) => Buffer.from(text, 'utf16le')
 
 /** The same text as editors and shells save it. */
 export const SAVED_AS = {
@@ -8,5 +9,4 @@ export const SAVED_AS = {
   'with a byte-order mark': (text) => `\ufeff${text}`,
   'as UTF-16': (text) => utf16(`\ufeff${text}\r\n`),
   'as big-endian UTF-16': (text) => utf16(`\ufeff${text}`).swap16(),
-  'as UTF-16 with no mark': (text) => utf16(text),
 }

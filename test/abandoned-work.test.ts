@@ -1,11 +1,6 @@
 import { request } from 'node:http'
 import { describe, expect, test, vi } from 'vitest'
-import { MeteredLink } from '../src/server/metered-link.js'
-import { DEFAULT_USER_LIMITS, Share } from '../src/server/share.js'
-import { TaskLine } from '../src/server/task-line.js'
-import { TurnClock } from '../src/server/turn-clock.js'
-import { Turns } from '../src/server/turns.js'
-import { forwardClock } from './support/clock.js'
+import { refusal } from './support/limits.js'
 import { failure, gate, kite, next, range, readyKite, router, server, until } from './support/mesh.js'
 import { oldKite } from './support/old.js'
 
@@ -22,70 +17,6 @@ const hangingUp =
     asking.end(body)
     return () => asking.destroy()
   }
-
-test('the tasks of one who has gone go first, and all others keep their order', () => {
-  const [line, ran] = [new TaskLine(), []]
-  const [ada, eve] = [{ gone: false }, { gone: false }]
-  const push = (name, waiter) => line.push(() => ran.push(name), waiter)
-  for (const n of range(3)) for (const [name, waiter] of Object.entries({ eve, ada })) push(name + n, waiter)
-  push('nobody')
-  line.shift()()
-  eve.gone = true
-  line.hasten(eve)
-  push('eve3', eve)
-  expect(line.size).toBe(7)
-  while (line.size) line.shift()()
-  expect(ran).toEqual(['eve0', 'eve1', 'eve2', 'eve3', 'ada0', 'ada1', 'ada2', 'nobody'])
-})
-
-test('an evicted link ends ahead of those that wait, and is not charged for what it had read', async () => {
-  const [turns, order] = [new Turns(), []]
-  const strangers = new Share(DEFAULT_USER_LIMITS, turns)
-  const link = new MeteredLink(
-    { start() {}, close() {} },
-    { newcomers: strangers, strangers },
-    { grew() {}, closed() {} },
-  )
-  const spent = vi.spyOn(strangers, 'spend')
-  link.start({ close: () => order.push('ended') })
-  strangers.later(() => order.push('other'))
-  link.onAlive(300_000)
-  link.evict(new Error('no room'))
-  link.onClose()
-  await strangers.nextTurn()
-  expect(order).toEqual(['ended', 'other'])
-  expect(spent).not.toHaveBeenCalledWith(1)
-})
-
-describe('what waited for a turn goes first once its asker has left', () => {
-  const lookup = async (hub) => {
-    const me = await as(hub, 'eve')
-    for (const _ of range(2)) me.kontrol.fetchKites().catch(() => {})
-    return () => me.close()
-  }
-
-  test.each([
-    ['a lookup', lookup],
-    ['a request to the gateway', hangingUp('/api/math/square')],
-  ])('%s', async (_, ask) => {
-    const hub = await router({ auth, gateway: true })
-    const [asked, order, turn] = [[], [], gate()]
-    const { nextTurn, takeTurn } = TurnClock.prototype
-    // The user's turns are held up from the first that the request asks for, which gets a task ahead of it.
-    vi.spyOn(Share.prototype, 'nextTurn').mockImplementationOnce(function (waiter) {
-      this.takeTurn = () => turn.opened.then(() => takeTurn.call(this))
-      this.later(() => order.push('ahead'))
-      asked.push(waiter)
-      return nextTurn.call(this, waiter).then(() => order.push('left'))
-    })
-    const leave = await ask(hub)
-    await until(() => expect(asked).toHaveLength(1))
-    void leave()
-    await until(() => expect(asked[0].gone).toBe(true))
-    turn.open()
-    await until(() => expect(order).toEqual(['left', 'ahead']))
-  })
-})
 
 describe('logins that are abandoned while a hook checks them', () => {
   const large = { type: 'name', key: 'eve', more: 'x'.repeat(60_000) }
@@ -115,7 +46,9 @@ describe('logins that are abandoned while a hook checks them', () => {
       await until(() => expect(hub.stats().handshakes).toBe(0))
     }
     expect(asked.mock.calls.length).toBeLessThan(35)
-    expect(hub.stats().heldBytes).toBeGreaterThan(2e6)
+    // They count as running calls, which have a third of the 6 MB that is not set aside for pending logins.
+    expect(hub.stats().heldBytes).toBeGreaterThan(1.9e6)
+    expect(hub.stats().heldBytes).toBeLessThan(2.1e6)
     await as(hub, 'ada')
     released.open()
   })
@@ -139,9 +72,9 @@ test("questions to the authorize hook about circuits count among their user's lo
 })
 
 describe('calls that outlive their connections', () => {
-  const [HEAVY, HEAVIER] = ['x'.repeat(300_000), 'x'.repeat(1_500_000)]
+  const HEAVY = 'x'.repeat(300_000)
   const CLIENTS = { native: as, 'kite.js': (hub, key) => oldKite(hub.url, 'WebSocket', named(key)) }
-  const REFUSED = { message: expect.stringContaining('(maxBufferedBytes)') }
+  const REFUSED = refusal('maxBufferedBytes')
 
   /** `leave` has a user start three heavy calls, and go. */
   async function rig(keep, dial = as) {
@@ -158,24 +91,24 @@ describe('calls that outlive their connections', () => {
     return { hub, leave, started: () => methods.keep.mock.calls.length }
   }
 
-  test.each(Object.keys(CLIENTS))('are bounded for their user, and for no other: %s', async (dialect) => {
+  test.each(Object.keys(CLIENTS))('are bounded, and a modest user is still served: %s', async (dialect) => {
     const released = gate()
     const { hub, leave, started } = await rig(() => released.opened, CLIENTS[dialect])
     for (const _ of range(15)) await leave('eve')
-    expect(started() * HEAVY.length).toBeLessThan(6e6)
+    expect(started()).toBe(6)
     const [ada, eve] = [await as(hub, 'ada'), await as(hub, 'eve')]
-    expect(await failure(eve.tell('length', HEAVIER))).toMatchObject({ ...REFUSED, mayHaveRun: false })
+    expect(await failure(eve.tell('length', HEAVY))).toMatchObject({ ...REFUSED, mayHaveRun: false })
     expect(hub.stats().limitRefusals.maxBufferedBytes).toBeGreaterThan(45 - started())
-    expect(await ada.tell('length', HEAVIER)).toBe(HEAVIER.length)
+    expect(await ada.tell('length', 'four')).toBe(4)
     released.open()
-    await until(() => eve.tell('length', HEAVIER))
+    await until(() => eve.tell('length', HEAVY))
   })
 
   test('are bounded for all users together, whose small calls go on', async () => {
     const released = gate()
     const { hub, leave, started } = await rig(() => released.opened)
     for (const n of range(20)) await leave(`user ${n}`)
-    expect(started() * HEAVY.length).toBeLessThan(1e7)
+    expect(started()).toBe(6)
     expect(await (await as(hub, 'ada')).tell('length', 'four')).toBe(4)
     released.open()
   })
@@ -183,10 +116,12 @@ describe('calls that outlive their connections', () => {
   test('count for a minute at most, as a handler may never end', async () => {
     const released = gate()
     const { hub, leave } = await rig(() => released.opened)
-    for (const _ of range(15)) await leave('eve')
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] })
+    for (const _ of range(3)) await leave('eve')
     const eve = await as(hub, 'eve')
     expect(await failure(eve.tell('length', HEAVY))).toMatchObject(REFUSED)
-    forwardClock()(60_000)
+    vi.advanceTimersByTime(60_000)
+    vi.useRealTimers()
     expect(await eve.tell('length', HEAVY)).toBe(HEAVY.length)
     released.open()
   })

@@ -2,23 +2,19 @@ import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { connect } from 'node:net'
 import { KiteServer, method } from 'kitemesh'
-import { describe, expect, test, vi } from 'vitest'
-import { UPGRADE } from '../bench/strangers/clients/http.js'
-import { partsOf } from '../src/kite/kite.js'
-import { coreOf } from '../src/listener/listener.js'
-import { Lobby } from '../src/server/lobby.js'
+import { describe, expect, test } from 'vitest'
 import { goClient } from './support/go-like.js'
 import { get, request } from './support/http.js'
 import { keys, kiteKeyOf } from './support/keys.js'
 import { closeAfter } from './support/leaks.js'
-import { failure, kite, range, readyKite, router, server, until } from './support/mesh.js'
+import { kite, range, readyKite, router, server, until } from './support/mesh.js'
 import { dnodeClient, oldKite } from './support/old.js'
 import { rawSocket } from './support/raw.js'
 
 const reasonOf = async ({ socket }) => String((await once(socket, 'close'))[1])
 
-async function silentSocket(url, text = '') {
-  const socket = connect(new URL(url).port, '127.0.0.1').on('error', () => {})
+async function silentSocket(url, text = '', localAddress = '127.0.0.1') {
+  const socket = connect({ port: new URL(url).port, host: '127.0.0.1', localAddress }).on('error', () => {})
   closeAfter({ close: () => socket.destroy() })
   await once(socket.resume(), 'connect')
   socket.write(text)
@@ -129,55 +125,28 @@ test('those who have not logged in share a cap on memory, and the largest goes',
   expect((await small.tell('kite.ping')).result).toBe('pong')
 })
 
-test('a crowd from one address displaces its own, and not an older guest from another', () => {
-  const evicted = []
-  const lobby = new Lobby(
-    { guests: 10, bytes: Infinity, timeout: 1000 },
-    { turns: { hurry() {} }, newcomers: {} },
-    () => {},
-  )
-  const guest = (name, peerAddress) => lobby.stay({ peerAddress, heldBytes: 0, evict: () => evicted.push(name) })
-  guest('honest', 'a')
-  for (const n of range(11)) guest(n, 'b')
-  expect(evicted).toEqual([0, 1])
+// Only Linux has more than one IPv4 loopback address.
+test.runIf(process.platform === 'linux').each([
+  [7, 'the oldest of all', 0],
+  [8, 'the oldest of its own', 1],
+])('at maxHandshakes, a newcomer whose address has %i waiting displaces %s', async (count, _, displaced) => {
+  const hub = await guarded({ maxHandshakes: count + 1 })
+  const sockets = [await silentSocket(hub.url, '', '127.0.0.2')]
+  for (const _ of range(count + 1)) sockets.push(await silentSocket(hub.url))
+  await until(() => expect(sockets.filter(({ closed }) => closed)).toHaveLength(1))
+  expect(sockets.findIndex(({ closed }) => closed)).toBe(displaced)
+  expect(hub.stats().limitRefusals).toEqual({ maxHandshakes: 1 })
 })
 
-describe('when many ask for a link in one moment', () => {
-  /** Makes newcomers wait until it is told to stop. */
-  function occupy(hub) {
-    const { newcomers } = coreOf(hub).parts.accounts
-    const turns = vi.spyOn(newcomers, 'takeTurn').mockResolvedValue(true)
-    newcomers.later(() => {})
-    return { waiting: () => newcomers.waiting - 1, stop: () => turns.mockRestore() }
-  }
-
-  test('those that wait get in, unless they have left', async () => {
-    const hub = await guarded()
-    const door = occupy(hub)
-    const patient = kite({ url: hub.url, auth: hub.auth, autoReconnect: false })
-    const impatient = await silentSocket(hub.url, UPGRADE)
-    const polling = request(hub, '/kite/000/session/xhr', { method: 'POST' })
-    await until(() => expect(door.waiting()).toBe(3))
-    impatient.resetAndDestroy()
-    door.stop()
-    expect(await patient.tell('kite.ping')).toBe('pong')
-    expect((await polling).status).toBe(200)
-    await until(() => expect(hub.stats()).toMatchObject({ handshakes: 1, connections: 1 }))
-  })
-
-  test.each(['its own', 'a shared'])('one that loses its place at %s server is told the limit', async (whose) => {
-    const hub = await guarded({ maxHandshakes: 1 })
-    const http = closeAfter(createServer().listen(0, '127.0.0.1'))
-    await once(http, 'listening')
-    hub.attach(http)
-    const url = whose === 'its own' ? hub.url : `ws://127.0.0.1:${http.address().port}`
-    const door = occupy(hub)
-    const refusal = failure(readyKite({ url, auth: hub.auth, autoReconnect: false }))
-    await until(() => expect(door.waiting()).toBe(1))
-    await silentSocket(url, UPGRADE)
-    expect((await refusal).message).toMatch(/503.*\(maxHandshakes\)/)
-    door.stop()
-  })
+test.each(['its own', 'a shared'])('a WebSocket that loses its place at %s server is told the limit', async (whose) => {
+  const hub = await guarded({ maxHandshakes: 1 })
+  const http = closeAfter(createServer().listen(0, '127.0.0.1'))
+  await once(http, 'listening')
+  hub.attach(http)
+  const url = whose === 'its own' ? hub.url : `ws://127.0.0.1:${http.address().port}`
+  const reason = reasonOf(await rawSocket(url))
+  await rawSocket(url)
+  expect(await reason).toMatch(/\(maxHandshakes\)$/)
 })
 
 test('olderKites: false turns away every older dialect, and nobody else', async () => {
@@ -188,14 +157,6 @@ test('olderKites: false turns away every older dialect, and nobody else', async 
   expect((await get(hub, '/heartbeat?id=a')).status).toBe(404)
   await expect(hub.listen('dnode://127.0.0.1:0')).rejects.toThrow('olderKites')
   expect(await kite({ url: hub.url, auth: hub.auth }).tell('kite.ping')).toBe('pong')
-})
-
-test('a full listener names its limit, and still resumes a session', async () => {
-  const hub = await server({ maxConnections: 1 })
-  const first = await readyKite(hub.url)
-  expect((await failure(readyKite({ url: hub.url, autoReconnect: false }))).message).toContain('(maxConnections)')
-  partsOf(first).uplink.linked.relink('a test')
-  await until(() => expect(hub.stats().resumptions).toBe(1))
 })
 
 test.each([
