@@ -16,7 +16,8 @@ import { lacks } from './support/programs.mjs'
 import { certificate } from './support/tls.js'
 
 const { transports, wrap } = nodePlatform
-const site = { refuses() {}, route() {} }
+const pending = { add() {}, startDeadline() {}, remove() {} }
+const site = { pending, refuses() {}, route() {} }
 const pairOf = (url, options, transport = transports[url.split(':')[0]]) =>
   transportPair(transport, url, { ...site, ...options })
 

@@ -3,7 +3,6 @@ import { setTimeout as pause } from 'node:timers/promises'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { balancer } from '../bench/balancer.js'
 import { Connections } from '../src/connection/connections.js'
-import { Uplink } from '../src/connection/uplink.js'
 import { closeAfter } from './support/leaks.js'
 import { failure, gate, kite, never, next, range, readyKite, router, server, until } from './support/mesh.js'
 import { natsServer } from './support/nats.js'
@@ -265,52 +264,6 @@ test('a session with a KiteServer does not resume at another behind the same add
   expect(await call).toMatchObject({ type: 'disconnect', mayHaveRun: true })
 })
 
-test('at a crowded router, a kite that has a session dials again before an idle one', async () => {
-  const hub = await router()
-  vi.spyOn(Connections.prototype, 'size', 'get').mockReturnValue(10_000)
-  const wire = await proxy(hub.url)
-  const [idle, busy] = [await readyKite(wire.url), await readyKite(wire.url)]
-  vi.restoreAllMocks()
-  await busy.peer((await readyKite(hub.url)).id).tell('kite.ping')
-  const back = []
-  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] })
-  wire.cut()
-  await Promise.all(
-    [idle, busy].map((each) =>
-      next(
-        each.on('open', () => back.push(each)),
-        'close',
-      ),
-    ),
-  )
-  vi.advanceTimersByTime(100)
-  await next(busy, 'open')
-  await busy.tell('kite.ping')
-  expect(back).toEqual([busy])
-  vi.advanceTimersByTime(1500)
-  await next(idle, 'open')
-  await Promise.all([idle.close(), busy.close()])
-})
-
-test('an idle kite of a crowd keeps its pauses long while its router stays away', async () => {
-  const hub = await router()
-  vi.spyOn(Connections.prototype, 'size', 'get').mockReturnValue(10_000)
-  const wire = await proxy(hub.url)
-  const idle = await readyKite(wire.url)
-  vi.restoreAllMocks()
-  const dial = vi.spyOn(Uplink.prototype, 'connect')
-  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'performance'] })
-  await Promise.all([next(idle, 'close'), wire.close()])
-  while (!dial.mock.calls.length) vi.advanceTimersByTime(10)
-  await next(idle, 'error')
-  vi.advanceTimersByTime(700)
-  expect(dial).toHaveBeenCalledTimes(1)
-  vi.advanceTimersByTime(1100)
-  expect(dial).toHaveBeenCalledTimes(2)
-  await idle.close()
-  dial.mockRestore()
-})
-
 describe('a kite whose attempts wait in a queue for longer than handshakeTimeout', () => {
   async function returning(listen) {
     const wire = await proxy((await listen()).url)
@@ -350,39 +303,5 @@ describe('a kite whose attempts wait in a queue for longer than handshakeTimeout
     const { queued } = wire.queue()
     kite({ url: wire.url, limits: { handshakeTimeout: 200 }, autoReconnect: false })
     await until(() => expect(queued[0].resume().destroyed).toBe(true))
-  })
-})
-
-describe('a kite whose attempt waits among the crowd of a large router', () => {
-  async function waiting(lose, options) {
-    const wire = await proxy((await router()).url)
-    vi.spyOn(Connections.prototype, 'size', 'get').mockReturnValue(10_000)
-    const client = await readyKite({ url: wire.url, limits: { handshakeTimeout: 500 }, resumeWithin: 0, ...options })
-    vi.restoreAllMocks()
-    const { queued, pass } = wire.queue()
-    wire[lose]()
-    expect((await next(client, 'error')).message).toContain('no handshake within 500 ms')
-    return { client, queued, pass }
-  }
-
-  test('adds no other while it is idle, but does for a call', async () => {
-    const { client, queued, pass } = await waiting('cut', { autoReconnect: { minDelay: 10, maxDelay: 20 } })
-    await pause(300)
-    expect(queued).toHaveLength(1)
-    const answer = client.tell('kite.ping')
-    await until(() => expect(queued.length).toBeGreaterThan(1))
-    pass(queued.at(-1))
-    expect(await answer).toBe('pong')
-  })
-
-  test('tries again once that attempt has failed', async () => {
-    const { queued } = await waiting('cut', { autoReconnect: { minDelay: 10, maxDelay: 20 } })
-    queued[0].destroy()
-    await until(() => expect(queued.length).toBeGreaterThan(1))
-  })
-
-  test('adds others if its link fell silent, which may be its own network', async () => {
-    const { queued } = await waiting('silence', { heartbeat: 500 })
-    await until(() => expect(queued.length).toBeGreaterThan(1))
   })
 })

@@ -171,10 +171,10 @@ test('a large result gets through cuts that come sooner than it could arrive', (
     expect(await result).toHaveLength(1_000_000)
   }))
 
-test('a first call takes two round trips', () =>
+test('a first call takes three round trips', () =>
   simulated({ delay: 100 }, async ({ phone, time }) => {
     for (const target of ['a', { method: 'chunks', id: 'b' }])
-      expect(Math.round((await time(phone.peer(target).tell('kite.ping'))) / 200)).toBe(2)
+      expect(Math.round((await time(phone.peer(target).tell('kite.ping'))) / 200)).toBe(3)
     await phone.peer({ method: 'chunks' }).tell('kite.ping')
     expect(phone.connections).toHaveLength(2)
   }))

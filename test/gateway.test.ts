@@ -70,7 +70,7 @@ describe.skipIf(lacks('curl'))('with curl', () => {
     }
     for (const save of Object.values(SAVED_AS)) expect(await send(save('[\n  "çay"\n]'))).toBe('["çay"]\n')
     const latin1 = Buffer.from('["çay"]', 'latin1')
-    expect(await send(latin1)).toContain('not UTF-8 or UTF-16')
+    expect(await send(latin1)).toContain('is not UTF-8 text')
     expect(await send(latin1, '-H', 'Content-Type: application/json; charset=iso-8859-1')).toBe('["çay"]\n')
     expect(await send('[1,')).toContain('The body is not JSON')
   })

@@ -226,7 +226,7 @@ describe('a program written for kite.js', () => {
     const { url } = await router()
     await server({ name: 'math', api, kontrol: url })
     const kontrol = closeAfter(new Kontrol({ url }))
-    await next(kontrol, 'open')
+    await new Promise((resolve) => kontrol.on('open', resolve))
     const found = await kontrol.fetchKite({ query: { name: 'math' } })
     const made = closeAfter(kontrol.createKite({ kite: found.getKiteInfo(), url: found.url }))
     for (const each of [found, made]) {

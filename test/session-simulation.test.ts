@@ -32,10 +32,17 @@ function side() {
       },
     },
   )
-  made.calls = new Calls(made.session, DEFAULT_LIMITS, DEFAULT_LIMITS, 0, {
-    screen: (_invocation, thrown, _mayHaveRun, send) => send(thrown, true),
-    dispatch: (invocation) => answerWith(invocation, methods[invocation.method], invocation.args),
-  })
+  made.calls = new Calls(
+    made.session,
+    DEFAULT_LIMITS,
+    DEFAULT_LIMITS,
+    0,
+    {
+      screen: (_invocation, thrown, _mayHaveRun, send) => send(thrown, true),
+      dispatch: (invocation) => answerWith(invocation, methods[invocation.method], invocation.args),
+    },
+    { reader: 'full' },
+  )
   return made
 }
 

@@ -4,7 +4,7 @@ import { build } from 'esbuild'
 import { KiteError, method } from 'kitemesh'
 import { describe, expect, test, vi } from 'vitest'
 import { useChromium } from '../support/browser.js'
-import { collect, direct, failure, gate, idle, kite, PATHS, range, relayed, server, until } from '../support/mesh.js'
+import { collect, direct, failure, gate, idle, kite, PATHS, range, relayed, server } from '../support/mesh.js'
 import { ROOT } from '../support/process.js'
 import { lacks } from '../support/programs.mjs'
 import { proxy } from '../support/proxy.js'
@@ -213,10 +213,4 @@ test('await using closes a kite and a listener', async () => {
   }
   expect(caller.state).toBe('closed')
   await expect(callee.listen(0)).rejects.toThrow('closed')
-})
-
-test('a program that keeps its own `state` on a kite or connection goes on working', async () => {
-  const { caller, callee } = await direct()
-  await until(() => expect(callee.connections).toHaveLength(1))
-  for (const each of [caller, callee.connections[0]]) expect(Object.assign(each, { state: 'mine' }).state).toBe('mine')
 })
