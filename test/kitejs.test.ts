@@ -228,7 +228,7 @@ describe('a program written for kite.js', () => {
     const kontrol = closeAfter(new Kontrol({ url }))
     await new Promise((resolve) => kontrol.on('open', resolve))
     const found = await kontrol.fetchKite({ query: { name: 'math' } })
-    const made = closeAfter(kontrol.createKite({ kite: found.getKiteInfo(), url: found.url }))
+    const made = closeAfter(kontrol.createKite({ kite: { id: found.id, name: found.name }, url: found.url }))
     for (const each of [found, made]) {
       each.connect()
       expect(await new Promise((resolve) => each.tell('square', 3, (_, result) => resolve(result)))).toBe(9)

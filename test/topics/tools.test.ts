@@ -84,7 +84,8 @@ describe.skipIf(lacks('chromium'))('in Chromium', () => {
   test('the chat example loses nothing over 20 s offline, and shows a gap after a restart', {
     timeout: 60_000,
   }, async () => {
-    const env = { PORT: await freePort() }
+    // With one secret, the cookies are still good after the restart.
+    const env = { PORT: await freePort(), SECRET: 'for this test' }
     const launch = async () => {
       const chat = start(process.execPath, ['--import', 'tsx', 'examples/chat/server.ts'], { env })
       return Object.assign(chat, { url: await chat.printed(/http:\S+/) })

@@ -19,6 +19,9 @@ async function twoKites({ change, upgrade, hub: hubOptions, ...options } = {}) {
   return { hub, a, b, wrtcs }
 }
 
+/** What is behind a kite's connection to the other of the two. */
+const toOther = (kite) => [...partsOf(kite).endpoint.connections].find(({ info }) => ['a', 'b'].includes(info.id))
+
 const over = (transport, ...kites) =>
   until(() =>
     expect(new Set(kites.flatMap((each) => each.connections.map((c) => c.transport)))).toEqual(new Set([transport])),
@@ -41,7 +44,7 @@ describe.skipIf(!native)('the upgrade', () => {
     await a.peer('b').tell('kite.ping')
     await over('webrtc', a, b)
     for (const each of [a, b]) {
-      const connection = partsOf(each.connections[0].kite).callee
+      const connection = toOther(each)
       const notify = connection.notify.bind(connection)
       vi.spyOn(connection, 'notify').mockImplementation((notice) => {
         if (notice.upgrade.signal) replays.push(() => notify(notice))
@@ -72,7 +75,7 @@ describe.skipIf(!native)('the upgrade', () => {
     await a.peer('b').tell('kite.ping')
     await over('webrtc', a, b)
     const { upgrade } = sent.mock.calls.map(([notice]) => notice).find((notice) => notice.upgrade?.signal)
-    const signal = (signal) => partsOf(b.connections[0].kite).callee.notify({ upgrade: { ...upgrade, signal } })
+    const signal = (signal) => toOther(b).notify({ upgrade: { ...upgrade, signal } })
     signal({ type: 'transceiverRequest', transceiverRequest: { kind: 'audio' } })
     await b.connections[0].kite.tell('kite.ping')
     expect(wrtcs[0].made[0].getTransceivers()).toEqual([])
