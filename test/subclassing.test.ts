@@ -37,6 +37,12 @@ test('what the application holds shows its public name, and no credentials', asy
   const hub = await server({ auth: () => ({ username: 'ada' }) })
   const me = await readyKite({ url: hub.url, auth: { type: 'token', key: 'SECRET' } })
   const things = [me, me.kontrol, me.peer('x'), hub.connections[0], hub.connections[0].kite]
-  expect(things.map(({ constructor: { name } }) => name)).toEqual(['Kite', 'Kontrol', 'Peer', 'Connection', 'Kite'])
+  expect(things.map(({ constructor: { name } }) => name)).toEqual([
+    'Kite',
+    'Kontrol',
+    'Peer',
+    'Connection',
+    'RemoteKite',
+  ])
   expect(inspect([things, hub], { depth: 20 }) + JSON.stringify(things)).not.toContain('SECRET')
 })

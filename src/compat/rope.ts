@@ -113,9 +113,12 @@ class Rope implements Extension {
     const events = this.#events
     const { lookups, accounts, limiter } = this.router
     return {
-      run: method({ description: 'Rope: calls a method of a kite' }, (ctx, request) =>
-        accounts.memory.asCall(limiter.accountOf(connectionOf(ctx)), RUN_BYTES, () => this.#run(ctx, fields(request))),
-      ),
+      run: method({ description: 'Rope: calls a method of a kite' }, (ctx, request) => {
+        const account = limiter.accountOf(connectionOf(ctx))
+        const refusal = accounts.memory.refuseCall(account, RUN_BYTES)
+        if (refusal) throw refusal
+        return accounts.memory.asCall(account, RUN_BYTES, () => this.#run(ctx, fields(request)))
+      }),
       query: lookups.method('Rope: lists kites', async (search, request) =>
         (await search.permitted('see', toQuery({ method: fields(request).method })))
           .slice(0, MAX_LISTED)

@@ -17,6 +17,9 @@ export interface Evictable {
  */
 const [CALLS, CALLS_AT_MOST, MODEST_USER] = [1 / 3, 1 / 2, 1 / 256]
 
+/** Many clients may share an address, so a login of an ordinary size has more room than large ones from that address. */
+const [ORDINARY_LOGIN, ORDINARY_LOGINS] = [64 * 1024, 5 / 12]
+
 /** The fraction of the cap by which memory may grow between two audits, even if less than that was free. */
 const SLACK = 1 / 16
 
@@ -66,10 +69,15 @@ export class MemoryCap {
   }
 
   /** Gives the refusal of a call that would hold so many bytes, if there is no room for it. */
-  refuseCall(account: Account, bytes: number): KiteError | undefined {
+  refuseCall(account: Account, bytes: number, room = CALLS): KiteError | undefined {
     const modest = account.count('callBytes') + bytes <= MODEST_USER * this.#cap
-    if (this.#callBytes + bytes <= (modest ? CALLS_AT_MOST : CALLS) * this.#cap) return undefined
+    if (this.#callBytes + bytes <= (modest ? CALLS_AT_MOST : room) * this.#cap) return undefined
     return pastLimit('maxBufferedBytes', 'The listener is short of memory until some running calls have ended')
+  }
+
+  /** The same for a login, whose account is that of its address. */
+  refusesLogin(account: Account, bytes: number): boolean {
+    return !!this.refuseCall(account, bytes, bytes <= ORDINARY_LOGIN ? ORDINARY_LOGINS : CALLS)
   }
 
   /** Counts the bytes of a call that has started or, with a minus sign, ended. */
@@ -78,10 +86,8 @@ export class MemoryCap {
     account.add('callBytes', bytes)
   }
 
-  /** Counts other work that cannot be stopped, such as a login at a slow hook, as a call. Rejects if there is no room. */
+  /** Counts other work that cannot be stopped, such as a login at a slow hook, as a call. */
   async asCall<Result>(account: Account, bytes: number, work: () => Promise<Result>): Promise<Result> {
-    const refusal = this.refuseCall(account, bytes)
-    if (refusal) throw refusal
     this.countCall(account, bytes)
     try {
       return await work()

@@ -112,7 +112,7 @@ export function countLogin<Result>(
     accounts.ofAddress(client?.address),
     LOGIN_BYTES + Math.max(client?.loginBytes() ?? 0, leastBytes),
   ]
-  if (!accounts.memory.refuseCall(account, bytes)) return accounts.memory.asCall(account, bytes, work)
+  if (!accounts.memory.refusesLogin(account, bytes)) return accounts.memory.asCall(account, bytes, work)
   const reason = pastLimit('maxBufferedBytes', 'Too many logins are being checked. Try again later', 'disconnect')
   refusals.count(reason)
   return Promise.reject(reason)
