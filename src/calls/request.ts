@@ -30,6 +30,8 @@ export class Request {
   signal: AbortSignal | undefined
   /** Offered each failure after which a retry is safe. Returns true when it has sent the request elsewhere. */
   reroute: ((request: Request, error: KiteError) => boolean) | undefined
+  /** Asked while it waits for a kite that is away. If another is there, it gives what sends the request to that one. */
+  elsewhere: ((request: Request) => (() => void) | undefined) | undefined
   /** Called just before it succeeds or fails for good. */
   onSettled: (() => void) | undefined
   /** Whether its arguments must be kept as they were sent, for `reroute`. */

@@ -150,8 +150,8 @@ export class KiteJsKite<T> extends CoreKite<T> {
 
   /** 0 not ready, 1 ready, 3 closed, 5 connecting. */
   get readyState(): number {
-    const { state, failure } = partsOf(this).uplink.dialler
-    return state === 'open' ? 1 : state === 'connecting' ? 5 : failure ? 3 : 0
+    const { state, hasLink, pausing, failure } = partsOf(this).uplink.dialler
+    return hasLink ? 1 : state !== 'idle' && !pausing ? 5 : failure ? 3 : 0
   }
 
   override tell<Result = Untyped>(

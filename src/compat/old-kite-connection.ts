@@ -39,10 +39,11 @@ export class OldKiteConnection extends OldConnection {
   #passedFunctions = false
   readonly #heartbeat = new Heartbeat(
     {
+      inUse: true,
       ping: () => this.write(this.#envelope('kite.ping', [], undefined)),
       fellSilent: () => this.close(refusal('disconnect', 'The other end fell silent'), 'dead'),
     },
-    this.settings.heartbeat,
+    { heartbeat: this.settings.heartbeat },
   )
   readonly #authenticated = new WeakSet<Invocation>()
   readonly #lookups = new WeakMap<Request, GoLookup>()
@@ -111,7 +112,7 @@ export class OldKiteConnection extends OldConnection {
   }
 
   protected override heard(): void {
-    this.#heartbeat.heard = true
+    this.#heartbeat.heard()
   }
 
   protected request(request: Request, given: unknown[]): DnodeMessage {

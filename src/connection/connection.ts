@@ -25,6 +25,8 @@ export interface ConnectionObserver {
   /** It has a link: its first, one that resumes it, or a better one. */
   linked?(connection: Connection, before: ConnectionState): void
   suspended?(connection: Connection, cause: Error): void
+  /** Its link may be dead or, with false, has answered after all. Only its dialler is told. */
+  suspected?(connection: Connection, silent: boolean): void
   /** The other end's methods have changed, or it has begun to drain. */
   changed?(connection: Connection): void
   /** The other end has new credentials, or its first. `before` is who it was. */
@@ -43,7 +45,7 @@ export interface ConnectionFollower extends ConnectionObserver {
 }
 
 /** What a connection needs of the table of this end's connections. */
-export interface ConnectionKeeper extends Required<ConnectionObserver> {
+export interface ConnectionKeeper extends Required<Omit<ConnectionObserver, 'suspected'>> {
   readonly state: 'running' | 'draining' | 'closed'
   readonly size: number
   /** Whether this connection may still bring new calls. */
@@ -112,6 +114,8 @@ export interface Closable {
 /** A connection to one other kite. Each dialect of the protocol has a subclass. */
 export abstract class Connection implements Caller, Outlet {
   readonly login: Login
+  /** Set for good by a subscription or a registration. They depend on the link, though no call is open. */
+  hasStandingUse = false
   protected readonly settings: Settings
   readonly #local: LocalEnd
   #info: KiteInfo
@@ -263,6 +267,11 @@ export abstract class Connection implements Caller, Outlet {
     return usage.runningCalls + usage.pendingCalls + usage.streams + usage.bufferedBytes > 0
   }
 
+  /** Whether it holds anything that the end of the session would lose: a call, stream or passed function. */
+  get hasOpenWork(): boolean {
+    return Object.values(this.usage()).some(Boolean)
+  }
+
   follow(follower: ConnectionFollower): void {
     this.#followers.push(follower)
   }
@@ -282,7 +291,7 @@ export abstract class Connection implements Caller, Outlet {
 
   /** Whether it holds nothing, and has carried no call since this was last asked. */
   stayedIdle(): boolean {
-    const idle = !this.#used && !Object.values(this.usage()).some(Boolean)
+    const idle = !this.#used && !this.hasOpenWork
     this.#used = false
     return idle
   }

@@ -31,8 +31,8 @@ export interface HandshakeOptions {
   /** See `Incarnation`. */
   readonly serial?: number
   readonly returning?: boolean
-  /** In place of `limits.handshakeTimeout`. */
-  readonly timeout?: number
+  /** Told when the other end has greeted, or a router has been asked for it. */
+  onAnswer?(): void
   /** False where no other link can follow this one. */
   readonly resumable: boolean
   /** Asks the other end to keep this one out of its registry. */
@@ -99,7 +99,7 @@ export class Handshake {
     readonly options: HandshakeOptions,
     onEnd: () => void,
   ) {
-    const timeout = options.timeout ?? local.settings.limits.handshakeTimeout
+    const timeout = local.settings.limits.handshakeTimeout
     this.#onEnd = onEnd
     this.outcome = new Promise((resolve, reject) => {
       this.#resolve = resolve

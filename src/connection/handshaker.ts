@@ -1,5 +1,6 @@
 import type { Link } from '../link/link.js'
 import type { HeldLink } from '../session/held-link.js'
+import { noop, soon } from '../util/time.js'
 import type { KiteInfo } from '../wire/description.js'
 import { toInfo } from '../wire/description.js'
 import { closedHere, refusal } from '../wire/error.js'
@@ -55,7 +56,7 @@ export class Handshaker {
   }
 
   async #run(dial: Dial, handshake: Handshake): Promise<void> {
-    const { rank, stamp, wrapped, callee } = handshake.options
+    const { rank, stamp, wrapped, callee, onAnswer = noop } = handshake.options
     const { info, seal } = this.#local.settings
     const dialects = this.#dialects
     try {
@@ -63,9 +64,11 @@ export class Handshaker {
       const link = handshake.hold('then' in dialled ? await dialled : dialled)
       let theirs = { rank: 1 - rank, seal: true }
       if (dialects?.claims(link.inner)) return await dialects.speak(link, handshake)
-      if (!stamp) {
+      if (stamp) soon(onAnswer)
+      else {
         link.send(greeting(info, rank, wrapped, !!seal))
         const first = await link.next()
+        onAnswer()
         const heard = readGreeting(first)
         if (!heard) {
           if (dialects) return await dialects.speak(link, handshake, first)

@@ -58,6 +58,9 @@ export interface Welcome {
 const STAY_POLL = 50
 const FEED = 32 * 1024
 
+/** Every kite has the built-in methods, whose names start so. */
+const isOwnMethod = (name: string): boolean => !name.startsWith('kite.')
+
 const NO_WELCOME: Welcome = {}
 
 /** Multiplies the heartbeat timeout on a circuit, so that the links under it detect their own failure first. */
@@ -87,8 +90,13 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     super(local, info, traits)
     const { heartbeat, resumeWithin } = terms
     const { limits, unref, timeout, types } = this.settings
+    const beat = {
+      heartbeat,
+      slowsWhenIdle: this.settings.defaultHeartbeat && heartbeat === this.settings.heartbeat,
+      redials: !!traits.dialler && resumeWithin > 0,
+    }
     this.#session = new Session(
-      { heartbeat, resumeWithin, messageBytes: limits.messageBytes, paced: this.can('pace'), unref },
+      { resumeWithin, messageBytes: limits.messageBytes, paced: this.can('pace'), unref, ...beat },
       this,
     )
     const coding: Coding = { types, reader: this.can('values') ? 'full' : 'basic' }
@@ -110,6 +118,18 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   override get flushed(): Promise<void> | undefined {
     return this.#flushed?.promise
+  }
+
+  /** In milliseconds, as the heartbeat has measured it. */
+  get rtt(): number {
+    return this.#session.rtt
+  }
+
+  /** Something is open on it, or the kite that dialled a listener offers methods, and so may be called at any time. */
+  get inUse(): boolean {
+    const { inbound, introduced } = this.traits
+    const offered = introduced ? [] : inbound ? this.remoteMethods : this.methods.names
+    return this.hasStandingUse || offered.some(isOwnMethod) || !!this.#trunk?.listener?.size || this.hasOpenWork
   }
 
   get log(): Log {
@@ -214,6 +234,10 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   probe(): void {
     this.#session.probe()
+  }
+
+  suspect(silent: boolean): void {
+    this.traits.dialler?.suspected?.(this, silent)
   }
 
   relink(why: string): void {

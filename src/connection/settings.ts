@@ -28,6 +28,7 @@ interface Given extends Partial<KiteInfo> {
 interface Defaults {
   name: string
   hostname: string
+  serialDials?: boolean
   logLevel?: LogLevel
 }
 
@@ -36,6 +37,10 @@ export class Settings {
   readonly limits: Limits
   readonly timeout: number
   readonly heartbeat: number
+  /** Whether `heartbeat` was left unset, so that an idle link may beat more slowly. */
+  readonly defaultHeartbeat: boolean
+  /** See `Platform`. */
+  readonly serialDials: boolean
   readonly resumeWithin: number
   /** Whether `resumeWithin` was left unset, so that the other end's applies. */
   readonly follows: boolean
@@ -64,7 +69,9 @@ export class Settings {
     this.limits = resolveLimits(options.limits)
     this.timeout = duration('timeout', options.timeout, 10_000)
     this.heartbeat = duration('heartbeat', options.heartbeat, 10_000)
-    this.resumeWithin = duration('resumeWithin', options.resumeWithin, 5000, 2 ** 31)
+    this.resumeWithin = duration('resumeWithin', options.resumeWithin, 20_000, 2 ** 31)
+    this.defaultHeartbeat = options.heartbeat === undefined
+    this.serialDials = defaults.serialDials === true
     this.follows = options.resumeWithin === undefined
     this.exposeStacks = options.exposeStacks === true
     this.types = toTypes(options.types)

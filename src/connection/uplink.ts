@@ -2,14 +2,16 @@ import { call, type Outlet } from '../calls/call.js'
 import type { Request } from '../calls/request.js'
 import type { Link } from '../link/link.js'
 import { Emitter } from '../report/emitter.js'
-import { after, backoff, type Timer, within } from '../util/time.js'
+import { after, backoff, noop, type Timer, within } from '../util/time.js'
 import { toCredentials } from '../wire/description.js'
 import { type KiteError, markFinal, refusal } from '../wire/error.js'
 import { Rank, randomRank } from '../wire/greeting.js'
+import type { ReconnectOptions } from './backoff.js'
 import type { Connection } from './connection.js'
 import { type Connections, DRAIN_POLL } from './connections.js'
 import type { CredentialSource } from './credentials.js'
-import { Dialler, type DialPlan, type ReconnectOptions, type Redial } from './dialler.js'
+import type { DialPlan, Redial } from './dial-plan.js'
+import { Dialler } from './dialler.js'
 import type { Handshake, HandshakeOptions } from './handshake.js'
 import type { Handshaker } from './handshaker.js'
 import { NativeConnection } from './native-connection.js'
@@ -44,13 +46,20 @@ export interface UplinkOptions
 interface Dialling {
   readonly settings: Settings
   readonly handshaker: Pick<Handshaker, 'start'>
-  readonly connections: Pick<Connections, 'state'>
+  readonly connections: Pick<Connections, 'state' | 'size'>
 }
 
-/** A kite's way to its other end: the addresses that it dials in turn, or the one transport that it wraps. */
+/** Attempts that follow each other closely, to find the successor of a router in a cluster and that of a server. */
+const [ROUTER_TRIES, SERVER_TRIES] = [16, 4]
+
+/**
+ * The plan of the dialler for a kite's own other end: the addresses that it dials in turn, or the one transport that it wraps.
+ * The dialler has the state, and this turns its changes into events.
+ */
 export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   readonly pauses: ReconnectOptions | undefined
-  readonly queues = true
+  readonly hedges: boolean
+  readonly freshCredentials: boolean
   readonly #kite: Dialling
   readonly #options: UplinkOptions
   readonly #dialler: Dialler
@@ -65,11 +74,16 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     this.#kite = kite
     this.#options = options
     this.pauses = typeof options.reconnect === 'object' ? options.reconnect : undefined
+    this.hedges = !!options.reconnect
+    this.freshCredentials = !!options.reconnect && typeof options.targets[0]?.present === 'function'
     this.#dialler = new Dialler(kite.settings, this)
   }
 
   /** How the dialling stands. */
-  get dialler(): Pick<Dialler, 'state' | 'connection' | 'failure' | 'reason' | 'waiting'> {
+  get dialler(): Pick<
+    Dialler,
+    'state' | 'hasLink' | 'pausing' | 'connection' | 'failure' | 'reason' | 'waiting' | 'wake' | 'hurry'
+  > {
     return this.#dialler
   }
 
@@ -94,7 +108,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
 
   /** Its connection, while that has a link. */
   get linked(): Connection | undefined {
-    return this.#dialler.state === 'open' ? this.#dialler.connection : undefined
+    return this.#dialler.hasLink ? this.#dialler.connection : undefined
   }
 
   /** What a question to the other end is waiting for. */
@@ -121,10 +135,6 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
 
   stop(error: KiteError): void {
     this.#dialler.stop(error)
-  }
-
-  wake(): void {
-    this.#dialler.wake()
   }
 
   owns(connection: Connection): boolean {
@@ -220,24 +230,33 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     return !this.closed && (!!this.#options.reconnect || this.#tried < this.#options.targets.length)
   }
 
+  /** Its sessions with peers need its link too. */
+  busy(): boolean {
+    return this.#kite.connections.size > Number(!!this.#dialler.connection)
+  }
+
   opened(connection: Connection): void {
     this.#tried = Infinity
     this.#wasSealed ||= !!connection.traits.publicKey
     this.emit('open', connection)
   }
 
-  /** A kite looks for another router, at its next address or behind the same one, and stays until it has found one. */
+  /** It looks for a successor, at its next address or behind the same one, and stays until it has found one. */
   draining(connection: Connection): void {
-    const clustered = connection instanceof NativeConnection && !!connection.welcome.clustered
-    if (connection.traits.role && this.#options.reconnect) this.#dialler.replace(clustered)
-    this.emit('draining', clustered && !!this.#options.reconnect)
+    const { reconnect } = this.#options
+    const clustered = isClustered(connection)
+    if (reconnect && connection.traits.role) this.#dialler.replace('move', clustered ? ROUTER_TRIES : 0)
+    else if (reconnect) this.#dialler.replace('leave', SERVER_TRIES)
+    this.emit('draining', clustered && !!reconnect)
   }
 
-  /** Calls to the old router itself may finish first. */
-  replaced(old: Connection): void {
+  /** The old session's calls may finish first, unless they are lookups at a silent router, which the new one can answer. */
+  async replaced(old: Connection, successor: Connection, wasSilent: boolean): Promise<void> {
+    // Until every router knows where this kite is now, its goodbye would take it off their lists.
+    if (isClustered(successor)) await successor.call('syncKites', [true]).catch(noop)
     let timer: Timer | undefined
     const leave = (): void => {
-      if (old.state === 'linked' && old.busy) timer = after(DRAIN_POLL, leave)
+      if (old.state === 'linked' && old.busy && !(wasSilent && old.traits.role)) timer = after(DRAIN_POLL, leave)
       else old.close()
     }
     old.follow({ ended: () => clearTimeout(timer) })
@@ -263,7 +282,10 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     this.#tried = 0
     this.emit('stopped', error, gaveUp)
     if (!gaveUp) return
-    this.#kite.settings.log('warning', error.message)
+    this.#kite.settings.log('error', `${error.message}. The kite has stopped dialling`)
     this.emit('error', error)
   }
 }
+
+const isClustered = (connection: Connection): boolean =>
+  connection instanceof NativeConnection && !!connection.welcome.clustered

@@ -125,6 +125,7 @@ export class Balancer implements Outlet {
     if (args.every(isPrimitive)) request.args = args.slice()
     else request.keepsArgs = true
     request.reroute = this.#reroute
+    request.elsewhere = this.#elsewhere
     request.query = this.#meant
     const listing = this.#choose(request)
     if (listing) this.#sendTo(listing, request)
@@ -146,6 +147,12 @@ export class Balancer implements Outlet {
     const route = this.#mesh.diallers.to(listing)
     request.sentTo = route
     route.dialler.send(request)
+  }
+
+  readonly #elsewhere = (request: Request): (() => void) | undefined => {
+    const listing = this.#choose(request, retries.get(request)?.refused)
+    if (!listing || this.#mesh.diallers.find(listing.id)?.awayFor !== undefined) return undefined
+    return listing.id === (request.sentTo as Route).listing.id ? undefined : () => this.#sendTo(listing, request)
   }
 
   readonly #reroute = (request: Request, error: KiteError): boolean => {

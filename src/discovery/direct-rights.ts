@@ -23,7 +23,7 @@ export class DirectRights {
       // The other kite may have dropped the direct link to resume through a router, and will not wait long. So cut our
       // backoff short.
       suspended: ({ traits, transport }) => {
-        if (traits.introduced && transport !== 'relay' && uplink.dialler.state === 'pausing') uplink.wake()
+        if (traits.introduced && transport !== 'relay') uplink.dialler.hurry()
       },
     })
     uplink.on('open', (connection) => {

@@ -25,9 +25,7 @@ export class Mesh {
   ) {
     this.settings = reach.settings
     this.#idleTimeout = idleTimeout
-    this.diallers = new PeerDiallers(reach, uplink, (id) => {
-      for (const pool of this.#pools.values()) pool.parted(id)
-    })
+    this.diallers = new PeerDiallers(reach, uplink)
   }
 
   /** Calls that wait for a kite, or for a link to one. */

@@ -45,6 +45,8 @@ export interface Route {
   readonly draining: boolean
   /** Whether a call that failed here unsent may get through to that id a little later. */
   mayRecover(error: KiteError): boolean
+  /** Each is told when new calls can no longer take this route. */
+  readonly onParted: Set<(id: string) => void>
 }
 
 /** A kite's routes to other kites: by a circuit through its router, by their own addresses, or in process to itself. */
@@ -59,14 +61,14 @@ export class PeerDiallers {
   readonly #uplink: Uplink
   readonly #relay: RelayClient
   readonly #rights: DirectRights
-  readonly #onParted: (id: string) => void
+
   #acceptCircuit = (circuit: Link, introduction: Introduction): void => this.#accept(circuit, introduction)
   #leaver: Timer | undefined
 
-  constructor(reach: Reach, uplink: Uplink, onParted: (id: string) => void) {
+  constructor(reach: Reach, uplink: Uplink) {
     this.#reach = reach
     this.#uplink = uplink
-    this.#onParted = onParted
+
     this.#relay = new RelayClient(uplink, reach.settings, (circuit) => {
       const introduction = this.#relay.introduction(() => circuit)
       if (uplink.dialler.state === 'idle') circuit.close()
@@ -99,6 +101,10 @@ export class PeerDiallers {
     this.#acceptCircuit = accept
   }
 
+  routeTo(id: string): Route | undefined {
+    return this.#byId.get(id)
+  }
+
   find(id: string): Dialler | undefined {
     return this.#byId.get(id)?.dialler
   }
@@ -124,7 +130,7 @@ export class PeerDiallers {
     const retire = (): void => {
       if (this.#byId.get(id) !== route) return
       this.#byId.delete(id)
-      this.#onParted(id)
+      for (const follower of route.onParted) follower(id)
     }
     const present = tokenSource(this.#uplink, listing)
     const dialler: Dialler = new Dialler(this.#reach.settings, {
@@ -134,7 +140,13 @@ export class PeerDiallers {
         this.#connect(listing, { ...redial, rank: Rank.dialler, resumable: true, callee: listing }, present),
       obstacle: () => (url || this.#uplink.linked ? undefined : this.#uplink.reason),
       persists: () => false,
-      replaced: (old) => old.close(),
+      hedges: true,
+      delayed: (waiting) => {
+        for (const request of waiting.values()) {
+          const move = request.elsewhere?.(request)
+          if (move && waiting.take(request)) move()
+        }
+      },
       draining: () => {
         route.draining = true
         retire()
@@ -148,7 +160,7 @@ export class PeerDiallers {
     // answers is not retried.
     const mayRecover = ({ isLocal, cause }: KiteError): boolean =>
       route.draining || (isLocal && (!url || (cause instanceof KiteError && !cause.isLocal)))
-    const route = { listing, dialler, draining: false, mayRecover }
+    const route = { listing, dialler, draining: false, mayRecover, onParted: new Set<(id: string) => void>() }
     this.#byId.set(id, route)
     this.#all.add(dialler)
     dialler.start()

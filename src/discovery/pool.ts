@@ -21,6 +21,9 @@ interface Candidate {
 /** Added to the cost of a kite whose session waits to resume, so that any kite with a link is preferred. */
 const SUSPENDED = 1e9
 
+/** A sharded call waits so many milliseconds for its kite, which may hold state for that key. Then the kite costs this much more. */
+const [SHARD_WAIT, AWAY_SHARD] = [5000, 2 ** 40]
+
 /**
  * The bounds, in milliseconds, of the backoff for a listed kite that cannot be reached. It resets after `CALM` ms without
  * a failure.
@@ -31,8 +34,12 @@ const [MIN_REST, MAX_REST, CALM] = [50, 400, 2000]
 export class Pool implements WatchListener {
   readonly backlog: Backlog
   readonly #watch: Watch
-  readonly #diallers: Pick<PeerDiallers, 'find'>
-  #candidates: Candidate[] = []
+  readonly #diallers: Pick<PeerDiallers, 'find' | 'routeTo'>
+  readonly #byId = new Map<string, Candidate>()
+  /** The same as a list, which is made when a call needs it. */
+  #list: Candidate[] | undefined
+  /** Whether a kite has come since the backlog was last offered any. */
+  #grown = false
   /** Kites in backoff. No call goes to them until it ends, so that later calls do not overtake those that wait. */
   readonly #resting = new Set<string>()
   #rest: { timer: Timer | undefined; count: number; at: number } | undefined
@@ -42,11 +49,11 @@ export class Pool implements WatchListener {
   #used = true
   #closed = false
 
-  constructor(query: Query, uplink: Uplink, diallers: Pick<PeerDiallers, 'find'>, settings: Settings) {
+  constructor(query: Query, uplink: Uplink, diallers: Pick<PeerDiallers, 'find' | 'routeTo'>, settings: Settings) {
     const watch = new Watch(uplink, settings.log, { query }, this)
     const reason = (): string => {
       if (!uplink.linked || !watch.loaded) return (uplink.linked && watch.failure?.message) || uplink.reason
-      return (this.#candidates.length && this.#lastFailure?.message) || notFound(query).message
+      return (this.#byId.size && this.#lastFailure?.message) || notFound(query).message
     }
     const ask = (): Promise<number> =>
       watch.sync().catch((thrown) => {
@@ -87,8 +94,9 @@ export class Pool implements WatchListener {
       const { id } = listing
       if (only?.has(id) === false || refused?.includes(id) || (this.#resting.size && this.#resting.has(id))) continue
       const dialler = this.#diallers.find(id)
-      let cost = dialler && dialler.state !== 'open' && (dialler.connection || !listed) ? SUSPENDED : 0
-      if (shard !== undefined) cost = 1 + shardCost(id, shard)
+      const awayFor = dialler?.awayFor ?? (listed || dialler?.hasLink ? undefined : 0)
+      let cost = awayFor === undefined ? 0 : SUSPENDED
+      if (shard !== undefined) cost = (Number(awayFor) > SHARD_WAIT ? AWAY_SHARD : 1) + shardCost(id, shard)
       else if (strategy === 'least-busy' && count > 1) cost += dialler?.load ?? 0
       if (cost >= lowest) continue
       best = listing
@@ -131,26 +139,27 @@ export class Pool implements WatchListener {
   }
 
   added(listing: Listing): void {
-    if (this.#diallers.find(listing.id) && this.#find(listing)) this.updated(listing)
-    else this.#candidates.push({ listing, listed: true })
+    this.updated(listing)
+    this.#diallers.find(listing.id)?.hurry()
   }
 
   updated(listing: Listing): void {
-    Object.assign(this.#find(listing) ?? {}, { listing, listed: true })
+    this.#byId.set(listing.id, { listing, listed: true })
+    this.#list = undefined
+    this.#grown = true
   }
 
   removed(listing: Listing): void {
-    Object.assign(this.#find(listing) ?? {}, { listed: false })
-    this.#prune()
+    const route = this.#diallers.routeTo(listing.id)
+    Object.assign(this.#byId.get(listing.id) ?? {}, { listed: false })
+    if (route) route.onParted.add(this.#forget)
+    else this.#forget(listing.id)
   }
 
   changed(): void {
+    if (!this.#grown) return
+    this.#grown = false
     this.backlog.offer()
-  }
-
-  /** The session with this kite is over. */
-  parted(id: string): void {
-    if (!this.#watch.known.has(id)) this.#prune()
   }
 
   close(error: KiteError | undefined): void {
@@ -160,12 +169,15 @@ export class Pool implements WatchListener {
     if (error) this.backlog.reject(error)
   }
 
-  /** Forgets the kites that are neither listed nor in a session. */
-  #prune(): void {
-    this.#candidates = this.#candidates.filter(({ listing, listed }) => listed || this.#diallers.find(listing.id))
+  get #candidates(): Candidate[] {
+    this.#list ??= [...this.#byId.values()]
+    return this.#list
   }
 
-  #find({ id }: Listing): Candidate | undefined {
-    return this.#candidates.find(({ listing }) => listing.id === id)
+  /** Forgets a kite that is not in a session, unless it is listed. */
+  readonly #forget = (id: string): void => {
+    if (this.#byId.get(id)?.listed) return
+    this.#byId.delete(id)
+    this.#list = undefined
   }
 }

@@ -11,6 +11,7 @@ export const browserPlatform: Omit<Platform, 'kite'> = {
   hostname: globalThis.location?.hostname ?? 'browser',
   base: globalThis.location?.href,
   transports: { ws: { dial: openSocket }, wss: { dial: openSocket } },
+  serialDials: true,
   wrap: wrapStandard,
   watchPage,
   topic: topicAt,

@@ -1,7 +1,7 @@
 export type { CallOptions } from '../calls/call.js'
 export { type FollowOptions, follow } from '../calls/follow.js'
 export { release } from '../calls/imports.js'
-export type { ReconnectOptions } from '../connection/dialler.js'
+export type { ReconnectOptions } from '../connection/backoff.js'
 export type { Seal } from '../connection/sealer.js'
 export type { PeerOptions } from '../discovery/balancer.js'
 export type { Strategy } from '../discovery/strategy.js'

@@ -46,7 +46,8 @@ export class Endpoint implements LocalEnd {
 
   constructor(options: CommonOptions<Context>, platform: Platform, name: string, kinds: OptionKinds) {
     checkKinds(options, kinds)
-    this.settings = new Settings(options, { name, hostname: platform.hostname, logLevel: platform.logLevel?.() })
+    const { hostname, serialDials } = platform
+    this.settings = new Settings(options, { name, hostname, serialDials, logLevel: platform.logLevel?.() })
     const { limits, log } = this.settings
     const contextOf = (invocation: Invocation, caller: Connection): Context =>
       new CallContext(invocation, caller, this.toPublic)

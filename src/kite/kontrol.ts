@@ -91,7 +91,10 @@ class Kontrol implements PublicKontrol {
     }
     await uplink.whenOpen(settings.timeout).finally(() => {
       if (!this.#registration) uplink.on('open', again)
-      this.#registration = () => uplink.call('register', [entry])
+      this.#registration = () => {
+        if (uplink.linked) uplink.linked.hasStandingUse = true
+        return uplink.call('register', [entry])
+      }
     })
     await this.#registration?.()
   }

@@ -1,4 +1,4 @@
-import type { ReconnectOptions } from '../connection/dialler.js'
+import type { ReconnectOptions } from '../connection/backoff.js'
 import type { Seal } from '../connection/sealer.js'
 import type { LinkRequest } from '../link/client-info.js'
 import type { TlsOptions, Transport } from '../link/transport.js'
@@ -73,9 +73,9 @@ export interface CommonOptions<Ctx> extends Partial<KiteInfo>, LoadOptions {
   hostMethods?: boolean | readonly HostMethod[]
   /** Milliseconds that a call may take. Default 10,000; 0 for no limit. */
   timeout?: number
-  /** Milliseconds that a session waits for a new link. Set at one end, it applies to both, up to 2 minutes; set at both, the lower does. Default 5,000. */
+  /** Milliseconds that a session waits for a new link. Set at one end, it applies to both, up to 2 minutes; set at both, the lower does. Default 20,000. */
   resumeWithin?: number
-  /** Milliseconds within which a silent link is given up. The lower of the two ends' applies. Default 10,000; 0 for never. */
+  /** Milliseconds within which a silent link is given up. The lower of the two ends' applies. Default 10,000, and five times that for a kite that has no methods and nothing open; 0 for never. */
   heartbeat?: number
   /** Caps for each connection. */
   limits?: Partial<Limits>

@@ -26,7 +26,7 @@ export function followPage(watch: WatchPage, kite: PageKite): void {
   let unwatch: (() => void) | undefined
   let away = false
   const listener: PageListener = {
-    woke: () => uplink.wake(),
+    woke: () => uplink.dialler.wake(),
     left(kept) {
       // A wrapped transport could not be taken up again.
       if (kept && uplink.wrapped) return

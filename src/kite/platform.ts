@@ -19,6 +19,8 @@ export interface Platform {
   /** The page's address, against which a relative URL is read. */
   base?: string
   transports: Record<string, Transport>
+  /** Whether a dial waits for earlier ones to the same address, as RFC 6455 has it for the WebSockets of a browser. */
+  serialDials?: boolean
   /** Makes a link of a connection made elsewhere. Throws if it is closed, or of no known kind. */
   wrap(transport: object): Link
   /** Two ends of a link within this process. */

@@ -39,7 +39,7 @@ export class KiteServer<Client = Untyped, Id = Identity> extends Listener<Client
     const dialKontrol = (own: KiteOptions): Kite =>
       platform.kite({ transports, logger, logLevel, timeout, ...given, ...own, register: false })
     const keys = new KeyChecker(
-      (credentials) => dialKontrol({ auth: credentials }),
+      (credentials) => dialKontrol({ auth: credentials, logLevel: 'critical' }),
       () => core.parts.connections,
     )
     const trustsKontrol = given && (auth === true || (isRecord(auth) && 'publicKey' in auth))

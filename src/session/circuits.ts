@@ -93,6 +93,10 @@ export class Circuits implements TrunkListener {
     return circuit
   }
 
+  get size(): number {
+    return this.table.size
+  }
+
   remove(circuit: Circuit, error?: Error): boolean {
     if (this.table.get(circuit.id) !== circuit) return false
     this.table.delete(circuit.id)

@@ -6,7 +6,7 @@ import { asRefusal, connectionLost, errorFromFields, type KiteError, malformed, 
 import { Frame, frame, HEADER } from '../wire/frames.js'
 import { tooLarge } from '../wire/limits.js'
 import { pack, unpack } from '../wire/packed.js'
-import { Heartbeat, type Watched } from './heartbeat.js'
+import { Heartbeat, type HeartbeatOptions, type Watched } from './heartbeat.js'
 import { BATCH_BYTES, Outbox } from './outbox.js'
 import { Pacer, SESSION_LEVEL } from './pacer.js'
 import { Trunk } from './trunk.js'
@@ -25,18 +25,19 @@ const FIXED_WINDOW = 4 * 1024 * 1024
  */
 const [STALLED_AFTER, MAX_STALLS] = [5000, 12]
 
-interface SessionSettings {
+interface SessionSettings extends HeartbeatOptions {
   resumeWithin: number
-  heartbeat: number
   messageBytes: number
   /** Whether the other end echoes marks. */
   paced?: boolean
-  /** Whether its timers let the process exit. */
-  unref?: boolean
 }
 
 /** What a session reports to the layer above. */
 export interface SessionListener {
+  /** Whether anything depends on the link. */
+  readonly inUse: boolean
+  /** The link may be dead or, with false, has answered after all. */
+  suspect(silent: boolean): void
   /** A run of whole messages, from `start` to the end of `bytes`. Each run comes once, in order. May throw. */
   payload(bytes: Uint8Array, start: number): void
   /** The outbox has shrunk. */
@@ -92,12 +93,20 @@ export class Session implements Watched {
   constructor(settings: SessionSettings, listener: SessionListener) {
     this.#settings = settings
     this.#listener = listener
-    this.#heartbeat = new Heartbeat(this, settings.heartbeat, settings.unref)
+    this.#heartbeat = new Heartbeat(this, settings)
   }
 
   /** Bytes that wait to be acknowledged, or for the rest of their message. */
   get heldBytes(): number {
     return this.outbox.size + (this.#parts ? this.#partBytes : 0) + (this.#pacer?.heldBytes ?? 0)
+  }
+
+  get inUse(): boolean {
+    return this.#listener.inUse
+  }
+
+  get rtt(): number {
+    return this.#heartbeat.rtt
   }
 
   get unref(): boolean {
@@ -216,6 +225,10 @@ export class Session implements Watched {
     this.#signal(Frame.ping)
   }
 
+  suspect(silent: boolean): void {
+    this.#listener.suspect(silent)
+  }
+
   fellSilent(): void {
     this.drop(new Error('the other end fell silent'))
   }
@@ -226,7 +239,7 @@ export class Session implements Watched {
       message: (message) => this.link === link && this.#receive(message),
       alive: () => {
         if (this.link !== link) return
-        this.#heartbeat.heard = true
+        this.#heartbeat.heard()
         if (this.#leaving && link instanceof Trunk) this.#leaving.moving = true
       },
       drain: () => {
@@ -300,7 +313,9 @@ export class Session implements Watched {
     const pacer = this.#pacer
     if (!pacer) return
     this.#owed = pacer.signal(frame(kind, this.#sequence, this.#received)) ? 0 : ACK_BYTES
-    if (kind === Frame.ping) pacer.remind()
+    if (kind !== Frame.ping) return
+    pacer.remind()
+    this.#heartbeat.pinged()
   }
 
   /**
@@ -324,7 +339,7 @@ export class Session implements Watched {
   }
 
   #receive(message: Uint8Array | string): void {
-    this.#heartbeat.heard = true
+    this.#heartbeat.heard()
     if (this.#previous) {
       this.#previous.close()
       this.#previous = undefined

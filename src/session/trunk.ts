@@ -9,6 +9,8 @@ import { Pacer, TRUNK_LEVEL } from './pacer.js'
 
 /** Who gets a trunk's circuit frames. */
 export interface TrunkListener {
+  /** Circuits that are open. */
+  readonly size: number
   /** One whole frame, header included. May throw, which ends the link. */
   frame(op: number, circuit: number, frame: Uint8Array): void
   drain(): void

@@ -132,6 +132,7 @@ class TopicClient implements TopicHost, ConnectionFollower {
     const { topic, presence, reception } = entry
     const key = `${this.encoding.instance}${id}`
     entry.connection = connection
+    connection.hasStandingUse = true
     for (let tries = 0; connection === entry.connection && connection.state !== 'ended'; tries++)
       try {
         if (reception.inbox.ended) return

@@ -77,6 +77,7 @@ export class ConnectionTopics {
     limit: number,
   ): Promise<void> {
     const connection = this.#connection
+    connection.hasStandingUse = true
     const fits =
       typeof key === 'string' && key.length <= 64 && (presence === undefined || presence instanceof Uint8Array)
     if (typeof id !== 'number' || this.#subscriptions.has(id) || !fits)
