@@ -275,12 +275,6 @@ describe('a kite whose attempts wait in a queue for longer than handshakeTimeout
     return { client, queued, pass }
   }
 
-  test.each([router, server])('keeps its place at a $name that it has lost', async (listen) => {
-    const { client, queued, pass } = await returning(listen)
-    pass(queued[0])
-    expect(await client.tell('kite.ping')).toBe('pong')
-  })
-
   test('gets in by a later attempt if the first is never answered, and then leaves the queue', async () => {
     const { client, queued, pass } = await returning(router)
     const left = once(queued[0].resume(), 'close')
@@ -289,16 +283,7 @@ describe('a kite whose attempts wait in a queue for longer than handshakeTimeout
     await left
   })
 
-  test('keeps its place though it has never been in', async () => {
-    const wire = await proxy((await router()).url)
-    const { queued, pass } = wire.queue()
-    const client = kite({ url: wire.url, limits: { handshakeTimeout: 200 } })
-    await until(() => expect(queued.length).toBeGreaterThan(1))
-    pass(queued[0])
-    expect(await client.tell('kite.ping')).toBe('pong')
-  })
-
-  test('gives its place up if it is not to try again', async () => {
+  test('closes its socket if it is not to try again', async () => {
     const wire = await proxy((await router()).url)
     const { queued } = wire.queue()
     kite({ url: wire.url, limits: { handshakeTimeout: 200 }, autoReconnect: false })

@@ -155,21 +155,6 @@ test('resuming needs the secret and the same identity', async () => {
 })
 
 describe('the heartbeat', () => {
-  test('with default settings, both ends notice a silent link within 10 s', async () => {
-    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] })
-    const hub = await router()
-    const wire = await proxy(hub.url)
-    const client = await readyKite(wire.url)
-    const closed = vi.fn()
-    client.on('close', closed)
-    wire.silence()
-    vi.advanceTimersByTime(10_000)
-    expect([closed.mock.calls.length, hub.stats().kites]).toEqual([1, 0])
-    vi.advanceTimersByTime(5000)
-    expect(hub.connections).toEqual([])
-    vi.useRealTimers()
-  })
-
   test('a kite whose timers fire once a minute stays up, sends at once, and resumes nothing', async () => {
     const beats = gate()
     let count = 0

@@ -1,9 +1,12 @@
-import type { Connection } from '../connection/connection.js'
+import type { Connection, ConnectionState } from '../connection/connection.js'
 import { MAX_FOLLOWED } from '../connection/settings.js'
 import type { Extension } from '../listener/extension.js'
 import type { Query } from '../wire/registry.js'
 import type { Asker } from './access.js'
 import type { KontrolServerParts } from './parts.js'
+
+/** The longest that a kite pauses between two attempts by default, in milliseconds. */
+const LONGEST_PAUSE = 5000
 
 type Dependencies = Pick<KontrolServerParts, 'settings' | 'registry' | 'access'>
 
@@ -12,7 +15,8 @@ export class ExpectedKites implements Extension {
   readonly #parts: Dependencies
   /** Until this time after a start, kites from before a restart of kontrol may still be reconnecting. */
   #youngUntil = 0
-  #restarted = false
+  /** Until when more are expected, after a kite has come that had lost its session or could not get in. */
+  #returningUntil = 0
 
   constructor(parts: Dependencies) {
     this.#parts = parts
@@ -23,8 +27,8 @@ export class ExpectedKites implements Extension {
     this.#youngUntil = performance.now() + Math.min(this.#parts.settings.resumeWithin, MAX_FOLLOWED)
   }
 
-  linked({ incarnation }: Connection): void {
-    this.#restarted ||= incarnation.returning
+  linked({ incarnation }: Connection, before: ConnectionState): void {
+    if (before === 'new' && incarnation.returning) this.#returningUntil = performance.now() + LONGEST_PAUSE
   }
 
   /** In milliseconds. It is 0 for a name that never was, or that has said goodbye. */
@@ -33,7 +37,7 @@ export class ExpectedKites implements Extension {
     const away = await access.permitted('see', asker, registry.findAway(access.selector(asker, query)))
     const until = away.reduce(
       (last, { awayUntil = 0 }) => Math.max(last, awayUntil),
-      this.#restarted ? this.#youngUntil : 0,
+      Math.min(this.#youngUntil, this.#returningUntil),
     )
     return Math.ceil(Math.max(until - performance.now(), registry.replicas?.unsettled ?? 0))
   }

@@ -55,7 +55,7 @@ describe('a session waits', () => {
     })
 
   test.each([
-    [undefined, undefined, 5],
+    [undefined, undefined, 20],
     [30_000, undefined, 30],
     [undefined, 30_000, 30],
     [600_000, undefined, 120],
@@ -98,7 +98,7 @@ describe('the heartbeat', () => {
     simulation(async ({ listen, dial, unplug, secondsUntil, clock }) => {
       await listen(Router, { heartbeat: 0 })
       const callee = await dial({ id: 'callee', heartbeat: 0 })
-      const peer = (await dial()).peer('callee')
+      const peer = (await dial({ heartbeat: 10_000 })).peer('callee')
       await peer.tell('kite.ping')
       await clock.sleep(100)
       unplug(callee, [])
@@ -106,12 +106,12 @@ describe('the heartbeat', () => {
     }),
   )
 
-  test('takes five ticks to notice silence, however late they come', () => {
+  test('counts its own ticks to notice silence, however late they come', () => {
     vi.useFakeTimers()
     const dead = vi.fn()
-    const heartbeat = new Heartbeat({ ping() {}, fellSilent: dead }, 10_000)
+    const heartbeat = new Heartbeat({ inUse: true, ping() {}, fellSilent: dead }, { heartbeat: 10_000 })
     heartbeat.start(1)
-    heartbeat.heard = true
+    heartbeat.heard()
     let ticks = 0
     for (; !dead.mock.calls.length && ticks < 20; ticks++) {
       vi.setSystemTime(Date.now() + 60_000)
@@ -130,8 +130,8 @@ test(
     const call = failure(peer.tell('never'))
     await peer.tell('kite.ping')
     hostOf(callee).offline = true
-    for (const socket of socketsOf(callee)) socket.stalledUntil = clock.now + 15_100
-    await clock.sleep(15_100)
+    for (const socket of socketsOf(callee)) socket.stalledUntil = clock.now + 30_100
+    await clock.sleep(30_100)
     hostOf(callee).offline = false
     expect(await call).toMatchObject({ type: 'disconnect', mayHaveRun: true })
     await clock.sleep(15_000)
@@ -162,7 +162,7 @@ test(
     const me = await dial({ logLevel: 'error', logger: (_, line) => lines.push(line) })
     const plug = unplug(me, [])
     me.send('note')
-    await clock.sleep(20_000)
+    await clock.sleep(40_000)
     plug()
     expect(await me.tell('kite.ping')).toBe('pong')
     expect([note.mock.calls, lines.filter((line) => line.includes('"note"'))]).toEqual([

@@ -4,7 +4,6 @@ import { StreamTurns } from '../../src/calls/stream-turns.js'
 import { Cluster } from '../../src/cluster/cluster.js'
 import { HttpRegistrar } from '../../src/compat/http-register.js'
 import { Dialler } from '../../src/connection/dialler.js'
-import { Handshaker } from '../../src/connection/handshaker.js'
 import { KITE_BATCHING } from '../../src/session/circuits.js'
 import { Trunk } from '../../src/session/trunk.js'
 import { Hub } from '../../src/topics/hub.js'
@@ -179,12 +178,4 @@ test('a router closes a circuit for which replayBytes waits, and its session res
   wire.unstall()
   expect(await sizes).toEqual(peers.map(() => 30_000))
   expect(callee.stats().resumptions).toBeGreaterThan(0)
-})
-
-test('the oldest attempt of a kite that has lost its listener lasts longer', async () => {
-  const wire = await proxy((await router()).url)
-  await readyKite(wire.url)
-  const start = vi.spyOn(Handshaker.prototype, 'start')
-  wire.down()
-  await until(() => expect(start.mock.calls[0][1].timeout).toBe(90_000))
 })

@@ -135,7 +135,7 @@ test.each([
     methods,
     ...(listen === router && { authorize: () => true }),
   })
-  await readyKite({ url: hub.url, id: 'worker', methods, auth: { type: 'name', key: 'worker' } })
+  await readyKite({ url: hub.url, id: 'worker', methods, resumeWithin: 3000, auth: { type: 'name', key: 'worker' } })
   const [wire, login] = [await proxy(hub.url), { type: 'name', key: 'ada' }]
   const page = await readyKite({ url: wire.url, auth: () => login })
   await calleeOf(page).tell('save')

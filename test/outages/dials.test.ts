@@ -10,7 +10,8 @@ import { natsServer } from '../support/nats.js'
 import { lacks } from '../support/programs.mjs'
 import { proxy, slowProxy } from '../support/proxy.js'
 
-const behindOne = async (listeners) => closeAfter(await balancer(listeners.map(({ url }) => Number(new URL(url).port)))).url
+const behindOne = async (listeners) =>
+  closeAfter(await balancer(listeners.map(({ url }) => Number(new URL(url).port)))).url
 
 /** Cuts the link. The next dial is accepted and never answered, and later ones pass. */
 async function hangNextDial(wire) {

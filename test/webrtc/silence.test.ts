@@ -4,9 +4,11 @@ import { kite, router, until } from '../support/mesh.js'
 import { startScript } from '../support/process.js'
 import { native } from '../support/webrtc.js'
 
-test.skipIf(!native)("calls return to the relay when the callee's helper is killed, which gives the caller no sign", async () => {
-  const { url } = await router()
-  const callee = startScript(`
+test.skipIf(!native)(
+  "calls return to the relay when the callee's helper is killed, which gives the caller no sign",
+  async () => {
+    const { url } = await router()
+    const callee = startScript(`
     import { subscribe } from 'node:diagnostics_channel'
     import { Kite } from 'kitemesh'
     import { webrtc } from 'kitemesh/webrtc'
@@ -19,10 +21,11 @@ test.skipIf(!native)("calls return to the relay when the callee's helper is kill
     }
     await new Kite({ url: '${url}', id: 'callee', upgrade: webrtc(), methods: { crash } }).ready()
     console.log('ready')`)
-  await callee.printed(/ready/)
-  const caller = kite({ url, upgrade: webrtc() })
-  const peer = caller.peer('callee')
-  await peer.tell('kite.ping')
-  await until(() => expect(caller.connections[0].transport).toBe('webrtc'))
-  expect(await Promise.all([peer.remote.crash(), peer.tell('kite.ping')])).toEqual(['crashed', 'pong'])
-})
+    await callee.printed(/ready/)
+    const caller = kite({ url, upgrade: webrtc() })
+    const peer = caller.peer('callee')
+    await peer.tell('kite.ping')
+    await until(() => expect(caller.connections[0].transport).toBe('webrtc'))
+    expect(await Promise.all([peer.remote.crash(), peer.tell('kite.ping')])).toEqual(['crashed', 'pong'])
+  },
+)
