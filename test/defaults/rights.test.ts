@@ -135,7 +135,7 @@ test.each([
     methods,
     ...(listen === router && { authorize: () => true }),
   })
-  await readyKite({ url: hub.url, id: 'worker', methods, resumeWithin: 3000, auth: { type: 'name', key: 'worker' } })
+  await readyKite({ url: hub.url, id: 'worker', methods, auth: { type: 'name', key: 'worker' } })
   const [wire, login] = [await proxy(hub.url), { type: 'name', key: 'ada' }]
   const page = await readyKite({ url: wire.url, auth: () => login })
   await calleeOf(page).tell('save')
@@ -169,7 +169,7 @@ describe.each([
       headers: { cookie: 'worker' },
       ...errorLog().options,
     })
-    const ada = await readyKite({ url: hub.url, ...page, ...errorLog().options })
+    const ada = await readyKite({ url: hub.url, resumeWithin: 3000, ...page, ...errorLog().options })
     const [to, callee] = listen === router ? [ada.peer('worker'), worker] : [ada, hub]
     const calls = Promise.allSettled([0, 1].map((index) => to.tell('work', index)))
     to.send('work', 2)
