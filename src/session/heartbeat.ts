@@ -8,6 +8,8 @@ const [PING, GIVE_UP] = [4, 8]
 const [EARLY_PING, SUSPECT] = [2, 3]
 /** It does so only once a ping has been unanswered for this many milliseconds, and four round trips. */
 const ANSWER_TIME = 1500
+/** The estimate of the round trip grows by doubling, and by this many milliseconds. */
+const RTT_STEP = 100
 /** How much slower it beats while nothing depends on the link. */
 const IDLE_FACTOR = 5
 
@@ -46,7 +48,7 @@ export class Heartbeat {
   #silent = 0
   /** The first ping that is still unanswered. */
   #ping: { readonly at: number; ticks: number; suspected: boolean; probe: boolean } | undefined
-  #lastRtt = Infinity
+  #lastRtt = 0
   #rtt = 0
   /** Tenths from one tick to the next. */
   #stride = 0
@@ -57,7 +59,10 @@ export class Heartbeat {
     this.#options = options
   }
 
-  /** Milliseconds from a ping to its answer. It is the lower of the last two, so one stall does not count. */
+  /**
+   * Milliseconds from a ping to its answer. It is the lower of the last two, so one stall does not count. It also grows only
+   * step by step, as a busy link is pinged only when it stalls, and so may have nothing but stalls to go by.
+   */
   get rtt(): number {
     return this.#rtt
   }
@@ -84,7 +89,7 @@ export class Heartbeat {
     const rtt = now() - ping.at
     this.#ping = undefined
     this.#rtt = Math.min(rtt, this.#lastRtt)
-    this.#lastRtt = rtt
+    this.#lastRtt = Math.min(rtt, 2 * this.#rtt + RTT_STEP)
     if (ping.suspected) this.#watched.suspect?.(false)
   }
 
