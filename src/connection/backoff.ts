@@ -15,7 +15,7 @@ export interface ReconnectOptions {
  * an idle one, and so gets in ahead of the crowd when a listener is back.
  */
 const [BUSY_PAUSE, IDLE_PAUSE] = [250, 2000]
-/** The same while it looks for the successor of a listener that drains, and the pause between its first tries. */
+/** The same for an idle kite that looks for the successor of a listener that drains, and the pause between its first tries. */
 const [MOVING_PAUSE, QUICK_PAUSE] = [1000, 20]
 
 /** Credentials that come from a function are asked for afresh so many times, after pauses that double from this. */
@@ -58,7 +58,7 @@ export class Backoff {
     const { minDelay = 100, maxDelay = 5000 } = this.#options
     const { resumeWithin = 0, quickTries } = this.#reason
     const count = this.#pauses++
-    let cap = quickTries === undefined ? Infinity : MOVING_PAUSE
+    let cap = quickTries === undefined ? Infinity : busy ? BUSY_PAUSE : MOVING_PAUSE
     if (this.resumable) cap = Math.min(busy ? BUSY_PAUSE : IDLE_PAUSE, resumeWithin / 10)
     const pause = count < 0 ? QUICK_PAUSE : backoff(count, minDelay, Math.min(maxDelay, Math.max(cap, minDelay)))
     return Math.max(pause, retryAfter * (1 + Math.random()))
