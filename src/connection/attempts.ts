@@ -5,14 +5,16 @@ import type { Handshake } from './handshake.js'
 const MAX_ATTEMPTS = 8
 const NOT_NEEDED = new Error('no longer needed')
 
+/** What is done about an overdue attempt: nothing, another beside it, or another in its place. */
+export type Remedy = 'wait' | 'hedge' | 'replace'
+
 /** What `Attempts` needs of its dialler. */
 export interface AttemptsOwner {
   /** Starts a handshake, which calls `onAnswer` when it has reached someone. */
   connect(serial: number, onAnswer: () => void): Handshake
   /** Milliseconds for which the newest attempt may hang before it is overdue. */
   patience(answered: boolean): number
-  /** Says whether to start another beside it. */
-  overdue(answered: boolean): boolean
+  overdue(answered: boolean): Remedy
   /** The newest attempt has failed. */
   failed(cause: unknown, serial: number): void
 }
@@ -92,10 +94,11 @@ export class Attempts {
   #watch(): void {
     const answered = [...this.#running.values()].at(-1) === true
     this.#setTimer(this.#owner.patience(answered), () => {
-      const another = this.#owner.overdue(answered)
+      const remedy = this.#owner.overdue(answered)
       if (!this.#timer) return
-      if (another) this.start()
-      else this.#watch()
+      if (remedy === 'replace') this.stop(false)
+      if (remedy === 'wait') this.#watch()
+      else this.start()
     })
   }
 

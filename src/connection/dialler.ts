@@ -4,7 +4,7 @@ import { LinkRefused } from '../link/link.js'
 import { now } from '../util/time.js'
 import { ANONYMOUS } from '../wire/description.js'
 import { isDismissal, KiteError, messageOf, refusal, unauthenticated } from '../wire/error.js'
-import { Attempts } from './attempts.js'
+import { Attempts, type Remedy } from './attempts.js'
 import { Backoff, type Reason } from './backoff.js'
 import type { Connection, ConnectionObserver } from './connection.js'
 import type { DialPlan } from './dial-plan.js'
@@ -259,17 +259,20 @@ export class Dialler implements ConnectionObserver {
     const doubling = 2 ** Math.min(this.#backoff.hedges, 8)
     let ms = HEDGE * (this.#backoff.resumable && this.#busy ? 1 : doubling)
     // Where the next attempt ends this one, it must get ever more time, and most where nothing is known of the path.
-    if (this.#settings.serialDials) ms = (this.#connection && !answered ? HEDGE / 2 : 2 * HEDGE) * doubling
+    if (answered && !this.#connection && this.#last) ms = 2 * HEDGE * doubling
+    else if (this.#settings.serialDials) ms = (this.#connection && !answered ? HEDGE / 2 : 2 * HEDGE) * doubling
     else if (this.#state === 'suspect' && !answered) ms = SUSPECT_HEDGE
     return ms + ROUND_TRIPS * rtt
   }
 
-  #overdue(answered: boolean): boolean {
+  #overdue(answered: boolean): Remedy {
     if (this.#state !== 'suspect' || this.#settings.serialDials) this.#backoff.hedges++
     if (this.#state === 'leaving') this.#fire('move')
     this.#delay()
-    // With no session to resume, two attempts that are answered would open two.
-    return this.#plan.hedges && !this.#plan.obstacle?.() && (!answered || !!this.#connection)
+    if (!this.#plan.hedges || this.#plan.obstacle?.()) return 'wait'
+    if (!answered || this.#connection) return 'hedge'
+    // With no session to resume, two attempts that are answered would open two. A first login may take all its time.
+    return this.#last ? 'replace' : 'wait'
   }
 
   #failed(cause: unknown, serial: number): void {
