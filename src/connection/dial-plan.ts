@@ -21,6 +21,8 @@ export interface DialPlan {
   obstacle?(): string | undefined
   /** Whether to dial again when there is no session to resume. */
   persists(): boolean
+  /** The least pause after this failure, in milliseconds, if no call waits. */
+  idlePause?(cause: KiteError): number
   /** Whether work beyond the dialler's own connection waits for its link. */
   busy?(): boolean
 

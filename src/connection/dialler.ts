@@ -277,7 +277,7 @@ export class Dialler implements ConnectionObserver {
 
   #failed(cause: unknown, serial: number): void {
     const failures = ++this.#backoff.failures
-    const pause = (): number => this.#backoff.pause(this.#busy, cause instanceof KiteError ? cause.retryAfter : 0)
+    const pause = (): number => this.#backoff.pause(this.#busy, this.#leastPause(cause))
     if (this.hasLink) {
       this.#attempts.startIn(pause())
       if (this.#state === 'leaving' && failures >= LEAVING_TRIES) this.#fire('move')
@@ -300,6 +300,11 @@ export class Dialler implements ConnectionObserver {
       if (failures === 1 && !refused) this.#plan.failing?.(error)
       this.#delay()
     }
+  }
+
+  #leastPause(cause: unknown): number | undefined {
+    if (!(cause instanceof KiteError)) return undefined
+    return cause.retryAfter ?? (this.#waiting.size ? undefined : this.#plan.idlePause?.(cause))
   }
 
   #delay(): void {

@@ -25,6 +25,8 @@ const MOVE_TIME = 2000
  * A short backoff for circuits: a retry costs one small frame, and a kite that has changed routers is reachable at once.
  */
 const CIRCUIT_PAUSES = { minDelay: 20 }
+/** Milliseconds between tries for a kite that the router does not have. */
+const ABSENT_PAUSE = 1000
 
 /** What it takes to reach other kites. */
 export interface Reach {
@@ -141,6 +143,9 @@ export class PeerDiallers {
       obstacle: () => (url || this.#uplink.linked ? undefined : this.#uplink.reason),
       persists: () => false,
       hedges: true,
+      // Thousands may have gone together. A kite that is back is listed again, and its pool then cuts the pause short.
+      idlePause: ({ type }) =>
+        type === 'peerNotFound' ? Math.min(ABSENT_PAUSE, (dialler.connection?.resumeWithin ?? 0) / 20) : 0,
       delayed: (waiting) => {
         for (const request of waiting.values()) {
           const move = request.elsewhere?.(request)
