@@ -7,9 +7,16 @@ import { nextTask, now, soon } from '../util/time.js'
 /** In milliseconds. It is also how long the queue is served before sockets are read and accepted again. */
 const SLICE = 4
 
+/** No time that a clock gives. A frozen one may stand at 0. */
+const IDLE = -1
+
 /** Resolves when the promises that a task has set off have run, so that they count as its work. */
-const afterMicrotasks = (): Promise<void> =>
-  new Promise((resolve) => soon(() => (globalThis.process?.nextTick ?? soon)(resolve)))
+function afterMicrotasks(): Promise<void> {
+  const nextTick = globalThis.process?.nextTick
+  // Jest's fake timers freeze `nextTick` too, and mark it with their `clock`.
+  const last = nextTick && !('clock' in nextTick) ? nextTick : soon
+  return new Promise((resolve) => soon(() => last(resolve)))
+}
 
 /** The queue of one listener's paused users. */
 export class Scheduler {
@@ -39,8 +46,8 @@ export class Turns {
   #waiting: Queue<() => void> | undefined
   /** What is gone of the present slice, without the task that is running. */
   #used = 0
-  /** When that task started, or 0. */
-  #startedAt = 0
+  /** When that task started, or `IDLE`. */
+  #startedAt = IDLE
 
   constructor(scheduler: Scheduler) {
     this.#scheduler = scheduler
@@ -48,21 +55,21 @@ export class Turns {
 
   /** Whether a task may run now. If so, it is timed until `stop`. */
   start(): boolean {
-    if (this.#waiting || this.#startedAt || this.#used >= SLICE) return false
+    if (this.#waiting || this.#startedAt !== IDLE || this.#used >= SLICE) return false
     this.#startedAt = now()
     return true
   }
 
   stop(): void {
     const taken = now() - this.#startedAt
-    this.#startedAt = 0
+    this.#startedAt = IDLE
     this.#used += taken
     this.#scheduler.worked(taken)
   }
 
   /** Whether the task that is running has used up the slice, and should leave the rest of its work to a later one. */
   get spent(): boolean {
-    return this.#startedAt > 0 && this.#used + now() - this.#startedAt >= SLICE
+    return this.#startedAt !== IDLE && this.#used + now() - this.#startedAt >= SLICE
   }
 
   /** Runs a task in the user's next turn. */

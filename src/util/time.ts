@@ -7,8 +7,24 @@ export function soon(task: () => void): void {
   settled.then(task)
 }
 
-/** Runs a task once waiting I/O has had its turn. */
-export const nextTask = (task: () => void): unknown => (globalThis.setImmediate ?? setTimeout)(task)
+/**
+ * Runs a task once waiting I/O has had its turn, even where a test has frozen the timers.
+ *
+ * Fake timers replace `setImmediate`, in `node:timers` too, and may do so before this module loads. They leave
+ * `scheduler.yield` alone, so that runs the task if a fake has not. The fake is still asked: a simulated clock must know
+ * that a task is due, or it would move on without it.
+ */
+export function nextTask(task: () => void): void {
+  let done = false
+  const once = (): void => {
+    if (done) return
+    done = true
+    task()
+  }
+  const handle: unknown = (globalThis.setImmediate ?? setTimeout)(once)
+  if (handle?.constructor?.name !== 'Immediate')
+    void globalThis.process?.getBuiltinModule?.('node:timers/promises')?.scheduler?.yield?.().then(once)
+}
 
 /** More than this many of something are dealt with over several passes of the event loop. */
 export const AT_ONCE = 512
