@@ -11,6 +11,21 @@ const [MAX_HEAD, MAX_KEPT] = [32 * 1024, 160 * 1024]
 /** Requests on one socket that wait for their answers. */
 const MAX_PIPELINED = 32
 
+/** Answers with 429. That would close an `EventSource` for good, so it gets a stream of one `error` event instead. */
+function turnAway(response: ServerResponse, reason: Error): void {
+  const { method, headers } = response.req
+  const later = { 'Retry-After': 1, Connection: 'close' }
+  if (method !== 'GET' || headers.accept !== 'text/event-stream')
+    response.writeHead(429, { ...later, 'Content-Type': 'text/plain' }).end(reason.message)
+  // A page of another origin may not read an answer that has no CORS headers yet. It retries after a lost socket too.
+  else if (!headers.origin || response.hasHeader('Access-Control-Allow-Origin'))
+    response
+      .writeHead(200, { ...later, 'Content-Type': 'text/event-stream', 'Kite-Status': 429 })
+      .end(
+        `event: error\ndata: ${JSON.stringify({ error: { type: 'requestLimitError', message: reason.message, mayHaveRun: false } })}\n\n`,
+      )
+}
+
 /**
  * A socket that has not become a link. It counts as a pending login, except while an HTTP handler has taken over its
  * request.
@@ -51,10 +66,7 @@ class PendingSocket implements PendingClient {
 
   evict(reason: Error): void {
     const [response] = this.#requests === 1 ? this.#responses : []
-    if (response && !response.headersSent)
-      response
-        .writeHead(429, { 'Content-Type': 'text/plain', 'Retry-After': 1, Connection: 'close' })
-        .end(reason.message)
+    if (response && !response.headersSent) turnAway(response, reason)
     this.#socket.destroy()
   }
 

@@ -3,7 +3,7 @@ import type { ServerResponse } from 'node:http'
 import { discard } from '../wire/discard.js'
 import { toJson, toWholeJson } from '../wire/json-view.js'
 import type { Exchange } from './exchange.js'
-import { describeError } from './respond.js'
+import { describeError, meansTryLater } from './respond.js'
 
 export interface ServerEvent {
   id?: string | number
@@ -60,7 +60,9 @@ export class EventStream {
     try {
       if (response.req.method !== 'HEAD') await task()
     } catch (thrown) {
-      this.tell(errorEvent(signal.aborted ? signal.reason : thrown, errorId))
+      const failure = signal.aborted ? signal.reason : thrown
+      // Without the id, an `EventSource` that connects again is served.
+      this.tell(errorEvent(failure, meansTryLater(failure) ? undefined : errorId))
     } finally {
       clearInterval(keepAlive)
       response.end()

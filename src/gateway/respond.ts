@@ -48,11 +48,30 @@ export function describeError(thrown: unknown): { error: { type: KiteErrorType }
   return { error }
 }
 
+/** Failures that may pass by themselves. A kite that restarts is not found meanwhile. */
+const TRY_LATER: KiteErrorType[] = ['disconnect', 'requestLimitError', 'timeout', 'peerNotFound']
+
+export const meansTryLater = (thrown: unknown): boolean => TRY_LATER.includes(describeError(thrown).error.type)
+
+/**
+ * Any status but 200 closes an `EventSource` for good, and a stream that ends makes it connect again. So it gets a stream
+ * of one `error` event, which repeats the id that it came with.
+ */
+function sendErrorEvent(response: ServerResponse, status: number, json: string): void {
+  const id = response.req.headers['last-event-id']
+  const text = `${id ? `id: ${id}\n` : ''}event: error\ndata: ${json}\n\n`
+  const headers = { 'Content-Type': 'text/event-stream', 'Kite-Status': status }
+  sendBody(response, 200, headers, text)
+}
+
 export function sendError(response: ServerResponse, thrown: unknown, status?: number): void {
   const body = describeError(thrown)
+  const { method, headers } = response.req
   if (body.error.type === 'authenticationError') response.setHeader('WWW-Authenticate', 'Bearer')
   if (STATUS[body.error.type] === 429 || STATUS[body.error.type] === 503) response.setHeader('Retry-After', 1)
   // An oversize body may never end.
   if (body.error.type === 'tooLarge') response.setHeader('Connection', 'close')
-  sendBody(response, status ?? STATUS[body.error.type], JSON_HEADERS, `${toJson(body)}\n`)
+  if (method === 'GET' && headers.accept === 'text/event-stream' && meansTryLater(thrown))
+    sendErrorEvent(response, STATUS[body.error.type], toJson(body))
+  else sendBody(response, status ?? STATUS[body.error.type], JSON_HEADERS, `${toJson(body)}\n`)
 }

@@ -23,7 +23,7 @@ export function screen(
   if (origin)
     response
       .setHeader('Access-Control-Allow-Origin', origin)
-      .setHeader('Access-Control-Expose-Headers', 'Retry-After, Content-Disposition')
+      .setHeader('Access-Control-Expose-Headers', 'Retry-After, Content-Disposition, Kite-Status')
   if (origin && origins.trustsCookies(origin, headers.host))
     response.setHeader('Access-Control-Allow-Credentials', 'true')
   if (method === 'OPTIONS')
