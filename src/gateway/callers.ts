@@ -45,7 +45,7 @@ export class Callers {
   }
 
   #make(key: string, identity: Identity | undefined): ProxyKite {
-    const proxy = this.router.proxyKite({ name: 'gateway' }, identity)
+    const proxy = this.router.proxyKite({ name: 'gateway' }, identity, true)
     const forget = (): unknown => this.#kites.get(key) === proxy && this.#kites.delete(key)
     proxy.kite.on('close', forget).on('error', forget)
     return proxy

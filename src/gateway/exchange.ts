@@ -81,6 +81,10 @@ export class Exchange implements Evictable, HttpClient {
     return EXCHANGE_BYTES + this.#bodyBytes + this.#response.writableLength + (this.#subscription?.heldBytes() ?? 0)
   }
 
+  get subscribed(): boolean {
+    return !!this.#subscription
+  }
+
   /** It has subscribed to a topic, which holds memory and needs rights of its own. */
   attend(subscription: { check(): Promise<void>; heldBytes(): number }): void {
     this.#subscription = subscription

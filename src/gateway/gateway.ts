@@ -102,6 +102,11 @@ export class Gateway implements Extension {
     return this.#exchanges
   }
 
+  /** A drain waits for every request but a subscription, which never ends by itself. */
+  busy(): boolean {
+    return [...this.#exchanges].some(({ subscribed }) => !subscribed)
+  }
+
   close(): Promise<void> {
     return this.#callers.close()
   }
@@ -202,9 +207,9 @@ export class Gateway implements Extension {
     const { epoch } = rights
     let exchange: Exchange | undefined
     try {
-      if (connections.state !== 'running') throw refusal('disconnect', 'The router is shutting down')
       const identity = await authenticate(this.router, request)
       if (response.destroyed) return
+      if (connections.state === 'closed') throw refusal('disconnect', 'The router is shutting down')
       const made: Exchange = new Exchange(this.router, request, response, identity, () => this.#exchanges.delete(made))
       exchange = made
       this.#exchanges.add(made)

@@ -32,6 +32,7 @@ export class MeteredLink implements Link, Evictable, PendingClient {
   readonly #waiting = new Queue<LinkMessage | (() => void)>()
   #waitingBytes = 0
   #paused = false
+  #held = false
   #bytesBeforeLogin = SOCKET_BYTES
   #evicted: Error | undefined
 
@@ -67,6 +68,15 @@ export class MeteredLink implements Link, Evictable, PendingClient {
     memory.add(this)
   }
 
+  /** Keeps its messages, counted as any that wait, until the function that this gives is called. */
+  hold(): () => void {
+    this.#held = true
+    return () => {
+      this.#held = false
+      if (this.#waiting.size) this.account.turns.later(this.#takeNext)
+    }
+  }
+
   evict(reason: Error): void {
     const hadGoodbye = !!this.#connection && !this.#evicted
     this.#evicted = reason
@@ -94,7 +104,8 @@ export class MeteredLink implements Link, Evictable, PendingClient {
         receiver.alive?.()
       },
       drain: () => receiver.drain(),
-      close: (error) => (this.#waiting.size ? this.#waiting.push(() => this.#end(error)) : this.#end(error)),
+      close: (error) =>
+        this.#waiting.size && !this.#held ? this.#waiting.push(() => this.#end(error)) : this.#end(error),
     })
   }
 
@@ -123,7 +134,7 @@ export class MeteredLink implements Link, Evictable, PendingClient {
     this.#memory.grew(message.length + MESSAGE_BYTES + decoded)
     // Before login, messages always wait for a turn: the handshake handles them in promises, which `start` and `stop`
     // would not time.
-    if (this.#connection && !this.#waiting.size && turns.start()) {
+    if (this.#connection && !this.#held && !this.#waiting.size && turns.start()) {
       try {
         this.#receiver?.message(message)
       } finally {
@@ -131,7 +142,7 @@ export class MeteredLink implements Link, Evictable, PendingClient {
       }
       return
     }
-    if (!this.#waiting.size) turns.later(this.#takeNext)
+    if (!this.#waiting.size && !this.#held) turns.later(this.#takeNext)
     this.#waiting.push(message)
     this.#waitingBytes += message.length + MESSAGE_BYTES
     if (this.#waitingBytes > MAX_WAITING) this.#pause(true)

@@ -13,15 +13,17 @@ import type { Link } from '../link/link.js'
 import { LinkOverflow } from '../link/link.js'
 import type { KiteError } from '../wire/error.js'
 import { Rank } from '../wire/greeting.js'
+import type { Startup } from './startup.js'
 
 /** What a listener asks of each handshake. */
-type Policy = Pick<HandshakeOptions, 'guard' | 'present' | 'role' | 'abilities' | 'admit' | 'epoch'>
+export type Policy = Pick<HandshakeOptions, 'guard' | 'present' | 'role' | 'abilities' | 'admit' | 'epoch'>
 
 interface Dependencies extends Pick<Endpoint, 'handshaker' | 'connections'> {
   readonly pending: PendingLogins
   readonly accounts: Accounts
   readonly limiter: ConnectionLimiter
   readonly refusals: Refusals
+  readonly startup: Startup
 }
 
 /** Takes each link that reaches a listener through its handshake, from the pending logins to its user's account. */
@@ -36,8 +38,9 @@ export class Acceptor implements ConnectionsObserver {
 
   /** A link that comes with an `account` is the listener's own, and is no pending login. */
   accept(raw: Link, special: Partial<HandshakeOptions>, account?: Account): void {
-    const { handshaker, connections, pending, accounts, limiter, refusals } = this.#dependencies
+    const { handshaker, connections, pending, accounts, limiter, refusals, startup } = this.#dependencies
     const closed = (error: Error | undefined): void => {
+      stopWaiting?.()
       pending.remove(link)
       if (error instanceof LinkOverflow) refusals.count(error)
     }
@@ -47,6 +50,7 @@ export class Acceptor implements ConnectionsObserver {
       pending.memory,
       closed,
     )
+    const stopWaiting = startup.done && startup.wait(link.hold())
     if (!account) link.account = pending.add(link)
     if (special.client) special.client.loginBytes = () => link.bytesBeforeLogin
 

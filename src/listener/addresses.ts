@@ -1,6 +1,8 @@
+import type { Server } from 'node:http'
 import { isLoopback, normaliseUrl, printable, schemeOf } from '../link/address.js'
 import type { Site } from '../link/site.js'
 import { type Listening, type Transport, transportFor } from '../link/transport.js'
+import type { Log } from '../report/logger.js'
 import type { OriginGuard } from '../rights/origins.js'
 import { messageOf } from '../wire/error.js'
 import type { HttpServer, ListenerOptions, ServerPlatform } from './options.js'
@@ -12,6 +14,7 @@ const unguarded = (address: string): string =>
 interface Dependencies extends Pick<Site, 'accept' | 'route' | 'pending' | 'failed'> {
   readonly origins: OriginGuard
   refused(reason: string): void
+  log: Log
 }
 
 /** Where a listener can be reached: the addresses that it binds and the servers that it shares, and who may come there. */
@@ -19,6 +22,7 @@ export class Addresses {
   readonly #options: ListenerOptions
   readonly #platform: Pick<ServerPlatform, 'transports' | 'attach'>
   readonly #site: Site
+  readonly #log: Log
   readonly #listenings: Listening[] = []
   #closed = false
 
@@ -29,6 +33,7 @@ export class Addresses {
   ) {
     this.#options = options
     this.#platform = platform
+    this.#log = listener.log
     this.#site = {
       tls: options.tls,
       accept: listener.accept,
@@ -77,14 +82,27 @@ export class Addresses {
     return listening.url
   }
 
-  attach(server: HttpServer, path: string): void {
+  /** `onListening` is called once the server listens, which may be at once. Its `url` is empty for a Unix socket. */
+  attach(server: HttpServer, path: string, onListening: (url: string) => void): void {
     if (typeof server?.address !== 'function')
       throw new TypeError(
         "attach takes an HTTP server, not an app: pass what Express's app.listen() returns, or Fastify's app.server",
       )
-    const bound = server.address()
-    if (typeof bound === 'object' && this.#exposes(bound?.address)) throw new Error(unguarded(String(bound?.address)))
-    this.#listenings.push(this.#platform.attach(server, path, this.#site))
+    const refusal = (): string | undefined => {
+      const bound = server.address()
+      return typeof bound === 'object' && this.#exposes(bound?.address) ? unguarded(String(bound?.address)) : undefined
+    }
+    if (refusal()) throw new Error(refusal())
+    const listening = this.#platform.attach(server, path, this.#site)
+    this.#listenings.push(listening)
+    const listens = (): void => {
+      if (this.#closed) return
+      const reason = refusal()
+      if (reason) this.#log('error', reason)
+      else onListening(listening.url)
+    }
+    if (server.address()) listens()
+    else (server as Server).once('listening', listens)
   }
 
   /** Stops listening, and drops whatever never became a link once the links have closed. */

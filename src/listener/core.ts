@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http'
 import type { Connection } from '../connection/connection.js'
 import type { Role } from '../connection/handshake.js'
-import type { Dialects } from '../connection/handshaker.js'
+import { type Dialects, Handshaker } from '../connection/handshaker.js'
 import type { Introduction } from '../discovery/relay-client.js'
 import { checkKinds } from '../kite/check-options.js'
 import { Endpoint } from '../kite/endpoint.js'
@@ -20,14 +20,16 @@ import { OriginGuard } from '../rights/origins.js'
 import { Rights } from '../rights/rights.js'
 import { refusal } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
-import { Acceptor } from './acceptor.js'
+import { Acceptor, type Policy } from './acceptor.js'
 import { Addresses } from './addresses.js'
 import type { Extension, ListenerParts } from './extension.js'
 import { LISTENER_OPTIONS } from './option-kinds.js'
 import type { HttpServer, ListenerOptions, ServerPlatform } from './options.js'
 import { ownCredentials } from './own-credentials.js'
 import { ProxyKites } from './proxy-kites.js'
+import { Startup } from './startup.js'
 import type { ListenerStats } from './stats.js'
+import { undrained } from './undrained.js'
 
 const NO_DIALECTS: Dialects = {
   claims: () => false,
@@ -44,6 +46,9 @@ export class ListenerCore {
   readonly #acceptor: Acceptor
   readonly #addresses: Addresses
   readonly #extensions: Extension[] = []
+  readonly #startup = new Startup()
+  /** Whether `listen`, `attach` or `accept` has been called. */
+  #opened = false
 
   constructor(options: ListenerOptions, platform: ServerPlatform, role?: Role) {
     const kinds = LISTENER_OPTIONS[role?.name ?? 'server']
@@ -77,20 +82,28 @@ export class ListenerCore {
     const admit = async (connection: Connection): Promise<void> => {
       for (const extension of extensions) if (extension.admit) await extension.admit(connection)
     }
-    const acceptor = new Acceptor(
-      { handshaker, connections, pending, accounts, limiter, refusals },
-      {
-        guard,
-        role,
-        abilities: role?.name === 'kontrol' ? [] : ['topics'],
-        present: ownCredentials(options),
-        epoch: () => rights.epoch,
-        admit: (connection) =>
-          countLogin(this.parts, connection.login.client, 0, () => rights.inOneEpoch(() => admit(connection))),
-      },
+    const policy: Policy = {
+      guard,
+      role,
+      abilities: role?.name === 'kontrol' ? [] : ['topics'],
+      present: ownCredentials(options),
+      epoch: () => rights.epoch,
+      admit: (connection) =>
+        countLogin(this.parts, connection.login.client, 0, () => rights.inOneEpoch(() => admit(connection))),
+    }
+    const shared = { connections, pending, accounts, limiter, refusals, startup: this.#startup }
+    const acceptor = new Acceptor({ ...shared, handshaker }, policy)
+    const undrainedAcceptor = new Acceptor(
+      { ...shared, handshaker: new Handshaker(undrained(endpoint), undefined) },
+      policy,
     )
-    const proxyKites = new ProxyKites({ acceptor, accounts, limiter, refusals }, platform, settings, options)
-    const proxyKite: ListenerParts['proxyKite'] = (info, identity) => proxyKites.make(info, identity)
+    const proxyKites = new ProxyKites(
+      { acceptor, undrainedAcceptor, accounts, limiter, refusals },
+      platform,
+      settings,
+      options,
+    )
+    const proxyKite: ListenerParts['proxyKite'] = (...given) => proxyKites.make(...given)
 
     this.endpoint = endpoint
     this.refusals = refusals
@@ -114,6 +127,7 @@ export class ListenerCore {
     this.#addresses = new Addresses(options, platform, {
       origins,
       pending,
+      log: settings.log,
       accept: (link, request) => acceptor.accept(link, { client: this.#clientOf(link, request) }),
       route: (path, shared) => this.#route(path, shared),
       refused: (reason) => refusals.link(reason),
@@ -136,25 +150,26 @@ export class ListenerCore {
 
   extend(extension: Extension, place?: 'first'): void {
     this.#extensions.push(extension)
+    this.#startup.include(extension)
     this.endpoint.connections.observe(extension, place)
   }
 
   async listen(where: number | string | undefined): Promise<string> {
     const wanted = this.#addresses.resolve(where)
     this.#checkRunning()
-    const starting = this.#extensions.flatMap((extension) => extension.starting ?? [])
+    this.#opened = true
     // Otherwise it binds within this call, so that a kite can dial at once.
-    if (starting.length) await Promise.all(starting)
+    if (this.#startup.done) await this.#startup.done
     const url = await this.#addresses.bind(wanted)
     this.#checkRunning()
-    this.endpoint.settings.log('info', `Listening on ${printable(url)}`)
-    for (const extension of this.#extensions) await extension.listening?.(url)
+    await this.#announce(url)
     return url
   }
 
   attach(server: HttpServer, path: string): void {
     this.#checkRunning()
-    this.#addresses.attach(server, path)
+    this.#addresses.attach(server, path, (url) => void this.#announceOnceStarted(url))
+    this.#opened = true
   }
 
   accept(transport: object, request: object | undefined): void {
@@ -166,6 +181,8 @@ export class ListenerCore {
       if (reason) throw refusal('permissionDenied', reason)
     }
     this.#acceptor.accept(link, { wrapped: true, client, onLogin })
+    if (!this.#opened) void this.#announceOnceStarted('')
+    this.#opened = true
   }
 
   /** Takes a circuit that a router has opened to this listener. It logs in as it would at the listener's address. */
@@ -215,6 +232,22 @@ export class ListenerCore {
     })
   }
 
+  /** Tells the extensions that it can be reached. `url` is empty if it does not know where. */
+  async #announce(url: string): Promise<void> {
+    if (url) this.endpoint.settings.log('info', `Listening on ${printable(url)}`)
+    for (const each of this.#extensions) await (url ? each.listening?.(url) : each.listeningWithoutAddress?.())
+  }
+
+  /** For `attach` and `accept`, which have no promise to reject. */
+  async #announceOnceStarted(url: string): Promise<void> {
+    const { connections, settings } = this.endpoint
+    await this.#startup.done
+    if (connections.state !== 'running') return
+    await this.#announce(url).catch((error) => {
+      if (connections.state === 'running') settings.log('error', 'Could not register with kontrol', error)
+    })
+  }
+
   #clientOf(link: Link, request: IncomingMessage | Request | undefined): ClientInfo {
     return request ? this.parts.origins.clientOf(request, 'ws') : new ClientInfo(link.peerAddress)
   }
@@ -222,9 +255,11 @@ export class ListenerCore {
   #route(path: string, shared: boolean): Page | undefined {
     const page = this.#extensions.map((each) => each.route?.(path, shared)).find(Boolean)
     if (!page) return undefined
-    return async (request, ...rest) => {
+    return async (request, response, clearHandshakeTimeout) => {
+      // It counts as a pending login meanwhile.
+      if (this.#startup.done) await new Promise<void>((resolve) => response.once('close', this.#startup.wait(resolve)))
       await this.parts.accounts.ofAddress(request.socket.remoteAddress).turns.next()
-      if (!request.socket.destroyed) await page(request, ...rest)
+      if (!request.socket.destroyed) await page(request, response, clearHandshakeTimeout)
     }
   }
 

@@ -19,10 +19,12 @@ import type { ListenerStats } from './stats.js'
  * lifecycle.
  */
 export interface Extension extends ConnectionsObserver, RightsObserver {
-  /** What `listen` waits for. */
+  /** What `listen` waits for. Links and requests that come in any other way wait for it too. It must not reject. */
   readonly starting?: Promise<void>
-  /** Runs after each `listen`. */
+  /** Runs after each `listen`, and when a server that was given to `attach` listens. */
   listening?(url: string): Promise<void>
+  /** Runs in place of `listening` where there is no address to give, as with `accept` alone. */
+  listeningWithoutAddress?(): Promise<void>
   /** Finds what answers a plain HTTP request. See `Site`. */
   route?(path: string, shared: boolean): Page | undefined
   /** A final check of an authenticated connection, before it is linked. Throws to refuse. */
@@ -64,5 +66,6 @@ export interface ListenerParts {
   readonly refusals: Refusals
   readonly rights: Rights
   readonly maxBufferedBytes: number
-  proxyKite(info: Partial<KiteInfo>, identity: Identity | undefined): ProxyKite
+  /** With `throughDrain`, the kite may connect and call until the listener has closed. */
+  proxyKite(info: Partial<KiteInfo>, identity: Identity | undefined, throughDrain?: boolean): ProxyKite
 }

@@ -19,6 +19,7 @@ import type { ListenerOptions } from './options.js'
 export class ProxyKites implements Extension {
   readonly #kites = new Map<Connection, Kite>()
   readonly #acceptor: Acceptor
+  readonly #undrainedAcceptor: Acceptor
   readonly #accounts: Accounts
   readonly #limiter: ConnectionLimiter
   readonly #refusals: Refusals
@@ -28,10 +29,11 @@ export class ProxyKites implements Extension {
   constructor(
     {
       acceptor,
+      undrainedAcceptor,
       accounts,
       limiter,
       refusals,
-    }: { acceptor: Acceptor } & Pick<ListenerParts, 'accounts' | 'limiter' | 'refusals'>,
+    }: { acceptor: Acceptor; undrainedAcceptor: Acceptor } & Pick<ListenerParts, 'accounts' | 'limiter' | 'refusals'>,
     platform: Pick<Platform, 'pair' | 'kite'>,
     settings: Settings,
     options: ListenerOptions,
@@ -39,6 +41,7 @@ export class ProxyKites implements Extension {
     const { limits, timeout, log: logger } = settings
     const { tls, transports } = options
     this.#acceptor = acceptor
+    this.#undrainedAcceptor = undrainedAcceptor
     this.#accounts = accounts
     this.#limiter = limiter
     this.#refusals = refusals
@@ -47,7 +50,7 @@ export class ProxyKites implements Extension {
   }
 
   /** The proxy kite's own login never expires: the caller must enforce the expiry and revocation of `identity`. */
-  make(info: Partial<KiteInfo>, identity: Identity | undefined): ProxyKite {
+  make(info: Partial<KiteInfo>, identity: Identity | undefined, throughDrain = false): ProxyKite {
     const accounts = this.#accounts
     const account = accounts.ofUser(identity, !!identity)
     const [near, far] = this.#platform.pair()
@@ -62,7 +65,10 @@ export class ProxyKites implements Extension {
       partsOf(kite).endpoint.turns = transport.account.turns
     }
     const guard = identity && new Guard(() => ({ ...identity, expiresAt: undefined }), noop)
-    this.#acceptor.accept(near, { internal: true, onLogin, ...(guard && { guard }) }, account)
+    // Told of a drain, a kite would hold its calls for the next router. This one has no other.
+    if (throughDrain) partsOf(kite).uplink.off('draining')
+    const acceptor = throughDrain ? this.#undrainedAcceptor : this.#acceptor
+    acceptor.accept(near, { internal: true, onLogin, ...(guard && { guard }) }, account)
     return proxy
   }
 

@@ -9,6 +9,7 @@ import type { Extension } from '../listener/extension.js'
 import { wereRevoked } from '../rights/listener-guard.js'
 import type { Batching } from '../session/trunk.js'
 import { runAll } from '../util/run-all.js'
+import { nextTask } from '../util/time.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import { asRefusal, isRecord, type KiteError, mustLogIn, refusal } from '../wire/error.js'
 import { circuitFrame, Op } from '../wire/frames.js'
@@ -21,7 +22,7 @@ import { Leg, otherNotReading, Port, type PortOwner } from './port.js'
 
 /** Frames that arrive from many sockets in one turn of the event loop, bound for one socket, share a write, unless that turn is long. */
 export const ROUTER_BATCHING: Batching = {
-  schedule: (flush) => setImmediate(flush),
+  schedule: nextTask,
   alone: Infinity,
   eager: true,
   patience: 8,
@@ -97,8 +98,10 @@ export class Relay implements PortOwner, Extension {
     this.#parts.refusals.count(reason)
   }
 
+  /** Kites close their circuits when told of a drain. Those of the gateway stay open, and it says when it is busy. */
   busy(): boolean {
-    return this.#circuits.size > 0
+    for (const { asker } of this.#circuits.ofUser(undefined)) if (!isServed(asker)) return true
+    return false
   }
 
   heldFor(connection: Connection): number {
@@ -220,7 +223,8 @@ export class Relay implements PortOwner, Extension {
 
   #find({ port }: Leg, { id, instance }: Destination): Entry {
     const entry = this.#parts.registry.resolve(id, instance)
-    if (!this.#parts.connections.serving) throw refusal('disconnect', 'the router is shutting down')
+    if (!this.#parts.connections.serving && !isServed(this.#callers.get(port)))
+      throw refusal('disconnect', 'the router is shutting down')
     if (!port.far && port.size > this.#parts.settings.limits.circuits) throw tooMany()
     // A circuit crosses between routers once, or two that disagree would pass it back and forth.
     if (!entry || (port.far && entry.far)) throw notRegistered()
@@ -265,6 +269,9 @@ function whenKnown(
   next(verdict)
   return undefined
 }
+
+/** Whether a caller is at this router, and may still bring new calls. */
+const isServed = (caller: Asker | undefined): boolean => caller instanceof Connection && !caller.closing
 
 /** Another router says who is calling. */
 const farCallerIn = (request: unknown) => (): Asker => {

@@ -37,6 +37,15 @@ export class Announcer implements Extension {
     })
   }
 
+  async listeningWithoutAddress(): Promise<void> {
+    if (this.#publicUrl) await this.listening(this.#publicUrl)
+    else if (!this.#url)
+      this.#server.settings.log(
+        'error',
+        'This server is not registered with kontrol, as it has no address of its own. Set publicUrl to where kites reach it',
+      )
+  }
+
   async register(): Promise<void> {
     const { settings, methods } = this.#server
     const { endpoint, uplink } = partsOf(this.#kite)
