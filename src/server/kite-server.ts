@@ -15,7 +15,7 @@ import { KeyChecker } from './key-checker.js'
 
 /** The options of a `KiteServer`. */
 export interface KiteServerOptions<Client = Untyped, Id = Identity> extends ListenerOptions<Client, Id> {
-  /** A kontrol or router with which `listen` registers this server's address. `true` takes Go kite's settings. */
+  /** A kontrol or router with which this server registers its address. `true` takes Go kite's settings. */
   kontrol?: true | string | Pick<KiteOptions, 'url' | 'auth' | 'demand' | 'tls' | 'transports' | 'heartbeat'>
   /** The address to register, where others reach this server by another than the one that it binds. */
   publicUrl?: string
