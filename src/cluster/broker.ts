@@ -7,12 +7,16 @@ export interface BrokerListener {
   message(subject: string, data: Uint8Array): void
   up(): void
   down(): void
+  /** This subject has entered `refused`, or left it. */
+  refusal(subject: string): void
 }
 
 /** A connection to NATS that is kept alive, subscribed to some subjects. The simulation has one in memory. */
 export interface Broker {
   /** Undefined while NATS is away. */
   readonly connection: BrokerConnection | undefined
+  /** Subjects that NATS does not let this router subscribe or publish to. They are tried again until it does. */
+  readonly refused?: ReadonlySet<string>
   /** Resolves when the first attempt is over, whatever its outcome. */
   connect(): Promise<void>
   /** Adds a subject, for this connection and later ones. Returns the undo. */

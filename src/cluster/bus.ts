@@ -14,6 +14,8 @@ export interface BusListener {
   up(): void
   down(): void
   drain(): void
+  /** NATS has begun or ceased to refuse listening to this address, or sending to it. */
+  refusal(to: string, action: 'listen' | 'send'): void
 }
 
 /** The address of every router at once. */
@@ -51,11 +53,24 @@ export class Bus {
       listener.down()
     }
     const message = (subject: string, data: Uint8Array): void => this.#receive(subject, data)
-    this.#nats = broker(subjects, { message, up: () => listener.up(), down }, log)
+    const refusal = (subject: string): void =>
+      listener.refusal(String(subject.split('.')[2]), subject.endsWith('*') ? 'listen' : 'send')
+    this.#nats = broker(subjects, { message, up: () => listener.up(), down, refusal }, log)
   }
 
   get isUp(): boolean {
     return !!this.#nats.connection
+  }
+
+  /** Whether NATS refuses anything. */
+  get degraded(): boolean {
+    return !!this.#nats.refused?.size
+  }
+
+  /** Whether NATS refuses listening to a topic's address, or sending to it. */
+  refuses(to: string, action: 'listen' | 'send'): boolean {
+    const rest = action === 'listen' ? '*.*' : `${this.id}.topic`
+    return this.degraded && !!this.#nats.refused?.has(`${this.#prefix}.${to}.${rest}`)
   }
 
   /** Resolves when the first attempt is over, whatever its outcome. */
@@ -119,6 +134,8 @@ export class Bus {
 
   #receive(subject: string, data: Uint8Array): void {
     const [, to = '', from, kind, piece] = /\.(\w+)\.([\da-f]{32})\.(frames|talk|topic)(-piece)?$/.exec(subject) ?? []
+    // A router hears itself while it moves between servers. An empty message tests a permission.
+    if (from === this.id || !data.length) return
     try {
       const whole = from && (piece ? this.#assemble(from, data) : data)
       if (whole && this.#nats.connection) this.listener.message(from, kind as Kind, whole, to)

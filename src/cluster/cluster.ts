@@ -3,19 +3,21 @@ import type { Replicas } from '../kontrol/registry.js'
 import { printable } from '../link/address.js'
 import type { Extension } from '../listener/extension.js'
 import type { RouterParts } from '../router/router.js'
-import { after, atMost, pause, type Timer } from '../util/time.js'
+import { after, atMost, type Timer } from '../util/time.js'
 import { isRecord, refusal } from '../wire/error.js'
 import { pack, unpack } from '../wire/packed.js'
 import { ALL, Bus, type BusListener, type Kind } from './bus.js'
+import { DepartedRouters } from './departed.js'
 import { Doubts } from './doubts.js'
 import { FarRouter } from './far-router.js'
 import { Journal } from './journal.js'
 import { MissingRouters } from './missing.js'
 import type { ClusterSettings } from './options.js'
 import { Questions, type Talk } from './questions.js'
-import { FarRechecks } from './rechecks.js'
+import { checkRechecked, FarRechecks } from './rechecks.js'
 import { Standstill } from './standstill.js'
 import { ClusterTopics } from './topics.js'
+import { Waiters } from './waiters.js'
 
 /** Heartbeats per lease. Silence is counted in this router's own ticks, so a stall of this process evicts nobody. */
 const TICKS = 10
@@ -24,13 +26,11 @@ const TICKS = 10
  * listed.
  */
 const OVERDUE = 1.5 / TICKS
-/** How long a new router listens for others before it takes kites. */
-const INTRODUCTIONS = 100
+/** The least and the most time that a new router listens for others, unless one of them names the rest. */
+const [MIN_LISTEN, MAX_LISTEN] = [100, 1000]
 /** Changes that follow others this closely share a message. Each costs every router a read and an answer. */
 const GATHER = 25
 const MAX_ROUTERS = 1024
-
-const nameOf = ({ name, id }: FarRouter): string => name ?? id
 
 /** Makes routers act as one: each tells the others of its own kites, and circuits cross to the router of the callee. */
 export class Cluster implements BusListener, Replicas, Extension {
@@ -39,8 +39,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   readonly #bus: Bus
   readonly #journal = new Journal()
   readonly #others = new Map<string, FarRouter>()
-  /** Each is asked after every event, and returns true once it has stopped waiting. */
-  readonly #waiters = new Set<() => boolean>()
+  readonly #waiters = new Waiters()
   readonly #questions: Questions
   readonly #topics: ClusterTopics
   readonly #doubts: Doubts
@@ -50,8 +49,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   readonly #missing = new MissingRouters()
   /** The first address at which it listens. */
   #address: string | undefined
-  /** Routers that have said goodbye, while their kites are expected elsewhere. */
-  readonly #departed = new Map<FarRouter, Timer>()
+  readonly #departed = new DepartedRouters()
   /** Until when, since NATS went or came back, news of kites may be missing. */
   #unsettledUntil = 0
   /** From when the others know that they cannot hear this router, once NATS has gone. */
@@ -60,6 +58,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   #drainedBy: number | undefined
   #publishing: Promise<void> | undefined
   #publishedAt = -Infinity
+  #caughtUp = false
   #closed = false
 
   constructor(
@@ -85,13 +84,19 @@ export class Cluster implements BusListener, Replicas, Extension {
       live: () => [...this.#others.values()].filter(heeded).map(({ id }) => id),
       until: (holds) => this.#everyRouter((other) => holds(other.id) || !heeded(other)),
     })
-    this.#doubts = new Doubts(this.#topics, (id) => registry.entries.has(id), settings.lease)
+    const found = (entry: Entry | undefined): boolean => !!entry && !this.#departed.has(entry.owner)
+    this.#doubts = new Doubts(this.#topics, (id) => found(registry.entries.get(id)), settings.lease)
     this.#tick()
   }
 
   /** The routers that are known, this one among them, or 0 while NATS is away. */
   get size(): number {
     return this.#bus.isUp ? this.#others.size + 1 : 0
+  }
+
+  /** Whether NATS refuses some of this router's subjects. */
+  get degraded(): boolean {
+    return this.#bus.degraded
   }
 
   get unsettled(): number {
@@ -122,7 +127,7 @@ export class Cluster implements BusListener, Replicas, Extension {
     await this.starting
     await this.#publishing
     const { version } = this.#journal
-    const timer = after(OVERDUE * this.settings.lease + 1, () => this.#wake())
+    const timer = after(OVERDUE * this.settings.lease + 1, () => this.#waiters.wake())
     await this.#everyRouter((other) => other.confirmed >= version || this.#overdue(other))
     // Without NATS, wait until the others find this router overdue. Before that they would answer that there is no such
     // kite; after it they wait for updates.
@@ -141,20 +146,8 @@ export class Cluster implements BusListener, Replicas, Extension {
     this.#beat(ALL, { confirm: true })
     await this.#everyRouter(({ rechecks }) => rechecks.covers(count))
     if (this.#closed) throw new Error('This router closed before the others had checked rights again')
-    if (!this.#bus.isUp)
-      throw new Error(
-        'Rights were not checked again at the other routers, as NATS is out of reach. They check when it is back',
-      )
-    const missing = this.#missing.names
-    if (missing.length)
-      throw new Error(
-        `Rights were not checked again at routers that are dead or cut off from NATS: ${missing.join(', ')}`,
-      )
-    const failed = [...this.#others.values()].filter(({ rechecks }) => rechecks.failedIn(count)).map(nameOf)
-    if (failed.length)
-      throw new Error(
-        `Some rights could not be checked at another router, which has logged the cause: ${failed.join(', ')}`,
-      )
+    const failed = [...this.#others.values()].filter(({ rechecks }) => rechecks.failedIn(count))
+    checkRechecked(this.#bus.isUp, this.#missing.names, failed)
   }
 
   askWho(entry: Entry, who: unknown): Promise<unknown> {
@@ -178,11 +171,15 @@ export class Cluster implements BusListener, Replicas, Extension {
     this.#unsettledUntil = performance.now() + this.settings.lease
     if (this.#others.size) this.#missedAt = performance.now() + OVERDUE * this.settings.lease
     for (const other of this.#others.values()) other.closeCircuits()
-    this.#wake()
+    this.#waiters.wake()
   }
 
   drain(): void {
     for (const other of this.#others.values()) other.drain()
+  }
+
+  refusal(to: string, action: 'listen' | 'send'): void {
+    this.#topics.refusal(to, action)
   }
 
   message(from: string, kind: Kind, bytes: Uint8Array, to: string): void {
@@ -193,7 +190,7 @@ export class Cluster implements BusListener, Replicas, Extension {
     else {
       const talk = kind === 'topic' ? this.#topics.message(from, to, bytes) : unpack(bytes, 0, Infinity)
       if (isRecord(talk)) this.#hear(other, talk)
-      this.#wake()
+      this.#waiters.wake()
     }
   }
 
@@ -201,23 +198,26 @@ export class Cluster implements BusListener, Replicas, Extension {
     this.#closed = true
     clearTimeout(this.#timer)
     this.#topics.close()
-    for (const other of [...this.#others.values(), ...this.#departed.keys()]) this.#drop(other)
+    for (const other of this.#others.values()) other.drop()
+    this.#others.clear()
+    this.#departed.close()
     this.#say(ALL, { kind: 'bye' })
     await this.#bus.close()
-    this.#wake()
+    this.#waiters.wake()
   }
 
   #say(to: string, talk: object): void {
     this.#bus.send(to, 'talk', pack(talk))
   }
 
-  #beat(to: string, flags: { fresh?: true; confirm?: boolean }): void {
+  #beat(to: string, flags: { fresh?: true; confirm?: boolean; knows?: string[] }): void {
     const { source } = this.router.topics.hub
     this.#say(to, {
       kind: 'beat',
       version: this.#journal.version,
       name: `${this.#address ?? this.#bus.id} on ${this.router.settings.info.hostname}`,
       rechecks: this.#rechecks,
+      resumeWithin: this.router.settings.resumeWithin,
       source,
       gone: this.#doubts.news,
       vigil: this.#doubts.vigil,
@@ -228,42 +228,35 @@ export class Cluster implements BusListener, Replicas, Extension {
   #meet(id: string): FarRouter {
     if (this.#others.size >= MAX_ROUTERS) throw new Error(`A router knows at most ${MAX_ROUTERS} other routers`)
     const { relay, registry, rights, settings } = this.router
-    const recheck = (): Promise<boolean> =>
-      rights.recheck().then(
-        () => true,
-        (error) => {
-          settings.log('error', 'A recheck failed', error)
-          return false
-        },
-      )
-    const rechecks = new FarRechecks(recheck, (count, failed) =>
-      this.#say(id, { kind: 'rechecked', rechecks: count, failed }),
-    )
+    const answer = (rechecks: number, failed: number): void => this.#say(id, { kind: 'rechecked', rechecks, failed })
+    const rechecks = new FarRechecks(() => rights.recheck(), settings.log, answer)
     const other = new FarRouter(id, this.#bus, relay, registry, rechecks)
+    const live = [...this.#others.values()].filter((each) => !this.#overdue(each))
     this.#others.set(id, other)
     // It may have outlived its lease here, and still hold circuits of which this router has let go.
-    this.#beat(id, { fresh: true })
+    this.#beat(id, { fresh: true, knows: this.#caughtUp ? live.map((each) => each.id) : undefined })
     return other
   }
 
   #hear(other: FarRouter, talk: Talk): void {
     const version = Number(talk.version)
     const records = (): unknown[] => (talk.records as Uint8Array[]).map((record) => unpack(record, 0, Infinity))
+    const answer = (upToDate: boolean, confirm: boolean): void =>
+      other.answer(upToDate, confirm, (2 * this.settings.lease) / TICKS)
     switch (talk.kind) {
       case 'beat':
-        if (talk.fresh) other.closeCircuits()
-        if (typeof talk.name === 'string') other.name = talk.name.slice(0, 512)
-        this.#missing.heard(other.id, nameOf(other))
+        other.beat(talk)
+        this.#missing.heard(other.id, other.label)
         this.#hearOfSources(other, talk)
-        if (typeof talk.rechecks === 'number') other.rechecks.heard(talk.rechecks, talk.confirm === true)
-        this.#answer(other, version <= Number(other.version), talk.fresh === true || talk.confirm === true)
+        answer(version <= Number(other.version), talk.fresh === true || talk.confirm === true)
         break
       case 'changes':
-        this.#answer(other, other.applyChanges(version, records()), true)
+        answer(other.applyChanges(version, records()), true)
         break
       case 'snapshot':
         other.applySnapshot(version, Number(talk.part), talk.last === true, records())
-        if (talk.last) this.#answer(other, other.version === version, true)
+        if (other.version === version) this.#departed.returned(other.id)
+        if (talk.last) answer(other.version === version, true)
         break
       case 'want':
         this.#publish()
@@ -284,6 +277,7 @@ export class Cluster implements BusListener, Replicas, Extension {
         break
       case 'bye':
         this.#part(other)
+        if (other.source) this.#doubts.saidGoodbye(other.source)
     }
   }
 
@@ -298,16 +292,6 @@ export class Cluster implements BusListener, Replicas, Extension {
     this.#doubts.adopt(gone, heard)
   }
 
-  #answer(other: FarRouter, upToDate: boolean, confirm: boolean): void {
-    other.behind = !upToDate
-    if (upToDate) {
-      if (confirm) this.#say(other.id, { kind: 'have', version: other.version })
-    } else if (performance.now() - other.askedAt > (2 * this.settings.lease) / TICKS) {
-      other.askedAt = performance.now()
-      this.#say(other.id, { kind: 'want' })
-    }
-  }
-
   #publish(): void {
     for (const changes of this.#journal.takeChanges()) this.#say(ALL, changes)
     this.#publishedAt = performance.now()
@@ -315,37 +299,28 @@ export class Cluster implements BusListener, Replicas, Extension {
 
   #tick(): void {
     this.#timer = after(this.settings.lease / TICKS, () => this.#tick())
-    for (const other of this.#others.values()) if (++other.silent >= TICKS) this.#drop(other)
+    for (const other of this.#others.values()) if (++other.silent >= TICKS) this.#lose(other)
     this.#standstill.ticked()
     this.#doubts.tick()
     this.#beat(ALL, { confirm: this.#waiters.size > 0 })
-    this.#wake()
+    this.#waiters.wake()
   }
 
   #overdue({ heardAt }: FarRouter): boolean {
     return performance.now() - heardAt > OVERDUE * this.settings.lease
   }
 
+  /** Its kites may need longer than a lease to notice and to move, so calls wait for them as for any that is away. */
   #part(other: FarRouter): void {
-    const { lease } = this.settings
-    const timer = after(lease, () => this.#drop(other))
+    const expected = Math.max(other.resumeWithin ?? this.router.settings.resumeWithin, this.settings.lease)
     this.#others.delete(other.id)
-    this.#departed.set(other, timer)
-    other.left(lease)
-    if (other.source) this.#doubts.saidGoodbye(other.source)
+    this.#departed.add(other, other.heardAt + expected)
   }
 
-  #drop(other: FarRouter): void {
-    clearTimeout(this.#departed.get(other))
-    const vanished = !this.#departed.delete(other) && this.#others.delete(other.id) && !this.#closed
-    const kites = other.drop()
-    if (vanished) this.#missing.lost(other.id, nameOf(other))
-    if (!vanished || !other.source) return
-    this.#doubts.vanished(other.source, kites)
-  }
-
-  #wake(): void {
-    for (const waiter of this.#waiters) if (waiter()) this.#waiters.delete(waiter)
+  #lose(other: FarRouter): void {
+    this.#part(other)
+    this.#missing.lost(other.id, other.label)
+    if (other.source) this.#doubts.vanished(other.source, other.kites)
   }
 
   /** Resolves when this holds of every live router, or NATS is away. */
@@ -354,21 +329,21 @@ export class Cluster implements BusListener, Replicas, Extension {
   }
 
   #until(holds: () => boolean): Promise<void> {
-    return new Promise((resolve) => {
-      const waiter = (): boolean => {
-        const over = this.#closed || holds()
-        if (over) resolve()
-        return over
-      }
-      if (!waiter()) this.#waiters.add(waiter)
-    })
+    return this.#waiters.until(() => this.#closed || holds())
   }
 
+  /** Meets the routers that one of them names, or else all that answer before a beat is overdue. Then fetches their kites. */
   async #catchUp(): Promise<void> {
-    if (this.#bus.isUp) await pause(INTRODUCTIONS)
+    const { lease } = this.settings
+    const metAll = (): boolean =>
+      [...this.#others.values()].some(({ knows }) => knows?.every((id) => this.#others.has(id as string)))
+    const met = this.#until(() => this.#caughtUp || !this.#bus.isUp || metAll())
+    await atMost(Math.min(Math.max(OVERDUE * lease, MIN_LISTEN), MAX_LISTEN), met)
     await atMost(
-      this.settings.lease,
+      lease,
       this.#everyRouter(({ version }) => version !== undefined),
     )
+    this.#caughtUp = true
+    this.#waiters.wake()
   }
 }

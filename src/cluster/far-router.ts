@@ -6,6 +6,7 @@ import { ROUTER_BATCHING } from '../router/relay.js'
 import { Trunk } from '../session/trunk.js'
 import { noop } from '../util/time.js'
 import { toIdentity, toInfo, toMethodNames } from '../wire/description.js'
+import { pack } from '../wire/packed.js'
 import type { Bus } from './bus.js'
 import type { FarRechecks } from './rechecks.js'
 
@@ -24,8 +25,12 @@ export class FarRouter {
   name: string | undefined
   /** Its name in the positions of topics, once it has been heard to beat. */
   source: string | undefined
+  /** How long it keeps the session of a kite that is away. Older routers do not say. */
+  resumeWithin: number | undefined
+  /** The routers that it knew when it met this one. One that is itself new does not say, nor do older routers. */
+  knows: unknown[] | undefined
   /** When it was last asked for a snapshot, so that it is not asked again while one is on its way. */
-  askedAt = -Infinity
+  #askedAt = -Infinity
   readonly #ids = new Set<string>()
   #snapshot: { version: number; next: number; unseen: Set<string> } | undefined
   #port: { port: Port; receiver: LinkReceiver } | undefined
@@ -38,8 +43,22 @@ export class FarRouter {
     readonly rechecks: FarRechecks,
   ) {}
 
+  /** For the operator. */
+  get label(): string {
+    return this.name ?? this.id
+  }
+
   get port(): Port {
     return this.#open().port
+  }
+
+  /** Takes what its beat says of itself. */
+  beat({ fresh, name, resumeWithin, knows, rechecks, confirm }: Record<string, unknown>): void {
+    if (fresh) this.closeCircuits()
+    if (typeof name === 'string') this.name = name.slice(0, 512)
+    if (typeof resumeWithin === 'number') this.resumeWithin = resumeWithin
+    if (Array.isArray(knows)) this.knows = knows
+    if (typeof rechecks === 'number') this.rechecks.heard(rechecks, confirm === true)
   }
 
   receiveFrames(bytes: Uint8Array): void {
@@ -76,23 +95,38 @@ export class FarRouter {
     for (const id of snapshot.unseen) this.#apply(id)
     this.#snapshot = undefined
     this.version = version
-    this.askedAt = -Infinity
+    this.#askedAt = -Infinity
   }
 
-  /** It has closed. Its kites are expected at another router for this long. */
-  left(ms: number): void {
-    this.closeCircuits()
-    for (const id of this.#ids) {
-      const claim = this.registry.claimOf(id, this)
-      if (claim && !claim.awayUntil) this.registry.put({ ...claim, awayUntil: performance.now() + ms })
+  /** The ids of its kites. */
+  get kites(): string[] {
+    return [...this.#ids]
+  }
+
+  /** Answers news of its registry: confirms the version if asked to, or asks for a snapshot, at most once in `ms`. */
+  answer(upToDate: boolean, confirm: boolean, ms: number): void {
+    this.behind = !upToDate
+    if (upToDate) {
+      if (confirm) this.bus.send(this.id, 'talk', pack({ kind: 'have', version: this.version }))
+    } else if (performance.now() - this.#askedAt > ms) {
+      this.#askedAt = performance.now()
+      this.bus.send(this.id, 'talk', pack({ kind: 'want' }))
     }
   }
 
-  /** Gives the ids of the kites that it had. */
-  drop(): string[] {
+  /** It has closed, or fallen silent. Its kites are expected at another router until this time. */
+  left(awayUntil: number): void {
     this.closeCircuits()
     this.bus.forget(this.id)
-    return [...this.#ids].map((id) => this.#apply(id))
+    for (const id of this.#ids) {
+      const claim = this.registry.claimOf(id, this)
+      if (claim && !claim.awayUntil) this.registry.put({ ...claim, awayUntil })
+    }
+  }
+
+  drop(): void {
+    this.closeCircuits()
+    for (const id of this.kites) this.#apply(id)
   }
 
   /** A record is an entry, or the id of one that is gone. */

@@ -1,36 +1,25 @@
-import { once } from 'node:events'
-import { connect as dial } from 'node:net'
-import type { ConnectionOptions, NatsConnection, Subscription } from '@nats-io/transport-node'
+import type { ConnectionOptions, NatsConnection } from '@nats-io/transport-node'
 import type { Log } from '../report/logger.js'
-import { after, atMost, backoff, noop, type Timer } from '../util/time.js'
+import { after, atMost, backoff, pause, type Timer, withResolvers } from '../util/time.js'
 import { attempt } from '../wire/error.js'
-import type { Broker, BrokerListener } from './broker.js'
+import type { Broker, BrokerConnection, BrokerListener } from './broker.js'
+import { NatsClient } from './nats-client.js'
+import { connectToAny } from './nats-servers.js'
+import { Overlap } from './overlap.js'
 
 const MIN_RETRY = 50
 const MAX_RETRY = 500
-const CONNECT_TIMEOUT = 2000
+const SUBSCRIBE_TIMEOUT = 2000
+/** Time for a subscription to reach every NATS server, and for the messages that left before it to arrive. */
+const PROPAGATION = 1000
 
-/**
- * The client never closes a socket whose server does not answer in time, so it is given only servers that just have.
- * Gives the TLS options for this one, if it offers TLS. Left alone, the client checks an IP address as `localhost`.
- */
-async function probe(
-  server: string,
-  { timeout, tls }: ConnectionOptions,
-  stop: AbortSignal,
-): Promise<ConnectionOptions['tls']> {
-  const { hostname, port } = new URL(`nats://${server}`)
-  const host = hostname.replace(/^\[|\]$/g, '')
-  const socket = dial({ host, port: Number(port || 4222) }).on('error', noop)
-  const giveUp = (why: string): unknown => socket.destroy(new Error(`${server} ${why}`))
-  const timer = after(Number(timeout), () => giveUp(`did not answer within ${timeout} ms`))
-  socket.on('end', () => giveUp('closed the connection'))
-  const [info] = await once(socket, tls?.handshakeFirst ? 'connect' : 'data', { signal: stop }).finally(() => {
-    clearTimeout(timer)
-    socket.destroy()
-  })
-  const secure = tls || (tls !== null && /"tls_(required|available)":\s*true/.test(String(info)))
-  return secure ? ({ host, ...tls } as typeof tls) : tls
+/** A move from a server in lame-duck mode to another. */
+interface Move {
+  readonly from: NatsClient
+  readonly to: NatsClient
+  readonly overlap: Overlap
+  /** Resolves when the new connection has had the last message that was published on the old one. */
+  readonly crossed: ReturnType<typeof withResolvers<void>>
 }
 
 /**
@@ -38,113 +27,200 @@ async function probe(
  * stopped before its first success, and drops publishes silently.
  */
 export class NatsKeeper implements Broker {
-  /** Undefined while NATS is away. */
-  connection: NatsConnection | undefined
-  readonly #options: ConnectionOptions
+  /** Undefined while NATS is away, or keeps this router from talking with the others. It outlasts a move. */
+  connection: BrokerConnection | undefined
   readonly #closing = new AbortController()
+  readonly #added = new Set<string>()
+  /** A subject that only this router hears, and that the bus ignores. */
+  readonly #marker: string
+  #client: NatsClient | undefined
+  #move: Move | undefined
+  /** Publishes and flushes that wait for the new connection. */
+  #held: ((nats: NatsConnection) => void)[] | undefined
   /** The other servers of a NATS cluster, as the last connection named them. */
   #learnt: string[] = []
   #retry: Timer | undefined
-  /** The subjects that were added, each with its subscription on the present connection. */
-  readonly #added = new Map<string, Subscription | undefined>()
 
+  /** The last of `subjects` is this router's own. */
   constructor(
-    options: ConnectionOptions,
+    readonly options: ConnectionOptions,
     readonly subjects: string[],
     readonly listener: BrokerListener,
     readonly log: Log,
   ) {
-    this.#options = { timeout: CONNECT_TIMEOUT, ...options, reconnect: false, waitOnFirstConnect: false, noEcho: true }
+    this.#marker = String(subjects.at(-1)).replaceAll('*', 'moving')
+  }
+
+  get refused(): ReadonlySet<string> | undefined {
+    return this.#client?.refused
   }
 
   /** Connects, and again after every loss. Resolves when the first attempt is over, whatever its outcome. */
   async connect(failures = 0): Promise<void> {
-    const { signal } = this.#closing
-    let cause: unknown
-    for (const server of this.#servers()) {
-      try {
-        const connection = await this.#open(server)
-        return signal.aborted ? await connection.close() : this.#adopt(connection)
-      } catch (error) {
-        if (signal.aborted) return
-        cause ??= error
-      }
+    try {
+      const client = await this.#open()
+      for (const subject of this.#added) void client.subscribe(subject)
+      this.#adopt(client)
+    } catch (error) {
+      if (this.#closing.signal.aborted) return
+      this.log(failures ? 'debug' : 'error', 'Cannot reach NATS, and will go on trying', error)
+      this.#connectLater(failures + 1)
     }
-    this.log(failures ? 'debug' : 'error', 'Cannot reach NATS, and will go on trying', cause)
-    this.#connectLater(failures + 1)
   }
 
   subscribe(subject: string): () => void {
-    this.#added.set(subject, this.connection && this.#listen(this.connection, subject))
+    this.#added.add(subject)
+    for (const client of this.#clients()) void client.subscribe(subject)
     return () => {
-      attempt(() => this.#added.get(subject)?.unsubscribe())
       this.#added.delete(subject)
+      for (const client of this.#clients()) client.unsubscribe(subject)
     }
   }
 
   async close(): Promise<void> {
-    const { connection } = this
+    const clients = this.#clients()
     this.#closing.abort()
+    this.#release()
     this.connection = undefined
+    this.#client = undefined
     clearTimeout(this.#retry)
-    if (!connection) return
-    await atMost(MAX_RETRY, connection.flush())
-    await atMost(MAX_RETRY, connection.close())
+    await Promise.all(clients.map(hangUp))
   }
 
-  /** Those that were given come first, starting at any of them so that routers spread out. */
-  #servers(): Set<string> {
-    const given = [this.#options.servers ?? []].flat()
-    const start = this.#options.noRandomize ? 0 : Math.floor(Math.random() * given.length)
-    return new Set([...given.slice(start), ...given, ...this.#learnt])
+  #clients(): NatsClient[] {
+    return [...new Set([this.#client, this.#move?.to])].filter((client) => !!client)
   }
 
-  async #open(server: string): Promise<NatsConnection> {
-    const { connect } = await import('@nats-io/transport-node')
-    const tls = await probe(server, this.#options, this.#closing.signal)
-    const connection = await connect({ ...this.#options, tls, servers: server })
-    void this.#follow(connection)
-    for (const subject of this.subjects) this.#listen(connection, subject)
-    await atMost(CONNECT_TIMEOUT, connection.flush())
-    return connection
-  }
-
-  #listen(connection: NatsConnection, subject: string): Subscription | undefined {
-    if (connection.isClosed()) return undefined
-    return connection.subscribe(subject, {
-      callback: (error, message) => void (error || this.listener.message(message.subject, message.data)),
+  async #open(): Promise<NatsClient> {
+    const { signal } = this.#closing
+    const nats = await connectToAny(this.options, this.#learnt, signal)
+    const lameDuck = withResolvers()
+    const client: NatsClient = new NatsClient(nats, {
+      message: (subject, data) => this.#receive(client, subject, data),
+      refusal: (subject) => client === this.#client && this.#review([subject]),
+      error: (error) => this.log(client.refused.size ? 'debug' : 'error', 'NATS refused', error),
+      servers: (urls) => {
+        this.#learnt = urls
+      },
+      lameDuck: lameDuck.resolve,
     })
+    void lameDuck.promise.then(() => this.#leave(client))
+    await atMost(SUBSCRIBE_TIMEOUT, Promise.all(this.subjects.map((subject) => client.subscribe(subject))))
+    if (signal.aborted) await hangUp(client)
+    signal.throwIfAborted()
+    return client
   }
 
-  #adopt(connection: NatsConnection): void {
-    this.connection = connection
-    for (const subject of this.#added.keys()) this.#added.set(subject, this.#listen(connection, subject))
-    this.listener.up()
-    void connection.closed().then((error) => {
-      if (this.#closing.signal.aborted) return
-      this.connection = undefined
+  #adopt(client: NatsClient): void {
+    const before = this.#client?.refused ?? []
+    this.#client = client
+    this.#release()
+    this.#review([...before, ...client.refused])
+    void client.nats.closed().then((error) => {
+      if (client !== this.#client) return
+      this.#release()
+      this.#client = undefined
       this.log('warning', 'Lost the connection to NATS', error ?? undefined)
-      this.listener.down()
+      this.#review([])
       this.#connectLater(0)
     })
   }
 
-  async #follow(connection: NatsConnection): Promise<void> {
-    let refusals = 0
-    const learn = (): void => {
-      if (!this.#options.ignoreClusterUpdates) this.#learnt = connection.info?.connect_urls ?? this.#learnt
+  /** Tells the listener what has changed: whether NATS can be used, and the subjects that it refuses or takes again. */
+  #review(changed: string[]): void {
+    const client = this.#client
+    const usable = !!client && this.#canTalk(client)
+    if (usable && !this.connection) {
+      this.connection = this.#newConnection()
+      this.listener.up()
+    } else if (!usable && this.connection) {
+      this.connection = undefined
+      this.listener.down()
     }
-    learn()
-    for await (const status of connection.status()) {
-      if (status.type === 'update') learn()
-      // A publish that is not permitted shows nowhere else.
-      if (status.type === 'error') this.log(refusals++ ? 'debug' : 'error', 'NATS refused', status.error)
-      // The client would first wait to flush, for ever if the socket is full.
-      if (status.type === 'staleConnection') void connection.close()
+    for (const subject of changed) this.listener.refusal(subject)
+  }
+
+  /** A router that only hears the others, or is only heard, would wait for confirmations for ever, or make them wait. */
+  #canTalk({ refused }: NatsClient): boolean {
+    for (const subject of refused) if (this.subjects.includes(subject) || subject.endsWith('.talk')) return false
+    return true
+  }
+
+  #newConnection(): BrokerConnection {
+    const nats = (): NatsConnection | undefined => this.#client?.nats
+    return {
+      get info() {
+        return nats()?.info
+      },
+      isClosed: () => nats()?.isClosed() ?? true,
+      publish: (subject, data) => {
+        if (this.#held) this.#held.push((next) => next.publish(subject, data))
+        else nats()?.publish(subject, data)
+      },
+      flush: async () => {
+        if (this.#held) await new Promise((resolve) => this.#held?.push(resolve))
+        await nats()?.flush()
+      },
     }
+  }
+
+  #release(): void {
+    const [held, nats] = [this.#held ?? [], this.#client?.nats]
+    this.#held = undefined
+    if (nats) for (const send of held) attempt(() => send(nats))
+  }
+
+  #receive(client: NatsClient, subject: string, data: Uint8Array): void {
+    const move = this.#move
+    if (client === move?.to && subject === this.#marker) move.crossed.resolve()
+    else if (client === move?.to) move.overlap.fromNew(subject, data)
+    else if (client === move?.from) move.overlap.fromOld(subject, data)
+    else if (client === this.#client) this.listener.message(subject, data)
+  }
+
+  /** A server in lame-duck mode takes no new clients, and soon closes its own. It serves until another is found. */
+  async #leave(from: NatsClient): Promise<void> {
+    while (!from.nats.isClosed() && !this.#closing.signal.aborted) {
+      if (from === this.#client && !this.#move)
+        await this.#moveFrom(from).catch((error) => this.log('debug', 'Cannot move to another NATS server yet', error))
+      await pause(MAX_RETRY, true)
+    }
+  }
+
+  async #moveFrom(from: NatsClient): Promise<void> {
+    const to = await this.#open()
+    if (from !== this.#client) return hangUp(to)
+    const overlap = new Overlap((subject, data) => this.listener.message(subject, data))
+    const crossed = withResolvers()
+    const possible = (): boolean => from === this.#client && !to.nats.isClosed() && this.#canTalk(to)
+    this.#move = { from, to, overlap, crossed }
+    for (const subject of this.#added) void to.subscribe(subject)
+    await pause(PROPAGATION, true)
+    if (possible()) {
+      // What is published next must not overtake what is still on its way from the old server.
+      this.#held = []
+      attempt(() => from.nats.publish(this.#marker))
+      await atMost(MAX_RETRY, crossed.promise)
+    }
+    if (possible()) {
+      this.#adopt(to)
+      overlap.cutOver()
+      this.log('info', 'Moved to another NATS server, as the last one is in lame-duck mode')
+      // The new connection may be behind the old, and still bring copies.
+      await Promise.all([hangUp(from), pause(PROPAGATION, true)])
+    } else {
+      this.#release()
+      await hangUp(to)
+    }
+    this.#move = undefined
   }
 
   #connectLater(failures: number): void {
     this.#retry = after(backoff(failures, MIN_RETRY, MAX_RETRY), () => void this.connect(failures))
   }
+}
+
+async function hangUp({ nats }: NatsClient): Promise<void> {
+  await atMost(MAX_RETRY, nats.flush())
+  await atMost(MAX_RETRY, nats.close())
 }

@@ -1,7 +1,10 @@
+import type { Log } from '../report/logger.js'
+
 /**
  * Tracks `recheck()` between this router and one other, in both directions. Each router numbers its requests with a counter.
  */
 export class FarRechecks {
+  /** Gives whether all could be checked. */
   readonly #recheck: () => Promise<boolean>
   readonly #answer: (count: number, failed: number) => void
   #asked = 0
@@ -11,9 +14,15 @@ export class FarRechecks {
   #failedHere = 0
   #failedThere = 0
 
-  /** `recheck` gives whether all could be checked. */
-  constructor(recheck: () => Promise<boolean>, answer: (count: number, failed: number) => void) {
-    this.#recheck = recheck
+  constructor(recheck: () => Promise<unknown>, log: Log, answer: (count: number, failed: number) => void) {
+    this.#recheck = () =>
+      recheck().then(
+        () => true,
+        (error) => {
+          log('error', 'A recheck failed', error)
+          return false
+        },
+      )
     this.#answer = answer
   }
 
@@ -43,4 +52,20 @@ export class FarRechecks {
   covers(count: number): boolean {
     return this.#confirmed >= count
   }
+}
+
+/** Throws unless a recheck was made at every other router. */
+export function checkRechecked(isUp: boolean, missing: string[], failed: { label: string }[]): void {
+  if (!isUp)
+    throw new Error(
+      'Rights were not checked again at the other routers, as NATS is out of reach. They check when it is back',
+    )
+  if (missing.length)
+    throw new Error(
+      `Rights were not checked again at routers that are dead or cut off from NATS: ${missing.join(', ')}`,
+    )
+  if (failed.length)
+    throw new Error(
+      `Some rights could not be checked at another router, which has logged the cause: ${failed.map(({ label }) => label).join(', ')}`,
+    )
 }

@@ -5,6 +5,7 @@ import type { MemberRecord } from '../topics/members.js'
 import type { Room } from '../topics/room.js'
 import type { Timer } from '../util/time.js'
 import { after, atMost, now } from '../util/time.js'
+import { refusal } from '../wire/error.js'
 import { pack } from '../wire/packed.js'
 import { ALL, type Bus } from './bus.js'
 import type { RoomReport } from './far-room.js'
@@ -64,6 +65,7 @@ export class ClusterTopics implements FarTopics {
 
   publish(room: Room, { source, n, from, bytes }: LogEntry, then: () => void): void {
     const far = this.#far(room)
+    this.#check(far, 'send')
     this.#say(far.address, ['message', source, n, far.last, from, bytes])
     far.last = n
     this.#neededAt = now()
@@ -83,7 +85,7 @@ export class ClusterTopics implements FarTopics {
       ready: this.#settle(far),
     }
     far.following.wantsHistory ||= returning
-    return far.following.ready
+    return far.following.ready.then(() => this.#check(far, 'listen'))
   }
 
   /** While a router drains: whether publishers still use it, or its subscribers' next routers may need its history. */
@@ -114,6 +116,16 @@ export class ClusterTopics implements FarTopics {
       if (far.following) this.#say(to, ['ask', far.address])
       if (to === ALL) this.#report(far.address, far.address, false)
     }
+  }
+
+  /** NATS has begun or ceased to refuse a topic. Messages and changes of members may have been lost in between. */
+  refusal(address: string, action: 'listen' | 'send'): void {
+    const far = this.#rooms.get(address)
+    if (!far) return
+    if (action === 'listen') far.doubt(passingDoubt(), 1)
+    if (this.#bus.refuses(address, action)) return
+    if (action === 'listen') this.#say(ALL, ['ask', address])
+    else this.#report(address, address, false)
   }
 
   parted(source: string): void {
@@ -180,6 +192,11 @@ export class ClusterTopics implements FarTopics {
       far.following?.gone.note(source, age)
       far.reached(source, n)
     }
+  }
+
+  #check({ address }: FarRoom, action: 'listen' | 'send'): void {
+    if (this.#bus.degraded && this.#bus.refuses(address, action))
+      throw refusal('disconnect', 'NATS does not let the router share this topic. Its log has the cause')
   }
 
   #far(room: Room): FarRoom {

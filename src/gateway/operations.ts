@@ -57,10 +57,11 @@ export function operations(
 ): Extension {
   const health: Page = (_, response) => {
     const ok = connections.state === 'running'
+    const replicas: { size: number; degraded?: boolean } | undefined = registry.replicas
     // A router without NATS still serves its own kites, so it must not be taken out of a load balancer.
     const body = {
       status: ok ? 'ok' : 'draining',
-      cluster: registry.replicas && (registry.replicas.size ? 'up' : 'down'),
+      cluster: replicas && (!replicas.size ? 'down' : replicas.degraded ? 'degraded' : 'up'),
     }
     response.writeHead(ok ? 200 : 503, { 'Content-Type': 'application/json' }).end(JSON.stringify(body))
   }
