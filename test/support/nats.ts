@@ -1,7 +1,11 @@
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { connect } from '@nats-io/transport-node'
+import { expect } from 'vitest'
+import { until } from './mesh.js'
 import { scratchFolder, start } from './process.js'
 import { findProgram } from './programs.mjs'
+import { freePort, slowProxy } from './proxy.js'
 
 export async function natsServer(config = '', port = -1) {
   const file = join(scratchFolder(), 'nats.conf')
@@ -10,5 +14,35 @@ export async function natsServer(config = '', port = -1) {
   running.port = Number(await running.printed(/client connections on 127\.0\.0\.1:(\d+)/))
   running.url = `nats://127.0.0.1:${running.port}`
   await running.printed(/Server is ready/)
+  running.reload = async (changed) => {
+    const reloads = () => running.stderr.split('Reloaded server configuration').length
+    const before = reloads()
+    writeFileSync(file, changed)
+    running.child.kill('SIGHUP')
+    await until(() => expect(reloads()).toBeGreaterThan(before))
+  }
   return running
+}
+
+/** Servers of one NATS cluster, each with a route to every other. `roundTrip` slows the routes. */
+export async function natsCluster(count, { config = '', roundTrip = 0 } = {}) {
+  const [servers, routes] = [[], []]
+  while (servers.length < count) {
+    const direct = `nats://127.0.0.1:${await freePort()}`
+    const route = roundTrip ? (await slowProxy(direct, { roundTrip })).url : direct
+    const [listen, advertise] = [direct, route].map((url) => new URL(url).host)
+    const cluster = `name: c, listen: "${listen}", advertise: "${advertise}", routes: ${JSON.stringify(routes)}`
+    servers.push(await natsServer(`${config}\ncluster { ${cluster} }`))
+    routes.push(route)
+  }
+  // A message from each server reaches all, once the routes are up.
+  const clients = await Promise.all(servers.map(({ url }) => connect({ servers: url })))
+  const heard = new Set()
+  for (const [to, client] of clients.entries())
+    client.subscribe('route.*', { callback: (_, { subject }) => void heard.add(`${subject}.${to}`) })
+  await until(() => {
+    for (const [from, client] of clients.entries()) client.publish(`route.${from}`)
+    expect(heard.size).toBe(count ** 2)
+  }).finally(() => Promise.all(clients.map((client) => client.close())))
+  return servers
 }
