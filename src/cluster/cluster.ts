@@ -3,7 +3,7 @@ import type { Replicas } from '../kontrol/registry.js'
 import { printable } from '../link/address.js'
 import type { Extension } from '../listener/extension.js'
 import type { RouterParts } from '../router/router.js'
-import { after, atMost, type Timer } from '../util/time.js'
+import { after, atMost, nextTask, type Timer } from '../util/time.js'
 import { isRecord, refusal } from '../wire/error.js'
 import { pack, unpack } from '../wire/packed.js'
 import { ALL, Bus, type BusListener, type Kind } from './bus.js'
@@ -118,8 +118,8 @@ export class Cluster implements BusListener, Replicas, Extension {
   claimed(id: string, entry: Entry | undefined): void {
     if (!this.#journal.note(id, entry)) return
     const wait = this.#publishedAt + GATHER - performance.now()
-    this.#publishing = new Promise<void>((resolve) => (wait > 0 ? after(wait, resolve) : setImmediate(resolve))).then(
-      () => this.#publish(),
+    this.#publishing = new Promise<void>((resolve) => (wait > 0 ? after(wait, resolve) : nextTask(resolve))).then(() =>
+      this.#publish(),
     )
   }
 

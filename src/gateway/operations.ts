@@ -57,7 +57,7 @@ export function operations(
 ): Extension {
   const health: Page = (_, response) => {
     const ok = connections.state === 'running'
-    const replicas: { size: number; degraded?: boolean } | undefined = registry.replicas
+    const { replicas } = registry
     // A router without NATS still serves its own kites, so it must not be taken out of a load balancer.
     const body = {
       status: ok ? 'ok' : 'draining',

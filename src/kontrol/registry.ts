@@ -27,6 +27,8 @@ const filingOf = (entry: Entry): string[] =>
 export interface Replicas {
   /** The routers that are known, this one among them, or 0 while they are out of reach. */
   readonly size: number
+  /** Whether NATS refuses some of this router's subjects. */
+  readonly degraded: boolean
   /** For how many milliseconds more news of their kites may be missing here. */
   readonly unsettled: number
   /** Told of the best of this router's own claims to an id, whether or not it decides that id. */
