@@ -1,4 +1,4 @@
-// Runs the simulation of the whole mesh on many seeds, in a process for each core, or replays one with its log.
+// Runs the simulation of the whole mesh on many seeds, in a process for each core or `--lanes`, or replays one with its log.
 import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import { availableParallelism } from 'node:os'
@@ -7,9 +7,10 @@ import { FAULTS } from '../test/simulation/faults.js'
 import { simulate } from '../test/simulation/simulate.js'
 
 const text = { type: 'string' }
-const { values } = parseArgs({ options: { seeds: text, from: text, replay: text, faults: text, lane: text } })
+const { values } = parseArgs({ options: { seeds: text, from: text, replay: text, faults: text, lane: text, lanes: text } })
 const faults = Object.keys(FAULTS).filter((name) => new RegExp(values.faults ?? '').test(name))
-const [from, seeds, lanes] = [Number(values.from ?? 1), Number(values.seeds ?? 20_000), availableParallelism()]
+const [from, seeds] = [Number(values.from ?? 1), Number(values.seeds ?? 20_000)]
+const lanes = Number(values.lanes ?? availableParallelism())
 
 async function runLane(lane) {
   const counts = { calls: 0, held: 0, troubled: 0 }

@@ -2,6 +2,7 @@ import { expect, test, vi } from 'vitest'
 import { Dialler } from '../src/connection/dialler.js'
 import { Registry } from '../src/kontrol/registry.js'
 import { TopicLog } from '../src/topics/log.js'
+import { COMMON_FAULTS } from './simulation/faults.js'
 import { simulate } from './simulation/simulate.js'
 import { range } from './support/range.js'
 
@@ -23,7 +24,7 @@ test.each([
   ['a router that dies while it is cut off from NATS', [8624, 11785, 13359, 19916]],
   ['a worker that is replaced just as NATS goes', [5602]],
 ])('and through the rare story of %s', async (_, seeds) => {
-  expect(await problemsOf(seeds)).toEqual([])
+  expect(await problemsOf(seeds, { faults: Object.keys(COMMON_FAULTS) })).toEqual([])
 })
 
 test('a seed replays', async () => {

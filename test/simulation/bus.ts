@@ -19,7 +19,7 @@ export class SimulatedBus {
         subscribe: (subject) =>
           prefixes.add(subject.replaceAll('.*', '')) && (() => prefixes.delete(subject.replaceAll('.*', ''))),
         connect: async () => {
-          await this.clock.sleep(2)
+          await this.clock.sleep(2, host)
           this.#join(client)
         },
         close: async () => {
@@ -39,18 +39,23 @@ export class SimulatedBus {
       client.awayUntil = Math.max(client.awayUntil, this.clock.now + ms)
       if (!client.connection) continue
       client.connection = undefined
-      client.listener.down()
-      this.#join(client)
+      this.clock.after(0, () => this.#lose(client), host)
     }
+  }
+
+  #lose(client) {
+    if (!this.#clients.has(client)) return
+    client.listener.down()
+    this.#join(client)
   }
 
   #join(client) {
     if (!this.#clients.has(client)) return
     if (client.awayUntil > this.clock.now)
-      return this.clock.after(client.awayUntil - this.clock.now + 1, () => this.#join(client))
+      return this.clock.after(client.awayUntil - this.clock.now + 1, () => this.#join(client), client.host)
     const connection = {
       isClosed: () => false,
-      flush: () => this.clock.sleep(2 * client.host.delay),
+      flush: () => this.clock.sleep(2 * client.host.delay, client.host),
       publish: (subject, bytes) => {
         if (client.host.offline) return
         for (const other of this.#clients) {
@@ -59,7 +64,7 @@ export class SimulatedBus {
           const copy = Buffer.from(bytes)
           const arrive = () =>
             other.connection === theirs && !other.host.offline && other.listener.message(subject, copy)
-          this.clock.after(client.host.delay + other.host.delay, arrive)
+          this.clock.after(client.host.delay + other.host.delay, () => this.clock.deliver(other.host, arrive))
         }
       },
     }

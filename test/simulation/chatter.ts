@@ -11,6 +11,7 @@ export class Chatter {
   }
 
   async subscribe() {
+    await this.world.clock.sleep(0, this.host)
     this.subscription = await this.topic.subscribe({ presence: this.host.name })
     this.subscription.on('gap', () => this.gaps.push(this.world.clock.now))
     const read = async () => {
@@ -21,13 +22,14 @@ export class Chatter {
 
   async talk() {
     const { clock, random } = this.world
+    await clock.sleep(0, this.host)
     for (let n = 0; !this.#stopped; n++) {
       const message = { by: this.host.name, n, at: clock.now }
       this.topic.publish(message).then(
         () => this.taken.push(message),
         () => {},
       )
-      await clock.sleep(random(3) ? random(1500) : random(10))
+      await clock.sleep(random(3) ? random(1500) : random(10), this.host)
     }
   }
 

@@ -1,20 +1,27 @@
 import { routerPartsOf } from '../../src/router/router.js'
 
-const RESUME_WITHIN = 5000
+const RESUME_WITHIN = 20_000
 /** After the network is whole again: the pauses before the next attempts, and the round trips of both handshakes. */
 const REDIAL = 2000
 /** After a long outage, kites pause for longer, and silent links have yet to be noticed. */
 const AFTERMATH = 15_000
 /** News of a kite takes this long to reach every other. */
 const NEWS = 300
+/** The longest that a call takes when nothing is wrong. */
+const PROMPT = 1500
 
-/** The stretches of trouble: outages, each with the time to redial after it, joined where they meet. */
+/**
+ * The stretches of trouble: outages, each with the time to redial after it, joined where they meet. One is `avoidable` if
+ * both kites ran and a working router could be reached all through it.
+ */
 function troubles({ outages }) {
   const joined = []
-  for (const { from, to } of outages.toSorted((a, b) => a.from - b.from)) {
+  for (const { from, to, avoidable = from === to } of outages.toSorted((a, b) => a.from - b.from)) {
     const last = joined.at(-1)
-    if (last && from <= last.to) last.to = Math.max(last.to, to + REDIAL)
-    else joined.push({ from, to: to + REDIAL })
+    if (last && from <= last.to) {
+      last.to = Math.max(last.to, to + REDIAL)
+      last.avoidable &&= avoidable
+    } else joined.push({ from, to: to + REDIAL, avoidable })
   }
   return joined
 }
@@ -69,6 +76,7 @@ function* checkRuns(world, records) {
 /** Gives what went wrong with the calls, and counts those that were held to the promise of no failure. */
 export function* checkCalls(world, records, counts) {
   const trouble = troubles(world)
+  const outages = trouble.filter(({ avoidable }) => !avoidable)
   yield* checkRuns(world, records)
   for (const record of records) {
     const { kind, id, number, error, value, items, madeAt, settledAt } = record
@@ -81,17 +89,20 @@ export function* checkCalls(world, records, counts) {
     const died = workers.some(
       (worker) => worker.endedAt && meets(record, lostAt(world, worker), worker.endedAt + AFTERMATH),
     )
-    const long = trouble.some(({ from, to }) => to - from > RESUME_WITHIN && meets(record, from, to + AFTERMATH))
+    const long = outages.some(({ from, to }) => to - from > RESUME_WITHIN && meets(record, from, to + AFTERMATH))
     if (long || !settledAt || (kind !== 'lookup' && !hadWorker(record, workers))) continue
     const failure = error ?? (kind === 'broadcast' ? value.find(({ reason }) => reason)?.reason : undefined)
     // A call that may have reached a worker which then ended is lost with it. Any other must go elsewhere.
     if (died && (!failure || failure.mayHaveRun || failure.type === 'timeout')) continue
     if (kind === 'broadcast' && workers.some(({ drainAt }) => meets(record, drainAt, drainAt + AFTERMATH))) continue
+    // A session outlives a call's timeout, so a call may run out of time in an outage that lasts for all of it.
+    const outlasted = outages.some(({ from, to }) => from <= madeAt + PROMPT && to >= settledAt - NEWS)
+    if (failure?.type === 'timeout' && outlasted) continue
     counts.held++
     const stretch = trouble.findLast(({ from, to }) => meets(record, from, to))
     if (stretch) counts.troubled++
     if (failure && failure.type !== 'cancelled') yield `failed: ${name} with ${failure.type}: ${failure.message}`
-    else if (kind !== 'stream' && settledAt > Math.max(stretch?.to ?? 0, madeAt) + 1500)
+    else if (kind !== 'stream' && settledAt > Math.max(stretch?.to ?? 0, madeAt) + PROMPT)
       yield `stalled: ${name} took ${Math.round(settledAt - madeAt)} ms`
   }
 }

@@ -36,7 +36,8 @@ class Agenda {
 const earlier = (a, b) => a.at < b.at || (a.at === b.at && a.number < b.number)
 
 class Timer {
-  constructor(at, number, task) {
+  constructor(at, number, task, host) {
+    this.host = host
     this.at = at
     this.number = number
     this.task = task
@@ -47,12 +48,20 @@ class Timer {
   }
 }
 
-/** Takes over the process's time and randomness. Time moves only from one timer to the next. */
+/**
+ * Takes over the process's time and randomness. Time moves only from one timer to the next.
+ *
+ * Each step runs one timer and the promises that it sets off, as one host. Timers that the product sets in that step are that
+ * host's, and so stop when it is frozen. The story must therefore call into a host only after `sleep(ms, host)`.
+ */
 export class Clock {
   now = 1
   #agenda = new Agenda()
   #made = 0
   #undo = []
+  #running
+  /** The timers and the input that wait for each frozen host. */
+  #frozen = new Map()
 
   /** `random(n)` gives a whole number below `n`. */
   constructor(random) {
@@ -61,8 +70,8 @@ export class Clock {
       this.#undo.push(() => (own ? Object.defineProperty(holder, name, own) : delete holder[name]))
       Object.defineProperty(holder, name, { value, configurable: true, writable: true })
     }
-    replace(globalThis, 'setTimeout', (task, ms) => this.after(Math.max(ms, 1), task))
-    replace(globalThis, 'setImmediate', (task) => this.after(0, task))
+    replace(globalThis, 'setTimeout', (task, ms) => this.after(Math.max(ms, 1), task, this.#running))
+    replace(globalThis, 'setImmediate', (task) => this.after(0, task, this.#running))
     replace(globalThis, 'clearTimeout', (timer) => timer && Object.assign(timer, { task: undefined }))
     replace(performance, 'now', () => this.now)
     replace(Date, 'now', () => EPOCH + Math.floor(this.now))
@@ -75,14 +84,38 @@ export class Clock {
     return this.#agenda.live
   }
 
-  after(ms, task) {
-    const timer = new Timer(this.now + ms, this.#made++, task)
+  after(ms, task, host) {
+    const timer = new Timer(this.now + ms, this.#made++, task, host)
     this.#agenda.push(timer)
     return timer
   }
 
-  sleep(ms) {
-    return new Promise((resolve) => this.after(ms, resolve))
+  sleep(ms, host) {
+    return new Promise((resolve) => this.after(ms, resolve, host))
+  }
+
+  /** Gives the rest of this step to a host for which input has come. If it is frozen, the input waits. */
+  deliver(host, task) {
+    if (this.isFrozen(host)) return void this.#frozen.get(host).input.push(new Timer(0, 0, task, host))
+    this.#running = host
+    task()
+  }
+
+  isFrozen(host) {
+    return this.#frozen.has(host)
+  }
+
+  freeze(host) {
+    this.#frozen.set(host, { timers: [], input: [] })
+  }
+
+  /** As in Node, the overdue timers run before the input is read. */
+  thaw(host) {
+    const { timers = [], input = [] } = this.#frozen.get(host) ?? {}
+    const due = [...timers, ...input]
+    this.#frozen.delete(host)
+    for (const [n, timer] of due.entries())
+      this.#agenda.push(Object.assign(timer, { at: this.now, number: n - due.length }))
   }
 
   /** Runs timers, each with all the promises that it sets off, until this one settles. Throws if it takes `most` ms. */
@@ -101,7 +134,9 @@ export class Clock {
         if (!timer || timer.at > end) return reject(new Error(`Still waiting after ${most} ms`))
         this.now = timer.at
         realImmediate(step)
-        timer.task()
+        this.#running = timer.host
+        if (this.isFrozen(timer.host)) this.#frozen.get(timer.host).timers.push(timer)
+        else timer.task()
       }
       realImmediate(step)
     })

@@ -1,9 +1,9 @@
-import { isServing } from './world.js'
+const [LONGEST_FREEZE, LONGEST_BLOCK] = [15_000, 12_000]
 
 const pick = ({ random }, items) => items[random(items.length)]
-const someRouter = (world) => pick(world, world.routers.filter(isServing))
+const someRouter = (world) => pick(world, world.routers.filter((host) => world.isRunning(host)))
 const someSocket = (world) => pick(world, world.network.socketsOf(pick(world, world.kites)))
-const someWorker = (world) => pick(world, world.workers.filter(isServing))
+const someWorker = (world) => pick(world, world.workers.filter((host) => world.isRunning(host)))
 
 async function replaceRouter(world, ms, end) {
   const host = someRouter(world)
@@ -15,7 +15,7 @@ async function replaceRouter(world, ms, end) {
 }
 
 /** Each does one thing to the mesh, and sets it right after about `ms`. It records whatever outage that is. */
-export const FAULTS = {
+export const COMMON_FAULTS = {
   'kill a router': (world, ms) => replaceRouter(world, ms, (host) => world.kill(host)),
 
   "lose a router's machine": (world, ms) => replaceRouter(world, ms, (host) => world.kill(host, true)),
@@ -46,11 +46,12 @@ export const FAULTS = {
     const [stop, { delay }] = [new AbortController(), host]
     Object.assign(host, { rate: 100 + world.random(200), delay: 40 })
     const download = async () => {
+      await world.clock.sleep(0, host)
       for await (const _ of await host.kite.peer(worker.id).tell('bulk', [], { signal: stop.signal }));
     }
     if (host.role === 'caller') download().catch(() => {})
     await world.clock.sleep(ms)
-    stop.abort()
+    world.clock.after(0, () => stop.abort(), host)
     Object.assign(host, { rate: undefined, delay })
   },
 
@@ -105,10 +106,52 @@ export const FAULTS = {
   },
 }
 
-/** One to three faults that overlap. In one burst of five they may outlast `resumeWithin`. */
-export function burst(world, names) {
+/** Faults in which nothing closes, and no end is told. They choose their own lengths. */
+export const SILENT_FAULTS = {
+  'freeze a router': async (world) => {
+    const host = someRouter(world)
+    if (!host) return
+    const { end } = world.silentFault()
+    await world.freeze(host, world.random(LONGEST_FREEZE))
+    world.thaw(host)
+    end()
+  },
+
+  'freeze a router until it is killed': (world, ms) =>
+    replaceRouter(world, ms, async (host) => {
+      world.silentFault()
+      await world.freeze(host, world.random(LONGEST_FREEZE))
+      world.kill(host)
+    }),
+
+  "block a kite's loop": async (world) => {
+    const [host, ms] = [pick(world, world.kites), world.random(LONGEST_BLOCK)]
+    if (!world.isRunning(host)) return
+    world.trace?.(`${host.name}: BLOCKED for ${ms} ms`)
+    world.outage(ms)
+    await world.freeze(host, ms)
+    world.thaw(host)
+  },
+
+  'drop a link in silence': (world) => {
+    const socket = someSocket(world)
+    if (socket) world.silence(socket, [], 'lost')
+  },
+
+  'cut a link, and hang the next dial': (world) => {
+    const socket = someSocket(world)
+    if (!socket) return
+    world.hangNextDial(socket.host)
+    socket.cut(['client', 'server'])
+  },
+}
+
+export const FAULTS = { ...COMMON_FAULTS, ...SILENT_FAULTS }
+
+/** One to three faults that overlap. They last up to 2 s or, in one burst of five, 8 s. `stretch` multiplies that. */
+export function burst(world, names, stretch) {
   const { clock, random } = world
-  const longest = random(5) ? 2000 : 8000
+  const longest = stretch * (random(5) ? 2000 : 8000)
   const one = async () => {
     const [name, ms] = [pick(world, names), random(longest)]
     await clock.sleep(random(700))

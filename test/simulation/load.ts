@@ -38,7 +38,7 @@ export class Load {
   async #call() {
     const { clock, random } = this.world
     // Some make their first call late, and so may have no session when a fault comes.
-    await clock.sleep(random(2) * random(4000))
+    await clock.sleep(random(2) * random(4000), this.caller)
     while (!this.#stopped) {
       const [id, peer] = this.#target()
       const job = ({ number }) => ({ number, takes: random(3) ? 0 : random(300) })
@@ -48,20 +48,21 @@ export class Load {
         this.#record('broadcast', id, (record) => peer.broadcast('work', [job(record)], { timeout: 8000 }))
       else if (dice === 2) this.#record('lookup', id, () => this.caller.kite.kontrol.fetchKites())
       else this.#record('call', id, (record) => peer.remote.work(job(record), dice < 6 ? (n) => n : undefined))
-      await clock.sleep(random(4) ? random(700) : random(10))
+      await clock.sleep(random(4) ? random(700) : random(10), this.caller)
     }
   }
 
   async #read() {
     const { clock, random } = this.world
     if (random(2)) return
+    await clock.sleep(0, this.caller)
     while (!this.#stopped) {
       const [id, peer] = this.#target()
       await this.#record('stream', id, async (record) => {
         record.items = []
         for await (const item of await peer.tell('count', [], { signal: this.#stream.signal })) record.items.push(item)
       })
-      await clock.sleep(500)
+      await clock.sleep(500, this.caller)
     }
   }
 }

@@ -13,6 +13,10 @@ class End {
     this.#socket = socket
   }
 
+  get #host() {
+    return this === this.#socket.client ? this.#socket.host : this.#socket.to
+  }
+
   start(receiver) {
     this.#receiver = receiver
     if (this.#inbox.length) this.#socket.clock.after(0, () => this.#flush())
@@ -46,6 +50,7 @@ class End {
 
   #travel(arrive, size = 0) {
     const socket = this.#socket
+    if (socket.unsent) return void socket.unsent.push(() => this.#travel(arrive, size))
     const land = () => {
       if (socket.clock.now < socket.stalledUntil) socket.clock.after(socket.stalledUntil - socket.clock.now, land)
       else if (socket.path === 'whole') this.#flying.shift()()
@@ -65,7 +70,11 @@ class End {
   }
 
   #flush() {
-    while (this.#receiver && this.#inbox.length) {
+    if (this.#receiver) this.#socket.clock.deliver(this.#host, () => this.#read())
+  }
+
+  #read() {
+    while (this.#inbox.length) {
       const next = this.#inbox.shift()
       if (next.length === undefined) this.#receiver.close(next.error)
       else this.#receiver.message(next)
@@ -77,12 +86,12 @@ class Socket {
   /** `lost`: nothing passes. `reset`: nor does it, but a sender finds out. */
   path = 'whole'
   stalledUntil = 0
+  /** What was sent while the dial waited for its turn. */
+  unsent = []
   onClientEnd
 
-  constructor(network, host) {
-    Object.assign(this, { network, host, clock: network.clock })
-    // TCP's handshake, and WebSocket's.
-    this.opensAt = this.clock.now + 3 * this.delay
+  constructor(network, host, url) {
+    Object.assign(this, { network, host, url, clock: network.clock })
     this.client = new End(this)
     this.server = new End(this)
     this.client.other = this.server
@@ -93,8 +102,20 @@ class Socket {
     return this.host.delay
   }
 
+  connect(arrive) {
+    const { unsent } = this
+    this.unsent = undefined
+    // TCP's handshake, and WebSocket's.
+    this.opensAt = this.clock.now + 3 * this.delay
+    this.clock.after(this.opensAt - this.clock.now, arrive)
+    for (const send of unsent) send()
+  }
+
   ended(end) {
-    if (end === this.client) this.onClientEnd?.()
+    if (end === this.client) {
+      this.onClientEnd?.()
+      this.network.dialEnded(this)
+    }
     if (this.client.state === 'closed' && this.server.state === 'closed') this.network.sockets.delete(this)
   }
 
@@ -110,13 +131,18 @@ export class Network {
   sockets = new Set()
   /** What listens, by name. */
   #ports = new Map()
+  /** Dials that have been neither answered nor given up, oldest first. */
+  #dials = new Set()
   #turn = 0
 
   constructor(clock) {
     this.clock = clock
   }
 
-  /** The `sim://` transport of one process. While `host.offline` is set, it reaches nothing. */
+  /**
+   * The `sim://` transport of one process. While `host.offline` is set, it reaches nothing. With `host.serialDials` it dials
+   * as a browser does: one socket at a time to an address. `host.hangs()` says whether a dial is never answered.
+   */
   transport(host) {
     return {
       listen: (url, { accept }) => {
@@ -125,9 +151,11 @@ export class Network {
         return { url, close: () => this.#ports.get(url) === port && this.#ports.delete(url) }
       },
       dial: (url) => {
-        const socket = new Socket(this, host)
+        const socket = new Socket(this, host, url)
+        const waits = host.serialDials && this.#oldestDial(socket)
         this.sockets.add(socket)
-        this.clock.after(socket.opensAt - this.clock.now, () => this.#arrive(socket, url))
+        this.#dials.add(socket)
+        if (!waits) socket.connect(() => this.#arrive(socket))
         return socket.client
       },
     }
@@ -137,13 +165,29 @@ export class Network {
     return [...this.sockets].filter((socket) => socket.path === 'whole' && (socket.host === host || socket.to === host))
   }
 
-  #arrive(socket, url) {
+  dialEnded(socket) {
+    const next = this.#dials.delete(socket) && this.#oldestDial(socket)
+    if (next?.unsent) next.connect(() => this.#arrive(next))
+  }
+
+  #oldestDial({ host, url }) {
+    return [...this.#dials].find((dial) => dial.host === host && dial.url === url)
+  }
+
+  #arrive(socket) {
+    const { url } = socket
     const open = [...this.#ports].filter(
       ([name, { host }]) => !host.offline && (name === url || url === 'sim://balancer'),
     )
-    const [, port] = open[this.#turn++ % open.length] ?? []
+    const [name, port] = open[this.#turn++ % open.length] ?? []
     if (!port || socket.host.offline || socket.path !== 'whole') return socket.cut(['client', 'server'])
+    if (socket.host.hangs?.()) return socket.cut(['server'])
     socket.to = port.host
-    port.accept(socket.server)
+    // The kernel accepts for a frozen process.
+    this.clock.deliver(port.host, () => {
+      if (this.#ports.get(name) !== port || port.host.offline) return socket.cut(['client', 'server'])
+      this.dialEnded(socket)
+      port.accept(socket.server)
+    })
   }
 }

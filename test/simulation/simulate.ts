@@ -7,7 +7,7 @@ import { burst, FAULTS } from './faults.js'
 import { Load } from './load.js'
 import { World } from './world.js'
 
-async function story(world, faults, counts) {
+async function story(world, faults, counts, stretch) {
   const { clock, random } = world
   const records = []
   world.routers.length = world.size
@@ -23,11 +23,11 @@ async function story(world, faults, counts) {
   const loads = callers.map((caller) => new Load(world, caller, records))
 
   await clock.sleep(1000 + random(2000))
-  await Promise.all([0, 6500 + random(2000)].map((start) => clock.sleep(start).then(() => burst(world, faults))))
+  await Promise.all([0, 6500 + random(2000)].map((start) => clock.sleep(start).then(() => burst(world, faults, stretch))))
   await clock.sleep(3000)
   for (const load of [...loads, ...chatters]) load.stop()
   // Long enough for a silent link to be noticed, its session to run out, and the slowest redial.
-  await clock.sleep(21_000)
+  await clock.sleep(36_000)
   const problems = [...checkCalls(world, records, counts), ...checkRegistries(world), ...checkTopics(chatters, counts)]
 
   await Promise.all(world.all.map((host) => world.end(host)))
@@ -47,9 +47,11 @@ export async function simulate(
   const clock = new Clock(seeded(seed + 1e6))
   const timed = trace && ((line) => trace(`${clock.now.toFixed(0).padStart(6)} ${line}`))
   try {
-    const world = new World(clock, seeded(seed), timed)
-    timed?.(`${world.size} routers, balanced: ${world.balanced}, guarded: ${world.guarded}, sealed: ${!!world.seal}`)
-    return await clock.run(story(world, faults, counts), 300_000)
+    // In one story of ten, outages may well outlast `resumeWithin`.
+    const [browsers, stretch] = [seed % 3 === 1, seed % 10 === 7 ? 6 : 1]
+    const world = new World(clock, seeded(seed), timed, browsers)
+    timed?.(`${world.size} routers, balanced: ${world.balanced}, guarded: ${world.guarded}, sealed: ${!!world.seal}, browsers: ${browsers}`)
+    return await clock.run(story(world, faults, counts, stretch), 300_000)
   } catch (error) {
     return [`crashed: ${error.stack}`]
   } finally {

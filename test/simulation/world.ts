@@ -2,6 +2,7 @@ import { Cluster } from '../../src/cluster/cluster.js'
 import { Kite, method } from '../../src/entry/node.js'
 import { nodePlatform } from '../../src/entry/node-platform.js'
 import { generateKey, sealed } from '../../src/entry/sealed.js'
+import { CoreKite } from '../../src/kite/kite.js'
 import { coreOf } from '../../src/listener/listener.js'
 import { Router, routerPartsOf } from '../../src/router/router.js'
 import { SimulatedBus } from './bus.js'
@@ -10,6 +11,8 @@ import { Network } from './network.js'
 const platform = { ...nodePlatform, kite: (options) => new Kite(options) }
 const SEAL = sealed({ key: await generateKey(), trust: 'any', router: true })
 const CREDENTIALS_LAST = 16_000
+/** A kite must suspect a silent link, or give up on a dial that hangs, within so many milliseconds. */
+const [NOTICE, HUNG_DIAL] = [5000, 2000]
 
 /** The real routers and kites of one run, on their default options, and the record of what was done to them. */
 export class World {
@@ -23,8 +26,9 @@ export class World {
   authAwayUntil = 0
   #noRouter
 
-  constructor(clock, random, trace) {
-    Object.assign(this, { clock, random, trace })
+  /** With `browsers`, the callers dial as a browser does. */
+  constructor(clock, random, trace, browsers) {
+    Object.assign(this, { clock, random, trace, browsers })
     this.network = new Network(clock)
     this.bus = new SimulatedBus(clock)
     this.size = [1, 2, 2, 3, 3][random(5)]
@@ -45,10 +49,15 @@ export class World {
     const outage = {
       from: this.clock.now,
       to: this.clock.now + ms,
-      end: () => Object.assign(outage, { to: this.clock.now }),
+      end: () => Object.assign(outage, { to: Math.min(outage.to, this.clock.now) }),
     }
     this.outages.push(outage)
     return outage
+  }
+
+  /** A fault that gives no sign, and that a kite can get around. It counts only for as long as the kite may take to notice. */
+  silentFault(ms = NOTICE) {
+    return Object.assign(this.outage(ms), { avoidable: true })
   }
 
   async startRouter(slot) {
@@ -58,6 +67,7 @@ export class World {
       return { username: key, expiresAt: Date.now() + CREDENTIALS_LAST }
     }
     const clustered = this.size > 1
+    await this.clock.sleep(0, host)
     host.router = new Router(
       { ...this.#common(host), auth: this.guarded && auth, cluster: clustered && 'sim://nats', topics: true },
       platform,
@@ -70,9 +80,13 @@ export class World {
     this.routersChanged()
   }
 
+  isRunning(host) {
+    return isServing(host) && !this.clock.isFrozen(host)
+  }
+
   /** Time in which no router takes kites is an outage. */
   routersChanged() {
-    if (this.routers.some(isServing)) this.#noRouter = void this.#noRouter?.end()
+    if (this.routers.some((host) => this.isRunning(host))) this.#noRouter = void this.#noRouter?.end()
     else this.#noRouter ??= this.outage()
   }
 
@@ -84,31 +98,40 @@ export class World {
       : this.routers.map((_, at) => `sim://router${(first + at) % this.size}`)
     const auth = this.guarded && (() => ({ type: 'name', key: 'ada' }))
     const methods = role === 'worker' ? this.#methodsOf(host) : {}
-    host.kite = new Kite({ ...this.#common(host), url, auth, id, name: role, methods, seal: this.seal })
+    const options = { ...this.#common(host), url, auth, id, name: role, methods, seal: this.seal }
+    host.serialDials = this.browsers && role === 'caller'
+    host.ready = this.#runKite(host, options)
+    return host
+  }
+
+  async #runKite(host, options) {
+    await this.clock.sleep(0, host)
+    host.kite = host.serialDials ? new CoreKite(options, { ...platform, serialDials: true }) : new Kite(options)
     host.kite.on('error', ({ type }) => {
       if (type !== 'permissionDenied' && type !== 'authenticationError') return
       host.refused = { type, at: this.clock.now }
       this.end(host)
     })
     const ready = () => host.kite.ready().then(() => Object.assign(host, { readyAt: this.clock.now }))
-    const tryAgain = () => host.endedAt ?? host.drainAt ?? this.clock.sleep(100).then(() => ready().catch(tryAgain))
-    host.ready = ready().catch(tryAgain)
-    return host
+    const tryAgain = () => host.endedAt ?? host.drainAt ?? this.clock.sleep(100, host).then(() => ready().catch(tryAgain))
+    await ready().catch(tryAgain)
   }
 
-  /** Closes a process in good order. */
+  /** Closes a process in good order, once it runs. */
   async end(host, options) {
-    const closed = (host.kite ?? host.router).close(options)
+    if (this.clock.isFrozen(host)) await this.clock.sleep(0, host)
     host.drainAt ??= this.clock.now
     if (!options) host.endedAt ??= this.clock.now
     this.routersChanged()
-    await closed
+    await this.clock.sleep(0, host)
+    await (host.kite ?? host.router).close(options)
     host.endedAt ??= this.clock.now
   }
 
   /** Ends a process with no word to anyone. Its sockets are reset, unless its whole machine has gone. */
   kill(host, machine = false) {
     host.offline = true
+    this.clock.thaw(host)
     for (const socket of this.network.socketsOf(host)) {
       const own = socket.host === host ? 'client' : 'server'
       if (machine) this.silence(socket, [own], 'lost')
@@ -117,9 +140,30 @@ export class World {
     void this.end(host)
   }
 
-  /** Breaks a socket. Until its kite has noticed, that is an outage. */
+  /** Stops a process for a while. Its sockets stay open. */
+  async freeze(host, ms) {
+    this.clock.freeze(host)
+    this.routersChanged()
+    await this.clock.sleep(ms)
+  }
+
+  thaw(host) {
+    this.clock.thaw(host)
+    this.routersChanged()
+  }
+
+  /** The kite's next dial is accepted and never answered. */
+  hangNextDial(host) {
+    host.hangs = () => {
+      host.hangs = undefined
+      this.trace?.(`${host.name}: ITS DIAL HANGS`)
+      return this.silentFault(HUNG_DIAL)
+    }
+  }
+
+  /** Breaks a socket, and tells only the ends that are named. */
   silence(socket, told, path) {
-    if (socket.client.state === 'open') socket.onClientEnd = this.outage().end
+    if (socket.client.state === 'open') socket.onClientEnd = this.silentFault().end
     socket.cut(told, path)
   }
 
@@ -139,16 +183,16 @@ export class World {
     return {
       work: async ({ number, takes }, callback) => {
         runs.push({ number, host })
-        if (takes) await clock.sleep(takes)
+        if (takes) await clock.sleep(takes, host)
         return callback ? callback(number) : number
       },
       bulk: method(async function* ({ signal }) {
-        while (!signal.aborted) yield await clock.sleep(50).then(() => new Uint8Array(30_000))
+        while (!signal.aborted) yield await clock.sleep(50, host).then(() => new Uint8Array(30_000))
       }),
       count: method(async function* ({ signal }) {
         for (let n = 0; !signal.aborted; n++) {
           yield n
-          await clock.sleep(400)
+          await clock.sleep(400, host)
         }
       }),
     }
