@@ -147,7 +147,10 @@ export class World {
     await this.clock.sleep(ms)
   }
 
+  /** A kite whose link fell silent meanwhile only now begins to notice. */
   thaw(host) {
+    const isSilent = ({ client, path, to }) => client.state === 'open' && (path !== 'whole' || this.clock.isFrozen(to))
+    if ([...this.network.sockets].some((socket) => socket.host === host && isSilent(socket))) this.silentFault()
     this.clock.thaw(host)
     this.routersChanged()
   }
