@@ -7,7 +7,9 @@ import { FAULTS } from '../test/simulation/faults.js'
 import { simulate } from '../test/simulation/simulate.js'
 
 const text = { type: 'string' }
-const { values } = parseArgs({ options: { seeds: text, from: text, replay: text, faults: text, lane: text, lanes: text } })
+const { values } = parseArgs({
+  options: { seeds: text, from: text, replay: text, faults: text, lane: text, lanes: text },
+})
 const faults = Object.keys(FAULTS).filter((name) => new RegExp(values.faults ?? '').test(name))
 const [from, seeds] = [Number(values.from ?? 1), Number(values.seeds ?? 20_000)]
 const lanes = Number(values.lanes ?? availableParallelism())

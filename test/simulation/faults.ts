@@ -1,9 +1,17 @@
 const [LONGEST_FREEZE, LONGEST_BLOCK] = [15_000, 12_000]
 
 const pick = ({ random }, items) => items[random(items.length)]
-const someRouter = (world) => pick(world, world.routers.filter((host) => world.isRunning(host)))
+const someRouter = (world) =>
+  pick(
+    world,
+    world.routers.filter((host) => world.isRunning(host)),
+  )
 const someSocket = (world) => pick(world, world.network.socketsOf(pick(world, world.kites)))
-const someWorker = (world) => pick(world, world.workers.filter((host) => world.isRunning(host)))
+const someWorker = (world) =>
+  pick(
+    world,
+    world.workers.filter((host) => world.isRunning(host)),
+  )
 
 async function replaceRouter(world, ms, end) {
   const host = someRouter(world)

@@ -23,7 +23,9 @@ async function story(world, faults, counts, stretch) {
   const loads = callers.map((caller) => new Load(world, caller, records))
 
   await clock.sleep(1000 + random(2000))
-  await Promise.all([0, 6500 + random(2000)].map((start) => clock.sleep(start).then(() => burst(world, faults, stretch))))
+  await Promise.all(
+    [0, 6500 + random(2000)].map((start) => clock.sleep(start).then(() => burst(world, faults, stretch))),
+  )
   await clock.sleep(3000)
   for (const load of [...loads, ...chatters]) load.stop()
   // Long enough for a silent link to be noticed, its session to run out, and the slowest redial.
@@ -50,7 +52,9 @@ export async function simulate(
     // In one story of ten, outages may well outlast `resumeWithin`.
     const [browsers, stretch] = [seed % 3 === 1, seed % 10 === 7 ? 6 : 1]
     const world = new World(clock, seeded(seed), timed, browsers)
-    timed?.(`${world.size} routers, balanced: ${world.balanced}, guarded: ${world.guarded}, sealed: ${!!world.seal}, browsers: ${browsers}`)
+    timed?.(
+      `${world.size} routers, balanced: ${world.balanced}, guarded: ${world.guarded}, sealed: ${!!world.seal}, browsers: ${browsers}`,
+    )
     return await clock.run(story(world, faults, counts, stretch), 300_000)
   } catch (error) {
     return [`crashed: ${error.stack}`]

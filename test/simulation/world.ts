@@ -113,7 +113,8 @@ export class World {
       this.end(host)
     })
     const ready = () => host.kite.ready().then(() => Object.assign(host, { readyAt: this.clock.now }))
-    const tryAgain = () => host.endedAt ?? host.drainAt ?? this.clock.sleep(100, host).then(() => ready().catch(tryAgain))
+    const tryAgain = () =>
+      host.endedAt ?? host.drainAt ?? this.clock.sleep(100, host).then(() => ready().catch(tryAgain))
     await ready().catch(tryAgain)
   }
 
