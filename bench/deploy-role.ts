@@ -5,18 +5,25 @@ import { loadRelease } from './release.js'
 
 /** Milliseconds between one caller's calls, and between a stream's items. At 100 the rig alone fills two cores. */
 const EVERY = 250
+/** Milliseconds between first calls, of all callers together. */
+const FIRST_CALL_EVERY = 100
 
 export interface Tally {
   calls: number
+  /** Calls to a worker with which the caller had no session. */
+  firstCalls: number
   items: number
   failures: string[]
   /** The longest wait for a result or an item, in milliseconds. */
   stall: number
 }
 
-const fresh = (): Tally => ({ calls: 0, items: 0, failures: [], stall: 0 })
+const fresh = (): Tally => ({ calls: 0, firstCalls: 0, items: 0, failures: [], stall: 0 })
 let tally = fresh()
 let router: current.Router
+const pairs: { caller: current.Kite; workerId: string }[] = []
+/** The results and the items that are being waited for. */
+const awaited = new Set<Promise<unknown>>()
 
 function workerMethods() {
   const last = new Map<string, number>()
@@ -37,25 +44,48 @@ type Worker = current.Remote<ReturnType<typeof workerMethods>>
 
 const failed = (error: Error): unknown => tally.failures.push(error.message)
 
+/** Counts as a stall what it takes beyond `due` milliseconds. */
+async function timed<Value>(promise: Promise<Value>, due = 0): Promise<Value> {
+  const since = performance.now()
+  awaited.add(promise)
+  try {
+    return await promise
+  } finally {
+    awaited.delete(promise)
+    tally.stall = Math.max(tally.stall, performance.now() - since - due)
+  }
+}
+
+function call(kind: 'calls' | 'firstCalls', id: string, worker: Worker, n: number): void {
+  timed(worker.next(id, n)).then((before) => {
+    if (before !== n - 1) failed(new Error(`Call ${n} ran after ${before}`))
+    tally[kind]++
+  }, failed)
+}
+
 async function keepCalling(id: string, worker: Worker): Promise<void> {
   for (let n = 0; ; n++) {
-    const sent = performance.now()
-    worker.next(id, n).then((before) => {
-      if (before !== n - 1) failed(new Error(`Call ${n} ran after ${before}`))
-      tally.calls++
-      tally.stall = Math.max(tally.stall, performance.now() - sent)
-    }, failed)
+    call('calls', id, worker, n)
     await pause(EVERY)
   }
 }
 
+/** Each caller in turn calls a worker that it has not called before. */
+async function keepMeeting(): Promise<void> {
+  for (let distance = 1; distance < pairs.length; distance++)
+    for (const [at, { caller }] of pairs.entries()) {
+      const { workerId } = pairs[(at + distance) % pairs.length] as (typeof pairs)[number]
+      call('firstCalls', caller.id, caller.peer<ReturnType<typeof workerMethods>>(workerId).remote, 0)
+      await pause(FIRST_CALL_EVERY)
+    }
+}
+
 async function keepReading(worker: Worker): Promise<void> {
-  let [expected, last] = [0, performance.now()]
-  for await (const n of await worker.count()) {
-    if (n !== expected++) throw new Error(`Item ${n} came out of turn`)
+  const items = (await worker.count())[Symbol.asyncIterator]()
+  for (let expected = 0; ; expected++) {
+    const { value } = await timed(items.next(), EVERY)
+    if (value !== expected) throw new Error(`Item ${value} came in place of ${expected}`)
     tally.items++
-    tally.stall = Math.max(tally.stall, performance.now() - last - EVERY)
-    last = performance.now()
   }
 }
 
@@ -65,19 +95,27 @@ const commands = {
     return Number(new URL(await router.listen(port)).port)
   },
   drain: () => router.close({ drain: true }),
+  kites: () => router.connections.length,
   /** Starts pairs of a worker and its caller, on default options. */
-  async pairs(url: string, count: number, released: boolean): Promise<void> {
+  async pairs(workerUrl: string, callerUrl: string, count: number, released: boolean): Promise<void> {
     const { Kite } = released ? await loadRelease() : current
     const pair = async (): Promise<void> => {
-      const worker = new Kite({ url, name: 'worker', methods: workerMethods() })
+      const worker = new Kite({ url: workerUrl, name: 'worker', methods: workerMethods() })
       await worker.ready()
-      const caller = new Kite({ url, name: 'caller' })
+      const caller = new Kite({ url: callerUrl, name: 'caller' })
       const { remote } = caller.peer<ReturnType<typeof workerMethods>>(worker.id)
       await remote.next('', 0)
+      pairs.push({ caller, workerId: worker.id })
       void keepCalling(caller.id, remote)
       keepReading(remote).catch(failed)
     }
     await Promise.all(Array.from({ length: count }, pair))
+  },
+  startFirstCalls: () => void keepMeeting(),
+  /** Waits for every result and item that is due, so that a session that is being lost shows in this step. */
+  async settle(): Promise<void> {
+    await Promise.allSettled(awaited)
+    await pause(0)
   },
   /** What has happened since this was last asked. */
   take(): Tally {
