@@ -14,8 +14,8 @@ export interface Contender {
     relay(): Promise<string | { url: string; pid: number }>
     callee(url: string): Promise<void>
     caller(url: string): Promise<Echo>
-    /** A client that only stays connected. Default: a caller that makes no call. */
-    idle?(url: string): Promise<unknown>
+    /** A client that only stays connected, with or without methods to offer. Default: a caller that makes no call. */
+    idle?(url: string, withMethods: boolean): Promise<unknown>
   }
   /** `peer` counts towards "the best peer". `ours` and `limit` do not. Default `peer`. */
   kind?: 'ours' | 'limit'

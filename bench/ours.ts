@@ -21,7 +21,7 @@ export const ours = (
   relayed: {
     relay: () => new Router().listen(address),
     callee: (url) => new Kite({ url, name: 'echo', methods, ...more }).ready(),
-    idle: (url) => new Kite(url).ready(),
+    idle: (url, withMethods) => new Kite(withMethods ? { url, methods } : url).ready(),
     async caller(url) {
       const peer = new Kite({ url, ...more }).peer<typeof methods>({ name: 'echo' })
       await peer.ready()

@@ -21,10 +21,10 @@ const commands = {
     while (echoes.length < sockets)
       echoes.push((await (relayed ? contender.relayed.caller(url) : contender.direct?.dial(url))) as Echo)
   },
-  async idle(name: string, url: string, count: number) {
+  async idle(name: string, url: string, count: number, withMethods = false) {
     const { relayed } = await load(name)
-    const join = relayed.idle ?? relayed.caller
-    for (let joined = 0; joined < count; joined += 100) await Promise.all(Array.from({ length: 100 }, () => join(url)))
+    const join = () => (relayed.idle ? relayed.idle(url, withMethods) : relayed.caller(url))
+    for (let joined = 0; joined < count; joined += 100) await Promise.all(Array.from({ length: 100 }, join))
   },
   heap: settledHeap,
   drive: (work: Load) => drive(echoes, work),

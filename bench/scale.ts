@@ -7,14 +7,22 @@ import { machine, table, whole } from './report.js'
 
 const { values } = parseArgs({
   options: {
-    only: { type: 'string', default: 'kitemesh,release,socket.io' },
+    // A plain name has clients with no methods and nothing open.
+    only: { type: 'string', default: 'kitemesh+methods,kitemesh,release,socket.io' },
     count: { type: 'string', default: '10000' },
-    // Two of socket.io's pings. Ours come every 4 to 6 s, and find a dead link in 10 s where it takes 45.
-    seconds: { type: 'string', default: '50' },
+    periods: { type: 'string', default: '1' },
   },
 })
 
-async function measure(name: string, count: number): Promise<string[]> {
+/**
+ * Clients that join together ping together, so CPU is measured over whole periods, in seconds. A kite with methods pings every
+ * 3 s, and one with none every 21 s. Those of the release ping every 4 or 6 s, and socket.io every 25 s.
+ */
+const PERIODS: Record<string, number> = { kitemesh: 21, release: 24, 'socket.io': 25 }
+
+async function measure(label: string, count: number): Promise<string[]> {
+  const [name, kind] = label.split('+') as [string, string?]
+  const seconds = (PERIODS[name] ?? 50) * Number(values.periods)
   const [hub, crowd, callee, caller] = [role('hub'), role('crowd'), role('callee'), role('caller')]
   const url = (await hub.ask('relay', name)) as string
   await callee.ask('callee', name, url)
@@ -25,15 +33,23 @@ async function measure(name: string, count: number): Promise<string[]> {
   await latency()
   const memory = async (): Promise<number[]> => [await hub.ask('heap'), usageOf(hub.pid).rss]
   const before = await memory()
-  await crowd.ask('idle', name, url, count)
+  await crowd.ask('idle', name, url, count, kind === 'methods')
   await pause(1000)
   const each = (await memory()).map((after, at) => `${((after - (before[at] as number)) / count / 1000).toFixed(1)} KB`)
-  const cpu = await cpuShare([hub.pid], 1000 * Number(values.seconds))
+  const cpu = await cpuShare([hub.pid], 1000 * seconds)
   const { p50, p99 } = await latency()
   await Promise.all([hub, crowd, callee, caller].map((child) => child.end('SIGKILL')))
-  return [name, whole(count), ...each, `${(100 * cpu).toFixed(1)}%`, `${p50.toFixed(2)} ms`, `${p99.toFixed(2)} ms`]
+  return [
+    label,
+    whole(count),
+    ...each,
+    `${(100 * cpu).toFixed(1)}%`,
+    `${seconds} s`,
+    `${p50.toFixed(2)} ms`,
+    `${p99.toFixed(2)} ms`,
+  ]
 }
 
-const rows = [['', 'idle', 'heap each', 'resident each', 'CPU, of a core', 'relayed p50', 'p99']]
-for (const name of values.only.split(',')) rows.push(await measure(name, Number(values.count)))
+const rows = [['', 'idle', 'heap each', 'resident each', 'CPU, of a core', 'over', 'relayed p50', 'p99']]
+for (const label of values.only.split(',')) rows.push(await measure(label, Number(values.count)))
 console.log(`${machine()}\n\n${table(rows)}`)
