@@ -90,6 +90,7 @@ async function measure(count: number, size: number, heartbeat = 0): Promise<stri
   if (nats) process.kill(nats.pid)
 
   const failures = tallies.flatMap(({ failed }) => Object.entries(failed))
+  if (failures.length) process.exitCode = 1
   const topic = (key: 'heard' | 'doubled' | 'silent'): string => whole(sum(tallies.map((tally) => tally.topic[key])))
   return [
     `${whole(count)} on ${size}${heartbeat ? `, heartbeat ${heartbeat / 1000} s` : ''}`,

@@ -55,7 +55,7 @@ bar.clear()
 const { outcomes, topic, direct } = await caller.ask('stop')
 const { ranTwice } = await worker.ask('stop')
 // A caller that left while its router was dead is waited for, for `resumeWithin`.
-await pause(6000)
+await pause(21_000)
 const held = (await caller.ask('held')) + (await worker.ask('held'))
 const faults: string[] = []
 const callRows = Object.entries(outcomes).map(([name, { made, succeeded, wrong, failed }]) => {
