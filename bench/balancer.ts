@@ -3,7 +3,7 @@ import { type AddressInfo, connect, createServer, type Socket } from 'node:net'
 
 export interface Balancer {
   readonly url: string
-  /** From now on passes nothing of the oldest connections, not even their closing. Returns how many it found. */
+  /** From now on passes nothing of the oldest open connections, not even their closing. Returns how many it found. */
   swallow(count: number): number
   close(): void
 }
@@ -33,7 +33,9 @@ export async function balancer(ports: number[]): Promise<Balancer> {
   return {
     url: `ws://127.0.0.1:${(server.address() as AddressInfo).port}`,
     swallow(count) {
-      const oldest = [...passing].slice(0, count)
+      const oldest = [...passing]
+        .filter((ends) => ends.every(({ readyState }) => readyState === 'open'))
+        .slice(0, count)
       for (const [client, upstream] of oldest) {
         passing.delete(client)
         sockets.add(upstream)

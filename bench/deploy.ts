@@ -48,7 +48,9 @@ async function step(name: string, kites: Role, aim: number, fault: () => Promise
   const failures = [...before.failures, ...during.failures]
   rows.push([name, ...[hit, calls, firstCalls, items, failures.length, stall].map(whole)])
   if (failures.length) console.log(`${name}: ${failures[0]}`)
-  if (failures.length || !calls || !items) failed.push(name)
+  // A silent fault that stalls nothing has hit no link that was in use.
+  const idle = !calls || !items || (aim === SILENT.aim && stall < CLOSED.aim)
+  if (failures.length || idle) failed.push(name)
   if (stall > aim) slow.push(name)
 }
 
