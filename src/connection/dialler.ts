@@ -20,7 +20,7 @@ const STABLE_AFTER = 1000
  * How long an attempt may hang before another starts. It is short beside a silent link, as a balancer may well have picked the
  * same frozen listener again. Each is longer by the round trips that a dial may take.
  */
-const [HEDGE, SUSPECT_HEDGE, ROUND_TRIPS] = [2000, 500, 8]
+const [HEDGE, SUSPECT_HEDGE, ROUND_TRIPS] = [2000, 250, 8]
 
 /** New calls wait for the successor of a draining server until so many attempts have failed, or one hangs. */
 const LEAVING_TRIES = 6
@@ -256,7 +256,7 @@ export class Dialler implements ConnectionObserver {
 
   #patience(answered: boolean): number {
     const rtt = this.#connection instanceof NativeConnection ? this.#connection.rtt : 0
-    const doubling = 2 ** Math.min(this.#backoff.hedges, 8)
+    const doubling = 2 ** (Math.min(this.#backoff.hedges, 16) / 2)
     let ms = HEDGE * (this.#backoff.resumable && this.#busy ? 1 : doubling)
     // Where the next attempt ends this one, it must get ever more time, and most where nothing is known of the path.
     if (answered && !this.#connection && this.#last) ms = 2 * HEDGE * doubling
