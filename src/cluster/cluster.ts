@@ -168,7 +168,7 @@ export class Cluster implements BusListener, Replicas, Extension {
 
   down(): void {
     this.#doubts.down()
-    this.#unsettledUntil = performance.now() + this.settings.lease
+    this.#unsettledUntil = performance.now() + Math.max(this.settings.lease, this.router.settings.resumeWithin)
     if (this.#others.size) this.#missedAt = performance.now() + OVERDUE * this.settings.lease
     for (const other of this.#others.values()) other.closeCircuits()
     this.#waiters.wake()

@@ -17,10 +17,25 @@ import type { Settings } from './settings.js'
 const STABLE_AFTER = 1000
 
 /**
- * How long an attempt may hang before another starts. It is short beside a silent link, as a balancer may well have picked the
- * same frozen listener again. Each is longer by the round trips that a dial may take.
+ * For how many milliseconds an attempt may hang before another starts: at first, and at most. In between it grows with each
+ * attempt, as a listener that lets in a crowd is slow, and is not helped by more dials.
  */
-const [HEDGE, SUSPECT_HEDGE, ROUND_TRIPS] = [2000, 250, 8]
+const PATIENCE = {
+  /** Beside a silent link. A balancer may well have picked the same frozen listener again. */
+  suspect: [250, 250],
+  /** While work waits. */
+  urgent: [500, 2000],
+  redial: [1000, 10_000],
+  /** It has been answered, and has asked for its session. */
+  resuming: [2000, 2000],
+  /** Nothing is known of the path yet. */
+  first: [2000, 10_000],
+  /** The next attempt ends this one, which may only be slow. */
+  costly: [4000, 10_000],
+} as const
+
+/** Each of those is longer by the round trips that a dial may take. */
+const ROUND_TRIPS = 8
 
 /** New calls wait for the successor of a draining server until so many attempts have failed, or one hangs. */
 const LEAVING_TRIES = 6
@@ -256,13 +271,17 @@ export class Dialler implements ConnectionObserver {
 
   #patience(answered: boolean): number {
     const rtt = this.#connection instanceof NativeConnection ? this.#connection.rtt : 0
-    const doubling = 2 ** (Math.min(this.#backoff.hedges, 16) / 2)
-    let ms = HEDGE * (this.#backoff.resumable && this.#busy ? 1 : doubling)
-    // Where the next attempt ends this one, it must get ever more time, and most where nothing is known of the path.
-    if (answered && !this.#connection && this.#last) ms = 2 * HEDGE * doubling
-    else if (this.#settings.serialDials) ms = (this.#connection && !answered ? HEDGE / 2 : 2 * HEDGE) * doubling
-    else if (this.#state === 'suspect' && !answered) ms = SUSPECT_HEDGE
-    return ms + ROUND_TRIPS * rtt
+    const [first, most] = PATIENCE[this.#attemptKind(answered)]
+    return Math.min(first * Math.SQRT2 ** this.#backoff.hedges, most) + ROUND_TRIPS * rtt
+  }
+
+  #attemptKind(answered: boolean): keyof typeof PATIENCE {
+    const { serialDials } = this.#settings
+    if (!this.#last) return serialDials ? 'costly' : 'first'
+    if (answered) return this.#connection ? 'resuming' : 'costly'
+    if (serialDials) return 'redial'
+    if (this.#state === 'suspect') return 'suspect'
+    return this.#busy && this.#backoff.resumable ? 'urgent' : 'redial'
   }
 
   #overdue(answered: boolean): Remedy {

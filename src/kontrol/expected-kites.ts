@@ -5,8 +5,7 @@ import type { Query } from '../wire/registry.js'
 import type { Asker } from './access.js'
 import type { KontrolServerParts } from './parts.js'
 
-/** The longest that a kite pauses between two attempts by default, in milliseconds. */
-const LONGEST_PAUSE = 5000
+
 
 type Dependencies = Pick<KontrolServerParts, 'settings' | 'registry' | 'access'>
 
@@ -15,8 +14,8 @@ export class ExpectedKites implements Extension {
   readonly #parts: Dependencies
   /** Until this time after a start, kites from before a restart of kontrol may still be reconnecting. */
   #youngUntil = 0
-  /** Until when more are expected, after a kite has come that had lost its session or could not get in. */
-  #returningUntil = 0
+  /** Whether a kite has come that had lost its session, or could not get in. */
+  #restarted = false
 
   constructor(parts: Dependencies) {
     this.#parts = parts
@@ -28,7 +27,7 @@ export class ExpectedKites implements Extension {
   }
 
   linked({ incarnation }: Connection, before: ConnectionState): void {
-    if (before === 'new' && incarnation.returning) this.#returningUntil = performance.now() + LONGEST_PAUSE
+    this.#restarted ||= before === 'new' && incarnation.returning
   }
 
   /** In milliseconds. It is 0 for a name that never was, or that has said goodbye. */
@@ -37,7 +36,7 @@ export class ExpectedKites implements Extension {
     const away = await access.permitted('see', asker, registry.findAway(access.selector(asker, query)))
     const until = away.reduce(
       (last, { awayUntil = 0 }) => Math.max(last, awayUntil),
-      Math.min(this.#youngUntil, this.#returningUntil),
+      this.#restarted ? this.#youngUntil : 0,
     )
     return Math.ceil(Math.max(until - performance.now(), registry.replicas?.unsettled ?? 0))
   }

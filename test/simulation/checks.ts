@@ -94,7 +94,9 @@ export function* checkCalls(world, records, counts) {
     const failure = error ?? (kind === 'broadcast' ? value.find(({ reason }) => reason)?.reason : undefined)
     // A call that may have reached a worker which then ended is lost with it. Any other must go elsewhere.
     if (died && (!failure || failure.mayHaveRun || failure.type === 'timeout')) continue
-    if (kind === 'broadcast' && workers.some(({ drainAt }) => meets(record, drainAt, drainAt + AFTERMATH))) continue
+    // A broadcast also goes to a worker whose goodbye was lost, for as long as its session may resume.
+    const left = ({ drainAt }) => meets(record, drainAt, drainAt + AFTERMATH + RESUME_WITHIN)
+    if (kind === 'broadcast' && workers.some(left)) continue
     // A session outlives a call's timeout, so a call may run out of time in an outage that lasts for all of it.
     const outlasted = outages.some(({ from, to }) => from <= madeAt + PROMPT && to >= settledAt - NEWS)
     if (failure?.type === 'timeout' && outlasted) continue

@@ -183,6 +183,7 @@ export class Network {
     if (!port || socket.host.offline || socket.path !== 'whole') return socket.cut(['client', 'server'])
     if (socket.host.hangs?.()) return socket.cut(['server'])
     socket.to = port.host
+    socket.host.dialled?.(port.host)
     // The kernel accepts for a frozen process.
     this.clock.deliver(port.host, () => {
       if (this.#ports.get(name) !== port || port.host.offline) return socket.cut(['client', 'server'])

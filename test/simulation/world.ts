@@ -92,6 +92,12 @@ export class World {
 
   startKite(role, id) {
     const host = Object.assign(this.#process(role, id, 1 + this.random(30)), { id })
+    let hungInARow = 0
+    // A browser makes one dial at a time, so several that hang in a row are an outage to it.
+    host.dialled = (router) => {
+      hungInARow = this.clock.isFrozen(router) ? hungInARow + 1 : 0
+      if (hungInARow) this.silentFault(HUNG_DIAL).avoidable = !(host.serialDials && hungInARow >= 3)
+    }
     const first = this.random(this.size)
     const url = this.balanced
       ? 'sim://balancer'
