@@ -3,7 +3,7 @@ import { describe, expect, test, vi } from 'vitest'
 import { circuitFrame, Frame, frame, handshakeFrame, Op } from '../src/wire/frames.js'
 import { greeting } from '../src/wire/greeting.js'
 import { pack } from '../src/wire/packed.js'
-import { failure, kite, never, PATHS, range, readyKite, relayed, router, server, until } from './support/mesh.js'
+import { direct, failure, kite, never, PATHS, range, readyKite, relayed, router, server, until } from './support/mesh.js'
 import { rawSession, rawSocket } from './support/raw.js'
 import { seeded } from './support/seeded.js'
 
@@ -136,4 +136,10 @@ test('mutations of real frames never crash or hang a router, or the kite behind 
   expect(await kite(hub.url).peer(callee.id).tell('kite.ping')).toBe('pong')
   expect(hub.stats().methods['kite.echo'].calls).toBeGreaterThan(50)
   await until(() => expect(hub.stats().circuits).toBe(2))
+})
+
+test('a value that is nested too deeply names its limit', async () => {
+  const { caller } = await direct({ limits: { depth: 8 } })
+  const nested = JSON.parse(`${'['.repeat(20)}${']'.repeat(20)}`)
+  expect(await failure(caller.tell('kite.echo', [nested]))).toMatchObject({ type: 'tooLarge', limit: 'limits.depth' })
 })

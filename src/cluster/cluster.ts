@@ -102,7 +102,10 @@ export class Cluster implements BusListener, Replicas, Extension {
   get unsettled(): number {
     const { lease } = this.settings
     const doubted = this.#bus.isUp && [...this.#others.values()].some((other) => this.#overdue(other) || other.behind)
-    return Math.max(this.#unsettledUntil - performance.now(), doubted ? lease / TICKS : 0)
+    return Math.max(
+      this.#unsettledUntil - performance.now(),
+      doubted || this.#standstill.recovery() ? lease / TICKS : 0,
+    )
   }
 
   get handsOver(): boolean {

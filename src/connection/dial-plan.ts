@@ -28,6 +28,8 @@ export interface DialPlan {
 
   /** It has a new link. */
   opened?(connection: Connection): void
+  /** Its link was silent, and has answered. */
+  answered?(): void
   /** The other end is shutting down. */
   draining?(connection: Connection): void
   /**

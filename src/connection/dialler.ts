@@ -190,9 +190,11 @@ export class Dialler implements ConnectionObserver {
   }
 
   suspected(connection: Connection, silent: boolean): void {
-    if (connection !== this.#connection || !this.#fire(silent ? 'silent' : 'answered') || !silent) return
-    this.#dial({ resumeWithin: connection.resumeWithin })
-    this.#delay()
+    if (connection !== this.#connection || !this.#fire(silent ? 'silent' : 'answered')) return
+    if (silent) {
+      this.#dial({ resumeWithin: connection.resumeWithin })
+      this.#delay()
+    } else this.#plan.answered?.()
   }
 
   suspended(connection: Connection, cause: Error): void {

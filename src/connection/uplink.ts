@@ -24,6 +24,8 @@ interface UplinkEvents {
   error: [error: KiteError]
   draining: [moving: boolean]
   started: []
+  /** A link that was silent has answered. */
+  answered: []
   userChanged: [error: KiteError]
   stopped: [error: KiteError, gaveUp: boolean]
 }
@@ -109,6 +111,11 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   /** Its connection, while that has a link. */
   get linked(): Connection | undefined {
     return this.#dialler.hasLink ? this.#dialler.connection : undefined
+  }
+
+  /** The same, unless that link has fallen silent. */
+  get answering(): Connection | undefined {
+    return this.#dialler.state === 'suspect' ? undefined : this.linked
   }
 
   /** What a question to the other end is waiting for. */
@@ -261,6 +268,10 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     }
     old.follow({ ended: () => clearTimeout(timer) })
     leave()
+  }
+
+  answered(): void {
+    this.emit('answered')
   }
 
   userChanged(error: KiteError): void {

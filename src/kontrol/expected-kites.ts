@@ -5,8 +5,6 @@ import type { Query } from '../wire/registry.js'
 import type { Asker } from './access.js'
 import type { KontrolServerParts } from './parts.js'
 
-
-
 type Dependencies = Pick<KontrolServerParts, 'settings' | 'registry' | 'access'>
 
 /** Says how long a kite that is not listed is still worth waiting for. */

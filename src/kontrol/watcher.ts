@@ -4,10 +4,9 @@ import type { Turns } from '../limits/turns.js'
 import { Queue } from '../util/queue.js'
 import { runAll } from '../util/run-all.js'
 import { noop, now, pause } from '../util/time.js'
-
 import { randomId } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
-import { asRefusal } from '../wire/error.js'
+import { asRefusal, refusal } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import type { Entry } from './entry.js'
 import type { Registry } from './registry.js'
@@ -115,7 +114,7 @@ export class RegistryWatcher {
     if (!this.#behind) this.#turns.later(() => void this.#catchUp())
     this.#behind ??= new Queue()
     this.#behind.push(change)
-    if (this.#behind.size > MAX_BEHIND) this.#lostTrack()
+    if (this.#behind.size > MAX_BEHIND) this.#lostTrack(pastLimit('watcherBacklog', 'The watcher fell too far behind'))
   }
 
   /** Starts in a turn, and takes another for each further change. */
@@ -141,7 +140,7 @@ export class RegistryWatcher {
       ? { action: 'REGISTER', ...shown }
       : { action: 'DEREGISTER', kite: entry.info, url: '', token: '' }
     Promise.resolve(this.#request.handler({ err: null, result })).catch((error: KiteError) => {
-      if (error.isLocal && !this.#stopped) this.#lostTrack()
+      if (error.isLocal && !this.#stopped) this.#lostTrack(refusal('disconnect', 'A watcher missed a change', error))
     })
   }
 
@@ -158,7 +157,7 @@ export class RegistryWatcher {
   }
 
   /** A change that cannot be delivered would leave a gap. A new session starts from a new snapshot. */
-  #lostTrack(): void {
-    this.#connection.close(pastLimit('watcherBacklog', 'The watcher fell too far behind'))
+  #lostTrack(reason: KiteError): void {
+    this.#connection.close(reason)
   }
 }

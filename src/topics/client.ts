@@ -43,6 +43,7 @@ class TopicClient implements TopicHost, ConnectionFollower {
     this.encoding = settings
     this.#uplink = uplink
     this.#held = new Waiting(settings, () => uplink.reason)
+    uplink.on('answered', () => this.#sendHeld())
     uplink.on('open', () => this.#opened()).on('stopped', (error, gaveUp) => this.#stopped(error, gaveUp))
     this.#opened()
   }
@@ -52,7 +53,7 @@ class TopicClient implements TopicHost, ConnectionFollower {
   }
 
   send(request: Request): void {
-    const { halted, linked } = this.#uplink
+    const { halted, answering: linked } = this.#uplink
     if (halted) request.fail(halted)
     // A kite that moves to another router must not overtake its own messages.
     else if (!linked || this.#held.size || (this.#unanswered && linked !== this.#publishedOver)) this.#held.add(request)
@@ -104,7 +105,7 @@ class TopicClient implements TopicHost, ConnectionFollower {
   }
 
   #sendHeld(): void {
-    const { linked } = this.#uplink
+    const linked = this.#uplink.answering
     if (linked && this.#held.size && (!this.#unanswered || linked === this.#publishedOver))
       this.#held.flush((request) => this.#publishOver(linked, request))
   }

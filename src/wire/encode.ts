@@ -2,7 +2,7 @@ import { NodeBuffer } from '../util/bytes.js'
 import { currentScope } from '../util/scope.js'
 import { convert, hasToJson } from './convert.js'
 import { keepSafe, LEVELS_KEPT_SAFE } from './discard.js'
-import { isRecord, KiteError, messageOf, quoting, refusal } from './error.js'
+import { isRecord, KiteError, messageOf, quoting } from './error.js'
 import { BINARY_KINDS, Ext, isPlain, isStream, muffle, type Reference, tagOf } from './extensions.js'
 import { overLimit } from './limits.js'
 import { Custom } from './types.js'
@@ -43,7 +43,9 @@ export function encode(writer: Writer, value: unknown, depth: number, label: str
     const fault = within(label, thrown)
     if (!(fault instanceof Unsendable)) throw fault
     const path = fault.path.slice(0, 12).join('') + (fault.path.length > 12 ? '…' : '')
-    throw quoting(refusal(fault.type, `Cannot send ${path}: ${fault.why}`), fault.origin)
+    const { type, why, origin } = fault
+    const limit = type === 'tooLarge' ? 'limits.depth' : undefined
+    throw quoting(new KiteError(`Cannot send ${path}: ${why}`, { type, limit, mayHaveRun: false }), origin)
   }
 }
 

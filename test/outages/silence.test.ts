@@ -42,6 +42,17 @@ test.skipIf(lacks('nats-server'))("a worker's router that freezes fails no call 
   await survives({ workerUrl: [frozen.url, url], callerUrl: url }, () => frozen.child.kill('SIGSTOP'))
 })
 
+test('what is published once a link is suspected waits for the next', async () => {
+  const [first, second] = [await router(), await router()]
+  const wire = await proxy(first.url)
+  const client = await readyKite({ url: [wire.url, wire.url, second.url], methods: { hello() {} } })
+  const { queued } = wire.queue()
+  wire.silence()
+  await until(() => expect(queued).not.toEqual([]))
+  await client.topic('news').publish('hello')
+  expect([first.stats().published, second.stats().published]).toEqual([0, 1])
+})
+
 test('a handler that blocks its loop for 12 s loses no session', async () => {
   const { url } = await router()
   const worker = startScript(`

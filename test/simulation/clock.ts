@@ -1,4 +1,6 @@
 const realImmediate = setImmediate
+/** By this name kitemesh knows that the task will run, and so does not run it itself, outside its simulated process. */
+class Immediate {}
 const EPOCH = Date.UTC(2030, 0, 1)
 
 /** Timers in the order of their times, and then of their making. */
@@ -71,7 +73,10 @@ export class Clock {
       Object.defineProperty(holder, name, { value, configurable: true, writable: true })
     }
     replace(globalThis, 'setTimeout', (task, ms) => this.after(Math.max(ms, 1), task, this.#running))
-    replace(globalThis, 'setImmediate', (task) => this.after(0, task, this.#running))
+    replace(globalThis, 'setImmediate', (task) => {
+      this.after(0, task, this.#running)
+      return new Immediate()
+    })
     replace(globalThis, 'clearTimeout', (timer) => timer && Object.assign(timer, { task: undefined }))
     replace(performance, 'now', () => this.now)
     replace(Date, 'now', () => EPOCH + Math.floor(this.now))

@@ -74,7 +74,7 @@ export const COMMON_FAULTS = {
   },
 
   'drop the bus': (world, ms) => {
-    world.outage(ms)
+    world.outage(ms).bus = true
     for (const host of world.random(2) ? world.routers : [pick(world, world.routers)]) world.bus.drop(host, ms)
   },
 
