@@ -3,7 +3,19 @@ import { describe, expect, test, vi } from 'vitest'
 import { circuitFrame, Frame, frame, handshakeFrame, Op } from '../src/wire/frames.js'
 import { greeting } from '../src/wire/greeting.js'
 import { pack } from '../src/wire/packed.js'
-import { direct, failure, kite, never, PATHS, range, readyKite, relayed, router, server, until } from './support/mesh.js'
+import {
+  direct,
+  failure,
+  kite,
+  never,
+  PATHS,
+  range,
+  readyKite,
+  relayed,
+  router,
+  server,
+  until,
+} from './support/mesh.js'
 import { rawSession, rawSocket } from './support/raw.js'
 import { seeded } from './support/seeded.js'
 

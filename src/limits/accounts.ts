@@ -14,7 +14,7 @@ const BYTES_PER_MILLISECOND = 1024 * 1024
 export class Accounts {
   readonly memory: MemoryCap
   readonly #quotas: UserLimits
-  readonly #scheduler = new Scheduler((ms) => this.memory.grew(BYTES_PER_MILLISECOND * ms))
+  readonly scheduler = new Scheduler((ms) => this.memory.grew(BYTES_PER_MILLISECOND * ms))
   /** An account is here for as long as anything is counted in it. */
   readonly #byName = new Map<string, Account>()
 
@@ -36,13 +36,13 @@ export class Accounts {
 
   /** A new account that is not shared with any other connection. */
   unnamed(): Account {
-    return new Account(new Turns(this.#scheduler), this.#quotas)
+    return new Account(new Turns(this.scheduler), this.#quotas)
   }
 
   #named(name: string): Account {
     const known = this.#byName.get(name)
     if (known) return known
-    const account: Account = new Account(new Turns(this.#scheduler), this.#quotas, (inUse) => {
+    const account: Account = new Account(new Turns(this.scheduler), this.#quotas, (inUse) => {
       if (inUse && !this.#byName.has(name)) this.#byName.set(name, account)
       else if (!inUse && this.#byName.get(name) === account) this.#byName.delete(name)
     })

@@ -44,6 +44,7 @@ export class PendingLogins implements PendingClients {
 
   /** Gives the account of its address. */
   add(client: PendingClient, mayGrowBy = 0): Account {
+    this.#accounts.scheduler.clientArrived()
     this.remove(client)
     if (this.size >= this.#limits.maxHandshakes) this.#makeRoom(this.#accounts.ofAddress(client.peerAddress))
     const entry: PendingEntry = {

@@ -7,6 +7,12 @@ import { nextTask, now, soon } from '../util/time.js'
 /** In milliseconds. It is also how long the queue is served before sockets are read and accepted again. */
 const SLICE = 4
 
+/** A user who needs no more than one slice in so many milliseconds is never paused. */
+const PERIOD = 100
+
+/** While clients keep coming, accepting them gets this many times as long as paused users. */
+const ACCEPT_SHARE = 2
+
 /** No time that a clock gives. A frozen one may stand at 0. */
 const IDLE = -1
 
@@ -21,20 +27,42 @@ function afterMicrotasks(): Promise<void> {
 /** The queue of one listener's paused users. */
 export class Scheduler {
   readonly #queue = new Queue<Turns>()
+  /** Those who have a task for later, and some of their slice left. They go first. */
+  readonly #unspent = new Queue<Turns>()
   #scheduled = false
+  /** Whether a client has come in this pass of the event loop, and until when the queue makes way for more. */
+  #arrived = false
+  #acceptUntil = 0
 
   /** `worked` is told the milliseconds that each piece of work took. */
   constructor(readonly worked: (ms: number) => void) {}
 
-  add(user: Turns): void {
-    this.#queue.push(user)
+  add(user: Turns, spent: boolean): void {
+    const queue = spent ? this.#queue : this.#unspent
+    queue.push(user)
     if (!this.#scheduled) nextTask(() => this.#serve())
     this.#scheduled = true
   }
 
+  /**
+   * Node accepts one socket in each pass of its loop, so long passes would keep newcomers out. While they keep coming, they
+   * get short passes for a while after each long one.
+   */
+  clientArrived(): void {
+    this.#arrived = true
+  }
+
   async #serve(): Promise<void> {
-    for (const until = now() + SLICE; this.#queue.size && now() < until; ) await this.#queue.shift()?.takeTurn()
-    this.#scheduled = this.#queue.size > 0
+    const start = now()
+    const accepting = this.#arrived && start < this.#acceptUntil
+    this.#arrived = false
+    while (this.#unspent.size && now() < start + SLICE) await this.#unspent.shift()?.takeTurn(false)
+    if (!accepting && this.#queue.size) {
+      do await this.#queue.shift()?.takeTurn(true)
+      while (this.#queue.size && now() < start + SLICE)
+      this.#acceptUntil = now() + ACCEPT_SHARE * (now() - start)
+    }
+    this.#scheduled = this.#queue.size + this.#unspent.size > 0
     if (this.#scheduled) nextTask(() => this.#serve())
   }
 }
@@ -46,6 +74,7 @@ export class Turns {
   #waiting: Queue<() => void> | undefined
   /** What is gone of the present slice, without the task that is running. */
   #used = 0
+  #sliceBegan = 0
   /** When that task started, or `IDLE`. */
   #startedAt = IDLE
 
@@ -55,8 +84,10 @@ export class Turns {
 
   /** Whether a task may run now. If so, it is timed until `stop`. */
   start(): boolean {
-    if (this.#waiting || this.#startedAt !== IDLE || this.#used >= SLICE) return false
-    this.#startedAt = now()
+    if (this.#waiting || this.#startedAt !== IDLE) return false
+    const time = now()
+    if (this.#isSpentAt(time)) return false
+    this.#startedAt = time
     return true
   }
 
@@ -74,7 +105,7 @@ export class Turns {
 
   /** Runs a task in the user's next turn. */
   later(task: () => void): void {
-    if (!this.#waiting) this.#scheduler.add(this)
+    if (!this.#waiting) this.#scheduler.add(this, this.spent || this.#isSpentAt(now()))
     this.#waiting ??= new Queue()
     this.#waiting.push(task)
   }
@@ -84,15 +115,26 @@ export class Turns {
     return new Promise((resolve) => this.later(resolve))
   }
 
-  /** For the scheduler: runs waiting tasks for one slice. */
-  async takeTurn(): Promise<void> {
+  /** For the scheduler: runs waiting tasks for a fresh slice, or for the rest of the present one. */
+  async takeTurn(fresh: boolean): Promise<void> {
     const waiting = this.#waiting as Queue<() => void>
-    for (this.#used = 0; waiting.size && this.#used < SLICE; this.stop()) {
+    if (fresh) this.#beginSlice(now())
+    for (; waiting.size && this.#used < SLICE; this.stop()) {
       this.#startedAt = now()
       waiting.shift()?.()
       await afterMicrotasks()
     }
-    if (waiting.size) this.#scheduler.add(this)
+    if (waiting.size) this.#scheduler.add(this, true)
     else this.#waiting = undefined
+  }
+
+  #isSpentAt(time: number): boolean {
+    if (this.#used < SLICE && time - this.#sliceBegan > PERIOD) this.#beginSlice(time)
+    return this.#used >= SLICE
+  }
+
+  #beginSlice(time: number): void {
+    this.#used = 0
+    this.#sliceBegan = time
   }
 }
