@@ -103,7 +103,7 @@ export const PROTOCOLS = {
           notice() {},
           unheard() {},
           log() {},
-          screen: (_call, thrown, _mayHaveRun, send) => send(thrown, true),
+          disclose: (_call, thrown, _mayHaveRun, send) => send(thrown, true),
           dispatch: (call) => answerWith(call, (...args) => args, call.args),
         },
         { reader: 'full' },
