@@ -18,7 +18,7 @@ interface Candidate {
   listed: boolean
 }
 
-/** Added to the cost of a kite whose session waits to resume, so that any kite with a link is preferred. */
+/** Added to the cost of a kite that is away, as when its link is lost or silent, so that any other is preferred. */
 const SUSPENDED = 1e9
 
 /** A sharded call waits so many milliseconds for its kite, which may hold state for that key. Then the kite costs this much more. */

@@ -24,7 +24,7 @@ function afterMicrotasks(): Promise<void> {
   return new Promise((resolve) => soon(() => last(resolve)))
 }
 
-/** The queue of one listener's paused users. */
+/** Decides whose waiting tasks run next at one listener: those of users with some slice left, and then those of the paused. */
 export class Scheduler {
   readonly #queue = new Queue<Turns>()
   /** Those who have a task for later, and some of their slice left. They go first. */

@@ -1,6 +1,6 @@
 import { after, now, type Timer } from '../util/time.js'
 
-/** Silence is counted in tenths of the `heartbeat` option, which is in seconds by default. */
+/** Silence is counted in tenths of the `heartbeat` option. By default a tenth is one second. */
 const TENTHS = 10
 /** After so many tenths it pings, and gives the link up. */
 const [PING, GIVE_UP] = [4, 8]
