@@ -42,9 +42,10 @@ export const COMMON_FAULTS = {
     if (socket) world.silence(socket, ['server'], pick(world, ['lost', 'reset']))
   },
 
-  'stall a link': (world, ms) => {
+  'stall a link': async (world, ms) => {
     world.outage(ms)
     Object.assign(someSocket(world) ?? {}, { stalledUntil: world.clock.now + ms })
+    await world.clock.sleep(ms)
   },
 
   // It is no outage: nothing may fail of it, or stall.
@@ -73,14 +74,16 @@ export const COMMON_FAULTS = {
     host.offline = host.endedAt !== undefined
   },
 
-  'drop the bus': (world, ms) => {
+  'drop the bus': async (world, ms) => {
     world.outage(ms).bus = true
     for (const host of world.random(2) ? world.routers : [pick(world, world.routers)]) world.bus.drop(host, ms)
+    await world.clock.sleep(ms)
   },
 
-  "take auth's database away": (world, ms) => {
+  "take auth's database away": async (world, ms) => {
     world.outage(ms)
     world.authAwayUntil = Math.max(world.authAwayUntil, world.clock.now + ms)
+    await world.clock.sleep(ms)
   },
 
   'replace a worker under a new id': async (world) => {
