@@ -36,7 +36,7 @@ export interface DialPlan {
    * It has a new session while the old one still has its link, and that is now the plan's to close. Without this hook a
    * new session means that the other end has restarted, and the old one ends at once.
    */
-  replaced?(old: Connection, successor: Connection, wasSilent: boolean): void
+  replaced?(old: Connection, successor: Connection): void
   /** Called now and then while calls wait for a link that is late. It may take some of them elsewhere. */
   delayed?(waiting: Waiting): void
   /** It has logged in as another user than before. The calls that waited have failed. */

@@ -171,7 +171,7 @@ export class Dialler implements ConnectionObserver {
 
   linked(connection: Connection): void {
     const old = connection === this.#connection ? undefined : this.#connection
-    const [replaces, wasSilent] = [this.hasLink && !!this.#plan.replaced, this.#state === 'suspect']
+    const replaces = this.hasLink && !!this.#plan.replaced
     if (old) this.#attempts.stop(false)
     this.#connection = connection
     if (old && !replaces) {
@@ -185,7 +185,7 @@ export class Dialler implements ConnectionObserver {
     this.#failure = undefined
     this.#fire('linked')
     this.#plan.opened?.(connection)
-    if (old && replaces) this.#plan.replaced?.(old, connection, wasSilent)
+    if (old && replaces) this.#plan.replaced?.(old, connection)
     this.changed(connection)
   }
 
@@ -299,13 +299,15 @@ export class Dialler implements ConnectionObserver {
   #failed(cause: unknown, serial: number): void {
     const failures = ++this.#backoff.failures
     const pause = (): number => this.#backoff.pause(this.#busy, this.#leastPause(cause))
-    if (this.hasLink) {
+    const type = cause instanceof KiteError && cause.type !== 'genericError' ? cause.type : 'disconnect'
+    // A silent link does not soften a final refusal. A kite whose id has been taken would go on asking for it, and get it
+    // back at the new holder's first outage, which would end its callers' sessions a second time.
+    if (this.hasLink && !(this.#state === 'suspect' && type === 'permissionDenied')) {
       this.#attempts.startIn(pause())
       if (this.#state === 'leaving' && failures >= LEAVING_TRIES) this.#fire('move')
       this.#delay()
       return
     }
-    const type = cause instanceof KiteError && cause.type !== 'genericError' ? cause.type : 'disconnect'
     const error = refusal(type, `Could not connect to ${this.#plan.address()}: ${messageOf(cause)}`, cause)
     const refused = type === 'authenticationError' && this.#outdated !== serial
     const loginPause = refused && this.#plan.freshCredentials ? this.#backoff.pauseAfterRefusal() : undefined

@@ -125,6 +125,11 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     return this.#session.rtt
   }
 
+  /** Whether the heartbeat suspects its link. */
+  get silent(): boolean {
+    return this.#session.silent
+  }
+
   /** Something is open on it, or the kite that dialled a listener offers methods, and so may be called at any time. */
   get inUse(): boolean {
     const { inbound, introduced } = this.traits

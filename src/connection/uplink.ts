@@ -258,12 +258,12 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   }
 
   /** The old session's calls may finish first, unless they are lookups at a silent router, which the new one can answer. */
-  async replaced(old: Connection, successor: Connection, wasSilent: boolean): Promise<void> {
+  async replaced(old: Connection, successor: Connection): Promise<void> {
     // Until every router knows where this kite is now, its goodbye would take it off their lists.
     if (isClustered(successor)) await successor.call('syncKites', [true]).catch(noop)
     let timer: Timer | undefined
     const leave = (): void => {
-      if (old.state === 'linked' && old.busy && !(wasSilent && old.traits.role)) timer = after(DRAIN_POLL, leave)
+      if (old.state === 'linked' && old.busy && !isSilentRouter(old)) timer = after(DRAIN_POLL, leave)
       else old.close()
     }
     old.follow({ ended: () => clearTimeout(timer) })
@@ -297,6 +297,9 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     this.emit('error', error)
   }
 }
+
+const isSilentRouter = (connection: Connection): boolean =>
+  connection instanceof NativeConnection && connection.silent && !!connection.traits.role
 
 const isClustered = (connection: Connection): boolean =>
   connection instanceof NativeConnection && !!connection.welcome.clustered

@@ -67,6 +67,11 @@ export class Heartbeat {
     return this.#rtt
   }
 
+  /** Whether it suspects the link now. */
+  get suspects(): boolean {
+    return !!this.#ping?.suspected
+  }
+
   /** `patience` multiplies the time after which it gives up. */
   start(patience: number): void {
     this.stop()

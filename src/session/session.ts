@@ -109,6 +109,10 @@ export class Session implements Watched {
     return this.#heartbeat.rtt
   }
 
+  get silent(): boolean {
+    return this.#heartbeat.suspects
+  }
+
   get unref(): boolean {
     return this.#settings.unref === true
   }
