@@ -69,6 +69,8 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   /** Attempts since the dialler was started. */
   #tried = 0
   #wasSealed = false
+  /** The error of the latest change of user. */
+  #userChange: KiteError | undefined
   #opening: Promise<Connection> | undefined
 
   constructor(kite: Dialling, options: UplinkOptions) {
@@ -148,16 +150,22 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     return connection.traits.dialler === this.#dialler
   }
 
-  /** A call of kitemesh's own, which passes no middleware. It must be safe to repeat, as it is after an outage. */
+  /**
+   * A call of kitemesh's own, which passes no middleware. It must be safe to repeat, as it is when its session ends and the
+   * kite logs in again as the same user.
+   */
   async call(method: string, args: unknown[]): Promise<unknown> {
     const { timeout } = this.#kite.settings
     const deadline = performance.now() + (timeout || Infinity)
+    const userChange = this.#userChange
     for (let tries = 0; ; tries++)
       try {
         return await call(this, method, args, tries && timeout ? Math.ceil(deadline - performance.now()) : timeout)
       } catch (error) {
-        if ((error as KiteError).type !== 'disconnect' || this.halted) throw error
+        const { type, isLocal } = error as KiteError
+        if (!(type === 'disconnect' || (type === 'authenticationError' && isLocal)) || this.halted) throw error
         await this.pause(tries)
+        if (this.#userChange !== userChange) throw this.#userChange
         if (performance.now() >= deadline - 1) throw error
       }
   }
@@ -275,6 +283,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   }
 
   userChanged(error: KiteError): void {
+    this.#userChange = error
     this.emit('userChanged', error)
   }
 
