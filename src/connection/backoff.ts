@@ -25,6 +25,8 @@ const [LOGIN_RETRIES, LOGIN_PAUSE] = [3, 200]
 export interface Reason {
   /** For how many milliseconds the session that lost its link could resume. */
   readonly resumeWithin?: number
+  /** How many addresses it dials in turn. Default 1. */
+  readonly addresses?: number
   /** Set if the other end drains: how many attempts follow each other closely, as a balancer may pick that end again. */
   readonly quickTries?: number
   /** How many pauses it has had already. */
@@ -56,10 +58,12 @@ export class Backoff {
   /** The next pause. `retryAfter` is what a full listener has asked for. */
   pause(busy: boolean, retryAfter = 0): number {
     const { minDelay = 100, maxDelay = 5000 } = this.#options
-    const { resumeWithin = 0, quickTries } = this.#reason
+    const { resumeWithin = 0, addresses = 1, quickTries } = this.#reason
     const count = this.#pauses++
     let cap = quickTries === undefined ? Infinity : busy ? BUSY_PAUSE : MOVING_PAUSE
-    if (this.resumable) cap = Math.min(busy ? BUSY_PAUSE : IDLE_PAUSE, resumeWithin / 10)
+    // Any one address may be the first that is back, so a round of them all must fit into the time of one pause.
+    const share = Math.min(IDLE_PAUSE, resumeWithin / 10) / addresses
+    if (this.resumable) cap = Math.min(busy ? BUSY_PAUSE : IDLE_PAUSE, share)
     const pause = count < 0 ? QUICK_PAUSE : backoff(count, minDelay, Math.min(maxDelay, Math.max(cap, minDelay)))
     return Math.max(pause, retryAfter * (1 + Math.random()))
   }

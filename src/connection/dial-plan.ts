@@ -10,6 +10,8 @@ export type Redial = Pick<HandshakeOptions, 'serial' | 'resume' | 'dialler' | 'r
 /** What differs between dialling a kite's own `url` and dialling a peer, and what each wants to hear. */
 export interface DialPlan {
   readonly pauses?: ReconnectOptions
+  /** How many addresses it dials in turn. Default 1. */
+  readonly addresses?: number
   /** Whether an attempt may start beside one that hangs. */
   readonly hedges: boolean
   /** Whether each attempt gets its credentials afresh, so that one refusal is not final. */

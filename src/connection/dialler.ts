@@ -232,8 +232,12 @@ export class Dialler implements ConnectionObserver {
     return this.#waiting.size > 0 || !!this.#connection?.hasOpenWork || !!this.#plan.busy?.()
   }
 
+  #newBackoff(reason?: Reason): Backoff {
+    return new Backoff(this.#plan.pauses, { ...reason, addresses: this.#plan.addresses })
+  }
+
   #dial(reason?: Reason): void {
-    this.#backoff = new Backoff(this.#plan.pauses, reason)
+    this.#backoff = this.#newBackoff(reason)
     this.#attempts.start()
   }
 
@@ -243,10 +247,7 @@ export class Dialler implements ConnectionObserver {
     const pauses = now() - last.at > STABLE_AFTER ? undefined : last.flaps
     last.flaps = pauses === undefined ? 0 : pauses + 0.5
     this.#failure = error
-    this.#backoff = new Backoff(this.#plan.pauses, {
-      resumeWithin: connection.resumeWithin || this.#settings.resumeWithin,
-      pauses,
-    })
+    this.#backoff = this.#newBackoff({ resumeWithin: connection.resumeWithin || this.#settings.resumeWithin, pauses })
     // Attempts that were started beside the link go on. One of them may be why it has closed.
     if (!this.#attempts.active || this.pausing) this.#attempts.startIn(this.#backoff.pause(this.#busy))
     this.#plan.lost?.(error, true)

@@ -60,6 +60,7 @@ const [ROUTER_TRIES, SERVER_TRIES] = [16, 4]
  */
 export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
   readonly pauses: ReconnectOptions | undefined
+  readonly addresses: number
   readonly hedges: boolean
   readonly freshCredentials: boolean
   readonly #kite: Dialling
@@ -78,6 +79,7 @@ export class Uplink extends Emitter<UplinkEvents> implements DialPlan, Outlet {
     this.#kite = kite
     this.#options = options
     this.pauses = typeof options.reconnect === 'object' ? options.reconnect : undefined
+    this.addresses = options.targets.length
     this.hedges = !!options.reconnect
     this.freshCredentials = !!options.reconnect && typeof options.targets[0]?.present === 'function'
     this.#dialler = new Dialler(kite.settings, this)
