@@ -79,7 +79,8 @@ export class Watch {
         if (connection === this.uplink.linked) return Number(kontrolWatch.expected) || 0
       } catch (thrown) {
         const error = asRefusal('invalidResponse', thrown)
-        if (connection.state !== 'ended' && error.type !== 'disconnect') throw error
+        // A question may time out in an outage. Those who wait for it may have come later, and have time left.
+        if (connection === this.uplink.answering && error.type !== 'disconnect') throw error
         if (connection === this.uplink.linked) await this.uplink.pause(tries)
       }
     }

@@ -1,6 +1,6 @@
 import { routerPartsOf } from '../../src/router/router.js'
 
-const [RESUME_WITHIN, TIMEOUT, LEASE] = [20_000, 10_000, 4500]
+const [RESUME_WITHIN, LEASE] = [20_000, 4500]
 /** After the network is whole again: the pauses before the next attempts, and the round trips of both handshakes. */
 const REDIAL = 2000
 /** After a long outage, kites pause for longer, and silent links have yet to be noticed. */
@@ -100,7 +100,7 @@ export function* checkCalls(world, records, counts) {
     // A session outlives a call's timeout, so a call may run out of time in an outage that lasts for all of it.
     const outlasted = outages.some(({ from, to }) => from <= madeAt + PROMPT && to >= settledAt - NEWS)
     // A lookup that is repeated until then fails with the error of its last try.
-    const ranOut = failure?.type === 'timeout' || (kind === 'lookup' && settledAt - madeAt > TIMEOUT - NEWS)
+    const ranOut = (failure?.type === 'timeout' || kind === 'lookup') && settledAt - madeAt > record.timeout - NEWS
     if (failure && ranOut && outlasted) continue
     // No other router knows of a kite that first came while its own was cut off for longer than the lease.
     const unheardOf = ({ readyAt }) =>

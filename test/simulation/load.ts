@@ -1,5 +1,7 @@
 import { isServing } from './world.js'
 
+const [DEFAULT_TIMEOUT, BROADCAST_TIMEOUT] = [10_000, 8000]
+
 /** What one caller does, and the record of each promise that it was given. */
 export class Load {
   #stopped = false
@@ -18,7 +20,8 @@ export class Load {
 
   #record(kind, id, start) {
     const { clock, trace } = this.world
-    const record = { kind, id, number: this.records.length, caller: this.caller, madeAt: clock.now }
+    const timeout = kind === 'broadcast' ? BROADCAST_TIMEOUT : DEFAULT_TIMEOUT
+    const record = { kind, id, timeout, number: this.records.length, caller: this.caller, madeAt: clock.now }
     const settle = (outcome) => Object.assign(record, outcome, { settledAt: clock.now })
     this.records.push(record)
     return start(record).then(
@@ -45,7 +48,7 @@ export class Load {
       const dice = random(20)
       if (dice === 0) this.#record('ready', id, () => peer.ready())
       else if (dice === 1)
-        this.#record('broadcast', id, (record) => peer.broadcast('work', [job(record)], { timeout: 8000 }))
+        this.#record('broadcast', id, (record) => peer.broadcast('work', [job(record)], { timeout: record.timeout }))
       else if (dice === 2) this.#record('lookup', id, () => this.caller.kite.kontrol.fetchKites())
       else this.#record('call', id, (record) => peer.remote.work(job(record), dice < 6 ? (n) => n : undefined))
       await clock.sleep(random(4) ? random(700) : random(10), this.caller)
