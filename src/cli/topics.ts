@@ -13,7 +13,7 @@ export function addTopicCommands(program: Command, library: Library): void {
     .argument('<value>', 'JSON where it parses, else text; @file reads it from a file')
     .action((topic: string, typed: string, flags: ClientFlags) => {
       const value = toArgument(typed)
-      return withKite(library, flags, (kite) => kite.topic(topic).publish(value))
+      return withKite(library, flags, async (kite) => void (await kite.topic(topic).publish(value)))
     })
 
   withClientFlags(program.command('subscribe').description("print a topic's messages as they come"))

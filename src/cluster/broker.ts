@@ -7,8 +7,6 @@ export interface BrokerListener {
   message(subject: string, data: Uint8Array): void
   up(): void
   down(): void
-  /** This subject has entered `refused`, or left it. */
-  refusal(subject: string): void
 }
 
 /** A connection to NATS that is kept alive, subscribed to some subjects. The simulation has one in memory. */
@@ -19,8 +17,7 @@ export interface Broker {
   readonly refused?: ReadonlySet<string>
   /** Resolves when the first attempt is over, whatever its outcome. */
   connect(): Promise<void>
-  /** Adds a subject, for this connection and later ones. Returns the undo. */
-  subscribe(subject: string): () => void
+
   close(): Promise<void>
 }
 

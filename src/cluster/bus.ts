@@ -1,25 +1,25 @@
 import { HIGH_WATER } from '../link/link.js'
 import type { Log } from '../report/logger.js'
 import { concat, randomHex, readUint32 } from '../util/bytes.js'
-import { atMost, noop } from '../util/time.js'
-import { attempt } from '../wire/error.js'
+import { noop } from '../util/time.js'
 import { frame, HEADER } from '../wire/frames.js'
 import type { Broker, BrokerConnection, MakeBroker } from './broker.js'
 
-/** `frames` are circuit frames, `talk` is what routers say to each other, and `topic` is about one topic. */
-export type Kind = 'frames' | 'talk' | 'topic'
+/** `frames` are circuit frames, and `talk` is what routers say to each other. */
+export type Kind = 'frames' | 'talk'
 
 export interface BusListener {
-  message(from: string, kind: Kind, bytes: Uint8Array, to: string): void
+  message(from: string, kind: Kind, bytes: Uint8Array): void
   up(): void
   down(): void
   drain(): void
-  /** NATS has begun or ceased to refuse listening to this address, or sending to it. */
-  refusal(to: string, action: 'listen' | 'send'): void
 }
 
 /** The address of every router at once. */
 export const ALL = 'all'
+
+/** The start of every subject of a mesh. */
+export const subjectPrefix = (mesh: string): string => `kitemesh.${Buffer.from(mesh, 'utf16le').toString('hex')}`
 
 /** The largest message that is put together from pieces. */
 const MAX_MESSAGE = 32 * 1024 * 1024
@@ -44,7 +44,7 @@ export class Bus {
     readonly listener: BusListener,
     readonly log: Log,
   ) {
-    this.#prefix = `kitemesh.${Buffer.from(mesh, 'utf16le').toString('hex')}`
+    this.#prefix = subjectPrefix(mesh)
     const subjects = [ALL, this.id].map((to) => `${this.#prefix}.${to}.*.*`)
     const down = (): void => {
       this.#pieces.clear()
@@ -53,9 +53,8 @@ export class Bus {
       listener.down()
     }
     const message = (subject: string, data: Uint8Array): void => this.#receive(subject, data)
-    const refusal = (subject: string): void =>
-      listener.refusal(String(subject.split('.')[2]), subject.endsWith('*') ? 'listen' : 'send')
-    this.#nats = broker(subjects, { message, up: () => listener.up(), down, refusal }, log)
+
+    this.#nats = broker(subjects, { message, up: () => listener.up(), down }, log)
   }
 
   get isUp(): boolean {
@@ -65,12 +64,6 @@ export class Bus {
   /** Whether NATS refuses anything. */
   get degraded(): boolean {
     return !!this.#nats.refused?.size
-  }
-
-  /** Whether NATS refuses listening to a topic's address, or sending to it. */
-  refuses(to: string, action: 'listen' | 'send'): boolean {
-    const rest = action === 'listen' ? '*.*' : `${this.id}.topic`
-    return this.degraded && !!this.#nats.refused?.has(`${this.#prefix}.${to}.${rest}`)
   }
 
   /** Resolves when the first attempt is over, whatever its outcome. */
@@ -98,16 +91,6 @@ export class Bus {
     return this.#unconfirmed < 4 * HIGH_WATER
   }
 
-  /** Also takes what is sent to this address. Returns the undo. */
-  listen(to: string): () => void {
-    return this.#nats.subscribe(`${this.#prefix}.${to}.*.*`)
-  }
-
-  /** Resolves when NATS has taken all that was sent, or after `ms`. */
-  flushed(ms: number): Promise<void> {
-    return atMost(ms, Promise.resolve(attempt(() => this.#nats.connection?.flush())))
-  }
-
   forget(router: string): void {
     this.#pieces.delete(router)
   }
@@ -133,12 +116,12 @@ export class Bus {
   }
 
   #receive(subject: string, data: Uint8Array): void {
-    const [, to = '', from, kind, piece] = /\.(\w+)\.([\da-f]{32})\.(frames|talk|topic)(-piece)?$/.exec(subject) ?? []
+    const [, from, kind, piece] = /\.([\da-f]{32})\.(frames|talk)(-piece)?$/.exec(subject) ?? []
     // A router hears itself while it moves between servers. An empty message tests a permission.
     if (from === this.id || !data.length) return
     try {
       const whole = from && (piece ? this.#assemble(from, data) : data)
-      if (whole && this.#nats.connection) this.listener.message(from, kind as Kind, whole, to)
+      if (whole && this.#nats.connection) this.listener.message(from, kind as Kind, whole)
     } catch (error) {
       this.log('warning', 'Ignored a message from NATS', error)
     }

@@ -8,15 +8,13 @@ import { isRecord, refusal } from '../wire/error.js'
 import { pack, unpack } from '../wire/packed.js'
 import { ALL, Bus, type BusListener, type Kind } from './bus.js'
 import { DepartedRouters } from './departed.js'
-import { Doubts } from './doubts.js'
 import { FarRouter } from './far-router.js'
 import { Journal } from './journal.js'
+import { ClusterMembers } from './members.js'
 import { MissingRouters } from './missing.js'
 import type { ClusterSettings } from './options.js'
 import { Questions, type Talk } from './questions.js'
 import { checkRechecked, FarRechecks } from './rechecks.js'
-import { Standstill } from './standstill.js'
-import { ClusterTopics } from './topics.js'
 import { Waiters } from './waiters.js'
 
 /** Heartbeats per lease. Silence is counted in this router's own ticks, so a stall of this process evicts nobody. */
@@ -41,9 +39,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   readonly #others = new Map<string, FarRouter>()
   readonly #waiters = new Waiters()
   readonly #questions: Questions
-  readonly #topics: ClusterTopics
-  readonly #doubts: Doubts
-  readonly #standstill: Standstill
+  readonly #members: ClusterMembers
   /** How often the operator has asked this router to check rights again. It travels with each beat, so none is lost. */
   #rechecks = 0
   readonly #missing = new MissingRouters()
@@ -55,7 +51,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   /** From when the others know that they cannot hear this router, once NATS has gone. */
   #missedAt = 0
   #timer: Timer | undefined
-  #drainedBy: number | undefined
+  #tickedAt = performance.now()
   #publishing: Promise<void> | undefined
   #publishedAt = -Infinity
   #caughtUp = false
@@ -74,18 +70,8 @@ export class Cluster implements BusListener, Replicas, Extension {
       if (!this.#bus.isUp) throw refusal('disconnect', 'its router is out of reach, as NATS is away')
       return owner.port
     })
+    this.#members = new ClusterMembers(router.topics.hub.presence, (to, talk) => this.#say(to, talk))
     this.starting = this.#bus.connect().then(() => this.#catchUp())
-    const heeded = (other: FarRouter): boolean => !!other.source && !this.#overdue(other)
-    this.#standstill = new Standstill(settings.lease / TICKS)
-    this.#topics = new ClusterTopics(router.topics.hub, this.#bus, {
-      starting: this.starting,
-      checkReach: () => this.#doubts.checkReach(),
-      recovery: () => this.#standstill.recovery(),
-      live: () => [...this.#others.values()].filter(heeded).map(({ id }) => id),
-      until: (holds) => this.#everyRouter((other) => holds(other.id) || !heeded(other)),
-    })
-    const found = (entry: Entry | undefined): boolean => !!entry && !this.#departed.has(entry.owner)
-    this.#doubts = new Doubts(this.#topics, (id) => found(registry.entries.get(id)), settings.lease)
     this.#tick()
   }
 
@@ -94,28 +80,19 @@ export class Cluster implements BusListener, Replicas, Extension {
     return this.#bus.isUp ? this.#others.size + 1 : 0
   }
 
-  /** Whether NATS refuses some of this router's subjects. */
+  /** Whether NATS refuses some of this router's subjects, or the stream of topics. */
   get degraded(): boolean {
-    return this.#bus.degraded
+    return this.#bus.degraded || !!this.settings.store?.degraded
   }
 
   get unsettled(): number {
     const { lease } = this.settings
     const doubted = this.#bus.isUp && [...this.#others.values()].some((other) => this.#overdue(other) || other.behind)
-    return Math.max(
-      this.#unsettledUntil - performance.now(),
-      doubted || this.#standstill.recovery() ? lease / TICKS : 0,
-    )
+    return Math.max(this.#unsettledUntil - performance.now(), doubted || this.#stalled ? lease / TICKS : 0)
   }
 
   get handsOver(): boolean {
     return this.size > 1
-  }
-
-  /** A drain waits for subscribers to move, for up to a lease. */
-  busy(): boolean {
-    this.#drainedBy ??= performance.now() + this.settings.lease
-    return this.size > 1 && performance.now() < this.#drainedBy && this.#topics.needed
   }
 
   claimed(id: string, entry: Entry | undefined): void {
@@ -163,14 +140,11 @@ export class Cluster implements BusListener, Replicas, Extension {
   }
 
   up(): void {
-    this.#doubts.up()
     if (this.#unsettledUntil) this.#unsettledUntil = performance.now() + (2 * this.settings.lease) / TICKS
     this.#beat(ALL, { fresh: true })
-    this.#topics.resync(ALL)
   }
 
   down(): void {
-    this.#doubts.down()
     this.#unsettledUntil = performance.now() + Math.max(this.settings.lease, this.router.settings.resumeWithin)
     if (this.#others.size) this.#missedAt = performance.now() + OVERDUE * this.settings.lease
     for (const other of this.#others.values()) other.closeCircuits()
@@ -181,26 +155,26 @@ export class Cluster implements BusListener, Replicas, Extension {
     for (const other of this.#others.values()) other.drain()
   }
 
-  refusal(to: string, action: 'listen' | 'send'): void {
-    this.#topics.refusal(to, action)
-  }
-
-  message(from: string, kind: Kind, bytes: Uint8Array, to: string): void {
+  message(from: string, kind: Kind, bytes: Uint8Array): void {
     const other = this.#others.get(from) ?? this.#meet(from)
     other.silent = 0
     other.heardAt = performance.now()
     if (kind === 'frames') other.receiveFrames(bytes)
     else {
-      const talk = kind === 'topic' ? this.#topics.message(from, to, bytes) : unpack(bytes, 0, Infinity)
+      const talk = unpack(bytes, 0, Infinity)
       if (isRecord(talk)) this.#hear(other, talk)
       this.#waiters.wake()
     }
   }
 
+  flush(): void {
+    this.#members.close()
+  }
+
   async close(): Promise<void> {
     this.#closed = true
     clearTimeout(this.#timer)
-    this.#topics.close()
+
     for (const other of this.#others.values()) other.drop()
     this.#others.clear()
     this.#departed.close()
@@ -214,16 +188,13 @@ export class Cluster implements BusListener, Replicas, Extension {
   }
 
   #beat(to: string, flags: { fresh?: true; confirm?: boolean; knows?: string[] }): void {
-    const { source } = this.router.topics.hub
     this.#say(to, {
       kind: 'beat',
       version: this.#journal.version,
       name: `${this.#address ?? this.#bus.id} on ${this.router.settings.info.hostname}`,
       rechecks: this.#rechecks,
       resumeWithin: this.router.settings.resumeWithin,
-      source,
-      gone: this.#doubts.news,
-      vigil: this.#doubts.vigil,
+      members: this.#members.version,
       ...flags,
     })
   }
@@ -250,7 +221,7 @@ export class Cluster implements BusListener, Replicas, Extension {
       case 'beat':
         other.beat(talk)
         this.#missing.heard(other.id, other.label)
-        this.#hearOfSources(other, talk)
+        this.#members.hear(other.id, talk)
         answer(version <= Number(other.version), talk.fresh === true || talk.confirm === true)
         break
       case 'changes':
@@ -278,21 +249,14 @@ export class Cluster implements BusListener, Replicas, Extension {
       case 'answer':
         this.#questions.answered(talk)
         break
+      case 'member':
+      case 'members':
+      case 'wantMembers':
+        this.#members.hear(other.id, talk)
+        break
       case 'bye':
         this.#part(other)
-        if (other.source) this.#doubts.saidGoodbye(other.source)
     }
-  }
-
-  #hearOfSources(other: FarRouter, { source, gone, vigil }: Talk): void {
-    if (typeof source !== 'string') return
-    if (!other.source) this.#topics.resync(other.id)
-    other.source = source
-    this.#doubts.returned(source)
-    if (Array.isArray(vigil)) this.#doubts.joinVigil(vigil)
-    if (!(gone instanceof Map)) return
-    const heard = [this.router.topics.hub, ...this.#others.values()].map((each) => each.source)
-    this.#doubts.adopt(gone, heard)
   }
 
   #publish(): void {
@@ -303,10 +267,16 @@ export class Cluster implements BusListener, Replicas, Extension {
   #tick(): void {
     this.#timer = after(this.settings.lease / TICKS, () => this.#tick())
     for (const other of this.#others.values()) if (++other.silent >= TICKS) this.#lose(other)
-    this.#standstill.ticked()
-    this.#doubts.tick()
+    if (this.#stalled)
+      this.#unsettledUntil = Math.max(this.#unsettledUntil, performance.now() + this.settings.lease / TICKS)
+    this.#tickedAt = performance.now()
     this.#beat(ALL, { confirm: this.#waiters.size > 0 })
     this.#waiters.wake()
+  }
+
+  /** Whether this process has stood still since its last tick, so that news of kites still waits in its sockets. */
+  get #stalled(): boolean {
+    return performance.now() - this.#tickedAt > (2 * this.settings.lease) / TICKS
   }
 
   #overdue({ heardAt }: FarRouter): boolean {
@@ -318,12 +288,12 @@ export class Cluster implements BusListener, Replicas, Extension {
     const expected = Math.max(other.resumeWithin ?? this.router.settings.resumeWithin, this.settings.lease)
     this.#others.delete(other.id)
     this.#departed.add(other, other.heardAt + expected)
+    this.#members.parted(other.id, other.heardAt + expected)
   }
 
   #lose(other: FarRouter): void {
     this.#part(other)
     this.#missing.lost(other.id, other.label)
-    if (other.source) this.#doubts.vanished(other.source, other.kites)
   }
 
   /** Resolves when this holds of every live router, or NATS is away. */
@@ -344,7 +314,7 @@ export class Cluster implements BusListener, Replicas, Extension {
     await atMost(Math.min(Math.max(OVERDUE * lease, MIN_LISTEN), MAX_LISTEN), met)
     await atMost(
       lease,
-      this.#everyRouter(({ version }) => version !== undefined),
+      this.#everyRouter(({ id, version }) => version !== undefined && this.#members.knows(id)),
     )
     this.#caughtUp = true
     this.#waiters.wake()

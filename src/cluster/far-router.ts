@@ -23,8 +23,6 @@ export class FarRouter {
   heardAt = performance.now()
   /** What it calls itself, for the operator. */
   name: string | undefined
-  /** Its name in the positions of topics, once it has been heard to beat. */
-  source: string | undefined
   /** How long it keeps the session of a kite that is away. Older routers do not say. */
   resumeWithin: number | undefined
   /** The routers that it knew when it met this one. One that is itself new does not say, nor do older routers. */

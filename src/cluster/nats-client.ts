@@ -1,4 +1,4 @@
-import type { NatsConnection, Subscription } from '@nats-io/transport-node'
+import type { Msg, NatsConnection, Subscription } from '@nats-io/transport-node'
 import { after, nextTask, noop, type Timer } from '../util/time.js'
 import { attempt } from '../wire/error.js'
 
@@ -6,21 +6,25 @@ const RETRY = 500
 /** Beyond this many refused subjects, those of publishes are not remembered. */
 const MAX_REFUSED = 1024
 
+/** An error of the server. One about permissions says what was refused. */
+type ServerError = Error & { operation?: string; subject?: string }
+
 export interface NatsClientListener {
-  message(subject: string, data: Uint8Array): void
+  message(message: Msg): void
   /** The server has refused this subject, or has taken it again. */
   refusal(subject: string): void
-  error(error: Error): void
-  /** The other servers of its cluster. */
-  servers(urls: string[]): void
+  error(error: ServerError): void
   lameDuck(): void
 }
 
 /** One connection to one NATS server. It knows which subjects the server has refused, and tries those again. */
 export class NatsClient {
-  /** Subjects of subscriptions, which end in a wildcard, and of publishes, which cannot. */
+  /** Subjects of subscriptions and of publishes. */
   readonly refused = new Set<string>()
-  readonly #subscriptions = new Map<string, Subscription>()
+  /** The other servers of its cluster. */
+  servers: readonly string[] = []
+  /** One that has been refused has no subscription. */
+  readonly #subscriptions = new Map<string, Subscription | undefined>()
   /** Subjects that have been sent, and that the server may yet refuse. */
   readonly #unconfirmed = new Map<string, Promise<void>>()
   #nextFlush: Promise<void> | undefined
@@ -35,9 +39,9 @@ export class NatsClient {
 
   /** Resolves when the server has taken or refused it. */
   async subscribe(subject: string): Promise<void> {
-    if (this.nats.isClosed()) return
+    if (this.nats.isClosed() || this.#subscriptions.get(subject)) return
     const subscription = this.nats.subscribe(subject, {
-      callback: (error, message) => void (error || this.listener.message(message.subject, message.data)),
+      callback: (error, message) => void (error || this.listener.message(message)),
     })
     this.#subscriptions.set(subject, subscription)
     await this.#confirm(subject)
@@ -45,12 +49,18 @@ export class NatsClient {
 
   unsubscribe(subject: string): void {
     this.#cancel(subject)
+    this.#subscriptions.delete(subject)
     this.refused.delete(subject)
+  }
+
+  /** The server has refused a publish. An empty message is sent to that subject until it takes one. */
+  retryPublish(subject: string): void {
+    if (this.refused.size < MAX_REFUSED) this.#refuse(subject)
   }
 
   #cancel(subject: string): void {
     attempt(() => this.#subscriptions.get(subject)?.unsubscribe())
-    this.#subscriptions.delete(subject)
+    if (this.#subscriptions.has(subject)) this.#subscriptions.set(subject, undefined)
     this.#unconfirmed.delete(subject)
   }
 
@@ -75,7 +85,9 @@ export class NatsClient {
   }
 
   async #follow(): Promise<void> {
-    const learn = (): unknown => this.nats.info?.connect_urls && this.listener.servers(this.nats.info.connect_urls)
+    const learn = (): void => {
+      this.servers = this.nats.info?.connect_urls ?? this.servers
+    }
     learn()
     for await (const status of this.nats.status()) {
       if (status.type === 'update') learn()
@@ -86,18 +98,17 @@ export class NatsClient {
     }
   }
 
-  #failed(error: Error & { subject?: string }): void {
+  #failed(error: ServerError): void {
     this.listener.error(error)
-    if (error.subject) this.#refuse(error.subject)
+    if (error.subject && this.#subscriptions.has(error.subject)) this.#refuse(error.subject)
     // This error names no subject. Those that were in fact taken are made again by the next retry.
     else if (/maximum subscriptions/i.test(error.message))
       for (const subject of [...this.#unconfirmed.keys()]) this.#refuse(subject)
   }
 
   #refuse(subject: string): void {
-    const tracked = subject.endsWith('*') ? this.#subscriptions.has(subject) : this.refused.size < MAX_REFUSED
     this.#cancel(subject)
-    if (!tracked || this.refused.has(subject)) return
+    if (this.refused.has(subject)) return
     this.refused.add(subject)
     this.#retry ??= after(RETRY, () => void this.#tryAgain(), true)
     this.listener.refusal(subject)
@@ -107,7 +118,7 @@ export class NatsClient {
   async #tryAgain(): Promise<void> {
     for (const subject of this.refused) {
       if (this.nats.isClosed()) return
-      if (subject.endsWith('*')) await this.subscribe(subject)
+      if (this.#subscriptions.has(subject)) await this.subscribe(subject)
       else {
         // Routers ignore an empty message.
         this.nats.publish(subject)

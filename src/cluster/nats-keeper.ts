@@ -30,7 +30,7 @@ export class NatsKeeper implements Broker {
   /** Undefined while NATS is away, or keeps this router from talking with the others. It outlasts a move. */
   connection: BrokerConnection | undefined
   readonly #closing = new AbortController()
-  readonly #added = new Set<string>()
+
   /** A subject that only this router hears, and that the bus ignores. */
   readonly #marker: string
   #client: NatsClient | undefined
@@ -38,7 +38,7 @@ export class NatsKeeper implements Broker {
   /** Publishes and flushes that wait for the new connection. */
   #held: ((nats: NatsConnection) => void)[] | undefined
   /** The other servers of a NATS cluster, as the last connection named them. */
-  #learnt: string[] = []
+  #learnt: readonly string[] = []
   #retry: Timer | undefined
 
   /** The last of `subjects` is this router's own. */
@@ -58,22 +58,11 @@ export class NatsKeeper implements Broker {
   /** Connects, and again after every loss. Resolves when the first attempt is over, whatever its outcome. */
   async connect(failures = 0): Promise<void> {
     try {
-      const client = await this.#open()
-      for (const subject of this.#added) void client.subscribe(subject)
-      this.#adopt(client)
+      this.#adopt(await this.#open())
     } catch (error) {
       if (this.#closing.signal.aborted) return
       this.log(failures ? 'debug' : 'error', 'Cannot reach NATS, and will go on trying', error)
       this.#connectLater(failures + 1)
-    }
-  }
-
-  subscribe(subject: string): () => void {
-    this.#added.add(subject)
-    for (const client of this.#clients()) void client.subscribe(subject)
-    return () => {
-      this.#added.delete(subject)
-      for (const client of this.#clients()) client.unsubscribe(subject)
     }
   }
 
@@ -93,14 +82,14 @@ export class NatsKeeper implements Broker {
 
   async #open(): Promise<NatsClient> {
     const { signal } = this.#closing
-    const nats = await connectToAny(this.options, this.#learnt, signal)
+    const nats = await connectToAny(this.options, this.#client?.servers ?? this.#learnt, signal)
     const lameDuck = withResolvers()
     const client: NatsClient = new NatsClient(nats, {
-      message: (subject, data) => this.#receive(client, subject, data),
-      refusal: (subject) => client === this.#client && this.#review([subject]),
-      error: (error) => this.log(client.refused.size ? 'debug' : 'error', 'NATS refused', error),
-      servers: (urls) => {
-        this.#learnt = urls
+      message: ({ subject, data }) => this.#receive(client, subject, data),
+      refusal: () => client === this.#client && this.#review(),
+      error: (error) => {
+        this.log(client.refused.size ? 'debug' : 'error', 'NATS refused', error)
+        if (error.operation === 'publish') client.retryPublish(String(error.subject))
       },
       lameDuck: lameDuck.resolve,
     })
@@ -112,22 +101,22 @@ export class NatsKeeper implements Broker {
   }
 
   #adopt(client: NatsClient): void {
-    const before = this.#client?.refused ?? []
     this.#client = client
     this.#release()
-    this.#review([...before, ...client.refused])
+    this.#review()
     void client.nats.closed().then((error) => {
       if (client !== this.#client) return
       this.#release()
       this.#client = undefined
+      this.#learnt = client.servers
       this.log('warning', 'Lost the connection to NATS', error ?? undefined)
-      this.#review([])
+      this.#review()
       this.#connectLater(0)
     })
   }
 
-  /** Tells the listener what has changed: whether NATS can be used, and the subjects that it refuses or takes again. */
-  #review(changed: string[]): void {
+  /** Tells the listener if NATS has become usable, or has ceased to be. */
+  #review(): void {
     const client = this.#client
     const usable = !!client && this.#canTalk(client)
     if (usable && !this.connection) {
@@ -137,7 +126,6 @@ export class NatsKeeper implements Broker {
       this.connection = undefined
       this.listener.down()
     }
-    for (const subject of changed) this.listener.refusal(subject)
   }
 
   /** A router that only hears the others, or is only heard, would wait for confirmations for ever, or make them wait. */
@@ -194,7 +182,7 @@ export class NatsKeeper implements Broker {
     const crossed = withResolvers()
     const possible = (): boolean => from === this.#client && !to.nats.isClosed() && this.#canTalk(to)
     this.#move = { from, to, overlap, crossed }
-    for (const subject of this.#added) void to.subscribe(subject)
+
     await pause(PROPAGATION, true)
     if (possible()) {
       // What is published next must not overtake what is still on its way from the old server.

@@ -34,7 +34,7 @@ async function probe(
  */
 export async function connectToAny(
   given: ConnectionOptions,
-  learnt: string[],
+  learnt: readonly string[],
   stop: AbortSignal,
 ): Promise<NatsConnection> {
   const { connect } = await import('@nats-io/transport-node')

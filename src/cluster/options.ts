@@ -2,22 +2,28 @@ import type { ConnectionOptions } from '@nats-io/transport-node'
 import type { ClusterOptions } from '../router/options.js'
 import { duration } from '../util/time.js'
 import type { MakeBroker } from './broker.js'
+import { JetStreamStore } from './jetstream/store.js'
 import { NatsKeeper } from './nats-keeper.js'
 
 export interface ClusterSettings {
   mesh: string
   lease: number
   broker: MakeBroker
+  /** The store of topics, unless the router was given another. */
+  store?: JetStreamStore
 }
 
-export function toSettings(given: string | readonly string[] | ClusterOptions): ClusterSettings {
+/** With `usesTopics` the stream is made at once, and otherwise when a topic is first used. */
+export function toSettings(given: string | readonly string[] | ClusterOptions, usesTopics: boolean): ClusterSettings {
   const options: ClusterOptions =
     typeof given === 'string' || Array.isArray(given) ? { servers: given } : (given as ClusterOptions)
-  const { mesh = 'default', lease: givenLease, servers = [], ...nats } = options
+  const { mesh = 'default', lease: givenLease, servers = [], replicas, storage = 'file', ...nats } = options
   const lease = duration('cluster.lease', givenLease, 5000)
   if (typeof mesh !== 'string' || !mesh || mesh.length > 64)
     throw new TypeError('cluster.mesh is a name of 1 to 64 characters')
   if (lease < 100) throw new TypeError('cluster.lease must be 100 ms or more')
+  if (replicas !== undefined && ![1, 2, 3, 4, 5].includes(replicas)) throw new TypeError('cluster.replicas is 1 to 5')
+  if (storage !== 'file' && storage !== 'memory') throw new TypeError("cluster.storage is 'file' or 'memory'")
   const urls = [servers]
     .flat()
     .flatMap((each) => each.split(','))
@@ -36,7 +42,8 @@ export function toSettings(given: string | readonly string[] | ClusterOptions): 
     ...nats,
     servers: urls.map(({ host }) => host),
   }
-  return { mesh, lease, broker: (...given) => new NatsKeeper(client, ...given) }
+  const store = new JetStreamStore(client, { mesh, replicas, storage }, usesTopics)
+  return { mesh, lease, store, broker: (...given) => new NatsKeeper(client, ...given) }
 }
 
 function unescaped(part: string): string {

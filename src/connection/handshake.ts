@@ -47,6 +47,8 @@ export interface HandshakeOptions {
   readonly limiter?: Limiter
   /** A listener's epoch of rights. See `Rights`. */
   epoch?(): number | undefined
+  /** The id of a listener's store of topics. */
+  store?(): string | undefined
   /** The kite that is being dialled, where a listing names it. */
   readonly callee?: KiteInfo
   /** Whether a plain session will do under a seal, if the other end turns out to be a router or kontrol. */

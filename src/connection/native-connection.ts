@@ -51,6 +51,8 @@ export interface Welcome {
   readonly clustered?: boolean
   /** Changes whenever it has checked everyone's rights again. */
   readonly epoch?: unknown
+  /** The id of its store of topics. */
+  readonly store?: string
   /** Whether either list of methods was too long for the handshake, and follows it. */
   readonly moreMethods?: boolean
 }

@@ -206,6 +206,7 @@ export async function openSession(link: HeldLink, handshake: Handshake, proof?: 
     username: said.username,
     clustered: said.clustered === true,
     epoch: said.recheckedAt,
+    store: typeof hello.store === 'string' ? hello.store : undefined,
     moreMethods: own.moreMethods === true || hello.moreMethods === true,
   })
 }
@@ -268,6 +269,7 @@ export async function acceptSession(
       identity: role && identity,
       role: role?.name,
       clustered: role?.clustered,
+      store: options.store?.(),
       auth,
     }
     const answer = handshakeFrame(Frame.accept, accepted)

@@ -40,6 +40,16 @@ export type { RouterStats } from '../router/router.js'
 export type { ScriptEvent } from '../serve/script-event.js'
 export type { ServeOptions } from '../serve/serve.js'
 export type { KiteServerOptions } from '../server/kite-server.js'
+export type {
+  NewEntry,
+  StoredEntry,
+  StoreSettings,
+  TopicHistory,
+  TopicPage,
+  TopicRange,
+  TopicStore,
+  TopicWatcher,
+} from '../stores/store.js'
 export type { TopicOptions, TopicRequest } from '../topics/access.js'
 export * from './shared.js'
 
@@ -98,13 +108,14 @@ export class KontrolServer extends CoreKontrolServer {
 /** Relays calls between the kites that dial it, and has kontrol built in. */
 export class Router extends CoreRouter {
   constructor(options: RouterOptions = {}) {
-    super(options, platform)
+    const cluster = options.cluster ? toSettings(options.cluster, !!options.topics) : undefined
+    super(options, platform, cluster?.store)
     equip(this, options)
     const [core, parts] = [coreOf(this), routerPartsOf(this)]
     core.extend(serveRope(parts))
     if (options.gateway) core.extend(new Gateway(parts, options.gateway === true ? {} : options.gateway, readBody))
     if (options.console !== false) core.extend(serveConsole(parts, options.console === true))
-    if (options.cluster) core.extend(new Cluster(parts, toSettings(options.cluster)))
+    if (cluster) core.extend(new Cluster(parts, cluster))
   }
 }
 

@@ -22,8 +22,11 @@ export type { CloseOptions, Demanded, Presented, SendOptions, Upgrade } from '..
 export type { Remote } from '../kite/remote-types.js'
 export type { Stats } from '../kite/stats.js'
 export type {
+  HistoryOptions,
   Member,
+  OwnTopic,
   Publisher,
+  PublishOptions,
   SubscribeOptions,
   Subscription,
   SubscriptionEvents,

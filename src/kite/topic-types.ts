@@ -24,24 +24,32 @@ export interface TopicMessage<Value = Untyped> {
   readonly value: Value
   /** By whom. */
   readonly from: Publisher
+  /** Its place in the topic, for `after` and `before`. It is text that may be kept across a reload. */
+  readonly cursor: string
+  /** When it was stored. */
+  readonly at: Date
 }
 
 /** The events of a `Subscription`. */
 export interface SubscriptionEvents<Presence = Untyped> {
   /** Someone has come since `subscribe` resolved. */
   join: [member: Member<Presence>]
-  /** Someone has gone, or lost their link. */
+  /** Someone has gone, or has been away for too long to resume. */
   leave: [member: Member<Presence>]
-  /** Messages may have been missed. Fetch what you need from where it is stored. */
+  /** Someone has changed their presence. */
+  update: [member: Member<Presence>]
+  /** Messages that this subscriber has not had are no longer kept. */
   gap: []
 }
 
-/** The messages of a topic, from now on and through any outage. Leaving its loop ends it. */
-export interface Subscription<Value = Untyped, Presence = Untyped>
+/** The messages of a topic, in its order and through any outage. Leaving its loop ends it. */
+export interface Subscription<Value = Untyped, Presence = Untyped, Given = Presence>
   extends Emitter<SubscriptionEvents<Presence>>,
     AsyncIterableIterator<TopicMessage<Value>> {
   /** The subscribers that gave a presence, this one too. */
   get members(): Member<Presence>[]
+  /** Changes how this subscriber is listed in `members`. With `undefined` it is not listed. */
+  setPresence(presence: Given | undefined): Promise<void>
   /** Ends it, and its loop. */
   close(): Promise<void>
   /** `close()`, for `await using`. */
@@ -54,14 +62,42 @@ export interface SubscribeOptions<Presence = Untyped> {
   presence?: Presence
   /** Ends it, as `close()` does. */
   signal?: AbortSignal
+  /** Starts after this cursor, or with the oldest kept message. */
+  after?: 'start' | (string & {})
+  /** Starts with so many of the latest messages. */
+  last?: number
 }
 
-/** A room at a listener, or across a cluster. Its values are data: no functions, streams or blobs. */
+/** The options of `publish`. */
+export interface PublishOptions {
+  /** Text of up to 256 characters. A repeat by the same user, on the same topic and within two minutes, is stored once. */
+  id?: string
+}
+
+/** The options of `history`. */
+export interface HistoryOptions {
+  /** Only messages before this cursor. */
+  before?: string
+  /** Only messages after this cursor. With it the oldest are given, and without it the latest. */
+  after?: 'start' | (string & {})
+  /** Default 100. */
+  limit?: number
+}
+
+/** A log of messages at a listener, or across a cluster. Its values are data: no functions, streams or blobs. */
 export interface Topic<Value = Untyped, Presence = Untyped> {
   /** Any text of up to 256 characters. */
   readonly name: string
-  /** Resolves when the listener has taken it. */
-  publish(value: Value): Promise<void>
+  /** Resolves when it is stored. */
+  publish(value: Value, options?: PublishOptions): Promise<{ cursor: string }>
   /** Resolves when every later message will reach it, and `members` is known. */
-  subscribe(options?: SubscribeOptions<Presence>): Promise<Subscription<Received<Value>, Received<Presence>>>
+  subscribe(options?: SubscribeOptions<Presence>): Promise<Subscription<Received<Value>, Received<Presence>, Presence>>
+  /** Kept messages, oldest first. */
+  history(options?: HistoryOptions): Promise<TopicMessage<Received<Value>>[]>
+}
+
+/** A topic as its listener's own program has it. */
+export interface OwnTopic<Value = Untyped, Presence = Untyped> extends Topic<Value, Presence> {
+  /** Deletes what is kept. Subscriptions go on. */
+  clear(): Promise<void>
 }

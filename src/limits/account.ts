@@ -12,6 +12,8 @@ export interface UserLimits {
   lookups: number
   /** Subscriptions to topics. Default 262,144. */
   subscriptions: number
+  /** Topics that they were the first to publish to, and that have had a message in the last two minutes. Default 100,000. */
+  topics: number
 }
 
 export const DEFAULT_USER_LIMITS: UserLimits = {
@@ -20,6 +22,7 @@ export const DEFAULT_USER_LIMITS: UserLimits = {
   watchers: 262_144,
   lookups: 65_536,
   subscriptions: 262_144,
+  topics: 100_000,
 }
 
 /** What is counted for a user: the things that have a quota, the bytes of their running calls, and clients before login. */

@@ -16,7 +16,7 @@ import { Rank } from '../wire/greeting.js'
 import type { Startup } from './startup.js'
 
 /** What a listener asks of each handshake. */
-export type Policy = Pick<HandshakeOptions, 'guard' | 'present' | 'role' | 'abilities' | 'admit' | 'epoch'>
+export type Policy = Pick<HandshakeOptions, 'guard' | 'present' | 'role' | 'abilities' | 'admit' | 'epoch' | 'store'>
 
 interface Dependencies extends Pick<Endpoint, 'handshaker' | 'connections'> {
   readonly pending: PendingLogins

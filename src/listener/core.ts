@@ -88,6 +88,7 @@ export class ListenerCore {
       abilities: role?.name === 'kontrol' ? [] : ['topics'],
       present: ownCredentials(options),
       epoch: () => rights.epoch,
+      store: () => extensions.find(({ storeId }) => storeId)?.storeId,
       admit: (connection) =>
         countLogin(this.parts, connection.login.client, 0, () => rights.inOneEpoch(() => admit(connection))),
     }

@@ -34,6 +34,8 @@ export interface Extension extends ConnectionsObserver, RightsObserver {
 
   /** The operator has asked this listener to check everyone again. */
   recheckAsked?(): Promise<void>
+  /** The id of the store of topics, for the handshake. */
+  readonly storeId?: string
   /** Whether other listeners stand ready to take this one's kites. */
   readonly handsOver?: boolean
   /** A drain has begun. */

@@ -6,7 +6,7 @@ export interface ListenerStats extends Stats {
   handshakes: number
   /** About how much memory it holds for others, as `maxBufferedBytes` counts it. */
   heldBytes: number
-  /** Topics that have a subscriber or history here. */
+  /** Topics that have a subscriber here, or were published to here in the last two minutes. */
   topics: number
   /** Subscriptions to them. */
   subscriptions: number

@@ -21,6 +21,10 @@ export interface ClusterOptions {
   mesh?: string
   /** Milliseconds within which the kites of a silent router are dropped. Default 5,000. */
   lease?: number
+  /** How many NATS servers keep each message of a topic. Default 3 if NATS is a cluster, and otherwise 1. */
+  replicas?: number
+  /** Where they keep it. It counts only when the stream is made. Default `file`. */
+  storage?: 'file' | 'memory'
   [natsOption: string]: unknown
 }
 

@@ -1,8 +1,9 @@
-import type { Topic } from '../kite/topic-types.js'
+import type { OwnTopic } from '../kite/topic-types.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
 import { KontrolServer, type KontrolStats, kontrolPartsOf } from '../kontrol/server.js'
 import { coreOf } from '../listener/listener.js'
 import type { ServerPlatform } from '../listener/options.js'
+import type { TopicStore } from '../stores/store.js'
 import { Topics } from '../topics/listener-topics.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { RouterOptions } from './options.js'
@@ -31,12 +32,12 @@ export const routerPartsOf = (router: Router): RouterParts => parts.get(router) 
 
 /** Relays calls between the kites that dial it, and has kontrol built in. */
 export class Router extends KontrolServer {
-  /** @internal */
-  constructor(options: RouterOptions, platform: ServerPlatform) {
+  /** @internal `clusterStore` keeps the topics of a cluster, unless the options name a store. */
+  constructor(options: RouterOptions, platform: ServerPlatform, clusterStore?: TopicStore) {
     super(options, platform, { name: 'router', clustered: !!options.cluster, batching: ROUTER_BATCHING })
     const kontrol = kontrolPartsOf(this)
     const relay = new Relay(kontrol)
-    const topics = new Topics(kontrol, options.topics ?? !kontrol.guard, platform.sha256)
+    const topics = new Topics(kontrol, options.topics ?? !kontrol.guard, platform.sha256, clusterStore)
     parts.set(this, { ...kontrol, relay, topics })
     coreOf(this).extend(topics)
     // Before the registrar, so that a kite has its port by the time anyone hears of it.
@@ -44,8 +45,8 @@ export class Router extends KontrolServer {
   }
 
   /** One of its topics, for its own program, which needs no rights. */
-  topic<Value = Untyped, Presence = Untyped>(name: string): Topic<Value, Presence> {
-    return routerPartsOf(this).topics.topic(name)
+  topic<Value = Untyped, Presence = Untyped>(name: string): OwnTopic<Value, Presence> {
+    return routerPartsOf(this).topics.own.topic(name)
   }
 
   /** What it holds right now, and what it has relayed. */

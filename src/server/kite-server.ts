@@ -1,7 +1,7 @@
 import type { Seal } from '../connection/sealer.js'
 import type { Kite, KiteOptions, Kontrol } from '../kite/api.js'
 import { partsOf } from '../kite/kite.js'
-import type { Topic } from '../kite/topic-types.js'
+import type { OwnTopic } from '../kite/topic-types.js'
 import { ListenerCore } from '../listener/core.js'
 import { coreOf, Listener } from '../listener/listener.js'
 import type { ListenerOptions, ServerPlatform } from '../listener/options.js'
@@ -66,8 +66,8 @@ export class KiteServer<Client = Untyped, Id = Identity> extends Listener<Client
   }
 
   /** One of its topics, for its own program, which needs no rights. */
-  topic<Value = Untyped, Presence = Untyped>(name: string): Topic<Value, Presence> {
-    return this.#topics.topic(name)
+  topic<Value = Untyped, Presence = Untyped>(name: string): OwnTopic<Value, Presence> {
+    return this.#topics.own.topic(name)
   }
 
   /** Offers more methods, and tells connected kites and kontrol. */

@@ -2,10 +2,10 @@ import type { Connection } from '../connection/connection.js'
 import { hookFailed } from '../report/hook-failure.js'
 import type { Log } from '../report/logger.js'
 import type { Rights } from '../rights/rights.js'
+import type { TopicHistory, TopicStore } from '../stores/store.js'
 import { duration, isThenable } from '../util/time.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import { isDenial, refusal } from '../wire/error.js'
-import type { TopicHistory } from './room.js'
 
 /** A question for the `authorize` hook of topics. */
 export interface TopicRequest<Id = Identity> {
@@ -23,16 +23,22 @@ export interface TopicRequest<Id = Identity> {
 export interface TopicOptions<Id = Identity> {
   /** Only `true` allows. It is asked for each message and subscription, and again when rights change. Default: any admitted kite. */
   authorize?(request: TopicRequest<Id>): boolean | undefined | Promise<boolean | undefined>
-  /** What is kept of each topic for subscribers that were away. A number is `messages`. */
+  /** What is kept of each topic. A number is `messages`. */
   history?: number | Partial<TopicHistory>
+  /** Where it is kept, such as `sqliteStore(path)`. Default: in memory, or in a cluster NATS JetStream. */
+  store?: TopicStore
 }
 
-export function toHistory(topics: boolean | TopicOptions | undefined): TopicHistory {
+/** Gives only what the options say, as each store has its own defaults. */
+export function toHistory(topics: boolean | TopicOptions): Partial<TopicHistory> {
   const given = typeof topics === 'object' ? topics.history : undefined
-  const { messages = 1000, maxAge } = typeof given === 'object' ? given : { messages: given, maxAge: undefined }
-  if (typeof messages !== 'number' || !(messages >= 0))
+  const { messages, maxAge, ...stray } = typeof given === 'object' ? given : { messages: given, maxAge: undefined }
+  if ((messages !== undefined && (typeof messages !== 'number' || !(messages >= 0))) || Object.keys(stray).length)
     throw new TypeError('topics.history is a number of messages, or { messages, maxAge }')
-  return { messages, maxAge: duration('topics.history.maxAge', maxAge, 120_000, Infinity) }
+  return {
+    ...(messages !== undefined && { messages: Math.floor(messages) }),
+    ...(maxAge !== undefined && { maxAge: duration('topics.history.maxAge', maxAge, 0, Infinity) }),
+  }
 }
 
 /** Decides who may publish and subscribe. */
@@ -45,8 +51,8 @@ export class TopicAccess {
     if (typeof options === 'object' && !['undefined', 'function'].includes(typeof options.authorize))
       throw new TypeError('topics.authorize must be a function')
     // A misspelt `authorize` would open every topic.
-    const stray = Object.keys(options).find((key) => key !== 'authorize' && key !== 'history')
-    if (stray) throw new TypeError(`Unknown option "topics.${stray}". The options are authorize and history`)
+    const stray = Object.keys(options).find((key) => !['authorize', 'history', 'store'].includes(key))
+    if (stray) throw new TypeError(`Unknown option "topics.${stray}". The options are authorize, history and store`)
     this.#options = options
     this.#log = log
     this.#rights = rights

@@ -1,83 +1,82 @@
-import { call } from '../calls/call.js'
 import { Request } from '../calls/request.js'
-import { Waiting } from '../calls/waiting.js'
 import type { Connection, ConnectionFollower } from '../connection/connection.js'
-import { NativeConnection } from '../connection/native-connection.js'
 import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
 import type { Topic } from '../kite/topic-types.js'
 import { after, noop, within } from '../util/time.js'
 import { KiteError, refusal } from '../wire/error.js'
-import { PUBLISH, SUBSCRIBE, UNSUBSCRIBE } from './batch.js'
+import { HISTORY, PRESENCE, SUBSCRIBE, UNSUBSCRIBE } from './batch.js'
+import type { HistoryPage } from './history.js'
+import { lacksTopics, Publishes, untaken } from './publishes.js'
 import { Reception } from './reception.js'
+import type { Start } from './room.js'
+import { Starting } from './starting.js'
 import { CoreTopic, type TopicHost } from './topic.js'
-
-/**
- * The listener refuses from inside a handler, so its error says `mayHaveRun`. In fact nothing was published or subscribed.
- */
-const untaken = (error: KiteError): KiteError => (error.isLocal ? error : Object.assign(error, { mayHaveRun: false }))
 
 /** One subscription, and the connection that feeds it. */
 interface ClientSubscription {
   readonly topic: string
-  readonly presence: Uint8Array | undefined
+  /** The arguments of `kite.presence`. They are changed in place, so that a call which is repeated sends the latest. */
+  readonly presence: [id: number, bytes: Uint8Array | undefined]
   readonly reception: Reception
   connection?: Connection
   /** Why it was told to try again. */
   putOff?: KiteError
 }
 
+/** Beside an outage, the failures that a subscription waits out once it has started. */
+const PASSING: readonly string[] = ['requestLimitError', 'timeout', 'genericError']
+
 /** A kite's use of the topics at its other end. It subscribes again on each new connection. */
 class TopicClient implements TopicHost, ConnectionFollower {
-  readonly encoding: Settings
+  readonly settings: Settings
   readonly #uplink: Uplink
+  readonly #publishes: Publishes
   readonly #subscriptions = new Map<number, ClientSubscription>()
+  readonly #starting = new Starting()
   #lastId = 0
   #followed: Connection | undefined
-  /** The connection of the last message, and how many of those are unanswered. */
-  #publishedOver: Connection | undefined
-  #unanswered = 0
-  readonly #held: Waiting
 
   constructor(uplink: Uplink, settings: Settings) {
-    this.encoding = settings
+    this.settings = settings
     this.#uplink = uplink
-    this.#held = new Waiting(settings, () => uplink.reason)
-    uplink.on('answered', () => this.#sendHeld())
+    this.#publishes = new Publishes(uplink, settings)
+    uplink.on('answered', () => this.#publishes.send())
     uplink.on('open', () => this.#opened()).on('stopped', (error, gaveUp) => this.#stopped(error, gaveUp))
     this.#opened()
   }
 
-  publish(topic: string, bytes: Uint8Array): Promise<unknown> {
-    return call(this, PUBLISH, [topic, bytes], this.encoding.timeout).catch((error) => Promise.reject(untaken(error)))
+  publish(topic: string, bytes: Uint8Array, id: string | undefined): Promise<string> {
+    return this.#publishes.add(topic, bytes, id, this.#starting.of(topic))
   }
 
-  send(request: Request): void {
-    const { halted, answering: linked } = this.#uplink
-    if (halted) request.fail(halted)
-    // A kite that moves to another router must not overtake its own messages.
-    else if (!linked || this.#held.size || (this.#unanswered && linked !== this.#publishedOver)) this.#held.add(request)
-    else this.#publishOver(linked, request)
+  history(topic: string, query: Record<string, unknown>): Promise<HistoryPage> {
+    return this.#call(HISTORY, [topic, query]) as Promise<HistoryPage>
   }
 
-  subscribe(topic: string, presence: Uint8Array | undefined): Reception {
+  subscribe(topic: string, presence: Uint8Array | undefined, start: Start): Reception {
     const [id, uplink] = [++this.#lastId, this.#uplink]
-    const reception = new Reception(topic, this.encoding)
-    const entry: ClientSubscription = { topic, presence, reception }
+    const reception = new Reception(topic, this.settings, start)
+    const entry: ClientSubscription = { topic, presence: [id, presence], reception }
     this.#subscriptions.set(id, entry)
+    this.#starting.add(topic, reception.started)
+    reception.upstream = {
+      grant: (credit) => entry.connection?.notify({ subscription: id, credit }),
+      setPresence: (bytes) => this.#setPresence(entry, bytes),
+    }
     // Under `unref`, a subscription keeps the process alive as a stream does.
-    const stay = this.encoding.unref ? after(Infinity, noop) : undefined
+    const stay = this.settings.unref ? after(Infinity, noop) : undefined
     const late = (): KiteError =>
       entry.putOff ?? refusal('timeout', `No subscription in time: ${uplink.linked ? 'no answer' : uplink.reason}`)
     void reception.ended.then(() => {
       clearTimeout(stay)
       this.#subscriptions.delete(id)
-      if (!entry.connection || lacksTopics(entry.connection)) return
+      if (!entry.connection || lacksTopics(entry.connection, false)) return
       const request = new Request(UNSUBSCRIBE, [id], 0, undefined, noop)
       request.dispensable = true
       entry.connection.send(request)
     })
-    within(this.encoding.timeout, reception.started, late).catch((error) => reception.end(error))
+    within(this.settings.timeout, reception.started, late).catch((error) => reception.end(error))
     if (uplink.halted) reception.end(uplink.halted)
     else if (uplink.linked) void this.#ask(id, entry, uplink.linked)
     return reception
@@ -90,72 +89,67 @@ class TopicClient implements TopicHost, ConnectionFollower {
     else entry.reception.receive(batch)
   }
 
-  #publishOver(connection: Connection, request: Request): void {
-    const answered = (): void => {
-      if (!--this.#unanswered) this.#sendHeld()
-    }
-    const lacking = lacksTopics(connection)
-    if (lacking) request.fail(lacking)
-    else {
-      this.#publishedOver = connection
-      this.#unanswered++
-      request.onSettled = answered
-      connection.send(request)
-    }
+  #call(method: string, args: unknown[]): Promise<unknown> {
+    return this.#uplink.call(method, args).catch((error) => {
+      const { linked } = this.#uplink
+      throw (linked && lacksTopics(linked, true)) ?? untaken(error)
+    })
   }
 
-  #sendHeld(): void {
-    const linked = this.#uplink.answering
-    if (linked && this.#held.size && (!this.#unanswered || linked === this.#publishedOver))
-      this.#held.flush((request) => this.#publishOver(linked, request))
+  async #setPresence({ presence }: ClientSubscription, bytes: Uint8Array | undefined): Promise<void> {
+    const before = presence[1]
+    presence[1] = bytes
+    try {
+      await this.#call(PRESENCE, presence)
+    } catch (error) {
+      if (presence[1] === bytes && !(error as KiteError).mayHaveRun) presence[1] = before
+      throw error
+    }
   }
 
   #opened(): void {
     const connection = this.#uplink.linked
-    if (connection && connection !== this.#followed) {
-      this.#followed = connection
-      connection.follow(this)
-      for (const [id, entry] of this.#subscriptions) void this.#ask(id, entry, connection)
-    }
-    this.#sendHeld()
+    if (!connection) return
+    if (connection !== this.#followed) connection.follow(this)
+    this.#followed = connection
+    for (const [id, entry] of this.#subscriptions)
+      if (entry.connection !== connection) void this.#ask(id, entry, connection)
+    this.#publishes.send()
   }
 
   /** After `disconnect()` its subscriptions stay, for `connect()`. */
   #stopped(error: KiteError, gaveUp: boolean): void {
     const { closed, spent } = this.#uplink
-    this.#held.reject(error)
+    this.#publishes.reject(error)
     for (const { reception } of this.#subscriptions.values())
-      if (closed && reception.position) reception.end()
-      else if (gaveUp || spent || closed || !reception.position) reception.end(error)
+      if (closed && reception.hasStarted) reception.end()
+      else if (gaveUp || spent || closed || !reception.hasStarted) reception.end(error)
   }
 
   async #ask(id: number, entry: ClientSubscription, connection: Connection): Promise<void> {
     const { topic, presence, reception } = entry
-    const key = `${this.encoding.instance}${id}`
+    const key = `${this.settings.instance}${id}`
     entry.connection = connection
     connection.hasStandingUse = true
     for (let tries = 0; connection === entry.connection && connection.state !== 'ended'; tries++)
       try {
         if (reception.inbox.ended) return
-        const lacking = lacksTopics(connection)
+        const { position, firstCursor } = reception
+        const lacking = lacksTopics(connection, !firstCursor && position !== 0)
         if (lacking) throw lacking
-        return void (await connection.call(SUBSCRIBE, [topic, { id, key, presence, position: reception.position }], {
-          timeout: 0,
-        }))
+        const start = typeof position === 'number' ? { last: position } : { position }
+        const request = { id, key, presence: presence[1], ...start, credit: reception.open(), times: true }
+        return void (await connection.call(SUBSCRIBE, [topic, request], { timeout: 0 }))
       } catch (thrown) {
-        const { type } = thrown as KiteError
-        if (type !== 'disconnect' && (type !== 'requestLimitError' || !reception.position))
-          return reception.end(untaken(thrown as KiteError))
-        entry.putOff = untaken(thrown as KiteError)
+        const error = untaken(thrown as KiteError)
+        if (connection !== entry.connection) return
+        if (error.type !== 'disconnect' && !(reception.hasStarted && PASSING.includes(error.type)))
+          return reception.end(error)
+        entry.putOff = error
         await this.#uplink.pause(tries)
       }
   }
 }
-
-const lacksTopics = (connection: Connection): KiteError | undefined =>
-  connection instanceof NativeConnection && connection.can('topics')
-    ? undefined
-    : refusal('methodNotFound', 'The other end has no topics. It must be a KiteServer or Router')
 
 const clients = new WeakMap<Uplink, TopicClient>()
 

@@ -1,106 +1,114 @@
+import type { ConnectionFollower } from '../connection/connection.js'
 import type { NativeConnection } from '../connection/native-connection.js'
 import type { Account } from '../limits/account.js'
-import type { ServerPlatform } from '../listener/options.js'
-import { concat, encoder, toBase64 } from '../util/bytes.js'
+import { owned } from '../util/bytes.js'
 import { runAll } from '../util/run-all.js'
-import { noop } from '../util/time.js'
-import type { Identity, KiteInfo } from '../wire/description.js'
-import { isDenial, type KiteError, refusal } from '../wire/error.js'
+import { isDenial, isKiteError, type KiteError, refusal } from '../wire/error.js'
 import { overLimit } from '../wire/limits.js'
 import { pack } from '../wire/packed.js'
 import type { TopicAccess } from './access.js'
-import { toPosition } from './batch.js'
-import type { HubSubscription, SubscribeRequest } from './hub.js'
-import { type Hub, owned } from './hub.js'
-import type { Later } from './room.js'
+import { toCount, toPosition, toPresence } from './batch.js'
+import type { HistoryPage } from './history.js'
+import type { Hub, Participant } from './hub.js'
+import type { HubSubscription } from './hub-subscription.js'
+import { InOrder } from './in-order.js'
 import type { Feed } from './subscriber.js'
+import { PAGE } from './tail.js'
 
 /** What the `ConnectionTopics` of one listener share. */
 interface Dependencies {
   readonly hub: Hub
   readonly access: TopicAccess
-  readonly sha256: ServerPlatform['sha256']
+}
+
+interface OpenSubscription {
+  readonly topic: string
+  readonly feed: Feed
+  presence: Uint8Array | undefined
+  /** Unset until it has been authorized. */
+  joined?: HubSubscription
 }
 
 /** One connection's dealings with a listener's topics. */
-export class ConnectionTopics {
+export class ConnectionTopics implements ConnectionFollower {
   readonly #connection: NativeConnection
-  readonly #dependencies: Dependencies
+  readonly #hub: Hub
+  readonly #access: TopicAccess
   readonly #account: Account
-  /** By subscription id. `joined` is unset until the subscription has been authorized and has joined the hub. */
-  readonly #subscriptions = new Map<number, { topic: string; joined?: HubSubscription }>()
+  readonly #participant: Participant
   /** Who it is, encoded. */
   readonly #who: Uint8Array
-  /** Messages wait here for a slow hook, so that they keep their order. */
-  #checks: Promise<unknown> | undefined
-  #present = true
+  readonly #subscriptions = new Map<number, OpenSubscription>()
+  /** Messages wait here for a slow hook. */
+  readonly #publishes = new InOrder()
 
-  constructor(connection: NativeConnection, dependencies: Dependencies, account: Account) {
+  constructor(connection: NativeConnection, { hub, access }: Dependencies, account: Account) {
     this.#connection = connection
-    this.#dependencies = dependencies
+    this.#hub = hub
+    this.#access = access
     this.#account = account
-    this.#who = whoIs(connection.info, connection.identity)
-  }
-
-  get size(): number {
-    return this.#subscriptions.size
+    this.#participant = hub.participant(connection.info, connection.identity, account)
+    this.#who = owned(pack(this.#participant.from))
+    connection.follow(this)
   }
 
   get heldBytes(): number {
-    return [...this.#subscriptions.values()].reduce((sum, { joined }) => sum + 512 + (joined?.heldBytes ?? 0), 0)
+    let bytes = 0
+    for (const { joined, presence } of this.#subscriptions.values())
+      bytes += joined?.heldBytes ?? 1024 + (presence?.length ?? 0)
+    return bytes
   }
 
-  publish(topic: string, bytes: unknown): Promise<unknown> | undefined {
-    const publish = (): Promise<void> | undefined =>
-      this.#dependencies.hub.publish(topic, this.#who, bytes, this.#later)
-    const check = this.#dependencies.access.check('publish', topic, this.#connection)
-    const { recovery } = this.#dependencies.hub
-    if (!check && !recovery && !this.#checks) return publish()
-    // The promise is wrapped in an array so that it is not awaited: the next message need not wait for the cluster.
-    const taken = Promise.allSettled([check, recovery, this.#checks]).then(async () => {
-      await check
-      // The publisher may have moved to another router during the stall, and this would arrive after its later messages.
-      if (recovery && this.#connection.state !== 'linked')
-        throw refusal('disconnect', 'The link was lost while the router stood still')
-      return [publish()]
-    })
-    const checks = taken.catch(noop).then(() => {
-      if (this.#checks === checks) this.#checks = undefined
-    })
-    this.#checks = checks
-    return taken.then(([crossing]) => crossing)
+  publish(topic: string, bytes: unknown, id: unknown): Promise<string> {
+    const allowed = this.#access.check('publish', topic, this.#connection)
+    return this.#publishes.run(allowed, () => this.#hub.publish(topic, bytes, id, this.#participant))
   }
 
-  async subscribe(
-    topic: string,
-    { id, key, presence, position }: Record<string, unknown>,
-    limit: number,
-  ): Promise<void> {
+  async history(topic: string, query: Record<string, unknown>): Promise<HistoryPage> {
+    await this.#access.check('subscribe', topic, this.#connection)
+    return this.#hub.history(topic, query, Math.min(PAGE.bytes, this.#connection.terms.limits.messageBytes / 4))
+  }
+
+  async subscribe(topic: string, request: Record<string, unknown>, limit: number): Promise<void> {
+    const { id, key, position, last = 0, credit = Infinity, times } = request
     const connection = this.#connection
     connection.hasStandingUse = true
-    const fits =
-      typeof key === 'string' && key.length <= 64 && (presence === undefined || presence instanceof Uint8Array)
+    const fits = typeof key === 'string' && key.length <= 64 && typeof credit === 'number'
     if (typeof id !== 'number' || this.#subscriptions.has(id) || !fits)
       throw refusal('argumentError', 'This is no subscription')
-    if (this.size >= limit) throw overLimit('streams', `More than ${limit} subscriptions at once`)
-    const request = {
-      feed: new ConnectionFeed(connection, id),
-      position: position === undefined ? undefined : toPosition(position),
-      member: presence && toMember(this.#dependencies, key, this.#who, presence),
-    }
-    const subscription: { topic: string; joined?: HubSubscription } = { topic }
-    const wanted = (): boolean => this.#subscriptions.get(id) === subscription
+    if (this.#subscriptions.size >= limit) throw overLimit('streams', `More than ${limit} subscriptions at once`)
+    const start = position === undefined ? toCount('last', last) : toPosition(position)
+    const feed = new ConnectionFeed(connection, id, times === true, credit, (thrown) => this.#storeFailed(id, thrown))
+    const open: OpenSubscription = { topic, feed, presence: toPresence(request.presence) }
+    const wanted = (): boolean => this.#subscriptions.get(id) === open
     this.#account.take('subscriptions')
-    this.#subscriptions.set(id, subscription)
+    this.#subscriptions.set(id, open)
     try {
-      await this.#dependencies.access.check('subscribe', topic, connection)
-      if (wanted()) subscription.joined = await this.#dependencies.hub.subscribe(topic, request)
-      if (!wanted()) subscription.joined?.leave()
-      else if (!this.#present) subscription.joined?.present(false)
+      await this.#access.check('subscribe', topic, connection)
+      if (!wanted()) return
+      // The member's key is the same at every router, and nobody else can make it.
+      const member = { key: this.#hub.hash(this.#participant.from, key), who: this.#who }
+      open.joined = this.#hub.subscribe(topic, { feed, start, member, presence: open.presence })
+      open.presence = undefined
+      await open.joined.started
     } catch (error) {
       if (wanted()) this.unsubscribe(id)
       throw error
     }
+  }
+
+  /** A subscription that is not here is being made again, with the new presence. */
+  setPresence(id: number, given: unknown): void {
+    const [open, presence] = [this.#subscriptions.get(id), toPresence(given)]
+    if (open?.joined) open.joined.setPresence(presence)
+    else if (open) open.presence = presence
+  }
+
+  notice({ subscription, credit }: Record<string, unknown>): void {
+    const open = this.#subscriptions.get(subscription as number)
+    if (!open || typeof credit !== 'number' || !(credit > 0)) return
+    open.feed.credit += credit
+    open.joined?.flush()
   }
 
   unsubscribe(id: number): void {
@@ -108,20 +116,13 @@ export class ConnectionTopics {
     if (this.#subscriptions.delete(id)) this.#account.give('subscriptions')
   }
 
-  /** Sets its presence in all its topics. A connection is not listed as a member while its link is down. */
-  present(there: boolean): void {
-    if (there !== this.#present) for (const { joined } of this.#subscriptions.values()) joined?.present(there)
-    this.#present = there
-  }
-
   recheck(): Promise<void> {
     return runAll(this.#subscriptions, async ([id, { topic }]) => {
       try {
-        if (this.#subscriptions.has(id)) await this.#dependencies.access.check('subscribe', topic, this.#connection)
+        if (this.#subscriptions.has(id)) await this.#access.check('subscribe', topic, this.#connection)
       } catch (error) {
         if (!isDenial(error)) throw error
-        this.unsubscribe(id)
-        this.#connection.feed(id, error as KiteError)
+        this.#endWith(id, error as KiteError)
       }
     })
   }
@@ -130,25 +131,14 @@ export class ConnectionTopics {
     for (const id of [...this.#subscriptions.keys()]) this.unsubscribe(id)
   }
 
-  readonly #later: Later = (task) => this.#account.turns.later(task)
-}
+  #storeFailed(id: number, thrown: unknown): void {
+    this.#connection.log('error', 'The store of topics failed', thrown, true)
+    this.#endWith(id, isKiteError(thrown) ? thrown : refusal('genericError', 'The store of topics failed'))
+  }
 
-export const whoIs = ({ id, name }: KiteInfo, identity: Identity | undefined): Uint8Array =>
-  owned(pack({ id, name, username: identity?.username }))
-
-/**
- * The member's key is a hash of who it is and the key that it chose: the same at every router, and not forgeable by others.
- */
-export function toMember(
-  { sha256 }: Dependencies,
-  key: string,
-  who: Uint8Array,
-  presence: Uint8Array,
-): SubscribeRequest['member'] {
-  const given = encoder.encode(key)
-  return {
-    key: toBase64(sha256(concat([who, given], who.length + given.length))).slice(0, 16),
-    record: [who, owned(presence)],
+  #endWith(id: number, error: KiteError): void {
+    this.unsubscribe(id)
+    this.#connection.feed(id, error)
   }
 }
 
@@ -162,6 +152,9 @@ class ConnectionFeed implements Feed {
   constructor(
     readonly connection: NativeConnection,
     readonly id: number,
+    readonly times: boolean,
+    public credit: number,
+    readonly fail: (thrown: unknown) => void,
   ) {
     this.most = connection.terms.limits.messageBytes
   }

@@ -1,83 +1,66 @@
-import { randomHex } from '../util/bytes.js'
-import type { Timer } from '../util/time.js'
-import { after, now } from '../util/time.js'
+import type { Publisher } from '../kite/topic-types.js'
+import type { Account } from '../limits/account.js'
+import type { ServerPlatform } from '../listener/options.js'
+import type { TopicStore } from '../stores/store.js'
+import { encoder, toHex } from '../util/bytes.js'
+import type { Identity, KiteInfo } from '../wire/description.js'
 import { refusal, shuttingDown } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
-import type { Position } from './batch.js'
-import { MAX_MESSAGE } from './batch.js'
-import type { LogCopy, LogEntry } from './log.js'
-import { TopicLog } from './log.js'
-import type { MemberRecord } from './members.js'
-import type { Later, TopicHistory } from './room.js'
-import { Room } from './room.js'
-import type { Feed } from './subscriber.js'
+import { fromCursor, MAX_MESSAGE, toCount, toCursor, toMessageId } from './batch.js'
+import type { HistoryPage } from './history.js'
+import { HubSubscription, type SubscribeRequest } from './hub-subscription.js'
+import { Presence } from './presence.js'
+import { RecentTopics } from './recent-topics.js'
+import { type Later, Room, type RoomDependencies } from './room.js'
+import { PAGE } from './tail.js'
 
-/** The topics of the other routers of a cluster. */
-export interface FarTopics {
-  /** Throws if no message may be taken now. */
-  admit(): void
-  /** Returns a promise to wait for just after this process has stalled, when its kites may have moved to other routers. */
-  recovery(): Promise<void> | undefined
-  /** Sends a message to the other routers. Calls `then` when their earlier messages have arrived here, or after a timeout. */
-  publish(room: Room, entry: LogEntry, then: () => void): void
-  /** Resolves when this router hears all that is published to the room, and knows who is in it. For a subscriber that is `returning` it fetches the history too. */
-  follow(room: Room, returning: boolean): Promise<void>
-  present(room: Room, key: string, record: MemberRecord | undefined): void
-  /** Called now and then for each room, and with `gone` when it is forgotten. */
-  review(room: Room, gone: boolean): void
-}
-
-/** What someone asks for who subscribes. */
-export interface SubscribeRequest {
-  readonly feed: Feed
-  readonly position: Position | undefined
-  readonly member: { key: string; record: MemberRecord } | undefined
-}
-
-/** A subscription, as its listener holds it. */
-export interface HubSubscription {
-  readonly heldBytes: number
-  /** Adds the subscriber to the topic's members, or removes it. Does nothing if it gave no presence. */
-  present(there: boolean): void
-  leave(): void
+/** Someone who publishes or subscribes. */
+export interface Participant {
+  readonly from: Publisher
+  /** Their user, or without one their kite, as a hash. It keeps their ids and their quota apart from others'. */
+  readonly owner: string
+  /** The listener's own program has none. */
+  readonly account: Account | undefined
 }
 
 interface HubSettings {
-  readonly history: TopicHistory
-  /** The most that all rooms together may hold. */
-  readonly bytes: number
+  readonly store: TopicStore
+  readonly sha256: ServerPlatform['sha256']
   readonly later: Later
   grew(bytes: number): void
 }
 
-const MAX_ROOMS = 100_000
-const MAX_PRESENCE = 2048
-const MAX_MEMBERS = 5000
-const ROOM_BYTES = 2048
-const SWEEP = 5000
+const MAX_ROOMS = 262_144
 
-/** The topics of one listener. It checks no rights. */
-export class Hub {
-  /** A random id for this run of the listener. Positions count messages per source. */
-  readonly source = randomHex(5)
+/** The topics of one listener. It checks no rights, and knows its store only by the interface. */
+export class Hub implements RoomDependencies {
+  readonly store: TopicStore
+  readonly later: Later
+  readonly grew: (bytes: number) => void
+  readonly presence = new Presence((topic, key, record) => this.#rooms.get(topic)?.memberChanged(key, record))
+  readonly #sha256: ServerPlatform['sha256']
   readonly #rooms = new Map<string, Room>()
-  readonly #settings: HubSettings
-  #far: FarTopics | undefined
+  readonly #recent = new RecentTopics()
+  /** Messages mostly follow others of their topic. */
+  #lastSource = { epoch: '', topic: '', source: '' }
   #published = 0
-  /** No room that has been forgotten had a message with a higher number. */
-  #forgotten = 0
-  /** Bytes that may be added before the size of all rooms is summed again. */
-  #free: number
-  #sweeper: Timer | undefined
   #closed = false
 
-  constructor(settings: HubSettings) {
-    this.#settings = settings
-    this.#free = settings.bytes
+  constructor({ store, sha256, later, grew }: HubSettings) {
+    this.store = store
+    this.later = later
+    this.grew = grew
+    this.#sha256 = sha256
   }
 
+  /** The topics that have subscribers here. */
   get rooms(): ReadonlyMap<string, Room> {
     return this.#rooms
+  }
+
+  /** Those, and the topics that were lately published to here. */
+  get names(): Set<string> {
+    return new Set([...this.#rooms.keys(), ...this.#recent.names()])
   }
 
   /** Messages that were published here. */
@@ -85,152 +68,104 @@ export class Hub {
     return this.#published
   }
 
-  get forgotten(): number {
-    return this.#forgotten
-  }
-
   get heldBytes(): number {
-    let bytes = 0
-    for (const { log } of this.#rooms.values()) bytes += ROOM_BYTES + log.bytes
+    let bytes = this.#recent.heldBytes
+    for (const room of this.#rooms.values()) bytes += room.heldBytes
     return bytes
   }
 
-  get recovery(): Promise<void> | undefined {
-    return this.#far?.recovery()
+  /** 64 bits of a hash, as hex. */
+  hash(...parts: unknown[]): string {
+    return toHex(this.#sha256(encoder.encode(JSON.stringify(parts))).subarray(0, 8))
   }
 
-  reach(far: FarTopics): void {
-    this.#far = far
+  /** The first part of a cursor, by which one of another topic or store is known. */
+  sourceOf(epoch: string, topic: string): string {
+    if (this.#lastSource.epoch !== epoch || this.#lastSource.topic !== topic)
+      this.#lastSource = { epoch, topic, source: this.hash(epoch, topic) }
+    return this.#lastSource.source
   }
 
-  /** Gives a promise only in a cluster. */
-  publish(topic: string, from: Uint8Array, given: unknown, later?: Later): Promise<void> | undefined {
-    if (!(given instanceof Uint8Array)) throw refusal('argumentError', 'A message is published as bytes')
-    if (given.length > MAX_MESSAGE)
+  participant({ id, name }: KiteInfo, identity: Identity | undefined, account: Account | undefined): Participant {
+    const username = identity?.username
+    const owner = !account ? 'listener' : username === undefined ? this.hash('kite', id) : this.hash('user', username)
+    return { from: { id, name, username }, owner, account }
+  }
+
+  /** Resolves to the message's cursor. The store is called before this returns, so messages keep their order. */
+  async publish(
+    topic: string,
+    value: unknown,
+    givenId: unknown,
+    { from, owner, account }: Participant,
+  ): Promise<string> {
+    if (!(value instanceof Uint8Array)) throw refusal('argumentError', 'A message is published as bytes')
+    if (value.length > MAX_MESSAGE)
       throw pastLimit('topicMessageBytes', `A topic takes messages of up to ${MAX_MESSAGE} bytes`, 'tooLarge')
-    this.#far?.admit()
-    const [room, far] = [this.#room(topic), this.#far]
-    const entry = { source: this.source, n: ++this.#published, from, bytes: owned(given), at: now() }
-    room.touch()
-    if (!far) return void this.append(room, entry, later)
-    return new Promise((resolve) => far.publish(room, entry, () => resolve(this.append(room, entry, later))))
-  }
-
-  append(room: Room, entry: LogEntry, later?: Later): void {
-    const before = room.log.bytes
-    room.append(entry, later)
-    this.#grew(room.log.bytes - before)
-  }
-
-  adopt(room: Room, copy: LogCopy): void {
-    const before = room.log.bytes
-    if (room.size) return
-    room.log.adopt(copy)
-    this.#grew(room.log.bytes - before)
-  }
-
-  async subscribe(topic: string, { feed, position, member }: SubscribeRequest): Promise<HubSubscription> {
-    if (member && member.record[1].length > MAX_PRESENCE)
-      throw pastLimit('presenceBytes', `A presence may take up to ${MAX_PRESENCE} bytes`, 'tooLarge')
-    const room = this.#room(topic)
-    room.touch(true)
-    await this.#far?.follow(room, !!position)
-    if (this.#rooms.get(topic) !== room) throw refusal('disconnect', 'The topic has been closed')
-    if (member && room.members.size >= MAX_MEMBERS)
-      throw pastLimit('members', `A topic has up to ${MAX_MEMBERS} members`)
-    const subscriber = room.join(feed, position)
-    const present = (there: boolean): void => {
-      if (!member) return
-      room.members.set(subscriber, member.key, there ? member.record : undefined)
-      this.#far?.present(room, member.key, there ? member.record : undefined)
-    }
-    present(true)
-    subscriber.flush()
-    return {
-      get heldBytes() {
-        return subscriber.heldBytes + (member ? 2 * MAX_PRESENCE : 0)
-      },
-      present,
-      leave() {
-        present(false)
-        room.leave(subscriber)
-      },
-    }
-  }
-
-  /** Lets go of history, that of the largest topics first, until no more than this is held. */
-  shrink(bytes: number): void {
-    const rooms = [...this.#rooms.values()].sort((a, b) => b.log.bytes - a.log.bytes)
-    let excess = this.heldBytes - bytes
-    for (let level = rooms[0]?.log.bytes ?? 0; excess > 0 && level > ROOM_BYTES; ) {
-      level /= 2
-      for (const { log } of rooms) {
-        if (excess <= 0 || log.bytes <= level) continue
-        excess -= log.bytes
-        log.trim(() => log.bytes > level)
-        excess += log.bytes
-      }
-    }
-    for (const room of this.#rooms.values()) {
-      if (excess <= 0 || room.size) continue
-      excess -= ROOM_BYTES + room.log.bytes
-      this.#forget(room)
-    }
-  }
-
-  close(): void {
-    this.#closed = true
-    clearTimeout(this.#sweeper)
-    this.#rooms.clear()
-  }
-
-  #room(topic: string): Room {
-    const known = this.#rooms.get(topic)
-    if (known) return known
     if (this.#closed) throw shuttingDown()
-    if (this.#rooms.size >= MAX_ROOMS) this.#makeRoom()
-    const { history, later } = this.#settings
-    this.#grew(ROOM_BYTES)
-    const room = new Room(topic, new TopicLog(this.source, this.#forgotten), history, later)
+    const [id, room] = [toMessageId(givenId), this.#rooms.get(topic)]
+    this.#recent.note(topic, account)
+    this.grew(value.length + 2048)
+    if (room && account) room.publisherTurns = (task) => account.turns.later(task)
+    const { epoch, sequence } = await this.store.append(topic, { from, value, owner, id: id && `${owner} ${id}` })
+    this.#published++
+    return toCursor(this.sourceOf(epoch, topic), sequence)
+  }
+
+  subscribe(topic: string, request: SubscribeRequest): HubSubscription {
+    if (this.#closed) throw shuttingDown()
+    if (this.#rooms.size >= MAX_ROOMS && !this.#rooms.has(topic))
+      throw pastLimit('topics', `${MAX_ROOMS} topics have subscribers`)
+    const room = this.#rooms.get(topic) ?? new Room(topic, this)
     this.#rooms.set(topic, room)
-    this.#sweeper ??= after(SWEEP, () => this.#sweep(), true)
-    return room
+    room.holds++
+    return new HubSubscription(topic, room, this.presence, request, () => {
+      if (--room.holds) return
+      room.tail.close()
+      this.#rooms.delete(topic)
+    })
   }
 
-  /** The oldest of those that have no subscriber go, many at a time. */
-  #makeRoom(): void {
-    for (const room of this.#rooms.values()) {
-      if (this.#rooms.size < 0.9 * MAX_ROOMS) break
-      if (!room.size) this.#forget(room)
+  /** One page of kept messages, of up to about `bytes`. */
+  async history(topic: string, query: Record<string, unknown>, bytes = PAGE.bytes): Promise<HistoryPage> {
+    if (this.#closed) throw shuttingDown()
+    const [after, before] = [query.after === 'start' ? undefined : query.after, query.before].map((cursor) =>
+      cursor === undefined ? undefined : fromCursor(cursor),
+    )
+    const range = {
+      after: after?.[1] ?? 0,
+      before: before?.[1] ?? Infinity,
+      // An entry takes about this much beside its value.
+      limit: Math.min(toCount('limit', query.limit), Math.ceil(bytes / 256)),
+      bytes,
+      newest: query.after === undefined,
     }
-    if (this.#rooms.size >= MAX_ROOMS) throw pastLimit('topics', `${MAX_ROOMS} topics have subscribers`)
-  }
-
-  #grew(more: number): void {
-    const { bytes, grew } = this.#settings
-    grew(Math.max(more, 0))
-    this.#free -= more
-    if (this.#free > 0) return
-    if (this.heldBytes > 0.9 * bytes) this.shrink(0.75 * bytes)
-    this.#free = Math.max(bytes - this.heldBytes, bytes / 16)
-  }
-
-  #forget(room: Room): void {
-    this.#forgotten = Math.max(this.#forgotten, room.log.heads.get(this.source) ?? 0)
-    this.#rooms.delete(room.name)
-    this.#far?.review(room, true)
-  }
-
-  #sweep(): void {
-    for (const room of this.#rooms.values()) {
-      room.tidy()
-      if (room.expired) this.#forget(room)
-      else this.#far?.review(room, false)
+    const { epoch, entries, removed } = await this.store.read(topic, range)
+    const source = this.sourceOf(epoch, topic)
+    if ([after, before].some((cursor) => cursor && cursor[0] !== source))
+      throw refusal('argumentError', 'The cursor is of another topic, or of a store that has since been replaced')
+    return {
+      messages: entries.map(({ value, from, sequence, at }) => ({
+        value,
+        from,
+        cursor: toCursor(source, sequence),
+        at,
+      })),
+      more: entries.length === range.limit || entries.reduce((sum, { value }) => sum + value.length, 0) >= bytes,
+      missed: !range.newest && removed > range.after,
     }
-    this.#sweeper = this.#rooms.size ? after(SWEEP, () => this.#sweep(), true) : undefined
+  }
+
+  /** Frees what can be read from the store again. */
+  shrink(): void {
+    this.#recent.shrink(this.#recent.heldBytes / 2)
+    for (const { tail } of this.#rooms.values()) tail.entries.trim(() => true)
+  }
+
+  close(): Promise<void> {
+    this.#closed = true
+    this.#recent.close()
+    for (const { tail } of this.#rooms.values()) tail.close()
+    return this.store.close()
   }
 }
-
-/** Bytes that are kept for long must not keep alive whatever they came in, nor a shared pool. */
-export const owned = (bytes: Uint8Array): Uint8Array =>
-  bytes.length === bytes.buffer.byteLength ? bytes : new Uint8Array(bytes)

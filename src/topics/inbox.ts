@@ -1,10 +1,13 @@
 import type { Publisher, TopicMessage } from '../kite/topic-types.js'
 import type { KiteError } from '../wire/error.js'
 
-/** What waits for a slow reader. Past either, the oldest messages go. */
-const [MAX_MESSAGES, MAX_BYTES] = [10_000, 16 * 1024 * 1024]
+/**
+ * What may wait for a slow reader, counted as credit is. Past it the oldest messages go, which only a listener that
+ * sends more than its credit can cause.
+ */
+const MAX_COST = 16 * 1024 * 1024
 
-/** A message, with its source and its sequence number there. */
+/** A message, with the memory that it takes and the credit that it took. */
 export class Delivery {
   /** The one behind it in its inbox. An array would grow and shrink with each burst. */
   next: Delivery | undefined
@@ -12,9 +15,10 @@ export class Delivery {
   constructor(
     readonly value: unknown,
     readonly from: Publisher,
-    readonly source: string,
-    readonly n: number,
+    readonly cursor: string,
+    readonly at: Date,
     readonly weight: number,
+    readonly cost: number,
   ) {}
 
   /**
@@ -23,9 +27,11 @@ export class Delivery {
    * 40% of its throughput. V8 does not track empty literals.
    */
   toStep(): IteratorResult<TopicMessage> {
-    const message = {} as { value: unknown; from: Publisher }
+    const message = {} as { value: unknown; from: Publisher; cursor: string; at: Date }
     message.value = this.value
     message.from = this.from
+    message.cursor = this.cursor
+    message.at = this.at
     const step = {} as IteratorYieldResult<TopicMessage>
     step.done = false
     step.value = message
@@ -41,8 +47,7 @@ export class Inbox {
   #newest: Delivery | undefined
   #size = 0
   #weight = 0
-  #lastSource = ''
-  #lastN = 0
+  #cost = 0
   /** The first read that waits, and the rest, which are rare. */
   #read: Wake | undefined
   #laterReads: Wake[] | undefined
@@ -52,9 +57,8 @@ export class Inbox {
     return this.#weight
   }
 
-  /** The source and sequence number of the message that was read last. */
-  get last(): [source: string, n: number] {
-    return [this.#lastSource, this.#lastN]
+  get cost(): number {
+    return this.#cost
   }
 
   get ended(): boolean {
@@ -66,17 +70,18 @@ export class Inbox {
     const read = this.#read
     if (read) {
       this.#read = this.#laterReads?.shift()
-      read(this.#step(delivery))
+      read(delivery.toStep())
       return true
     }
-    const size = this.#size++
+    this.#size++
     if (this.#newest) this.#newest.next = delivery
     else this.#oldest = delivery
     this.#newest = delivery
     this.#weight += delivery.weight
-    if (size < MAX_MESSAGES && (this.#weight <= MAX_BYTES || !size)) return true
+    this.#cost += delivery.cost
+    if (this.#cost <= MAX_COST) return true
     // Half at a time, so that a reader who stays behind is not told of a gap at each message.
-    while (this.#size > 1 && (2 * this.#size > MAX_MESSAGES || 2 * this.#weight > MAX_BYTES)) this.#take()
+    while (this.#size > 1 && 2 * this.#cost > MAX_COST) this.#take()
     return false
   }
 
@@ -89,7 +94,7 @@ export class Inbox {
 
   read(): Promise<IteratorResult<TopicMessage>> {
     const outcome = this.#outcome
-    if (this.#size) return Promise.resolve(this.#step(this.#take()))
+    if (this.#size) return Promise.resolve(this.#take().toStep())
     if (outcome === 'flowing') return new Promise(this.#wait)
     this.#outcome = 'done'
     return outcome === 'done' ? Promise.resolve({ done: true, value: undefined }) : Promise.reject(outcome)
@@ -106,12 +111,7 @@ export class Inbox {
     delivery.next = undefined
     if (!--this.#size) this.#newest = undefined
     this.#weight -= delivery.weight
+    this.#cost -= delivery.cost
     return delivery
-  }
-
-  #step(delivery: Delivery): IteratorResult<TopicMessage> {
-    this.#lastSource = delivery.source
-    this.#lastN = delivery.n
-    return delivery.toStep()
   }
 }

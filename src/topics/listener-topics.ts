@@ -1,116 +1,102 @@
 import type { Connection } from '../connection/connection.js'
 import { NativeConnection } from '../connection/native-connection.js'
-import type { Settings } from '../connection/settings.js'
 import type { Context } from '../kite/api.js'
 import { CallContext } from '../kite/context.js'
 import { method } from '../kite/method.js'
-import type { Topic } from '../kite/topic-types.js'
 import type { ConnectionLimiter } from '../limits/connection-limiter.js'
 import type { Extension, ListenerParts } from '../listener/extension.js'
 import type { ServerPlatform } from '../listener/options.js'
 import type { ListenerStats } from '../listener/stats.js'
 import { collect } from '../methods/collect.js'
+import { MemoryStore } from '../stores/memory.js'
+import type { TopicStore } from '../stores/store.js'
 import { noop } from '../util/time.js'
-import { randomId } from '../wire/description.js'
 import { closedHere, refusal } from '../wire/error.js'
-import type { TopicOptions } from './access.js'
-import { TopicAccess, toHistory } from './access.js'
-import type { Position } from './batch.js'
-import { PUBLISH, SUBSCRIBE, toTopicName, UNSUBSCRIBE } from './batch.js'
-import { ConnectionTopics, toMember, whoIs } from './connection-topics.js'
+import { TopicAccess, type TopicOptions, toHistory } from './access.js'
+import { HISTORY, PRESENCE, PUBLISH, SUBSCRIBE, toTopicName, UNSUBSCRIBE } from './batch.js'
+import { ConnectionTopics } from './connection-topics.js'
 import { Hub } from './hub.js'
-import { Reception } from './reception.js'
-import type { Feed } from './subscriber.js'
-import { CoreTopic, type TopicHost } from './topic.js'
+import { OwnTopics } from './own-topics.js'
 
 type Dependencies = Pick<ListenerParts, 'settings' | 'methods' | 'accounts' | 'limiter' | 'rights' | 'maxBufferedBytes'>
 
 /** The most topics that one answer lists, and that are looked at for it. */
 const [MAX_LISTED, MAX_ASKED] = [200, 2000]
 
+const STORE_METHODS = ['open', 'append', 'read', 'watch', 'clear', 'close'] as const
+
+/** The store that the options name, if any. A cluster's must be one that its routers can share. */
+function givenStore(options: boolean | TopicOptions, clustered: boolean): TopicStore | undefined {
+  const store = typeof options === 'object' ? options.store : undefined
+  if (store === undefined) return undefined
+  if (typeof store?.id !== 'string' || STORE_METHODS.some((name) => typeof store[name] !== 'function'))
+    throw new TypeError('topics.store must be a TopicStore, such as sqliteStore(path) of kitemesh/sqlite')
+  if (clustered && !store.shared)
+    throw new TypeError('The routers of a cluster cannot share this topics.store. Leave it out, and they use JetStream')
+  return store
+}
+
 /** A listener's topics: for the kites that dial it, for HTTP callers, and for its own program. */
-export class Topics implements Extension, TopicHost {
+export class Topics implements Extension {
   readonly hub: Hub
   readonly access: TopicAccess
-  readonly encoding: Settings
+  readonly own: OwnTopics
+  readonly storeId: string
   readonly #limiter: ConnectionLimiter
   readonly #byConnection = new Map<Connection, ConnectionTopics>()
-  readonly #own = new Set<Reception>()
-  readonly #who: Uint8Array
 
+  /** `clusterStore` is the default in a cluster. */
   constructor(
     { settings, methods, accounts, limiter, rights, maxBufferedBytes }: Dependencies,
     options: boolean | TopicOptions,
-    readonly sha256: ServerPlatform['sha256'],
+    sha256: ServerPlatform['sha256'],
+    clusterStore?: TopicStore,
   ) {
     const account = accounts.unnamed()
+    const memory = new MemoryStore(maxBufferedBytes / 4)
+    this.access = new TopicAccess(options, settings.log, rights)
+    const store = givenStore(options, !!clusterStore) ?? clusterStore ?? memory
+    store.open({ history: toHistory(options), log: settings.log })
     const hub = new Hub({
-      history: toHistory(options),
-      bytes: maxBufferedBytes / 4,
+      store,
+      sha256,
       later: (task) => account.turns.later(task),
       grew: (more) => accounts.memory.grew(more),
     })
     this.hub = hub
-    this.access = new TopicAccess(options, settings.log, rights)
-    this.encoding = settings
+    this.own = new OwnTopics(hub, settings, account, accounts.memory)
+    this.storeId = store.id
     this.#limiter = limiter
-    this.#who = whoIs(settings.info, undefined)
     accounts.memory.add({
       account,
       get heldBytes() {
-        return hub.heldBytes
+        return hub.heldBytes + memory.heldBytes
       },
-      evict: () => hub.shrink(0),
+      evict() {
+        hub.shrink()
+        memory.shrink(memory.heldBytes / 2)
+      },
     })
     const calls = {
-      [PUBLISH]: method((ctx, topic, bytes) => this.#topicsOf(ctx).publish(toTopicName(topic), bytes)),
+      [PUBLISH]: method((ctx, topic, bytes, id) => this.#topicsOf(ctx).publish(toTopicName(topic), bytes, id)),
       [SUBSCRIBE]: method((ctx, topic, request) =>
         this.#topicsOf(ctx).subscribe(toTopicName(topic), Object(request), settings.limits.streams),
       ),
       [UNSUBSCRIBE]: method((ctx, id) => this.#topicsOf(ctx).unsubscribe(id)),
+      [PRESENCE]: method((ctx, id, presence) => this.#topicsOf(ctx).setPresence(id, presence)),
+      [HISTORY]: method((ctx, topic, query) => this.#topicsOf(ctx).history(toTopicName(topic), Object(query))),
       'kite.topics': method((ctx) => this.#list(CallContext.connectionOf(ctx))),
     }
     methods.addHidden(collect(calls, 'plain'))
   }
 
   stats(): Pick<ListenerStats, 'topics' | 'subscriptions' | 'published'> {
-    const { rooms, published } = this.hub
+    const { rooms, names, published } = this.hub
     return {
-      topics: rooms.size,
+      topics: names.size,
       subscriptions: [...rooms.values()].reduce((sum, { size }) => sum + size, 0),
       published,
     }
-  }
-
-  topic(name: string): Topic {
-    return new CoreTopic(name, this)
-  }
-
-  async publish(topic: string, bytes: Uint8Array): Promise<void> {
-    await this.hub.publish(topic, this.#who, bytes)
-  }
-
-  /** Subscribes within this process. */
-  subscribe(topic: string, presence: Uint8Array | undefined, position?: Position): Reception {
-    const reception = new Reception(topic, this.encoding, position && new Map(position))
-    const feed: Feed = { room: 64 * 1024, most: Infinity, send: (batch) => reception.receive(batch), whenRoom: noop }
-    this.#own.add(reception)
-    void reception.ended.then(() => this.#own.delete(reception))
-    this.hub
-      .subscribe(topic, { feed, position, member: presence && toMember(this, randomId(), this.#who, presence) })
-      .then(
-        (joined) => reception.ended.then(joined.leave),
-        (error) => reception.end(error),
-      )
-    return reception
-  }
-
-  linked(connection: Connection): void {
-    this.#byConnection.get(connection)?.present(true)
-  }
-
-  suspended(connection: Connection): void {
-    this.#byConnection.get(connection)?.present(false)
   }
 
   ended(connection: Connection): void {
@@ -126,14 +112,14 @@ export class Topics implements Extension, TopicHost {
     await this.#byConnection.get(connection)?.recheck()
   }
 
-  /** What was published before the listener closes still goes out. */
+  /** What was stored before the listener closes still goes out. */
   flush(): void {
     for (const room of this.hub.rooms.values()) room.flush()
   }
 
-  close(): void {
-    for (const reception of this.#own) reception.end()
-    this.hub.close()
+  close(): Promise<void> {
+    this.own.close()
+    return this.hub.close()
   }
 
   #topicsOf(ctx: Context): ConnectionTopics {
@@ -149,13 +135,14 @@ export class Topics implements Extension, TopicHost {
 
   /** For the console: the topics here that the asker may subscribe to. */
   async #list(asker: Connection): Promise<object[]> {
+    const { names, rooms, presence } = this.hub
     const listed: object[] = []
     let asked = 0
-    for (const { name, size, members } of this.hub.rooms.values()) {
+    for (const name of names) {
       if (listed.length >= MAX_LISTED || ++asked > MAX_ASKED || asker.state === 'ended') break
       await Promise.resolve(asker.turns?.next())
         .then(() => this.access.check('subscribe', name, asker))
-        .then(() => listed.push({ name, subscribers: size, members: members.size }), noop)
+        .then(() => listed.push({ name, subscribers: rooms.get(name)?.size ?? 0, members: presence.count(name) }), noop)
     }
     return listed
   }

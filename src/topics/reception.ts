@@ -1,77 +1,121 @@
 import type { Settings } from '../connection/settings.js'
-import type { Member, Publisher, Subscription } from '../kite/topic-types.js'
-import { keepNewest } from '../util/keep-newest.js'
+import type { Member, Publisher, Subscription, TopicMessage } from '../kite/topic-types.js'
+import { toBase64 } from '../util/bytes.js'
 import { noop, soon } from '../util/time.js'
 import { type KiteError, malformed, refusal } from '../wire/error.js'
 import { decodeBudget } from '../wire/limits.js'
 import { Reader } from '../wire/reader.js'
 import { readable } from '../wire/text.js'
 import { decoderOf } from '../wire/types.js'
-import type { Position } from './batch.js'
-import { Tag, toPosition } from './batch.js'
+import { MESSAGE_COST, type Position, Tag, toCursor, toData, toPosition, toPresence } from './batch.js'
 import { Delivery, Inbox } from './inbox.js'
-import { CoreSubscription } from './topic.js'
+import { KnownMembers } from './known-members.js'
+import type { Start } from './room.js'
+import { CoreSubscription } from './subscription.js'
 
 export type ReceptionSettings = Pick<Settings, 'limits' | 'types' | 'log'>
 
-/** Estimated bytes of overhead for each queued message, on top of its value. */
-const DELIVERY_WEIGHT = 128
-const MAX_RETIRED = 64
+/** What a subscriber says to whatever feeds it. */
+interface Upstream {
+  /** The reader has taken messages, so the listener may send that much more. */
+  grant(credit: number): void
+  setPresence(bytes: Uint8Array | undefined): Promise<void>
+}
 
-/** The subscriber's side of one subscription: it decodes batches, drops duplicates, and tracks its position. */
+/** How much may wait for a slow reader. The listener sends no more, and the rest stays in the topic's store. */
+const WINDOW = 4 * 1024 * 1024
+
+/** The subscriber's side of one subscription: it decodes batches, tracks its position, and gives credit back. */
 export class Reception {
   readonly inbox = new Inbox()
   readonly subscription: Subscription
   /** Settles when the first list of members has come, or it has ended before. */
   readonly started: Promise<void>
   readonly ended: Promise<void>
+  upstream: Upstream | undefined
   /** Called after each batch. */
   onBatch = noop
   readonly #settings: ReceptionSettings
   readonly #topic: string
+  readonly #window: number
+  readonly #members = new KnownMembers((event, member) => this.subscription.emit(event, member))
   #onEnd = noop
-  #justTold = false
-  #position: Position | undefined
-  #first: Position | undefined
-  /** Its position in sources that the current listener does not know, kept in case it resumes at one that does. */
-  readonly #retired: Position = new Map()
-  #members = new Map<unknown, Member>()
-  /** The full list of members, while it is being received. */
-  #listing: Map<unknown, Member> | undefined
-  #start: ((error?: KiteError) => void) | undefined
+  #onStart: ((error?: KiteError) => void) | undefined
+  #position: Start
+  #firstCursor: string | undefined
+  /** The credit that the listener has been given and has not used. */
+  #credit = 0
+  /** `held`: it came before the program had the subscription. `told`: batches that arrive together raise only one. */
+  #gap: 'none' | 'held' | 'told' = 'none'
+  #reading = false
 
-  constructor(topic: string, settings: ReceptionSettings, position?: Position) {
+  constructor(topic: string, settings: ReceptionSettings, start: Start, window = WINDOW) {
     this.#topic = topic
     this.#settings = settings
+    this.#position = typeof start === 'number' ? start : new Map(start)
+    this.#window = window
+    this.subscription = new CoreSubscription(this, settings.log)
     this.ended = new Promise((resolve) => {
       this.#onEnd = resolve
     })
-    this.#position = position
-    this.subscription = new CoreSubscription(this, settings.log)
     this.started = new Promise((resolve, reject) => {
-      this.#start = (error) => (error ? reject(error) : resolve())
+      this.#onStart = (error) => (error ? reject(error) : resolve())
     })
     this.started.catch(noop)
   }
 
-  /** Undefined until a listener has said where it starts. */
-  get position(): Position | undefined {
+  get hasStarted(): boolean {
+    return !this.#onStart
+  }
+
+  /** Where it goes on at the next listener. */
+  get position(): Start {
     return this.#position
   }
 
-  /** Its position before its first message. */
-  get start(): Position | undefined {
-    return this.#first
+  /** The cursor of all that has arrived, which may be ahead of what has been read. */
+  get cursor(): string | undefined {
+    const [place] = typeof this.#position === 'number' ? [] : this.#position
+    return place && toCursor(...place)
+  }
+
+  /** Its cursor before its first message. */
+  get firstCursor(): string | undefined {
+    return this.#firstCursor
   }
 
   get members(): Member[] {
-    return [...this.#members.values()]
+    return this.#members.all
+  }
+
+  /** A listener is about to feed it. Gives the credit that it starts with. */
+  open(): number {
+    this.#credit = this.#window - this.inbox.cost
+    return this.#credit
+  }
+
+  read(): Promise<IteratorResult<TopicMessage>> {
+    this.#reading = true
+    if (this.#gap === 'held') this.#tellGap()
+    const step = this.inbox.read()
+    this.#grant()
+    return step
+  }
+
+  listened(): void {
+    soon(() => this.#gap === 'held' && this.#tellGap())
+  }
+
+  async setPresence(presence: unknown): Promise<void> {
+    const bytes = presence === undefined ? undefined : toPresence(toData(presence, this.#settings, 'presence'))
+    if (this.inbox.ended) throw refusal('cancelled', 'The subscription has ended')
+    await this.upstream?.setPresence(bytes)
   }
 
   end(error?: KiteError): void {
     this.inbox.end(error)
-    this.#start?.(error ?? refusal('cancelled', 'The subscription was cancelled'))
-    this.#start = undefined
+    this.#onStart?.(error ?? refusal('cancelled', 'The subscription was cancelled'))
+    this.#onStart = undefined
     this.#onEnd()
   }
 
@@ -79,112 +123,109 @@ export class Reception {
   receive(batch: Uint8Array): void {
     const { limits, types } = this.#settings
     const reader = new Reader(readable(batch), 0, undefined, decodeBudget(limits), decoderOf(types))
-    let [source, from, missed] = ['', undefined as Publisher | undefined, false]
+    let [source, from, at, missed] = ['', undefined as Publisher | undefined, undefined as Date | undefined, false]
     while (reader.at < batch.length && !this.inbox.ended) {
       const item = reader.integer()
-      if (item === Tag.message) missed = !this.#messages(reader, source, from as Publisher) || missed
-      else if (item === Tag.from) [source, from] = [String(reader.name(0)), this.#data(reader)?.value as Publisher]
+      if (item === Tag.message) missed = !this.#messages(reader, source, from as Publisher, at ?? new Date()) || missed
+      else if (item === Tag.from) [source, from] = [String(reader.name(0)), this.#data(reader).value as Publisher]
+      else if (item === Tag.at) at = new Date(Number(reader.value(0)))
       else if (item === Tag.gap) missed = this.#advance(String(reader.value(0)), Number(reader.value(0))) || missed
-      else if (item === Tag.position) this.#place(toPosition(reader.value(2)))
+      else if (item === Tag.position) this.#place(toPosition(reader.value(2)), missed)
       else this.#presence(item, reader)
     }
-    if (missed) this.#gap()
+    if (missed) this.#tellGap()
+    this.#grant()
     this.onBatch()
   }
 
   /** Reads a message, and those that follow it directly. Returns false if anything was lost. */
-  #messages(reader: Reader, source: string, from: Publisher): boolean {
+  #messages(reader: Reader, source: string, from: Publisher, at: Date): boolean {
     let [reached, whole] = [this.#reached(source), true]
     do {
-      const n = reader.integer() as number
+      const sequence = reader.integer() as number
       const data = this.#data(reader)
-      if (n <= reached) continue
-      reached = n
-      if (!data || !this.inbox.push(new Delivery(data.value, from, source, n, reader.weight + DELIVERY_WEIGHT)))
-        whole = false
+      const cost = data.size + MESSAGE_COST
+      this.#credit -= cost
+      if (sequence <= reached) continue
+      reached = sequence
+      const delivery =
+        data.readable && new Delivery(data.value, from, toCursor(source, sequence), at, reader.weight + cost, cost)
+      if (!delivery || !this.inbox.push(delivery)) whole = false
     } while (!this.inbox.ended && reader.skip(Tag.message))
     this.#advance(source, reached)
     return whole
   }
 
-  /** Reads a value out of bytes that a stranger wrote and nobody has checked. Gives nothing if they are no good. */
-  #data(reader: Reader): { value: unknown } | undefined {
+  /** Reads a value out of bytes that a stranger wrote and nobody has checked. */
+  #data(reader: Reader): { value: unknown; readable: boolean; size: number } {
     const end = reader.enterBytes()
+    const size = end - reader.at
     try {
       reader.weight = 0
       const value = reader.value(this.#settings.limits.depth)
-      return reader.at === end ? { value } : undefined
+      return { value, readable: reader.at === end, size }
     } catch (error) {
       this.#settings.log('warning', `A value in the topic "${this.#topic}" could not be read`, error)
       reader.weight = 0
-      return undefined
+      return { value: undefined, readable: false, size }
     } finally {
       reader.at = end
     }
   }
 
-  #reached(source: string): number {
-    return this.#position?.get(source) ?? this.#retired.get(source) ?? 0
+  #grant(): void {
+    const free = this.#window - this.inbox.cost - this.#credit
+    if (2 * free < this.#window || this.inbox.ended) return
+    this.#credit += free
+    this.upstream?.grant(free)
   }
 
-  /** Moves the position in `source` up to `n`. Returns false if it was already there or further. */
-  #advance(source: string, n: number): boolean {
-    if (n <= this.#reached(source) && source) return false
-    if (source) this.#position?.set(source, n)
+  #reached(source: string): number {
+    return typeof this.#position === 'number' ? 0 : (this.#position.get(source) ?? 0)
+  }
+
+  /** Moves the position in `source` up to this sequence. Returns false if it was already there or further. */
+  #advance(source: string, sequence: number): boolean {
+    if (sequence <= this.#reached(source) && source) return false
+    if (source && typeof this.#position !== 'number') this.#position.set(source, sequence)
     return true
   }
 
-  #place(given: Position): void {
-    const retired = this.#retired
-    for (const [source, n] of this.#position ?? []) retired.set(source, n)
-    for (const [source, n] of given) {
-      given.set(source, Math.max(n, retired.get(source) ?? 0))
-      retired.delete(source)
-    }
-    keepNewest(retired, MAX_RETIRED)
+  /** After a gap the position may go back, as the store may have lost what the subscriber has had. */
+  #place(given: Position, afterGap: boolean): void {
+    if (!afterGap) for (const [source, sequence] of given) given.set(source, Math.max(sequence, this.#reached(source)))
     this.#position = given
-    this.#first ??= new Map(given)
+    this.#firstCursor ??= this.cursor
   }
 
-  /** Emits `gap`, only once for batches that arrive together. */
-  #gap(): void {
-    if (this.#justTold) return
-    this.#justTold = true
+  #tellGap(): void {
+    if (this.#gap === 'told') return
+    const heard = this.subscription.listenerCount('gap') > 0
+    this.#gap = heard || this.#reading ? 'told' : 'held'
+    if (this.#gap === 'held') return
     soon(() => {
-      this.#justTold = false
+      this.#gap = 'none'
     })
-    if (!this.subscription.emit('gap'))
+    if (heard) this.subscription.emit('gap')
+    else
       this.#settings.log(
         'error',
-        `Messages of the topic "${this.#topic}" may have been missed, and nothing listens for gap`,
+        `Messages of the topic "${this.#topic}" have been missed, and nothing listens for gap`,
       )
   }
 
   #presence(item: unknown, reader: Reader): void {
-    if (item === Tag.listing) this.#listing = new Map()
-    else if (item === Tag.listed) this.#listed(this.#listing ?? new Map())
-    else if (item === Tag.left) this.#change(reader.value(0), undefined)
+    if (item === Tag.listing) this.#members.beginList()
+    else if (item === Tag.left) this.#members.set(reader.value(0), undefined)
     else if (item === Tag.joined) {
-      const [key, who, presence] = [reader.value(0), this.#data(reader)?.value, this.#data(reader)]
-      if (presence) this.#change(key, { ...(who as Publisher), presence: presence.value })
+      const [key, who, presence] = [reader.value(0), this.#data(reader), this.#data(reader)]
+      const member = { ...(who.value as Publisher), presence: presence.value }
+      const encoded = toBase64(reader.bytes.subarray(reader.at - presence.size, reader.at))
+      if (presence.readable) this.#members.set(key, { member, encoded })
+    } else if (item === Tag.listed) {
+      this.#members.endList(this.hasStarted)
+      this.#onStart?.()
+      this.#onStart = undefined
     } else throw malformed('it is no batch of a topic')
-  }
-
-  #change(key: unknown, member: Member | undefined): void {
-    const members = this.#listing ?? this.#members
-    const known = members.get(key)
-    if (!member) members.delete(key)
-    else if (!known) members.set(key, member)
-    if (members === this.#members && !member !== !known)
-      this.subscription.emit(member ? 'join' : 'leave', (member ?? known) as Member)
-  }
-
-  #listed(listing: Map<unknown, Member>): void {
-    this.#listing = undefined
-    if (this.#start) this.#members = listing
-    for (const key of [...this.#members.keys()]) if (!listing.has(key)) this.#change(key, undefined)
-    for (const [key, member] of listing) this.#change(key, member)
-    this.#start?.()
-    this.#start = undefined
   }
 }

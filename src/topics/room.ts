@@ -1,121 +1,116 @@
+import type { TopicStore } from '../stores/store.js'
 import { now } from '../util/time.js'
 import type { Position } from './batch.js'
-import type { LogEntry, TopicLog } from './log.js'
-import { Members } from './members.js'
-import type { Feed } from './subscriber.js'
-import { Subscriber } from './subscriber.js'
-
-/** How much of a topic a listener keeps for subscribers that were away. */
-export interface TopicHistory {
-  /** Default 1,000. */
-  messages: number
-  /** In milliseconds. Default 120,000. */
-  maxAge: number
-}
+import { MemberLog } from './member-log.js'
+import type { MemberRecord, Presence } from './presence.js'
+import { type Feed, Subscriber } from './subscriber.js'
+import { PAGE, Tail, type TailListener } from './tail.js'
 
 /** Runs a task in someone's turn. */
 export type Later = (task: () => void) => void
 
-/** Beyond its history, a log keeps up to this much for subscribers that are behind. */
-const MAX_LAG = 8 * 1024 * 1024
+/** Where a subscription starts: after a position, or with so many of the latest messages. */
+export type Start = Position | number
+
+/** What the rooms of one listener share. */
+export interface RoomDependencies {
+  readonly store: TopicStore
+  readonly presence: Presence
+  readonly later: Later
+  sourceOf(epoch: string, topic: string): string
+  grew(bytes: number): void
+}
+
 /**
  * Subscribers served in one step of a round, before sockets are flushed. Few, to stay in the CPU cache and reuse pooled
  * writers.
  */
 const AT_A_TIME = 16
 
-/** One topic at one listener: its log, who is present, and the rounds in which its subscribers are served. */
-export class Room {
-  readonly log: TopicLog
-  readonly members = new Members((key) => {
-    for (const subscriber of this.#subscribers) subscriber.changed(key)
-    this.serve()
-  })
+/** The least time between two checkpoints, in milliseconds. */
+const CHECKPOINT = 30_000
+
+/** One topic that has subscribers at this listener, and the rounds in which they are served. */
+export class Room implements TailListener {
+  readonly tail: Tail
+  readonly members: MemberLog
+  /** The subscriptions that keep it open, some of which may not have started. */
+  holds = 0
+  /** The turns of whoever has just published, so that the work of a message counts against its sender. */
+  publisherTurns: Later | undefined
+  readonly #name: string
+  readonly #dependencies: RoomDependencies
   readonly #subscribers = new Set<Subscriber>()
-  readonly #later: Later
+  #source: string | undefined
   /** `again`: something came during a round. */
   #round: 'none' | 'running' | 'again' = 'none'
-  /** No subscriber needs what lies before this index. */
-  #needed = 0
-  #usedAt = now()
-  #subscribedAt = -Infinity
+  #onServed: (() => void)[] | undefined
+  #checkpointAt = now()
 
-  constructor(
-    readonly name: string,
-    log: TopicLog,
-    readonly history: TopicHistory,
-    later: Later,
-  ) {
-    this.log = log
-    this.#later = later
+  constructor(name: string, dependencies: RoomDependencies) {
+    this.#name = name
+    this.#dependencies = dependencies
+    this.members = new MemberLog(() => dependencies.presence.members(name))
+    this.tail = new Tail(dependencies.store, name, this)
   }
 
   get size(): number {
     return this.#subscribers.size
   }
 
-  /** Whether it has a subscriber, or keeps history for one that may come back. */
-  get wanted(): boolean {
-    return this.size > 0 || now() - this.#subscribedAt < this.history.maxAge
+  get heldBytes(): number {
+    return this.tail.heldBytes + this.members.heldBytes
   }
 
-  get expired(): boolean {
-    return !this.wanted && now() - this.#usedAt > this.history.maxAge
+  /** Known once the tail has been synced. */
+  get source(): string {
+    this.#source ??= this.#dependencies.sourceOf(String(this.tail.epoch), this.#name)
+    return this.#source
   }
 
-  /** Keeps it from expiring. */
-  touch(subscribing = false): void {
-    this.#usedAt = now()
-    if (subscribing) this.#subscribedAt = this.#usedAt
-  }
-
-  /** `later` is the publisher's, so that the work of a message counts against whoever sent it. */
-  append(entry: LogEntry, later?: Later): void {
-    this.log.append(entry)
-    this.trim()
-    this.serve(later)
-  }
-
-  join(feed: Feed, position: Position | undefined): Subscriber {
-    this.trim()
-    const subscriber = new Subscriber(feed, this.log, this.members, position)
+  /** Gives a subscriber that has been sent nothing yet. */
+  async join(feed: Feed, start: Start): Promise<Subscriber> {
+    await this.tail.sync()
+    const { source } = this
+    const [position, missed] = await (typeof start === 'number' ? this.#beforeLast(start) : this.#resume(start))
+    const subscriber = new Subscriber(feed, this, position, missed)
+    if (source !== this.source) subscriber.restart()
     this.#subscribers.add(subscriber)
-    this.#needed = Math.min(this.#needed, subscriber.cursor)
     return subscriber
   }
 
   leave(subscriber: Subscriber): void {
     subscriber.stop()
     this.#subscribers.delete(subscriber)
-    this.touch(true)
   }
 
-  forget(source: string): void {
-    if (this.log.forget(source)) this.#sourcesChanged()
+  advanced(bytes: number): void {
+    this.#dependencies.grew(bytes)
+    if (!bytes && now() - this.#checkpointAt > CHECKPOINT) {
+      this.#checkpointAt = now()
+      for (const subscriber of this.#subscribers) subscriber.checkpoint()
+    }
+    this.#serve(this.publisherTurns ?? this.#dependencies.later)
+    this.publisherTurns = undefined
   }
 
-  /**
-   * Adds a placeholder source with one message. Current subscribers count as having received it; any that resumes
-   * without it gets a gap.
-   */
-  vouch(source: string): void {
-    this.log.meet(source, 1)
-    this.#sourcesChanged()
+  restarted(): void {
+    this.#source = undefined
+    for (const subscriber of this.#subscribers) subscriber.restart()
   }
 
-  trim(): void {
-    const { log } = this
-    const { messages, maxAge } = this.history
-    const oldest = now() - maxAge
-    const needed = this.size ? this.#needed : Infinity
-    log.trim(({ at }) => (log.end - log.first > messages || at < oldest) && (log.first < needed || log.bytes > MAX_LAG))
+  memberChanged(key: string, record: MemberRecord | undefined): void {
+    this.members.changed(key, record)
+    this.#serve(this.#dependencies.later)
   }
 
-  /** Finds out what its subscribers still need, and lets go of the rest. */
-  tidy(): void {
-    this.#needed = this.log.end
-    for (const { cursor } of this.#subscribers) this.#needed = Math.min(this.#needed, cursor)
-    this.trim()
+  /** Resolves when the round that is due has ended. */
+  served(): Promise<void> | undefined {
+    if (this.#round === 'none') return undefined
+    return new Promise((resolve) => {
+      this.#onServed ??= []
+      this.#onServed.push(resolve)
+    })
   }
 
   /** Serves every subscriber now. */
@@ -124,16 +119,33 @@ export class Room {
     for (const subscriber of this.#subscribers) subscriber.flush(shared)
   }
 
-  serve(later = this.#later): void {
+  /** The position before the last so many messages. */
+  async #beforeLast(count: number): Promise<[position: number, missed: false]> {
+    if (count === Infinity) return [(await this.#resume(new Map()))[0], false]
+    let before = this.tail.head + 1
+    for (let left = count; left > 0; ) {
+      const { entries } = await this.tail.read({ before, limit: Math.min(left, PAGE.limit), newest: true })
+      before = entries[0]?.sequence ?? before
+      left -= entries.length || left
+    }
+    return [before - 1, false]
+  }
+
+  /** A position that is not of this topic in this store has missed something, and goes on with the oldest that is kept. */
+  async #resume(position: Position): Promise<[position: number, missed: boolean]> {
+    const given = position.get(this.source) ?? Infinity
+    const known = given <= this.tail.head
+    const after = known ? given : 0
+    if (after === this.tail.head) return [after, !known]
+    const { removed } = await this.tail.read({ after, limit: 1 })
+    return [Math.max(after, removed), !known || removed > after]
+  }
+
+  #serve(later: Later): void {
     const idle = this.#round === 'none'
     if (!this.size && idle) return
     this.#round = 'again'
     if (idle) later(() => this.#begin(later))
-  }
-
-  #sourcesChanged(): void {
-    for (const subscriber of this.#subscribers) subscriber.replace()
-    this.serve()
   }
 
   #begin(later: Later): void {
@@ -154,8 +166,12 @@ export class Room {
 
   #finish(later: Later): void {
     const again = this.#round === 'again'
+    let needed = Infinity
+    for (const { position } of this.#subscribers) needed = Math.min(needed, position)
+    // One that is still joining may need what has come since it asked.
+    if (this.holds === this.size) this.tail.entries.trim(({ sequence }) => sequence <= needed)
     this.#round = 'none'
-    this.tidy()
-    if (again) this.serve(later)
+    for (const resolve of this.#onServed?.splice(0) ?? []) resolve()
+    if (again) this.#serve(later)
   }
 }

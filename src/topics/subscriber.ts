@@ -1,8 +1,11 @@
-import type { Position } from './batch.js'
+import { Entries } from '../stores/entries.js'
+import type { TopicPage } from '../stores/store.js'
+import { after, type Timer } from '../util/time.js'
+import { isKiteError } from '../wire/error.js'
 import { MAX_MESSAGE, Tag } from './batch.js'
-import { BatchWriter } from './batch-writer.js'
-import type { TopicLog } from './log.js'
-import type { Members } from './members.js'
+import { BatchWriter, MAX_OVERHEAD, type MessageBatch, writeMessages } from './batch-writer.js'
+import { type MemberLog, noPlace } from './member-log.js'
+import { RETRY, type Tail } from './tail.js'
 
 /** Where one subscriber's batches go. */
 export interface Feed {
@@ -10,78 +13,89 @@ export interface Feed {
   readonly room: number
   /** The largest batch that it can take at all. */
   readonly most: number
+  /** Whether it reads `Tag.at`. */
+  readonly times: boolean
+  /** How much more its reader is ready to keep. Each message takes from it, and reading gives it back. */
+  credit: number
   send(batch: Uint8Array): void
   whenRoom(task: () => void): void
+  /** Ends the subscription, for what the store has thrown. */
+  fail(thrown: unknown): void
 }
 
-/** The batches encoded in one fan-out round, by starting log index, so that subscribers at the same cursor share one. */
-export type SharedBatches = Map<number, { bytes: Uint8Array; next: number }>
+/** What a subscriber needs of its room. */
+interface Followed {
+  readonly source: string
+  readonly tail: Tail
+  readonly members: MemberLog
+}
 
-/**
- * How far a slow subscriber's pending member changes may exceed the member count, before it is sent the whole list instead.
- */
-const MAX_CHANGES = 1024
+/** The batches encoded in one round, so that subscribers at the same position share one. */
+export type SharedBatches = Map<number, MessageBatch>
 
-/** The listener's side of one subscription. It holds no message: only its place in the log. */
+/** The listener's side of one subscription. It is served from its room's tail, or from the store when it is further behind. */
 export class Subscriber {
   readonly #feed: Feed
-  readonly #log: TopicLog
-  readonly #members: Members
-  #cursor: number
-  /** What it has yet to be told. */
-  #position: Position | undefined
-  #missed = false
-  #changed: Set<string> | undefined
-  #list: 'due' | 'begun' | 'sent' = 'due'
+  readonly #room: Followed
+  readonly #memberPlace = noPlace()
+  /** It has been sent every message up to this sequence. */
+  #position: number
+  /** What it has yet to be told: its position, or that it has missed something on the way there. */
+  #news: 'none' | 'position' | 'gap'
+  /** What was read from the store for it, and is not yet sent. */
+  #page: Entries | undefined
+  /** The read that is under way, and the timer of the next after a failure. */
+  #reading: Promise<TopicPage> | undefined
+  #retry: Timer | undefined
   #state: 'ready' | 'waiting' | 'stopped' = 'ready'
 
-  constructor(feed: Feed, log: TopicLog, members: Members, position: Position | undefined) {
-    const { index = log.end, whole = true } = position ? log.resume(position) : {}
+  constructor(feed: Feed, room: Followed, position: number, missed: boolean) {
     this.#feed = feed
-    this.#log = log
-    this.#members = members
-    this.#cursor = index
-    this.#missed = !whole
-    this.#position = position ? log.floors : new Map(log.heads)
+    this.#room = room
+    this.#position = position
+    this.#news = missed ? 'gap' : 'position'
   }
 
-  get cursor(): number {
-    return this.#cursor
+  get position(): number {
+    return this.#position
   }
 
   get heldBytes(): number {
-    return 512 + 32 * (this.#changed?.size ?? 0)
+    return this.#page?.bytes ?? 0
   }
 
-  changed(key: string): void {
-    if (this.#list === 'due') return
-    this.#changed = (this.#changed ?? new Set()).add(key)
-    if (this.#changed.size > this.#members.size + MAX_CHANGES) this.#list = 'due'
+  /** If it has had every message, it is told that it has reached the head. So the cursor of a quiet topic does not grow old. */
+  checkpoint(): void {
+    const { entries, head } = this.#room.tail
+    if (this.#position >= entries.last) this.#moveTo(head, false)
   }
 
-  /** The log's set of sources has changed, so the subscriber must be sent a new position. */
-  replace(): void {
-    this.#position ??= this.#log.floors
+  /** The store has lost its data. */
+  restart(): void {
+    this.#position = 0
+    this.#news = 'gap'
+    this.#page = this.#reading = undefined
   }
 
   stop(): void {
     this.#state = 'stopped'
+    clearTimeout(this.#retry)
   }
 
   /** Sends what it has not had, for as long as it has room. */
   flush(shared?: SharedBatches): void {
-    while (this.#state === 'ready' && (this.#cursor < this.#log.end || this.#hasNews)) {
-      const { room } = this.#feed
-      if (room)
-        this.#feed.send(
-          this.#hasNews || this.#cursor < this.#log.first ? this.#news(room) : this.#messages(room, shared),
-        )
-      else this.#wait()
+    const [feed, { tail, members }] = [this.#feed, this.#room]
+    while (this.#state === 'ready') {
+      const hasNews = this.#news !== 'none' || members.hasNews(this.#memberPlace)
+      if (!hasNews && (this.#position >= tail.entries.last || feed.credit <= 0)) return
+      const { room } = feed
+      if (!room) this.#wait()
+      else if (hasNews) feed.send(this.#tell(room))
+      else if (this.#position >= tail.entries.floor) this.#send(tail.entries, room, shared)
+      else if (this.#page) this.#send(this.#page, room, undefined)
+      else if (this.#reading) return
+      else this.#read()
     }
-  }
-
-  get #hasNews(): boolean {
-    return this.#list !== 'sent' || !!this.#changed || !!this.#position
   }
 
   #wait(): void {
@@ -92,48 +106,59 @@ export class Subscriber {
     })
   }
 
-  #messages(room: number, shared: SharedBatches | undefined): Uint8Array {
-    const { most } = this.#feed
-    let made = shared?.get(this.#cursor)
-    if (!made || made.bytes.length > most) {
-      const batch = new BatchWriter()
-      const next = this.#log.write(batch, this.#cursor, room, most)
-      made = { bytes: batch.finish(), next }
-      if (most > MAX_MESSAGE + 4096) shared?.set(this.#cursor, made)
+  #send(entries: Entries, room: number, shared: SharedBatches | undefined): void {
+    const { most, times } = this.#feed
+    const key = times ? this.#position : -1 - this.#position
+    let batch = shared?.get(key)
+    if (!batch || batch.bytes.length > most) {
+      batch = writeMessages(entries.after(this.#position), this.#room.source, { room, most, times })
+      if (most > MAX_MESSAGE + MAX_OVERHEAD) shared?.set(key, batch)
     }
-    this.#cursor = made.next
-    return made.bytes
+    this.#position = batch.last
+    if (this.#page && this.#page.last <= batch.last) this.#page = undefined
+    this.#feed.credit -= batch.cost
+    this.#feed.send(batch.bytes)
   }
 
-  #news(room: number): Uint8Array {
+  #tell(room: number): Uint8Array {
     const batch = new BatchWriter()
-    if (this.#cursor < this.#log.first) {
-      this.#cursor = this.#log.first
-      this.#position = this.#log.floors
-      this.#missed = true
-    }
-    if (this.#position) batch.add(Tag.position, this.#position)
-    if (this.#missed) batch.add(Tag.gap, '', 0)
-    this.#position = undefined
-    this.#missed = false
-    this.#writeMembers(batch, room)
+    if (this.#news === 'gap') batch.add(Tag.gap, '', 0)
+    if (this.#news !== 'none') batch.add(Tag.position, new Map([[this.#room.source, this.#position]]))
+    this.#news = 'none'
+    this.#room.members.write(batch, this.#memberPlace, room)
     return batch.finish()
   }
 
-  #writeMembers(batch: BatchWriter, room: number): void {
-    if (this.#list === 'due') {
-      batch.add(Tag.listing)
-      this.#changed = new Set(this.#members.keys())
-      this.#list = 'begun'
+  #read(): void {
+    const reading = this.#room.tail.read({ after: this.#position })
+    const again = (): void => {
+      if (this.#reading === reading) this.#reading = undefined
+      this.flush()
     }
-    for (const key of this.#changed ?? []) {
-      const [who, presence] = this.#members.get(key) ?? []
-      if (batch.size && batch.size + 4096 > room) return
-      batch.add(who ? Tag.joined : Tag.left, key, who, presence)
-      this.#changed?.delete(key)
-    }
-    if (this.#list === 'begun') batch.add(Tag.listed)
-    this.#changed = undefined
-    this.#list = 'sent'
+    this.#reading = reading
+    reading.then(
+      (page) => {
+        if (this.#reading === reading) this.#take(page)
+        again()
+      },
+      (thrown) => {
+        if (this.#state === 'stopped') return
+        if (isKiteError(thrown) && thrown.type === 'disconnect') this.#retry = after(RETRY, again, true)
+        else this.#feed.fail(thrown)
+      },
+    )
+  }
+
+  #take({ entries, removed, head }: TopicPage): void {
+    this.#moveTo(removed, true)
+    if (!entries.length) this.#moveTo(head, false)
+    this.#page = entries.length ? new Entries(this.#position) : undefined
+    for (const entry of entries) this.#page?.push(entry)
+  }
+
+  #moveTo(sequence: number, missed: boolean): void {
+    if (sequence <= this.#position) return
+    this.#position = sequence
+    if (missed || this.#news === 'none') this.#news = missed ? 'gap' : 'position'
   }
 }

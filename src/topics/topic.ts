@@ -1,72 +1,33 @@
 import { onAbort } from '../calls/abort.js'
 import type {
-  Member,
-  Subscription as PublicSubscription,
+  HistoryOptions,
   Topic as PublicTopic,
+  PublishOptions,
   SubscribeOptions,
-  SubscriptionEvents,
+  Subscription,
   TopicMessage,
 } from '../kite/topic-types.js'
-import { Emitter } from '../report/emitter.js'
-import type { Log } from '../report/logger.js'
-import { DISPOSE, keepRaw } from '../report/public-object.js'
-import type { Encoding } from '../wire/packed.js'
-import { toData, toTopicName } from './batch.js'
-import type { Inbox } from './inbox.js'
-
-/** What the public `Subscription` needs of its `Reception`. */
-interface Source {
-  readonly inbox: Pick<Inbox, 'read'>
-  readonly members: Member[]
-  end(): void
-}
-
-class Subscription extends Emitter<SubscriptionEvents> implements PublicSubscription {
-  readonly #source: Source
-
-  constructor(source: Source, log: Log) {
-    super(log)
-    this.#source = source
-  }
-
-  get members(): Member[] {
-    return this.#source.members
-  }
-
-  next(): Promise<IteratorResult<TopicMessage>> {
-    return this.#source.inbox.read()
-  }
-
-  async return(value?: unknown): Promise<IteratorResult<TopicMessage>> {
-    this.#source.end()
-    return { done: true, value }
-  }
-
-  async close(): Promise<void> {
-    this.#source.end()
-  }
-
-  [Symbol.asyncIterator](): this {
-    return this
-  }
-
-  [DISPOSE](): Promise<void> {
-    return this.close()
-  }
-}
+import { keepRaw } from '../report/public-object.js'
+import { refusal } from '../wire/error.js'
+import { fromCursor, toCount, toData, toMessageId, toPresence, toTopicName } from './batch.js'
+import { type HistoryPage, readHistory } from './history.js'
+import type { Reception, ReceptionSettings } from './reception.js'
+import type { Start } from './room.js'
 
 /** Where a topic's messages go and come from: a kite's other end, or a listener itself. */
 export interface TopicHost {
-  readonly encoding: Encoding
-  publish(topic: string, bytes: Uint8Array): Promise<unknown>
-  subscribe(topic: string, presence: Uint8Array | undefined): Started
+  readonly settings: ReceptionSettings
+  /** Resolves to the cursor. */
+  publish(topic: string, bytes: Uint8Array, id: string | undefined): Promise<string>
+  subscribe(topic: string, presence: Uint8Array | undefined, start: Start): Reception
+  history(topic: string, query: Record<string, unknown>): Promise<HistoryPage>
 }
 
-interface Started {
-  readonly subscription: PublicSubscription
-  readonly started: Promise<void>
-  readonly ended: Promise<void>
-  end(): void
+export function toStart({ after, last }: Pick<SubscribeOptions, 'after' | 'last'>): Start {
+  if (after === undefined) return toCount('last', last ?? 0)
+  if (last !== undefined)
+    throw refusal('argumentError', 'A subscription starts either after a cursor or with the last messages')
+  return after === 'start' ? Infinity : new Map([fromCursor(after)])
 }
 
 class Topic implements PublicTopic {
@@ -82,18 +43,23 @@ class Topic implements PublicTopic {
     this.#host = host
   }
 
-  async publish(value: unknown): Promise<void> {
-    await this.#host.publish(this.name, toData(value, this.#host.encoding, 'value'))
+  async publish(value: unknown, options?: PublishOptions): Promise<{ cursor: string }> {
+    const host = this.#host
+    return { cursor: await host.publish(this.name, toData(value, host.settings, 'value'), toMessageId(options?.id)) }
   }
 
-  async subscribe({ presence, signal }: SubscribeOptions = {}): Promise<PublicSubscription> {
-    const bytes = presence === undefined ? undefined : toData(presence, this.#host.encoding, 'presence')
-    const reception = this.#host.subscribe(this.name, bytes)
+  async subscribe({ presence, signal, after, last }: SubscribeOptions = {}): Promise<Subscription> {
+    const bytes = presence === undefined ? undefined : toPresence(toData(presence, this.#host.settings, 'presence'))
+    const reception = this.#host.subscribe(this.name, bytes, toStart({ after, last }))
     if (signal?.aborted) reception.end()
     else if (signal) void reception.ended.then(onAbort(signal, () => reception.end()))
     await reception.started
     return reception.subscription
   }
+
+  history(options: HistoryOptions = {}): Promise<TopicMessage[]> {
+    return readHistory((query) => this.#host.history(this.name, query), options, this.#host.settings)
+  }
 }
 
-export { Subscription as CoreSubscription, Topic as CoreTopic }
+export { Topic as CoreTopic }

@@ -77,3 +77,7 @@ export function endOfJsonString(text: string, at: number): number {
  */
 export const alone = (bytes: Uint8Array): Uint8Array =>
   bytes.buffer.byteLength > 8192 + 4 * bytes.length ? copy(bytes) : bytes
+
+/** Bytes that are kept for long must not keep alive whatever they came in, nor a shared pool. */
+export const owned = (bytes: Uint8Array): Uint8Array =>
+  bytes.length === bytes.buffer.byteLength ? bytes : new Uint8Array(bytes)

@@ -6,7 +6,8 @@ export async function listenTo(host, name = 'room', options) {
   const subscription = await host.topic(name).subscribe(options)
   const heard = []
   subscription.on('gap', () => heard.push('gap'))
-  for (const event of ['join', 'leave']) subscription.on(event, ({ presence }) => heard.push(`${event} ${presence}`))
+  for (const event of ['join', 'leave', 'update'])
+    subscription.on(event, ({ presence }) => heard.push(`${event} ${presence}`))
   const reading = async () => {
     for await (const { value } of subscription) heard.push(value)
   }

@@ -1,0 +1,195 @@
+import type { Msg } from '@nats-io/transport-node'
+import { Queue } from '../../util/queue.js'
+import { after, now, type Timer } from '../../util/time.js'
+import { attempt, KiteError, messageOf, refusal } from '../../wire/error.js'
+import { pastLimit } from '../../wire/limits.js'
+import type { StreamAccess, StreamConnection } from './connection.js'
+import { UNAVAILABLE } from './stream.js'
+
+/** A message for the stream. */
+export interface Append {
+  readonly subject: string
+  readonly data: Uint8Array
+  /** With a `Nats-Msg-Id`, so that it can be sent again. */
+  readonly headers: Record<string, string>
+  /** Whose messages must keep their order. */
+  readonly owner: string
+}
+
+export interface Stored {
+  readonly epoch: string
+  readonly sequence: number
+}
+
+interface Pending extends Append {
+  readonly at: number
+  /** `overtaken`: a later message of its owner has been stored, so sending it again could reorder them. */
+  state: 'unsent' | 'sent' | 'overtaken' | 'settled'
+  sentAt: number
+  resolve(stored: Stored): void
+  reject(error: KiteError): void
+}
+
+/** The most that is sent and not yet acknowledged. The rest waits here, where it counts as its callers' running calls. */
+const [MAX_IN_FLIGHT, MAX_BYTES] = [4096, 8 * 1024 * 1024]
+
+/** Milliseconds for which an answer may be missing before no more is sent, before all is sent again, and before giving up. */
+const [HOLD_AFTER, RESEND_AFTER, DEADLINE] = [250, 1000, 30_000]
+
+/** Codes of errors that pass: no leader, a repeat that is still being stored, and too many requests. */
+const PASSING: readonly unknown[] = [UNAVAILABLE, 10158, 10167]
+
+/**
+ * Stores messages in order, with many in flight. It is go-back-N: when an answer is missing it starts again from the oldest,
+ * and sends that alone until JetStream answers. The library's own publish takes six times the CPU, and keeps no order.
+ */
+export class Appender {
+  readonly #connection: StreamConnection
+  readonly #queue = new Queue<Pending>()
+  /** The number of the queue's first, which is the end of its reply subject, and of the next to send. */
+  #first = 0
+  #next = 0
+  #bytesInFlight = 0
+  #window = MAX_IN_FLIGHT
+  #answeredAt = 0
+  #timer: Timer | undefined
+
+  constructor(connection: StreamConnection) {
+    this.#connection = connection
+  }
+
+  append({ subject, data, headers, owner }: Append): Promise<Stored> {
+    return new Promise((resolve, reject) => {
+      if (this.#connection.refused) throw this.#connection.refused
+      this.#queue.push({ subject, data, headers, owner, at: now(), state: 'unsent', sentAt: 0, resolve, reject })
+      this.#timer ??= after(HOLD_AFTER, () => this.#tick(), true)
+      this.#send()
+    })
+  }
+
+  acknowledged(ack: Msg): void {
+    const index = Number(ack.subject.slice(ack.subject.lastIndexOf('.') + 1)) - this.#first
+    const [pending, epoch] = [index >= 0 ? this.#queue.at(index) : undefined, this.#connection.access?.epoch]
+    if (!pending || pending.state === 'settled' || !epoch) return
+    // An empty answer says that no server has the stream just now.
+    const { seq, duplicate, error } = Object(attempt(() => ack.json()))
+    if (!seq && (!error || PASSING.includes(error.err_code))) {
+      this.#window = 0
+      this.#connection.checkStream()
+      return
+    }
+    this.#answeredAt = now()
+    if (this.#window) this.#window = MAX_IN_FLIGHT
+    for (let at = 0; at < index && seq && !duplicate; at++) {
+      const earlier = this.#queue.at(at) as Pending
+      if (earlier.state === 'sent' && earlier.subject === pending.subject && earlier.owner === pending.owner)
+        earlier.state = 'overtaken'
+    }
+    const refused =
+      error &&
+      new KiteError(`JetStream did not store the message: ${error.description}`, {
+        code: error.err_code,
+        mayHaveRun: false,
+      })
+    this.#settle(pending, refused ?? { epoch, sequence: seq })
+    this.#send()
+  }
+
+  /** The connection has come, gone or been refused. */
+  changed(): void {
+    const { refused, closed } = this.#connection
+    if (refused || closed) this.#fail(() => true, refused ?? refusal('disconnect', 'The router has closed'))
+    this.#goBack()
+  }
+
+  denied(subject: string): void {
+    const error = refusal(
+      'permissionDenied',
+      "NATS does not let the router store this topic. The router's log has the cause",
+    )
+    for (const pending of this.#all()) if (pending.subject === subject) this.#settle(pending, error)
+    this.#send()
+  }
+
+  get size(): number {
+    return this.#queue.size
+  }
+
+  #all(): Pending[] {
+    return Array.from({ length: this.#queue.size }, (_, at) => this.#queue.at(at) as Pending)
+  }
+
+  #send(): void {
+    const [{ access }, time] = [this.#connection, now()]
+    while (access && !access.nats.isClosed() && this.#next - this.#first < Math.min(this.#queue.size, this.#window)) {
+      const oldest = this.#queue.first as Pending
+      const full = this.#bytesInFlight > MAX_BYTES || time - oldest.sentAt > HOLD_AFTER
+      if ((full && this.#next > this.#first) || time - oldest.at > DEADLINE) return
+      const number = this.#next++
+      const pending = this.#queue.at(number - this.#first) as Pending
+      this.#bytesInFlight += pending.data.length
+      if (pending.state !== 'settled') this.#publish(access, pending, number, time)
+    }
+  }
+
+  #publish({ nats, acks, headers: newHeaders }: StreamAccess, pending: Pending, number: number, time: number): void {
+    const headers = newHeaders()
+    for (const name in pending.headers) headers.set(name, pending.headers[name] as string)
+    try {
+      nats.publish(pending.subject, pending.data, { reply: acks + number, headers })
+      pending.state = 'sent'
+      pending.sentAt = time
+    } catch (thrown) {
+      const limit = nats.info?.max_payload
+      this.#settle(
+        pending,
+        pastLimit('max_payload', `NATS takes messages of up to ${limit} bytes: ${messageOf(thrown)}`, 'tooLarge'),
+      )
+    }
+  }
+
+  #goBack(): void {
+    this.#fail(
+      ({ state }) => state === 'overtaken',
+      unanswered('NATS lost it or its answer, and has stored later ones'),
+    )
+    this.#next = this.#first
+    this.#bytesInFlight = 0
+    this.#window = 1
+    this.#send()
+  }
+
+  #tick(): void {
+    const time = now()
+    if (time - (this.#queue.first?.at ?? time) > DEADLINE)
+      this.#fail(({ at }) => time - at > DEADLINE, refusal('disconnect', 'NATS is away'))
+    const oldest = this.#queue.first
+    // While later ones are answered the oldest may only be slow, unless they have overtaken it.
+    const silence = time - Math.max(oldest?.sentAt ?? time, oldest?.state === 'sent' ? this.#answeredAt : 0)
+    if (!this.#window || silence > RESEND_AFTER) this.#goBack()
+    else this.#send()
+    this.#timer = this.#queue.size ? after(HOLD_AFTER, () => this.#tick(), true) : undefined
+  }
+
+  /** One that has been sent may have been stored, and its error says so. */
+  #fail(which: (pending: Pending) => boolean, error: KiteError): void {
+    for (const pending of this.#all())
+      if (which(pending))
+        this.#settle(pending, pending.state === 'unsent' || error.mayHaveRun ? error : unanswered(error.message))
+  }
+
+  #settle(pending: Pending, outcome: Stored | KiteError): void {
+    if (pending.state === 'settled') return
+    pending.state = 'settled'
+    if (outcome instanceof KiteError) pending.reject(outcome)
+    else pending.resolve(outcome)
+    while (this.#queue.first?.state === 'settled') {
+      const { data } = this.#queue.shift() as Pending
+      if (this.#first++ < this.#next) this.#bytesInFlight -= data.length
+      else this.#next++
+    }
+  }
+}
+
+const unanswered = (why: string): KiteError =>
+  new KiteError(`JetStream has not said whether it stored the message. ${why}`, { type: 'timeout' })

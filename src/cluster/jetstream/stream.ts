@@ -1,0 +1,94 @@
+import { createHash } from 'node:crypto'
+import type { JetStreamManager, StreamConfig, StreamInfo } from '@nats-io/jetstream'
+import { DUPLICATE_WINDOW, type TopicHistory } from '../../stores/store.js'
+import { randomHex } from '../../util/bytes.js'
+import { refusal } from '../../wire/error.js'
+import { subjectPrefix } from '../bus.js'
+
+/** What `cluster` says of its stream. */
+export interface StreamOptions {
+  readonly mesh: string
+  readonly replicas: number | undefined
+  readonly storage: 'file' | 'memory'
+}
+
+/**
+ * JetStream leaves no trace of what it removes. So the stream keeps one message more than the history, and keeps each for
+ * this many milliseconds longer. Those are never served, and only show whether a cursor has missed anything.
+ */
+const GRACE = 5 * 60_000
+
+const DESCRIPTION = 'kitemesh topics, format 1, epoch '
+
+/** Codes of JetStream's errors. */
+export const [UNAVAILABLE, NAME_IN_USE, NOT_FOUND] = [10008, 10058, 10059]
+
+export const codeOf = (thrown: unknown): unknown => Object(thrown).code
+
+export const digest = (text: string): string => createHash('sha256').update(text, 'utf16le').digest('hex').slice(0, 32)
+
+const toNanoseconds = (ms: number): number => (ms < 2 ** 42 ? Math.ceil(ms) * 1e6 : 0)
+
+/** The one stream that holds all the topics of a mesh: its name, its subjects and its limits. */
+export class Stream {
+  readonly name: string
+  readonly prefix: string
+  readonly #options: StreamOptions
+
+  constructor(options: StreamOptions) {
+    this.name = `kitemesh-${digest(options.mesh).slice(0, 16)}`
+    this.prefix = subjectPrefix(options.mesh)
+    this.#options = options
+  }
+
+  /** Where a topic's messages are stored. A name may hold characters that a subject may not, so it is hashed. */
+  stored(topic: string): string {
+    return `${this.prefix}.log.${digest(topic)}`
+  }
+
+  /** Where JetStream sends each message again once it has stored it. */
+  republished(topic: string): string {
+    return `${this.prefix}.live.${digest(topic)}`
+  }
+
+  /** Makes it if it is not there, and gives it these limits. `clustered` says that NATS has several servers. */
+  async ensure(
+    { streams }: JetStreamManager,
+    { messages, maxAge }: TopicHistory,
+    clustered: boolean,
+  ): Promise<StreamInfo> {
+    const { replicas, storage } = this.#options
+    const limits = {
+      max_msgs_per_subject: messages < 2 ** 53 ? messages + 1 : -1,
+      max_age: toNanoseconds(maxAge + GRACE),
+      ...(replicas && { num_replicas: replicas }),
+    }
+    const info = await streams.info(this.name).catch(async (thrown) => {
+      if (codeOf(thrown) !== NOT_FOUND) throw thrown
+      const made = streams.add({
+        name: this.name,
+        description: DESCRIPTION + randomHex(8),
+        subjects: [`${this.prefix}.log.>`],
+        republish: { src: `${this.prefix}.log.>`, dest: `${this.prefix}.live.>` },
+        storage,
+        num_replicas: clustered ? 3 : 1,
+        duplicate_window: toNanoseconds(DUPLICATE_WINDOW),
+        allow_rollup_hdrs: true,
+        ...limits,
+      })
+      return made.catch((error) => (codeOf(error) === NAME_IN_USE ? streams.info(this.name) : Promise.reject(error)))
+    })
+    epochOf(info)
+    const differs = Object.entries(limits).some(([key, value]) => info.config[key as keyof StreamConfig] !== value)
+    return differs ? streams.update(this.name, limits) : info
+  }
+}
+
+/** The random text that a stream was given when it was made. Throws if the stream is not in this format. */
+export function epochOf({ config: { name, description } }: StreamInfo): string {
+  if (description?.startsWith(DESCRIPTION)) return description.slice(DESCRIPTION.length)
+  throw refusal(
+    'genericError',
+    `The stream ${name} of NATS was made by a newer kitemesh, or its description was changed`,
+  )
+}
