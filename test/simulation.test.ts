@@ -1,7 +1,8 @@
 import { expect, test, vi } from 'vitest'
 import { Dialler } from '../src/connection/dialler.js'
 import { Registry } from '../src/kontrol/registry.js'
-import { TopicLog } from '../src/topics/log.js'
+import { RecentIds } from '../src/stores/recent-ids.js'
+import { Tail } from '../src/topics/tail.js'
 import { COMMON_FAULTS } from './simulation/faults.js'
 import { simulate } from './simulation/simulate.js'
 import { range } from './support/range.js'
@@ -37,8 +38,9 @@ test('a seed replays', async () => {
 test.each([
   ['circuits that do not follow an id', 'kill a router', Registry.prototype, 'followLosers'],
   ['kites that stay on a draining router', 'drain a router', Dialler.prototype, 'replace'],
-  ['a gap that is not told', 'kill a router', TopicLog.prototype, 'resume'],
+  ['a store that forgets ids', 'kill a router', RecentIds.prototype, 'add'],
+  ['a router that does not read what it has missed', 'drop the bus', Tail.prototype, 'check'],
 ])('it finds out %s', async (_, fault, holder, method) => {
   vi.spyOn(holder, method).mockImplementation(() => ({}))
-  expect((await problemsOf(range(12), { faults: [fault] })).join()).toMatch(/stalled|failed|topic loss/)
+  expect((await problemsOf(range(12), { faults: [fault] })).join()).toMatch(/stalled|failed|topic (loss|double)/)
 })

@@ -16,8 +16,6 @@ export class SimulatedBus {
         connection: undefined,
         awayUntil: host.busAwayUntil ?? 0,
         hears: (subject) => prefixes.has(subject.split('.', 3).join('.')),
-        subscribe: (subject) =>
-          prefixes.add(subject.replaceAll('.*', '')) && (() => prefixes.delete(subject.replaceAll('.*', ''))),
         connect: async () => {
           await this.clock.sleep(2, host)
           this.#join(client)
@@ -30,6 +28,10 @@ export class SimulatedBus {
       this.#clients.add(client)
       return client
     }
+  }
+
+  isAway(host) {
+    return [...this.#clients].some((client) => client.host === host && !client.connection)
   }
 
   /** Cuts a router off for a while. */

@@ -33,6 +33,7 @@ async function story(world, faults, counts, stretch) {
   const problems = [...checkCalls(world, records, counts), ...checkRegistries(world), ...checkTopics(chatters, counts)]
 
   await Promise.all(world.all.map((host) => world.end(host)))
+  await world.store?.close()
   await clock.sleep(2000)
   return [...problems, ...checkLeftovers(world)]
 }

@@ -7,6 +7,7 @@ import { coreOf } from '../../src/listener/listener.js'
 import { Router, routerPartsOf } from '../../src/router/router.js'
 import { SimulatedBus } from './bus.js'
 import { Network } from './network.js'
+import { SimulatedStore } from './store.js'
 
 const platform = { ...nodePlatform, kite: (options) => new Kite(options) }
 const SEAL = sealed({ key: await generateKey(), trust: 'any', router: true })
@@ -34,6 +35,8 @@ export class World {
     this.size = [1, 2, 2, 3, 3][random(5)]
     this.balanced = random(2) === 0
     this.guarded = random(2) === 0
+    // Half of the lone routers keep their topics in their own memory.
+    this.store = this.size > 1 || this.balanced ? new SimulatedStore(clock, this.bus) : undefined
     this.seal = random(8) ? undefined : SEAL
   }
 
@@ -69,7 +72,12 @@ export class World {
     const clustered = this.size > 1
     await this.clock.sleep(0, host)
     host.router = new Router(
-      { ...this.#common(host), auth: this.guarded && auth, cluster: clustered && 'sim://nats', topics: true },
+      {
+        ...this.#common(host),
+        auth: this.guarded && auth,
+        cluster: clustered && 'sim://nats',
+        topics: { store: this.store?.at(host) },
+      },
       platform,
     )
     const settings = { mesh: 'simulated', lease: 5000, broker: this.bus.brokerFor(host) }

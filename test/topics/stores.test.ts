@@ -12,7 +12,14 @@ const run = (make) => {
 describe('the store in memory', () => run(() => new MemoryStore(1e9)))
 
 describe.skipIf(lacks('nats-server'))('the store in JetStream', () =>
-  run(async () => new JetStreamStore({ servers: `127.0.0.1:${(await natsServer()).port}` }, { mesh: 'test', storage: 'file' }, true)),
+  run(
+    async () =>
+      new JetStreamStore(
+        { servers: `127.0.0.1:${(await natsServer()).port}` },
+        { mesh: 'test', storage: 'file' },
+        true,
+      ),
+  ),
 )
 
 test.each([
