@@ -102,12 +102,17 @@ export class Exchange implements Evictable, HttpClient {
   }
 
   /** Waits for a hook's verdict, but neither past its timeout nor its end: it keeps its body meanwhile. */
-  async decided<Verdict>(verdict: Promise<Verdict>): Promise<Verdict> {
+  decided<Verdict>(verdict: Promise<Verdict>): Promise<Verdict> {
+    return this.inTime(verdict, 'Access was not decided')
+  }
+
+  /** Waits until its timeout or its end at most. `failure` begins the message of the timeout. */
+  async inTime<Result>(work: Promise<Result>, failure: string): Promise<Result> {
     const { signal, timeout } = this
-    const late = (): void => this.stop(refusal('timeout', `Access was not decided within ${timeout} ms`))
+    const late = (): void => this.stop(refusal('timeout', `${failure} within ${timeout} ms`))
     const timer = timeout > 0 ? after(timeout, late) : undefined
     try {
-      return await unlessAborted(verdict, signal)
+      return await unlessAborted(work, signal)
     } finally {
       clearTimeout(timer)
     }

@@ -15,6 +15,7 @@ import { describeMesh, type Service } from './describe.js'
 import { EventStream } from './events.js'
 import { Exchange } from './exchange.js'
 import { toOpenApi } from './openapi.js'
+import { queryOf } from './query.js'
 import { fits, ID, type ResourceRoute, resourceRoutes } from './resources.js'
 import { sendError } from './respond.js'
 import { screen } from './screen.js'
@@ -51,14 +52,6 @@ function segmentsOf(path: string): string[] {
     })
 }
 
-/** A key that comes more than once gives a list. */
-function queryOf({ url = '' }: IncomingMessage): Record<string, unknown> {
-  const query = new URLSearchParams(/\?(.*)/s.exec(url)?.[1])
-  return Object.fromEntries(
-    [...query].map(([key, value]) => [key, query.getAll(key).length > 1 ? query.getAll(key) : value]),
-  )
-}
-
 /** The headers of W3C Trace Context and Baggage go on as `meta`. */
 function traceOf({ headers }: IncomingMessage): Record<string, string> | undefined {
   const found = ['traceparent', 'tracestate', 'baggage'].filter((name) => headers[name])
@@ -78,7 +71,7 @@ export class Gateway implements Extension {
     readonly readBody: ReadBody,
   ) {
     this.#callers = new Callers(router)
-    this.#topics = new TopicPages(router.topics, readBody)
+    this.#topics = new TopicPages(router.topics, router.accounts.memory, readBody)
     this.#resources = resourceRoutes(options.resources)
   }
 
@@ -131,9 +124,10 @@ export class Gateway implements Extension {
 
   /** No resource may be called `kite`. */
   #topicActions(path: string): Map<string, Action> {
-    const encoded = /^\/kite\/topics\/(.+)$/s.exec(path)?.[1]
+    const [, kind, encoded] = /^\/kite\/(topics|history)\/(.+)$/s.exec(path) ?? []
     const name = encoded && (attempt(() => decodeURIComponent(encoded)) ?? encoded)
     if (!name) return new Map()
+    if (kind === 'history') return new Map([['GET', (exchange) => this.#topics.history(exchange, name)]])
     return new Map<string, Action>([
       ['GET', (exchange, response) => this.#topics.subscribe(exchange, name, response)],
       ['POST', (exchange) => this.#topics.publish(exchange, name)],

@@ -1,7 +1,7 @@
 import { KiteError } from 'kitemesh'
 import { describe, expect, test } from 'vitest'
 import { useChromium } from '../support/browser.js'
-import { get, httpUrl } from '../support/http.js'
+import { get, httpUrl, request } from '../support/http.js'
 import { never, readyKite, router, until } from '../support/mesh.js'
 import { lacks } from '../support/programs.mjs'
 import { proxy } from '../support/proxy.js'
@@ -43,6 +43,41 @@ test.each([
   }
   await readyKite({ url: hub.url, name: 'app', methods: { read } })
   expect((await get(hub, '/feed', EVENTS)).body.includes('id: end')).toBe(final)
+})
+
+describe('a store of topics', () => {
+  const EMPTY = { epoch: 'a', entries: [], removed: 0, head: 0 }
+  const withStore = (methods) => {
+    const store = { id: 'test', open() {}, watch: () => () => {}, async clear() {}, async close() {}, ...methods }
+    return router({ gateway, topics: { store }, logLevel: 'critical' })
+  }
+  const diskFails = () => Promise.reject(new Error('Cannot read /secret/topics.db'))
+  const isAway = () => Promise.reject(new KiteError('The store is away', { type: 'disconnect' }))
+
+  test.each([
+    ['fails', diskFails, 500, /^Internal error$/i],
+    ['is away', isAway, 503, /^The store is away$/],
+    ['hangs', never, 504, /within 50 ms$/],
+  ])('that %s gives every request its status', async (_, fail, status, message) => {
+    const hub = await withStore({ append: fail, read: fail })
+    const headers = fail === never ? { 'Kite-Timeout': '50' } : {}
+    const answers = [
+      await request(hub, '/kite/topics/room', { method: 'POST', body: '1', headers }),
+      await get(hub, '/kite/topics/room', headers),
+      await get(hub, '/kite/history/room', headers),
+    ]
+    for (const answer of answers)
+      expect(answer).toMatchObject({ status, body: { error: { message: expect.stringMatching(message) } } })
+    expect(answers[0].body.error.mayHaveRun).toBe(true)
+    expect(JSON.stringify(answers)).not.toContain('secret')
+  })
+
+  test('that fails during a replay ends the stream with a masked error', async () => {
+    const read = async (_, { limit }) => (limit > 1 ? diskFails() : { ...EMPTY, head: 5 })
+    const { body } = await get(await withStore({ append: never, read }), '/kite/topics/room?after=start')
+    expect(body).toMatch(/^id: \w+-0\nevent: members\n.*\n\nevent: error\ndata: .*genericError.*\n\n$/)
+    expect(body).not.toContain('secret')
+  })
 })
 
 describe.skipIf(lacks('chromium'))('in Chromium', () => {
