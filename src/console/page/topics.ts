@@ -1,9 +1,9 @@
 import type { Kite } from '../../kite/api.js'
-import { jsonOrText, toJson } from '../../wire/json-view.js'
+import { jsonOrText } from '../../wire/json-view.js'
 import { element, find } from './dom.js'
+import { TopicLog } from './topic-log.js'
 
 const EVERY = 2000
-const MAX_LINES = 200
 
 interface Listed {
   name: string
@@ -33,30 +33,18 @@ export async function followTopics(kite: Kite, choose: (name: string) => void): 
   }
 }
 
-/** Shows a topic's messages as they come, under a form that publishes one. */
-export async function showTopic(kite: Kite, name: string, signal: AbortSignal): Promise<void> {
-  const [topic, lines, input] = [
-    kite.topic(name),
-    element('div', { className: 'note' }),
-    element('input', { ariaLabel: 'A message' }),
-  ]
-  const show = (text: string): void => {
-    lines.prepend(element('p', {}, text))
-    lines.children[MAX_LINES]?.remove()
-  }
+/** Shows a topic's messages, under a form that publishes one. */
+export function showTopic(kite: Kite, name: string, signal: AbortSignal): Promise<void> {
+  const topic = kite.topic(name)
+  const log = new TopicLog(topic)
+  const input = element('input', { ariaLabel: 'A message' })
   const publish = (event: Event): void => {
     event.preventDefault()
     Promise.resolve()
       .then(() => topic.publish(jsonOrText(input.value)))
-      .catch((error) => show(error.message))
+      .catch((error) => log.note(error.message))
   }
-  const form = element('form', { onsubmit: publish }, input, element('button', {}, 'Publish'))
-  find('#detail').replaceChildren(element('h2', {}, name), form, lines)
-  try {
-    const messages = await topic.subscribe({ signal })
-    messages.on('gap', () => show('Messages may have been missed'))
-    for await (const { value, from } of messages) show(`${from.username ?? from.name}: ${toJson(value)}`)
-  } catch (error) {
-    show((error as Error).message)
-  }
+  const form = element('form', { onsubmit: publish, className: 'buttons' }, input, element('button', {}, 'Publish'))
+  find('#detail').replaceChildren(element('h2', {}, name), form, log.view)
+  return log.follow(signal)
 }
