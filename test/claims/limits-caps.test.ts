@@ -11,6 +11,7 @@ import { toListenerLimits } from '../../src/limits/options.js'
 import { Refusals } from '../../src/limits/refusals.js'
 import { SendWindow } from '../../src/link/send-window.js'
 import { SESSION_LEVEL, TRUNK_LEVEL } from '../../src/session/pacer.js'
+import { MemoryStore } from '../../src/stores/memory.js'
 import { Hub } from '../../src/topics/hub.js'
 import { Delivery, Inbox } from '../../src/topics/inbox.js'
 import { Attempt } from '../../src/upgrade/attempt.js'
@@ -26,8 +27,11 @@ import { failure, never, range } from '../support/mesh.js'
 
 const HEAP = 3 * 2 ** 32
 const accountsOf = (options = {}) => new Accounts(toListenerLimits(options, HEAP), new Refusals(noop))
-const hubOf = () =>
-  closeAfter(new Hub({ history: { messages: 1, maxAge: 1e6 }, bytes: 2 ** 40, later: noop, grew: noop }))
+function hubOf() {
+  const store = new MemoryStore(2 ** 40)
+  store.open({ history: { messages: 1 } })
+  return closeAfter(new Hub({ store, later: noop, grew: noop, sha256: (bytes) => bytes }))
+}
 const stalled = { feed: { room: 0, whenRoom: noop } }
 
 test('before login, what a handshake may decode to follows its size, up to a cap', () => {
@@ -71,46 +75,38 @@ test('memory is over its cap by a sixteenth at most', async () => {
   expect(holder.heldBytes).toBeLessThanOrEqual(1700)
 })
 
-test("a topic's message, presence and members are capped", async () => {
-  const [hub, message, presence, members] = [hubOf(), MiB, 2 * KiB, 5000]
-  const publish = (size) => hub.publish('a', pack(0), new Uint8Array(size))
-  publish(message)
-  expect(() => publish(message + 1)).toThrow(throwing('topicMessageBytes', 'tooLarge'))
-  const join = (key, size) =>
-    hub.subscribe('a', { ...stalled, member: { key, record: [pack(0), new Uint8Array(size)] } })
-  expect(await failure(join('first', presence + 1))).toMatchObject(refusal('presenceBytes', 'tooLarge'))
-  await join('first', presence)
-  for (const n of range(members - 1)) await join(`${n}`, 1)
-  expect(await failure(join('last', 1))).toMatchObject(refusal('members'))
+const listener = { from: {}, owner: 'listener' }
+const join = (hub, key, presence) =>
+  hub.subscribe('a', { ...stalled, start: 0, member: { key, who: pack(0) }, presence }).started
+
+test("a topic's message and members are capped", async () => {
+  const [hub, message, members] = [hubOf(), MiB, 5000]
+  await hub.publish('a', new Uint8Array(message), undefined, listener)
+  expect(await failure(hub.publish('a', new Uint8Array(message + 1), undefined, listener))).toMatchObject(
+    refusal('topicMessageBytes', 'tooLarge'),
+  )
+  await Promise.all(range(members).map((n) => join(hub, `${n}`, pack(0))))
+  expect(await failure(join(hub, 'last', pack(0)))).toMatchObject(refusal('members'))
+  await join(hub, '0', pack(1))
 })
 
-test('past the cap on topics the oldest with no subscriber are forgotten, and then a new one is refused', async () => {
-  const [hub, cap, bytes] = [hubOf(), 100_000, pack(0)]
-  await hub.subscribe('followed', stalled)
-  for (const n of range(cap - 1)) hub.publish(`${n}`, bytes, bytes)
-  expect(hub.rooms.size).toBe(cap)
-  hub.publish('new', bytes, bytes)
-  expect(['followed', '0', `${cap / 10 + 1}`].map((name) => hub.rooms.has(name))).toEqual([true, false, true])
-  for (let n = 0; hub.rooms.size < cap; n++) hub.publish(`${n}`, bytes, bytes)
-  for (const room of hub.rooms.values()) room.join(stalled.feed)
-  expect(() => hub.publish('last', bytes, bytes)).toThrow(throwing('topics'))
+test('so are the topics that have subscribers', () => {
+  const hub = hubOf()
+  for (const n of range(262_144)) hub.rooms.set(`${n}`, { tail: { close: noop } })
+  expect(() => join(hub, 'key')).toThrow(throwing('topics'))
 })
 
 test('a topic keeps only so much for a subscriber that is behind', async () => {
   const [hub, cap, bytes] = [hubOf(), 8 * MiB, new Uint8Array(100_000)]
-  await hub.subscribe('a', stalled)
-  for (const _ of range(Math.ceil((2 * cap) / bytes.length))) hub.publish('a', bytes, bytes)
-  expect(Math.floor((cap - hub.rooms.get('a').log.bytes) / 101_000)).toBe(0)
+  await join(hub, 'key')
+  for (const _ of range(Math.ceil((2 * cap) / bytes.length))) await hub.publish('a', bytes, undefined, listener)
+  expect(Math.floor((cap - hub.heldBytes) / 101_000)).toBe(0)
 })
 
-const [waiting, waitingBytes] = [10_000, 16 * MiB]
-test.each([
-  ['number', waiting, 1],
-  ['weight', 16, waitingBytes / 16],
-])("past their %s, the older half of the messages for a subscriber's loop go", async (_, count, weight) => {
+test("if a listener sends more than its credit, the older half of the messages for a subscriber's loop go", async () => {
   const inbox = new Inbox()
-  expect(range(count + 1).findIndex((n) => !inbox.push(new Delivery(n, {}, '', n, weight)))).toBe(count)
-  expect((await inbox.read()).value.value).toBe(count / 2 + 1)
+  expect(range(17).findIndex((n) => !inbox.push(new Delivery(n, {}, '', new Date(), 0, MiB)))).toBe(16)
+  expect((await inbox.read()).value.value).toBe(9)
 })
 
 const watcherOn = (connection) => {

@@ -6,6 +6,7 @@ import { HttpRegistrar } from '../../src/compat/http-register.js'
 import { Dialler } from '../../src/connection/dialler.js'
 import { KITE_BATCHING } from '../../src/session/circuits.js'
 import { Trunk } from '../../src/session/trunk.js'
+import { MemoryStore } from '../../src/stores/memory.js'
 import { Hub } from '../../src/topics/hub.js'
 import { noop } from '../../src/util/time.js'
 import { circuitFrame, Frame, handshakeFrame, Op } from '../../src/wire/frames.js'
@@ -117,16 +118,12 @@ test('past the attempts that run together, the oldest is given up', () => {
   expect(attempts.filter(({ abort }) => abort.mock.calls.length)).toEqual([attempts[0]])
 })
 
-test('the largest history is cut, and passing a message on waits for a turn of its publisher', async () => {
-  const hub = closeAfter(new Hub({ history: { messages: 1000, maxAge: 1e6 }, bytes: 1e6, later: noop, grew: noop }))
-  const publish = (topic, later) => hub.publish(topic, pack(0), new Uint8Array(10_000), later)
-  for (const topic of ['small', 'small', ...range(200).map(() => 'large')]) publish(topic)
-  expect(hub.heldBytes).toBeLessThan(1e6)
-  expect(['small', 'large'].map((topic) => hub.rooms.get(topic).log.first > 0)).toEqual([false, true])
+test('passing a message on waits for a turn of its publisher', async () => {
+  const hub = closeAfter(new Hub({ store: new MemoryStore(1e6), later: noop, grew: noop, sha256: (bytes) => bytes }))
   const [send, later] = [vi.fn(), vi.fn()]
-  await hub.subscribe('small', { feed: { room: 32_768, send } })
+  await hub.subscribe('a', { feed: { room: 32_768, credit: Infinity, send }, start: 0, member: {} }).started
   send.mockClear()
-  publish('small', later)
+  await hub.publish('a', pack(0), undefined, { from: { id: 'a' }, account: { turns: { later }, take: noop, give: noop } })
   expect(send).not.toHaveBeenCalled()
   later.mock.calls[0][0]()
   expect(send).toHaveBeenCalledOnce()
@@ -140,7 +137,7 @@ test('a router knows only so many others', async () => {
     registrar: {},
     relay: { reachFar: noop },
     settings: { log: noop, info: { hostname: 'host' } },
-    topics: { hub: closeAfter(new Hub({})) },
+    topics: { hub: { presence: {} } },
   }
   const cluster = closeAfter(new Cluster(parts, { mesh: 'test', lease: 5000, broker }))
   const meet = (n) => cluster.message(`${n}`, 'talk', pack(null), 'all')

@@ -1,60 +1,42 @@
 import { ok } from 'node:assert'
-import { addressOf } from '../../src/cluster/far-room.js'
-import { ClusterTopics } from '../../src/cluster/topics.js'
-import { Hub } from '../../src/topics/hub.js'
+import { ClusterMembers } from '../../src/cluster/members.js'
+import { fromEnvelope, toEnvelope } from '../../src/stores/envelope.js'
+import { BatchWriter, writeMessages } from '../../src/topics/batch-writer.js'
+import { MemberLog, noPlace } from '../../src/topics/member-log.js'
+import { Presence } from '../../src/topics/presence.js'
 import { Reception } from '../../src/topics/reception.js'
 import { noop } from '../../src/util/time.js'
-import { pack } from '../../src/wire/packed.js'
+import { pack, unpack } from '../../src/wire/packed.js'
 import { limits, refusedCleanly } from './tools.js'
 
-const [address, who] = [addressOf('t'), pack({ id: 'a', name: 'b' })]
-const member = [who, pack({ nick: 'x' })]
-const entry = { source: 's', n: 2, from: who, bytes: pack('text'), at: 5 }
-const report = { source: 's', last: 3, quiet: false, version: 2, members: new Map([['k', member]]), kept: 4 }
-const gone = new Map([['old', [7, 100]]])
+const from = { id: 'a', name: 'b', username: 'c' }
+const change = ['t', 'k', [pack(from), pack({ nick: 'x' })]]
 
-/** One router's topics, with nobody else on its bus. `work` holds what it has put off. */
-function lone() {
-  const work = []
-  const later = (task) => work.push(task)
-  const hub = new Hub({ history: { messages: 10, maxAge: 1e6 }, bytes: 1e7, later, grew: noop })
-  const bus = { send: noop, listen: () => noop, flushed: noop }
-  const far = new ClusterTopics(hub, bus, {
-    starting: undefined,
-    checkReach: noop,
-    live: () => [],
-    until: async () => {},
-  })
-  return { work, hub, far }
-}
+const subscriber = () => new Reception('t', { limits, log: noop }, new Map())
 
 export const CLUSTER = {
-  'topic messages between routers': {
+  'members between routers': {
     seeds: [
-      ['message', 's', 2, 1, who, pack('text')],
-      ['member', 's', 1, 'k', member],
-      ['report', address, { ...report, gone, lastGone: 'old' }],
-      ['history', address, { floors: new Map([['s', 1]]), entries: [entry, { source: 's', n: 3, at: 0 }] }],
-      ['ask', address],
-      ['fetch', address],
+      { kind: 'member', version: 1, change },
+      { kind: 'members', version: 3, part: 0, last: true, changes: [change, ['t', 'j', undefined]] },
+      { kind: 'beat', members: 4 },
+      { kind: 'wantMembers' },
     ].map((talk) => pack(talk)),
-    async run(input, random) {
-      const [{ work, hub, far }, batches] = [lone(), []]
-      const feed = { room: 32_768, most: 1e7, send: (batch) => batches.push(batch) }
-      const seated = hub.subscribe('t', { feed, position: random(2) ? new Map([['s', 1]]) : undefined })
-      try {
-        if (random(2)) await seated
-        refusedCleanly(() => far.message('other', address, input))
-        await seated
-        await hub.publish('t', who, pack('honest'))
-        while (work.length) work.shift()()
-      } finally {
-        hub.close()
-        far.close()
-      }
-      const reception = new Reception('t', { limits, log: noop })
-      for (const batch of batches) reception.receive(batch)
-      ok(Buffer.concat(batches).includes('honest'))
+    run(input) {
+      const [presence, batch, reception] = [new Presence(noop), new BatchWriter(), subscriber()]
+      presence.set({}, 't', 'own', [pack(from), pack('honest')])
+      refusedCleanly(() => new ClusterMembers(presence, noop).hear('other', Object(unpack(input))))
+      new MemberLog(() => presence.members('t')).write(batch, noPlace(), Infinity)
+      reception.receive(batch.finish())
+      ok(reception.members.some((member) => member.presence === 'honest'))
+    },
+  },
+  'stored envelopes': {
+    seeds: [Buffer.from(toEnvelope('t', { from, value: pack(['text', 1]) }, 1_800_000_000_000))],
+    run(input) {
+      const [entries, reception] = [[fromEnvelope(1, input)], subscriber()]
+      reception.receive(writeMessages(entries, 'a', { room: 1e6, most: 1e7, times: true }).bytes)
+      ok(reception.cursor === 'a-1')
     },
   },
 }

@@ -1,14 +1,13 @@
 import { deepStrictEqual, equal, ok } from 'node:assert'
 import { gzipSync } from 'node:zlib'
 import { textOf } from '../../src/gateway/body.js'
-import { fromEventId, toEventId } from '../../src/gateway/event-id.js'
 import { Schemas } from '../../src/gateway/schemas.js'
 import { keyFromText, keyToText } from '../../src/sealed/keys.js'
 import { SealedLink } from '../../src/sealed/link.js'
 import { nodePrimitives } from '../../src/sealed/node-primitives.js'
 import { HandshakeState } from '../../src/sealed/noise.js'
 import { sealWith } from '../../src/sealed/sealer.js'
-import { Tag } from '../../src/topics/batch.js'
+import { fromCursor, Tag, toCursor } from '../../src/topics/batch.js'
 import { BatchWriter } from '../../src/topics/batch-writer.js'
 import { Reception } from '../../src/topics/reception.js'
 import { KiteError } from '../../src/wire/error.js'
@@ -33,6 +32,7 @@ function batch() {
   writer.add(Tag.joined, 'k', who, pack({ nick: 'x' }))
   writer.add(Tag.listed)
   writer.add(Tag.from, 's', who)
+  writer.add(Tag.at, 1_800_000_000_000)
   writer.add(Tag.message, 2, pack([new Date(0), 'text']))
   writer.add(Tag.gap, 's', 9)
   writer.add(Tag.left, 'k')
@@ -82,14 +82,15 @@ export const FEATURES = {
   },
   'topic batches': {
     seeds: [batch()],
-    run: (input) => refusedCleanly(() => new Reception('t', { limits, log() {} }).receive(input)),
+    run: (input) => refusedCleanly(() => new Reception('t', { limits, log() {} }, 0).receive(input)),
   },
-  'event ids': {
-    seeds: ['0a1b2c3d4e:17,ffffffffff:2'],
-    run(input) {
-      const position = fromEventId(String(input))
-      equal(toEventId(fromEventId(toEventId(position))), toEventId(position))
-    },
+  cursors: {
+    seeds: ['0a1b2c3d4e5f6a7b-17'],
+    run: (input) =>
+      refusedCleanly(() => {
+        const place = fromCursor(String(input))
+        deepStrictEqual(fromCursor(toCursor(...place)), place)
+      }),
   },
   'steps of a seal': {
     seeds: [

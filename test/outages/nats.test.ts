@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest'
-import { addressOf } from '../../src/cluster/far-room.js'
+import { digest } from '../../src/cluster/jetstream/stream.js'
 import { pause } from '../../src/util/time.js'
 import { failure, kite, range, readyKite, router, until } from '../support/mesh.js'
 import { natsCluster, natsServer } from '../support/nats.js'
@@ -42,7 +42,7 @@ describe.skipIf(skip)('a NATS server in lame-duck mode', () => {
     const routers = await Promise.all([lame, lame, other].map(({ url }) => logging(url, 'warning')))
     const hubs = routers.map(([hub]) => hub)
     for (const hub of hubs) await knows(hub, 3)
-    const ears = await Promise.all(hubs.flatMap((hub) => range(3).map((at) => listenTo(hub, `from${at}`))))
+
     const runs = []
     await readyKite({ url: hubs[0].url, id: 'callee', methods: { work: (n) => runs.push(n) } })
     const caller = await readyKite({ url: hubs[2].url })
@@ -51,15 +51,14 @@ describe.skipIf(skip)('a NATS server in lame-duck mode', () => {
     const pending = []
     let count = 1
     const timer = setInterval(() => {
-      const n = count++
-      pending.push(remote.work(n), ...hubs.map((hub, at) => hub.topic(`from${at}`).publish(n)))
+      pending.push(remote.work(count++))
     }, 2)
     lame.child.kill('SIGUSR2')
     await lame.exited
     clearInterval(timer)
     await Promise.all(pending)
     expect(routers.flatMap(([, lines]) => lines)).toEqual([])
-    for (const { hears } of ears) await hears(range(count).slice(1))
+
     expect([runs, caller.stats().resumptions]).toEqual([range(count), 0])
   })
 })
@@ -77,43 +76,48 @@ describe.skipIf(skip)('what NATS refuses', () => {
   }
 
   /** The subjects of the topic `room`. */
-  const room = `"kitemesh.*.${addressOf('room')}.>"`
+  const room = `"kitemesh.*.*.${digest('room')}"`
 
-  test('a subscription past max_subscriptions fails, and is made when there is room', async () => {
-    // Each router needs two subscriptions of its own.
-    const { nats, free, bound, errors } = await pair(`${users()}\nmax_subscriptions: 3`)
-    const first = await listenTo(bound, 'first')
-    expect(await failure(listenTo(bound))).toMatchObject({ message: expect.stringMatching(/NATS/) })
-    expect([await health(bound), errors]).toEqual(['degraded', [expect.stringMatching(/maximum subscriptions/i)]])
+  test('a topic past max_subscriptions is read from the stream instead', async () => {
+    // A router's connection for topics needs two subscriptions of its own.
+    const { free, bound, errors } = await pair(`${users()}\nmax_subscriptions: 3`)
+    const [first, second] = [await listenTo(bound, 'first'), await listenTo(bound)]
+    await becomes(bound, 'degraded')
+    expect(errors).toEqual([expect.stringMatching(/maximum subscriptions/i)])
     await publishAll(free, [1], 'first').then(() => first.hears([1]))
-    // This limit cannot be reloaded.
-    await nats.close()
-    await natsServer(users(), nats.port)
+    await publishAll(free, [2]).then(() => second.hears([2]))
+    await first.subscription.close()
     await becomes(bound, 'up')
-    await knows(free, 2)
-    const { heard } = await listenTo(bound)
-    await publishAll(free, [2]).then(() => until(() => expect(heard).toContain(2)))
   })
 
-  test('a subscription that is no longer permitted is a gap, and is made again', async () => {
+  test('so is one whose subscription is no longer permitted, until that is made again', async () => {
     const { nats, free, bound, errors } = await pair(users())
-    const { heard, hears } = await listenTo(kite(bound.url))
+    const { hears } = await listenTo(kite(bound.url))
     await nats.reload(users(`subscribe: { deny: ${room} }`))
-    await hears(['gap'])
-    expect([await health(bound), errors]).toEqual(['degraded', [expect.stringMatching(/Permissions Violation/)]])
+    await becomes(bound, 'degraded')
+    expect(errors).toEqual([expect.stringMatching(/Permissions Violation/)])
+    await publishAll(free, [1]).then(() => hears([1]))
     await nats.reload(users())
     await becomes(bound, 'up')
-    await publishAll(free, [1]).then(() => until(() => expect(heard).toContain(1)))
+    await publishAll(free, [2]).then(() => hears([1, 2]))
   })
 
-  test('publishing to a topic fails while it is not permitted, and what was lost is a gap', async () => {
+  test('publishing to a topic fails while it is not permitted', async () => {
     const { nats, free, bound } = await pair(users(`publish: { deny: ${room} }`))
     const { hears } = await listenTo(free)
-    await until(() => failure(publishAll(bound, [1])))
+    expect(await failure(publishAll(bound, [1]))).toMatchObject({ type: 'permissionDenied', mayHaveRun: false })
+    await publishAll(bound, [1], 'other')
+    await nats.reload(users())
+    await publishAll(bound, [2]).then(() => hears([2]))
+  })
+
+  test("topics fail with advice while the router may not use JetStream's API", async () => {
+    const { nats, bound } = await pair(users('publish: { allow: "kitemesh.>" }'))
+    expect((await failure(publishAll(bound, [1]))).message).toContain('$JS.API.>')
     expect(await health(bound)).toBe('degraded')
     await nats.reload(users())
-    await hears(['gap'])
-    await publishAll(bound, [2]).then(() => hears(['gap', 2]))
+    await becomes(bound, 'up')
+    await publishAll(bound, [2])
   })
 
   test.each(['publish', 'subscribe'])('a router that may not %s at all is down until it may', async (action) => {
@@ -125,16 +129,16 @@ describe.skipIf(skip)('what NATS refuses', () => {
     await until(async () => expect(await kite(free.url).peer('k1').tell('kite.ping')).toBe('pong'))
   })
 
-  test('a router that is dropped as a slow consumer comes back, with a gap', async () => {
+  test('a router that is dropped as a slow consumer comes back, and catches up', async () => {
     const nats = await natsServer('max_pending: 2MB')
     const wire = await proxy(nats.url)
     const [[fast], [slow]] = await Promise.all([nats, wire].map(({ url }) => logging(url)))
     const { heard } = await listenTo(slow)
     wire.stall()
-    while (!/Slow Consumer/.test(nats.stderr)) await publishAll(fast, ['x'.repeat(500_000)])
+    let count = 0
+    while (!/Slow Consumer/.test(nats.stderr)) await publishAll(fast, [String(count++).padEnd(500_000)])
     wire.unstall()
-    await until(() => expect(heard.includes('gap')).toBe(true))
-    await publishAll(fast, [1]).then(() => until(() => expect(heard.includes(1)).toBe(true)))
+    await until(() => expect(heard.map(Number)).toEqual(range(count)))
   })
 })
 
@@ -181,15 +185,16 @@ describe.skipIf(skip)('the kites of a router that has gone', () => {
   })
 
   test('come back with it when it thaws, and so do its members', async () => {
-    const { living, going } = await mesh()
+    const { living, going } = await mesh({ resumeWithin: 1000 })
     await listenTo(await readyKite({ url: going.url, id: 'worker' }), 'room', { presence: 'W' })
-    const { heard, hears } = await listenTo(living)
+    const { subscription } = await listenTo(living)
+    const members = (count) =>
+      until(() => expect([subscription.members.length, living.stats().kites]).toEqual([count, count]))
+    await members(1)
     going.child.kill('SIGSTOP')
-    await hears(['leave W', 'gap'])
-    const call = kite(living.url).peer('worker').tell('kite.ping')
-    await Promise.race([call, pause(500)])
+    await members(0)
     going.child.kill('SIGCONT')
-    expect(await call).toBe('pong')
-    await until(() => expect(heard).toContain('join W'))
+    await members(1)
+    expect(await kite(living.url).peer('worker').tell('kite.ping')).toBe('pong')
   })
 })

@@ -1,179 +1,183 @@
+import { jetstreamManager } from '@nats-io/jetstream'
+import { connect } from '@nats-io/transport-node'
+import { Router } from 'kitemesh'
+import { unpack } from 'msgpackr'
 import { describe, expect, test, vi } from 'vitest'
 import { Bus } from '../../src/cluster/bus.js'
-import { FarRoom } from '../../src/cluster/far-room.js'
-import { TopicLog } from '../../src/topics/log.js'
-import { Room } from '../../src/topics/room.js'
-import { kite, range, readyKite, router, until } from '../support/mesh.js'
+import { MemoryStore } from '../../src/stores/memory.js'
+import { Tail } from '../../src/topics/tail.js'
+import { closeAfter } from '../support/leaks.js'
+import { failure, kite, range, readyKite, router, until } from '../support/mesh.js'
 import { natsServer } from '../support/nats.js'
 import { routerProcess } from '../support/process.js'
 import { lacks } from '../support/programs.mjs'
-import { proxy, slowProxy } from '../support/proxy.js'
+import { proxy } from '../support/proxy.js'
 import { listenTo, publishAll } from '../support/topics.js'
 
-async function routers(count) {
-  const cluster = { servers: (await natsServer()).url, lease: 1500 }
+async function routers(count, options, config) {
+  const nats = await natsServer(config)
+  const cluster = { servers: nats.url, lease: 1500 }
   const all = []
-  for (const _ of range(count)) all.push(await router({ cluster, resumeWithin: 50 }))
-  return { all, cluster }
+  for (const _ of range(count)) all.push(await router({ cluster, ...options }))
+  return { all, cluster, nats }
 }
 
+/** The one stream of a NATS server, as any tool sees it. */
+async function streamAt({ url }) {
+  const client = await connect({ servers: url, reconnect: false })
+ closeAfter({ close: () => client.close() })
+ const { streams } = await jetstreamManager(client)
+  const [{ config }] = await streams.list().next()
+  return { streams, config }
+}
+
+const presences = ({ members }) => members.map(({ presence }) => presence).sort()
+
 describe.skipIf(lacks('nats-server'))('topics across a cluster', () => {
-  test('reach every subscriber, and only the routers that have one', async () => {
-    const {
-      all: [east, west, idle],
-    } = await routers(3)
-    const name = 'a b.*.>\r\n'
-    const ears = await Promise.all([east, west].map(({ url }) => listenTo(kite(url), name)))
-    const receivers = []
-    const { send } = Bus.prototype
-    vi.spyOn(Bus.prototype, 'send').mockImplementation(function (...args) {
-      if (!receivers.some(({ bus }) => bus === this))
-        receivers.push({ bus: this, heard: vi.spyOn(this.listener, 'message') })
-      return send.apply(this, args)
+  test('reach the subscribers of every router in one order, and no router that has none', async () => {
+    const { all } = await routers(3, {}, 'max_payload: 2MB')
+    const [name, large, told] = ['a b.*.>\r\n', 'x'.repeat(1_048_500), vi.spyOn(Tail.prototype, 'entry')]
+    const ears = await Promise.all(all.slice(1).map(({ url }) => listenTo(kite(url), name)))
+    await Promise.all(
+      all.map(({ url }, at) =>
+        publishAll(
+          kite(url),
+          range(200).map((n) => 200 * at + n),
+          name,
+        ),
+      ),
+    )
+    await publishAll(all[0], [large], name)
+    const stored = (await all[0].topic(name).history({ limit: 1000 })).map(({ value }) => value)
+    expect(stored.slice(0, -1).toSorted((a, b) => a - b)).toEqual(range(600))
+    for (const { hears } of ears) await hears(stored)
+    expect(new Set(told.mock.contexts).size).toBe(2)
+  })
+
+  test('are stored as envelopes of plain MessagePack, in a stream with the limits of the options', async () => {
+    const nats = await natsServer()
+    const hub = await router({ cluster: { servers: nats.url, storage: 'memory' }, topics: { history: 7 } })
+    const me = kite({ url: hub.url, name: 'ada' })
+    const { cursor } = await me.topic('room').publish({ text: 'hi' })
+    const { streams, config } = await streamAt(nats)
+    const envelope = unpack((await streams.getMessage(config.name, { seq: Number(cursor.split('-')[1]) })).data)
+    expect({ ...envelope, value: unpack(envelope.value) }).toEqual({
+      version: 1,
+      topic: 'room',
+      at: expect.any(Number),
+      from: { id: me.id, name: 'ada', username: null },
+      value: { text: 'hi' },
     })
-    await until(() => expect(receivers).toHaveLength(3))
-    const large = 'x'.repeat(1_048_500)
-    await publishAll(kite(east.url), [...range(500), large], name)
-    for (const { hears } of ears) await hears([...range(500), large])
-    const counts = receivers.map(({ heard }) => heard.mock.calls.filter(([, kind]) => kind === 'topic').length)
-    expect([counts.filter((count) => count > 100).length, idle.stats().topics]).toEqual([1, 0])
+    expect(config).toMatchObject({ storage: 'memory', num_replicas: 1, max_msgs_per_subject: 8 })
   })
 
-  test.skipIf(process.platform === 'win32')('a router that thaws drops what a publisher has gone past', async () => {
-    const {
-      all: [living],
-      cluster,
-    } = await routers(1)
-    const frozen = await routerProcess(0, { cluster })
-    const publisher = await readyKite({ url: [frozen.url, living.url], heartbeat: 1000 })
-    const { heard } = await listenTo(kite(living.url))
-    await publishAll(publisher, [1])
-    frozen.child.kill('SIGSTOP')
-    await expect(publishAll(publisher, [2])).rejects.toMatchObject({ type: 'disconnect', mayHaveRun: true })
-    await publishAll(publisher, [3])
-    frozen.child.kill('SIGCONT')
-    await publishAll(kite(frozen.url), [4])
-    await until(() => expect(heard).toContain(4))
-    expect(heard.filter((each) => each !== 'gap')).toEqual([1, 3, 4])
+  test('fail with advice where NATS has no JetStream, while calls work, and work once it has', async () => {
+    const nats = await natsServer('', -1, false)
+    const [east, west] = [await router({ cluster: nats.url, logger() {} }), await router({ cluster: nats.url })]
+    await readyKite({ url: west.url, id: 'far' })
+    const me = kite(east.url)
+    for (const room of [me.topic('room'), east.topic('room')])
+      for (const error of await Promise.all([room.publish(1), room.subscribe(), room.history()].map(failure)))
+        expect(error).toMatchObject({
+          message: expect.stringContaining('Start nats-server with -js'),
+          mayHaveRun: false,
+        })
+    expect(await me.peer('far').tell('kite.ping')).toBe('pong')
+    await nats.close()
+    await natsServer('', nats.port)
+    await until(() => publishAll(me, [1]))
   })
 
-  test('a router that had no subscriber fetches the history for one that comes back there', async () => {
-    const {
-      all: [east, west],
-    } = await routers(2)
-    const wires = [await proxy(east.url), await proxy(west.url)]
-    const { hears } = await listenTo(kite({ url: wires.map(({ url }) => url) }))
-    await publishAll(east, [1]).then(() => hears([1]))
-    for (const wire of wires) wire.down()
-    for (const n of [2, 3, 4]) await publishAll(n % 2 ? west : east, [n])
-    wires[1].up()
-    await hears([1, 2, 3, 4])
+  test('name the cause when NATS takes no message of that size, or no stream of that kind', async () => {
+    const { all, cluster } = await routers(1)
+    expect(await failure(publishAll(all[0], ['x'.repeat(1_048_500)]))).toMatchObject({
+      type: 'tooLarge',
+      limit: 'max_payload',
+    })
+    await publishAll(all[0], [1])
+    const greedy = await router({ cluster: { ...cluster, mesh: 'other', replicas: 3 }, logger() {} })
+    expect((await failure(publishAll(greedy, [1]))).message).toContain('cluster.replicas')
+  })
+
+  test('refuse a stream of a newer format, and leave it alone', async () => {
+    const { all, cluster, nats } = await routers(1)
+    await publishAll(all[0], [1]).then(() => all[0].close())
+    const { streams, config } = await streamAt(nats)
+    await streams.update(config.name, { description: 'kitemesh topics, format 2, epoch 0' })
+    const older = await router({ cluster, topics: { history: 5 }, logger() {} })
+    expect((await failure(publishAll(older, [2]))).message).toContain('newer kitemesh')
+    expect((await streamAt(nats)).config.max_msgs_per_subject).toBe(1001)
+  })
+
+  test('go on after a gap when the stream has been deleted', async () => {
+    const { all, nats } = await routers(1)
+    const { hears } = await listenTo(kite(all[0].url))
+    await publishAll(all[0], [1, 2, 3]).then(() => hears([1, 2, 3]))
+    const { streams, config } = await streamAt(nats)
+    await streams.delete(config.name)
+    await publishAll(all[0], [4]).then(() => hears([1, 2, 3, 'gap', 4]))
+  })
+
+  test('wait at a router that has lost NATS, and then fail', async () => {
+    const { all, nats } = await routers(1, { logger() {}, timeout: 200 })
+    await nats.close()
+    for (const host of [kite({ url: all[0].url, timeout: 200 }), all[0]])
+      expect(await failure(publishAll(host, [1]))).toMatchObject({ type: 'timeout' })
   })
 
   test.each([
-    ['its subscribers', 0],
-    ['a publisher, where no subscriber holds that router,', 1],
-  ])('a drain costs %s nothing', async (_, first) => {
+    ['in the middle', [1, 2, 3]],
+    ['at the end', [1, 2]],
+  ])('bring a message that NATS loses %s', async (_, values) => {
+    const { all } = await routers(1)
+    const { hears } = await listenTo(kite(all[0].url))
+    await publishAll(all[0], [1]).then(() => hears([1]))
+    vi.spyOn(Tail.prototype, 'entry').mockReturnValueOnce()
+    await publishAll(all[0], values.slice(1)).then(() => hears(values))
+  })
+
+  test('let a subscriber catch up at a router that never had the topic, though its own has gone', async () => {
     const { all } = await routers(2)
-    const url = [all[0].url, (await slowProxy(all[1].url, { roundTrip: 100 })).url]
-    const [{ hears }, me] = [await listenTo(kite({ url: url.slice(first) })), kite({ url })]
-    let [count, closed] = [0, false]
-    await publishAll(me, [count++])
-    const closing = all[0].close({ drain: true }).then(() => {
-      closed = true
+    const wires = [await proxy(all[0].url), await proxy(all[1].url)]
+    const me = kite({ url: wires.map(({ url }) => url) })
+    const [busy, quiet] = [await listenTo(me), await listenTo(me, 'quiet')]
+    await publishAll(all[0], [1]).then(() => busy.hears([1]))
+    for (const wire of wires) wire.down()
+    await publishAll(all[0], range(1500), 'other')
+    await publishAll(all[0], [2, 3]).then(() => all[0].close())
+    wires[1].up()
+    await busy.hears([1, 2, 3])
+    await publishAll(all[1], [9], 'quiet').then(() => quiet.hears([9]))
+  })
+
+  test('have members from every router, also for one that starts later or has missed a change', async () => {
+    const { all, cluster } = await routers(1)
+    const { subscription } = await listenTo(kite(all[0].url), 'room', { presence: 'A' })
+    const late = await listenTo(await router({ cluster }), 'room', { presence: 'B' })
+    expect(presences(late.subscription)).toEqual(['A', 'B'])
+    const { send } = Bus.prototype
+    vi.spyOn(Bus.prototype, 'send').mockImplementation(function (to, kind, bytes) {
+      return Buffer.from(bytes).includes('change\x93', 'latin1') || send.call(this, to, kind, bytes)
     })
-    while (!closed) await publishAll(me, [count++])
-    await closing.then(() => hears(range(count)))
+    await subscription.setPresence('busy').then(() => late.hears(['update busy']))
+    await subscription.close().then(() => late.hears(['update busy', 'leave busy']))
   })
 
-  test('the message of a router that came and went while a subscriber was away is a gap', async () => {
-    const {
-      all: [east, west],
-      cluster,
-    } = await routers(2)
-    const wires = [await proxy(east.url), await proxy(west.url)]
-    const [away, present] = [await listenTo(kite({ url: wires.map(({ url }) => url) })), await listenTo(east)]
-    for (const wire of wires) wire.down()
-    const brief = await router({ cluster })
-    await publishAll(brief, [1]).then(() => present.hears([1]))
-    await brief.close()
-    await until(() => expect([east, west].map((each) => each.stats().routers)).toEqual([2, 2]))
-    await listenTo(west)
-    wires[1].up()
-    await away.hears(['gap'])
-  })
-
-  test('what a router takes without NATS, after its lease and before it ends, is a second gap', async () => {
-    const {
-      all: [east],
-      cluster,
-    } = await routers(1)
-    const wire = await proxy(cluster.servers)
-    const lone = await router({ cluster: { ...cluster, servers: wire.url }, logger() {} })
-    const [{ hears }, me] = [await listenTo(east), await readyKite({ url: [lone.url, east.url] })]
-    wire.down()
-    await hears(['gap'])
-    await publishAll(me, [1])
-    await lone.close()
-    await hears(['gap', 'gap'])
-  })
-
-  test('a subscriber that comes back at another router catches up there, and nothing comes twice', async () => {
-    const {
-      all: [east, west],
-    } = await routers(2)
-    const wires = [await proxy(east.url), await proxy(west.url)]
-    await listenTo(west)
-    const { hears } = await listenTo(kite({ url: wires.map(({ url }) => url) }))
-    await publishAll(east, [1])
-      .then(() => publishAll(west, [2]))
-      .then(() => hears([1, 2]))
-    for (const wire of wires) wire.down()
-    await publishAll(east, [3]).then(() => publishAll(west, [4]))
-    wires[1].up()
-    await hears([1, 2, 3, 4])
-  })
-
-  test.each([
-    ['in the middle', [1, 2, 3], [1, 'gap', 3]],
-    ['at the end', [1, 2], [1, 'gap']],
-  ])('a message that NATS loses %s is a gap', async (_, values, expected) => {
-    const {
-      all: [east, west],
-    } = await routers(2)
-    const { heard, hears } = await listenTo(kite(west.url))
-    for (const value of values) {
-      if (value === 2) vi.spyOn(Bus.prototype, 'send').mockReturnValueOnce(true)
-      await publishAll(east, [value])
-      await until(() => expect(heard[0]).toBe(1))
-    }
-    await until(() => expect(heard).toHaveLength(expected.length))
-    expect(heard.toSorted()).toEqual(expected.toSorted())
-    await publishAll(east, [9]).then(() => hears([...heard.slice(0, expected.length), 9]))
-  })
-
-  test('presence converges, and a killed router takes its members and leaves a gap', async () => {
-    const {
-      all: [east],
-      cluster,
-    } = await routers(1)
-    const doomed = await routerProcess(0, { cluster })
+  test('lose the members of a killed router once they can no longer resume', async () => {
+    const { all, cluster } = await routers(1)
+    const doomed = await routerProcess(0, { cluster, resumeWithin: 50 })
+    const { hears } = await listenTo(all[0])
     await listenTo(kite({ url: doomed.url, autoReconnect: false }), 'room', { presence: 'B' })
-    const ada = await listenTo(kite(east.url), 'room', { presence: 'A' })
-    expect(ada.subscription.members.map(({ presence }) => presence)).toEqual(['B', 'A'])
-    const { subscription } = await listenTo(kite(doomed.url), 'room', { presence: 'C' })
-    await ada.hears(['join C'])
-    await subscription.close().then(() => ada.hears(['join C', 'leave C']))
+    await hears(['join B'])
     await doomed.close()
-    await ada.hears(['join C', 'leave C', 'leave B', 'gap'])
+    await hears(['join B', 'leave B'])
   })
 })
 
-test('a router that has stopped following a topic no longer vouches for the others', () => {
-  const room = new Room('room', new TopicLog('own', 0), { messages: 10, maxAge: 1000 })
-  const isWhole = () => room.log.resume(new Map([['other', 2]])).whole
-  room.append({ source: 'other', n: 2, at: performance.now() })
-  expect(isWhole()).toBe(true)
-  new FarRoom(room, { source: 'own' }).unfollow()
-  expect(isWhole()).toBe(false)
+test('a cluster refuses a store that its routers cannot share, and options that can never work', () => {
+  const cluster = 'nats://127.0.0.1:1'
+  expect(() => new Router({ cluster, topics: { store: new MemoryStore(1) } })).toThrow('cannot share')
+  expect(() => new Router({ topics: { store: 'topics.db' } })).toThrow('sqliteStore')
+  expect(() => new Router({ cluster: { servers: cluster, replicas: 0 } })).toThrow('cluster.replicas')
+  expect(() => new Router({ cluster: { servers: cluster, storage: 'disk' } })).toThrow('cluster.storage')
 })

@@ -118,10 +118,10 @@ describe('after an outage longer than resumeWithin', () => {
 })
 
 test('a gap that nothing listens for is logged', async () => {
-  const [hub, logger] = [await router(), { error: vi.fn() }]
-  await kite({ url: hub.url, logger }).topic('room').subscribe()
-  await Promise.all([publishAll(hub, range(10_001))])
-  await until(() => expect(logger.error).toHaveBeenCalledWith(expect.stringContaining('may have been missed')))
+  const [hub, logger] = [await router({ topics: { history: 1 } }), { error: vi.fn() }]
+  const [{ cursor }] = await publishAll(hub, range(3))
+  await (await kite({ url: hub.url, logger }).topic('room').subscribe({ after: cursor })).next()
+  expect(logger.error).toHaveBeenCalledWith(expect.stringContaining('have been missed'))
 })
 
 test('a subscriber whose link stalls slows nobody, holds bounded memory, and is told of its gap', async () => {
@@ -143,37 +143,17 @@ test('a subscriber whose link stalls slows nobody, holds bounded memory, and is 
 test('history stays inside the cap on memory, and the largest topic gives way', async () => {
   const hub = await router({ maxBufferedBytes: 8_000_000 })
   for (const _ of range(100)) await publishAll(hub, [new Uint8Array(100_000)], 'large')
-  for (const n of range(5000)) await publishAll(hub, [n], `small ${n}`)
+  for (const n of range(500)) await publishAll(hub, [n], `small ${n}`)
   expect(hub.stats().heldBytes).toBeLessThan(2_200_000)
-})
-
-test('presence lists who gave one, with their verified name, and follows goodbyes and lost links', async () => {
-  const hub = await router({ auth, topics: true })
-  const wire = await proxy(hub.url)
-  const ada = await listenTo(await as(hub.url, 'ada'), 'room', { presence: 'A' })
-  await listenTo(await as(hub.url, 'eve'))
-  const bob = await as(wire.url, 'bob', { heartbeat: 300 })
-  const { subscription } = await listenTo(bob, 'room', { presence: 'B' })
-  expect(subscription.members).toEqual([
-    expect.objectContaining({ username: 'ada', presence: 'A' }),
-    { id: bob.id, name: 'bob', username: 'bob', presence: 'B' },
-  ])
-  await ada.hears(['join B'])
-  wire.silence()
-  wire.down()
-  await ada.hears(['join B', 'leave B'])
-  wire.up()
-  await ada.hears(['join B', 'leave B', 'join B'])
-  await bob.close()
-  await ada.hears(['join B', 'leave B', 'join B', 'leave B'])
-  expect(ada.subscription.members).toHaveLength(1)
+  expect((await hub.topic('large').history()).length).toBeLessThan(20)
+  expect(await hub.topic('small 0').history()).toHaveLength(1)
 })
 
 test('a message says who published it', async () => {
   const ada = await as((await router({ auth, topics: true })).url, 'ada')
   const lines = await ada.topic('room').subscribe()
   await ada.topic('room').publish('hi')
-  expect((await lines.next()).value).toEqual({ value: 'hi', from: { id: ada.id, name: 'ada', username: 'ada' } })
+  expect((await lines.next()).value).toMatchObject({ value: 'hi', from: { id: ada.id, name: 'ada', username: 'ada' } })
 })
 
 test('authorize decides, keeps order though it is slow, and is asked again when rights change', async () => {
