@@ -12,6 +12,7 @@ const ENTRIES = {
   sealed: '`kitemesh/sealed`',
   testing: '`kitemesh/testing`',
   otel: '`kitemesh/otel`',
+  sqlite: '`kitemesh/sqlite`',
 }
 
 const parse = (file) =>

@@ -1,12 +1,13 @@
-// What earlier releases wrote to disk opens in this one. A failure here means that users would lose their keys.
-import { readFileSync } from 'node:fs'
+// What earlier releases wrote to disk opens in this one. A failure here means that users would lose their keys or topics.
+import { copyFileSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { method, readKiteKey } from 'kitemesh'
 import { sealed } from 'kitemesh/sealed'
+import { sqliteStore } from 'kitemesh/sqlite'
 import { describe, expect, test } from 'vitest'
 import { cli } from './support/cli.js'
 import { readyKite, router, server } from './support/mesh.js'
-import { ROOT } from './support/process.js'
+import { ROOT, scratchFolder } from './support/process.js'
 
 const pathOf = (file) => join(ROOT, 'test/fixtures/stored', file)
 const read = (file) => readFileSync(pathOf(file), 'utf8')
@@ -55,4 +56,17 @@ test('the sealing key files of 0.2.0 prove the public keys that they were made w
   })
   const ada = await readyKite({ url: vault.url, seal: seal('0.2.0/ada.key', VAULT) })
   expect([await ada.remote.caller(), ada.connections[0].publicKey]).toEqual([ADA, VAULT])
+})
+
+test('a file of topics in version 1 gives its messages, honours its cursors, and takes more', async () => {
+  const path = join(scratchFolder(), 'topics.db')
+  copyFileSync(pathOf('sqlite-1/topics.db'), path)
+  const hub = await router({ topics: { store: sqliteStore(path), history: { maxAge: Infinity } } })
+  const values = async (name, options) => (await hub.topic(name).history(options)).map(({ value }) => value)
+  const [first] = await hub.topic('room').history()
+  const cursor = '4f93df2520c5de66-2'
+  expect(first).toMatchObject({ value: 'one', cursor, from: { name: 'chat', username: 'ada' } })
+  await hub.topic('room').publish('four')
+  expect(await values('room', { after: cursor })).toEqual([{ n: 2, when: new Date(0) }, 'three', 'four'])
+  expect([await values('café ☕'), await values('cleared')]).toEqual([['hashed'], []])
 })
