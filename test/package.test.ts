@@ -81,6 +81,23 @@ describe('installed from its tarball, with no optional packages or scripts', () 
     expect([stdout, stderr]).toEqual([expect.stringContaining('npm install wrtc@npm:@roamhq/wrtc'), ''])
   })
 
+  test('libsql is not installed with it, and the SQLite store says to install it', async () => {
+    const required = [
+      '--input-type=commonjs',
+      '-e',
+      "require('./node_modules/kitemesh/dist/node/sqlite.cjs').sqliteStore('a.db')",
+    ]
+    for (const args of [
+      required,
+      ['node_modules/kitemesh/dist/node/cli.js', 'router', '--port', '0', '--data', 'data'],
+    ])
+      expect(await run(process.execPath, args, { cwd: app })).toMatchObject({
+        code: 1,
+        stderr: expect.stringContaining('npm install libsql'),
+      })
+    expect(['node_modules/libsql', 'a.db', 'data'].filter((each) => existsSync(join(app, each)))).toEqual([])
+  })
+
   test('a browser bundle needs no polyfill, is under 65 KB, and holds no simple-peer, ws or NATS', async () => {
     const bundle = (contents) =>
       build({

@@ -1,8 +1,10 @@
+import { join } from 'node:path'
 import { type Command, Option } from 'commander'
 import { partsOf } from '../kite/kite.js'
 import type { KontrolServer, KontrolServerOptions } from '../kontrol/server.js'
 import { isLoopback } from '../link/address.js'
 import type { LogLevel } from '../report/logger.js'
+import type { RouterOptions } from '../router/options.js'
 import { messageOf } from '../wire/error.js'
 import { jsonOrText } from '../wire/json-view.js'
 import { type ClientFlags, dialling, type Library, untilDrained, whenRefused, withClientFlags } from './context.js'
@@ -28,6 +30,15 @@ interface ListenFlags extends ServiceFlags {
   operator?: string[]
   dialable?: string[]
   olderKites: boolean
+}
+
+interface RouterFlags extends ListenFlags {
+  cluster?: string[]
+  mesh?: string
+  resource?: string[]
+  gateway: boolean
+  topics?: boolean
+  data?: string
 }
 
 const withServiceFlags = (command: Command): Command =>
@@ -106,6 +117,17 @@ function listenerOptions(flags: ListenFlags): KontrolServerOptions {
   }
 }
 
+async function topicsOption({ data, cluster, keys, topics }: RouterFlags): Promise<RouterOptions['topics']> {
+  if (data === undefined) return topics
+  if (!data) throw new UsageError('--data needs a folder')
+  if (cluster) throw new UsageError('Give --data or --cluster, not both: a cluster keeps its topics in NATS JetStream')
+  // Naming a store opens topics, which are closed by default once there is authentication.
+  if (keys && !topics)
+    throw new UsageError('--data keeps topics, which are off with --keys. Add --topics to open them to every user')
+  const { sqliteStore } = await import('../stores/sqlite.js')
+  return { store: sqliteStore(join(data, 'topics.db')) }
+}
+
 async function runListener(listener: KontrolServer, flags: ListenFlags, pages: Record<string, string>): Promise<void> {
   const urls: string[] = []
   try {
@@ -144,27 +166,18 @@ export function addListeners(program: Command, library: Library): void {
     .option('--mesh <name>', 'the name of that mesh')
     .option('--resource <name>', 'a REST resource, served by the kites of that name; may be repeated', listed)
     .option('--topics', 'with --keys, let every user publish and subscribe to every topic')
+    .option('--data <folder>', 'keep topics over restarts, in topics.db in this folder; needs the package libsql')
     .option('--no-gateway', 'do not serve /api')
-    .action(
-      async (
-        flags: ListenFlags & {
-          cluster?: string[]
-          mesh?: string
-          resource?: string[]
-          gateway: boolean
-          topics?: boolean
-        },
-      ) => {
-        const cluster = flags.cluster === undefined ? undefined : { servers: flags.cluster, mesh: flags.mesh }
-        const router = new library.Router({
-          ...listenerOptions(flags),
-          cluster,
-          topics: flags.topics,
-          gateway: flags.gateway && { resources: flags.resource },
-        })
-        await runListener(router, flags, { console: '/console', ...(flags.gateway && { gateway: '/api' }) })
-      },
-    )
+    .action(async (flags: RouterFlags) => {
+      const cluster = flags.cluster === undefined ? undefined : { servers: flags.cluster, mesh: flags.mesh }
+      const router = new library.Router({
+        ...listenerOptions(flags),
+        cluster,
+        topics: await topicsOption(flags),
+        gateway: flags.gateway && { resources: flags.resource },
+      })
+      await runListener(router, flags, { console: '/console', ...(flags.gateway && { gateway: '/api' }) })
+    })
 
   withListenFlags(
     program.command('kontrol').description('run kontrol alone, for kites that have their own addresses'),
