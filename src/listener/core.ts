@@ -15,6 +15,7 @@ import { printable } from '../link/address.js'
 import { ClientInfo } from '../link/client-info.js'
 import type { Link } from '../link/link.js'
 import type { Page } from '../link/site.js'
+import { Denials } from '../rights/denials.js'
 import { countLogin, ListenerGuard } from '../rights/listener-guard.js'
 import { OriginGuard } from '../rights/origins.js'
 import { Rights } from '../rights/rights.js'
@@ -64,6 +65,7 @@ export class ListenerCore {
     const { settings, methods, connections, handshaker, toPublic } = endpoint
     if (options.revoked && !options.auth) throw new TypeError('revoked is for a listener that has auth or keys')
     const refusals = new Refusals(settings.log)
+    const denials = new Denials(settings.log)
     const extensions = this.#extensions
     const accounts = new Accounts(caps, refusals)
     const pending = new PendingLogins(caps, accounts, refusals)
@@ -120,6 +122,7 @@ export class ListenerCore {
       limiter,
       refusals,
       rights,
+      denials,
       proxyKite,
       maxBufferedBytes: caps.maxBufferedBytes,
     }
@@ -214,6 +217,7 @@ export class ListenerCore {
       handshakes: this.#pending.size,
       heldBytes,
       limitRefusals: this.refusals.byLimit,
+      denials: this.parts.denials.byRule,
     }
   }
 

@@ -8,6 +8,7 @@ import type { ConnectionLimiter } from '../limits/connection-limiter.js'
 import type { Refusals } from '../limits/refusals.js'
 import type { Page } from '../link/site.js'
 import type { MethodTable } from '../methods/table.js'
+import type { Denials } from '../rights/denials.js'
 import type { ListenerGuard } from '../rights/listener-guard.js'
 import type { OriginGuard } from '../rights/origins.js'
 import type { Rights, RightsObserver } from '../rights/rights.js'
@@ -67,6 +68,7 @@ export interface ListenerParts {
   readonly limiter: ConnectionLimiter
   readonly refusals: Refusals
   readonly rights: Rights
+  readonly denials: Denials
   readonly maxBufferedBytes: number
   /** With `throughDrain`, the kite may connect and call until the listener has closed. */
   proxyKite(info: Partial<KiteInfo>, identity: Identity | undefined, throughDrain?: boolean): ProxyKite

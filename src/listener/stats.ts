@@ -14,4 +14,6 @@ export interface ListenerStats extends Stats {
   published: number
   /** How often each limit has refused something, by the name that its refusals give. */
   limitRefusals: Record<string, number>
+  /** Refusals by a rule since it started, by the name of the rule. */
+  denials: Record<string, number>
 }

@@ -90,8 +90,13 @@ export function toIdentity(identity: unknown, expiresIn: unknown): Identity | un
   return timed as Identity
 }
 
+/** The claim in which a router or kontrol with the option `tenant` puts that function's answer. */
+export const tenantOf = (identity: Identity | undefined): string | undefined =>
+  typeof identity?.tenant === 'string' ? identity.tenant : undefined
+
 /** Whether two identities are one holder, though their credentials may have been renewed in between. */
-export const sameHolder = (a?: Identity, b?: Identity): boolean => !a === !b && a?.username === b?.username
+export const sameHolder = (a?: Identity, b?: Identity): boolean =>
+  !a === !b && a?.username === b?.username && tenantOf(a) === tenantOf(b)
 
 /** At least 122 random bits, shaped like a UUID. `randomUUID` is much the faster, but pages on plain HTTP lack it. */
 export const randomId = (): string =>

@@ -123,7 +123,10 @@ test('passing a message on waits for a turn of its publisher', async () => {
   const [send, later] = [vi.fn(), vi.fn()]
   await hub.subscribe('a', { feed: { room: 32_768, credit: Infinity, send }, start: 0, member: {} }).started
   send.mockClear()
-  await hub.publish('a', pack(0), undefined, { from: { id: 'a' }, account: { turns: { later }, take: noop, give: noop } })
+  await hub.publish('a', pack(0), undefined, {
+    from: { id: 'a' },
+    account: { turns: { later }, take: noop, give: noop },
+  })
   expect(send).not.toHaveBeenCalled()
   later.mock.calls[0][0]()
   expect(send).toHaveBeenCalledOnce()

@@ -25,8 +25,8 @@ async function routers(count, options, config) {
 /** The one stream of a NATS server, as any tool sees it. */
 async function streamAt({ url }) {
   const client = await connect({ servers: url, reconnect: false })
- closeAfter({ close: () => client.close() })
- const { streams } = await jetstreamManager(client)
+  closeAfter({ close: () => client.close() })
+  const { streams } = await jetstreamManager(client)
   const [{ config }] = await streams.list().next()
   return { streams, config }
 }
