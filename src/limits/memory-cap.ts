@@ -23,6 +23,9 @@ const [ORDINARY_LOGIN, ORDINARY_LOGINS] = [64 * 1024, 5 / 12]
 /** The fraction of the cap by which memory may grow between two audits, even if less than that was free. */
 const SLACK = 1 / 16
 
+/** An audit takes time for each thing that it visits, so with thousands of them the slack is this many bytes for each. */
+const SLACK_EACH = 4 * 1024
+
 const sum = (items: Iterable<{ readonly heldBytes: number }>): number => {
   let bytes = 0
   for (const item of items) bytes += item.heldBytes
@@ -99,7 +102,7 @@ export class MemoryCap {
   #audit(): void {
     let held = this.heldBytes
     if (held > this.#cap) held -= this.#evict(held - (1 - SLACK) * this.#cap)
-    this.#untilAudit = Math.max(this.#cap - held, SLACK * this.#cap)
+    this.#untilAudit = Math.max(this.#cap - held, SLACK * this.#cap, SLACK_EACH * this.#evictables.size)
   }
 
   /** Gives how much it has freed. */

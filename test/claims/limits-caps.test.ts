@@ -63,16 +63,19 @@ test.each([
   expect(() => account.take(kind)).toThrow(throwing(`perUser.${kind}`))
 })
 
-test('memory is over its cap by a sixteenth at most', async () => {
-  const holder = { heldBytes: 0, evict: vi.fn() }
-  const cap = new MemoryCap(1600, new Refusals(noop))
-  cap.add(holder)
-  while (!holder.evict.mock.calls.length && holder.heldBytes < 3200) {
-    holder.heldBytes++
-    await cap.grew(1)
+test.each([
+  ['a sixteenth', 1, 1700],
+  ['4 KiB for each of many things', 100, 2000],
+])('memory is over its cap by at most %s', async (_, count, most) => {
+  const [holder, ...others] = range(count).map(() => ({ heldBytes: 0, evict: vi.fn() }))
+  const cap = new MemoryCap(1600 * KiB, new Refusals(noop))
+  for (const each of [holder, ...others]) cap.add(each)
+  while (!holder.evict.mock.calls.length && holder.heldBytes < 3200 * KiB) {
+    holder.heldBytes += KiB
+    await cap.grew(KiB)
   }
-  expect(holder.heldBytes).toBeGreaterThan(1600)
-  expect(holder.heldBytes).toBeLessThanOrEqual(1700)
+  expect(holder.heldBytes).toBeGreaterThan(1600 * KiB)
+  expect(holder.heldBytes).toBeLessThanOrEqual(most * KiB)
 })
 
 const listener = { from: {}, owner: 'listener' }
