@@ -156,6 +156,7 @@ test('a silent kite.js client is dropped, and a quiet one is not', async () => {
   wire.silence()
   expect((await next(hub, 'disconnect')).info.name).toBe('silent')
   expect(hub.connections.map(({ info }) => info.name)).toEqual(['quiet'])
+  expect(hub.stats().limitRefusals).toEqual({ heartbeat: 1 })
   wire.cut()
 })
 

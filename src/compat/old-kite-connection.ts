@@ -9,7 +9,7 @@ import { after, type Timer } from '../util/time.js'
 import { type Credentials, type Identity, sameHolder, toCredentials, toInfo } from '../wire/description.js'
 import { closedHere, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { claimsOf, expiryOf } from '../wire/jwt.js'
-import { overLimit } from '../wire/limits.js'
+import { overLimit, pastLimit } from '../wire/limits.js'
 import { fromOldError, toOldError } from './errors.js'
 import type { GoLookup } from './go-kontrol.js'
 import { fromGoLookup, toGoLookup } from './go-kontrol.js'
@@ -41,7 +41,7 @@ export class OldKiteConnection extends OldConnection {
     {
       inUse: true,
       ping: () => this.write(this.#envelope('kite.ping', [], undefined)),
-      fellSilent: () => this.close(refusal('disconnect', 'The other end fell silent'), 'dead'),
+      fellSilent: () => this.close(pastLimit('heartbeat', 'The other end fell silent', 'disconnect'), 'dead'),
     },
     { heartbeat: this.settings.heartbeat },
   )
