@@ -125,6 +125,18 @@ test('those who have not logged in share a cap on memory, and the largest goes',
   expect((await small.tell('kite.ping')).result).toBe('pong')
 })
 
+test.each([
+  ['a silent one goes before an older one that has spoken', 1, 1],
+  ['the oldest goes if all of the older half have spoken', 2, 0],
+])('at maxHandshakes, %s', async (_, speakers, displaced) => {
+  const hub = await guarded({ maxHandshakes: 4 })
+  const sockets = []
+  for (const n of range(5))
+    sockets.push(await WAYS[n < speakers ? 'an older kite that pings' : 'a WebSocket with no greeting'](hub))
+  await until(() => expect(sockets.map((each) => each.readyState === each.OPEN).indexOf(false)).toBe(displaced))
+  expect(hub.stats().limitRefusals).toEqual({ maxHandshakes: 1 })
+})
+
 // Only Linux has more than one IPv4 loopback address.
 test.runIf(process.platform === 'linux').each([
   [7, 'the oldest of all', 0],

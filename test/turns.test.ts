@@ -1,8 +1,10 @@
+import { method } from 'kitemesh'
 import { expect, test, vi } from 'vitest'
 import { MeteredLink } from '../src/limits/metered-link.js'
-import { Turns } from '../src/limits/turns.js'
+import { Scheduler, Turns } from '../src/limits/turns.js'
 import { AT_ONCE, inSlices } from '../src/util/time.js'
 import { forwardClock } from './support/clock.js'
+import { goClient } from './support/go-like.js'
 import { gate, range, readyKite, router, server, until } from './support/mesh.js'
 import { as, auth } from './support/users.js'
 
@@ -23,6 +25,50 @@ test.each([1, 8])('a user who floods over %i connections does not starve another
   await Promise.all(flood)
   expect(order).toHaveLength(16_005)
   expect(order.lastIndexOf('ada')).toBeLessThan(8000)
+})
+
+test('a login does not wait behind the other work of its address', async () => {
+  const ping = method({ auth: false }, () => 'pong')
+  const hub = await server({ auth, methods: { ping } })
+  const stranger = await goClient(hub.url)
+  // The turns in which the stranger's large message waits never come.
+  const { later } = Turns.prototype
+  let stuck: Turns | undefined
+  vi.spyOn(Turns.prototype, 'later').mockImplementation(function (task) {
+    stuck ??= this
+    if (this !== stuck) later.call(this, task)
+  })
+  stranger.tell('ping', ['x'.repeat(10_000)])
+  await until(() => expect(stuck).toBeDefined())
+  expect(await (await as(hub, 'ada')).remote.ping()).toBe('pong')
+})
+
+test('what a task takes beyond its slice comes off the next turns of its user', async () => {
+  const [forward, scheduler, order] = [forwardClock(), new Scheduler(() => {}), []]
+  const work = (who, ms, count) => {
+    const turns = new Turns(scheduler)
+    return range(count).map(async () => {
+      await turns.next()
+      order.push(who)
+      forward(ms)
+    })
+  }
+  await Promise.all([...work('long', 100, 2), ...work('short', 4, 3)])
+  expect(order).toEqual(['long', 'short', 'short', 'short', 'long'])
+})
+
+test('paused users are served though a client comes in every pass of the event loop', async () => {
+  const scheduler = new Scheduler(() => {})
+  const turns = new Turns(scheduler)
+  for (const _ of range(3)) {
+    const task = vi.fn()
+    turns.later(task)
+    while (!task.mock.calls.length) {
+      scheduler.clientArrived()
+      await new Promise(setImmediate)
+    }
+    expect(task).toHaveBeenCalledOnce()
+  }
 })
 
 test("a kite's lookups are answered in order", async () => {

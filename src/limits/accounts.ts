@@ -17,6 +17,7 @@ export class Accounts {
   readonly scheduler = new Scheduler((ms) => this.memory.grew(BYTES_PER_MILLISECOND * ms))
   /** An account is here for as long as anything is counted in it. */
   readonly #byName = new Map<string, Account>()
+  readonly #loginTurns = new WeakMap<Account, Turns>()
 
   constructor({ perUser, maxBufferedBytes, pendingLoginBytes }: ListenerLimits, refusals: Refusals) {
     this.#quotas = perUser
@@ -32,6 +33,16 @@ export class Accounts {
   /** For those who have not logged in. */
   ofAddress(address: string | undefined): Account {
     return this.#named(`address ${networkOf(address)}`)
+  }
+
+  /**
+   * Many clients may share an address. Their logins take turns as one more user, so that they neither wait behind the
+   * address's other work, nor get a share that grows with their number.
+   */
+  loginTurnsOf(address: Account): Turns {
+    const turns = this.#loginTurns.get(address) ?? new Turns(this.scheduler)
+    this.#loginTurns.set(address, turns)
+    return turns
   }
 
   /** A new account that is not shared with any other connection. */

@@ -8,6 +8,7 @@ import type { KiteError } from '../wire/error.js'
 import { GROWTH_BEFORE_LOGIN } from '../wire/weight.js'
 import type { Account } from './account.js'
 import type { Evictable, MemoryCap } from './memory-cap.js'
+import type { Turns } from './turns.js'
 
 /** About what a socket takes, with its parser and its handshake. */
 const SOCKET_BYTES = 12 * 1024
@@ -17,6 +18,9 @@ const MESSAGE_BYTES = 128
 
 /** The socket is not read while this much waits for its user's turn. */
 const MAX_WAITING = 64 * 1024
+
+/** Enough for a greeting and a handshake with credentials. A link that sends more before login is doing something else too. */
+const LOGIN_BYTES = 8 * 1024
 
 /** A link at a listener. It hands on messages in its user's turns, and is counted under a cap on memory. */
 export class MeteredLink implements Link, Evictable, PendingClient {
@@ -35,6 +39,9 @@ export class MeteredLink implements Link, Evictable, PendingClient {
   #held = false
   #bytesBeforeLogin = SOCKET_BYTES
   #evicted: Error | undefined
+  /** Used in place of its account's turns until it has logged in, or has sent `LOGIN_BYTES`. */
+  #loginTurns: Turns | undefined
+  #receivedBytes = 0
 
   constructor(inner: Link, account: Account, memory: MemoryCap, onClose: (error: Error | undefined) => void) {
     this.#inner = inner
@@ -51,7 +58,7 @@ export class MeteredLink implements Link, Evictable, PendingClient {
     return this.#inner.peerAddress
   }
 
-  /** The most that the messages of its handshake may have decoded to. */
+  /** The most that the messages of its handshake may so far have decoded to. */
   get bytesBeforeLogin(): number {
     return this.#bytesBeforeLogin
   }
@@ -60,11 +67,22 @@ export class MeteredLink implements Link, Evictable, PendingClient {
     return (this.#inner.heldBytes ?? 0) + this.#waitingBytes + this.#bytesBeforeLogin
   }
 
+  get greeted(): boolean {
+    return this.#receivedBytes > 0
+  }
+
+  /** Charges it to its address until `loggedIn`. `turns` are those of that address's logins. */
+  awaitLogin(address: Account, turns: Turns): void {
+    this.account = address
+    this.#loginTurns = turns
+  }
+
   loggedIn(connection: Pick<Connection, 'close'>, account: Account, memory: MemoryCap): void {
     this.#connection = connection
     this.account = account
     this.#memory = memory
     this.#bytesBeforeLogin = 0
+    this.#loginTurns = undefined
     memory.add(this)
   }
 
@@ -73,7 +91,7 @@ export class MeteredLink implements Link, Evictable, PendingClient {
     this.#held = true
     return () => {
       this.#held = false
-      if (this.#waiting.size) this.account.turns.later(this.#takeNext)
+      if (this.#waiting.size) this.#waitForTurn()
     }
   }
 
@@ -128,10 +146,11 @@ export class MeteredLink implements Link, Evictable, PendingClient {
 
   #receive(message: LinkMessage): void {
     if (this.#evicted) return
-    const decoded = this.#connection ? 0 : GROWTH_BEFORE_LOGIN * message.length
+    const bytes = message.length + MESSAGE_BYTES
     const { turns } = this.account
-    this.#bytesBeforeLogin += decoded
-    this.#memory.grew(message.length + MESSAGE_BYTES + decoded)
+    this.#memory.grew(bytes)
+    this.#receivedBytes += bytes
+    if (this.#receivedBytes > LOGIN_BYTES) this.#loginTurns = undefined
     // Before login, messages always wait for a turn: the handshake handles them in promises, which `start` and `stop`
     // would not time.
     if (this.#connection && !this.#held && !this.#waiting.size && turns.start()) {
@@ -142,19 +161,37 @@ export class MeteredLink implements Link, Evictable, PendingClient {
       }
       return
     }
-    if (!this.#waiting.size && !this.#held) turns.later(this.#takeNext)
+    if (!this.#waiting.size && !this.#held) this.#waitForTurn()
     this.#waiting.push(message)
-    this.#waitingBytes += message.length + MESSAGE_BYTES
+    this.#waitingBytes += bytes
     if (this.#waitingBytes > MAX_WAITING) this.#pause(true)
   }
 
-  /** One message at a time, so that a user's links take turns too. */
-  readonly #takeNext = (): void => {
+  get #turns(): Turns {
+    return this.#loginTurns ?? this.account.turns
+  }
+
+  /**
+   * A turn takes as many messages as fit the slice, so that their answers share a write and catching up is cheap. The rest
+   * wait behind the user's other links.
+   */
+  #waitForTurn(): void {
+    const turns = this.#turns
+    turns.later(() => {
+      do this.#takeNext()
+      while (this.#waiting.size && turns === this.#turns && !turns.spent)
+      if (this.#waiting.size) this.#waitForTurn()
+      else this.#pause(false)
+    })
+  }
+
+  #takeNext(): void {
     const next = this.#waiting.shift()
-    if (this.#waiting.size) this.account.turns.later(this.#takeNext)
-    else this.#pause(false)
     if (typeof next === 'function') next()
     else if (next !== undefined) {
+      const decoded = this.#connection ? 0 : GROWTH_BEFORE_LOGIN * next.length
+      this.#bytesBeforeLogin += decoded
+      this.#memory.grew(decoded)
       this.#waitingBytes -= next.length + MESSAGE_BYTES
       this.#receiver?.message(next)
     }

@@ -11,10 +11,11 @@ import { MemoryCap } from './memory-cap.js'
 import type { ListenerLimits } from './options.js'
 import type { Refusals } from './refusals.js'
 
-/** At the cap, an address with this many pending logins loses its own oldest, instead of the oldest of all. */
+/** At the cap, an address with this many pending logins loses one of its own, instead of one of all. */
 const MANY = 8
 
 interface PendingEntry extends Evictable {
+  readonly client: PendingClient
   deadline?: Timer
 }
 
@@ -48,6 +49,7 @@ export class PendingLogins implements PendingClients {
     this.remove(client)
     if (this.size >= this.#limits.maxHandshakes) this.#makeRoom(this.#accounts.ofAddress(client.peerAddress))
     const entry: PendingEntry = {
+      client,
       account: this.#accounts.ofAddress(client.peerAddress),
       get heldBytes() {
         return client.heldBytes
@@ -86,7 +88,22 @@ export class PendingLogins implements PendingClients {
 
   #makeRoom(address: Account): void {
     const own = this.#byAccount.get(address)
-    const [oldest] = own.size >= MANY ? own : this.#entries.values()
-    oldest?.evict(pastLimit('maxHandshakes', 'Too many are waiting to log in'))
+    const entry = own.size >= MANY ? firstToGo(own, own.size) : firstToGo(this.#entries.values(), this.size)
+    entry?.evict(pastLimit('maxHandshakes', 'Too many are waiting to log in'))
   }
+}
+
+/**
+ * The oldest that has not sent a message, since the others may only be waiting for their turn. The newer half may not have
+ * had the time to, so if there is none in the older half, it is the oldest of all.
+ */
+function firstToGo(oldestFirst: Iterable<PendingEntry>, count: number): PendingEntry | undefined {
+  let oldest: PendingEntry | undefined
+  let left = count / 2
+  for (const entry of oldestFirst) {
+    if (left-- <= 0) break
+    if (!entry.client.greeted) return entry
+    oldest ??= entry
+  }
+  return oldest
 }

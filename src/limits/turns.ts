@@ -1,17 +1,18 @@
 import { Queue } from '../util/queue.js'
 import { nextTask, now, soon } from '../util/time.js'
 
-// Users take turns on the event loop. Whoever has used up a slice of it is paused, and waits in one queue behind the others
-// who have. So a user who asks little is served at once, and one who is alone loses only a pass of the loop for each slice.
+// Users take turns on the event loop, by deficit round robin. Whoever has used up a slice of it is paused, and waits in one
+// queue. A task cannot be interrupted, so what it takes beyond the slice comes off its user's next turns. A user who asks
+// little is served at once, and one who is alone loses only a pass of the loop for each slice.
 
 /** In milliseconds. It is also how long the queue is served before sockets are read and accepted again. */
 const SLICE = 4
 
-/** A user who needs no more than one slice in so many milliseconds is never paused. */
+/** A user who is not paused gets a new slice in so many milliseconds. No task is charged for more than this. */
 const PERIOD = 100
 
-/** While clients keep coming, accepting them gets this many times as long as paused users. */
-const ACCEPT_SHARE = 2
+/** While clients keep coming, the queue rests for so many milliseconds each time that it has been served. */
+const ACCEPT_TIME = 16
 
 /** No time that a clock gives. A frozen one may stand at 0. */
 const IDLE = -1
@@ -24,11 +25,9 @@ function afterMicrotasks(): Promise<void> {
   return new Promise((resolve) => soon(() => last(resolve)))
 }
 
-/** Decides whose waiting tasks run next at one listener: those of users with some slice left, and then those of the paused. */
+/** The queue of paused users at one listener. */
 export class Scheduler {
   readonly #queue = new Queue<Turns>()
-  /** Those who have a task for later, and some of their slice left. They go first. */
-  readonly #unspent = new Queue<Turns>()
   #scheduled = false
   /** Whether a client has come in this pass of the event loop, and until when the queue makes way for more. */
   #arrived = false
@@ -37,16 +36,15 @@ export class Scheduler {
   /** `worked` is told the milliseconds that each piece of work took. */
   constructor(readonly worked: (ms: number) => void) {}
 
-  add(user: Turns, spent: boolean): void {
-    const queue = spent ? this.#queue : this.#unspent
-    queue.push(user)
+  add(user: Turns): void {
+    this.#queue.push(user)
     if (!this.#scheduled) nextTask(() => this.#serve())
     this.#scheduled = true
   }
 
   /**
-   * Node accepts one socket in each pass of its loop, so long passes would keep newcomers out. While they keep coming, they
-   * get short passes for a while after each long one.
+   * Node accepts one socket in each pass of its loop, so long passes would keep newcomers out. While they keep coming, each
+   * pass that serves the queue is followed by short ones that do not.
    */
   clientArrived(): void {
     this.#arrived = true
@@ -56,13 +54,12 @@ export class Scheduler {
     const start = now()
     const accepting = this.#arrived && start < this.#acceptUntil
     this.#arrived = false
-    while (this.#unspent.size && now() < start + SLICE) await this.#unspent.shift()?.takeTurn(false)
-    if (!accepting && this.#queue.size) {
-      do await this.#queue.shift()?.takeTurn(true)
+    if (!accepting) {
+      do await this.#queue.shift()?.takeTurn()
       while (this.#queue.size && now() < start + SLICE)
-      this.#acceptUntil = now() + ACCEPT_SHARE * (now() - start)
+      this.#acceptUntil = now() + ACCEPT_TIME
     }
-    this.#scheduled = this.#queue.size + this.#unspent.size > 0
+    this.#scheduled = this.#queue.size > 0
     if (this.#scheduled) nextTask(() => this.#serve())
   }
 }
@@ -72,7 +69,7 @@ export class Turns {
   readonly #scheduler: Scheduler
   /** Set for as long as the user is paused. */
   #waiting: Queue<() => void> | undefined
-  /** What is gone of the present slice, without the task that is running. */
+  /** What is gone of the present slice, and of later ones, without the task that is running. */
   #used = 0
   #sliceBegan = 0
   /** When that task started, or `IDLE`. */
@@ -86,7 +83,9 @@ export class Turns {
   start(): boolean {
     if (this.#waiting || this.#startedAt !== IDLE) return false
     const time = now()
-    if (this.#isSpentAt(time)) return false
+    const periods = Math.floor((time - this.#sliceBegan) / PERIOD)
+    if (periods > 0) this.#grant(periods, time)
+    if (this.#used >= SLICE) return false
     this.#startedAt = time
     return true
   }
@@ -94,7 +93,7 @@ export class Turns {
   stop(): void {
     const taken = now() - this.#startedAt
     this.#startedAt = IDLE
-    this.#used += taken
+    this.#used += Math.min(taken, PERIOD)
     this.#scheduler.worked(taken)
   }
 
@@ -105,7 +104,7 @@ export class Turns {
 
   /** Runs a task in the user's next turn. */
   later(task: () => void): void {
-    if (!this.#waiting) this.#scheduler.add(this, this.spent || this.#isSpentAt(now()))
+    if (!this.#waiting) this.#scheduler.add(this)
     this.#waiting ??= new Queue()
     this.#waiting.push(task)
   }
@@ -115,26 +114,21 @@ export class Turns {
     return new Promise((resolve) => this.later(resolve))
   }
 
-  /** For the scheduler: runs waiting tasks for a fresh slice, or for the rest of the present one. */
-  async takeTurn(fresh: boolean): Promise<void> {
+  /** For the scheduler: runs waiting tasks for one more slice. */
+  async takeTurn(): Promise<void> {
     const waiting = this.#waiting as Queue<() => void>
-    if (fresh) this.#beginSlice(now())
+    this.#grant(1, now())
     for (; waiting.size && this.#used < SLICE; this.stop()) {
       this.#startedAt = now()
       waiting.shift()?.()
       await afterMicrotasks()
     }
-    if (waiting.size) this.#scheduler.add(this, true)
+    if (waiting.size) this.#scheduler.add(this)
     else this.#waiting = undefined
   }
 
-  #isSpentAt(time: number): boolean {
-    if (this.#used < SLICE && time - this.#sliceBegan > PERIOD) this.#beginSlice(time)
-    return this.#used >= SLICE
-  }
-
-  #beginSlice(time: number): void {
-    this.#used = 0
+  #grant(slices: number, time: number): void {
+    this.#used = Math.max(this.#used - slices * SLICE, 0)
     this.#sliceBegan = time
   }
 }

@@ -4,6 +4,8 @@ import type { ListenOptions } from './transport.js'
 
 /** A socket or link that has reached a listener, and has not logged in. */
 export interface PendingClient {
+  /** Whether a whole message has come from it. */
+  readonly greeted?: boolean
   readonly peerAddress: string | undefined
   /** About how much memory it takes. */
   readonly heldBytes: number

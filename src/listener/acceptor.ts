@@ -44,14 +44,13 @@ export class Acceptor implements ConnectionsObserver {
       pending.remove(link)
       if (error instanceof LinkOverflow) refusals.count(error)
     }
-    const link: MeteredLink = new MeteredLink(
-      raw,
-      account ?? accounts.ofAddress(raw.peerAddress),
-      pending.memory,
-      closed,
-    )
+    const sender = account ?? accounts.ofAddress(raw.peerAddress)
+    const link: MeteredLink = new MeteredLink(raw, sender, pending.memory, closed)
     const stopWaiting = startup.done && startup.wait(link.hold())
-    if (!account) link.account = pending.add(link)
+    if (!account) {
+      const address = pending.add(link)
+      link.awaitLogin(address, accounts.loginTurnsOf(address))
+    }
     if (special.client) special.client.loginBytes = () => link.bytesBeforeLogin
 
     const onLogin = (connection: Connection): void => {
