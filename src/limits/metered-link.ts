@@ -178,8 +178,11 @@ export class MeteredLink implements Link, Evictable, PendingClient {
   #waitForTurn(): void {
     const turns = this.#turns
     turns.later(() => {
-      do this.#takeNext()
-      while (this.#waiting.size && turns === this.#turns && !turns.spent)
+      // A link that has passed `LOGIN_BYTES` meanwhile gives up its place among the logins.
+      while (this.#waiting.size && turns === this.#turns) {
+        this.#takeNext()
+        if (turns.spent) break
+      }
       if (this.#waiting.size) this.#waitForTurn()
       else this.#pause(false)
     })
