@@ -65,8 +65,12 @@ test("each HTTP request that fails when its user's kite in the gateway goes is c
   await until(() => expect(started).toHaveLength(3))
   wire.stall()
   // What the callee has not acknowledged is held by that kite.
-  for (const _ of range(20)) ask(JSON.stringify(Array(20_000).fill(0.1))).catch(() => {})
-  for (const { body } of await Promise.all(asked)) expect(JSON.stringify(body)).toContain('(maxBufferedBytes)')
+  const askLarge = () => void ask(JSON.stringify(Array(20_000).fill(0.1))).catch(() => {})
+  for (const _ of range(20)) askLarge()
+  // Some of those may be refused by themselves, which leaves the kite under the cap.
+  const more = setInterval(askLarge, 20)
+  const answers = await Promise.all(asked).finally(() => clearInterval(more))
+  for (const { body } of answers) expect(JSON.stringify(body)).toContain('(maxBufferedBytes)')
   expect(hub.stats().limitRefusals.maxBufferedBytes).toBeGreaterThan(3)
   wire.cut()
 })
