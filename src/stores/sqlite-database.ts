@@ -58,9 +58,13 @@ export class Database {
     return this.rows<Row>(sql, ...parameters)[0]
   }
 
-  /** Parses the one value that a query gives. Many rows cross from the addon far faster as one JSON text. */
+  /**
+   * Parses the one value that a query gives. Many rows cross from the addon far faster as one JSON text. All text in the
+   * file is to be read this way, as bytes: libsql aborts the process on text that is not UTF-8.
+   */
   json<Value>(sql: string, ...parameters: Parameter[]): Value {
-    return JSON.parse(String(this.row(sql, ...parameters)?.[0]))
+    const [bytes] = this.row(`SELECT CAST((${sql}) AS BLOB)`, ...parameters) as [ArrayBuffer]
+    return JSON.parse(Buffer.from(bytes).toString())
   }
 
   pragma(name: string): number {

@@ -3,7 +3,7 @@ import { dirname } from 'node:path'
 import { randomHex } from '../util/bytes.js'
 import { messageOf } from '../wire/error.js'
 import { codeOf, Database, loadLibsql } from './sqlite-database.js'
-import { APPLICATION_ID, PAGE_BYTES, SCHEMA, TABLES, VERSION } from './sqlite-schema.js'
+import { APPLICATION_ID, missingFrom, PAGE_BYTES, SCHEMA, VERSION } from './sqlite-schema.js'
 
 const NOT_A_STORE = 'it is not a kitemesh store'
 const damaged = (detail: string): string =>
@@ -65,7 +65,9 @@ function open(path: string): Database {
       if (sizeOf(path) % PAGE_BYTES) throw new Error(damaged('it ends in the middle of a page'))
       checkContents(database)
     }
-    database.exec('PRAGMA store.journal_mode = WAL; PRAGMA store.synchronous = FULL; BEGIN IMMEDIATE; COMMIT')
+    database.exec('PRAGMA store.journal_mode = WAL; PRAGMA store.synchronous = FULL')
+    // It changes nothing, but takes the lock, and fails on a file that SQLite could only open for reading.
+    database.exec('UPDATE meta SET head = head WHERE false')
     // The reader's index of the log. A connection with an exclusive lock has its own in memory.
     rmSync(`${path}-shm`, { force: true })
     return database
@@ -87,11 +89,10 @@ function isBlank(database: Database): boolean {
 }
 
 function checkContents(database: Database): void {
+  const missing = missingFrom(database.json('SELECT json_group_array(sql) FROM store.sqlite_schema WHERE sql NOT NULL'))
+  if (missing) throw new Error(damaged(`the table or index ${missing} is missing or changed`))
   const verdict = String(database.row('PRAGMA store.quick_check(1)')?.[0])
   if (verdict !== 'ok') throw new Error(damaged(verdict.split('\n').at(-1) as string))
-  const tables = database.rows('SELECT name FROM store.sqlite_schema').flat()
-  const missing = TABLES.find((table) => !tables.includes(table))
-  if (missing) throw new Error(damaged(`the table ${missing} is missing`))
   if (database.rows('SELECT 1 FROM meta LIMIT 2').length !== 1) throw new Error(damaged('the table meta needs one row'))
 }
 

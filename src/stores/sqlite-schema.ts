@@ -7,8 +7,6 @@ export const APPLICATION_ID = 0x6b6d7368
 export const VERSION = 1
 export const PAGE_BYTES = 4096
 
-export const TABLES = ['entries', 'ids', 'meta', 'owners', 'topics']
-
 export const SCHEMA = `
 CREATE TABLE store.meta (
   id TEXT NOT NULL,
@@ -39,6 +37,16 @@ CREATE INDEX store.owners_by_bytes ON owners (bytes);
 CREATE TABLE store.ids (sequence INTEGER PRIMARY KEY, at INTEGER NOT NULL, id TEXT NOT NULL UNIQUE);
 PRAGMA store.application_id = ${APPLICATION_ID};
 PRAGMA store.user_version = ${VERSION};`
+
+const bare = (sql: string): string => sql.replace(/--.*|store\./g, '').replace(/\s+/g, '')
+
+/** The name of the first table or index that is not among these statements, as SQLite keeps them. */
+export function missingFrom(statements: string[]): string | undefined {
+  const found = new Set(statements.map(bare))
+  for (const [statement, name] of SCHEMA.matchAll(/CREATE \w+ store\.(\w+)[^;]*/g))
+    if (!found.has(bare(statement))) return name
+  return undefined
+}
 
 /** What an entry adds to its owner's `bytes`: its envelope, and about what its row, its topic's and their indexes take. */
 export const weightOf = (envelopeBytes: number): number => envelopeBytes + 256

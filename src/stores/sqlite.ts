@@ -66,7 +66,7 @@ class SqliteStore implements TopicStore {
       PRAGMA store.journal_size_limit = ${budget.walBytes};
       PRAGMA wal_autocheckpoint = ${Math.floor(budget.walBytes / PAGE_BYTES)}`)
     type Meta = [id: string, epoch: string, head: number, forgotten: number]
-    const [id, epoch, head, forgotten] = database.row('SELECT id, epoch, head, forgotten FROM meta') as Meta
+    const [id, epoch, head, forgotten] = database.json<Meta>('SELECT json_array(id, epoch, head, forgotten) FROM meta')
     this.id = id
     this.#path = path
     this.#epoch = epoch

@@ -102,6 +102,11 @@ describe('a file is refused by name, and left as it was, if it', () => {
     ['is newer', /newer kitemesh.*version 2/, altered('PRAGMA user_version = 2')],
     ['is newer in its log', /newer kitemesh/, altered('PRAGMA user_version = 2', 'killed')],
     ['lacks a table', /damaged.*owners/, altered('DROP TABLE owners')],
+    [
+      'has a schema that is not UTF-8',
+      /damaged.*meta/,
+      changed((bytes) => bytes.fill(0xe0, bytes.indexOf('forgotten'), bytes.indexOf('forgotten') + 1)),
+    ],
     ['is cut short', /damaged/, changed((bytes) => bytes.subarray(0, -8192))],
     ['is cut within a page', /damaged/, changed((bytes) => bytes.subarray(0, -10))],
     ['has a page overwritten', /damaged/, changed((bytes) => bytes.fill(7, bytes.length - 4096))],
