@@ -5,6 +5,7 @@ import type { CrowdCommands } from './crowd-role.js'
 import { startNats } from './nats-server.js'
 import { Child, cpuShare, usageOf } from './process.js'
 import { machine, table, whole } from './report.js'
+import { isFaulty, type TopicTally } from './topic-check.js'
 
 /** Each run is kites, routers and, unless it is the default, everyone's heartbeat. */
 const { values } = parseArgs({ options: { runs: { type: 'string', default: '10000/1,5000/4,50000/4' } } })
@@ -90,8 +91,9 @@ async function measure(count: number, size: number, heartbeat = 0): Promise<stri
   if (nats) process.kill(nats.pid)
 
   const failures = tallies.flatMap(({ failed }) => Object.entries(failed))
-  if (failures.length) process.exitCode = 1
-  const topic = (key: 'heard' | 'doubled' | 'silent'): string => whole(sum(tallies.map((tally) => tally.topic[key])))
+  const total = (key: keyof TopicTally): [string, number] => [key, sum(tallies.map((tally) => tally.topic[key]))]
+  const topic = Object.fromEntries((['heard', 'doubled', 'gaps', 'holes', 'silent'] as const).map(total)) as TopicTally
+  if (failures.length || isFaulty(topic, !!nats)) process.exitCode = 1
   return [
     `${whole(count)} on ${size}${heartbeat ? `, heartbeat ${heartbeat / 1000} s` : ''}`,
     `${whole(heap / 1e6)} MB`,
@@ -102,8 +104,10 @@ async function measure(count: number, size: number, heartbeat = 0): Promise<stri
     whole(sum(tallies.map(({ made }) => made))),
     `${sum(failures.map(([, failed]) => failed))} ${[...new Set(failures.map(([type]) => type))]}`.trim(),
     `${whole(Math.max(...tallies.map(({ slowest }) => slowest)))} ms`,
-    topic('heard'),
-    `${topic('doubled')}, ${topic('silent')}`,
+    whole(topic.heard),
+    whole(topic.doubled),
+    whole(topic.gaps),
+    `${whole(topic.holes)}, ${whole(topic.silent)}`,
   ]
 }
 
@@ -119,7 +123,9 @@ const columns = [
     'failed',
     'slowest',
     'deliveries',
-    'doubled, lost in silence',
+    'doubled',
+    'gaps',
+    'losses, and those with no gap',
   ],
 ]
 for (const run of values.runs.split(','))

@@ -7,22 +7,28 @@ import { loadRelease } from './release.js'
 const EVERY = 250
 /** Milliseconds between first calls, of all callers together. */
 const FIRST_CALL_EVERY = 100
+/** In one pair of this many, the worker also publishes to a topic that the caller follows. */
+const TOPIC_EVERY = 5
 
 export interface Tally {
   calls: number
   /** Calls to a worker with which the caller had no session. */
   firstCalls: number
   items: number
+  /** Those of topics, as delivered. */
+  messages: number
   failures: string[]
   /** The longest wait for a result or an item, in milliseconds. */
   stall: number
+  /** The same for an acknowledgement or a message of a topic. */
+  topicStall: number
 }
 
-const fresh = (): Tally => ({ calls: 0, firstCalls: 0, items: 0, failures: [], stall: 0 })
+const fresh = (): Tally => ({ calls: 0, firstCalls: 0, items: 0, messages: 0, failures: [], stall: 0, topicStall: 0 })
 let tally = fresh()
 let router: current.Router
 const pairs: { caller: current.Kite; workerId: string }[] = []
-/** The results and the items that are being waited for. */
+/** The results, items and messages that are being waited for. */
 const awaited = new Set<Promise<unknown>>()
 
 function workerMethods() {
@@ -45,14 +51,14 @@ type Worker = current.Remote<ReturnType<typeof workerMethods>>
 const failed = (error: Error): unknown => tally.failures.push(error.message)
 
 /** Counts as a stall what it takes beyond `due` milliseconds. */
-async function timed<Value>(promise: Promise<Value>, due = 0): Promise<Value> {
+async function timed<Value>(promise: Promise<Value>, due = 0, kind: 'stall' | 'topicStall' = 'stall'): Promise<Value> {
   const since = performance.now()
   awaited.add(promise)
   try {
     return await promise
   } finally {
     awaited.delete(promise)
-    tally.stall = Math.max(tally.stall, performance.now() - since - due)
+    tally[kind] = Math.max(tally[kind], performance.now() - since - due)
   }
 }
 
@@ -89,6 +95,23 @@ async function keepReading(worker: Worker): Promise<void> {
   }
 }
 
+async function keepPublishing(topic: current.Topic<number>): Promise<void> {
+  for (let n = 0; ; n++) {
+    timed(topic.publish(n), 0, 'topicStall').catch(failed)
+    await pause(EVERY)
+  }
+}
+
+async function keepFollowing(messages: current.Subscription<number>): Promise<void> {
+  messages.on('gap', () => failed(new Error('A topic had a gap')))
+  for (let expected = 0; ; expected++) {
+    const { value: message } = await timed(messages.next(), EVERY, 'topicStall')
+    if (message.value !== expected) failed(new Error(`Message ${message.value} came in place of ${expected}`))
+    expected = message.value
+    tally.messages++
+  }
+}
+
 const commands = {
   async route(cluster: string, port: number): Promise<number> {
     router = new current.Router({ cluster })
@@ -96,10 +119,10 @@ const commands = {
   },
   drain: () => router.close({ drain: true }),
   kites: () => router.connections.length,
-  /** Starts pairs of a worker and its caller, on default options. */
+  /** Starts pairs of a worker and its caller, on default options. The release's kites use no topics, as they do not publish again. */
   async pairs(workerUrl: string, callerUrl: string, count: number, released: boolean): Promise<void> {
     const { Kite } = released ? await loadRelease() : current
-    const pair = async (): Promise<void> => {
+    const pair = async (_: unknown, n: number): Promise<void> => {
       const worker = new Kite({ url: workerUrl, name: 'worker', methods: workerMethods() })
       await worker.ready()
       const caller = new Kite({ url: callerUrl, name: 'caller' })
@@ -108,11 +131,14 @@ const commands = {
       pairs.push({ caller, workerId: worker.id })
       void keepCalling(caller.id, remote)
       keepReading(remote).catch(failed)
+      if (released || n % TOPIC_EVERY) return
+      keepFollowing(await caller.topic<number>(worker.id).subscribe()).catch(failed)
+      void keepPublishing(worker.topic(worker.id))
     }
     await Promise.all(Array.from({ length: count }, pair))
   },
   startFirstCalls: () => void keepMeeting(),
-  /** Waits for every result and item that is due, so that a session that is being lost shows in this step. */
+  /** Waits for every result, item and message that is due, so that a session that is being lost shows in this step. */
   async settle(): Promise<void> {
     await Promise.allSettled(awaited)
     await pause(0)

@@ -30,7 +30,9 @@ const routers = [0, 1, 2].map(() => child('router'))
 const ports = await Promise.all(routers.map((router) => router.ask('route', nats.url, 0)))
 // Workers have a balancer of their own, which thus knows their links.
 const [forWorkers, forCallers] = await Promise.all([balancer(ports), balancer([...ports].reverse())])
-const rows = [['Step', 'Kites hit', 'Calls', 'First calls', 'Items', 'Failed', 'Longest stall, ms']]
+const rows = [
+  ['Step', 'Kites hit', 'Calls', 'First calls', 'Items', 'Messages', 'Failed', 'Longest stall, ms', 'Of a topic'],
+]
 const [failed, slow]: [string[], string[]] = [[], []]
 
 // A stopped process would not notice that its parent has gone.
@@ -44,9 +46,9 @@ async function step(name: string, kites: Role, aim: number, fault: () => Promise
   const before = await kites.ask('take')
   const hit = await fault()
   await kites.ask('settle')
-  const { calls, firstCalls, items, stall, ...during } = await kites.ask('take')
+  const { calls, firstCalls, items, messages, stall, topicStall, ...during } = await kites.ask('take')
   const failures = [...before.failures, ...during.failures]
-  rows.push([name, ...[hit, calls, firstCalls, items, failures.length, stall].map(whole)])
+  rows.push([name, ...[hit, calls, firstCalls, items, messages, failures.length, stall, topicStall].map(whole)])
   if (failures.length) console.log(`${name}: ${failures[0]}`)
   // A silent fault that stalls nothing has hit no link that was in use.
   const idle = !calls || !items || (aim === SILENT.aim && stall < CLOSED.aim)

@@ -1,10 +1,13 @@
 import { spawn } from 'node:child_process'
+import { dataFolder } from './data-folder.js'
 
-/** Starts a nats-server on loopback, which ends with this process. */
+/** Starts a nats-server with JetStream on loopback, which ends with this process. */
 export function startNats(): Promise<{ url: string; pid: number }> {
   const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin` }
-  const server = spawn(process.env.NATS_SERVER ?? 'nats-server', ['-a', '127.0.0.1', '-p', '-1'], { env })
-  process.on('exit', () => server.kill())
+  // Before its folder is removed.
+  process.on('exit', () => server.kill('SIGKILL'))
+  const flags = ['-a', '127.0.0.1', '-p', '-1', '-js', '-sd', dataFolder()]
+  const server = spawn(process.env.NATS_SERVER ?? 'nats-server', flags, { env })
   return new Promise((resolve, reject) => {
     server.on('error', () => reject(new Error('nats-server is not installed. Install it, or leave it out with --only')))
     server.stderr.on('data', (text) => {

@@ -7,6 +7,8 @@ export const whole = (value: number): string => Math.round(value).toLocaleString
 
 export const megabytes = (bytes: number): string => `${(bytes / 1e6).toFixed(1)} MB`
 
+export const verdict = (met: boolean): string => (met ? 'met' : 'MISSED')
+
 export const machine = (): string =>
   `${cpus().length} cores (${cpus()[0]?.model.trim()}), ${Math.round(totalmem() / 2 ** 30)} GiB, ${process.platform}, Node ${process.version}`
 

@@ -28,6 +28,7 @@ const outcomes: Record<string, { made: number; succeeded: number; wrong: number;
 const loops: Promise<void>[] = []
 const residents: Kite[] = []
 const checks: TopicCheck[] = []
+let visitorsGaps = 0
 const sockets = new Set<Socket>()
 let [going, ranTwice, direct] = [true, 0, 0]
 let router: Router
@@ -138,7 +139,7 @@ const commands = {
       const joining = visitor
         .topic('news')
         .subscribe({ presence: 2 })
-        .then((lines) => lines.on('gap', () => {}))
+        .then((lines) => lines.on('gap', () => visitorsGaps++))
       await Promise.allSettled([
         joining,
         pause(100),
@@ -151,7 +152,8 @@ const commands = {
   async stop() {
     going = false
     await Promise.all(loops)
-    return { outcomes, ranTwice, direct, topic: tallyOf(checks) }
+    const topic = tallyOf(checks)
+    return { outcomes, ranTwice, direct, topic: { ...topic, gaps: topic.gaps + visitorsGaps } }
   },
   async held() {
     await settledHeap()

@@ -9,6 +9,7 @@ import { Child } from './process.js'
 import { megabytes, progress, table, whole } from './report.js'
 import { shaper } from './shaper.js'
 import type { SoakCommands } from './soak-role.js'
+import { isFaulty } from './topic-check.js'
 
 const REPLACE_EVERY = 20_000
 /** Growth of a heap from the second fifth of the run to the last. */
@@ -67,11 +68,9 @@ console.log(table([['calls', 'made', 'settled', 'wrong', 'failed'], ...callRows]
 console.log(
   `\n${rounds} routers replaced. ${ranTwice} calls ran twice, and ${held} are left. ${whole(direct)} went over WebRTC.`,
 )
-console.log(
-  `${whole(topic.heard)} messages, ${topic.doubled} doubled; ${topic.holes} losses, ${topic.silent} with no gap.\n`,
-)
+console.log(`${whole(topic.heard)} messages, ${topic.doubled} doubled, ${topic.holes} losses and ${topic.gaps} gaps.\n`)
 if (ranTwice || held) faults.push('calls')
-if (topic.doubled || topic.silent || !topic.heard) faults.push('the topic')
+if (isFaulty(topic, true)) faults.push('the topic')
 if (process.env.KITEMESH_ISOLATED && !direct) faults.push('WebRTC')
 await Promise.all([caller, worker, passing, lasting].map((child) => child.end()))
 for (const each of slow) each.close()

@@ -6,7 +6,7 @@ interface Numbered {
   after: number
 }
 
-/** A gap comes before the messages that wait to be read, or as much as a lease after a router's death. */
+/** In milliseconds. A gap may come before messages that wait to be read. */
 const NEAR = 15_000
 
 /** Gives what publishes the next message. It is to be awaited before it is called again. */
@@ -37,6 +37,10 @@ export class TopicCheck {
     void this.#read(subscription)
   }
 
+  get gaps(): number {
+    return this.#gaps.length
+  }
+
   /** Runs of missing messages, and those of them with no gap near. */
   get holes(): { all: number; silent: number } {
     const silent = this.#holes.filter((hole) => !this.#gaps.some((gap) => Math.abs(gap - hole) < NEAR))
@@ -54,14 +58,19 @@ export class TopicCheck {
   }
 }
 
-export type TopicTally = Record<'heard' | 'doubled' | 'holes' | 'silent', number>
+export type TopicTally = Record<'heard' | 'doubled' | 'gaps' | 'holes' | 'silent', number>
 
 export function tallyOf(checks: TopicCheck[]): TopicTally {
   const sum = (count: (check: TopicCheck) => number): number => checks.reduce((all, check) => all + count(check), 0)
   return {
     heard: sum(({ heard }) => heard),
     doubled: sum(({ doubled }) => doubled),
+    gaps: sum(({ gaps }) => gaps),
     holes: sum(({ holes }) => holes.all),
     silent: sum(({ holes }) => holes.silent),
   }
 }
+
+/** A store that outlives its routers may lose nothing and raise no gap. One in memory must say so when it has lost something. */
+export const isFaulty = ({ heard, doubled, gaps, holes, silent }: TopicTally, durable: boolean): boolean =>
+  !heard || doubled + (durable ? gaps + holes : silent) > 0

@@ -1,65 +1,44 @@
-// One room of 1,000 subscribers in one process, beside socket.io's rooms and NATS. Then ours with 10,000.
+// The cases of topics, each in a file of bench/topics. `--case` chooses among them, and the other flags set their sizes.
 
 import { parseArgs } from 'node:util'
-import { quantile } from './load.js'
-import { Child, usageOf } from './process.js'
-import { machine, table, whole } from './report.js'
-import type { LibraryName, TopicsCommands } from './topics-role.js'
+import { machine } from './report.js'
+import { fanOut } from './topics/fan-out.js'
+import type { LibraryName } from './topics/fan-out-role.js'
+import { manyTopics } from './topics/many.js'
+import { publishes } from './topics/publishes.js'
+import { fullRoom } from './topics/room.js'
+import { STORES, type StoreName } from './topics/router.js'
 
-const { values } = parseArgs({ options: { only: { type: 'string' }, most: { type: 'string', default: '10000' } } })
-const NAMES = (values.only?.split(',') ?? ['kitemesh', 'socket.io', 'nats']) as LibraryName[]
-const [ROUNDS, ROUND] = [5, 1000]
+const { values } = parseArgs({
+  options: {
+    case: { type: 'string', default: 'fan-out,publishes,many,room' },
+    /** Of `fan-out`: the libraries, and the subscribers of the first one's larger run. */
+    only: { type: 'string', default: 'kitemesh,release,socket.io,nats' },
+    most: { type: 'string', default: '10000' },
+    /** Of the other cases, each of which has a default of its own. */
+    stores: { type: 'string' },
+    /** Of `fan-out` and `publishes`: the milliseconds of a round. */
+    round: { type: 'string' },
+    topics: { type: 'string', default: '100000' },
+    members: { type: 'string', default: '5000' },
+  },
+})
 
-async function team(name: LibraryName) {
-  const start = (role: string): Child<TopicsCommands> =>
-    new Child(new URL('topics-role.js', import.meta.url), `${name}-${role}`)
-  const [server, clients] = [start('server'), start('clients')]
-  const served = await server.ask('serve', name)
-  const { url, pid } = typeof served === 'string' ? { url: served, pid: server.pid } : served
-  await clients.ask('gather', name, url, 1000)
-  return { name, url, pid, server, clients }
+function namesIn<Name extends string>(flag: string, list: string, known: readonly Name[]): Name[] {
+  const names = list.split(',') as Name[]
+  if (names.every((name) => known.includes(name))) return names
+  throw new Error(`--${flag} takes ${known.join(', ')}`)
 }
 
-/** The teams take turns. Gives each one's median deliveries a second, and its server's microseconds for each. */
-async function race(
-  teams: Awaited<ReturnType<typeof team>>[],
-  burst: number,
-): Promise<{ rate: number; cpu: number }[]> {
-  const rounds = teams.map(() => ({ rates: [] as number[], cpus: [] as number[] }))
-  for (let round = -1; round < ROUNDS; round++)
-    for (const [at, { clients, pid }] of teams.entries()) {
-      const before = usageOf(pid).cpu
-      const { deliveries, ms } = await clients.ask('drive', burst, ROUND)
-      if (round < 0) continue
-      rounds[at]?.rates.push((1000 * deliveries) / ms)
-      rounds[at]?.cpus.push((usageOf(pid).cpu - before) / deliveries)
-    }
-  return rounds.map(({ rates, cpus }) => ({ rate: quantile(rates, 0.5), cpu: quantile(cpus, 0.5) }))
+const stores = (byDefault: string): StoreName[] => namesIn('stores', values.stores ?? byDefault, STORES)
+
+const CASES = {
+  'fan-out': () => fanOut(values.only.split(',') as LibraryName[], Number(values.most), Number(values.round ?? 1000)),
+  publishes: () => publishes(stores('memory,sqlite,jetstream'), Number(values.round ?? 2000)),
+  many: () => manyTopics(stores('memory,jetstream'), Number(values.topics)),
+  room: () => fullRoom(stores('memory'), Number(values.members)),
 }
 
-const teams = []
-for (const name of NAMES) teams.push(await team(name))
-const rows = [['Deliveries/s (server µs each)', ...NAMES, 'To the best peer']]
-const cell = ({ rate, cpu }: { rate: number; cpu: number }): string => `${whole(rate)} (${cpu.toFixed(2)})`
-const CASES = [
-  ['lone messages', 1, 1],
-  ['bursts of 100', 100, 2],
-] as const
-
-for (const [name, burst, target] of CASES) {
-  const results = await race(teams, burst)
-  const ratio = Number(results[0]?.rate) / Math.max(...results.slice(1).map(({ rate }) => rate))
-  rows.push([
-    `1,000 subscribers, ${name}`,
-    ...results.map(cell),
-    ratio > 0 ? `${ratio.toFixed(2)}, target ${target} ${ratio >= target ? 'met' : 'MISSED'}` : '',
-  ])
-}
-
-for (const { clients, server } of teams.splice(1)) await Promise.all([clients.end(), server.end()])
-for (const { name, url, clients } of teams) await clients.ask('gather', name, url, Number(values.most))
-for (const [name, burst] of Number(values.most) > 1000 ? CASES : [])
-  rows.push([`${whole(Number(values.most))} subscribers, ${name}`, ...(await race(teams, burst)).map(cell)])
-for (const { clients, server } of teams) await Promise.all([clients.end(), server.end()])
-
-console.log(`${machine()}\n\n${table(rows.map((row) => rows[0]?.map((_, at) => row[at] ?? '') ?? []))}`)
+const chosen = namesIn('case', values.case, Object.keys(CASES) as (keyof typeof CASES)[])
+console.log(machine())
+for (const name of chosen) console.log(`\n${await CASES[name]()}`)

@@ -1,20 +1,16 @@
-// The ends of topics.ts. In each library a client publishes, through the server, to subscribers on their own sockets.
+// The ends of fan-out.ts. In each library a client publishes, through the server, to subscribers on their own sockets.
 
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import type { AddressInfo } from 'node:net'
-import { Kite, Router } from 'kitemesh'
 import { pack, unpack } from 'msgpackr'
 import { connect } from 'nats-peer'
 import { Server } from 'socket.io'
 import { io } from 'socket.io-client'
-import { startNats } from './nats-server.js'
-import { obey } from './process.js'
-
-interface Line {
-  n: number
-  text: string
-}
+import { startNats } from '../nats-server.js'
+import { obey } from '../process.js'
+import { loadRelease } from '../release.js'
+import { type Line, lineOf } from './line.js'
 
 interface Library {
   serve(): Promise<string | { url: string; pid: number }>
@@ -28,21 +24,27 @@ async function socketIoClient(url: string) {
   return socket
 }
 
-const LIBRARIES = {
-  kitemesh: {
-    serve: () => new Router().listen(0),
-    async subscribe(url, heard) {
-      const lines = await new Kite({ url, timeout: 60_000 }).topic<Line>('room').subscribe()
-      const read = async (): Promise<void> => {
-        for await (const { value } of lines) heard(value)
-      }
-      void read()
-    },
-    async publisher(url) {
-      const room = new Kite({ url, timeout: 60_000 }).topic<Line>('room')
-      return (line) => room.publish(line)
-    },
+/** One build of kitemesh, with its topics in memory. */
+const ours = (load: () => Promise<typeof import('kitemesh')>): Library => ({
+  serve: async () => new (await load()).Router().listen(0),
+  async subscribe(url, heard) {
+    const { Kite } = await load()
+    const lines = await new Kite({ url, timeout: 60_000 }).topic<Line>('room').subscribe()
+    const read = async (): Promise<void> => {
+      for await (const { value } of lines) heard(value)
+    }
+    void read()
   },
+  async publisher(url) {
+    const { Kite } = await load()
+    const room = new Kite({ url, timeout: 60_000 }).topic<Line>('room')
+    return (line) => room.publish(line)
+  },
+})
+
+const LIBRARIES = {
+  kitemesh: ours(() => import('kitemesh')),
+  release: ours(loadRelease),
   'socket.io': {
     async serve() {
       const http = createServer()
@@ -103,12 +105,12 @@ const commands = {
       await new Promise<void>((resolve) => {
         allHeard = resolve
         outstanding = burst * subscribers
-        for (let left = burst; left; left--) publish({ n: sent++, text: 'A line of a chat, of about usual length' })
+        for (let left = burst; left; left--) publish(lineOf(sent++))
       })
     return { deliveries: (sent - before) * subscribers, ms: performance.now() - started }
   },
 }
 
-export type TopicsCommands = typeof commands
+export type FanOutCommands = typeof commands
 
 obey(commands)
