@@ -5,8 +5,9 @@ import { parseCookie } from 'cookie'
 import { sign, unsign } from 'cookie-signature'
 import express from 'express'
 import { KiteServer } from 'kitemesh'
+import { sqliteStore } from 'kitemesh/sqlite'
 
-const { SECRET = randomUUID(), PORT = '3000' } = process.env
+const { SECRET = randomUUID(), PORT = '3000', DATA = 'chat-data' } = process.env
 const script = fileURLToPath(import.meta.resolve('kitemesh/dist/kitemesh.min.js'))
 const app = express().use(express.static(fileURLToPath(new URL('public', import.meta.url))))
 app.get('/kitemesh.js', (_, response) => response.sendFile(script, { dotfiles: 'allow' }))
@@ -21,7 +22,7 @@ const chat = new KiteServer<{ notice(text: string): void }>({
     const username = unsign(parseCookie(headers.get('cookie') ?? '').user ?? '', SECRET)
     return !!username && { username }
   },
-  topics: { authorize: ({ topic }) => topic.startsWith('room:') },
+  topics: { authorize: ({ topic }) => topic.startsWith('room:'), store: sqliteStore(`${DATA}/topics.db`) },
 })
 chat.on('connection', ({ kite, identity }) => kite.remote.notice(`Welcome, ${identity?.username}`).catch(() => {}))
 chat.attach(http, { path: '/mesh' })

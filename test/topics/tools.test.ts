@@ -5,7 +5,7 @@ import { useChromium } from '../support/browser.js'
 import { cli } from '../support/cli.js'
 import { get, httpUrl, request } from '../support/http.js'
 import { kite, range, router, until } from '../support/mesh.js'
-import { ROOT, start } from '../support/process.js'
+import { ROOT, scratchFolder, start } from '../support/process.js'
 import { lacks } from '../support/programs.mjs'
 import { freePort, proxy } from '../support/proxy.js'
 import { listenTo, publishAll } from '../support/topics.js'
@@ -346,11 +346,11 @@ describe.skipIf(lacks('chromium'))('in Chromium', () => {
     await earlier.waitFor({ state: 'hidden' })
   })
 
-  test('the chat example loses nothing over 20 s offline, and shows a gap after a restart', {
-    timeout: 60_000,
+  test('the chat example loses nothing over 20 s offline, and keeps its lines over a restart', {
+    timeout: 90_000,
   }, async () => {
     // With one secret, the cookies are still good after the restart.
-    const env = { PORT: await freePort(), SECRET: 'for this test' }
+    const env = { PORT: await freePort(), SECRET: 'for this test', DATA: scratchFolder() }
     const launch = async () => {
       const chat = start(process.execPath, ['--import', 'tsx', 'examples/chat/server.ts'], { env })
       return Object.assign(chat, { url: await chat.printed(/http:\S+/) })
@@ -376,15 +376,19 @@ describe.skipIf(lacks('chromium'))('in Chromium', () => {
     expect(await ada.locator('#online').textContent()).toBe('ada')
     wire.up()
     await bob.getByText('four').waitFor()
-    expect(await bob.locator('#log .line').allTextContents()).toEqual([
-      'ada: one',
-      'ada: <b>two',
-      'ada: three',
-      'ada: four',
-    ])
-    await first.close()
-    await launch()
-    await bob.getByText('may be missing').waitFor()
-    if (process.env.SCREENSHOT) await bob.screenshot({ path: process.env.SCREENSHOT })
+    const said = ['ada: one', 'ada: <b>two', 'ada: three', 'ada: four']
+    const linesOf = (tab) => tab.locator('#log .line').allTextContents()
+    expect(await linesOf(bob)).toEqual(said)
+
+    await first.close('SIGKILL')
+    const second = await launch()
+    await say('five')
+    const eve = await enter(second.url, 'eve')
+    for (const tab of [ada, bob, eve]) {
+      await tab.getByText('five').waitFor()
+      expect(await linesOf(tab)).toEqual([...said, 'ada: five'])
+      expect(await tab.getByText('no longer kept').count()).toBe(0)
+    }
+    if (process.env.SCREENSHOT) await eve.screenshot({ path: `${process.env.SCREENSHOT}/chat.png` })
   })
 })

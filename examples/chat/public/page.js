@@ -9,11 +9,11 @@ me.on('state', (state) => document.body.setAttribute('data-state', state))
 await new Promise((resolve) => me.once('open', resolve)) // until then, or if refused, the page shows the login
 
 const room = me.topic(`room:${new URLSearchParams(location.search).get('room') ?? 'lobby'}`)
-const lines = await room.subscribe({ presence: true })
+const lines = await room.subscribe({ presence: true, last: 50 })
 const showOnline = () =>
   $('online').replaceChildren([...new Set(lines.members.map((each) => each.username))].join(', '))
 lines.on('join', showOnline).on('leave', showOnline)
-lines.on('gap', () => show('Some messages may be missing here', 'notice'))
+lines.on('gap', () => show('Some messages here are no longer kept', 'notice'))
 showOnline()
 
 $('say').onsubmit = (event) => {
