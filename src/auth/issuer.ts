@@ -48,24 +48,23 @@ export class Issuer {
     this.trustedKeys = trusted.join('\n')
   }
 
-  /** `parent` is the id of the credentials with which it was fetched. */
   async token(
     username: string,
     target: Parameters<typeof audienceOf>[0],
     ttl: number,
-    parent?: string,
+    claims?: object,
   ): Promise<string> {
     const now = Math.floor(Date.now() / 1000)
     return this.#sign(username, {
+      ...claims,
       aud: audienceOf(target),
-      parent,
       nbf: now - BACKDATE,
       exp: Math.ceil((Date.now() + checkTtl('ttl', ttl)) / 1000),
     })
   }
 
-  kiteKey(username: string, kontrolURL: string): Promise<string> {
-    return this.#sign(username, { kontrolURL, kontrolKey: this.publicKey })
+  kiteKey(username: string, kontrolURL: string, claims?: object): Promise<string> {
+    return this.#sign(username, { ...claims, kontrolURL, kontrolKey: this.publicKey })
   }
 
   async #sign(sub: string, claims: object): Promise<string> {

@@ -5,6 +5,7 @@ import type { TrustedKey } from '../kite/options.js'
 import type { KiteInfo } from '../wire/description.js'
 import { ANONYMOUS } from '../wire/description.js'
 import { unauthenticated } from '../wire/error.js'
+import { customClaimsOf } from './claims.js'
 import { readKiteKey } from './kite-key.js'
 import { loadPublicKeys } from './pem.js'
 
@@ -90,6 +91,7 @@ export function verifierFor(trusted: true | TrustedKey, audience: KiteInfo, isKo
     if (type === 'token' && claims.exp === undefined) fail('it never expires')
     if (type === 'token' && !isFor(claims.aud, audience)) fail('it is for another audience')
     return {
+      ...customClaimsOf(claims),
       username: claims.sub as string,
       ...(claims.exp !== undefined && { expiresAt: claims.exp * 1000 + leeway }),
     }

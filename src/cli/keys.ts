@@ -1,11 +1,12 @@
 import { dirname, join } from 'node:path'
 import { type Command, Option } from 'commander'
+import { checkClaims } from '../auth/claims.js'
 import { Issuer } from '../auth/issuer.js'
 import { generateKeys, readKeys, writeSecret } from '../auth/key-files.js'
 import { kiteKeyPath, readKiteKey } from '../auth/kite-key.js'
 import { DEFAULT_ISSUER } from '../auth/verify.js'
 import { normaliseUrl, toSockJsUrl } from '../link/address.js'
-import { durationIn } from './input.js'
+import { durationIn, pairs } from './input.js'
 import { asText, print, printJson, UsageError } from './output.js'
 import { writeSealKey } from './seal.js'
 
@@ -15,6 +16,7 @@ interface TokenFlags {
   ttl: number
   for: string
   kiteKey?: boolean
+  claim?: Record<string, string>
   url: string
   out?: string
   json?: boolean
@@ -62,6 +64,7 @@ export function addKeyCommands(program: Command): void {
     )
     .option('--for <audience>', 'who accepts it: router, kontrol or /username/environment/name', 'router')
     .option('--issuer <name>', 'the --issuer of the router or kontrol', DEFAULT_ISSUER)
+    .option('--claim <name=value>', 'a claim of its identity, such as org=acme; may be repeated', pairs)
     .option('--kite-key', 'issue a kite.key, which does not expire')
     .addOption(
       new Option('--url <url>', "kontrol's address, for a kite.key").env('KITEMESH_URL').default('ws://127.0.0.1:3210'),
@@ -70,8 +73,8 @@ export function addKeyCommands(program: Command): void {
     .action(async (username: string, flags: TokenFlags) => {
       const issuer = new Issuer(readKeys(flags.keys), flags.issuer)
       const key = await (flags.kiteKey
-        ? issuer.kiteKey(username, toSockJsUrl(normaliseUrl(flags.url)))
-        : issuer.token(username, audienceOf(flags.for, flags.issuer), flags.ttl))
+        ? issuer.kiteKey(username, toSockJsUrl(normaliseUrl(flags.url)), checkClaims(flags.claim))
+        : issuer.token(username, audienceOf(flags.for, flags.issuer), flags.ttl, checkClaims(flags.claim)))
       if (flags.out) writeSecret(flags.out, key)
       if (flags.json) printJson(flags.out ? { file: flags.out } : { type: flags.kiteKey ? 'kiteKey' : 'token', key })
       else print(flags.out ? `Wrote ${flags.out}` : key)

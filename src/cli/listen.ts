@@ -29,6 +29,8 @@ interface ListenFlags extends ServiceFlags {
   revoked?: string
   operator?: string[]
   dialable?: string[]
+  tenantClaim?: string
+  shared?: string[]
   olderKites: boolean
 }
 
@@ -77,6 +79,8 @@ const withListenFlags = (command: Command, port: number): Command =>
         'a host, or host:port, at which the gateway and other users may dial a kite; may be repeated',
         listed,
       )
+      .option('--tenant-claim <name>', "the claim that names a user's tenant; tenants see nothing of each other")
+      .option('--shared <username>', 'a user whose kites all may call, and who may reach all; may be repeated', listed)
       .option('--no-older-kites', 'turn away kite.js, Go kite and rope'),
   )
 
@@ -94,8 +98,9 @@ function isAmong(hosts: string[], url: string): boolean {
 }
 
 function listenerOptions(flags: ListenFlags): KontrolServerOptions {
-  const { host, keys, open, origin, olderKites, operator, dialable } = flags
-  if (flags.revoked && !keys) throw new UsageError('--revoked needs --keys')
+  const { host, keys, open, origin, olderKites, operator, dialable, tenantClaim, shared } = flags
+  for (const [flag, given] of Object.entries({ revoked: flags.revoked, 'tenant-claim': tenantClaim, shared }))
+    if (given !== undefined && !keys) throw new UsageError(`--${flag} needs --keys`)
   if (keys && open) throw new UsageError('Give --keys or --open, not both')
   if (!keys && !open && !isLoopback(host))
     throw new UsageError(
@@ -111,6 +116,8 @@ function listenerOptions(flags: ListenFlags): KontrolServerOptions {
     origins: origin,
     revoked,
     operators: operator,
+    tenant: tenantClaim === undefined ? undefined : (identity) => identity[tenantClaim] as string | undefined,
+    shared,
     dialable: dialable && ((url) => isAmong(dialable, url)),
     olderKites,
     ...logging(flags),

@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto'
 import { once } from 'node:events'
 import { type Command, InvalidArgumentError, Option } from 'commander'
-import type { KiteOptions } from '../kite/api.js'
-import type { HistoryOptions, PublishOptions, TopicMessage } from '../kite/topic-types.js'
+import type { Kite, KiteOptions } from '../kite/api.js'
+import type { HistoryOptions, PublishOptions, Topic, TopicMessage, TopicOwner } from '../kite/topic-types.js'
 import { escapeControls } from '../report/logger.js'
 import { fromCursor } from '../topics/batch.js'
 import { attempt } from '../wire/error.js'
@@ -12,7 +12,9 @@ import { interruption, withClientFlags, withKite } from './context.js'
 import { toArgument, wholeNumber } from './input.js'
 import { print, printJson } from './output.js'
 
-interface SubscribeFlags extends ClientFlags {
+type TopicFlags = ClientFlags & TopicOwner
+
+interface SubscribeFlags extends TopicFlags {
   presence?: string
   after?: string
   last?: number
@@ -50,20 +52,26 @@ async function printMessages(messages: AsyncIterable<TopicMessage> | TopicMessag
   }
 }
 
+const withTopicFlags = (command: Command): Command =>
+  withClientFlags(command).option('--tenant <name>', 'for a shared user: whose topic it is')
+
+const topicOf = (kite: Kite, name: string, { tenant }: TopicFlags): Topic =>
+  kite.topic(name, tenant === undefined ? {} : { tenant })
+
 export function addTopicCommands(program: Command, library: Library): void {
-  withClientFlags(program.command('publish').description('publish one message to a topic'))
+  withTopicFlags(program.command('publish').description('publish one message to a topic'))
     .argument('<topic>')
     .argument('<value>', 'JSON where it parses, else text; @file reads it from a file')
     .option('--id <id>', 'a repeat of this id on this topic within two minutes is stored once')
-    .action((topic: string, typed: string, flags: ClientFlags & PublishOptions) => {
+    .action((topic: string, typed: string, flags: TopicFlags & PublishOptions) => {
       const [value, { id }] = [toArgument(typed), flags]
       return withKite(id === undefined ? library : asSamePublisher(library, topic, id), flags, async (kite) => {
-        const stored = await kite.topic(topic).publish(value, { id })
+        const stored = await topicOf(kite, topic, flags).publish(value, { id })
         if (flags.json) printJson(stored)
       })
     })
 
-  withClientFlags(program.command('subscribe').description("print a topic's messages as they come"))
+  withTopicFlags(program.command('subscribe').description("print a topic's messages as they come"))
     .argument('<topic>')
     .option('--presence <value>', 'be listed as a member, with this JSON or text')
     .option('--after <cursor>', 'start after this cursor, or with "start" at the oldest kept message', cursorOrStart)
@@ -73,7 +81,7 @@ export function addTopicCommands(program: Command, library: Library): void {
       const presence = flags.presence === undefined ? undefined : toArgument(flags.presence)
       const note = (line: string): boolean => process.stderr.write(`${escapeControls(line)}\n`)
       return withKite(library, flags, async (kite) => {
-        const messages = await kite.topic(topic).subscribe({ presence, after, last, signal: interruption() })
+        const messages = await topicOf(kite, topic, flags).subscribe({ presence, after, last, signal: interruption() })
         note(`Subscribed to ${topic}`)
         messages.on('gap', () => (json ? printJson({ event: 'gap' }) : note('Some messages are no longer kept')))
         for (const event of ['join', 'leave', 'update'] as const)
@@ -82,15 +90,15 @@ export function addTopicCommands(program: Command, library: Library): void {
       })
     })
 
-  withClientFlags(program.command('history').description("print a topic's kept messages, oldest first"))
+  withTopicFlags(program.command('history').description("print a topic's kept messages, oldest first"))
     .argument('<topic>')
     .option('--before <cursor>', 'only those before this cursor', cursor)
     .option('--after <cursor>', 'the oldest after this cursor, or after "start" (default: the latest)', cursorOrStart)
     .option('--limit <n>', 'at most so many', wholeNumber, 100)
-    .action((topic: string, flags: ClientFlags & HistoryOptions) => {
+    .action((topic: string, flags: TopicFlags & HistoryOptions) => {
       const { before, after, limit, json } = flags
       return withKite(library, flags, async (kite) =>
-        printMessages(await kite.topic(topic).history({ before, after, limit }), json),
+        printMessages(await topicOf(kite, topic, flags).history({ before, after, limit }), json),
       )
     })
 }

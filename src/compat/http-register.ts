@@ -95,7 +95,7 @@ export class HttpRegistrar implements Extension {
     const { identity, credentials, client } = lease
     if (guard && identity && typeof (await guard.recheck(identity, credentials, client, asksAuth)) === 'string')
       return false
-    return access.allows('register', lease, lease.info)
+    return access.allows('register', lease, lease)
   }
 
   /** The answer is the same for an id that is unknown and for one that is another's. */

@@ -14,13 +14,13 @@ const MAX_HISTORY = 200
 const MAX_BEHIND = 100_000
 
 interface Exec {
-  from: KiteInfo
-  to: KiteInfo
+  from: Asker
+  to: Asker
   method: string
   time: number
 }
 
-const shown = ({ from, to, method, time }: Exec): object => ({ from: from.id, to: to.id, method, time })
+const shown = ({ from, to, method, time }: Exec): object => ({ from: from.info.id, to: to.info.id, method, time })
 
 /** Rope's subscriptions and history. Each kite hears only of kites that it may see. */
 export class RopeEvents {
@@ -28,7 +28,7 @@ export class RopeEvents {
     Connection,
     { scope: string | undefined; events: Set<string>; sent: Promise<void>; behind: number }
   >()
-  /** The same, by the one user whose kites they can see, if there is only one. */
+  /** The same, by the one tenant or user whose kites they can see, if there is only one. */
   readonly #byScope = new MultiMap<string | undefined, Connection>()
   readonly #history: Exec[] = []
 
@@ -64,11 +64,12 @@ export class RopeEvents {
     return Weight.call * (this.#subscribers.get(connection)?.behind ?? 0)
   }
 
-  node(event: 'node.added' | 'node.removed', kiteInfo: KiteInfo): void {
-    this.#publish([kiteInfo], { event, kiteInfo, data: kiteInfo })
+  node(event: 'node.added' | 'node.removed', { info, identity }: Asker): void {
+    this.#publish([{ info, identity }], { event, kiteInfo: info, data: info })
   }
 
-  exec(from: KiteInfo, to: KiteInfo, method: string): void {
+  exec(from: Asker, { info, identity }: Asker, method: string): void {
+    const to = { info, identity }
     const exec = { from, to, method: method.slice(0, 256), time: Date.now() }
     this.#history.unshift(exec)
     this.#history.length = Math.min(this.#history.length, MAX_HISTORY)
@@ -84,12 +85,17 @@ export class RopeEvents {
       .map(shown)
   }
 
-  async #sees(asker: Asker, kites: KiteInfo[]): Promise<boolean> {
+  async #sees(asker: Asker, kites: Asker[]): Promise<boolean> {
     return (await Promise.all(kites.map((kite) => this.access.allows('see', asker, kite)))).every(Boolean)
   }
 
-  #publish(about: KiteInfo[], notice: { event: string; kiteInfo?: KiteInfo; data: object }): void {
-    for (const connection of [...this.#byScope.get(undefined), ...this.#byScope.get(about[0]?.username ?? '')]) {
+  #publish(about: Asker[], notice: { event: string; kiteInfo?: KiteInfo; data: object }): void {
+    const { tenants } = this.access
+    const owned = about.find(({ identity }) => !tenants.isShared(identity))
+    const concerned = owned
+      ? [...this.#byScope.get(undefined), ...this.#byScope.get(tenants.groupOf(owned.identity))]
+      : [...this.#subscribers.keys()]
+    for (const connection of concerned) {
       const subscriber = this.#subscribers.get(connection)
       if (!subscriber?.events.has(notice.event)) continue
       if (++subscriber.behind > MAX_BEHIND)

@@ -6,6 +6,7 @@ import type { Context } from '../kite/api.js'
 import { CallContext } from '../kite/context.js'
 import { partsOf } from '../kite/kite.js'
 import { method } from '../kite/method.js'
+import { askerOf } from '../kontrol/access.js'
 import type { Entry } from '../kontrol/entry.js'
 import { isListed } from '../kontrol/entry.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
@@ -79,8 +80,8 @@ class Rope implements Extension {
     this.#proxies = new RopeProxies(router)
     this.#events = new RopeEvents(router.access)
     router.registry.follow((before, after) => {
-      if (isListed(before) && !isListed(after)) this.#events.node('node.removed', before.info)
-      if (isListed(after) && !isListed(before)) this.#events.node('node.added', after.info)
+      if (isListed(before) && !isListed(after)) this.#events.node('node.removed', before)
+      if (isListed(after) && !isListed(before)) this.#events.node('node.added', after)
     })
   }
 
@@ -156,12 +157,12 @@ class Rope implements Extension {
     if (typeof method !== 'string' || !method) throw refusal('argumentError', 'run takes { kiteId?, method, args? }')
     if (method.startsWith('rope.')) throw refusal('permissionDenied', 'rope.* methods cannot be run')
     const query = toQuery(kiteId ? { id: kiteId } : { method })
-    const candidates = await this.router.lookups.run(ctx, (search) => search.permitted('call', query))
+    const candidates = await this.router.lookups.run(ctx, (search) => search.permitted('call', query, true))
     const target = candidates[Math.floor(Math.random() * candidates.length)]
     const connection = CallContext.connectionOf(ctx)
     if (!target) throw notFound(query)
     if (connection.state === 'ended') return undefined
-    this.#events.exec(ctx.kite, target.info, method)
+    this.#events.exec(askerOf(ctx), target, method)
     return this.#proxies
       .for(connection)
       .peer(target.info.id)
@@ -188,7 +189,7 @@ class Rope implements Extension {
     const api = connection.remoteMethods.filter((name) => !name.startsWith('rope.'))
     const forward = (name: string): unknown =>
       method({ description: describe(fields(docs)[name]) }, (ctx, ...args) => {
-        if (!this.#proxies.has(ctx.kite.id)) this.#events.exec(ctx.kite, connection.info, name)
+        if (!this.#proxies.has(ctx.kite.id)) this.#events.exec(askerOf(ctx), connection, name)
         return connection.call(name, args, onward(ctx))
       })
     if (connection.state === 'ended') return

@@ -26,7 +26,11 @@ export function relaySignals({
     if (sender.state !== 'ended') known.set(ctx.kite.id, (known.get(ctx.kite.id) ?? new Set<Connection>()).add(sender))
     if (!isRecord(signal) || typeof signal.dst !== 'string' || !signal.dst) throw new KiteError('dst not set')
     for (const target of [registrar.holderOf(signal.dst), ...(known.get(signal.dst) ?? [])]) {
-      if (!target || !(await access.allows('call', askerOf(ctx), target.info))) continue
+      if (!target) continue
+      if (!(await access.allows('call', askerOf(ctx), target))) {
+        access.denied('call', askerOf(ctx), target)
+        continue
+      }
       await target.call(NAME, [{ ...signal, src: ctx.kite.id }])
       return null
     }

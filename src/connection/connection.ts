@@ -81,6 +81,9 @@ export interface Limiter {
   grew(bytes: number): void
   /** Told of each failure, to count those that a limit caused. */
   failed(thrown: unknown): void
+  /** The `auth` of a method has refused it. */
+  denied(connection: Connection, method: string): void
+
   turnsOf(connection: Connection): UserTurns
 }
 
@@ -391,6 +394,10 @@ export abstract class Connection implements Caller, Outlet {
 
   failed(thrown: unknown): void {
     this.traits.limiter?.failed(thrown)
+  }
+
+  denied(method: string): void {
+    this.traits.limiter?.denied(this, method)
   }
 
   identified(before: Identity | undefined): void {

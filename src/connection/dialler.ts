@@ -2,7 +2,7 @@ import type { Request } from '../calls/request.js'
 import { Waiting } from '../calls/waiting.js'
 import { LinkRefused } from '../link/link.js'
 import { now } from '../util/time.js'
-import { ANONYMOUS } from '../wire/description.js'
+import { ANONYMOUS, tenantOf } from '../wire/description.js'
 import { isDismissal, KiteError, messageOf, refusal, unauthenticated } from '../wire/error.js'
 import { Attempts, type Remedy } from './attempts.js'
 import { Backoff, type Reason } from './backoff.js'
@@ -257,7 +257,9 @@ export class Dialler implements ConnectionObserver {
   /** Someone else may have signed in during an outage. What was asked as one user must not run as another. */
   #recordLogin(connection: Connection): void {
     const before = this.#last?.username
-    const username = connection instanceof NativeConnection ? connection.welcome.username : undefined
+    const welcome = connection instanceof NativeConnection ? connection.welcome : undefined
+    const tenant = tenantOf(welcome?.identity)
+    const username = tenant ? `${welcome?.username} of ${tenant}` : welcome?.username
     this.#last = { at: now(), username, flaps: this.#last?.flaps ?? 0 }
     if (!before || before === ANONYMOUS || before === username) return
     const error = unauthenticated(`The kite was logged in as "${before}", and is now "${username}"`)

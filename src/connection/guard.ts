@@ -30,7 +30,7 @@ export class Guard {
   }
 
   /** Checks credentials. Rejects with a denial, or with "try later". Secrets are redacted from the error and the log. */
-  async authenticate(presented: unknown, client?: ClientInfo): Promise<Identity> {
+  async authenticate(presented: unknown, client?: ClientInfo, kite?: KiteInfo): Promise<Identity> {
     const credentials = toCredentials(presented)
     try {
       if (!credentials) throw unauthenticated(NO_CREDENTIALS)
@@ -38,7 +38,7 @@ export class Guard {
         throw pastLimit('credentialBytes', 'The credentials are too large', 'authenticationError')
       const verdict = await this.#verify(credentials, client?.request as LinkRequest)
       if (!verdict) throw unauthenticated('The credentials were refused')
-      const identity = (isRecord(verdict) ? verdict : { username: String(verdict) }) as Identity
+      const identity = this.complete((isRecord(verdict) ? verdict : { username: String(verdict) }) as Identity)
       if (Number(identity.expiresAt) <= Date.now()) throw unauthenticated('The token is expired')
       return identity
     } catch (thrown) {
@@ -51,6 +51,7 @@ export class Guard {
         'auth',
         { message, stack: attempt(() => (thrown as Error).stack?.replace(messageOf(thrown), '')) },
         this.#log,
+        { kite: kite?.id, action: 'login' },
       )
     }
   }
@@ -63,14 +64,20 @@ export class Guard {
     client: ClientInfo | undefined,
   ): Promise<{ kite: KiteInfo; identity: Identity | undefined }> {
     if (!presented && publicNames.some((name) => name !== 'kite.ping')) return { kite: claimed, identity: undefined }
-    const identity = await this.authenticate(presented, client)
+    const identity = await this.authenticate(presented, client, claimed)
     const { username } = identity
     if (typeof username !== 'string') return { kite: claimed, identity }
     // A verified username replaces a missing one, and any other claim is refused.
     if ([username, ANONYMOUS, ''].includes(claimed.username)) return { kite: { ...claimed, username }, identity }
-    throw refusal(
-      'permissionDenied',
-      `The kite calls itself "${claimed.username}", but its credentials name "${username}"`,
-    )
+    const reason = `The kite calls itself "${claimed.username}", but its credentials name "${username}"`
+    this.denied({ info: claimed, identity }, 'auth', reason)
+    throw refusal('permissionDenied', reason)
   }
+
+  /** Adds to a verified identity what this end knows of its user. */
+  protected complete(identity: Identity): Identity {
+    return identity
+  }
+
+  protected denied(_who: { info?: KiteInfo; identity: Identity | undefined }, _rule: string, _reason: string): void {}
 }

@@ -64,6 +64,7 @@ export class Settings {
       region: options.region ?? 'local',
       hostname: options.hostname ?? defaults.hostname,
       id: options.id ?? randomId(),
+      labels: options.labels,
     })
     this.givenUsername = this.#info.username
     this.limits = resolveLimits(options.limits)

@@ -50,7 +50,7 @@ export function serveConsole(
       for (const [from, to] of relay.ends(access.scopeOf(asker))) {
         if (circuits.length >= MAX_CIRCUITS) break
         const sees = await Promise.all([from, to].map((kite) => access.allows('see', asker, kite)))
-        if (sees.every(Boolean)) circuits.push({ from: from.id, to: to.id })
+        if (sees.every(Boolean)) circuits.push({ from: from.info.id, to: to.info.id })
       }
       return circuits
     },

@@ -7,7 +7,6 @@ import { asRefusal, type KiteError, refusal } from '../wire/error.js'
 import type { Listing, Query } from '../wire/registry.js'
 import { toQuery } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
-import { notFound } from './kontrol-calls.js'
 import type { Mesh } from './mesh.js'
 import type { Route } from './peer-diallers.js'
 import type { Pool } from './pool.js'
@@ -89,6 +88,10 @@ export class Balancer implements Outlet {
 
   lacks(method: string): boolean {
     return this.#current.candidates.some(({ methods }) => methods.length) && !this.canCall(method)
+  }
+
+  notFound(): KiteError {
+    return this.#current.notFound()
   }
 
   /** The same peer, narrowed to one of its kites. */
@@ -194,7 +197,7 @@ export class Balancer implements Outlet {
         return listing && (() => this.#sendTo(listing, request))
       },
       patience: (expected) => this.#patience(request, expected),
-      giveUp: () => request.fail(retry.error?.type === 'disconnect' ? retry.error : notFound(this.query)),
+      giveUp: () => request.fail(retry.error?.type === 'disconnect' ? retry.error : this.notFound()),
     })
   }
 

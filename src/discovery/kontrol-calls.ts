@@ -6,7 +6,12 @@ import { isRecord, type KiteError, malformed, refusal } from '../wire/error.js'
 import { expiryOf } from '../wire/jwt.js'
 import { type Listing, type Query, toListing } from '../wire/registry.js'
 
-export const notFound = (query: Query): KiteError => refusal('peerNotFound', `No kite matches ${JSON.stringify(query)}`)
+const LEFT_OUT =
+  ". Another user's kite does, but a bare query goes only to your own and to shared ones. Name its user in the router's option shared, or put username or tenant in the query"
+
+/** `leftOut`: a kite matches that the caller may see, but that a balanced call does not go to. */
+export const notFound = (query: Query, leftOut = false): KiteError =>
+  refusal('peerNotFound', `No kite matches ${JSON.stringify(query)}${leftOut ? LEFT_OUT : ''}`)
 
 export async function getKites(
   kontrol: Pick<Uplink, 'call'>,
@@ -27,7 +32,7 @@ export function tokenSource(
   listing: Listing,
   always = false,
 ): (() => Promise<Credentials>) | undefined {
-  let { methods: _methods, url: _url, token, ...query } = listing
+  let { methods: _methods, url: _url, labels: _labels, token, ...query } = listing
   if (!token && !always) return undefined
   return async () => {
     if (uplink.linked || !token || Number(expiryOf(token)) < Date.now())

@@ -50,10 +50,10 @@ export class Pool implements WatchListener {
   #closed = false
 
   constructor(query: Query, uplink: Uplink, diallers: Pick<PeerDiallers, 'find' | 'routeTo'>, settings: Settings) {
-    const watch = new Watch(uplink, settings.log, { query }, this)
+    const watch = new Watch(uplink, settings.log, { query, balanced: true }, this)
     const reason = (): string => {
       if (!uplink.linked || !watch.loaded) return (uplink.linked && watch.failure?.message) || uplink.reason
-      return (this.#byId.size && this.#lastFailure?.message) || notFound(query).message
+      return (this.#byId.size && this.#lastFailure?.message) || this.notFound().message
     }
     const ask = (): Promise<number> =>
       watch.sync().catch((thrown) => {
@@ -124,6 +124,11 @@ export class Pool implements WatchListener {
   /** Whether any kite that may be chosen is in backoff. */
   rests(only: ReadonlySet<string> | undefined): boolean {
     return this.#candidates.some(({ listing: { id } }) => this.#resting.has(id) && only?.has(id) !== false)
+  }
+
+  /** The error of a call for which there is no kite. */
+  notFound(): KiteError {
+    return notFound(this.#watch.request.query, this.#watch.leftOut)
   }
 
   markUsed(): void {

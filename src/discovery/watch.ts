@@ -30,6 +30,8 @@ const RETRY = 500
 
 /** The kites that match a query, kept up to date across reconnects by comparing each new snapshot with the last. */
 export class Watch {
+  /** Whether kontrol last said that it has left out a kite which matches. */
+  leftOut = false
   readonly #known = new Map<string, Listing>()
   #kontrolWatch: KontrolWatch | undefined
   #timer: Timer | undefined
@@ -42,7 +44,8 @@ export class Watch {
   constructor(
     readonly uplink: Uplink,
     readonly log: Log,
-    readonly request: { query: Query; who?: unknown },
+    /** With `balanced`, kontrol gives only the kites that a call by this query may go to. */
+    readonly request: { query: Query; who?: unknown; balanced?: true },
     readonly listener: WatchListener,
   ) {
     uplink.on('open', this.refresh).on('stopped', this.#stopTimer)
@@ -75,7 +78,11 @@ export class Watch {
         const kontrolWatch = current ?? this.#subscribe(connection)
         await kontrolWatch.loaded
         // Changes and answers travel in order, so a round trip flushes every earlier change.
-        if (current?.id) kontrolWatch.expected = await connection.call('syncKites', [false, this.request.query])
+        if (current?.id) {
+          const answer = await connection.call('syncKites', [false, this.request.query, this.request.balanced])
+          kontrolWatch.expected = isRecord(answer) ? answer.expected : answer
+          this.leftOut = isRecord(answer) && answer.leftOut === true
+        }
         if (connection === this.uplink.linked) return Number(kontrolWatch.expected) || 0
       } catch (thrown) {
         const error = asRefusal('invalidResponse', thrown)

@@ -34,7 +34,9 @@ export type { UserLimits } from '../limits/account.js'
 export type { ListenerEvents } from '../listener/listener.js'
 export type { ListenerOptions } from '../listener/options.js'
 export type { ListenerStats } from '../listener/stats.js'
+export type { Denial } from '../rights/denials.js'
 export type { RevocationRequest, Revoked } from '../rights/listener-guard.js'
+export type { TenantOptions } from '../rights/tenants.js'
 export type { ClusterOptions, GatewayOptions, ResourceOptions, RouterOptions } from '../router/options.js'
 export type { RouterStats } from '../router/router.js'
 export type { ScriptEvent } from '../serve/script-event.js'
@@ -55,7 +57,7 @@ export * from './shared.js'
 
 const platform: ServerPlatform & KiteJsPlatform = { ...nodePlatform, kite: (options) => new Kite(options) }
 
-function equip(kontrol: CoreKontrolServer, { olderKites }: KontrolServerOptions): void {
+function equip<Id>(kontrol: CoreKontrolServer<Id>, { olderKites }: Pick<KontrolServerOptions, 'olderKites'>): void {
   const [core, parts] = [coreOf(kontrol), kontrolPartsOf(kontrol)]
   core.extend(operations(parts, () => kontrol.stats()))
   core.extend(relaySignals(parts))
@@ -98,18 +100,18 @@ export class KiteServer<Client = Untyped, Id extends User = Identity> extends Co
 }
 
 /** Kontrol alone: it knows which kites exist and where to dial them, and relays nothing. */
-export class KontrolServer extends CoreKontrolServer {
-  constructor(options: KontrolServerOptions = {}) {
-    super(options, platform)
+export class KontrolServer<Id extends User = Identity> extends CoreKontrolServer<Id> {
+  constructor(options: KontrolServerOptions<NoInfer<Id>> = {}) {
+    super(options as object, platform)
     equip(this, options)
   }
 }
 
-/** Relays calls between the kites that dial it, and has kontrol built in. */
-export class Router extends CoreRouter {
-  constructor(options: RouterOptions = {}) {
+/** Relays calls between the kites that dial it, and has kontrol built in. `Id` is the type of their identities. */
+export class Router<Id extends User = Identity> extends CoreRouter<Id> {
+  constructor(options: RouterOptions<NoInfer<Id>> = {}) {
     const cluster = options.cluster ? toSettings(options.cluster, !!options.topics) : undefined
-    super(options, platform, cluster?.store)
+    super(options as object, platform, cluster?.store)
     equip(this, options)
     const [core, parts] = [coreOf(this), routerPartsOf(this)]
     core.extend(serveRope(parts))

@@ -32,6 +32,7 @@ export type {
   SubscriptionEvents,
   Topic,
   TopicMessage,
+  TopicOwner,
 } from '../kite/topic-types.js'
 export type { ChangeEvents, Lookup, Watcher } from '../kite/watcher.js'
 export type { LinkRequest } from '../link/client-info.js'

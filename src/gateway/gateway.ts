@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { conceal } from '../connection/failures.js'
 import { notFound } from '../discovery/kontrol-calls.js'
+import { explainAbsence } from '../kontrol/absence.js'
 import type { Asker } from '../kontrol/access.js'
 import type { Page, ReadBody } from '../link/site.js'
 import type { Extension } from '../listener/extension.js'
@@ -184,9 +185,9 @@ export class Gateway implements Extension {
   async #authorise(asker: Asker, name: string): Promise<ReadonlySet<string>> {
     const { registry, access } = this.router
     const query = toQuery({ name })
-    const seen = await access.permitted('see', asker, registry.find(access.selector(asker, query)))
+    const seen = await access.permitted('see', asker, registry.find(access.selector(asker, query, true)))
     const callable = await access.permitted('call', asker, seen)
-    if (!seen.length) throw notFound(query)
+    if (!seen.length) throw notFound(query, await explainAbsence(this.router, asker, query, true))
     if (!callable.length) throw refusal('permissionDenied', `The caller may not call "${name}"`)
     return new Set(callable.map(({ info }) => info.id))
   }

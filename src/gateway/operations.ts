@@ -33,14 +33,13 @@ async function metricsOf(stats: Partial<RouterStats>): Promise<Registry> {
     const Metric = name.endsWith('_total') ? Counter : Gauge
     if (stat in stats) new Metric({ name: `kitemesh_${name}`, help, registers: [registry] }).inc(stats[stat] as number)
   }
-  const help = 'What each limit has refused'
-  const refusals = new Counter({
-    name: 'kitemesh_limit_refusals_total',
-    help,
-    labelNames: ['limit'],
-    registers: [registry],
-  })
-  for (const [limit, count] of Object.entries(stats.limitRefusals ?? {})) refusals.inc({ limit }, count)
+  for (const [name, help, label, counts] of [
+    ['limit_refusals_total', 'What each limit has refused', 'limit', stats.limitRefusals],
+    ['denials_total', 'What each rule has refused', 'rule', stats.denials],
+  ] as const) {
+    const counter = new Counter({ name: `kitemesh_${name}`, help, labelNames: [label], registers: [registry] })
+    for (const [by, count] of Object.entries(counts ?? {})) counter.inc({ [label]: by }, count)
+  }
   return registry
 }
 
@@ -52,7 +51,8 @@ export function operations(
     guard,
     origins,
     access,
-  }: Pick<KontrolServerParts, 'access' | 'connections' | 'registry' | 'guard' | 'origins'>,
+    denials,
+  }: Pick<KontrolServerParts, 'denials' | 'access' | 'connections' | 'registry' | 'guard' | 'origins'>,
   stats: () => Partial<RouterStats>,
 ): Extension {
   const health: Page = (_, response) => {
@@ -76,6 +76,7 @@ export function operations(
       return
     }
     if (!access.isOperator(identity)) {
+      denials.add({ identity }, { rule: 'operators', action: 'metrics' })
       response
         .writeHead(403, { 'Content-Type': 'text/plain' })
         .end('Only an operator may read this. Name the user in the option operators, or with --operator\n')

@@ -3,9 +3,10 @@ import type { Connection } from '../connection/connection.js'
 import type { TopicMessage } from '../kite/topic-types.js'
 import type { MemoryCap } from '../limits/memory-cap.js'
 import type { ReadBody } from '../link/site.js'
-import { fromCursor, toData, toMessageId, toTopicName } from '../topics/batch.js'
+import { fromCursor, toData, toMessageId } from '../topics/batch.js'
 import { readHistory } from '../topics/history.js'
 import type { Topics } from '../topics/listener-topics.js'
+import type { ResolvedTopic } from '../topics/namespace.js'
 import type { Start } from '../topics/room.js'
 import { toStart } from '../topics/topic.js'
 import { toInfo } from '../wire/description.js'
@@ -58,7 +59,7 @@ export class TopicPages {
   async publish(exchange: Exchange, given: string): Promise<{ cursor: string }> {
     const { access, hub, own } = this.topics
     const { account, request } = exchange
-    const [topic, asker] = [toTopicName(given), askerOf(exchange)]
+    const [topic, asker] = [this.#resolve(exchange, given), askerOf(exchange)]
     await exchange.decided(Promise.resolve(access.check('publish', topic, asker)))
     const id = toMessageId(request.headers['idempotency-key'])
     const value = await exchange.body(this.readBody)
@@ -69,13 +70,13 @@ export class TopicPages {
     if (full) throw full
     exchange.commit()
     const publisher = hub.participant(asker.info, asker.identity, account)
-    const stored = this.memory.asCall(account, bytes.length, () => hub.publish(topic, bytes, id, publisher))
+    const stored = this.memory.asCall(account, bytes.length, () => hub.publish(topic.key, bytes, id, publisher))
     return { cursor: await exchange.inTime(stored, 'The message was not stored') }
   }
 
   async subscribe(exchange: Exchange, given: string, response: ServerResponse): Promise<void> {
     const { own } = this.topics
-    const topic = toTopicName(given)
+    const topic = this.#resolve(exchange, given)
     const check = (): Promise<void> => this.#maySubscribe(exchange, topic)
     await exchange.decided(check())
     const reception = own.receive(topic, undefined, startOf(exchange.request), WINDOW)
@@ -93,7 +94,7 @@ export class TopicPages {
 
   async history(exchange: Exchange, given: string): Promise<HistoryAnswer> {
     const { hub, own } = this.topics
-    const topic = toTopicName(given)
+    const topic = this.#resolve(exchange, given)
     await exchange.decided(this.#maySubscribe(exchange, topic))
     const query = queryOf(exchange.request)
     const range = {
@@ -101,7 +102,7 @@ export class TopicPages {
       before: textIn(query, 'before'),
       limit: Math.min(wholeNumberIn(query, 'limit') ?? 100, MAX_LIMIT),
     }
-    const page = await exchange.inTime(hub.history(topic, range, MAX_BYTES), 'The topic was not read')
+    const page = await exchange.inTime(hub.history(topic.key, range, MAX_BYTES), 'The topic was not read')
     await exchange.nextTurn()
     const read = await readHistory(async () => ({ ...page, more: false }), {}, own.settings)
     const byCursor = new Map(read.map((message) => [message.cursor, message]))
@@ -112,7 +113,12 @@ export class TopicPages {
     }
   }
 
-  async #maySubscribe(exchange: Exchange, topic: string): Promise<void> {
+  #resolve({ request, identity }: Exchange, name: string): ResolvedTopic {
+    const tenant = textIn(queryOf(request), 'tenant')
+    return this.topics.access.namespace.resolve(tenant === undefined ? name : [name, tenant], identity)
+  }
+
+  async #maySubscribe(exchange: Exchange, topic: ResolvedTopic): Promise<void> {
     return this.topics.access.check('subscribe', topic, askerOf(exchange))
   }
 

@@ -12,7 +12,7 @@ import type { Untyped } from '../wire/untyped.js'
 import type { CloseOptions, DiallingOptions, SendOptions } from './options.js'
 import type { Remote } from './remote-types.js'
 import type { Stats } from './stats.js'
-import type { Topic } from './topic-types.js'
+import type { Topic, TopicOwner } from './topic-types.js'
 import type { Lookup, Watcher } from './watcher.js'
 
 /** The options of a `Kite`. */
@@ -70,7 +70,7 @@ export interface Kite<T = Untyped> extends Emitter<KiteEvents> {
   /** A kite reached through the mesh, by its id, or the group that matches a query. */
   peer<Methods = Untyped>(idOrQuery: string | Query, options?: PeerOptions): Peer<Methods>
   /** A topic of the server or router that this kite dialled. */
-  topic<Value = Untyped, Presence = Untyped>(name: string): Topic<Value, Presence>
+  topic<Value = Untyped, Presence = Untyped>(name: string, options?: TopicOwner): Topic<Value, Presence>
   /** Offers more methods, and tells connected kites and kontrol. On `connection.kite`, to that connection alone. */
   expose(methods: object): this
   /** Wraps incoming calls. On `connection.kite`, those of that connection alone. */

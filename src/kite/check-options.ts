@@ -32,7 +32,7 @@ export const onlyFor = (owner: string): OptionKind => [`left out here. It is an 
 
 export const COMMON_OPTIONS: OptionKinds = {
   ...each(`${INFO_FIELDS.join(' ')} concurrency rate timeout resumeWithin heartbeat seal prefix transportClass`),
-  ...each('methods api limits types tls transports', OBJECT),
+  ...each('labels methods api limits types tls transports', OBJECT),
   hostMethods: either(FLAG, TEXTS),
   exposeStacks: FLAG,
   onError: FUNCTION,
@@ -45,7 +45,7 @@ export const KITE_OPTIONS: OptionKinds = {
   ...each('transport connection idleTimeout backoff transportOptions'),
   ...each('unref autoConnect register', FLAG),
   ...each('headers agent', OBJECT),
-  ...each('authorize revoked origins', onlyFor('a listener')),
+  ...each('authorize revoked origins tenant shared', onlyFor('a listener')),
   url: either(TEXT, ['a list of one or more', (value) => TEXTS[1](value) && !!(value as string[]).length]),
   auth: either(CREDENTIALS, FUNCTION, FLAG),
   demand: either(FUNCTION, OBJECT, FLAG),

@@ -30,7 +30,7 @@ import { createRemote } from './remote.js'
 import type { Remote } from './remote-types.js'
 import type { Stats } from './stats.js'
 import { send, tell } from './tell.js'
-import type { Topic } from './topic-types.js'
+import type { Topic, TopicOwner } from './topic-types.js'
 
 /** What `webrtc()` makes: told of each relayed connection as it gets a link. */
 export interface UpgradeDriver extends Upgrade {
@@ -136,8 +136,8 @@ export class CoreKite<T> extends Emitter<KiteEvents> implements Kite<T> {
     return new CorePeer(new Balancer(this.#mesh, idOrQuery, options), this.#endpoint, this.#endpoint.toPublic)
   }
 
-  topic<Value = Untyped, Presence = Untyped>(name: string): Topic<Value, Presence> {
-    return this.#platform.topic(name, this.#uplink, this.#endpoint.settings)
+  topic<Value = Untyped, Presence = Untyped>(name: string, options?: TopicOwner): Topic<Value, Presence> {
+    return this.#platform.topic(name, options, this.#uplink, this.#endpoint.settings)
   }
 
   expose(methods: object): this {

@@ -1,7 +1,6 @@
 import { type CallOptions, call, toArgs } from '../calls/call.js'
 import type { Request } from '../calls/request.js'
 import type { Balancer } from '../discovery/balancer.js'
-import { notFound } from '../discovery/kontrol-calls.js'
 import { keepRaw } from '../report/public-object.js'
 import { freeze } from '../wire/packed.js'
 import type { Listing } from '../wire/registry.js'
@@ -55,7 +54,7 @@ class Peer<T> implements PublicPeer<T> {
   }
 
   async ready(): Promise<void> {
-    if (!(await this.#list('ready()')).length) throw notFound(this.#balancer.query)
+    if (!(await this.#list('ready()')).length) throw this.#balancer.notFound()
   }
 
   async broadcast<Result = Untyped>(

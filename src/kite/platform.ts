@@ -11,7 +11,7 @@ import type { KiteInfo } from '../wire/description.js'
 import type { Kite, KiteOptions } from './api.js'
 import type { Demanded, HostMethod } from './options.js'
 import type { WatchPage } from './page.js'
-import type { Topic } from './topic-types.js'
+import type { Topic, TopicOwner } from './topic-types.js'
 
 /** What an entry point supplies, so that the core imports no transport and nothing of Node's. */
 export interface Platform {
@@ -27,7 +27,7 @@ export interface Platform {
   pair(): [Link, Link]
   /** Constructs the entry point's own Kite class. */
   kite(options: KiteOptions): Kite
-  topic(name: string, uplink: Uplink, settings: Settings): Topic
+  topic(name: string, options: TopicOwner | undefined, uplink: Uplink, settings: Settings): Topic
   dialects?: Dialects
   watchPage?: WatchPage
   logLevel?(): LogLevel | undefined

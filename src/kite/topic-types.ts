@@ -68,6 +68,12 @@ export interface SubscribeOptions<Presence = Untyped> {
   last?: number
 }
 
+/** Whose topic is meant. */
+export interface TopicOwner {
+  /** For a shared user, or the listener's own program. Anyone else has only their own tenant's topics. */
+  tenant?: string
+}
+
 /** The options of `publish`. */
 export interface PublishOptions {
   /** Text of up to 256 characters. A repeat by the same user, on the same topic and within two minutes, is stored once. */

@@ -29,9 +29,9 @@ export class ExpectedKites implements Extension {
   }
 
   /** In milliseconds. It is 0 for a name that never was, or that has said goodbye. */
-  async expected(asker: Asker, query: Query): Promise<number> {
+  async expected(asker: Asker, query: Query, balanced: boolean): Promise<number> {
     const { registry, access } = this.#parts
-    const away = await access.permitted('see', asker, registry.findAway(access.selector(asker, query)))
+    const away = await access.permitted('see', asker, registry.findAway(access.selector(asker, query, balanced)))
     const until = away.reduce(
       (last, { awayUntil = 0 }) => Math.max(last, awayUntil),
       this.#restarted ? this.#youngUntil : 0,

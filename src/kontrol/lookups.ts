@@ -24,7 +24,7 @@ export interface Search {
   /** The kites that match, before anyone has been asked whether the asker may know of them. */
   find(selector: Selector): Entry[]
   /** Those that match, and that the asker may act on. */
-  permitted(action: 'see' | 'call', query: Query): Promise<Entry[]>
+  permitted(action: 'see' | 'call', query: Query, balanced?: boolean): Promise<Entry[]>
 }
 
 type Dependencies = Pick<ListenerParts, 'accounts' | 'limiter'> & {
@@ -69,8 +69,8 @@ export class Lookups {
       await account.turns.next()
       if (connection.state === 'ended') throw closedHere()
       const asker = askerOf(ctx)
-      const permitted: Search['permitted'] = (action, query) =>
-        access.permitted(action, asker, find(access.selector(asker, query)))
+      const permitted: Search['permitted'] = (action, query, balanced) =>
+        access.permitted(action, asker, find(access.selector(asker, query, balanced)))
       return await task({ asker, connection, find, permitted })
     } finally {
       account.give('lookups')

@@ -6,6 +6,7 @@ import { noop } from '../util/time.js'
 import { toMethodNames } from '../wire/description.js'
 import { isRecord, messageOf, refusal } from '../wire/error.js'
 import { notDialable, type Query, toQuery } from '../wire/registry.js'
+import { explainAbsence } from './absence.js'
 import type { ExpectedKites } from './expected-kites.js'
 import type { Search } from './lookups.js'
 import type { KontrolServerParts } from './parts.js'
@@ -62,13 +63,15 @@ export function kontrolMethods({
     async (entry) => {
       const { info, methods } = entry
       const url = access.addressOf(entry, connection) ?? ''
-      if ((!url && connection.dialsOnly) || !(await access.allows('see', connection, info))) return undefined
-      const callable = entry.url && tokens && (await access.allows('call', connection, info))
-      const token = callable && (await tokens.issue(connection, info).catch(noop))
+      if ((!url && connection.dialsOnly) || !(await access.allows('see', connection, entry))) return undefined
+      const callable = entry.url && tokens && (await access.allows('call', connection, entry))
+      const token = callable && (await tokens.issue(connection, entry).catch(noop))
+      const tenant = access.tenants.of(entry.identity)
       // kite.js throws on a listing with no token, so both fields are always text.
       return {
         kite: info,
         methods,
+        ...(tenant && { tenant }),
         url: connection.transport === 'sockjs' ? toSockJsUrl(url) : url,
         token: token || '',
       }
@@ -83,23 +86,25 @@ export function kontrolMethods({
           who,
           watchHandler,
           watchCallback,
+          balanced,
         } = isRecord(request) ? request : ({} as Record<string, unknown>)
         const { asker, connection } = search
         let query = toQuery(given ?? {})
         if (who !== undefined && who !== null) query = await followWho(registry, search, query, who)
-        const selector = access.selector(asker, query)
+        const selector = access.selector(asker, query, balanced === true)
         const [show, handler] = [showTo(connection), watchHandler ?? watchCallback]
         if (typeof handler !== 'function') {
           const kites = await showAll(search.find(selector), show)
           const keptBack =
             !kites.length && connection.dialsOnly && (await search.permitted('see', query)).some(({ url }) => url)
           if (keptBack) throw notDialable()
+          if (!kites.length) await explainAbsence({ registry, access }, asker, query, false)
           return { kites }
         }
         const watch = { selector, show, handler: handler as () => unknown }
         const [watched, expected] = await Promise.all([
           watchers.add(connection, watch, search.find(selector)),
-          expectedKites.expected(asker, query).catch(noop),
+          expectedKites.expected(asker, query, balanced === true).catch(noop),
         ])
         return connection.incarnation.instance ? { ...watched, expected } : watched
       },
@@ -113,12 +118,13 @@ export function kontrolMethods({
     syncKites: lookups.method(
       'Answers once every change so far has been sent',
       async ({ asker, connection }, everywhere, ctx) => {
-        const [, query] = ctx.args
+        const [query, balanced] = [ctx.args[1] ? toQuery(ctx.args[1]) : undefined, ctx.args[2] === true]
         if (everywhere) await registry.replicas?.spread()
         // Before the flush, so that a kite which comes back meanwhile is either expected or announced.
-        const expected = query ? await expectedKites.expected(asker, toQuery(query)) : null
+        const expected = query ? await expectedKites.expected(asker, query, balanced) : null
+        const leftOut = query && balanced && (await explainAbsence({ registry, access }, asker, query, true))
         await watchers.flushed(connection)
-        return expected
+        return leftOut ? { expected, leftOut } : expected
       },
     ),
 

@@ -4,6 +4,7 @@ import type { Extension } from '../listener/extension.js'
 import { type Identity, sameHolder } from '../wire/description.js'
 import { isDenial, KiteError, refusal } from '../wire/error.js'
 import { pack } from '../wire/packed.js'
+import { sameRights } from '../wire/stamp.js'
 import { namesWeight } from '../wire/weight.js'
 import type { Access, Asker } from './access.js'
 import type { Entry } from './entry.js'
@@ -116,6 +117,11 @@ export class Registrar implements Extension {
     if (connection.state === 'linked') this.#claim(connection, undefined)
   }
 
+  /** The hook is told whose kite it is asked about, so an entry must have its kite's present claims. */
+  identified(connection: Connection, before: Identity | undefined): void {
+    if (this.access.hook && before && !sameRights(before, connection.identity)) this.linked(connection)
+  }
+
   changed(connection: Connection): void {
     const { id } = connection.info
     if (connection.draining && this.#holders.get(id) === connection) {
@@ -173,7 +179,7 @@ export class Registrar implements Extension {
   async #yields(holder: Connection, newcomer: Asker): Promise<boolean> {
     if (!this.access.hook || this.#lists(holder)) return false
     const [holderMay, newcomerMay] = await Promise.all(
-      [holder, newcomer].map((asker) => this.access.allows('register', asker, asker.info)),
+      [holder, newcomer].map((asker) => this.access.allows('register', asker, asker)),
     )
     if (holderMay || !newcomerMay) return false
     this.#oust(holder, taken(holder.info.id))
@@ -186,8 +192,9 @@ export class Registrar implements Extension {
   }
 
   async #mayRegister(asker: Asker): Promise<void> {
-    if (!(await this.access.allows('register', asker, asker.info)))
-      throw refusal('permissionDenied', `The kite "${asker.info.name}" may not register here`)
+    if (await this.access.allows('register', asker, asker)) return
+    this.access.denied('register', asker, asker)
+    throw refusal('permissionDenied', `The kite "${asker.info.name}" may not register here`)
   }
 }
 

@@ -1,14 +1,19 @@
 import { sameHolder } from '../wire/description.js'
 import type { Entry } from './entry.js'
 import { hasMoved, winnerOf } from './entry.js'
-import type { Selector } from './selector.js'
-import { UserIndex } from './user-index.js'
+import { OwnerIndex } from './owner-index.js'
+import type { Scope, Selector } from './selector.js'
 
 /** Told of a change to a listed kite. `before` and `after` are undefined where it does not match. */
 type Observer = (before: Entry | undefined, after: Entry | undefined) => void
 
-/** Where the watchers of every user's kites are filed. */
+/** Where the watchers of everyone's kites are filed. */
 const EVERYONE = ''
+
+const ownersOf = ({ tenant, users }: Scope): string[] => [
+  ...(tenant === undefined ? [] : [`tenant ${tenant}`]),
+  ...users.map((user) => `user ${user}`),
+]
 
 const keysOf = ({ info, methods }: Pick<Entry, 'info' | 'methods'>): string[] => [
   '',
@@ -49,8 +54,12 @@ export class Registry {
   #replicas: Replicas | undefined
   #away = 0
   readonly #contested = new Map<string, Entry[]>()
-  readonly #index = new UserIndex<Entry>()
-  readonly #watchers = new UserIndex<{ selector: Selector; observer: Observer }>()
+  readonly #byUser = new OwnerIndex<Entry>()
+  readonly #byTenant = new OwnerIndex<Entry>()
+  readonly #watchers = new OwnerIndex<{ selector: Selector; observer: Observer }>()
+
+  /** `tenantOf` gives an entry's tenant, where there are tenants. */
+  constructor(readonly tenantOf: (entry: Entry) => string | undefined = () => undefined) {}
 
   get entries(): ReadonlyMap<string, Entry> {
     return this.#entries
@@ -80,14 +89,18 @@ export class Registry {
     this.#losers.push(follower)
   }
 
-  find(selector: Selector): Entry[] {
-    return this.#candidates(selector).filter((entry) => selector.matches(entry))
+  find(selector: Selector, limit = Infinity): Entry[] {
+    const found: Entry[] = []
+    for (const entry of this.#candidates(selector)) if (selector.matches(entry) && found.push(entry) >= limit) break
+    return found
   }
 
   /** Those that would match, and may be back soon. */
   findAway(selector: Selector): Entry[] {
     if (!this.#away) return []
-    return this.#candidates(selector).filter((entry) => entry.awayUntil && !entry.draining && selector.describes(entry))
+    return [...this.#candidates(selector)].filter(
+      (entry) => entry.awayUntil && !entry.draining && selector.describes(entry),
+    )
   }
 
   /** Where a circuit leads: to that run of the kite for as long as it drains, and otherwise to whoever has the id. */
@@ -101,9 +114,11 @@ export class Registry {
   /** Returns the undo. */
   watch(selector: Selector, observer: Observer): () => void {
     const watcher = { selector, observer }
-    const { key, scope = EVERYONE } = selector
-    this.#watchers.add(key, scope, watcher)
-    return () => this.#watchers.delete(key, scope, watcher)
+    const owners = selector.owners ? ownersOf(selector.owners) : [EVERYONE]
+    for (const owner of owners) this.#watchers.add(selector.key, owner, watcher)
+    return () => {
+      for (const owner of owners) this.#watchers.delete(selector.key, owner, watcher)
+    }
   }
 
   /** Adds or updates an owner's claim to an id. */
@@ -132,9 +147,22 @@ export class Registry {
     return this.#claimsTo(id).find((claim) => claim.owner === owner)
   }
 
-  #candidates({ query: { id }, key, scope }: Selector): Entry[] {
-    if (id) return [this.#entries.get(id) ?? []].flat()
-    return [...this.#index.get(key, scope), ...(key.startsWith('method:') ? this.#index.get(ANY_METHOD, scope) : [])]
+  *#candidates({ query: { id }, key, owners }: Selector): Generator<Entry> {
+    if (id) return yield* [this.#entries.get(id) ?? []].flat()
+    for (const each of key.startsWith('method:') ? [key, ANY_METHOD] : [key]) {
+      if (owners?.tenant !== undefined) yield* this.#byTenant.get(each, owners.tenant)
+      for (const user of owners?.users ?? [undefined])
+        for (const entry of this.#byUser.get(each, user))
+          if (owners?.tenant === undefined || this.tenantOf(entry) !== owners.tenant) yield entry
+    }
+  }
+
+  #file(entry: Entry, action: 'add' | 'delete'): void {
+    const tenant = this.tenantOf(entry)
+    for (const key of filingOf(entry)) {
+      this.#byUser[action](key, entry.info.username, entry)
+      if (tenant !== undefined) this.#byTenant[action](key, tenant, entry)
+    }
   }
 
   #claimsTo(id: string): Entry[] {
@@ -160,12 +188,16 @@ export class Registry {
     this.#away += Number(!!after?.awayUntil) - Number(!!before?.awayUntil)
     if (after) this.#entries.set(id, after)
     else this.#entries.delete(id)
-    if (before) for (const key of filingOf(before)) this.#index.delete(key, before.info.username, before)
-    if (after) for (const key of filingOf(after)) this.#index.add(key, after.info.username, after)
-    const scopes = [...new Set([EVERYONE, before?.info.username ?? EVERYONE, after?.info.username ?? EVERYONE])]
+    if (before) this.#file(before, 'delete')
+    if (after) this.#file(after, 'add')
+    const owners = [before, after].flatMap((entry) =>
+      entry ? ownersOf({ tenant: this.tenantOf(entry), users: [entry.info.username] }) : [],
+    )
     const keys = [`id:${id}`, ...(before ? keysOf(before) : []), ...(after ? keysOf(after) : [])]
     for (const key of new Set(keys.filter((each) => this.#watchers.has(each))))
-      for (const { selector, observer } of scopes.flatMap((scope) => [...this.#watchers.get(key, scope)])) {
+      for (const { selector, observer } of new Set(
+        [...new Set([EVERYONE, ...owners])].flatMap((owner) => [...this.#watchers.get(key, owner)]),
+      )) {
         const [was, is] = [before, after].map((entry) => (selector.matches(entry) ? entry : undefined))
         if (was || is) observer(was, is)
       }

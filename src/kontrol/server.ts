@@ -1,3 +1,4 @@
+import { checkClaims } from '../auth/claims.js'
 import { checkTtl, Issuer, type KeyPair } from '../auth/issuer.js'
 import { readKeys } from '../auth/key-files.js'
 import { DEFAULT_ISSUER } from '../auth/verify.js'
@@ -8,7 +9,8 @@ import { coreOf, Listener } from '../listener/listener.js'
 import type { ListenerOptions, ServerPlatform } from '../listener/options.js'
 import type { ListenerStats } from '../listener/stats.js'
 import { collect } from '../methods/collect.js'
-import type { KiteInfo } from '../wire/description.js'
+import type { Identity, KiteInfo } from '../wire/description.js'
+import type { Untyped } from '../wire/untyped.js'
 import type { AccessOptions } from './access.js'
 import { Access, type Authorize } from './access.js'
 import { ExpectedKites } from './expected-kites.js'
@@ -22,7 +24,7 @@ import { type RegisterMachine, registerMachineMethod, Tokens, tokenMethods } fro
 import { Watchers } from './watchers.js'
 
 /** The options of a `KontrolServer`. */
-export interface KontrolServerOptions extends ListenerOptions, AccessOptions {
+export interface KontrolServerOptions<Id = Identity> extends ListenerOptions<Untyped, Id>, AccessOptions<Id> {
   /** The key pair to issue credentials with, or the folder that holds it. With `auth` left out, it demands them too. */
   keys?: KeyPair | string
   /** Milliseconds that a token lasts. Default one hour. */
@@ -44,10 +46,10 @@ export interface KontrolStats extends ListenerStats {
 const parts = new WeakMap<object, KontrolServerParts>()
 
 /** @internal */
-export const kontrolPartsOf = (server: KontrolServer): KontrolServerParts => parts.get(server) as KontrolServerParts
+export const kontrolPartsOf = (server: object): KontrolServerParts => parts.get(server) as KontrolServerParts
 
 /** Kontrol alone: it knows which kites exist and where to dial them, and relays nothing. */
-export class KontrolServer extends Listener {
+export class KontrolServer<Id = Identity> extends Listener<Untyped, Id> {
   readonly #watchers: Watchers
   readonly #tokens: Tokens | undefined
 
@@ -69,16 +71,17 @@ export class KontrolServer extends Listener {
     const core = new ListenerCore({ ...options, username, auth }, platform, role)
     super(core)
 
-    const { settings, methods, guard, accounts, limiter, rights } = core.parts
-    const registry = new Registry()
+    const { settings, methods, guard, accounts, limiter, rights, tenants } = core.parts
+    const registry = new Registry(({ identity }) => tenants.of(identity))
     const { authorize, operators, dialable } = options
     const consulted: Authorize | undefined = authorize && ((request) => rights.ask(() => authorize(request)))
-    const access = new Access(!!guard, { authorize: consulted, operators, dialable }, settings.log)
+    const access = new Access(!!guard, { authorize: consulted, operators, dialable }, core.parts)
     const registrar = new Registrar(registry, access, role.name === 'router')
     const expectedKites = new ExpectedKites({ settings, registry, access })
     const watchers = new Watchers({ settings, limiter, registry, access })
     const lookups = new Lookups({ accounts, limiter, registry, access })
-    const tokens = issuer && new Tokens(issuer, checkTtl('tokenTtl', options.tokenTtl ?? 3_600_000))
+    const tokens =
+      issuer && new Tokens(issuer, checkTtl('tokenTtl', options.tokenTtl ?? 3_600_000), tenants, auth === ownKey)
     const offer = (builtins: object): void => methods.add(collect(builtins, 'plain'), true)
     parts.set(this, { ...core.parts, registry, access, registrar, lookups })
     this.#watchers = watchers
@@ -91,18 +94,30 @@ export class KontrolServer extends Listener {
     if (registerMachine) offer(registerMachineMethod(registerMachine, (user) => this.issueKiteKey(user)))
   }
 
-  /** The content of a kite.key for this user. It does not expire. `url` is where its holder finds kontrol. */
-  async issueKiteKey(username: string, { url }: { url?: string } = {}): Promise<string> {
-    return this.#issuing.issuer.kiteKey(username, url ?? toSockJsUrl(this.url ?? ''))
+  /** The content of a kite.key for this user. It does not expire. `url` is where its holder finds kontrol. `claims` join its identity. */
+  async issueKiteKey(
+    username: string,
+    { url, claims }: { url?: string; claims?: Record<string, unknown> } = {},
+  ): Promise<string> {
+    return this.#issuing.issuer.kiteKey(username, url ?? toSockJsUrl(this.url ?? ''), checkClaims(claims))
   }
 
-  /** A short-lived token for this user, such as a web page gets. It is for this kontrol, unless `audience` is another kite. */
+  /** A short-lived token for this user, such as a web page gets. It is for this kontrol, unless `audience` is another kite. `claims` join its identity. */
   async issueToken(
     username: string,
-    options: { audience?: Pick<KiteInfo, 'username' | 'environment' | 'name'>; ttl?: number } = {},
+    options: {
+      audience?: Pick<KiteInfo, 'username' | 'environment' | 'name'>
+      ttl?: number
+      claims?: Record<string, unknown>
+    } = {},
   ): Promise<string> {
     const { issuer, ttl } = this.#issuing
-    return issuer.token(username, options.audience ?? this.getKiteInfo(), options.ttl ?? ttl)
+    return issuer.token(
+      username,
+      options.audience ?? this.getKiteInfo(),
+      options.ttl ?? ttl,
+      checkClaims(options.claims),
+    )
   }
 
   /** What it holds right now. */

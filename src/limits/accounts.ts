@@ -19,7 +19,12 @@ export class Accounts {
   readonly #byName = new Map<string, Account>()
   readonly #loginTurns = new WeakMap<Account, Turns>()
 
-  constructor({ perUser, maxBufferedBytes, pendingLoginBytes }: ListenerLimits, refusals: Refusals) {
+  constructor(
+    { perUser, maxBufferedBytes, pendingLoginBytes }: ListenerLimits,
+    refusals: Refusals,
+    /** Names the account of a verified user: their tenant's, if they have one. */
+    readonly nameOf = ({ username }: Identity): string => `user ${username}`,
+  ) {
     this.#quotas = perUser
     this.memory = new MemoryCap(maxBufferedBytes - pendingLoginBytes, refusals)
   }
@@ -27,7 +32,7 @@ export class Accounts {
   /** `guarded` says that authentication is on. All who are then let in without credentials are one user. */
   ofUser(identity: Identity | undefined, guarded: boolean): Account {
     if (guarded && !identity) return this.#named('anonymous')
-    return guarded && typeof identity?.username === 'string' ? this.#named(`user ${identity.username}`) : this.unnamed()
+    return guarded && typeof identity?.username === 'string' ? this.#named(this.nameOf(identity)) : this.unnamed()
   }
 
   /** For those who have not logged in. */

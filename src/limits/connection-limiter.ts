@@ -46,6 +46,7 @@ interface Dependencies {
   readonly maxConnections: number
   /** What the listener's extensions hold for a connection, such as its watchers and subscriptions. */
   heldElsewhere(connection: Connection): number
+  denied(connection: Connection, method: string): void
 }
 
 /** Lets connections in, up to `maxConnections`, and charges what each does to its user's account. */
@@ -113,6 +114,10 @@ export class ConnectionLimiter implements Limiter {
 
   failed(thrown: unknown): void {
     this.#dependencies.refusals.count(thrown)
+  }
+
+  denied(connection: Connection, method: string): void {
+    this.#dependencies.denied(connection, method)
   }
 
   turnsOf(connection: Connection): Turns {

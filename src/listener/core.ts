@@ -19,6 +19,7 @@ import { Denials } from '../rights/denials.js'
 import { countLogin, ListenerGuard } from '../rights/listener-guard.js'
 import { OriginGuard } from '../rights/origins.js'
 import { Rights } from '../rights/rights.js'
+import { Tenants } from '../rights/tenants.js'
 import { refusal } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import { Acceptor, type Policy } from './acceptor.js'
@@ -63,22 +64,25 @@ export class ListenerCore {
       kinds,
     )
     const { settings, methods, connections, handshaker, toPublic } = endpoint
-    if (options.revoked && !options.auth) throw new TypeError('revoked is for a listener that has auth or keys')
+    for (const name of ['revoked', 'tenant', 'shared'] as const)
+      if (options[name] && !options.auth) throw new TypeError(`${name} is for a listener that has auth or keys`)
+    const tenants = new Tenants(options)
     const refusals = new Refusals(settings.log)
     const denials = new Denials(settings.log)
     const extensions = this.#extensions
-    const accounts = new Accounts(caps, refusals)
+    const accounts = new Accounts(caps, refusals, (identity) => tenants.groupOf(identity))
     const pending = new PendingLogins(caps, accounts, refusals)
     const limiter = new ConnectionLimiter({
       accounts,
       refusals,
+      denied: (connection, method) => denials.add(connection, { rule: 'method', action: 'call', method }),
       maxConnections: caps.maxConnections,
       heldElsewhere: (connection) => extensions.reduce((sum, each) => sum + (each.heldFor?.(connection) ?? 0), 0),
     })
     const rights = new Rights(connections, extensions)
     const verify = options.auth && platform.verifier(options.auth, settings.info, !!role)
     const guard = verify
-      ? new ListenerGuard(verify, options.revoked, { accounts, refusals, rights, log: settings.log })
+      ? new ListenerGuard(verify, options.revoked, { accounts, refusals, rights, tenants, denials, log: settings.log })
       : undefined
     const origins = new OriginGuard(options, !!guard)
     const admit = async (connection: Connection): Promise<void> => {
@@ -123,6 +127,7 @@ export class ListenerCore {
       refusals,
       rights,
       denials,
+      tenants,
       proxyKite,
       maxBufferedBytes: caps.maxBufferedBytes,
     }
@@ -134,7 +139,10 @@ export class ListenerCore {
       log: settings.log,
       accept: (link, request) => acceptor.accept(link, { client: this.#clientOf(link, request) }),
       route: (path, shared) => this.#route(path, shared),
-      refused: (reason) => refusals.link(reason),
+      refused: (reason) => {
+        this.#deniedPage(reason)
+        refusals.link(reason)
+      },
       failed: (thrown) => settings.log('error', 'An HTTP request failed', thrown, true),
     })
 
@@ -182,7 +190,9 @@ export class ListenerCore {
     const reason = request && this.parts.origins.refusesPage(client)
     // Within the handshake, so that the page learns why.
     const onLogin = (): void => {
-      if (reason) throw refusal('permissionDenied', reason)
+      if (!reason) return
+      this.#deniedPage(reason)
+      throw refusal('permissionDenied', reason)
     }
     this.#acceptor.accept(link, { wrapped: true, client, onLogin })
     if (!this.#opened) void this.#announceOnceStarted('')
@@ -251,6 +261,10 @@ export class ListenerCore {
     await this.#announce(url).catch((error) => {
       if (connections.state === 'running') settings.log('error', 'Could not register with kontrol', error)
     })
+  }
+
+  #deniedPage(reason: string): void {
+    this.parts.denials.add({ identity: undefined }, { rule: 'origins', action: 'login', reason })
   }
 
   #clientOf(link: Link, request: IncomingMessage | Request | undefined): ClientInfo {

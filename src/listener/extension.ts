@@ -12,6 +12,7 @@ import type { Denials } from '../rights/denials.js'
 import type { ListenerGuard } from '../rights/listener-guard.js'
 import type { OriginGuard } from '../rights/origins.js'
 import type { Rights, RightsObserver } from '../rights/rights.js'
+import type { Tenants } from '../rights/tenants.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import type { ListenerStats } from './stats.js'
 
@@ -69,6 +70,7 @@ export interface ListenerParts {
   readonly refusals: Refusals
   readonly rights: Rights
   readonly denials: Denials
+  readonly tenants: Tenants
   readonly maxBufferedBytes: number
   /** With `throughDrain`, the kite may connect and call until the listener has closed. */
   proxyKite(info: Partial<KiteInfo>, identity: Identity | undefined, throughDrain?: boolean): ProxyKite

@@ -2,6 +2,7 @@ import type { Connection, Context, Middleware } from '../kite/api.js'
 import type { CloseOptions } from '../kite/options.js'
 import { collect } from '../methods/collect.js'
 import { Emitter } from '../report/emitter.js'
+import type { Denial } from '../rights/denials.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import { isRecord } from '../wire/error.js'
@@ -16,6 +17,8 @@ export interface ListenerEvents<Client = Untyped, Id = Identity> {
   connection: [connection: Connection<Client, Id>]
   /** A session has ended, and will not resume. */
   disconnect: [connection: Connection<Client, Id>, reason: KiteError]
+  /** A rule has refused something. */
+  denied: [denial: Denial]
 }
 
 /** Kept off the class, where a member would show in logs and collide with those of an application's subclass. */
@@ -35,6 +38,7 @@ export class Listener<Client = Untyped, Id = Identity> extends Emitter<ListenerE
     const toPublic = core.parts.toPublic as (connection: object) => Connection<Client, Id>
     this.#core = core
     cores.set(this, core)
+    core.parts.denials.onDenied = (denial) => this.emit('denied', denial)
     connections.observe({
       // `toPublic` allocates a wrapper, so it is skipped when nothing listens for the event.
       added: (connection) => this.listenerCount('connection') && this.emit('connection', toPublic(connection)),

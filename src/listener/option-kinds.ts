@@ -15,14 +15,14 @@ import { LIMIT } from '../limits/options.js'
 
 const LISTENER: OptionKinds = {
   ...COMMON_OPTIONS,
-  ...each('origins hosts', TEXTS),
+  ...each('origins hosts shared', TEXTS),
   ...each('maxConnections maxHandshakes maxBufferedBytes', LIMIT),
   ...each('port serverClass'),
   auth: either(FUNCTION, OBJECT, FLAG),
   credentials: either(CREDENTIALS, FUNCTION, FLAG),
   demand: onlyFor('a Kite. A listener demands credentials with auth'),
   host: TEXT,
-  revoked: FUNCTION,
+  ...each('revoked tenant', FUNCTION),
   olderKites: FLAG,
   perUser: OBJECT,
 }

@@ -5,13 +5,15 @@ import type { LimitOptions } from '../limits/options.js'
 import type { Site } from '../link/site.js'
 import type { Listening } from '../link/transport.js'
 import type { Revoked } from '../rights/listener-guard.js'
+import type { TenantOptions } from '../rights/tenants.js'
 import type { Identity } from '../wire/description.js'
 import type { Untyped } from '../wire/untyped.js'
 
 /** The options of everything that listens. */
 export interface ListenerOptions<Client = Untyped, Id = Identity>
   extends CommonOptions<Context<Id, Client>>,
-    LimitOptions {
+    LimitOptions,
+    TenantOptions<Id> {
   /** What it demands of kites. Left out, it is open on loopback and refuses to start on any other address. */
   auth?: Demanded<Id>
   /** What it presents to a kite that has logged in, and demands credentials of it. Never a kite.key. */

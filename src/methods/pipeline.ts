@@ -23,7 +23,7 @@ export class Pipeline {
     readonly offer: Offer,
     readonly throttles: Throttle[],
     readonly middleware: readonly Wrapper[],
-    readonly caller: { readonly stillAllowed?: Promise<boolean> },
+    readonly caller: { readonly stillAllowed?: Promise<boolean>; denied?(method: string): void },
   ) {}
 
   async run(): Promise<void> {
@@ -50,6 +50,7 @@ export class Pipeline {
   }
 
   #denial(): KiteError {
+    this.caller.denied?.(this.offer.name)
     return refusal('permissionDenied', `The caller may not call "${this.offer.name}"`)
   }
 

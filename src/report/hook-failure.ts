@@ -1,13 +1,13 @@
 import type { KiteError } from '../wire/error.js'
 import { refusal } from '../wire/error.js'
-import type { Log } from './logger.js'
+import type { Log, LogFields } from './logger.js'
 /**
  * Logs what a hook about rights has thrown, when that is no denial, and gives what its client is told. Its message
  * leaves the cause out, which may name a database.
  */
-export function hookFailed(hook: string, thrown: unknown, log: Log): KiteError {
+export function hookFailed(hook: string, thrown: unknown, log: Log, asked?: LogFields): KiteError {
   const advice = 'To refuse, return false, or throw a KiteError of type authenticationError or permissionDenied'
-  log('error', `${hook} failed, so the client must try later. ${advice}`, thrown, true)
+  log('error', `${hook} failed, so the client must try later. ${advice}`, thrown, true, { ...asked, rule: hook })
   return tryLater(thrown)
 }
 

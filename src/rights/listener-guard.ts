@@ -4,12 +4,16 @@ import type { Refusals } from '../limits/refusals.js'
 import type { ClientInfo } from '../link/client-info.js'
 import { hookFailed } from '../report/hook-failure.js'
 import type { Log } from '../report/logger.js'
+import { fieldsOf } from '../report/logger.js'
 import { within } from '../util/time.js'
+import type { KiteInfo } from '../wire/description.js'
 import { type Credentials, type Identity, sameHolder, toCredentials } from '../wire/description.js'
 import { isDenial, type KiteError, refusal } from '../wire/error.js'
 import { idsOf } from '../wire/jwt.js'
 import { pastLimit } from '../wire/limits.js'
 import { weigh } from '../wire/weight.js'
+import type { Denials } from './denials.js'
+import type { Tenants } from './tenants.js'
 
 /** A question for the `revoked` hook. */
 export interface RevocationRequest {
@@ -42,6 +46,8 @@ interface Dependencies {
     ask<Answer>(question: () => Answer | PromiseLike<Answer>): Answer | Promise<Answer>
     verifying(credentials: Credentials | undefined): void
   }
+  readonly tenants: Tenants
+  readonly denials: Denials
   readonly log: Log
 }
 
@@ -56,12 +62,15 @@ export class ListenerGuard extends Guard {
     this.#revoked = revoked
   }
 
-  override authenticate(presented: unknown, client?: ClientInfo): Promise<Identity> {
+  override authenticate(presented: unknown, client?: ClientInfo, info?: KiteInfo): Promise<Identity> {
     const credentials = toCredentials(presented)
     this.#dependencies.rights.verifying(credentials)
     return countLogin(this.#dependencies, client, weigh(presented, MAX_WEIGHT), async () => {
-      const identity = await super.authenticate(presented, client)
-      if (await this.#isRevoked(identity, credentials)) throw wereRevoked()
+      const identity = await super.authenticate(presented, client, info).catch((error: KiteError) => {
+        if (isDenial(error)) this.denied({ info, identity: undefined }, 'auth', error.message)
+        throw error
+      })
+      if (await this.#isRevoked(identity, credentials, info)) throw wereRevoked()
       return identity
     })
   }
@@ -84,7 +93,21 @@ export class ListenerGuard extends Guard {
     }
   }
 
-  async #isRevoked(identity: Identity, credentials: Credentials | undefined): Promise<boolean> {
+  protected override complete(identity: Identity): Identity {
+    return this.#dependencies.tenants.assign(identity)
+  }
+
+  protected override denied(who: Parameters<Denials['add']>[0], rule: string, reason?: string): void {
+    this.#dependencies.denials.add(who, { rule, action: 'login', reason })
+  }
+
+  async #isRevoked(identity: Identity, credentials: Credentials | undefined, info?: KiteInfo): Promise<boolean> {
+    const isRevoked = await this.#askRevoked(identity, credentials, info)
+    if (isRevoked) this.denied({ info, identity }, 'revoked')
+    return isRevoked
+  }
+
+  async #askRevoked(identity: Identity, credentials: Credentials | undefined, info?: KiteInfo): Promise<boolean> {
     const [revoked, { rights, log }] = [this.#revoked, this.#dependencies]
     if (!revoked) return false
     const ids = idsOf(credentials?.key)
@@ -94,7 +117,7 @@ export class ListenerGuard extends Guard {
       return false
     } catch (thrown) {
       if (isDenial(thrown)) return true
-      throw hookFailed('revoked', thrown, log)
+      throw hookFailed('revoked', thrown, log, { ...fieldsOf({ info, identity }), action: 'login' })
     }
   }
 }

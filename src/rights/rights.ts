@@ -5,6 +5,7 @@ import { runAll } from '../util/run-all.js'
 import type { Timer } from '../util/time.js'
 import { after, isThenable, noop, withResolvers } from '../util/time.js'
 import type { Credentials, Identity } from '../wire/description.js'
+import { tenantOf } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import { messageOf } from '../wire/error.js'
 import { sameRights } from '../wire/stamp.js'
@@ -42,8 +43,9 @@ function interleaved(clients: Client[]): Client[] {
   const counts = new Map<string | undefined, number>()
   const rounds: Client[][] = []
   for (const client of clients) {
-    const round = counts.get(client.identity?.username) ?? 0
-    counts.set(client.identity?.username, round + 1)
+    const user = tenantOf(client.identity) ?? client.identity?.username
+    const round = counts.get(user) ?? 0
+    counts.set(user, round + 1)
     rounds[round] ??= []
     rounds[round].push(client)
   }

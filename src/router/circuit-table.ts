@@ -6,7 +6,7 @@ import type { Leg } from './port.js'
 /** A live circuit: who opened it, and to whom. */
 export interface RelayedCircuit {
   readonly asker: Asker
-  readonly to: Pick<Entry, 'info' | 'owner'>
+  readonly to: Pick<Entry, 'info' | 'identity' | 'owner'>
   readonly leg: Leg
 }
 
@@ -15,19 +15,21 @@ const pairOf = ({ asker, to }: RelayedCircuit): string =>
 
 /** The live circuits of a router, by each thing that they are looked up by. */
 export class CircuitTable {
-  /** By the caller's verified username. */
-  readonly #byUser = new MultiMap<string | undefined, RelayedCircuit>()
+  /** By the caller's tenant or user. */
+  readonly #byGroup = new MultiMap<string, RelayedCircuit>()
   readonly #byCallee = new MultiMap<string, RelayedCircuit>()
   readonly #byLeg = new Map<Leg, RelayedCircuit>()
   readonly #pairs = new Map<string, number>()
+
+  constructor(readonly groupOf: (asker: Asker) => string) {}
 
   get size(): number {
     return this.#byLeg.size
   }
 
-  /** Those that this user opened, or that anyone did. */
-  ofUser(username: string | undefined): Iterable<RelayedCircuit> {
-    return username === undefined ? this.#byLeg.values() : this.#byUser.get(username)
+  /** Those that this tenant or user opened, or that anyone did. */
+  ofGroup(group: string | undefined): Iterable<RelayedCircuit> {
+    return group === undefined ? this.#byLeg.values() : this.#byGroup.get(group)
   }
 
   toCallee(id: string): RelayedCircuit[] {
@@ -47,16 +49,16 @@ export class CircuitTable {
   /** Gives the function that removes it. */
   add(circuit: RelayedCircuit): () => void {
     const { asker, to, leg } = circuit
-    const [pair, username] = [pairOf(circuit), asker.identity?.username]
+    const [pair, group] = [pairOf(circuit), this.groupOf(asker)]
     this.#pairs.set(pair, (this.#pairs.get(pair) ?? 0) + 1)
-    this.#byUser.add(username, circuit)
+    this.#byGroup.add(group, circuit)
     this.#byCallee.add(to.info.id, circuit)
     this.#byLeg.set(leg, circuit)
     return () => {
       const left = (this.#pairs.get(pair) ?? 1) - 1
       if (left) this.#pairs.set(pair, left)
       else this.#pairs.delete(pair)
-      this.#byUser.delete(username, circuit)
+      this.#byGroup.delete(group, circuit)
       this.#byCallee.delete(to.info.id, circuit)
       this.#byLeg.delete(leg)
     }

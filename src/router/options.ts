@@ -1,8 +1,9 @@
 import type { KontrolServerOptions } from '../kontrol/server.js'
 import type { TopicOptions } from '../topics/access.js'
+import type { Identity } from '../wire/description.js'
 
 /** The options of a `Router`. */
-export interface RouterOptions extends KontrolServerOptions {
+export interface RouterOptions<Id = Identity> extends KontrolServerOptions<Id> {
   /** The NATS through which several routers act as one: an address, a list, or options. */
   cluster?: string | readonly string[] | ClusterOptions
   /** Serves the HTTP gateway at `/api`. Default false. */
@@ -10,7 +11,7 @@ export interface RouterOptions extends KontrolServerOptions {
   /** Serves the web console at `/console`. Default true, except when attached at the root of another server. */
   console?: boolean
   /** Opens its topics to the kites that it admits, or to those that `authorize` allows. Default: only with authentication off. */
-  topics?: boolean | TopicOptions
+  topics?: boolean | TopicOptions<Id>
 }
 
 /** How to join a mesh. Other fields, such as `user`, `pass`, `token` and `tls`, go to the NATS client. */

@@ -11,6 +11,7 @@ import type { Batching } from '../session/trunk.js'
 import { runAll } from '../util/run-all.js'
 import { nextTask } from '../util/time.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
+import { sameHolder } from '../wire/description.js'
 import { asRefusal, isRecord, type KiteError, mustLogIn, refusal } from '../wire/error.js'
 import { circuitFrame, Op } from '../wire/frames.js'
 import { overLimit } from '../wire/limits.js'
@@ -49,7 +50,7 @@ type Dependencies = Pick<
 export class Relay implements PortOwner, Extension {
   readonly bufferBytes: number
   readonly #parts: Dependencies
-  readonly #circuits = new CircuitTable()
+  readonly #circuits = new CircuitTable(({ identity }) => this.#parts.access.tenants.groupOf(identity))
   readonly #ports = new Map<Connection, Port>()
   readonly #callers = new WeakMap<Port, Connection>()
   /** Shared by all ports, so that a number is not used again when a port is replaced. */
@@ -80,9 +81,9 @@ export class Relay implements PortOwner, Extension {
     return [...this.#ports.values()].reduce((sum, port) => sum + port.trunk.excess + port.heldBytes, 0)
   }
 
-  /** The two kites of each circuit that this user opened, or that anyone did. */
-  *ends(username: string | undefined): Generator<[KiteInfo, KiteInfo]> {
-    for (const { asker, to } of this.#circuits.ofUser(username)) yield [asker.info, to.info]
+  /** The two kites of each circuit that this tenant or user opened, or that anyone did. */
+  *ends(group: string | undefined): Generator<[Asker, Asker]> {
+    for (const { asker, to } of this.#circuits.ofGroup(group)) yield [asker, to]
   }
 
   /** `find` gives the port for an entry that no kite here owns. */
@@ -100,7 +101,7 @@ export class Relay implements PortOwner, Extension {
 
   /** Kites close their circuits when told of a drain. Those of the gateway stay open, and it says when it is busy. */
   busy(): boolean {
-    for (const { asker } of this.#circuits.ofUser(undefined)) if (!isServed(asker)) return true
+    for (const { asker } of this.#circuits.ofGroup(undefined)) if (!isServed(asker)) return true
     return false
   }
 
@@ -135,11 +136,14 @@ export class Relay implements PortOwner, Extension {
 
   /** The router of the caller decides, as only there is the caller's identity always current. */
   async recheck(connection: Connection): Promise<void> {
-    const { access } = this.#parts
+    const { access, registry } = this.#parts
     if (!access.hook) return
     await runAll(this.#ports.get(connection)?.legs.values() ?? [], async (leg) => {
-      const to = this.#circuits.onLeg(leg)?.to.info
-      if (to && !(await access.allows('call', connection, to))) leg.close(mayNotCall(to))
+      const was = this.#circuits.onLeg(leg)?.to
+      const to = was && (registry.claimOf(was.info.id, was.owner) ?? was)
+      if (!to || (await access.allows('call', connection, to))) return
+      access.denied('call', connection, to)
+      leg.close(mayNotCall(to.info))
     })
   }
 
@@ -193,25 +197,27 @@ export class Relay implements PortOwner, Extension {
     if (!leg.isOpen) return
     try {
       const asker = who()
-      const { info } = this.#find(leg, to)
+      const target = this.#find(leg, to)
       const proceed = (allowed: boolean): unknown => {
+        if (!allowed) this.#parts.access.denied('call', asker, target)
         // One who may not see a kite does not learn that it exists.
         if (!allowed)
-          return whenKnown(this.#ask('see', asker, info), (sees) =>
-            refuse(sees ? mayNotCall(info) : notRegistered()),
+          return whenKnown(this.#ask('see', asker, target), (sees) =>
+            refuse(sees ? mayNotCall(target.info) : notRegistered()),
           )?.catch(refuse)
         const entry = this.#find(leg, to)
-        if (entry.info.username !== info.username) throw notRegistered()
+        if (entry.info.username !== target.info.username || !sameHolder(entry.identity, target.identity))
+          throw notRegistered()
         return leg.isOpen && this.#connect(leg, asker, entry, to.instance)
       }
-      whenKnown(this.#ask('call', asker, info), proceed)?.catch(refuse)
+      whenKnown(this.#ask('call', asker, target), proceed)?.catch(refuse)
     } catch (thrown) {
       refuse(thrown)
     }
   }
 
   /** A question to the hook outlasts a circuit that is closed meanwhile, so it counts among its user's lookups. */
-  #ask(action: 'see' | 'call', asker: Asker, target: KiteInfo): boolean | Promise<boolean> {
+  #ask(action: 'see' | 'call', asker: Asker, target: Asker): boolean | Promise<boolean> {
     const { access, limiter } = this.#parts
     const account = access.hook && asker instanceof Connection ? limiter.accountOf(asker) : undefined
     account?.take('lookups')
@@ -236,7 +242,7 @@ export class Relay implements PortOwner, Extension {
     const port = this.#ports.get(entry.owner as Connection) ?? this.#farPort(entry)
     const hasNoTrunk = entry.url && !entry.far && !entry.awayUntil
     if (!port) throw hasNoTrunk ? notDialable() : refusal('peerNotFound', 'it is out of reach')
-    const circuit = { asker, to: { info: entry.info, owner: entry.owner }, leg }
+    const circuit = { asker, to: { info: entry.info, identity: entry.identity, owner: entry.owner }, leg }
     if (this.#circuits.countLike(circuit) >= MAX_PER_PAIR || (!port.far && port.size >= settings.limits.circuits))
       throw tooMany()
     if (port.overloaded) throw otherNotReading()

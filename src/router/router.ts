@@ -1,10 +1,11 @@
-import type { OwnTopic } from '../kite/topic-types.js'
+import type { OwnTopic, TopicOwner } from '../kite/topic-types.js'
 import type { KontrolServerParts } from '../kontrol/parts.js'
 import { KontrolServer, type KontrolStats, kontrolPartsOf } from '../kontrol/server.js'
 import { coreOf } from '../listener/listener.js'
 import type { ServerPlatform } from '../listener/options.js'
 import type { TopicStore } from '../stores/store.js'
 import { Topics } from '../topics/listener-topics.js'
+import type { Identity } from '../wire/description.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { RouterOptions } from './options.js'
 import { Relay, ROUTER_BATCHING } from './relay.js'
@@ -28,10 +29,10 @@ export interface RouterParts extends KontrolServerParts {
 const parts = new WeakMap<object, RouterParts>()
 
 /** @internal */
-export const routerPartsOf = (router: Router): RouterParts => parts.get(router) as RouterParts
+export const routerPartsOf = (router: object): RouterParts => parts.get(router) as RouterParts
 
 /** Relays calls between the kites that dial it, and has kontrol built in. */
-export class Router extends KontrolServer {
+export class Router<Id = Identity> extends KontrolServer<Id> {
   /** @internal `clusterStore` keeps the topics of a cluster, unless the options name a store. */
   constructor(options: RouterOptions, platform: ServerPlatform, clusterStore?: TopicStore) {
     super(options, platform, { name: 'router', clustered: !!options.cluster, batching: ROUTER_BATCHING })
@@ -45,8 +46,8 @@ export class Router extends KontrolServer {
   }
 
   /** One of its topics, for its own program, which needs no rights. */
-  topic<Value = Untyped, Presence = Untyped>(name: string): OwnTopic<Value, Presence> {
-    return routerPartsOf(this).topics.own.topic(name)
+  topic<Value = Untyped, Presence = Untyped>(name: string, options?: TopicOwner): OwnTopic<Value, Presence> {
+    return routerPartsOf(this).topics.own.topic(name, options)
   }
 
   /** What it holds right now, and what it has relayed. */

@@ -8,6 +8,7 @@ import { after, soon } from '../util/time.js'
 import type { Credentials } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
 import { isDenial, unauthenticated } from '../wire/error.js'
+import { tenantAtKontrol } from './tenant-check.js'
 
 /** How often, in milliseconds, it lets go of the keys that no connection uses any more. */
 const SWEEP_EVERY = 60_000
@@ -28,12 +29,13 @@ export class KeyChecker implements Extension {
     this.#connections = connections
   }
 
-  /** Wraps `verify`, so that a kite.key must also be accepted by kontrol. */
+  /** Wraps `verify`, so that a kite.key must also be accepted by kontrol, which also says its tenant. */
   after(verify: Verify): Verify {
     return async (credentials, request) => {
       const identity = await verify(credentials, request)
-      if (credentials.type === 'kiteKey' && !this.#closed) await this.#ask(credentials.key)
-      return identity
+      if (credentials.type !== 'kiteKey' || this.#closed) return identity
+      const tenant = await tenantAtKontrol(await this.#ask(credentials.key))
+      return tenant === undefined ? identity : { ...(identity as object), tenant }
     }
   }
 
@@ -43,10 +45,10 @@ export class KeyChecker implements Extension {
     return Promise.all([...this.#byKey.keys()].map((key) => this.#forget(key)))
   }
 
-  async #ask(key: string): Promise<void> {
+  async #ask(key: string): Promise<Kite> {
     const login = this.#byKey.get(key) ?? this.#start(key)
     // While kontrol is unreachable, a key that it last accepted stays accepted.
-    if (login.accepted && login.kite.state !== 'open') return
+    if (login.accepted && login.kite.state !== 'open') return login.kite
     // Go's kontrol checks credentials only with a call.
     await login.kite.tell('getKey').catch((error: KiteError) => {
       if (error.type === 'methodNotFound') return
@@ -54,6 +56,7 @@ export class KeyChecker implements Extension {
       if (!login.accepted) throw error
     })
     login.accepted = true
+    return login.kite
   }
 
   #start(key: string): { kite: Kite; accepted: boolean } {

@@ -1,7 +1,7 @@
 import type { Seal } from '../connection/sealer.js'
 import type { Kite, KiteOptions, Kontrol } from '../kite/api.js'
 import { partsOf } from '../kite/kite.js'
-import type { OwnTopic } from '../kite/topic-types.js'
+import type { OwnTopic, TopicOwner } from '../kite/topic-types.js'
 import { ListenerCore } from '../listener/core.js'
 import { coreOf, Listener } from '../listener/listener.js'
 import type { ListenerOptions, ServerPlatform } from '../listener/options.js'
@@ -12,6 +12,7 @@ import { isRecord } from '../wire/error.js'
 import type { Untyped } from '../wire/untyped.js'
 import { Announcer } from './announcer.js'
 import { KeyChecker } from './key-checker.js'
+import { tenantAtKontrol, withinTenant } from './tenant-check.js'
 
 /** The options of a `KiteServer`. */
 export interface KiteServerOptions<Client = Untyped, Id = Identity> extends ListenerOptions<Client, Id> {
@@ -43,7 +44,8 @@ export class KiteServer<Client = Untyped, Id = Identity> extends Listener<Client
       () => core.parts.connections,
     )
     const trustsKontrol = given && (auth === true || (isRecord(auth) && 'publicKey' in auth))
-    const verifier: ServerPlatform['verifier'] = (...demand) => keys.after(platform.verifier(...demand))
+    const verifier: ServerPlatform['verifier'] = (...demand) =>
+      withinTenant(keys.after(platform.verifier(...demand)), () => tenantAtKontrol(kite))
     const core: ListenerCore = new ListenerCore(
       { ...options, username },
       trustsKontrol ? { ...platform, verifier } : platform,
@@ -52,7 +54,7 @@ export class KiteServer<Client = Untyped, Id = Identity> extends Listener<Client
     this.#topics = new Topics(core.parts, options.topics ?? false, platform.sha256)
     core.extend(this.#topics)
     if (!given) return
-    const kite = dialKontrol(this.getKiteInfo())
+    const kite: Kite = dialKontrol(this.getKiteInfo())
     partsOf(kite).mesh.diallers.passCircuitsTo((circuit, introduction) => core.acceptCircuit(circuit, introduction))
     this.#announcer = new Announcer(kite, core.parts, options.publicUrl)
     core.extend(this.#announcer)
@@ -66,8 +68,8 @@ export class KiteServer<Client = Untyped, Id = Identity> extends Listener<Client
   }
 
   /** One of its topics, for its own program, which needs no rights. */
-  topic<Value = Untyped, Presence = Untyped>(name: string): OwnTopic<Value, Presence> {
-    return this.#topics.own.topic(name)
+  topic<Value = Untyped, Presence = Untyped>(name: string, options?: TopicOwner): OwnTopic<Value, Presence> {
+    return this.#topics.own.topic(name, options)
   }
 
   /** Offers more methods, and tells connected kites and kontrol. */

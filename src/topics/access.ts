@@ -1,11 +1,16 @@
 import type { Connection } from '../connection/connection.js'
+import type { ListenerParts } from '../listener/extension.js'
 import { hookFailed } from '../report/hook-failure.js'
 import type { Log } from '../report/logger.js'
+import { fieldsOf } from '../report/logger.js'
+import type { Denials } from '../rights/denials.js'
 import type { Rights } from '../rights/rights.js'
 import type { TopicHistory, TopicStore } from '../stores/store.js'
 import { duration, isThenable } from '../util/time.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
 import { isDenial, refusal } from '../wire/error.js'
+import type { ResolvedTopic } from './namespace.js'
+import { TopicNamespace } from './namespace.js'
 
 /** A question for the `authorize` hook of topics. */
 export interface TopicRequest<Id = Identity> {
@@ -13,6 +18,8 @@ export interface TopicRequest<Id = Identity> {
   action: 'publish' | 'subscribe'
   /** The topic's name. */
   topic: string
+  /** Whose topic it is, where there are tenants. */
+  tenant?: string
   /** Who asks, as verified. Undefined with authentication off. */
   identity: Id | undefined
   /** The description of the kite that asks. */
@@ -43,44 +50,55 @@ export function toHistory(topics: boolean | TopicOptions): Partial<TopicHistory>
 
 /** Decides who may publish and subscribe. */
 export class TopicAccess {
+  readonly namespace: TopicNamespace
   readonly #options: boolean | TopicOptions
   readonly #log: Log
   readonly #rights: Rights
+  readonly #denials: Denials
 
-  constructor(options: boolean | TopicOptions, log: Log, rights: Rights) {
+  constructor(
+    options: boolean | TopicOptions,
+    { settings, rights, tenants, denials }: Pick<ListenerParts, 'settings' | 'rights' | 'tenants' | 'denials'>,
+  ) {
     if (typeof options === 'object' && !['undefined', 'function'].includes(typeof options.authorize))
       throw new TypeError('topics.authorize must be a function')
     // A misspelt `authorize` would open every topic.
     const stray = Object.keys(options).find((key) => !['authorize', 'history', 'store'].includes(key))
     if (stray) throw new TypeError(`Unknown option "topics.${stray}". The options are authorize, history and store`)
     this.#options = options
-    this.#log = log
+    this.namespace = new TopicNamespace(tenants)
+    this.#denials = denials
+    this.#log = settings.log
     this.#rights = rights
   }
 
-  /** Throws, or rejects, to refuse. It gives a promise only if the hook does. */
+  /** Throws, or rejects, to refuse. It gives a promise only if the hook does. With `quiet`, a refusal is no denial to report. */
   check(
     action: TopicRequest['action'],
-    topic: string,
-    { info, identity }: Pick<Connection, 'info' | 'identity'>,
+    resolved: ResolvedTopic,
+    asker: Pick<Connection, 'info' | 'identity'>,
+    quiet = false,
   ): Promise<void> | undefined {
-    const options = this.#options
-    if (!options)
-      throw refusal(
-        'permissionDenied',
-        'Topics are off here. The listener needs the option topics: true, or topics: { authorize }',
-      )
-    if (options === true || !options.authorize) return undefined
-    const judge = (verdict: unknown): undefined => {
-      if (verdict !== true) throw refusal('permissionDenied', `The caller may not ${action} to "${topic}"`)
+    const [options, { name: topic, tenant }, { info, identity }] = [this.#options, resolved, asker]
+    const deny = (rule: string, message: string): never => {
+      if (!quiet) this.#denials.add(asker, { rule, action, topic })
+      throw refusal('permissionDenied', message)
     }
+    if (!options)
+      return deny('topics', 'Topics are off here. The listener needs the option topics: true, or topics: { authorize }')
+    if (!this.namespace.mayName(resolved, identity)) return deny('tenant', `The caller may not ${action} to "${topic}"`)
+    if (options === true || !options.authorize) return undefined
+    const judge = (verdict: unknown): undefined =>
+      verdict === true ? undefined : deny('topics.authorize', `The caller may not ${action} to "${topic}"`)
     const failed = (error: unknown): undefined => {
-      if (!isDenial(error)) throw hookFailed('topics.authorize', error, this.#log)
+      if (!isDenial(error))
+        throw hookFailed('topics.authorize', error, this.#log, { ...fieldsOf(asker), action, topic })
       return judge(false)
     }
     let verdict: unknown
     try {
-      verdict = this.#rights.ask(() => options.authorize?.({ action, topic, identity, kite: { ...info } }))
+      const request = { action, topic, identity, kite: { ...info }, ...(tenant && { tenant }) }
+      verdict = this.#rights.ask(() => options.authorize?.(request))
     } catch (error) {
       return failed(error)
     }

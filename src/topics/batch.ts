@@ -50,6 +50,17 @@ export function toTopicName(name: unknown): string {
   throw refusal('argumentError', `A topic's name is text of 1 to ${MAX_NAME} characters`)
 }
 
+/** A topic as a kite names it: by its name, or by that and a tenant. */
+export type TopicRef = string | readonly [name: string, tenant: string]
+
+export function toTopicRef(given: unknown): TopicRef {
+  if (!Array.isArray(given)) return toTopicName(given)
+  const [name, tenant] = given
+  if (typeof tenant === 'string' && tenant && tenant !== '*' && tenant.length <= MAX_NAME)
+    return [toTopicName(name), tenant]
+  throw refusal('argumentError', `A topic's tenant is text of 1 to ${MAX_NAME} characters`)
+}
+
 export function toMessageId(id: unknown): string | undefined {
   if (id === undefined || (typeof id === 'string' && id && id.length <= MAX_ID)) return id
   throw refusal('argumentError', `A message's id is text of 1 to ${MAX_ID} characters`)

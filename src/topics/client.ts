@@ -2,9 +2,10 @@ import { Request } from '../calls/request.js'
 import type { Connection, ConnectionFollower } from '../connection/connection.js'
 import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
-import type { Topic } from '../kite/topic-types.js'
+import type { Topic, TopicOwner } from '../kite/topic-types.js'
 import { after, noop, within } from '../util/time.js'
 import { KiteError, refusal } from '../wire/error.js'
+import type { TopicRef } from './batch.js'
 import { HISTORY, PRESENCE, SUBSCRIBE, UNSUBSCRIBE } from './batch.js'
 import type { HistoryPage } from './history.js'
 import { lacksTopics, Publishes, untaken } from './publishes.js'
@@ -15,7 +16,7 @@ import { CoreTopic, type TopicHost } from './topic.js'
 
 /** One subscription, and the connection that feeds it. */
 interface ClientSubscription {
-  readonly topic: string
+  readonly topic: TopicRef
   /** The arguments of `kite.presence`. They are changed in place, so that a call which is repeated sends the latest. */
   readonly presence: [id: number, bytes: Uint8Array | undefined]
   readonly reception: Reception
@@ -46,17 +47,17 @@ class TopicClient implements TopicHost, ConnectionFollower {
     this.#opened()
   }
 
-  publish(topic: string, bytes: Uint8Array, id: string | undefined): Promise<string> {
+  publish(topic: TopicRef, bytes: Uint8Array, id: string | undefined): Promise<string> {
     return this.#publishes.add(topic, bytes, id, this.#starting.of(topic))
   }
 
-  history(topic: string, query: Record<string, unknown>): Promise<HistoryPage> {
+  history(topic: TopicRef, query: Record<string, unknown>): Promise<HistoryPage> {
     return this.#call(HISTORY, [topic, query]) as Promise<HistoryPage>
   }
 
-  subscribe(topic: string, presence: Uint8Array | undefined, start: Start): Reception {
+  subscribe(topic: TopicRef, presence: Uint8Array | undefined, start: Start): Reception {
     const [id, uplink] = [++this.#lastId, this.#uplink]
-    const reception = new Reception(topic, this.settings, start)
+    const reception = new Reception(String(topic), this.settings, start)
     const entry: ClientSubscription = { topic, presence: [id, presence], reception }
     this.#subscriptions.set(id, entry)
     this.#starting.add(topic, reception.started)
@@ -153,8 +154,8 @@ class TopicClient implements TopicHost, ConnectionFollower {
 
 const clients = new WeakMap<Uplink, TopicClient>()
 
-export function topicAt(name: string, uplink: Uplink, settings: Settings): Topic {
+export function topicAt(name: string, owner: TopicOwner | undefined, uplink: Uplink, settings: Settings): Topic {
   const client = clients.get(uplink) ?? new TopicClient(uplink, settings)
   clients.set(uplink, client)
-  return new CoreTopic(name, client)
+  return new CoreTopic(name, owner, client)
 }

@@ -12,6 +12,7 @@ import type { HistoryPage } from './history.js'
 import type { Hub, Participant } from './hub.js'
 import type { HubSubscription } from './hub-subscription.js'
 import { InOrder } from './in-order.js'
+import type { ResolvedTopic } from './namespace.js'
 import type { Feed } from './subscriber.js'
 import { PAGE } from './tail.js'
 
@@ -22,7 +23,7 @@ interface Dependencies {
 }
 
 interface OpenSubscription {
-  readonly topic: string
+  readonly topic: ResolvedTopic
   readonly feed: Feed
   presence: Uint8Array | undefined
   /** Unset until it has been authorized. */
@@ -59,17 +60,20 @@ export class ConnectionTopics implements ConnectionFollower {
     return bytes
   }
 
-  publish(topic: string, bytes: unknown, id: unknown): Promise<string> {
+  publish(given: unknown, bytes: unknown, id: unknown): Promise<string> {
+    const topic = this.#resolve(given)
     const allowed = this.#access.check('publish', topic, this.#connection)
-    return this.#publishes.run(allowed, () => this.#hub.publish(topic, bytes, id, this.#participant))
+    return this.#publishes.run(allowed, () => this.#hub.publish(topic.key, bytes, id, this.#participant))
   }
 
-  async history(topic: string, query: Record<string, unknown>): Promise<HistoryPage> {
+  async history(given: unknown, query: Record<string, unknown>): Promise<HistoryPage> {
+    const topic = this.#resolve(given)
     await this.#access.check('subscribe', topic, this.#connection)
-    return this.#hub.history(topic, query, Math.min(PAGE.bytes, this.#connection.terms.limits.messageBytes / 4))
+    return this.#hub.history(topic.key, query, Math.min(PAGE.bytes, this.#connection.terms.limits.messageBytes / 4))
   }
 
-  async subscribe(topic: string, request: Record<string, unknown>, limit: number): Promise<void> {
+  async subscribe(given: unknown, request: Record<string, unknown>, limit: number): Promise<void> {
+    const topic = this.#resolve(given)
     const { id, key, position, last = 0, credit = Infinity, times } = request
     const connection = this.#connection
     connection.hasStandingUse = true
@@ -78,7 +82,9 @@ export class ConnectionTopics implements ConnectionFollower {
       throw refusal('argumentError', 'This is no subscription')
     if (this.#subscriptions.size >= limit) throw overLimit('streams', `More than ${limit} subscriptions at once`)
     const start = position === undefined ? toCount('last', last) : toPosition(position)
-    const feed = new ConnectionFeed(connection, id, times === true, credit, (thrown) => this.#storeFailed(id, thrown))
+    const feed = new ConnectionFeed(connection, id, times === true, credit, (thrown) =>
+      this.#storeFailed(id, topic, thrown),
+    )
     const open: OpenSubscription = { topic, feed, presence: toPresence(request.presence) }
     const wanted = (): boolean => this.#subscriptions.get(id) === open
     this.#account.take('subscriptions')
@@ -88,7 +94,7 @@ export class ConnectionTopics implements ConnectionFollower {
       if (!wanted()) return
       // The member's key is the same at every router, and nobody else can make it.
       const member = { key: this.#hub.hash(this.#participant.from, key), who: this.#who }
-      open.joined = this.#hub.subscribe(topic, { feed, start, member, presence: open.presence })
+      open.joined = this.#hub.subscribe(topic.key, { feed, start, member, presence: open.presence })
       open.presence = undefined
       await open.joined.started
     } catch (error) {
@@ -131,8 +137,12 @@ export class ConnectionTopics implements ConnectionFollower {
     for (const id of [...this.#subscriptions.keys()]) this.unsubscribe(id)
   }
 
-  #storeFailed(id: number, thrown: unknown): void {
-    this.#connection.log('error', 'The store of topics failed', thrown, true)
+  #resolve(given: unknown): ResolvedTopic {
+    return this.#access.namespace.resolve(given, this.#connection.identity)
+  }
+
+  #storeFailed(id: number, { name }: ResolvedTopic, thrown: unknown): void {
+    this.#connection.log('error', 'The store of topics failed', thrown, true, { topic: name })
     this.#endWith(id, isKiteError(thrown) ? thrown : refusal('genericError', 'The store of topics failed'))
   }
 

@@ -4,6 +4,7 @@ import type { ServerPlatform } from '../listener/options.js'
 import type { TopicStore } from '../stores/store.js'
 import { encoder, toHex } from '../util/bytes.js'
 import type { Identity, KiteInfo } from '../wire/description.js'
+import { tenantOf } from '../wire/description.js'
 import { refusal, shuttingDown } from '../wire/error.js'
 import { pastLimit } from '../wire/limits.js'
 import { fromCursor, MAX_MESSAGE, toCount, toCursor, toMessageId } from './batch.js'
@@ -17,7 +18,9 @@ import { PAGE } from './tail.js'
 /** Someone who publishes or subscribes. */
 export interface Participant {
   readonly from: Publisher
-  /** Their user, or without one their kite, as a hash. It keeps their ids and their quota apart from others'. */
+  /** Their user, or without one their kite, as a hash. It keeps the ids of their messages apart from others'. */
+  readonly user: string
+  /** Whose quota in the store they use: the same, or their tenant. */
   readonly owner: string
   /** The listener's own program has none. */
   readonly account: Account | undefined
@@ -88,8 +91,9 @@ export class Hub implements RoomDependencies {
 
   participant({ id, name }: KiteInfo, identity: Identity | undefined, account: Account | undefined): Participant {
     const username = identity?.username
-    const owner = !account ? 'listener' : username === undefined ? this.hash('kite', id) : this.hash('user', username)
-    return { from: { id, name, username }, owner, account }
+    const tenant = tenantOf(identity)
+    const user = !account ? 'listener' : this.hash(username === undefined ? { id } : { username, tenant })
+    return { from: { id, name, username }, user, owner: tenant === undefined ? user : this.hash({ tenant }), account }
   }
 
   /** Resolves to the message's cursor. The store is called before this returns, so messages keep their order. */
@@ -97,7 +101,7 @@ export class Hub implements RoomDependencies {
     topic: string,
     value: unknown,
     givenId: unknown,
-    { from, owner, account }: Participant,
+    { from, user, owner, account }: Participant,
   ): Promise<string> {
     if (!(value instanceof Uint8Array)) throw refusal('argumentError', 'A message is published as bytes')
     if (value.length > MAX_MESSAGE)
@@ -107,7 +111,7 @@ export class Hub implements RoomDependencies {
     this.#recent.note(topic, account)
     this.grew(value.length + 2048)
     if (room && account) room.publisherTurns = (task) => account.turns.later(task)
-    const { epoch, sequence } = await this.store.append(topic, { from, value, owner, id: id && `${owner} ${id}` })
+    const { epoch, sequence } = await this.store.append(topic, { from, value, owner, id: id && `${user} ${id}` })
     this.#published++
     return toCursor(this.sourceOf(epoch, topic), sequence)
   }

@@ -13,12 +13,15 @@ import type { TopicStore } from '../stores/store.js'
 import { noop } from '../util/time.js'
 import { closedHere, refusal } from '../wire/error.js'
 import { TopicAccess, type TopicOptions, toHistory } from './access.js'
-import { HISTORY, PRESENCE, PUBLISH, SUBSCRIBE, toTopicName, UNSUBSCRIBE } from './batch.js'
+import { HISTORY, PRESENCE, PUBLISH, SUBSCRIBE, UNSUBSCRIBE } from './batch.js'
 import { ConnectionTopics } from './connection-topics.js'
 import { Hub } from './hub.js'
 import { OwnTopics } from './own-topics.js'
 
-type Dependencies = Pick<ListenerParts, 'settings' | 'methods' | 'accounts' | 'limiter' | 'rights' | 'maxBufferedBytes'>
+type Dependencies = Pick<
+  ListenerParts,
+  'settings' | 'methods' | 'accounts' | 'limiter' | 'rights' | 'tenants' | 'denials' | 'maxBufferedBytes'
+>
 
 /** The most topics that one answer lists, and that are looked at for it. */
 const [MAX_LISTED, MAX_ASKED] = [200, 2000]
@@ -47,14 +50,15 @@ export class Topics implements Extension {
 
   /** `clusterStore` is the default in a cluster. */
   constructor(
-    { settings, methods, accounts, limiter, rights, maxBufferedBytes }: Dependencies,
+    parts: Dependencies,
     options: boolean | TopicOptions,
     sha256: ServerPlatform['sha256'],
     clusterStore?: TopicStore,
   ) {
+    const { settings, methods, accounts, limiter, maxBufferedBytes } = parts
     const account = accounts.unnamed()
     const memory = new MemoryStore(maxBufferedBytes / 4)
-    this.access = new TopicAccess(options, settings.log, rights)
+    this.access = new TopicAccess(options, parts)
     const store = givenStore(options, !!clusterStore) ?? clusterStore ?? memory
     store.open({ history: toHistory(options), log: settings.log })
     const hub = new Hub({
@@ -64,7 +68,7 @@ export class Topics implements Extension {
       grew: (more) => accounts.memory.grew(more),
     })
     this.hub = hub
-    this.own = new OwnTopics(hub, settings, account, accounts.memory)
+    this.own = new OwnTopics(hub, this.access.namespace, settings, account, accounts.memory)
     this.storeId = store.id
     this.#limiter = limiter
     accounts.memory.add({
@@ -78,13 +82,13 @@ export class Topics implements Extension {
       },
     })
     const calls = {
-      [PUBLISH]: method((ctx, topic, bytes, id) => this.#topicsOf(ctx).publish(toTopicName(topic), bytes, id)),
+      [PUBLISH]: method((ctx, topic, bytes, id) => this.#topicsOf(ctx).publish(topic, bytes, id)),
       [SUBSCRIBE]: method((ctx, topic, request) =>
-        this.#topicsOf(ctx).subscribe(toTopicName(topic), Object(request), settings.limits.streams),
+        this.#topicsOf(ctx).subscribe(topic, Object(request), settings.limits.streams),
       ),
       [UNSUBSCRIBE]: method((ctx, id) => this.#topicsOf(ctx).unsubscribe(id)),
       [PRESENCE]: method((ctx, id, presence) => this.#topicsOf(ctx).setPresence(id, presence)),
-      [HISTORY]: method((ctx, topic, query) => this.#topicsOf(ctx).history(toTopicName(topic), Object(query))),
+      [HISTORY]: method((ctx, topic, query) => this.#topicsOf(ctx).history(topic, Object(query))),
       'kite.topics': method((ctx) => this.#list(CallContext.connectionOf(ctx))),
     }
     methods.addHidden(collect(calls, 'plain'))
@@ -135,14 +139,27 @@ export class Topics implements Extension {
 
   /** For the console: the topics here that the asker may subscribe to. */
   async #list(asker: Connection): Promise<object[]> {
-    const { names, rooms, presence } = this.hub
+    const [{ names, rooms, presence }, { namespace }] = [this.hub, this.access]
     const listed: object[] = []
     let asked = 0
-    for (const name of names) {
+    for (const key of names) {
+      const ref = namespace.fromKey(key, asker.identity)
+      if (!ref) continue
       if (listed.length >= MAX_LISTED || ++asked > MAX_ASKED || asker.state === 'ended') break
+      const topic = namespace.resolve(ref, asker.identity)
+      const whose = typeof ref === 'string' ? {} : { tenant: topic.tenant }
       await Promise.resolve(asker.turns?.next())
-        .then(() => this.access.check('subscribe', name, asker))
-        .then(() => listed.push({ name, subscribers: rooms.get(name)?.size ?? 0, members: presence.count(name) }), noop)
+        .then(() => this.access.check('subscribe', topic, asker, true))
+        .then(
+          () =>
+            listed.push({
+              name: topic.name,
+              ...whose,
+              subscribers: rooms.get(key)?.size ?? 0,
+              members: presence.count(key),
+            }),
+          noop,
+        )
     }
     return listed
   }

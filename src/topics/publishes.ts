@@ -9,6 +9,7 @@ import { randomHex } from '../util/bytes.js'
 import { Queue } from '../util/queue.js'
 import { now } from '../util/time.js'
 import { KiteError, refusal } from '../wire/error.js'
+import type { TopicRef } from './batch.js'
 import { PUBLISH } from './batch.js'
 
 /** A message that has no answer yet. */
@@ -65,7 +66,12 @@ export class Publishes {
   }
 
   /** `after` is what must settle before it is sent. */
-  add(topic: string, bytes: Uint8Array, id: string | undefined, after: Promise<unknown> | undefined): Promise<string> {
+  add(
+    topic: TopicRef,
+    bytes: Uint8Array,
+    id: string | undefined,
+    after: Promise<unknown> | undefined,
+  ): Promise<string> {
     return new Promise((resolve, reject) => {
       const { halted } = this.#uplink
       if (halted) throw halted

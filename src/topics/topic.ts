@@ -6,10 +6,12 @@ import type {
   SubscribeOptions,
   Subscription,
   TopicMessage,
+  TopicOwner,
 } from '../kite/topic-types.js'
 import { keepRaw } from '../report/public-object.js'
 import { refusal } from '../wire/error.js'
-import { fromCursor, toCount, toData, toMessageId, toPresence, toTopicName } from './batch.js'
+import type { TopicRef } from './batch.js'
+import { fromCursor, toCount, toData, toMessageId, toPresence, toTopicName, toTopicRef } from './batch.js'
 import { type HistoryPage, readHistory } from './history.js'
 import type { Reception, ReceptionSettings } from './reception.js'
 import type { Start } from './room.js'
@@ -18,9 +20,9 @@ import type { Start } from './room.js'
 export interface TopicHost {
   readonly settings: ReceptionSettings
   /** Resolves to the cursor. */
-  publish(topic: string, bytes: Uint8Array, id: string | undefined): Promise<string>
-  subscribe(topic: string, presence: Uint8Array | undefined, start: Start): Reception
-  history(topic: string, query: Record<string, unknown>): Promise<HistoryPage>
+  publish(topic: TopicRef, bytes: Uint8Array, id: string | undefined): Promise<string>
+  subscribe(topic: TopicRef, presence: Uint8Array | undefined, start: Start): Reception
+  history(topic: TopicRef, query: Record<string, unknown>): Promise<HistoryPage>
 }
 
 export function toStart({ after, last }: Pick<SubscribeOptions, 'after' | 'last'>): Start {
@@ -30,6 +32,10 @@ export function toStart({ after, last }: Pick<SubscribeOptions, 'after' | 'last'
   return after === 'start' ? Infinity : new Map([fromCursor(after)])
 }
 
+/** A `tenant` that came out undefined is refused, as the message would otherwise go to a topic that nobody reads. */
+export const refOf = (name: string, owner: TopicOwner | undefined): TopicRef =>
+  toTopicRef(owner && 'tenant' in owner ? [name, owner.tenant] : name)
+
 class Topic implements PublicTopic {
   static {
     keepRaw(Topic)
@@ -38,19 +44,22 @@ class Topic implements PublicTopic {
   readonly name: string
   readonly #host: TopicHost
 
-  constructor(name: string, host: TopicHost) {
+  readonly #ref: TopicRef
+
+  constructor(name: string, owner: TopicOwner | undefined, host: TopicHost) {
     this.name = toTopicName(name)
+    this.#ref = refOf(name, owner)
     this.#host = host
   }
 
   async publish(value: unknown, options?: PublishOptions): Promise<{ cursor: string }> {
     const host = this.#host
-    return { cursor: await host.publish(this.name, toData(value, host.settings, 'value'), toMessageId(options?.id)) }
+    return { cursor: await host.publish(this.#ref, toData(value, host.settings, 'value'), toMessageId(options?.id)) }
   }
 
   async subscribe({ presence, signal, after, last }: SubscribeOptions = {}): Promise<Subscription> {
     const bytes = presence === undefined ? undefined : toPresence(toData(presence, this.#host.settings, 'presence'))
-    const reception = this.#host.subscribe(this.name, bytes, toStart({ after, last }))
+    const reception = this.#host.subscribe(this.#ref, bytes, toStart({ after, last }))
     if (signal?.aborted) reception.end()
     else if (signal) void reception.ended.then(onAbort(signal, () => reception.end()))
     await reception.started
@@ -58,7 +67,7 @@ class Topic implements PublicTopic {
   }
 
   history(options: HistoryOptions = {}): Promise<TopicMessage[]> {
-    return readHistory((query) => this.#host.history(this.name, query), options, this.#host.settings)
+    return readHistory((query) => this.#host.history(this.#ref, query), options, this.#host.settings)
   }
 }
 

@@ -3,7 +3,7 @@ import type { Settings } from '../connection/settings.js'
 import type { UpgradeDriver } from '../kite/kite.js'
 import type { Circuit } from '../session/circuits.js'
 import { after, backoff, noop, type Timer } from '../util/time.js'
-import { randomId } from '../wire/description.js'
+import { randomId, tenantOf } from '../wire/description.js'
 import { isRecord } from '../wire/error.js'
 import { Attempt, type Connector } from './attempt.js'
 
@@ -187,7 +187,7 @@ export function upgradeWith(name: string, connector: Connector, timeout: number)
       return (connection) => {
         const { info, identity } = connection
         // Signals that came sealed vouch for the channel, so only sessions under that same key may use it.
-        const key = JSON.stringify([info.id, identity?.username, connection.traits.publicKey])
+        const key = JSON.stringify([info.id, identity?.username, tenantOf(identity), connection.traits.publicKey])
         const upgrader =
           upgraders.get(key) ??
           new Upgrader(settings, connector, timeout, settings.info.id < info.id, () => upgraders.delete(key))

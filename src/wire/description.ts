@@ -18,6 +18,8 @@ export interface KiteInfo {
   hostname: string
   /** Unique in a mesh. Default: random. */
   id: string
+  /** Its own tags, such as `{ os: 'linux' }`. A query matches the kites that have all of its labels. */
+  labels?: Readonly<Record<string, string>>
 }
 
 /** Who the other end was verified to be. An `auth` function may add plain data of its own. */
@@ -50,6 +52,15 @@ const MAX_METHODS = 10_000
 
 const isName = (value: unknown): value is string => typeof value === 'string' && value.length <= MAX_NAME
 
+/** Gives them in one order, or nothing if there are none. */
+export function toLabels(given: unknown): KiteInfo['labels'] {
+  const pairs = Object.entries(isRecord(given) ? given : {})
+  const fits = pairs.every(([, text]) => typeof text === 'string') && pairs.length <= 32 && String(pairs).length <= 2048
+  if (!fits || !isRecord(given ?? {}))
+    throw refusal('argumentError', 'labels is an object of up to 32 texts, with 2,048 characters in all')
+  return pairs.length ? Object.freeze(Object.fromEntries(pairs.sort()) as Record<string, string>) : undefined
+}
+
 /** Checks a description from the network or from options, and keeps only its known fields. */
 export function toInfo(value: unknown): KiteInfo {
   const given = isRecord(value) ? value : {}
@@ -60,7 +71,8 @@ export function toInfo(value: unknown): KiteInfo {
       throw refusal('argumentError', `A kite's ${field} must be text of 1 to ${MAX_NAME} characters`)
     info[field] = text
   }
-  return info
+  const labels = toLabels(given.labels)
+  return labels ? { ...info, labels } : info
 }
 
 export function toMethodNames(value: unknown): string[] {
