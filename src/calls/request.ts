@@ -11,8 +11,11 @@ export interface RequestHolder {
   withdraw(request: Request, why: 'timeout' | 'cancelled'): boolean
 }
 
-/** May change a request, once it is known which methods the other end has. */
-export type BeforeSend = (request: Request, connection: { canCall(method: string): boolean }) => void
+/** May change a request, once it is known which run of which kite gets it, and which methods that has. */
+export type BeforeSend = (
+  request: Request,
+  connection: { canCall(method: string): boolean; readonly incarnation: { readonly instance: string | undefined } },
+) => void
 
 let made = 0
 

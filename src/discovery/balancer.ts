@@ -4,9 +4,11 @@ import type { Connection } from '../connection/connection.js'
 import { MAX_FOLLOWED } from '../connection/settings.js'
 import type { KiteErrorType } from '../wire/error.js'
 import { asRefusal, type KiteError, refusal } from '../wire/error.js'
+import type { Packed } from '../wire/packed.js'
 import type { Listing, Query } from '../wire/registry.js'
 import { toQuery } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
+import { FirstCall } from './first.js'
 import type { Mesh } from './mesh.js'
 import type { Route } from './peer-diallers.js'
 import type { Pool } from './pool.js'
@@ -110,6 +112,18 @@ export class Balancer implements Outlet {
       patience: (expected) => this.#patience(request, expected),
       giveUp: answer,
     })
+  }
+
+  /** Sends a request to every kite that matches, now or later, until one returns a result. */
+  first(request: Request): void {
+    let args: Packed
+    try {
+      args = request.freeze(this.#mesh.settings)
+    } catch (error) {
+      request.fail(asRefusal('sendError', error))
+      return
+    }
+    new FirstCall(request, args, this.#current, (id) => this.only(id)).start()
   }
 
   send(request: Request): void {

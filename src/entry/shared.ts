@@ -19,7 +19,7 @@ export type {
 } from '../kite/api.js'
 export { type Method, type MethodSpec, method } from '../kite/method.js'
 export type { CloseOptions, Demanded, Presented, SendOptions, Upgrade } from '../kite/options.js'
-export type { Remote } from '../kite/remote-types.js'
+export type { Received, Remote } from '../kite/remote-types.js'
 export type { Stats } from '../kite/stats.js'
 export type {
   HistoryOptions,
@@ -34,7 +34,7 @@ export type {
   TopicMessage,
   TopicOwner,
 } from '../kite/topic-types.js'
-export type { ChangeEvents, Lookup, Watcher } from '../kite/watcher.js'
+export type { ChangeEvents, Lookup, Watcher, WatchOptions } from '../kite/watcher.js'
 export type { LinkRequest } from '../link/client-info.js'
 export type { Link, LinkFault, LinkReceiver } from '../link/link.js'
 export type { DialOptions, Listening, ListenOptions, TlsOptions, Transport } from '../link/transport.js'
@@ -42,7 +42,7 @@ export { offer } from '../methods/collect.js'
 export type { MethodDescription, ParamDescription } from '../methods/describe.js'
 export type { Api, ParamSpec } from '../methods/spec.js'
 export type { MethodStats } from '../methods/table.js'
-export type { Logger, LogLevel } from '../report/logger.js'
+export type { LogFields, Logger, LogLevel } from '../report/logger.js'
 export type { Credentials, Identity, KiteInfo } from '../wire/description.js'
 export { KiteError, type KiteErrorOptions, type KiteErrorType } from '../wire/error.js'
 export type { Limits } from '../wire/limits.js'

@@ -10,10 +10,10 @@ import type { KiteError } from '../wire/error.js'
 import type { Listing, Query } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { CloseOptions, DiallingOptions, SendOptions } from './options.js'
-import type { Remote } from './remote-types.js'
+import type { MethodName, ParamsAndOptions, Remote, ResultOf } from './remote-types.js'
 import type { Stats } from './stats.js'
 import type { Topic, TopicOwner } from './topic-types.js'
-import type { Lookup, Watcher } from './watcher.js'
+import type { Lookup, Watcher, WatchOptions } from './watcher.js'
 
 /** The options of a `Kite`. */
 export interface KiteOptions extends DiallingOptions<Context> {}
@@ -146,11 +146,18 @@ export interface Peer<T = Untyped> {
   /** Resolves once the matching kites are known. Rejects with `peerNotFound` if there is none. */
   ready(): Promise<void>
   /** Calls every matching kite, and gives one settled result for each. */
-  broadcast<Result = Untyped>(
-    method: string,
-    params?: unknown,
-    options?: CallOptions,
-  ): Promise<BroadcastResult<Result>[]>
+  broadcast<Result = never, Name extends MethodName<T> = MethodName<T>>(
+    method: Name,
+    ...rest: ParamsAndOptions<T, Name>
+  ): Promise<BroadcastResult<ResultOf<T, Name, NoInfer<Result>>>[]>
+  /**
+   * Calls every matching kite, and each that appears, until one returns a result. Then it cancels the rest.
+   * A kite that throws, leaves or lacks the method does not end it: its `timeout` or `signal` does.
+   */
+  first<Result = never, Name extends MethodName<T> = MethodName<T>>(
+    method: Name,
+    ...rest: ParamsAndOptions<T, Name>
+  ): Promise<ResultOf<T, Name, NoInfer<Result>>>
 }
 
 /** The client of kontrol, which knows which kites exist. */
@@ -162,7 +169,7 @@ export interface Kontrol {
   /** One kite that matches. Rejects with `peerNotFound` if there is none. */
   fetchKite(lookup?: Lookup): Promise<Listing>
   /** Follows the kites that match, with no gap or double, across reconnects too. */
-  watchKites(lookup?: Lookup): Promise<Watcher>
+  watchKites(lookup?: WatchOptions): Promise<Watcher>
   /** Ends a watch. No event follows. */
   cancelWatcher(watcherID: string): Promise<void>
   /** A kite that dials a listed kite at its own address, with tokens from this kontrol. Close it when done. */

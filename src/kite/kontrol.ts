@@ -1,3 +1,4 @@
+import { onAbort } from '../calls/abort.js'
 import type { Settings } from '../connection/settings.js'
 import type { Uplink } from '../connection/uplink.js'
 import { getKites, notFound, tokenSource } from '../discovery/kontrol-calls.js'
@@ -9,7 +10,7 @@ import { type Listing, type Query, toQuery } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
 import type { Kite, KiteOptions, Kontrol as PublicKontrol } from './api.js'
 import { LISTED } from './options.js'
-import { Announcements, type Lookup, type Watcher } from './watcher.js'
+import { Announcements, type Lookup, type Watcher, type WatchOptions } from './watcher.js'
 
 function toRequest(lookup: Lookup): { query: Query; who?: unknown } {
   const stray = Object.keys(lookup).find((key) => key !== 'query' && key !== 'who')
@@ -33,7 +34,8 @@ class Kontrol implements PublicKontrol {
   readonly #parts: KontrolParts
   /** What the application is given for a listing. */
   readonly #present: (listing: Listing) => Listing
-  readonly #watches = new Map<string, Announcements>()
+  /** What ends each watch, by its id. */
+  readonly #watches = new Map<string, () => void>()
   #registration: (() => Promise<unknown>) | undefined
 
   constructor(
@@ -55,20 +57,38 @@ class Kontrol implements PublicKontrol {
     return first
   }
 
-  async watchKites(lookup: Lookup = {}): Promise<Watcher> {
+  async watchKites({ signal, ...lookup }: WatchOptions = {}): Promise<Watcher> {
     const { uplink, settings } = this.#parts
     const request = toRequest(lookup)
+    const cancelled = (): Error => refusal('cancelled', 'The watch was cancelled', signal?.reason)
+    if (signal?.aborted) throw cancelled()
     const watch = (listener: WatchListener): Watch => new Watch(uplink, settings.log, request, listener)
     const announcements = new Announcements(watch, settings.log, this.#present)
     const watcherID = randomId()
-    await announcements.start(settings.timeout, () => uplink.notReady())
-    this.#watches.set(watcherID, announcements)
-    return { changes: announcements.changes, watcherID }
+    const end = (): void => {
+      unwatch?.()
+      announcements.cancel(cancelled())
+      this.#watches.delete(watcherID)
+    }
+    const unwatch = signal && onAbort(signal, end)
+    this.#watches.set(watcherID, end)
+    await announcements
+      .start(settings.timeout, () => uplink.notReady())
+      .catch((error) => {
+        end()
+        throw error
+      })
+    return {
+      changes: announcements.changes,
+      watcherID,
+      get kites() {
+        return announcements.kites
+      },
+    }
   }
 
   async cancelWatcher(watcherID: string): Promise<void> {
-    this.#watches.get(watcherID)?.cancel()
-    this.#watches.delete(watcherID)
+    this.#watches.get(watcherID)?.()
   }
 
   createKite<T = Untyped>(listing: Listing, options: KiteOptions = {}): Kite<T> {

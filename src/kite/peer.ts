@@ -57,11 +57,11 @@ class Peer<T> implements PublicPeer<T> {
     if (!(await this.#list('ready()')).length) throw this.#balancer.notFound()
   }
 
-  async broadcast<Result = Untyped>(
-    method: string,
-    params?: unknown,
-    options?: CallOptions,
-  ): Promise<BroadcastResult<Result>[]> {
+  first(method: string, params?: unknown, options?: CallOptions): Promise<Untyped> {
+    return tell(this.#source, { send: (request) => this.#balancer.first(request) }, method, params, options)
+  }
+
+  async broadcast(method: string, params?: unknown, options?: CallOptions): Promise<BroadcastResult[]> {
     const { settings } = this.#source
     const args = freeze(toArgs(params), settings, 'args')
     const started = performance.now()
@@ -69,12 +69,11 @@ class Peer<T> implements PublicPeer<T> {
     const whole = options?.timeout ?? settings.timeout
     const timeout = whole && Math.max(whole - Math.floor(performance.now() - started), 1)
     const results = await Promise.allSettled(
-      kites.map(
-        ({ id }) =>
-          tell(this.#source, this.#balancer.only(id), method, args.unpack(), {
-            ...options,
-            timeout,
-          }) as Promise<Result>,
+      kites.map(({ id }) =>
+        tell(this.#source, this.#balancer.only(id), method, args.unpack(), {
+          ...options,
+          timeout,
+        }),
       ),
     )
     return results.map((result, index) => ({ ...result, kite: kites[index] as Listing }))

@@ -1,3 +1,4 @@
+import type { CallOptions } from '../calls/call.js'
 import type { Untyped } from '../wire/untyped.js'
 
 /** What is no object. */
@@ -50,3 +51,51 @@ export type Remote<T = Untyped> = 0 extends 1 & T
           ) => Promise<Received<Awaited<Result>>>
         : Remote<T[Key]>
     }
+
+/** The dotted paths to the functions of a `Remote`. Below four levels any path passes. */
+type Paths<Methods, Depth extends unknown[] = []> = 0 extends 1 & Methods
+  ? string
+  : Depth['length'] extends 4
+    ? string
+    : {
+        [Key in keyof Methods & string]-?:
+          | (Extract<Methods[Key], (...args: never) => unknown> extends never ? never : Key)
+          | (Methods[Key] extends (...args: never) => unknown
+              ? never
+              : `${Key}.${Paths<Methods[Key], [...Depth, unknown]>}`)
+      }[keyof Methods & string]
+
+/** What is at a dotted path. */
+type AtPath<Methods, Path> = Path extends keyof Methods
+  ? Methods[Path]
+  : Path extends `${infer Head extends keyof Methods & string}.${infer Rest}`
+    ? AtPath<Methods[Head], Rest>
+    : Untyped
+
+/** The name of a method of `T`, or of a built-in one. */
+export type MethodName<T> = 0 extends 1 & T ? string : Paths<Remote<T>> | `kite.${string}`
+
+/** An argument list as `params`: the list itself, or its one argument if that is no array. */
+type AsParams<Args extends unknown[]> =
+  | Readonly<Args>
+  | (Args extends [unknown, unknown, ...unknown[]] | [] ? never : Exclude<Args[0], readonly unknown[] | undefined>)
+
+/** What follows the name of a method of `T` in a call. */
+export type ParamsAndOptions<T, Name> = 0 extends 1 & AtPath<Remote<T>, Name>
+  ? [params?: unknown, options?: CallOptions]
+  : AtPath<Remote<T>, Name> extends infer Method
+    ? Method extends (...args: infer Args) => unknown
+      ? [] extends Args
+        ? [params?: AsParams<Args>, options?: CallOptions]
+        : [params: AsParams<Args>, options?: CallOptions]
+      : never
+    : never
+
+/** The result of a method of `T`, unless the caller has stated one. */
+export type ResultOf<T, Name, Stated> = [Stated] extends [never]
+  ? 0 extends 1 & AtPath<Remote<T>, Name>
+    ? Untyped
+    : AtPath<Remote<T>, Name> extends (...args: never) => Promise<infer Result>
+      ? Result
+      : Untyped
+  : Stated

@@ -12,6 +12,12 @@ export interface Lookup {
   who?: unknown
 }
 
+/** What to watch, and for how long. */
+export interface WatchOptions extends Lookup {
+  /** Ends the watch. If it has yet to start, `watchKites` rejects with `cancelled`. */
+  signal?: AbortSignal
+}
+
 /** The events of a watcher. */
 export interface ChangeEvents {
   /** A kite matches. */
@@ -24,6 +30,8 @@ export interface ChangeEvents {
 export interface Watcher {
   /** Emits `register` for each present match once it has a listener, and then each change. */
   changes: Emitter<ChangeEvents>
+  /** The matches right now, in a new array each time. Empty once the watch has ended. */
+  readonly kites: Listing[]
   /** For `cancelWatcher`. It stays the same across reconnects. */
   watcherID: string
 }
@@ -34,6 +42,7 @@ export class Announcements implements WatchListener {
   readonly #present: (listing: Listing) => Listing
   readonly #watch: Watch
   #state: 'unheard' | 'starting' | 'live' | 'cancelled' = 'unheard'
+  #failStart: ((error: unknown) => void) | undefined
 
   constructor(watch: (listener: WatchListener) => Watch, log: Log, present: (listing: Listing) => Listing) {
     this.changes = new Emitter(log, () => this.#listening())
@@ -41,16 +50,23 @@ export class Announcements implements WatchListener {
     this.#watch = watch(this)
   }
 
-  /** Resolves when the present matches are known. A watch that cannot start is cancelled. */
-  async start(timeout: number, late: () => Error): Promise<void> {
-    await within(timeout, this.#watch.sync(), late).catch((error) => {
-      this.cancel()
-      throw error
-    })
+  get kites(): Listing[] {
+    return this.#state === 'cancelled' ? [] : [...this.#watch.known.values()].map(this.#present)
   }
 
-  cancel(): void {
+  /** Resolves when the present matches are known. */
+  async start(timeout: number, late: () => Error): Promise<void> {
+    const started = new Promise((resolve, reject) => {
+      this.#failStart = reject
+      this.#watch.sync().then(resolve, reject)
+    })
+    await within(timeout, started, late)
+  }
+
+  /** `error` is for a `start` that still waits. */
+  cancel(error?: Error): void {
     this.#state = 'cancelled'
+    this.#failStart?.(error)
     this.#watch.cancel()
   }
 
