@@ -79,7 +79,16 @@ test("the tutorial's steps add up to the chat example", () => {
 test('the snippets that need only a router run one after another', async () => {
   const cwd = scratchFolder()
   writeFileSync(join(cwd, 'video.mp4'), 'frames')
-  const snippets = ['calls-2', 'calls-3', 'errors-0', 'discovery-1', 'discovery-2', 'discovery-3', 'deployment-2']
+  const snippets = [
+    'calls-2',
+    'calls-3',
+    'errors-0',
+    'discovery-1',
+    'discovery-2',
+    'discovery-3',
+    'discovery-4',
+    'deployment-2',
+  ]
   const script = `
     import { Kite, Router } from 'kitemesh'
     globalThis.url = await new Router().listen(0)

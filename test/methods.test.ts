@@ -193,7 +193,7 @@ describe('built-in methods', () => {
     const to = kite({ url: await callee.printed(/ws:\S+/), name: 'asker' })
     await to.tell('kite.log', 'noted')
     expect(await to.tell('kite.print', 'printed\n')).toBe(8)
-    await callee.printed(/asker: noted\nprinted\n/)
+    await callee.printed(/asker: noted \[kite=".+" method="kite.log"\]\nprinted\n/)
     for (const name of ['kite.prompt', 'kite.getPass']) {
       const answer = to.tell(name, `${name}? `)
       await callee.printed(new RegExp(`${name}\\? `))

@@ -4,6 +4,8 @@ import type { KiteError } from '../wire/error.js'
 
 interface Sent {
   readonly label: string
+  /** A method's name, or the id of a passed function. */
+  readonly target: string | number
   /** Its place in the session. */
   readonly start: number
   readonly end: number
@@ -26,8 +28,8 @@ export class OneWayMessages {
     return this.#end
   }
 
-  add({ label, start, end }: Sent): void {
-    this.#unacknowledged.push({ label, start, end })
+  add({ label, target, start, end }: Sent): void {
+    this.#unacknowledged.push({ label, target, start, end })
     this.#refusable++
     this.#end = end
   }
@@ -37,22 +39,22 @@ export class OneWayMessages {
   }
 
   refused({ method, message }: Record<string, unknown>): void {
-    if (this.#refusable-- > 0)
-      this.#log(
-        'error',
-        `The one-way message "${String(method).slice(0, 256)}" was refused`,
-        String(message).slice(0, 1000),
-      )
+    if (this.#refusable-- <= 0) return
+    const [name, why] = [String(method).slice(0, 256), String(message).slice(0, 1000)]
+    this.#log('error', `The one-way message "${name}" was refused`, why, false, { method: name })
   }
 
   /** The session is over. Nothing from the position `unreached` on got to the other end. */
   logLosses(unreached: number, cause: KiteError): void {
-    const counts = new Map<string, number>()
+    const counts = new Map<string, { count: number; method: string | undefined }>()
     for (let sent = this.#unacknowledged.shift(); sent; sent = this.#unacknowledged.shift()) {
       const fate = `${sent.label} ${sent.end > unreached ? 'did not arrive' : 'may not have arrived'}`
-      counts.set(fate, (counts.get(fate) ?? 0) + 1)
+      const method = typeof sent.target === 'string' ? sent.target : undefined
+      counts.set(fate, { count: (counts.get(fate)?.count ?? 0) + 1, method })
     }
-    for (const [fate, count] of counts)
-      this.#log('error', `${count > 1 ? `${count} one-way messages` : 'The one-way message'} ${fate}`, cause)
+    for (const [fate, { count, method }] of counts)
+      this.#log('error', `${count > 1 ? `${count} one-way messages` : 'The one-way message'} ${fate}`, cause, false, {
+        method,
+      })
   }
 }

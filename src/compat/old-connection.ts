@@ -235,7 +235,7 @@ export abstract class OldConnection extends Connection implements RequestHolder 
       return Object.assign(
         (...args: unknown[]) => {
           const sent = stub(...args)
-          sent.catch((error) => this.state === 'ended' || this.settings.log('error', 'A callback was not sent', error))
+          sent.catch((error) => this.state === 'ended' || this.log('error', 'A callback was not sent', error))
           return sent
         },
         { remoteId: id },
@@ -299,7 +299,7 @@ export abstract class OldConnection extends Connection implements RequestHolder 
     this.finish(error)
     this.#deadlines.stop()
     this.#functions.clear()
-    if (this.#sentOneWay && this.#excess) this.settings.log('error', 'One-way messages may not have arrived', error)
+    if (this.#sentOneWay && this.#excess) this.log('error', 'One-way messages may not have arrived', error)
     this.#excess = undefined
     abandonAll(this.#running, error)
     for (const request of this.#pending.values())
@@ -317,7 +317,7 @@ export abstract class OldConnection extends Connection implements RequestHolder 
     const id = message.method as number
     const request = this.#pending.get(id)
     const passed = this.#functions.get(id)
-    const report = (thrown: unknown): void => this.settings.log('error', 'A passed function failed', thrown, true)
+    const report = (thrown: unknown): void => this.log('error', 'A passed function failed', thrown, true)
     this.#pending.delete(id)
     try {
       const result = request

@@ -261,7 +261,7 @@ export class OldKiteConnection extends OldConnection {
     if (this.state === 'ended') return
     this.#refresh = after(Math.max(Math.min(left / 4, left === Infinity ? REFRESH : Infinity), 100), () =>
       this.prepare().catch((error) => {
-        this.settings.log('warning', 'Could not renew the credentials', error)
+        this.log('warning', 'Could not renew the credentials', error)
         this.#refreshLater()
       }),
     )

@@ -21,6 +21,9 @@ import { OldKiteConnection } from './old-kite-connection.js'
 import { RopeEvents } from './rope-events.js'
 import { RopeProxies } from './rope-proxies.js'
 
+const logUnregistered = (connection: Connection) => (error: unknown) =>
+  connection.log('notice', 'A rope node was not registered', error)
+
 const BROWSERS = { edge: /Edge?\//, opera: /OPR\/|Opera/, firefox: /Firefox\//, chrome: /Chrome\//, safari: /Safari\// }
 const TYPES = [...Object.keys(BROWSERS), 'js', 'go']
 const MAX_LISTED = 200
@@ -86,7 +89,7 @@ class Rope implements Extension {
   }
 
   linked(connection: Connection): void {
-    if (connection instanceof OldKiteConnection) this.#identify(connection).catch(this.#unregistered)
+    if (connection instanceof OldKiteConnection) this.#identify(connection).catch(logUnregistered(connection))
   }
 
   identified(connection: Connection): void {
@@ -100,7 +103,7 @@ class Rope implements Extension {
 
   added(connection: Connection): void {
     const answer = this.#unproven.get(connection)
-    if (answer) this.#register(connection as OldKiteConnection, answer).catch(this.#unregistered)
+    if (answer) this.#register(connection as OldKiteConnection, answer).catch(logUnregistered(connection))
     this.#unproven.delete(connection)
   }
 
@@ -144,9 +147,6 @@ class Rope implements Extension {
       }),
     }
   }
-
-  readonly #unregistered = (error: unknown): void =>
-    this.router.settings.log('notice', 'A rope node was not registered', error)
 
   #nodeOf({ owner, methods, info }: Entry): Node {
     const api = methods.filter((name) => !name.startsWith('kite.'))

@@ -3,6 +3,7 @@ import type { SendFailure } from '../calls/incoming.js'
 import type { Invocation } from '../calls/invocation.js'
 import type { Request } from '../calls/request.js'
 import type { Caller, MethodTable } from '../methods/table.js'
+import { fieldsOf, type Log, withFields } from '../report/logger.js'
 import { withResolvers } from '../util/time.js'
 import { type Identity, type KiteInfo, toMethodNames } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
@@ -188,6 +189,11 @@ export abstract class Connection implements Caller, Outlet {
     return this.login.identity
   }
 
+  /** Logs with the other kite's user, tenant and id, as they are when the line is written. */
+  get log(): Log {
+    return (...line) => withFields(this.settings.log, fieldsOf(this))(...line)
+  }
+
   /** The name of the latest link. */
   get transport(): string {
     return this.#transport
@@ -366,7 +372,12 @@ export abstract class Connection implements Caller, Outlet {
     if (refused) this.notify({ refused: { method, message: messageOf(thrown).slice(0, 1000) } })
     const level = refused && this.#refusedOneWay ? 'warning' : 'error'
     this.#refusedOneWay ||= refused
-    this.settings.log(level, `The one-way message "${method}" ${refused ? 'was refused' : 'failed'}`, thrown, !refused)
+    this.#logOf(invocation)(
+      level,
+      `The one-way message "${method}" ${refused ? 'was refused' : 'failed'}`,
+      thrown,
+      !refused,
+    )
   }
 
   /** The refusals of kitemesh's own methods, and of a drain, are neither logged nor shown to `onError`. */
@@ -374,8 +385,9 @@ export abstract class Connection implements Caller, Outlet {
     const { onError, settings } = this.#local
     const own = this.#methods.isBuiltin(invocation.method) || (!mayHaveRun && this.closing)
     const hook = onError && !own ? (origin: unknown) => onError(origin, invocation, this) : undefined
-    disclose(thrown, invocation, settings, hook, (told, whole, concealed) => {
-      if (mayHaveRun && !own && !concealed) settings.log('warning', failureOf(invocation), thrown, true)
+    const log = this.#logOf(invocation)
+    disclose(thrown, invocation, settings, log, hook, (told, whole, concealed) => {
+      if (mayHaveRun && !own && !concealed) log('warning', failureOf(invocation), thrown, true)
       send(told, whole)
     })
   }
@@ -406,7 +418,7 @@ export abstract class Connection implements Caller, Outlet {
 
   suspended(cause: Error): void {
     this.#state = 'suspended'
-    this.settings.log('info', `Lost the link to ${this.#info.name}`, cause)
+    this.log('info', `Lost the link to ${this.#info.name}`, cause)
     for (const observer of this.#observers()) observer.suspended?.(this, cause)
   }
 
@@ -446,6 +458,11 @@ export abstract class Connection implements Caller, Outlet {
     this.traits.dialler?.ended?.(this, error)
     this.#local.connections.ended(this, error)
     for (const follower of this.#followers) follower.ended?.(this, error)
+  }
+
+  #logOf(invocation: Invocation): Log {
+    const caller = fieldsOf({ info: this.#info, identity: this.identityOf(invocation) })
+    return withFields(this.settings.log, { ...caller, method: invocation.method.slice(0, 256) || undefined })
   }
 
   #observers(): ConnectionObserver[] {

@@ -1,4 +1,3 @@
-import type { Log } from '../report/logger.js'
 import { pause } from '../util/time.js'
 import type { Identity } from '../wire/description.js'
 import type { KiteError } from '../wire/error.js'
@@ -25,13 +24,8 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
   /** Those that have ended, and still deliver their one-way messages. */
   readonly #flushing = new Set<Connection>()
   readonly #observers: ConnectionsObserver[] = []
-  readonly #log: Log
   #state: ConnectionKeeper['state'] = 'running'
   #resumptions = 0
-
-  constructor(log: Log) {
-    this.#log = log
-  }
 
   get state(): ConnectionKeeper['state'] {
     return this.#state
@@ -79,7 +73,7 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
   linked(connection: Connection, before: ConnectionState): void {
     const { info, transport } = connection
     if (before === 'suspended') this.#resumptions++
-    this.#log('debug', `Linked to ${info.name} (${info.id}) over ${transport}`)
+    connection.log('debug', `Linked to ${info.name} (${info.id}) over ${transport}`)
     this.#all.add(connection)
     if (before === 'new' && this.#state === 'draining') connection.notify({ draining: true })
     for (const observer of this.#observers) observer.linked?.(connection, before)
@@ -104,7 +98,7 @@ export class Connections implements ConnectionKeeper, Iterable<Connection> {
 
   ended(connection: Connection, error: KiteError): void {
     const { name, id } = connection.info
-    this.#log(error.type === 'disconnect' ? 'debug' : 'warning', `The session with ${name} (${id}) ended`, error)
+    connection.log(error.type === 'disconnect' ? 'debug' : 'warning', `The session with ${name} (${id}) ended`, error)
     for (const observer of this.#observers) observer.ended?.(connection, error)
     if (connection.flushed) this.#flushing.add(connection)
     void connection.flushed?.then(() => this.#flushing.delete(connection))

@@ -15,7 +15,7 @@ const MIN_PAUSE = 100
 export function renewal(
   connection: Connection,
   source: CredentialSource,
-  { log, unref }: Pick<Settings, 'log' | 'unref'>,
+  { unref }: Pick<Settings, 'unref'>,
 ): ConnectionFollower {
   let timer: Timer | undefined
   // Renew after a quarter of the time left, and retry likewise, so that a short outage of the source fails no call.
@@ -28,7 +28,7 @@ export function renewal(
         try {
           connection.notify({ auth: await present(source) })
         } catch (error) {
-          log('warning', 'Could not renew the credentials', error)
+          connection.log('warning', 'Could not renew the credentials', error)
           plan(lapse)
         }
       },

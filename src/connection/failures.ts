@@ -38,7 +38,8 @@ function isPublic(thrown: unknown, invocation: Invocation, { types }: Settings):
 /** Logs a failure, and gives what is sent in its place. The id in both leads from one to the other. */
 export function conceal(thrown: unknown, what: string, log: Log): KiteError {
   const [id, origin] = [randomHex(8), originOf(thrown)]
-  const logged = { message: messageOf(thrown), stack: attempt(() => (origin as Error).stack) }
+  const quoted = origin !== thrown || thrown === undefined
+  const logged = quoted ? { message: messageOf(thrown), stack: attempt(() => (origin as Error).stack) } : thrown
   log(
     'error',
     `${what} (error id ${id}). Its caller is told only "${INTERNAL_ERROR}". To tell it more, throw a KiteError of your own`,
@@ -56,10 +57,11 @@ export function disclose(
   thrown: unknown,
   invocation: Invocation,
   settings: Settings,
+  log: Log,
   onError: ((thrown: unknown) => unknown) | undefined,
   send: (told: unknown, whole: boolean, concealed: boolean) => void,
 ): void {
-  const hide = (): void => send(conceal(thrown, failureOf(invocation), settings.log), false, true)
+  const hide = (): void => send(conceal(thrown, failureOf(invocation), log), false, true)
   const decide = (chosen: unknown): void => {
     if (chosen !== undefined && chosen !== null) send(chosen, true, false)
     else if (settings.exposeStacks || isPublic(thrown, invocation, settings)) send(thrown, settings.exposeStacks, false)
@@ -67,7 +69,7 @@ export function disclose(
   }
   // Hiding the failure may have been the hook's purpose.
   const hookFailed = (error: unknown): void => {
-    settings.log('error', 'onError failed', error, true)
+    log('error', 'onError failed', error, true)
     hide()
   }
   let chosen: unknown

@@ -3,7 +3,6 @@ import { MessageType } from '../calls/messages.js'
 import type { Request } from '../calls/request.js'
 import type { Link } from '../link/link.js'
 import { FIRST_GRAIN } from '../link/send-window.js'
-import type { Log } from '../report/logger.js'
 import { Session, type SessionListener } from '../session/session.js'
 import { Trunk } from '../session/trunk.js'
 import type { Timer } from '../util/time.js'
@@ -137,10 +136,6 @@ export class NativeConnection extends Connection implements SessionListener, Cal
     const { inbound, introduced } = this.traits
     const offered = introduced ? [] : inbound ? this.remoteMethods : this.methods.names
     return this.hasStandingUse || offered.some(isOwnMethod) || !!this.#trunk?.listener?.size || this.hasOpenWork
-  }
-
-  get log(): Log {
-    return this.settings.log
   }
 
   get exposeStacks(): boolean {

@@ -4,10 +4,10 @@ import type { Account } from '../limits/account.js'
 import type { Evictable } from '../limits/memory-cap.js'
 import type { ReadBody } from '../link/site.js'
 import type { ListenerParts } from '../listener/extension.js'
+import { fieldsOf, type Log, type LogFields, withFields } from '../report/logger.js'
 import { wereRevoked } from '../rights/listener-guard.js'
 import type { HttpClient } from '../rights/rights.js'
 import { after } from '../util/time.js'
-
 import type { Identity } from '../wire/description.js'
 import { isDenial, KiteError, messageOf, refusal } from '../wire/error.js'
 import { parseExact } from '../wire/exact-json.js'
@@ -35,6 +35,8 @@ const unlessAborted = <Value>(promise: Promise<Value>, signal: AbortSignal): Pro
 /** One request to the gateway, from its login until its answer has left. It holds memory, and can be stopped. */
 export class Exchange implements Evictable, HttpClient {
   readonly account: Account
+  /** The method or topic that it is for, once that is known. */
+  subject: Pick<LogFields, 'method' | 'topic'> = {}
   readonly #parts: Dependencies
   readonly #response: ServerResponse
   readonly #stop = new AbortController()
@@ -67,6 +69,11 @@ export class Exchange implements Evictable, HttpClient {
       this.stop(new KiteError('The client hung up', { type: 'cancelled' }))
       onEnd()
     })
+  }
+
+  /** Logs with its user, tenant and subject. */
+  get log(): Log {
+    return withFields(this.#parts.settings.log, { ...fieldsOf(this), ...this.subject })
   }
 
   get signal(): AbortSignal {

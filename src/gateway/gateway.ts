@@ -128,10 +128,16 @@ export class Gateway implements Extension {
     const [, kind, encoded] = /^\/kite\/(topics|history)\/(.+)$/s.exec(path) ?? []
     const name = encoded && (attempt(() => decodeURIComponent(encoded)) ?? encoded)
     if (!name) return new Map()
-    if (kind === 'history') return new Map([['GET', (exchange) => this.#topics.history(exchange, name)]])
-    return new Map<string, Action>([
-      ['GET', (exchange, response) => this.#topics.subscribe(exchange, name, response)],
-      ['POST', (exchange) => this.#topics.publish(exchange, name)],
+    const action =
+      (verb: 'history' | 'subscribe' | 'publish'): Action =>
+      (exchange, response) => {
+        exchange.subject = { topic: name.slice(0, 256) }
+        return this.#topics[verb](exchange, name, response)
+      }
+    if (kind === 'history') return new Map([['GET', action('history')]])
+    return new Map([
+      ['GET', action('subscribe')],
+      ['POST', action('publish')],
     ])
   }
 
@@ -160,6 +166,7 @@ export class Gateway implements Extension {
 
   async #tell(exchange: Exchange, name: string, method: string, params: unknown): Promise<unknown> {
     const { identity, request, signal } = exchange
+    exchange.subject = { method: method.slice(0, 256) }
     const options = { signal, meta: traceOf(request), timeout: exchange.timeout }
     let only: ReadonlySet<string> | undefined
     if (this.router.access.hook) {
@@ -221,7 +228,7 @@ export class Gateway implements Extension {
       const failure = exchange?.signal.aborted ? exchange.signal.reason : thrown
       const told = isKiteError(failure)
         ? failure
-        : conceal(failure, 'A request to the gateway failed', this.router.settings.log)
+        : conceal(failure, 'A request to the gateway failed', (exchange ?? this.router.settings).log)
       if (!response.headersSent) sendError(response, told)
     }
   }

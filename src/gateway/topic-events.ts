@@ -1,5 +1,6 @@
 import { conceal } from '../connection/failures.js'
 import type { Settings } from '../connection/settings.js'
+import type { Log } from '../report/logger.js'
 import type { Reception } from '../topics/reception.js'
 import { nextTask } from '../util/time.js'
 import { asRefusal, isKiteError, originOf } from '../wire/error.js'
@@ -14,16 +15,18 @@ export class TopicEvents {
   readonly #reception: Reception
   readonly #events: EventStream
   readonly #settings: Settings
+  readonly #log: Log
   #lastId: string | undefined
   /** `sending`: a message has left the inbox, and the client has yet to take it. */
   #state: 'starting' | 'idle' | 'sending' = 'starting'
   #gapAtStart = false
 
   /** To be made before the reception has started, so that it hears of every gap. */
-  constructor(reception: Reception, events: EventStream, settings: Settings) {
+  constructor(reception: Reception, events: EventStream, settings: Settings, log: Log) {
     this.#reception = reception
     this.#events = events
     this.#settings = settings
+    this.#log = log
     reception.subscription.on('gap', () => {
       if (this.#state === 'starting') this.#gapAtStart = true
       else this.#tellGap()
@@ -75,7 +78,7 @@ export class TopicEvents {
   /** A reception quotes whatever its store has thrown, which is not for the client unless it was a `KiteError`. */
   #masked(thrown: unknown): unknown {
     if (!isKiteError(thrown) || isKiteError(originOf(thrown))) return thrown
-    return conceal(thrown, 'The store of topics failed', this.#settings.log)
+    return conceal(thrown, 'The store of topics failed', this.#log)
   }
 
   /** What JSON cannot hold gives an error in its place. Ending the stream would only bring the client back to it. */

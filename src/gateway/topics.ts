@@ -81,7 +81,7 @@ export class TopicPages {
     await exchange.decided(check())
     const reception = own.receive(topic, undefined, startOf(exchange.request), WINDOW)
     const stream = new EventStream(response, exchange, own.settings.heartbeat)
-    const events = new TopicEvents(reception, stream, own.settings)
+    const events = new TopicEvents(reception, stream, own.settings, exchange.log)
     exchange.attend({ check, heldBytes: () => reception.inbox.weight })
     if (exchange.signal.aborted) reception.end()
     exchange.signal.addEventListener('abort', () => reception.end())

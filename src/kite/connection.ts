@@ -16,7 +16,7 @@ class Connection extends Emitter<ConnectionEvents> implements ConnectionApi {
   #id: string | undefined
 
   constructor(connection: Inner, endpoint: RemoteKiteOwner) {
-    super(endpoint.settings.log)
+    super(connection.log)
     this.#connection = connection
     this.#endpoint = endpoint
     connection.follow({

@@ -1,12 +1,19 @@
 import type { Invocation } from '../calls/invocation.js'
 import type { Connection } from '../connection/connection.js'
 import { WHEN_FINISHED } from '../methods/spec.js'
+import { fieldsOf, type LogFields } from '../report/logger.js'
 import { keepRaw } from '../report/public-object.js'
 import type { Credentials, Identity, KiteInfo } from '../wire/description.js'
 import type { Context, Connection as PublicConnection } from './api.js'
 
 /** Returns the public `Connection` for an internal one, always the same object. */
 export type ToPublic = (connection: Connection) => PublicConnection
+
+/** The fields of a log line about a call. */
+export const fieldsOfCall = ({ kite, identity, method }: Context): LogFields => ({
+  ...fieldsOf({ info: kite, identity }),
+  method,
+})
 
 /** Every member is worked out when it is asked for. */
 export class CallContext implements Context {

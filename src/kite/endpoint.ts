@@ -55,7 +55,7 @@ export class Endpoint implements LocalEnd {
     warnOfUnknown(options, kinds, log)
     this.onError = onError && ((thrown, invocation, caller) => onError(thrown, contextOf(invocation, caller)))
     this.methods = new MethodTable({ limits, contextOf }, options)
-    this.connections = new Connections(log)
+    this.connections = new Connections()
     this.handshaker = new Handshaker(this, platform.dialects)
     this.methods.add(BUILTINS, true)
     if (options.hostMethods) this.methods.add(platform.hostMethods?.(options.hostMethods, log) ?? [])

@@ -4,6 +4,7 @@ import { Writable } from 'node:stream'
 import { collect, type Offer } from '../methods/collect.js'
 import type { Log } from '../report/logger.js'
 import { KiteError, refusal } from '../wire/error.js'
+import { fieldsOfCall } from './context.js'
 import { method } from './method.js'
 import type { HostMethod } from './options.js'
 
@@ -50,7 +51,7 @@ async function systemInfo(): Promise<object> {
 const allHostMethods = (log: Log): Record<HostMethod, unknown> => ({
   'kite.systemInfo': method({ description: 'Disk (KiB) and memory (bytes) of the host' }, systemInfo),
   'kite.log': method({ description: "Writes a line to this kite's log" }, (ctx, message) => {
-    log('info', `${ctx.kite.name}: ${text(message)}`)
+    log('info', `${ctx.kite.name}: ${text(message)}`, undefined, false, fieldsOfCall(ctx))
     return null
   }),
   'kite.print': method({ description: 'Writes to standard output' }, (_, message) => {

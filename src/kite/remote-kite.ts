@@ -33,7 +33,7 @@ export class RemoteKite extends Emitter<KiteEvents> implements Kite {
   #remote: Untyped
 
   constructor(inner: Inner, connection: Connection, owner: RemoteKiteOwner) {
-    super(owner.settings.log)
+    super(inner.log)
     this.#inner = inner
     this.#connection = connection
     this.#owner = owner

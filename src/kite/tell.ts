@@ -49,7 +49,8 @@ export function send(
     if (strict) failure = error
     else {
       const advice = isFinal(error) ? '. To wait for it when closing, use close({ drain: true })' : ''
-      settings.log('error', `The one-way message "${String(method)}" was not sent: ${error.message}${advice}`)
+      const line = `The one-way message "${String(method)}" was not sent: ${error.message}${advice}`
+      settings.log('error', line, undefined, false, { method: String(method) })
     }
   }
   if (typeof method !== 'string') failed(badName())

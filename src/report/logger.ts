@@ -48,6 +48,12 @@ export type Logger =
 
 export type Log = (level: LogLevel, message: string, cause?: unknown, withStack?: boolean, fields?: LogFields) => void
 
+/** A log whose every line has these fields, unless the line gives others. */
+export const withFields =
+  (log: Log, shared: LogFields): Log =>
+  (level, message, cause, withStack, fields) =>
+    log(level, message, cause, withStack, { ...shared, ...fields })
+
 const FALLBACK: Partial<Record<LogLevel, 'error' | 'warn' | 'info'>> = {
   critical: 'error',
   warning: 'warn',

@@ -1,6 +1,6 @@
 import { basename } from 'node:path'
 import type { Settings } from '../connection/settings.js'
-import { CallContext } from '../kite/context.js'
+import { CallContext, fieldsOfCall } from '../kite/context.js'
 import { type Method, method } from '../kite/method.js'
 import { KiteError, refusal } from '../wire/error.js'
 import { toWholeJson } from '../wire/json-view.js'
@@ -48,7 +48,13 @@ export function scriptMethod(path: string, { log, types }: Settings, makeServer:
     if (!CallContext.isOneWay(ctx)) return run
     for await (const event of run)
       if (event.type === 'exit' && event.code !== 0)
-        log('error', `${basename(path)}, run by a one-way message, ended with ${event.signal ?? event.code}`)
+        log(
+          'error',
+          `${basename(path)}, run by a one-way message, ended with ${event.signal ?? event.code}`,
+          undefined,
+          false,
+          fieldsOfCall(ctx),
+        )
     return undefined
   })
 }

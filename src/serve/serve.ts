@@ -1,5 +1,6 @@
 import { basename, resolve } from 'node:path'
-import type { Kite, KiteOptions } from '../kite/api.js'
+import type { Context, Kite, KiteOptions } from '../kite/api.js'
+import { fieldsOfCall } from '../kite/context.js'
 import { partsOf } from '../kite/kite.js'
 import { method } from '../kite/method.js'
 import { collect } from '../methods/collect.js'
@@ -23,18 +24,23 @@ interface Makers {
 
 async function mount(kite: Kite, name: string, remote: Kite): Promise<void> {
   /** Why there is no connection may name the service's address, which is only for the log. */
-  const withoutAddress = (error: KiteError): never => {
+  const withoutAddress = (error: KiteError, ctx: Context): never => {
     const { isLocal, type, mayHaveRun } = error
     if (!isLocal || (type !== 'disconnect' && remote.state === 'open')) throw error
-    partsOf(kite).endpoint.settings.log('error', `A call to the mount "${name}" failed`, error)
+    partsOf(kite).endpoint.settings.log(
+      'error',
+      `A call to the mount "${name}" failed`,
+      error,
+      false,
+      fieldsOfCall(ctx),
+    )
     throw new KiteError(`The service "${name}" cannot be reached`, { type, mayHaveRun })
   }
   const forward = (target: string): unknown =>
-    method(({ signal, deadline }, ...args) =>
-      remote
-        .tell(target, args, { signal, timeout: deadline ? Math.max(deadline - Date.now(), 1) : 0 })
-        .catch(withoutAddress),
-    )
+    method((ctx, ...args) => {
+      const timeout = ctx.deadline ? Math.max(ctx.deadline - Date.now(), 1) : 0
+      return remote.tell(target, args, { signal: ctx.signal, timeout }).catch((error) => withoutAddress(error, ctx))
+    })
   const expose = (): void => {
     const offered = partsOf(remote).uplink.linked?.remoteMethods.filter((each) => !each.startsWith('kite.')) ?? []
     kite.expose({ [name]: Object.fromEntries(offered.map((target) => [target, forward(target)])) })

@@ -95,7 +95,7 @@ class Upgrader {
     const stamp = { series: this.#series, number: this.#number }
     let connectedAt = Infinity
     const failed = (cause: unknown): void => {
-      this.settings.log('info', `No direct connection to ${over.info.name}`, cause)
+      over.log('info', `No direct connection to ${over.info.name}`, cause)
       this.#attempt = undefined
       if (performance.now() - connectedAt > STABLE_AFTER) this.#failures = 0
       if (!this.leads) return

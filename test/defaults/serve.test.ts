@@ -122,7 +122,9 @@ test('a script that a one-way message started finishes after its sender has left
   await until(() => expect(existsSync(join(folder, 'started'))).toBe(true))
   await caller.close()
   writeFileSync(join(folder, 'go'), '')
-  await until(() => expect(logged).toEqual(['job.sh, run by a one-way message, ended with 3']))
+  await until(() =>
+    expect(logged).toEqual([`job.sh, run by a one-way message, ended with 3 [kite="${caller.id}" method="job"]`]),
+  )
   expect(existsSync(join(folder, 'finished'))).toBe(true)
 })
 

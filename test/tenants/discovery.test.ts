@@ -203,9 +203,9 @@ test('rope nodes are kept apart too', async () => {
   const node = (key, api) => ropeNode(hub.url, 'node', api, { auth: { type: 'token', key } })
   const [ours, theirs] = ['a@acme', 'a@globex'].map((key) => node(key, { who: (done) => done(null, key) }))
   // A node logs in with its first call.
- await Promise.all([ours, theirs].map((each) => each.tell('count')))
- await until(() => expect(hub.stats().kites).toBe(2))
- const notices = []
+  await Promise.all([ours, theirs].map((each) => each.tell('count')))
+  await until(() => expect(hub.stats().kites).toBe(2))
+  const notices = []
   const ada = await as(hub, 'ada@acme', {
     register: false,
     methods: { 'rope.notify': ({ data }) => notices.push(data.id) },
