@@ -2,6 +2,7 @@ import { type CallOptions, call, type Outlet } from '../calls/call.js'
 import type { SendFailure } from '../calls/incoming.js'
 import type { Invocation } from '../calls/invocation.js'
 import type { Request } from '../calls/request.js'
+import type { CallerStats } from '../methods/activity.js'
 import type { Caller, MethodTable } from '../methods/table.js'
 import { fieldsOf, type Log, withFields } from '../report/logger.js'
 import { withResolvers } from '../util/time.js'
@@ -120,6 +121,7 @@ export abstract class Connection implements Caller, Outlet {
   readonly login: Login
   /** Set for good by a subscription or a registration. They depend on the link, though no call is open. */
   hasStandingUse = false
+  callerStats: CallerStats | undefined
   protected readonly settings: Settings
   readonly #local: LocalEnd
   #info: KiteInfo

@@ -15,6 +15,7 @@ import type { KiteInfo } from '../wire/description.js'
 import { isDenial, markFinal, refusal } from '../wire/error.js'
 import type { Query } from '../wire/registry.js'
 import type { Untyped } from '../wire/untyped.js'
+import { offerActivity } from './activity.js'
 import type { Connection, Kite, KiteEvents, KiteOptions, KiteState, Kontrol, Middleware, Peer } from './api.js'
 import type { OptionKinds } from './check-options.js'
 import { checkOptions, each, FLAG, FUNCTION, KITE_OPTIONS, TEXT } from './check-options.js'
@@ -85,6 +86,7 @@ export class CoreKite<T> extends Emitter<KiteEvents> implements Kite<T> {
     parts.set(this, { endpoint, uplink, mesh, settings, sibling })
     this.#followConnections((options.upgrade as UpgradeDriver | undefined)?.attend(settings))
     this.#followUplink()
+    offerActivity({ endpoint, uplink })
     if (platform.watchPage) followPage(platform.watchPage, { endpoint, uplink, disconnect: () => this.#disconnect() })
     if (options.autoConnect !== false || uplink.wrapped) uplink.start()
   }

@@ -1,6 +1,7 @@
 import type { Connection } from '../connection/connection.js'
 import { noUsage, type Usage } from '../connection/usage.js'
-import type { MethodStats } from '../methods/table.js'
+import type { MethodStats } from '../methods/activity.js'
+
 /** What a kite or listener holds right now, and what it has done. */
 export interface Stats extends Usage {
   /** Live sessions, that with a router among them. */

@@ -1,34 +1,32 @@
 import { answerWith, type Invocation } from '../calls/invocation.js'
 import { currentScope } from '../util/scope.js'
-import { type Identity, NO_CREDENTIALS, toMethodNames } from '../wire/description.js'
+import { NO_CREDENTIALS, toMethodNames } from '../wire/description.js'
 import { type KiteError, refusal, shuttingDown } from '../wire/error.js'
 import type { Limits } from '../wire/limits.js'
+import {
+  BUCKETS,
+  type Bucket,
+  type CallerStats,
+  type CountedCaller,
+  countCall,
+  countCaller,
+  MAX_REPORTED,
+  type MethodStats,
+  sumOf,
+} from './activity.js'
 import type { Offer } from './collect.js'
 import { Pipeline } from './pipeline.js'
 import type { LoadOptions, OpaqueContext, Wrapper } from './spec.js'
 import { type Throttle, toThrottle } from './throttle.js'
 
-/** What one method has done. Times run from a call's arrival to its answer, or the end of its stream. */
-export interface MethodStats {
-  /** Calls that have finished. */
-  calls: number
-  /** Those that failed. */
-  errors: number
-  /** Their times, added up. */
-  totalMs: number
-  /** The longest. */
-  maxMs: number
-}
-
 /** All that the table knows of whoever calls. */
-export interface Caller {
+export interface Caller extends CountedCaller {
   /** Whether it needs an identity for each method that has not opted out. */
   readonly guarded: boolean
   /** Whether this end has begun to close, and so serves only its built-in methods. */
   readonly closing: boolean
   /** Set if its rights are in doubt, or gone. */
   readonly stillAllowed?: Promise<boolean>
-  identityOf(invocation: Invocation): Identity | undefined
 }
 
 interface TableSettings<From> {
@@ -42,7 +40,7 @@ interface MethodEntry extends Offer {
   /** Whether its declaration needs the pipeline. */
   checked: boolean
   throttle: Throttle | undefined
-  stats: MethodStats
+  buckets: Bucket[]
 }
 
 /** The methods that a kite offers, and the dispatch of incoming calls to their handlers. */
@@ -55,6 +53,7 @@ export class MethodTable<From extends Caller> {
   #outgoing: readonly Wrapper[] = []
   #names: string[] | undefined
   #hidden: Map<string, MethodEntry> | undefined
+  #callers: Map<string, CallerStats> | undefined
   /** Whether some of its methods are fields of a bare instance, which is worth a hint when a name is not found. */
   #hasInstance = false
 
@@ -102,7 +101,8 @@ export class MethodTable<From extends Caller> {
 
   /** Adds calls of the protocol's own. They are not announced, and pass no middleware, which could change their order. */
   addHidden(offers: Offer[]): void {
-    this.#hidden = new Map(offers.map((offer) => [offer.name, toEntry(offer, true, undefined)]))
+    this.#hidden ??= new Map()
+    for (const offer of offers) this.#hidden.set(offer.name, toEntry(offer, true, undefined))
   }
 
   /** Removes every method but the built-in ones. */
@@ -126,14 +126,29 @@ export class MethodTable<From extends Caller> {
     else if (caller.closing && !entry.builtin) invocation.refuse(shuttingDown())
     else {
       if (caller.closing) invocation.duringDrain = true
+      if (!entry.builtin) {
+        const root = this.#parent ?? this
+        root.#callers ??= new Map()
+        countCaller(root.#callers, caller, entry.name, invocation)
+      }
       this.#run(entry, invocation, caller)
     }
   }
 
   /** Each method that has been called. */
   stats(): Record<string, MethodStats> {
-    const called = [...this.#entries.values()].filter(({ stats }) => stats.calls)
-    return Object.fromEntries(called.map(({ name, stats }) => [name, { ...stats }]))
+    const called = [...this.#entries.values()].filter(({ buckets }) => buckets.length)
+    return Object.fromEntries(called.map(({ name, buckets }) => [name, sumOf(buckets)]))
+  }
+
+  /** The application's methods that were called most lately, and the recent callers. */
+  activity(): object {
+    const methods = [...this.#entries.values()]
+      .filter(({ builtin, buckets }) => !builtin && buckets.length)
+      .sort((a, b) => (b.buckets[0] as Bucket).end - (a.buckets[0] as Bucket).end)
+      .slice(0, MAX_REPORTED)
+      .map(({ name, buckets }) => ({ name, buckets: buckets.slice(0, BUCKETS) }))
+    return { now: performance.now(), methods, callers: [...(this.#callers?.values() ?? [])] }
   }
 
   close(): void {
@@ -159,15 +174,15 @@ export class MethodTable<From extends Caller> {
     const shared = entry.builtin ? undefined : this.#throttle
     if (entry.checked || shared || (middleware.length && !(this.#parent ?? this).#hidden?.has(entry.name))) {
       const throttles = [entry.throttle, shared].filter((throttle) => throttle !== undefined)
-      invocation.onFinished = () => count(entry.stats, invocation)
+      invocation.onFinished = () => countCall(entry.buckets, invocation)
       const pipeline = new Pipeline(invocation, contextOf(invocation, caller), entry, throttles, middleware, caller)
       void currentScope()(() => pipeline.run())
       return
     }
     const { args } = invocation
     answerWith(invocation, entry.run, entry.style === 'plain' ? args : [contextOf(invocation, caller), ...args])
-    if (invocation.state === 'answered' && !invocation.streams) count(entry.stats, invocation)
-    else invocation.onFinished = () => count(entry.stats, invocation)
+    if (invocation.state === 'answered' && !invocation.streams) countCall(entry.buckets, invocation)
+    else invocation.onFinished = () => countCall(entry.buckets, invocation)
   }
 }
 
@@ -187,14 +202,6 @@ function toEntry(
     builtin,
     checked,
     throttle,
-    stats: { calls: 0, errors: 0, totalMs: 0, maxMs: 0 },
+    buckets: [],
   }
-}
-
-function count(stats: MethodStats, invocation: Invocation): void {
-  const ms = performance.now() - invocation.arrived
-  stats.calls++
-  stats.totalMs += ms
-  if (ms > stats.maxMs) stats.maxMs = ms
-  if (invocation.failed) stats.errors++
 }

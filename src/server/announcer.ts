@@ -1,4 +1,5 @@
 import { NativeConnection } from '../connection/native-connection.js'
+import { offerActivity } from '../kite/activity.js'
 import type { Kite, Kontrol } from '../kite/api.js'
 import { partsOf } from '../kite/kite.js'
 import { toSockJsUrl } from '../link/address.js'
@@ -19,6 +20,7 @@ export class Announcer implements Extension {
     this.#kite = kite
     this.#server = server
     this.#publicUrl = publicUrl
+    offerActivity(partsOf(kite), server)
     // Kontrol may tell this kite whose it is, and tokens for the server will name that user.
     kite.on('open', () => server.settings.learnUsername(kite.getKiteInfo().username))
   }
