@@ -40,7 +40,10 @@ export default defineConfig({
         extends: true,
         test: {
           name: 'main',
-          include: ['test/*.test.ts', 'test/{application,claims,defaults,outages,sealed,tenants,topics}/*.test.ts'],
+          include: [
+            'test/*.test.ts',
+            'test/{application,claims,console,defaults,outages,sealed,tenants,topics}/*.test.ts',
+          ],
         },
       },
       // ICE uses every network interface, so `npm test` gives these a network of their own.

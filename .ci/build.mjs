@@ -81,8 +81,12 @@ const textOf = (entry, options) =>
     ...options,
   })
 const embed = (id, name, value) => writeFileSync(embedded[id], `export const ${name} = ${JSON.stringify(value)}\n`)
-const page = ['index.html', 'style.css'].map((file) => [file, readFileSync(`src/console/page/${file}`, 'utf8')])
-embed('#console', 'files', { ...Object.fromEntries(page), 'app.js': await textOf('console') })
+const page = (...files) => files.map((file) => readFileSync(`src/console/page/${file}`, 'utf8')).join('')
+embed('#console', 'files', {
+  'index.html': page('index.html'),
+  'style.css': page('style.css', 'mesh.css', 'forms.css'),
+  'app.js': await textOf('console'),
+})
 embed('#webrtc-helper', 'source', await textOf('webrtc-helper', { platform: 'node', define: {} }))
 
 // CommonJS copies for Jest, which cannot require an ES module as Node can. ESM-only dependencies are bundled into them.

@@ -13,7 +13,7 @@ import { Journal } from './journal.js'
 import { ClusterMembers } from './members.js'
 import { MissingRouters } from './missing.js'
 import type { ClusterSettings } from './options.js'
-import { Questions, type Talk } from './questions.js'
+import { type Inspected, Questions, type Talk } from './questions.js'
 import { checkRechecked, FarRechecks } from './rechecks.js'
 import { Waiters } from './waiters.js'
 
@@ -34,11 +34,11 @@ const MAX_ROUTERS = 1024
 export class Cluster implements BusListener, Replicas, Extension {
   /** Resolves when this router has caught up, or has found NATS away. */
   readonly starting: Promise<void>
+  readonly questions: Questions
   readonly #bus: Bus
   readonly #journal = new Journal()
   readonly #others = new Map<string, FarRouter>()
   readonly #waiters = new Waiters()
-  readonly #questions: Questions
   readonly #members: ClusterMembers
   /** How often the operator has asked this router to check rights again. It travels with each beat, so none is lost. */
   #rechecks = 0
@@ -60,10 +60,11 @@ export class Cluster implements BusListener, Replicas, Extension {
   constructor(
     readonly router: Pick<RouterParts, 'registry' | 'registrar' | 'relay' | 'settings' | 'rights' | 'topics'>,
     readonly settings: ClusterSettings,
+    inspected?: Inspected,
   ) {
     const { registry, registrar, relay } = router
     this.#bus = new Bus(settings.mesh, settings.broker, this, router.settings.log)
-    this.#questions = new Questions(registrar, settings.lease, (to, talk) => this.#say(to, talk))
+    this.questions = new Questions(registrar, settings.lease, (to, talk) => this.#say(to, talk), inspected)
     registry.replicateTo(this)
     relay.reachFar(({ owner }) => {
       if (!(owner instanceof FarRouter) || this.#departed.has(owner)) return undefined
@@ -78,6 +79,19 @@ export class Cluster implements BusListener, Replicas, Extension {
   /** The routers that are known, this one among them, or 0 while NATS is away. */
   get size(): number {
     return this.#bus.isUp ? this.#others.size + 1 : 0
+  }
+
+  /** What this router calls itself, for the operator. */
+  get name(): string {
+    return `${this.#address ?? this.#bus.id} on ${this.router.settings.info.hostname}`
+  }
+
+  get others(): FarRouter[] {
+    return [...this.#others.values()]
+  }
+
+  get missing(): string[] {
+    return this.#missing.names
   }
 
   /** Whether NATS refuses some of this router's subjects, or the stream of topics. */
@@ -131,12 +145,12 @@ export class Cluster implements BusListener, Replicas, Extension {
   }
 
   askWho(entry: Entry, who: unknown): Promise<unknown> {
-    return this.#questions.askWho(entry, who)
+    return this.questions.askWho(entry, who)
   }
 
   async probe({ owner, info }: Entry): Promise<boolean> {
     const askable = owner instanceof FarRouter && this.#bus.isUp && !this.#overdue(owner)
-    return askable && this.#questions.probe(owner, info.id)
+    return askable && this.questions.probe(owner, info.id)
   }
 
   up(): void {
@@ -191,7 +205,7 @@ export class Cluster implements BusListener, Replicas, Extension {
     this.#say(to, {
       kind: 'beat',
       version: this.#journal.version,
-      name: `${this.#address ?? this.#bus.id} on ${this.router.settings.info.hostname}`,
+      name: this.name,
       rechecks: this.#rechecks,
       resumeWithin: this.router.settings.resumeWithin,
       members: this.#members.version,
@@ -244,10 +258,11 @@ export class Cluster implements BusListener, Replicas, Extension {
         break
       case 'who':
       case 'probe':
-        void this.#questions.answer(other, talk)
+      case 'inspect':
+        void this.questions.answer(other, talk)
         break
       case 'answer':
-        this.#questions.answered(talk)
+        this.questions.answered(talk)
         break
       case 'member':
       case 'members':

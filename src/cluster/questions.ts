@@ -7,7 +7,13 @@ import { FarRouter } from './far-router.js'
 /** What one router says to another. */
 export type Talk = Record<string, unknown>
 
-/** Carries questions about a kite to its router, and the answers back. */
+/** What a router tells the consoles of the others: of one of its kites, and of itself. */
+export interface Inspected {
+  activity(id: string): Promise<unknown>
+  refused(): unknown
+}
+
+/** Carries questions about a kite or a router to that router, and the answers back. */
 export class Questions {
   readonly #open = new Map<number, (answer: Talk) => void>()
   #last = 0
@@ -16,14 +22,18 @@ export class Questions {
     readonly registrar: Registrar,
     readonly timeout: number,
     readonly say: (to: string, talk: Talk) => void,
+    readonly inspected?: Inspected,
   ) {}
 
   async askWho({ owner, info }: Entry, who: unknown): Promise<unknown> {
     if (!(owner instanceof FarRouter)) throw refusal('peerNotFound', 'The kite that matches cannot be asked kite.who')
     const answer = await this.#ask(owner, { kind: 'who', id: info.id, who }, this.timeout)
-    if (!answer) throw new KiteError('kite.who was not answered in time', { type: 'timeout' })
-    if (answer.error) throw errorFromFields(answer.error)
-    return answer.result
+    return resultOf(answer, 'kite.who')
+  }
+
+  /** Asks for the activity of one of a router's kites or, with no id, for what the router has refused. */
+  async inspect(router: FarRouter, id: string | undefined, timeout: number): Promise<unknown> {
+    return resultOf(await this.#ask(router, { kind: 'inspect', id }, timeout), 'The question')
   }
 
   /** A router that does not answer keeps nobody out. If it was only slow, the later of the two kites keeps the id. */
@@ -35,14 +45,20 @@ export class Questions {
     this.#open.get(answer.question as number)?.(answer)
   }
 
-  async answer(asker: FarRouter, { kind, question, id, who }: Talk): Promise<void> {
+  async answer(asker: FarRouter, talk: Talk): Promise<void> {
+    const { question } = talk
     try {
-      const result = await (kind === 'probe' ? this.registrar.probe(String(id)) : this.#who(String(id), who))
+      const result = await this.#resultFor(talk)
       this.say(asker.id, { kind: 'answer', question, result })
     } catch (thrown) {
       const { type, message } = errorToFields(thrown, true)
       this.say(asker.id, { kind: 'answer', question, error: { type, message: message.slice(0, 1000) } })
     }
+  }
+
+  #resultFor({ kind, id, who }: Talk): unknown {
+    if (kind === 'inspect') return typeof id === 'string' ? this.inspected?.activity(id) : this.inspected?.refused()
+    return kind === 'probe' ? this.registrar.probe(String(id)) : this.#who(String(id), who)
   }
 
   #who(id: string, who: unknown): Promise<unknown> {
@@ -65,4 +81,10 @@ export class Questions {
     this.#open.delete(question)
     return answer
   }
+}
+
+function resultOf(answer: Talk | undefined, asked: string): unknown {
+  if (!answer) throw new KiteError(`${asked} was not answered in time`, { type: 'timeout' })
+  if (answer.error) throw errorFromFields(answer.error)
+  return answer.result
 }

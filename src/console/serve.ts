@@ -28,7 +28,7 @@ async function contentOf(file: string): Promise<Buffer> {
 /** The most circuits that one answer lists. */
 const MAX_CIRCUITS = 1000
 
-/** Serves the console's page, which holds no data and is a kite like any other, and the one method that only it needs. */
+/** Serves the console's page, which holds no data and is a kite like any other, and lists circuits for it. */
 export function serveConsole(
   { relay, access, lookups, methods }: Pick<RouterParts, 'relay' | 'access' | 'lookups' | 'methods'>,
   asked: boolean,
@@ -37,6 +37,10 @@ export function serveConsole(
     const [file, type] = FILES.get(path) ?? []
     if (shared && !asked) return undefined
     if (path === '/console/') return (_, response) => void response.writeHead(308, { Location: '../console' }).end()
+    // A page cannot see an HttpOnly cookie, and an `auth` function should not be offered cookies that are not there.
+    if (path === '/console/cookies')
+      return ({ headers }, response) =>
+        void response.writeHead(200, { ...HEADERS, 'Content-Type': 'application/json' }).end(String(!!headers.cookie))
     if (!file) return undefined
     return async (_, response) => {
       const body = await contentOf(file)

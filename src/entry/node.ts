@@ -6,6 +6,8 @@ import { type KiteApi, KiteJsKite, type KiteJsPlatform, setApi, TRANSPORT_CLASSE
 import { KiteJsKontrol } from '../compat/kitejs-kontrol.js'
 import { serveRope } from '../compat/rope.js'
 import { relaySignals } from '../compat/signals.js'
+import { Inspector } from '../console/inspect.js'
+import { consoleMethods } from '../console/methods.js'
 import { serveConsole } from '../console/serve.js'
 import { Gateway } from '../gateway/gateway.js'
 import { operations } from '../gateway/operations.js'
@@ -116,8 +118,12 @@ export class Router<Id extends User = Identity> extends CoreRouter<Id> {
     const [core, parts] = [coreOf(this), routerPartsOf(this)]
     core.extend(serveRope(parts))
     if (options.gateway) core.extend(new Gateway(parts, options.gateway === true ? {} : options.gateway, readBody))
-    if (options.console !== false) core.extend(serveConsole(parts, options.console === true))
-    if (cluster) core.extend(new Cluster(parts, cluster))
+    const joined = cluster && new Cluster(parts, cluster, new Inspector(parts))
+    if (options.console !== false) {
+      core.extend(serveConsole(parts, options.console === true))
+      parts.methods.addHidden(consoleMethods(parts, joined))
+    }
+    if (joined) core.extend(joined)
   }
 }
 

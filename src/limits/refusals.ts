@@ -5,6 +5,7 @@ import { limitOf } from '../wire/error.js'
 export class Refusals {
   readonly #log: Log
   readonly #byLimit = new Map<string, number>()
+  readonly #lastAt = new Map<string, number>()
   /** One error may pass several places that count, and be the cause of others. */
   readonly #counted = new WeakSet<Error>()
   #links = 0
@@ -22,6 +23,11 @@ export class Refusals {
     return Object.fromEntries(this.#byLimit)
   }
 
+  /** Milliseconds since this limit last refused something. */
+  msSince(limit: string): number {
+    return performance.now() - (this.#lastAt.get(limit) ?? -Infinity)
+  }
+
   link(reason: unknown): void {
     this.#links++
     this.#log('notice', 'Refused a connection', reason)
@@ -37,6 +43,7 @@ export class Refusals {
     else if (error.isLocal !== false) {
       const fresh = Number(!this.#counted.has(error)) + others
       this.#counted.add(error)
+      this.#lastAt.set(limit, performance.now())
       this.#byLimit.set(limit, (this.#byLimit.get(limit) ?? 0) + fresh)
     }
   }

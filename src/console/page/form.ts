@@ -1,129 +1,120 @@
 import type { Peer } from '../../kite/api.js'
-import type { MethodDescription, ParamDescription } from '../../methods/describe.js'
-import { isRecord, type KiteError } from '../../wire/error.js'
-import { isFlow, jsonOrText, toJson } from '../../wire/json-view.js'
-import { element } from './dom.js'
+import type { MethodDescription } from '../../methods/describe.js'
+import { KiteError } from '../../wire/error.js'
+import { isFlow, toJson } from '../../wire/json-view.js'
+import { element, submitButton } from './dom.js'
+import { argumentFields, type Field, rawArguments } from './fields.js'
+import { count } from './format.js'
+import { Output } from './output.js'
 
-const MAX_LINES = 200
-const MAX_LINE_LENGTH = 20_000
-
-type Print = (kind: string, label: string, value: unknown) => void
-
-/** The controls for one parameter, and the arguments that they hold. */
-interface Field {
-  nodes: Node[]
-  read(print: Print): unknown[]
+/** The kite that a form calls. */
+export interface Callee {
+  readonly peer: Peer
+  /** A form has stopped listening to the functions that it passed. */
+  callbacksStopped(): void
 }
 
-function control(label: string, schema: unknown, hint = ''): { node: Node; read(): unknown } {
-  const { type, enum: given, description } = isRecord(schema) ? schema : ({} as Record<string, unknown>)
-  const choices: unknown[] | undefined = type === 'boolean' ? [true, false] : Array.isArray(given) ? given : undefined
-  const numeric = type === 'number' || type === 'integer'
-  const input = choices
-    ? element(
-        'select',
-        {},
-        element('option'),
-        ...choices.map((choice) => element('option', { value: toJson(choice) }, String(choice))),
-      )
-    : element('input', {
-        type: numeric ? 'number' : 'text',
-        step: 'any',
-        placeholder: typeof type === 'string' ? type : 'JSON or text',
-      })
-  const note = hint || (typeof description === 'string' ? description : '')
-  return {
-    node: element('label', {}, element('span', {}, label, element('small', {}, note)), input),
-    read: () =>
-      input.value === '' ? undefined : type === 'string' && !choices ? input.value : jsonOrText(input.value),
-  }
-}
+/** `listening`: the call has been answered, and the functions that it passed may still be called. */
+type State = 'idle' | 'calling' | 'listening'
 
-function fieldFor({ name, schema, description, keywords, callback, rest }: ParamDescription): Field {
-  if (callback)
-    return {
-      nodes: [element('p', { className: 'note' }, `${name} is a callback. Its calls are shown below.`)],
-      read: (print) => [(...args: unknown[]) => print('callback', name, args)],
+/** A method as a form, which makes one call at a time. */
+export class MethodForm {
+  readonly view: HTMLElement
+  readonly #callee: Callee
+  readonly #name: string
+  readonly #output: Output
+  readonly #call = submitButton('Call')
+  readonly #stop = element('button', { type: 'button', hidden: true, onclick: () => this.stop() }, 'Stop')
+  #state: State = 'idle'
+  #run: { stopped: AbortController; callbacks: number } | undefined
+
+  constructor(callee: Callee, { name, description, params }: MethodDescription) {
+    this.#callee = callee
+    this.#name = name
+    this.#output = new Output(name)
+    const [fields, raw] = [argumentFields(params), rawArguments(params)]
+    const inputs = element('div', {}, ...fields.nodes)
+    const asJson = element('input', { type: 'checkbox' })
+    const chosen = (): Field<unknown[]> => (asJson.checked ? raw : fields)
+    asJson.onchange = () => inputs.replaceChildren(...chosen().nodes)
+    const toggle = element('label', {}, asJson, ' Raw JSON')
+    const buttons = element('div', { className: 'buttons' }, this.#call, this.#stop, this.#output.save, toggle)
+    const form = element('form', { ariaLabel: name }, inputs, buttons, this.#output.view)
+    form.onkeydown = ({ key, repeat }) => !(key === 'Enter' && repeat)
+    form.onsubmit = (event) => {
+      event.preventDefault()
+      if (this.#state !== 'calling') void this.#submit(chosen())
     }
-  if (keywords?.length) {
-    const properties = isRecord(schema?.properties) ? schema.properties : {}
-    const controls = keywords.map((key) => ({ key, ...control(`${name}.${key}`, properties[key]) }))
-    const given = (): [string, unknown][] =>
-      controls.map(({ key, read }): [string, unknown] => [key, read()]).filter(([, value]) => value !== undefined)
-    return { nodes: controls.map(({ node }) => node), read: () => [Object.fromEntries(given())] }
+    const names = params.map((param) => (param.rest ? '…' : '') + param.name)
+    const signature = element('code', {}, element('b', {}, name), `(${names.join(', ')})`)
+    const summary = element('summary', {}, signature, element('span', {}, description))
+    this.view = element('details', { className: 'method' }, summary, form)
   }
-  const { node, read } = control(name, schema, rest ? 'any number of arguments, as a JSON array' : description)
-  return { nodes: [node], read: () => (rest ? [read() ?? []].flat() : [read()]) }
-}
 
-function printer(output: HTMLElement): Print {
-  return (kind, label, value) => {
-    const text = kind === 'error' ? String(value) : toJson(value, kind === 'result' ? 2 : undefined)
-    const atEnd = output.scrollTop + output.clientHeight >= output.scrollHeight - 4
-    output.append(
-      element(
-        'li',
-        { className: kind },
-        element('b', {}, label),
-        element('pre', {}, text.slice(0, MAX_LINE_LENGTH) + (text.length > MAX_LINE_LENGTH ? '…' : '')),
-      ),
-    )
-    if (output.children.length > MAX_LINES) output.firstElementChild?.remove()
-    if (atEnd) output.scrollTop = output.scrollHeight
+  get idle(): boolean {
+    return this.#state === 'idle'
   }
-}
 
-async function call(peer: Peer, method: string, args: unknown[], print: Print, signal: AbortSignal): Promise<void> {
-  const started = performance.now()
-  while (args.length && args.at(-1) === undefined) args.pop()
-  try {
-    const result: unknown = await peer.tell(method, args, { signal, timeout: 0 })
-    if (!isFlow(result)) return print('result', `${Math.round(performance.now() - started)} ms`, result)
-    let count = 0
-    for await (const item of result) print('item', `#${++count}`, item)
-    print('result', 'ended', `${count} items`)
-  } catch (thrown) {
-    const { type, message, code } = thrown as KiteError
-    print('error', type, code === undefined ? message : `${message} (${toJson(code)})`)
+  /** Cancels its call, and refuses further calls of the functions that it passed. */
+  stop(): void {
+    const run = this.#run
+    if (!run || this.idle) return
+    run.stopped.abort()
+    this.#output.print('status', 'stopped', '')
+    this.#enter('idle')
+    if (run.callbacks) this.#callee.callbacksStopped()
   }
-}
 
-/** A method as a form. `gone` aborts when the form is no longer shown, which ends its call. */
-export function methodForm(
-  peer: Peer,
-  { name, description, params }: MethodDescription,
-  gone: AbortSignal,
-): HTMLElement {
-  const fields = params.map(fieldFor)
-  const output = element('ol', { className: 'output', ariaLive: 'polite', tabIndex: -1 })
-  const stop = element('button', { type: 'button', className: 'quiet', hidden: true }, 'Stop')
-  const buttons = element('div', { className: 'buttons' }, element('button', { type: 'submit' }, 'Call'), stop)
-  const form = element('form', { ariaLabel: name }, ...fields.flatMap(({ nodes }) => nodes), buttons, output)
-  let running: AbortController | undefined
-  stop.addEventListener('click', () => running?.abort())
-  gone.addEventListener('abort', () => running?.abort())
-  form.addEventListener('submit', async (event) => {
-    event.preventDefault()
-    running?.abort()
-    const mine = new AbortController()
-    const print: Print = (...line) => running === mine && printer(output)(...line)
-    running = mine
-    output.replaceChildren()
-    stop.hidden = false
-    await call(
-      peer,
-      name,
-      fields.flatMap(({ read }) => read(print)),
-      print,
-      mine.signal,
-    )
-    if (running === mine) stop.hidden = true
-  })
-  const signature = element(
-    'code',
-    {},
-    element('b', {}, name),
-    `(${params.map((param) => (param.rest ? '…' : '') + param.name).join(', ')})`,
-  )
-  return element('details', {}, element('summary', {}, signature, element('span', {}, description)), form)
+  #enter(state: State): void {
+    this.#state = state
+    this.#call.ariaDisabled = String(state === 'calling')
+    if (state === 'idle' && document.activeElement === this.#stop) this.#call.focus()
+    this.#stop.hidden = state === 'idle'
+  }
+
+  async #submit(fields: Field<unknown[]>): Promise<void> {
+    this.stop()
+    const run = { stopped: new AbortController(), callbacks: 0 }
+    const { signal } = run.stopped
+    const print: Output['print'] = (...line) => {
+      if (!signal.aborted) this.#output.print(...line)
+    }
+    const callback = (name: string): unknown => {
+      run.callbacks++
+      return (...args: unknown[]): void => {
+        if (signal.aborted) throw new KiteError('The caller has stopped listening', { type: 'cancelled' })
+        print('callback', name, args)
+      }
+    }
+    this.#run?.stopped.abort()
+    this.#run = run
+    this.#output.clear()
+    let args: unknown[]
+    try {
+      args = fields.read(callback)
+    } catch (error) {
+      return print('error', 'not sent', (error as Error).message)
+    }
+    this.#enter('calling')
+    const mayHaveRun = await this.#tell(args, print, signal)
+    if (!signal.aborted) this.#enter(run.callbacks && mayHaveRun ? 'listening' : 'idle')
+  }
+
+  /** Says whether the handler may have run. */
+  async #tell(args: unknown[], print: Output['print'], signal: AbortSignal): Promise<boolean> {
+    const started = performance.now()
+    try {
+      const result: unknown = await this.#callee.peer.tell(this.#name, args, { signal, timeout: 0 })
+      if (isFlow(result)) {
+        let items = 0
+        for await (const item of result) print('item', `#${++items}`, item)
+        print('status', 'ended', count(items, 'item'))
+      } else print('result', `${Math.round(performance.now() - started)} ms`, result)
+      return true
+    } catch (thrown) {
+      const { type = 'error', message, code, mayHaveRun } = thrown as KiteError
+      print('error', type, code === undefined ? message : `${message} (${toJson(code)})`)
+      return mayHaveRun !== false
+    }
+  }
 }
