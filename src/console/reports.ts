@@ -9,6 +9,13 @@ export const MAY_CALL = 'kite.mayCall'
 export const ACTIVITY_OF = 'kite.activityOf'
 export const OVERVIEW = 'kite.overview'
 
+/** What the page asks before it connects, so that it makes no login that is sure to be denied. */
+export interface LoginHint {
+  guarded: boolean
+  /** Whether the browser sends any. A page cannot see those that are HttpOnly. */
+  cookies: boolean
+}
+
 /** Who has the console open. There is no `user` with authentication off. */
 export interface Viewer {
   user: string | undefined

@@ -1,6 +1,7 @@
 import type { Extension } from '../listener/extension.js'
 import { collect } from '../methods/collect.js'
 import type { RouterParts } from '../router/router.js'
+import type { LoginHint } from './reports.js'
 
 const FILES = new Map([
   ['/console', ['index.html', 'text/html']],
@@ -37,10 +38,11 @@ export function serveConsole(
     const [file, type] = FILES.get(path) ?? []
     if (shared && !asked) return undefined
     if (path === '/console/') return (_, response) => void response.writeHead(308, { Location: '../console' }).end()
-    // A page cannot see an HttpOnly cookie, and an `auth` function should not be offered cookies that are not there.
-    if (path === '/console/cookies')
-      return ({ headers }, response) =>
-        void response.writeHead(200, { ...HEADERS, 'Content-Type': 'application/json' }).end(String(!!headers.cookie))
+    if (path === '/console/login')
+      return ({ headers }, response) => {
+        const hint: LoginHint = { guarded: access.guarded, cookies: !!headers.cookie }
+        response.writeHead(200, { ...HEADERS, 'Content-Type': 'application/json' }).end(JSON.stringify(hint))
+      }
     if (!file) return undefined
     return async (_, response) => {
       const body = await contentOf(file)

@@ -40,7 +40,7 @@ describe.skipIf(lacks('chromium'))('the console', () => {
     await math.close()
     await tab.getByText('This kite has left').waitFor()
     const loaded = await tab.evaluate(() => performance.getEntriesByType('resource').map(({ name }) => name))
-    expect(loaded.sort()).toEqual(['app.js', 'cookies', 'style.css'].map((file) => httpUrl(hub, `/console/${file}`)))
+    expect(loaded.sort()).toEqual(['app.js', 'login', 'style.css'].map((file) => httpUrl(hub, `/console/${file}`)))
   })
 
   test('asks for a token, works by keyboard on a dark phone, and signs out', async () => {

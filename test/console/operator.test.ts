@@ -87,8 +87,6 @@ describe.skipIf(lacks('chromium'))('the console, for an operator', () => {
       await shows(tab, 'Limits', [[like(/watchers/), '1', '+1', like(/now|ago/)]])
       await shows(tab, 'Denials', [
         [like(/\d/), 'auth', like(/^not logged in/), 'login · The credentials were refused'],
-        // The page's own first try, at the near router.
-        [like(/\d/), 'auth', like(/^not logged in/), like(/^login · No authentication/)],
       ])
       await screenshot(tab, 'phone-overview')
       expect(await overflows(tab)).toBe(false)

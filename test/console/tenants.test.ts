@@ -29,7 +29,7 @@ describe.skipIf(lacks('chromium'))('the console, among tenants', () => {
   test('shows an operator every tenant, and who was stopped at a border', async () => {
     const { hub, acme } = await mesh()
     const tab = await openConsole(openTab, hub, 'ops')
-    await listed(tab, ['No tenant', 'api', 'acme', 'agent', 'globex', 'agent'])
+    await listed(tab, ['Shared, or of no tenant', 'api', 'acme', 'agent', 'globex', 'agent'])
     await tab.getByRole('img', { name: 'A map of 3 kites and 2 circuits' }).waitFor()
     await failure(acme.topic('jobs', { tenant: 'globex' }).publish('across'))
     await until(async () =>
@@ -58,7 +58,7 @@ describe.skipIf(lacks('chromium'))('the console, among tenants', () => {
       }),
     )
     await signIn(tab, 'ada@acme')
-    await listed(tab, ['No tenant', 'api', 'acme', 'agent'])
+    await listed(tab, ['Shared, or of no tenant', 'api', 'acme', 'agent'])
     await tab.getByText('2 kites, 1 circuit').waitFor()
     await openKite(tab, 'api')
     await tab.getByText("Only a kite's own user and operators may see its calls").waitFor()

@@ -84,7 +84,8 @@ function tablesOf({ methods, callers, partMs }: Activity): HTMLElement[] {
     methods.length
       ? table('Methods', ['Method', 'Rate', 'Errors', 'Mean latency'], methodRows, 'charts')
       : note('No call has finished.'),
-    table('Callers', ['Caller', 'User', 'Calls since it connected', 'Latest'], callerRows, 'charts'),
+    element('h3', {}, 'Callers'),
+    table('Callers', ['Caller', 'User', 'Calls', 'Latest'], callerRows, 'charts'),
     ...(capped ? [note(`A kite reports only its latest ${MAX_REPORTED} methods and callers.`)] : []),
   ]
 }

@@ -3,7 +3,7 @@ import type { Kite, KiteOptions } from '../../kite/api.js'
 import { pause } from '../../util/time.js'
 import type { Credentials } from '../../wire/description.js'
 import { isDenial } from '../../wire/error.js'
-import { VIEWER, type Viewer } from '../reports.js'
+import { type LoginHint, VIEWER, type Viewer } from '../reports.js'
 import { Console } from './console.js'
 import { find } from './dom.js'
 import { joined } from './format.js'
@@ -37,10 +37,10 @@ function reloadWith(key?: string, value = 'true'): void {
   location.reload()
 }
 
-const hasCookies = (): Promise<boolean> =>
-  fetch('console/cookies')
+const loginHint = (): Promise<LoginHint> =>
+  fetch('console/login')
     .then((response) => response.json())
-    .catch(() => false)
+    .catch(() => ({ guarded: false, cookies: false }))
 
 /** Connects with the tab's token, or else the site's cookies, and asks for a token whenever the router refuses them. */
 export async function run(connect: (options: KiteOptions) => Kite): Promise<void> {
@@ -51,10 +51,11 @@ export async function run(connect: (options: KiteOptions) => Kite): Promise<void
   find('#sign-out').onclick = () => reloadWith(SIGNED_OUT)
   find('#use-cookies').onclick = () => reloadWith()
   const token = sessionStorage.getItem(TOKEN)
-  const cookies = await hasCookies()
-  const byCookie = cookies && !token && !sessionStorage.getItem(SIGNED_OUT)
+  const { guarded, cookies } = await loginHint()
+  const byCookie = guarded && cookies && !token && !sessionStorage.getItem(SIGNED_OUT)
   find('#use-cookies').hidden = !cookies || byCookie
   const auth = token ? credentialsFor(token) : byCookie && ({ type: 'cookie' } as Credentials)
+  if (guarded && !auth) return showLogin('')
   const kite = connect({ url: new URL('.', location.href).href, name: 'console', register: false, auth })
   const signedOut = new AbortController()
   const failed = (error: Error): void => {

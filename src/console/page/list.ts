@@ -43,7 +43,9 @@ export class KiteList {
   }
 
   #heading(tenant: string): HTMLElement {
-    return this.#rows.get(`tenant ${tenant}`, () => element('li', {}, element('h3', {}, tenant || 'No tenant')))
+    return this.#rows.get(`tenant ${tenant}`, () =>
+      element('li', {}, element('h3', {}, tenant || 'Shared, or of no tenant')),
+    )
   }
 
   #row({ id, name, version, hostname }: Listing, selected: string | undefined): HTMLElement {

@@ -9,8 +9,8 @@ export interface Circuit {
 
 /** The most names. The search narrows the map too. */
 const MAX_SHOWN = 20
-/** In pixels: the height of a row, and what a character of a label takes on average. */
-const [ROW, CHARACTER] = [26, 8]
+/** In pixels: the height of a row, and what a character of a label may take. */
+const [ROW, CHARACTER] = [26, 9]
 
 interface Place {
   group: Group
