@@ -52,6 +52,8 @@ export class Cluster implements BusListener, Replicas, Extension {
   #missedAt = 0
   #timer: Timer | undefined
   #tickedAt = performance.now()
+  /** When a tick last found that this process had stood still. */
+  #stalledAt = -Infinity
   #publishing: Promise<void> | undefined
   #publishedAt = -Infinity
   #caughtUp = false
@@ -72,6 +74,8 @@ export class Cluster implements BusListener, Replicas, Extension {
       return owner.port
     })
     this.#members = new ClusterMembers(router.topics.hub.presence, (to, talk) => this.#say(to, talk))
+    // After a freeze it may read the goodbyes of kites that have moved before it hears where they are now.
+    router.topics.hub.presence.newsLateBy = () => this.#leftAfterStall(settings.lease / 2)
     this.starting = this.#bus.connect().then(() => this.#catchUp())
     this.#tick()
   }
@@ -102,7 +106,11 @@ export class Cluster implements BusListener, Replicas, Extension {
   get unsettled(): number {
     const { lease } = this.settings
     const doubted = this.#bus.isUp && [...this.#others.values()].some((other) => this.#overdue(other) || other.behind)
-    return Math.max(this.#unsettledUntil - performance.now(), doubted || this.#stalled ? lease / TICKS : 0)
+    return Math.max(
+      this.#unsettledUntil - performance.now(),
+      doubted ? lease / TICKS : 0,
+      this.#leftAfterStall(lease / TICKS),
+    )
   }
 
   get handsOver(): boolean {
@@ -282,8 +290,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   #tick(): void {
     this.#timer = after(this.settings.lease / TICKS, () => this.#tick())
     for (const other of this.#others.values()) if (++other.silent >= TICKS) this.#lose(other)
-    if (this.#stalled)
-      this.#unsettledUntil = Math.max(this.#unsettledUntil, performance.now() + this.settings.lease / TICKS)
+    if (this.#stalled) this.#stalledAt = performance.now()
     this.#tickedAt = performance.now()
     this.#beat(ALL, { confirm: this.#waiters.size > 0 })
     this.#waiters.wake()
@@ -292,6 +299,11 @@ export class Cluster implements BusListener, Replicas, Extension {
   /** Whether this process has stood still since its last tick, so that news of kites still waits in its sockets. */
   get #stalled(): boolean {
     return performance.now() - this.#tickedAt > (2 * this.settings.lease) / TICKS
+  }
+
+  /** What is left of so many milliseconds since the last stall. */
+  #leftAfterStall(ms: number): number {
+    return this.#stalled ? ms : this.#stalledAt + ms - performance.now()
   }
 
   #overdue({ heardAt }: FarRouter): boolean {

@@ -71,7 +71,7 @@ export class TopicPages {
     exchange.commit()
     const publisher = hub.participant(asker.info, asker.identity, account)
     const stored = this.memory.asCall(account, bytes.length, () => hub.publish(topic.key, bytes, id, publisher))
-    return { cursor: await exchange.inTime(stored, 'The message was not stored') }
+    return { cursor: await exchange.inTime(stored, 'The store has not answered') }
   }
 
   async subscribe(exchange: Exchange, given: string, response: ServerResponse): Promise<void> {

@@ -14,13 +14,15 @@ import type { HubSubscription } from './hub-subscription.js'
 import { InOrder } from './in-order.js'
 import type { ResolvedTopic } from './namespace.js'
 import type { Feed } from './subscriber.js'
-import { PAGE } from './tail.js'
 
 /** What the `ConnectionTopics` of one listener share. */
 interface Dependencies {
   readonly hub: Hub
   readonly access: TopicAccess
 }
+
+/** One page of history. It must cross a slow link within a call's timeout. */
+const HISTORY_BYTES = 64 * 1024
 
 interface OpenSubscription {
   readonly topic: ResolvedTopic
@@ -69,7 +71,7 @@ export class ConnectionTopics implements ConnectionFollower {
   async history(given: unknown, query: Record<string, unknown>): Promise<HistoryPage> {
     const topic = this.#resolve(given)
     await this.#access.check('subscribe', topic, this.#connection)
-    return this.#hub.history(topic.key, query, Math.min(PAGE.bytes, this.#connection.terms.limits.messageBytes / 4))
+    return this.#hub.history(topic.key, query, Math.min(HISTORY_BYTES, this.#connection.terms.limits.messageBytes / 4))
   }
 
   async subscribe(given: unknown, request: Record<string, unknown>, limit: number): Promise<void> {

@@ -20,7 +20,7 @@ const SUBSCRIPTION_BYTES = 3072
 
 /** A subscription as its listener holds it, from the request to its end. */
 export class HubSubscription {
-  /** Resolves when its first batch has been sent, or it has left. If it rejects, it has left. */
+  /** Resolves when it has its place in the topic, or has left. If it rejects, it has left. */
   readonly started: Promise<void>
   readonly #topic: string
   readonly #room: Room
@@ -60,7 +60,7 @@ export class HubSubscription {
 
   leave(): void {
     if (this.#subscriber) this.#room.leave(this.#subscriber)
-    this.setPresence(undefined)
+    this.#presence.leave(this, this.#topic, this.#member.key)
     this.#release?.()
     this.#release = undefined
   }
@@ -74,7 +74,7 @@ export class HubSubscription {
       this.leave()
       throw error
     }
-    if (this.#release) this.flush()
+    if (this.#release) this.#subscriber.wake()
     else this.leave()
   }
 }

@@ -71,7 +71,10 @@ export class OwnTopics implements TopicHost {
     const stored = this.#memory.asCall(this.#account, size, () =>
       this.#publishes.run(this.#starting.of(topic), publish),
     )
-    const late = (): Error => new KiteError(`The message was not stored within ${timeout} ms`, { type: 'timeout' })
+    const late = (): Error =>
+      new KiteError(`The store has not answered within ${timeout} ms. To retry safely, give the message an id`, {
+        type: 'timeout',
+      })
     const cursor = await within(timeout, stored, late)
     this.#burst += size
     if (this.#burst < BURST) return cursor

@@ -1,3 +1,4 @@
+import { after } from '../util/time.js'
 /** A subscriber that gave a presence: who it is, and that presence, both encoded. */
 export type MemberRecord = readonly [who: Uint8Array, presence: Uint8Array]
 
@@ -19,6 +20,8 @@ function latest(records: Map<Origin, MemberRecord> | undefined, onlyHere = false
 export class Presence {
   /** For a cluster, which tells the other routers. It hears only of members that subscribed here. */
   onLocalChange: OnChange | undefined
+  /** For a cluster: for how many milliseconds it may not yet have heard that a member has moved to another router. */
+  newsLateBy = (): number => 0
   readonly #topics = new Map<string, Map<string, Map<Origin, MemberRecord>>>()
   /** Routers that have gone. Their members stay until those subscribe elsewhere. */
   readonly #departed = new Set<Origin>()
@@ -66,6 +69,13 @@ export class Presence {
     const now = latest(records)
     if (!before || !now || !sameBytes(before[1], now[1])) this.#onChange(topic, key, now)
     if (typeof origin !== 'string') this.onLocalChange?.(topic, key, latest(records, true))
+  }
+
+  /** A subscription here has ended. */
+  leave(origin: object, topic: string, key: string): void {
+    const [wait, remove] = [this.newsLateBy(), (): void => this.set(origin, topic, key, undefined)]
+    if (wait > 0 && this.has(topic, key)) after(wait, remove, true)
+    else remove()
   }
 
   /** A router has gone, or is back. */

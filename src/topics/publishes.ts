@@ -62,7 +62,9 @@ export class Publishes {
   constructor(uplink: Uplink, settings: Settings) {
     this.#uplink = uplink
     this.#timeout = settings.timeout
-    this.#waiting = new Waiting(settings, () => (uplink.linked ? 'the message was not stored' : uplink.reason))
+    this.#waiting = new Waiting(settings, () =>
+      uplink.linked ? 'the store has not answered. To retry safely, give the message an id' : uplink.reason,
+    )
   }
 
   /** `after` is what must settle before it is sent. */

@@ -79,6 +79,10 @@ export class Room implements TailListener {
     return subscriber
   }
 
+  later(task: () => void): void {
+    this.#dependencies.later(task)
+  }
+
   leave(subscriber: Subscriber): void {
     subscriber.stop()
     this.#subscribers.delete(subscriber)

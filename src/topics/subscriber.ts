@@ -28,6 +28,8 @@ interface Followed {
   readonly source: string
   readonly tail: Tail
   readonly members: MemberLog
+  /** Runs a task in the listener's own turn. */
+  later(task: () => void): void
 }
 
 /** The batches encoded in one round, so that subscribers at the same position share one. */
@@ -82,6 +84,12 @@ export class Subscriber {
     clearTimeout(this.#retry)
   }
 
+  /** It has started, or has room again. A crowd is sent a long list of members by turns, so that other work goes on. */
+  wake(): void {
+    if (this.#room.members.hasNews(this.#memberPlace)) this.#room.later(() => this.flush())
+    else this.flush()
+  }
+
   /** Sends what it has not had, for as long as it has room. */
   flush(shared?: SharedBatches): void {
     const [feed, { tail, members }] = [this.#feed, this.#room]
@@ -102,7 +110,7 @@ export class Subscriber {
     this.#state = 'waiting'
     this.#feed.whenRoom(() => {
       if (this.#state === 'waiting') this.#state = 'ready'
-      this.flush()
+      this.wake()
     })
   }
 

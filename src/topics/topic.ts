@@ -9,7 +9,7 @@ import type {
   TopicOwner,
 } from '../kite/topic-types.js'
 import { keepRaw } from '../report/public-object.js'
-import { refusal } from '../wire/error.js'
+import { isRecord, refusal } from '../wire/error.js'
 import type { TopicRef } from './batch.js'
 import { fromCursor, toCount, toData, toMessageId, toPresence, toTopicName, toTopicRef } from './batch.js'
 import { type HistoryPage, readHistory } from './history.js'
@@ -34,7 +34,14 @@ export function toStart({ after, last }: Pick<SubscribeOptions, 'after' | 'last'
 
 /** A `tenant` that came out undefined is refused, as the message would otherwise go to a topic that nobody reads. */
 export const refOf = (name: string, owner: TopicOwner | undefined): TopicRef =>
-  toTopicRef(owner && 'tenant' in owner ? [name, owner.tenant] : name)
+  toTopicRef('tenant' in known(['tenant'], owner) ? [name, owner?.tenant] : name)
+
+/** A misspelt option would give other messages than were meant, without a word. */
+function known<Options extends object>(names: string[], options: Options | undefined): Partial<Options> {
+  if (options === undefined) return {}
+  if (isRecord(options) && Object.keys(options).every((name) => names.includes(name))) return options
+  throw refusal('argumentError', `The options are { ${names.join(', ')} }`)
+}
 
 class Topic implements PublicTopic {
   static {
@@ -54,10 +61,17 @@ class Topic implements PublicTopic {
 
   async publish(value: unknown, options?: PublishOptions): Promise<{ cursor: string }> {
     const host = this.#host
-    return { cursor: await host.publish(this.#ref, toData(value, host.settings, 'value'), toMessageId(options?.id)) }
+    return {
+      cursor: await host.publish(
+        this.#ref,
+        toData(value, host.settings, 'value'),
+        toMessageId(known(['id'], options).id),
+      ),
+    }
   }
 
-  async subscribe({ presence, signal, after, last }: SubscribeOptions = {}): Promise<Subscription> {
+  async subscribe(options?: SubscribeOptions): Promise<Subscription> {
+    const { presence, signal, after, last } = known(['after', 'last', 'presence', 'signal'], options)
     const bytes = presence === undefined ? undefined : toPresence(toData(presence, this.#host.settings, 'presence'))
     const reception = this.#host.subscribe(this.#ref, bytes, toStart({ after, last }))
     if (signal?.aborted) reception.end()
@@ -66,7 +80,8 @@ class Topic implements PublicTopic {
     return reception.subscription
   }
 
-  history(options: HistoryOptions = {}): Promise<TopicMessage[]> {
+  async history(given?: HistoryOptions): Promise<TopicMessage[]> {
+    const options = known(['before', 'after', 'limit'], given)
     return readHistory((query) => this.#host.history(this.#ref, query), options, this.#host.settings)
   }
 }

@@ -119,7 +119,9 @@ test('past the attempts that run together, the oldest is given up', () => {
 })
 
 test('passing a message on waits for a turn of its publisher', async () => {
-  const hub = closeAfter(new Hub({ store: new MemoryStore(1e6), later: noop, grew: noop, sha256: (bytes) => bytes }))
+  const hub = closeAfter(
+    new Hub({ store: new MemoryStore(1e6), later: (task) => task(), grew: noop, sha256: (bytes) => bytes }),
+  )
   const [send, later] = [vi.fn(), vi.fn()]
   await hub.subscribe('a', { feed: { room: 32_768, credit: Infinity, send }, start: 0, member: {} }).started
   send.mockClear()

@@ -1,7 +1,7 @@
 import { connect } from '@nats-io/transport-node'
 import { describe, expect, test } from 'vitest'
 import { chatter } from '../support/chatter.js'
-import { kite, range, router } from '../support/mesh.js'
+import { kite, range, router, until } from '../support/mesh.js'
 import { natsCluster, natsServer } from '../support/nats.js'
 import { routerProcess } from '../support/process.js'
 import { lacks } from '../support/programs.mjs'
@@ -41,6 +41,19 @@ describe.skipIf(lacks('nats-server') || process.platform === 'win32')(
         await progress()
       }
       await finish()
+    })
+
+    test('and no member seems to leave at a router that thaws after they have moved away', async () => {
+      const options = { cluster: (await natsServer()).url }
+      const [frozen, living] = [await routerProcess(0, options), await router(options)]
+      const { hears } = await listenTo(kite({ url: frozen.url, heartbeat: 60_000, timeout: 60_000 }))
+      const mover = kite({ url: [frozen.url, living.url], heartbeat: 1000 })
+      await listenTo(mover, 'room', { presence: 'M' })
+      await hears(['join M'])
+      frozen.child.kill('SIGSTOP')
+      await until(() => expect([living.stats().subscriptions, living.stats().routers]).toEqual([1, 1]), 30_000)
+      frozen.child.kill('SIGCONT')
+      await publishAll(mover, [1]).then(() => hears(['join M', 1]))
     })
 
     test('when a router drains', async () => {

@@ -90,10 +90,16 @@ describe.each(STORES)('a topic in %s', (_, start) => {
       await (await listenTo(kite(hub.url), 'room', { after })).hears(['gap', 1, 2])
     const refused = [
       ...foreign.flatMap((cursor) => [room.history({ after: cursor }), room.history({ before: cursor })]),
-      ...[{ after: 'nonsense' }, { after: 5 }, { last: -1 }, { last: 1.5 }, { last: 1, after: own }].map((bad) =>
-        room.subscribe(bad),
-      ),
-      ...[{ before: 'start' }, { limit: -1 }].map((bad) => room.history(bad)),
+      ...[
+        { after: 'nonsense' },
+        { after: 5 },
+        { from: 'start' },
+        { last: -1 },
+        { last: 1.5 },
+        { last: 1, after: own },
+      ].map((bad) => room.subscribe(bad)),
+      ...[{ before: 'start' }, { limit: -1 }, { last: 3 }].map((bad) => room.history(bad)),
+      room.publish(1, 'id'),
     ]
     for (const error of await Promise.all(refused.map(failure))) expect(error).toMatchObject({ type: 'argumentError' })
   })

@@ -25,23 +25,23 @@ interface Pending extends Append {
   readonly at: number
   /** `overtaken`: a later message of its owner has been stored, so sending it again could reorder them. */
   state: 'unsent' | 'sent' | 'overtaken' | 'settled'
-  sentAt: number
   resolve(stored: Stored): void
   reject(error: KiteError): void
 }
 
-/** The most that is sent and not yet acknowledged. The rest waits here, where it counts as its callers' running calls. */
-const [MAX_IN_FLIGHT, MAX_BYTES] = [4096, 8 * 1024 * 1024]
+/** The most that is sent in one burst. The rest waits here, where it counts as its callers' running calls. */
+const [MAX_BURST, MAX_BYTES] = [256, 4 * 1024 * 1024]
 
-/** Milliseconds for which an answer may be missing before no more is sent, before all is sent again, and before giving up. */
-const [HOLD_AFTER, RESEND_AFTER, DEADLINE] = [250, 1000, 30_000]
+/** In milliseconds: how often it looks for missing answers, how long it waits before it sends again, and when it gives up. */
+const [TICK, RESEND_AFTER, DEADLINE] = [250, 1000, 30_000]
 
 /** Codes of errors that pass: no leader, a repeat that is still being stored, and too many requests. */
 const PASSING: readonly unknown[] = [UNAVAILABLE, 10158, 10167]
 
 /**
- * Stores messages in order, with many in flight. It is go-back-N: when an answer is missing it starts again from the oldest,
- * and sends that alone until JetStream answers. The library's own publish takes six times the CPU, and keeps no order.
+ * Stores messages in order. It sends a burst, and the next only when all of that is answered, so that a change of leader loses
+ * the end of a burst and not its middle. When an answer is missing it starts again from the oldest, and sends that alone until
+ * JetStream answers. The library's own publish takes six times the CPU, and keeps no order.
  */
 export class Appender {
   readonly #connection: StreamConnection
@@ -49,9 +49,10 @@ export class Appender {
   /** The number of the queue's first, which is the end of its reply subject, and of the next to send. */
   #first = 0
   #next = 0
-  #bytesInFlight = 0
-  #window = MAX_IN_FLIGHT
-  #answeredAt = 0
+  /** How many the next burst may have. 0 after a refusal, until the next tick. */
+  #window = MAX_BURST
+  /** When the last burst went, or the last answer came. */
+  #progressAt = 0
   #timer: Timer | undefined
 
   constructor(connection: StreamConnection) {
@@ -61,8 +62,8 @@ export class Appender {
   append({ subject, data, headers, owner }: Append): Promise<Stored> {
     return new Promise((resolve, reject) => {
       if (this.#connection.refused) throw this.#connection.refused
-      this.#queue.push({ subject, data, headers, owner, at: now(), state: 'unsent', sentAt: 0, resolve, reject })
-      this.#timer ??= after(HOLD_AFTER, () => this.#tick(), true)
+      this.#queue.push({ subject, data, headers, owner, at: now(), state: 'unsent', resolve, reject })
+      this.#timer ??= after(TICK, () => this.#tick(), true)
       this.#send()
     })
   }
@@ -78,8 +79,8 @@ export class Appender {
       this.#connection.checkStream()
       return
     }
-    this.#answeredAt = now()
-    if (this.#window) this.#window = MAX_IN_FLIGHT
+    this.#progressAt = now()
+    if (this.#window) this.#window = MAX_BURST
     for (let at = 0; at < index && seq && !duplicate; at++) {
       const earlier = this.#queue.at(at) as Pending
       if (earlier.state === 'sent' && earlier.subject === pending.subject && earlier.owner === pending.owner)
@@ -120,25 +121,23 @@ export class Appender {
   }
 
   #send(): void {
-    const [{ access }, time] = [this.#connection, now()]
-    while (access && !access.nats.isClosed() && this.#next - this.#first < Math.min(this.#queue.size, this.#window)) {
-      const oldest = this.#queue.first as Pending
-      const full = this.#bytesInFlight > MAX_BYTES || time - oldest.sentAt > HOLD_AFTER
-      if ((full && this.#next > this.#first) || time - oldest.at > DEADLINE) return
+    const [{ access }, oldest] = [this.#connection, this.#queue.first]
+    if (!access || access.nats.isClosed() || !oldest || this.#next > this.#first || now() - oldest.at > DEADLINE) return
+    this.#progressAt = now()
+    for (let bytes = 0; bytes < MAX_BYTES && this.#next - this.#first < Math.min(this.#queue.size, this.#window); ) {
       const number = this.#next++
       const pending = this.#queue.at(number - this.#first) as Pending
-      this.#bytesInFlight += pending.data.length
-      if (pending.state !== 'settled') this.#publish(access, pending, number, time)
+      bytes += pending.data.length
+      if (pending.state !== 'settled') this.#publish(access, pending, number)
     }
   }
 
-  #publish({ nats, acks, headers: newHeaders }: StreamAccess, pending: Pending, number: number, time: number): void {
+  #publish({ nats, acks, headers: newHeaders }: StreamAccess, pending: Pending, number: number): void {
     const headers = newHeaders()
     for (const name in pending.headers) headers.set(name, pending.headers[name] as string)
     try {
       nats.publish(pending.subject, pending.data, { reply: acks + number, headers })
       pending.state = 'sent'
-      pending.sentAt = time
     } catch (thrown) {
       const limit = nats.info?.max_payload
       this.#settle(
@@ -151,10 +150,10 @@ export class Appender {
   #goBack(): void {
     this.#fail(
       ({ state }) => state === 'overtaken',
-      unanswered('NATS lost it or its answer, and has stored later ones'),
+      unanswered('NATS lost it or its answer, and has stored later ones. To retry safely, give the message an id'),
     )
     this.#next = this.#first
-    this.#bytesInFlight = 0
+
     this.#window = 1
     this.#send()
   }
@@ -163,12 +162,8 @@ export class Appender {
     const time = now()
     if (time - (this.#queue.first?.at ?? time) > DEADLINE)
       this.#fail(({ at }) => time - at > DEADLINE, refusal('disconnect', 'NATS is away'))
-    const oldest = this.#queue.first
-    // While later ones are answered the oldest may only be slow, unless they have overtaken it.
-    const silence = time - Math.max(oldest?.sentAt ?? time, oldest?.state === 'sent' ? this.#answeredAt : 0)
-    if (!this.#window || silence > RESEND_AFTER) this.#goBack()
-    else this.#send()
-    this.#timer = this.#queue.size ? after(HOLD_AFTER, () => this.#tick(), true) : undefined
+    if (!this.#window || time - this.#progressAt > RESEND_AFTER) this.#goBack()
+    this.#timer = this.#queue.size ? after(TICK, () => this.#tick(), true) : undefined
   }
 
   /** One that has been sent may have been stored, and its error says so. */
@@ -184,9 +179,8 @@ export class Appender {
     if (outcome instanceof KiteError) pending.reject(outcome)
     else pending.resolve(outcome)
     while (this.#queue.first?.state === 'settled') {
-      const { data } = this.#queue.shift() as Pending
-      if (this.#first++ < this.#next) this.#bytesInFlight -= data.length
-      else this.#next++
+      this.#queue.shift()
+      this.#next = Math.max(this.#next, ++this.#first)
     }
   }
 }
