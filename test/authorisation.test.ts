@@ -85,7 +85,7 @@ test.each([
     return answer(identity.username === 'bob' && target.name === 'math' ? true : undefined)
   }
   const { as, handler } = await guarded({ authorize })
-  expect((await (await as('bob')).peer({ name: 'math' }).remote.look()).identity.username).toBe('bob')
+  expect((await (await as('bob')).peer({ name: 'math', username: 'ada' }).remote.look()).identity.username).toBe('bob')
   expect(await failure((await as('guest')).peer('adas').remote.handler())).toMatchObject({
     type: 'permissionDenied',
     mayHaveRun: false,

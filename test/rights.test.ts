@@ -146,7 +146,7 @@ describe('the gateway', () => {
   test('authorises each request', async () => {
     const rules = { see: true, call: true }
     const authorize = ({ action, identity }) => (identity.username === 'eve' ? (rules[action] ?? true) : undefined)
-    const hub = await router({ keys, authorize, gateway: true })
+    const hub = await router({ keys, authorize, shared: ['ada'], gateway: true })
     await readyKite({ url: hub.url, auth: await kiteKeyOf(hub, 'ada'), name: 'math' })
     const token = await hub.issueToken('eve')
     const statuses = []
@@ -256,7 +256,7 @@ test('nobody waits for a revoked worker to resume', async () => {
   })
   const as = (key, more) => readyKite({ url: hub.url, auth: { type: 'name', key }, resumeWithin: 60_000, ...more })
   const [ada] = [await as('ada'), await as('bob', { name: 'worker' }), await as('eve', { name: 'worker' })]
-  const broadcast = () => ada.peer({ name: 'worker' }).broadcast('kite.ping')
+  const broadcast = () => ada.peer({ name: 'worker', username: '*' }).broadcast('kite.ping')
   expect(await broadcast()).toHaveLength(2)
   revoked.add('eve')
   const [ended] = [

@@ -1,4 +1,4 @@
-import { ANY, type Query } from '../wire/registry.js'
+import type { Query } from '../wire/registry.js'
 import type { Asker } from './access.js'
 import type { Entry } from './entry.js'
 import type { KontrolServerParts } from './parts.js'
@@ -21,10 +21,10 @@ export async function explainAbsence(
     return false
   }
   if (!access.guarded && !access.hook) return false
-  const anyone = access.selectAll(query)
-  const named = [query.id, query.username, query.tenant].some((field) => field && field !== ANY)
-  const meant = registry.find(named ? anyone : access.selector(asker, query, balanced), SAMPLE)
+  const meant = registry.find(access.selector(asker, query, balanced), SAMPLE)
   const [first] = meant
   if (first && meant.length < SAMPLE && !(await seesAny(meant))) access.denied('see', asker, first)
-  return !first && balanced && access.scopeOf(asker) === undefined && seesAny(registry.find(anyone, SAMPLE))
+  return (
+    !first && balanced && access.scopeOf(asker) === undefined && seesAny(registry.find(access.selectAll(query), SAMPLE))
+  )
 }

@@ -118,7 +118,7 @@ const watcherOn = (connection) => {
   return () => watch.mock.calls[0][1](undefined, { info: {}, methods: [] })
 }
 const ropeOn = (connection) => {
-  const events = new RopeEvents({ scopeOf: noop, allows: never })
+  const events = new RopeEvents({ scopeOf: noop, allows: never, tenants: { isShared: () => true } })
   events.subscribe(connection, 'node.added')
   return () => events.node('node.added', {})
 }

@@ -157,7 +157,7 @@ describe('an address that a user has registered', () => {
     await mallory.kontrol.register(url)
     const bob = await readyKite({ url: hub.url, auth: await kiteKeyOf(hub, 'bob') })
     expect((await post(hub, 'mallory', '/api/bait/whoami')).body).toBe('mallory')
-    expect(await bob.peer({ name: 'bait' }).tell('whoami')).toBe('bob')
+    expect(await bob.peer({ name: 'bait', username: 'mallory' }).tell('whoami')).toBe('bob')
     const listing = await bob.kontrol.fetchKite({ query: { name: 'bait' } })
     expect(() => bob.kontrol.createKite(listing)).toThrow('dialable')
     expect(dialled).toEqual([])
@@ -176,7 +176,7 @@ describe('an address that a user has registered', () => {
     })
     const [ada, bob, eve] = await Promise.all(
       [key, await kiteKeyOf(hub, 'bob'), await kiteKeyOf(hub, 'eve')].map(async (auth) =>
-        (await readyKite({ url: hub.url, auth })).peer({ name: 'shop' }),
+        (await readyKite({ url: hub.url, auth })).peer({ name: 'shop', username: 'ada' }),
       ),
     )
     expect(await ada.tell('how')).toEqual(['ada', 'websocket'])
@@ -201,7 +201,7 @@ describe('an address that a user has registered', () => {
     const shop = await server({ name: 'shop', auth: true, kontrol: hub.url, methods: { whoami } })
     const call = async () =>
       kite({ url: hub.url, auth: await kiteKeyOf(hub, 'bob') })
-        .peer({ name: 'shop' })
+        .peer({ name: 'shop', username: 'ada' })
         .tell('whoami')
     expect(await failure(call())).toMatchObject({
       type: 'permissionDenied',

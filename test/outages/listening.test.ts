@@ -86,7 +86,7 @@ describe.each(Object.entries(WAYS))('a router that drains, after %s,', (_, open)
     await closed
   }
 
-  const options = { gateway: true, topics: true, auth, authorize: () => true }
+  const options = { gateway: true, topics: true, auth, shared: ['ada'], authorize: () => true }
   const worker = (url) => kite({ url, name: 'math', methods, auth: { type: 'token', key: 'ada' } })
 
   test('serves requests until the last is done', async () => {
