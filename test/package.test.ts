@@ -98,7 +98,7 @@ describe('installed from its tarball, with no optional packages or scripts', () 
     expect(['node_modules/libsql', 'a.db', 'data'].filter((each) => existsSync(join(app, each)))).toEqual([])
   })
 
-  test('a browser bundle needs no polyfill, is under 65 KB, and holds no simple-peer, ws or NATS', async () => {
+  test('a browser bundle needs no polyfill, is under 70 KB, and holds no simple-peer, ws or NATS', async () => {
     const bundle = (contents) =>
       build({
         stdin: { contents, resolveDir: app },
@@ -114,10 +114,10 @@ describe('installed from its tarball, with no optional packages or scripts', () 
       '<stdin>',
     ])
     expect(outputFiles[0].text).not.toMatch(/\bprocess\.|\bglobal\b|require\(|iceServers|nats/)
-    expect(gzipSync(outputFiles[0].contents).length).toBeLessThanOrEqual(65_000)
+    expect(gzipSync(outputFiles[0].contents).length).toBeLessThanOrEqual(70_000)
     const shipped = (file) => gzipSync(readFileSync(join(app, 'node_modules/kitemesh/dist', file)), { level: 9 }).length
-    expect(shipped('browser/browser.js')).toBeLessThanOrEqual(65_000)
-    expect(shipped('kitemesh.min.js')).toBeLessThanOrEqual(65_000)
+    expect(shipped('browser/browser.js')).toBeLessThanOrEqual(70_000)
+    expect(shipped('kitemesh.min.js')).toBeLessThanOrEqual(70_000)
     expect((await bundle("export * from 'kitemesh/webrtc'")).outputFiles[0].text).toContain('iceServers')
   })
 

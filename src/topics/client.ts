@@ -42,7 +42,7 @@ class TopicClient implements TopicHost, ConnectionFollower {
     this.settings = settings
     this.#uplink = uplink
     this.#publishes = new Publishes(uplink, settings)
-    uplink.on('answered', () => this.#publishes.send())
+    uplink.on('answered', () => this.#publishes.send()).on('userChanged', (error) => this.#publishes.reject(error))
     uplink.on('open', () => this.#opened()).on('stopped', (error, gaveUp) => this.#stopped(error, gaveUp))
     this.#opened()
   }

@@ -116,16 +116,16 @@ test('tenants need authentication, and are no option of a kite', () => {
   expect(() => new Kite({ tenant: 'acme' })).toThrow('a listener')
 })
 
-test('a call that waits is not sent when its kite comes back in another tenant', async () => {
+test('a call or a message that waits is not sent when its kite comes back in another tenant', async () => {
   const hub = await tenantRouter({ methods: { pay: vi.fn() } })
   const wire = await proxy(hub.url)
   let key = 'ada@acme'
   const me = await readyKite({ url: wire.url, auth: () => ({ type: 'token', key }), resumeWithin: 0 })
   await Promise.all([next(me, 'reconnecting'), wire.down()])
-  const paid = failure(me.tell('pay'))
+  const failed = Promise.all([me.tell('pay'), me.topic('room').publish('for acme')].map(failure))
   key = 'ada@globex'
   wire.up()
-  expect(await paid).toMatchObject({ type: 'authenticationError', mayHaveRun: false })
+  for (const error of await failed) expect(error).toMatchObject({ type: 'authenticationError', mayHaveRun: false })
 })
 
 describe('a name cannot be taken over', () => {
