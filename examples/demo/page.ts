@@ -24,11 +24,16 @@ const tabMethods = {
       const advance = progressBar(write, size)
       const parts: Uint8Array<ArrayBuffer>[] = []
       let received = 0
-      for await (const chunk of chunks) {
-        parts.push(chunk)
-        received += chunk.length
-        advance(received)
-        progress(received)
+      try {
+        for await (const chunk of chunks) {
+          parts.push(chunk)
+          received += chunk.length
+          advance(received)
+          progress(received)
+        }
+      } catch (error) {
+        write((error as Error).message, 'failed')
+        throw error
       }
       // Typed as plain bytes, so that a file from another tab is saved and never run as a page.
       const href = URL.createObjectURL(new Blob(parts, { type: 'application/octet-stream' }))

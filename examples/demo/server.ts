@@ -26,10 +26,9 @@ await once(http.listen(Number(process.env.PORT ?? 3210), '127.0.0.1'), 'listenin
 )
 
 const router = new Router().attach(http, { path: '/mesh' })
-const node = new Kite({ url: router.url, name: 'node', environment: 'node', methods: nodeMethods })
-await node.ready()
 
 // The server calls into each tab: once to ask it something, then every second to set its clock.
+// Tabs that are open already connect at once, so nothing is awaited before this listener is added.
 router.on('connection', async (connection) => {
   if (!connection.kite.canCall('viewport')) return
   const clock = setInterval(() => connection.kite.send('clock', new Date()), 1000)
@@ -38,6 +37,9 @@ router.on('connection', async (connection) => {
   const { width, height } = await connection.kite.tell<{ width: number; height: number }>('viewport')
   connection.kite.send('say', `Welcome, ${connection.info.name}. You tell me that your window is ${width} × ${height}.`)
 })
+
+const node = new Kite({ url: router.url, name: 'node', environment: 'node', methods: nodeMethods })
+await node.ready()
 
 console.log(
   `\nOpen http://127.0.0.1:${(http.address() as AddressInfo).port} in two or more tabs. Ctrl+C stops the demo.`,

@@ -35,4 +35,26 @@ describe.skipIf(lacks('chromium'))('the demo', () => {
     await first.getByText('Say it').waitFor({ state: 'detached' })
     expect(await first.locator('#kites .name').allTextContents()).toEqual(['node'])
   })
+
+  test('greets its tabs again after a restart, and says when a file has broken off', async () => {
+    const launch = (PORT) => start(process.execPath, ['--import', 'tsx', 'examples/demo/server.ts'], { env: { PORT } })
+    const demo = launch('0')
+    const url = await demo.printed(/http:\S+/)
+    const [sender, receiver] = [await openTab(url), await openTab(url)]
+    await receiver.getByText('your window is').waitFor()
+    await demo.close()
+    await launch(new URL(url).port).printed(/http:\S+/)
+    await receiver.getByText('your window is').nth(1).waitFor()
+    await sender.getByText('your window is').nth(1).waitFor()
+
+    await sender.evaluate(() => {
+      File.prototype.stream = () => new ReadableStream({ start: (stream) => stream.enqueue(new Uint8Array(1)) })
+    })
+    const file = { name: 'stalled.bin', mimeType: 'application/octet-stream', buffer: randomBytes(2) }
+    await sender.getByLabel('Send a file').setInputFiles(file)
+    await receiver.locator('#log progress').waitFor()
+    await sender.goto('about:blank')
+    await receiver.locator('#log .failed', { hasText: 'stalled.bin' }).waitFor()
+    expect(await receiver.locator('#log progress').count()).toBe(0)
+  })
 })
