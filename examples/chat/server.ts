@@ -11,9 +11,9 @@ const { SECRET = randomUUID(), PORT = '3000', DATA = 'chat-data' } = process.env
 const script = fileURLToPath(import.meta.resolve('kitemesh/dist/kitemesh.min.js'))
 const app = express().use(express.static(fileURLToPath(new URL('public', import.meta.url))))
 app.get('/kitemesh.js', (_, response) => response.sendFile(script, { dotfiles: 'allow' }))
-// Anyone may take any name. This is where your own login goes.
-app.post('/login', express.urlencoded(), ({ body }, response) => {
-  response.cookie('user', sign(String(body.name), SECRET), { httpOnly: true, sameSite: 'lax' }).redirect('/')
+// Anyone may take any name. This is where your own login goes. The form posts to the page's address, with its room.
+app.post('/', express.urlencoded(), ({ body, url }, response) => {
+  response.cookie('user', sign(String(body.name), SECRET), { httpOnly: true, sameSite: 'lax' }).redirect(url)
 })
 
 const http = createServer(app)

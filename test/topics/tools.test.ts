@@ -346,6 +346,32 @@ describe.skipIf(lacks('chromium'))('in Chromium', () => {
     await earlier.waitFor({ state: 'hidden' })
   })
 
+  test('the chat example keeps its room over the login, and new lines in view', async () => {
+    const env = { PORT: await freePort(), DATA: scratchFolder() }
+    const chat = start(process.execPath, ['--import', 'tsx', 'examples/chat/server.ts'], { env })
+    const address = `${await chat.printed(/http:\S+/)}/?room=kites`
+    const tab = await openTab(address)
+    await tab.getByLabel('Your name').fill('ada')
+    await tab.getByLabel('Your name').press('Enter')
+    await tab.locator('#online', { hasText: 'ada' }).waitFor()
+    expect(tab.url()).toBe(address)
+    const say = async (texts) => {
+      await tab.evaluate((all) => {
+        for (const text of all) {
+          document.getElementById('text').value = text
+          document.getElementById('say').requestSubmit()
+        }
+      }, texts)
+      return tab.getByText(`ada: ${texts.at(-1)}`).boundingBox()
+    }
+    const last = await say(Array.from({ length: 40 }, (_, n) => `line ${n}`))
+    const log = await tab.locator('#log').boundingBox()
+    expect(last.y + last.height).toBeLessThanOrEqual(Math.min(log.y + log.height, tab.viewportSize().height))
+    await tab.locator('#log').evaluate((element) => element.scrollTo(0, 0))
+    await say(['one more'])
+    expect(await tab.locator('#log').evaluate((element) => element.scrollTop)).toBe(0)
+  })
+
   test('the chat example loses nothing over 20 s offline, and keeps its lines over a restart', {
     timeout: 90_000,
   }, async () => {

@@ -1,6 +1,10 @@
 const $ = (id) => document.getElementById(id)
-const show = (textContent, className) =>
-  $('log').append(Object.assign(document.createElement('p'), { textContent, className }))
+function show(textContent, className) {
+  const log = $('log')
+  const atEnd = log.scrollHeight - log.scrollTop - log.clientHeight < 20 // a reader who has scrolled up stays there
+  log.append(Object.assign(document.createElement('p'), { textContent, className }))
+  if (atEnd) log.scrollTop = log.scrollHeight
+}
 
 const methods = { notice: (text) => show(text, 'notice') }
 const me = new kitemesh.Kite({ url: '/mesh', auth: { type: 'cookie' }, methods })
