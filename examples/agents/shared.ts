@@ -1,0 +1,21 @@
+// What the API, the agents and the dashboard agree on. Each tenant has its own topics under these names.
+import type { Context } from 'kitemesh'
+
+/** A message of the topic `jobs`. */
+export interface Job {
+  id: string
+  host: string
+  startedBy: string
+}
+
+/** The topic that holds a job's output, a line in each message. */
+export const outputOf = (job: string): string => `job:${job}`
+
+/** For the `auth` of a method that only the shared API may call. */
+export const fromServices = ({ identity }: Context): boolean => identity?.username === 'services'
+
+/** What the site gives a signed-in user: the router's address, and a token for it. */
+export interface Session {
+  url: string
+  token: string
+}
