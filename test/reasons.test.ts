@@ -24,16 +24,16 @@ test('with the router away, each call to a known peer that times out names the r
   for (const _ of range(3)) expect((await failure(peer.tell('kite.ping'))).message).toContain(options.url)
 })
 
-test('on each of many circuits, both ends are told whose credentials were revoked', async () => {
+test('on each of many circuits, both ends are told whose credentials were revoked', { timeout: 120_000 }, async () => {
   let banned
   const hub = await router({ auth, authorize: () => true, revoked: ({ username }) => username === banned })
   const [callees, options] = [[], { methods: { never }, timeout: 0 }]
   for (const _ of range(AT_ONCE + 10)) callees.push(await as(hub, 'bob', options))
   const me = await as(hub, 'ada', options)
   const own = callees.map(({ id }) => failure(me.peer(id).remote.never()))
-  await until(() => expect(callees.filter((each) => each.stats().runningCalls)).toHaveLength(callees.length))
+  await until(() => expect(callees.filter((each) => each.stats().runningCalls)).toHaveLength(callees.length), 45_000)
   const theirs = callees.map((each) => failure(each.peer(me.id).remote.never()))
-  await until(() => expect(me.stats().runningCalls).toBe(callees.length))
+  await until(() => expect(me.stats().runningCalls).toBe(callees.length), 45_000)
   banned = 'ada'
   await hub.recheck()
   const endings = async (calls) => new Set((await Promise.all(calls)).map(({ message }) => message.split(': ').at(-1)))

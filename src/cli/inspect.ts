@@ -12,7 +12,20 @@ import { print, printJson, printTable } from './output.js'
 import { showResult } from './show-result.js'
 
 type Callee = Pick<Kite, 'tell'>
-type QueryFlags = ClientFlags & { where?: Query }
+type QueryFlags = ClientFlags & { where?: Record<string, string> }
+
+/** `labels.os=linux` is a label, and anything else a field. */
+function queryOf(name: string | undefined, { where = {} }: QueryFlags): Query {
+  const given = Object.entries(where)
+  const labels = given.flatMap(([key, text]) =>
+    key.startsWith('labels.') ? [[key.slice('labels.'.length), text]] : [],
+  )
+  return {
+    name,
+    labels: Object.fromEntries(labels),
+    ...Object.fromEntries(given.filter(([key]) => !key.startsWith('labels.'))),
+  }
+}
 
 const isAddress = (target: string): boolean =>
   /^[a-z][\w+.-]*:\/\/|^unix:|^(localhost|[\w-]+(\.[\w-]+)+|\[[\da-f:]+\]):\d+(\/|$)/i.test(target)
@@ -21,32 +34,35 @@ const isAddress = (target: string): boolean =>
 function withCallee(
   library: Library,
   target: string,
-  flags: ClientFlags,
+  flags: QueryFlags,
   task: (callee: Callee) => Promise<void>,
 ): Promise<void> {
   if (isAddress(target)) return withKite(library, { ...flags, url: target }, task)
   return withKite(library, flags, async (kite) => {
     const isId = target && (await kite.kontrol.fetchKites({ query: { id: target } })).length > 0
-    await task(kite.peer(isId ? target : { name: target }))
+    await task(kite.peer(isId ? target : queryOf(target, flags)))
   })
 }
 
 const withoutToken = ({ token: _token, ...listing }: Listing): object => listing
 
-const withQuery = (command: Command): Command =>
-  withClientFlags(command.argument('[name]', 'only kites of this name')).option(
+const whereOption = (): Option =>
+  new Option(
     '--where <field=value>',
-    'another field of the query; may be repeated',
-    pairs,
-  )
+    'another field of the query, such as tenant or labels.os; may be repeated',
+  ).argParser(pairs)
+
+const withQuery = (command: Command): Command =>
+  withClientFlags(command.argument('[name]', 'only kites of this name')).addOption(whereOption())
 
 export function addInspection(program: Command, library: Library): void {
   withQuery(program.command('ls').description('list the kites')).action((name: string | undefined, flags: QueryFlags) =>
     withKite(library, flags, async ({ kontrol }) => {
-      const kites = (await kontrol.fetchKites({ query: { name, ...flags.where } })).sort((a, b) =>
+      const kites = (await kontrol.fetchKites({ query: queryOf(name, flags) })).sort((a, b) =>
         a.name.localeCompare(b.name),
       )
-      const columns = ['name', 'version', 'username', 'environment', 'hostname', 'id', 'url'] as const
+      const tenants = kites.some(({ tenant }) => tenant) ? (['tenant'] as const) : []
+      const columns = ['name', 'version', 'username', ...tenants, 'environment', 'hostname', 'id', 'url'] as const
       if (flags.json) printJson(kites.map(withoutToken))
       else if (!kites.length) print('No kite is registered.')
       else
@@ -61,7 +77,7 @@ export function addInspection(program: Command, library: Library): void {
     (name: string | undefined, flags: QueryFlags) =>
       withKite(library, flags, async (kite) => {
         const interrupted = once(interruption(), 'abort')
-        const { changes } = await kite.kontrol.watchKites({ query: { name, ...flags.where } })
+        const { changes } = await kite.kontrol.watchKites({ query: queryOf(name, flags) })
         for (const [event, mark] of [
           ['register', '+'],
           ['deregister', '-'],
@@ -104,13 +120,14 @@ export function addInspection(program: Command, library: Library): void {
   withClientFlags(program.command('tell').description('call a method, and print its result'))
     .argument('<kite>', 'a name, an id or a URL')
     .argument('<method>')
+    .addOption(whereOption())
     .argument('[args...]', 'JSON where they parse, else text; @file reads one from a file')
     .addOption(
       new Option('--timeout <time>', 'how long to wait; 0 for no limit')
         .argParser(durationIn('ms'))
         .default(10_000, '10s'),
     )
-    .action((target: string, method: string, typed: string[], flags: ClientFlags & { timeout: number }) => {
+    .action((target: string, method: string, typed: string[], flags: QueryFlags & { timeout: number }) => {
       const args = typed.map(toArgument)
       return withCallee(library, target, flags, async (callee) =>
         showResult(await callee.tell(method, args, { timeout: flags.timeout, signal: interruption() }), !!flags.json),

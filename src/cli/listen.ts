@@ -116,7 +116,7 @@ function listenerOptions(flags: ListenFlags): KontrolServerOptions {
     origins: origin,
     revoked,
     operators: operator,
-    tenant: tenantClaim === undefined ? undefined : (identity) => identity[tenantClaim] as string | undefined,
+    tenant: tenantClaim === undefined ? undefined : (identity) => identity[tenantClaim],
     shared,
     dialable: dialable && ((url) => isAmong(dialable, url)),
     olderKites,

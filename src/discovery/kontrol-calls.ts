@@ -7,7 +7,7 @@ import { expiryOf } from '../wire/jwt.js'
 import { type Listing, type Query, toListing } from '../wire/registry.js'
 
 const LEFT_OUT =
-  ". Another user's kite does, but a bare query goes only to your own and to shared ones. Name its user in the router's option shared, or put username or tenant in the query"
+  ". Another user's kite does, but a bare query goes only to your own and to shared ones. To mean it, put its tenant or username in the query. If that user is a service for everyone, name it in the router's option shared"
 
 /** `leftOut`: a kite matches that the caller may see, but that a balanced call does not go to. */
 export const notFound = (query: Query, leftOut = false): KiteError =>
@@ -16,11 +16,11 @@ export const notFound = (query: Query, leftOut = false): KiteError =>
 export async function getKites(
   kontrol: Pick<Uplink, 'call'>,
   request: object,
-): Promise<{ kites: Listing[]; watcherID: unknown; expected: unknown }> {
+): Promise<{ kites: Listing[]; watcherID: unknown; expected: unknown; leftOut: boolean }> {
   const answer = await kontrol.call('getKites', [request])
   if (!isRecord(answer) || !Array.isArray(answer.kites ?? [])) throw malformed('expected kites from kontrol')
   const { kites, watcherID, expected } = answer
-  return { kites: ((kites ?? []) as unknown[]).map(toListing), watcherID, expected }
+  return { kites: ((kites ?? []) as unknown[]).map(toListing), watcherID, expected, leftOut: answer.leftOut === true }
 }
 
 /**

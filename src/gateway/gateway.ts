@@ -9,6 +9,7 @@ import type { GatewayOptions } from '../router/options.js'
 import type { RouterParts } from '../router/router.js'
 import { attempt, isKiteError, isRecord, type KiteError, refusal } from '../wire/error.js'
 import { isFlow } from '../wire/json-view.js'
+import type { Query } from '../wire/registry.js'
 import { toQuery } from '../wire/registry.js'
 import { authenticate } from './bearer.js'
 import { Callers } from './callers.js'
@@ -16,7 +17,7 @@ import { describeMesh, type Service } from './describe.js'
 import { EventStream } from './events.js'
 import { Exchange } from './exchange.js'
 import { toOpenApi } from './openapi.js'
-import { queryOf } from './query.js'
+import { queryOf, textIn } from './query.js'
 import { fits, ID, type ResourceRoute, resourceRoutes } from './resources.js'
 import { sendError } from './respond.js'
 import { screen } from './screen.js'
@@ -118,7 +119,13 @@ export class Gateway implements Extension {
       ])
     const call: Action = async (exchange) => {
       if (!name || rest.length !== 1) throw refusal('methodNotFound', 'A call is POST /api/<name>/<method>')
-      return this.#tell(exchange, name, rest[0] as string, await exchange.body(this.readBody))
+      const tenant = textIn(queryOf(exchange.request), 'tenant')
+      return this.#tell(
+        exchange,
+        tenant === undefined ? { name } : { name, tenant },
+        rest[0] as string,
+        await exchange.body(this.readBody),
+      )
     }
     return new Map([['POST', call]])
   }
@@ -154,7 +161,11 @@ export class Gateway implements Extension {
         const body = (await exchange.body(this.readBody)) ?? {}
         if (!isRecord(body)) throw refusal('argumentError', 'The body of a request to a resource must be a JSON object')
         const id = route.segments.includes(ID) ? { id: segments[1] } : {}
-        return this.#tell(exchange, route.kite, route.method, { ...queryOf(exchange.request), ...body, ...id })
+        return this.#tell(exchange, { name: route.kite }, route.method, {
+          ...queryOf(exchange.request),
+          ...body,
+          ...id,
+        })
       }
     return new Map(
       this.#resources
@@ -164,7 +175,7 @@ export class Gateway implements Extension {
     )
   }
 
-  async #tell(exchange: Exchange, name: string, method: string, params: unknown): Promise<unknown> {
+  async #tell(exchange: Exchange, query: Query, method: string, params: unknown): Promise<unknown> {
     const { identity, request, signal } = exchange
     exchange.subject = { method: method.slice(0, 256) }
     const options = { signal, meta: traceOf(request), timeout: exchange.timeout }
@@ -172,13 +183,13 @@ export class Gateway implements Extension {
     if (this.router.access.hook) {
       const began = performance.now()
       only = await exchange.decided(
-        this.#authorise({ info: this.#callers.for(identity).kite.getKiteInfo(), identity }, name),
+        this.#authorise({ info: this.#callers.for(identity).kite.getKiteInfo(), identity }, toQuery(query)),
       )
       if (options.timeout > 0) options.timeout = Math.max(options.timeout - Math.floor(performance.now() - began), 1)
     }
     // Asked for again, as it may have been evicted or retired meanwhile.
     const proxy = this.#callers.for(identity)
-    const tell = (): Promise<unknown> => proxy.kite.peer({ name }, { only }).tell(method, params, options)
+    const tell = (): Promise<unknown> => proxy.kite.peer(query, { only }).tell(method, params, options)
     exchange.commit()
     return tell().catch(async (error: KiteError) => {
       if (!only || !proxy.connection || !error.isLocal || error.type !== 'peerNotFound') throw error
@@ -189,13 +200,13 @@ export class Gateway implements Extension {
   }
 
   /** A caller's kite keeps its circuits, so the hook is asked here for each request. Gives the ids that it allows. */
-  async #authorise(asker: Asker, name: string): Promise<ReadonlySet<string>> {
+  async #authorise(asker: Asker, query: Query): Promise<ReadonlySet<string>> {
     const { registry, access } = this.router
-    const query = toQuery({ name })
+
     const seen = await access.permitted('see', asker, registry.find(access.selector(asker, query, true)))
     const callable = await access.permitted('call', asker, seen)
     if (!seen.length) throw notFound(query, await explainAbsence(this.router, asker, query, true))
-    if (!callable.length) throw refusal('permissionDenied', `The caller may not call "${name}"`)
+    if (!callable.length) throw refusal('permissionDenied', `The caller may not call "${query.name}"`)
     return new Set(callable.map(({ info }) => info.id))
   }
 

@@ -99,6 +99,9 @@ export function warnOfUnknown(
     if (value === undefined || known.includes(name)) continue
     const nearest = known.reduce((best, each) => (distance(name, each) < distance(name, best) ? each : best))
     const slip = distance(name, nearest) <= Math.min(2, name.length / 3)
+    // Ignoring it would put all tenants together.
+    if (slip && nearest === 'tenant' && kinds[nearest] === FUNCTION)
+      throw new TypeError(`The option "${name}" is unknown. Write tenant`)
     const warn = slip ? createLog(options.logger, options.logLevel ?? 'warning') : log
     warn('warning', `The option "${name}" is unknown, and ignored. The nearest is "${nearest}"`)
   }

@@ -52,9 +52,10 @@ class Kontrol implements PublicKontrol {
   }
 
   async fetchKite(lookup: Lookup = {}): Promise<Listing> {
-    const [first] = await this.fetchKites(lookup)
-    if (!first) throw notFound(lookup.query ?? {})
-    return first
+    // It picks a kite to talk to, so a name means what it does to `peer()`.
+    const { kites, leftOut } = await getKites(this.#parts.uplink, { ...toRequest(lookup), balanced: true })
+    if (!kites[0]) throw notFound(lookup.query ?? {}, leftOut)
+    return this.#present(kites[0])
   }
 
   async watchKites({ signal, ...lookup }: WatchOptions = {}): Promise<Watcher> {

@@ -7,7 +7,7 @@ import { fieldsOf } from '../report/logger.js'
 import type { Denials } from '../rights/denials.js'
 import type { Tenants } from '../rights/tenants.js'
 import { isThenable, noop } from '../util/time.js'
-import type { Identity, KiteInfo } from '../wire/description.js'
+import type { Identity, KiteInfo, Verified } from '../wire/description.js'
 import { isDenial } from '../wire/error.js'
 import type { Listing, Query } from '../wire/registry.js'
 import type { Entry } from './entry.js'
@@ -18,13 +18,13 @@ export interface AccessRequest<Id = Identity> {
   /** `see` covers listing and watching. `call` covers opening a circuit and getting a token. */
   action: 'register' | 'see' | 'call'
   /** Who asks, as verified. Undefined with authentication off. */
-  identity: Id | undefined
+  identity: Verified<Id> | undefined
   /** The description of the kite that asks. */
   kite: KiteInfo
   /** The kite asked about. For `register`, the asker itself. */
   target: KiteInfo
   /** Who that kite was verified to be. */
-  targetIdentity: Id | undefined
+  targetIdentity: Verified<Id> | undefined
   /** The answer without a hook: whether both are of one tenant or user, or either is shared. An operator may also see any. */
   allowed: boolean
 }
@@ -84,6 +84,11 @@ export class Access {
     return typeof operators === 'function'
       ? this.#ask('operators', () => operators(identity))
       : operators.includes(identity.username)
+  }
+
+  /** Whether there are tenants, and this user, who is neither shared nor an operator, is in none. */
+  lacksTenant(identity: Identity | undefined): boolean {
+    return this.tenants.enabled && this.tenants.of(identity) === undefined && !this.#seesAll(identity)
   }
 
   /** A kite's address, if this connection may dial it. Any user may register any address, such as that of a database. */

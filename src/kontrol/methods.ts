@@ -98,8 +98,8 @@ export function kontrolMethods({
           const keptBack =
             !kites.length && connection.dialsOnly && (await search.permitted('see', query)).some(({ url }) => url)
           if (keptBack) throw notDialable()
-          if (!kites.length) await explainAbsence({ registry, access }, asker, query, false)
-          return { kites }
+          const leftOut = !kites.length && (await explainAbsence({ registry, access }, asker, query, balanced === true))
+          return leftOut ? { kites, leftOut } : { kites }
         }
         const watch = { selector, show, handler: handler as () => unknown }
         const [watched, expected] = await Promise.all([

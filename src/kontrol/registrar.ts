@@ -51,6 +51,11 @@ export class Registrar implements Extension {
     const { info, identity } = connection
     if (this.access.guarded && !identity) return
     if (identity) checkStampable(identity)
+    if (connection.state === 'new' && this.access.lacksTenant(identity))
+      connection.log(
+        'warning',
+        'The function tenant gave nothing for this user, who therefore reaches only their own kites and the shared ones',
+      )
     if (this.listsAll && !connection.traits.unlisted) await this.#mayRegister(connection)
     for (let probed = false; ; ) {
       const holder = this.#holders.get(info.id)

@@ -51,7 +51,8 @@ export class Account {
   /** Counts one more. Throws if the quota is used up. */
   take(kind: keyof UserLimits): void {
     const quota = this.#quotas[kind]
-    if (this.count(kind) >= quota) throw pastLimit(`perUser.${kind}`, `This user has ${quota} ${kind} already`)
+    if (this.count(kind) >= quota)
+      throw pastLimit(`perUser.${kind}`, `This user or tenant has ${quota} ${kind} already`)
     this.add(kind, 1)
   }
 

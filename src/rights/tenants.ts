@@ -4,8 +4,8 @@ import { isDenial, messageOf } from '../wire/error.js'
 
 /** The options that keep customers apart. */
 export interface TenantOptions<Id = Identity> {
-  /** Gives a verified user's tenant, which becomes `identity.tenant`. Tenants see nothing of each other. A user with none is alone. */
-  tenant?(identity: Id): string | number | null | undefined
+  /** Gives a verified user's tenant, as text or a number, which becomes `identity.tenant`. Tenants see nothing of each other. A user with none is alone. */
+  tenant?(identity: Id): unknown
   /** Usernames whose kites everyone may see and call, and which may reach everyone. They belong to no tenant. */
   shared?: readonly string[]
 }

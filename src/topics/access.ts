@@ -7,7 +7,7 @@ import type { Denials } from '../rights/denials.js'
 import type { Rights } from '../rights/rights.js'
 import type { TopicHistory, TopicStore } from '../stores/store.js'
 import { duration, isThenable } from '../util/time.js'
-import type { Identity, KiteInfo } from '../wire/description.js'
+import type { Identity, KiteInfo, Verified } from '../wire/description.js'
 import { isDenial, refusal } from '../wire/error.js'
 import type { ResolvedTopic } from './namespace.js'
 import { TopicNamespace } from './namespace.js'
@@ -21,7 +21,7 @@ export interface TopicRequest<Id = Identity> {
   /** Whose topic it is, where there are tenants. */
   tenant?: string
   /** Who asks, as verified. Undefined with authentication off. */
-  identity: Id | undefined
+  identity: Verified<Id> | undefined
   /** The description of the kite that asks. */
   kite: KiteInfo
 }

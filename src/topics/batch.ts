@@ -58,7 +58,7 @@ export function toTopicRef(given: unknown): TopicRef {
   const [name, tenant] = given
   if (typeof tenant === 'string' && tenant && tenant !== '*' && tenant.length <= MAX_NAME)
     return [toTopicName(name), tenant]
-  throw refusal('argumentError', `A topic's tenant is text of 1 to ${MAX_NAME} characters`)
+  throw refusal('argumentError', `A topic's tenant is the name of one tenant, in up to ${MAX_NAME} characters`)
 }
 
 export function toMessageId(id: unknown): string | undefined {

@@ -28,8 +28,13 @@ export interface Identity {
   username: string
   /** When the credentials lapse, in milliseconds since 1970. The connection ends then, unless they are renewed. */
   expiresAt?: number
+  /** The user's tenant, where the listener has that option. */
+  tenant?: string
   [claim: string]: unknown
 }
+
+/** An identity as hooks get it: with the tenant that it was given. */
+export type Verified<Id> = Id & Pick<Identity, 'tenant'>
 
 /** What a kite presents, such as `{ type: 'token', key }`. */
 export interface Credentials {

@@ -36,6 +36,9 @@ export function toQuery(value: unknown): Query {
       'argumentError',
       `Unknown query field "${unknown.slice(0, 64)}". The fields are ${QUERY_FIELDS.join(', ')}`,
     )
+  // Other fields that are empty are dropped. This one would then mean every tenant.
+  if ('tenant' in value && !value.tenant)
+    throw refusal('argumentError', 'The query\'s tenant is empty. Give a tenant, or "*" for any')
   const query: Query = {}
   for (const field of QUERY_FIELDS) {
     if (field === 'labels') continue

@@ -158,7 +158,7 @@ describe('an address that a user has registered', () => {
     const bob = await readyKite({ url: hub.url, auth: await kiteKeyOf(hub, 'bob') })
     expect((await post(hub, 'mallory', '/api/bait/whoami')).body).toBe('mallory')
     expect(await bob.peer({ name: 'bait', username: 'mallory' }).tell('whoami')).toBe('bob')
-    const listing = await bob.kontrol.fetchKite({ query: { name: 'bait' } })
+    const listing = await bob.kontrol.fetchKite({ query: { id: mallory.id } })
     expect(() => bob.kontrol.createKite(listing)).toThrow('dialable')
     expect(dialled).toEqual([])
   })

@@ -86,11 +86,17 @@ describe.each(MESHES)('on %s', (_, start) => {
   })
 })
 
-test('a user with no tenant is alone, and nobody can claim a tenant that the function did not give', async () => {
-  const hub = await tenantRouter({ auth: (given) => ({ ...auth(given), tenant: 'acme' }) })
+test('a user with no tenant is alone and is logged, and cannot claim a tenant that the function did not give', async () => {
+  const warn = vi.fn()
+  const hub = await tenantRouter({ logger: { warn }, auth: (given) => ({ ...auth(given), tenant: 'acme' }) })
   await Promise.all(['ada@acme', 'ada', 'bob'].map((key) => as(hub, key, { id: key })))
   expect(await idsFor(await as(hub, 'ada', { register: false }), {})).toEqual(['ada'])
   expect(await idsFor(await as(hub, 'bob@acme', { register: false }), {})).toEqual(['ada@acme'])
+  expect(warn.mock.calls.map(([line]) => /gave nothing.*user="(\w+)/.exec(line)?.[1]).sort()).toEqual([
+    'ada',
+    'ada',
+    'bob',
+  ])
 })
 
 test('without the option, a claim named tenant joins nobody', async () => {
@@ -114,6 +120,12 @@ test('tenants need authentication, and are no option of a kite', () => {
   expect(() => new Router({ tenant: () => 'a' })).toThrow('auth or keys')
   expect(() => new Router({ shared: ['services'] })).toThrow('auth or keys')
   expect(() => new Kite({ tenant: 'acme' })).toThrow('a listener')
+})
+
+test('a misspelt option, or a tenant that came out empty, never means all tenants', () => {
+  expect(() => new Router({ auth, tenants: () => 'a' })).toThrow('Write tenant')
+  for (const tenant of [undefined, null, ''])
+    expect(() => kite({}).peer({ username: 'ada', tenant })).toThrow('tenant is empty')
 })
 
 test('a call or a message that waits is not sent when its kite comes back in another tenant', async () => {
@@ -147,6 +159,9 @@ describe('a name cannot be taken over', () => {
       await until(async () =>
         expect((await failure(backend.peer(query).tell('who'))).message).toContain('option shared'),
       )
+    expect((await failure(backend.kontrol.fetchKite({ query: { name: 'billing' } }))).message).toContain(
+      'option shared',
+    )
     expect(await viaGateway()).toMatchObject({
       status: 404,
       body: { error: { message: expect.stringContaining('option shared') } },

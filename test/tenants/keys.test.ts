@@ -64,6 +64,10 @@ test('the command line has the same', async () => {
     tokenOf('services'),
   ])
   await cli(ROOT, ['publish', 'news', 'hello', '--tenant', 'acme', '--url', url, '--token', services])
+  await readyKite({ url, auth: { type: 'token', key: acme }, name: 'agent', labels: { os: 'linux' }, methods })
+  const where = ['--where', 'tenant=acme', '--where', 'labels.os=linux', '--url', url, '--token', services]
+  expect((await cli(ROOT, ['ls', ...where])).stdout).toMatch(/TENANT.*\nagent .* acme /)
+  expect((await cli(ROOT, ['tell', 'agent', 'me', ...where])).stdout).toContain('services')
   const history = (key) =>
     kite({ url, auth: { type: 'token', key } })
       .topic('news')

@@ -65,6 +65,8 @@ test('the gateway keeps to the same borders', async () => {
   ])
   for (const path of ['/kite/history/room', '/kite/topics/room'])
     expect(await ask('ada@acme', `${path}?tenant=globex`)).toMatchObject({ status: 403 })
+  expect((await ask('services', '/api/agent/who?tenant=globex', '[]')).body).toBe('agent@globex')
+  expect(await ask('ada@acme', '/api/agent/who?tenant=globex', '[]')).toMatchObject({ status: 404 })
   for (const org of ['acme', 'globex'])
     expect((await ask(`ada@${org}`, '/api/agent/who', '[]')).body).toBe(`agent@${org}`)
 })
