@@ -101,7 +101,7 @@ export class PacedLink implements Link {
   }
 
   get #highWater(): number {
-    return Math.min(this.#pipe.window, 2 * (this.#window?.grain ?? Infinity))
+    return Math.min(this.#pipe.window, 2 * (this.#window?.chunkSize ?? Infinity))
   }
 
   #ask(): void {
@@ -114,7 +114,7 @@ export class PacedLink implements Link {
   #pump(): void {
     const window = this.#window
     while (this.#open && this.#heard && this.#queued && (window?.open ?? this.#inFlight < this.#pipe.window)) {
-      const post = new Uint8Array(1 + Math.min(this.#queued, this.#pipe.chunk - 1, 2 * (window?.grain ?? Infinity)))
+      const post = new Uint8Array(1 + Math.min(this.#queued, this.#pipe.chunk - 1, 2 * (window?.chunkSize ?? Infinity)))
       let taken = 0
       for (let at = 1; at < post.length; ) {
         const head = this.#queue[taken] as Uint8Array

@@ -126,7 +126,7 @@ export class StreamSource {
   }
 
   get #pieceSize(): number {
-    return Math.max(this.sender.session.grain, MIN_PIECE)
+    return Math.max(this.sender.session.chunkSize, MIN_PIECE)
   }
 
   #finish(): void {

@@ -39,6 +39,8 @@ export class StreamTurns {
   /** Half of `replayBytes` is left to calls. */
   get #hasRoom(): boolean {
     const { session, limits } = this.#sender
-    return session.outbox.backlog < Math.min(session.grain, MAX_BACKLOG) && 2 * session.outbox.size < limits.replayBytes
+    return (
+      session.outbox.backlog < Math.min(session.chunkSize, MAX_BACKLOG) && 2 * session.outbox.size < limits.replayBytes
+    )
   }
 }

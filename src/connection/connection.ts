@@ -120,7 +120,7 @@ export interface Closable {
 export abstract class Connection implements Caller, Outlet {
   readonly login: Login
   /** Set for good by a subscription or a registration. They depend on the link, though no call is open. */
-  hasStandingUse = false
+  hasSubscribedOrRegistered = false
   callerStats: CallerStats | undefined
   protected readonly settings: Settings
   readonly #local: LocalEnd

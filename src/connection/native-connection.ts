@@ -2,7 +2,7 @@ import { Calls, type CallsListener } from '../calls/calls.js'
 import { MessageType } from '../calls/messages.js'
 import type { Request } from '../calls/request.js'
 import type { Link } from '../link/link.js'
-import { FIRST_GRAIN } from '../link/send-window.js'
+import { FIRST_CHUNK } from '../link/send-window.js'
 import { Session, type SessionListener } from '../session/session.js'
 import { Trunk } from '../session/trunk.js'
 import type { Timer } from '../util/time.js'
@@ -135,7 +135,9 @@ export class NativeConnection extends Connection implements SessionListener, Cal
   get inUse(): boolean {
     const { inbound, introduced } = this.traits
     const offered = introduced ? [] : inbound ? this.remoteMethods : this.methods.names
-    return this.hasStandingUse || offered.some(isOwnMethod) || !!this.#trunk?.listener?.size || this.hasOpenWork
+    return (
+      this.hasSubscribedOrRegistered || offered.some(isOwnMethod) || !!this.#trunk?.listener?.size || this.hasOpenWork
+    )
   }
 
   get exposeStacks(): boolean {
@@ -182,11 +184,13 @@ export class NativeConnection extends Connection implements SessionListener, Cal
 
   /** How many bytes of topic messages may be written now. 0 under backpressure, so that calls do not queue behind them. */
   get feedRoom(): number {
-    const { outbox, grain, state } = this.#session
+    const { outbox, chunkSize, state } = this.#session
     const free =
-      state === 'linked' && outbox.backlog < Math.min(grain, FEED) && 2 * outbox.size < this.terms.limits.replayBytes
+      state === 'linked' &&
+      outbox.backlog < Math.min(chunkSize, FEED) &&
+      2 * outbox.size < this.terms.limits.replayBytes
     // A call cannot overtake a batch, so batches are small on a path that has been measured as slow.
-    return free ? Math.min(grain < FIRST_GRAIN ? 2 * grain : FEED, this.terms.limits.messageBytes) : 0
+    return free ? Math.min(chunkSize < FIRST_CHUNK ? 2 * chunkSize : FEED, this.terms.limits.messageBytes) : 0
   }
 
   feed(id: number, batch: Uint8Array | KiteError): void {

@@ -189,7 +189,7 @@ export class Balancer implements Outlet {
     const passing = kind < 2 && route.mayRecover(error)
     request.sentTo = undefined
     retry.error = error
-    if (passing) this.#current.rest(id, error)
+    if (passing) this.#current.backOff(id, error)
     else retry.refused.push(id)
     if (!request.refresh()) {
       request.hint = `: ${error.message}`
@@ -221,7 +221,7 @@ export class Balancer implements Outlet {
     const waited = performance.now() - retryOf(request).since
     // A one-way message has no timeout of its own.
     if (wait) return request.onResult || !timeout ? Infinity : timeout - waited
-    const patience = this.#current.rests(only) ? Math.max(resumeWithin - waited, expected) : expected
+    const patience = this.#current.anyInBackoff(only) ? Math.max(resumeWithin - waited, expected) : expected
     return follows ? Math.min(patience, MAX_FOLLOWED - waited) : Math.min(patience, resumeWithin - waited)
   }
 }

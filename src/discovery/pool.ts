@@ -28,7 +28,7 @@ const [SHARD_WAIT, AWAY_SHARD] = [5000, 2 ** 40]
  * The bounds, in milliseconds, of the backoff for a listed kite that cannot be reached. It resets after `CALM` ms without
  * a failure.
  */
-const [MIN_REST, MAX_REST, CALM] = [50, 400, 2000]
+const [MIN_BACKOFF, MAX_BACKOFF, CALM] = [50, 400, 2000]
 
 /** The kites behind one query, and the calls that wait for one. All peers that were made from it share it. */
 export class Pool implements WatchListener {
@@ -41,8 +41,8 @@ export class Pool implements WatchListener {
   /** Whether a kite has come since the backlog was last offered any. */
   #grown = false
   /** Kites in backoff. No call goes to them until it ends, so that later calls do not overtake those that wait. */
-  readonly #resting = new Set<string>()
-  #rest: { timer: Timer | undefined; count: number; at: number } | undefined
+  readonly #inBackoff = new Set<string>()
+  #backoff: { timer: Timer | undefined; count: number; at: number } | undefined
   /** Where the next search starts, so that equals take turns. */
   #turn = 0
   #lastFailure: KiteError | undefined
@@ -92,7 +92,8 @@ export class Pool implements WatchListener {
       const index = (first + step) % count
       const { listing, listed } = candidates[index] as Candidate
       const { id } = listing
-      if (only?.has(id) === false || refused?.includes(id) || (this.#resting.size && this.#resting.has(id))) continue
+      if (only?.has(id) === false || refused?.includes(id) || (this.#inBackoff.size && this.#inBackoff.has(id)))
+        continue
       const dialler = this.#diallers.find(id)
       const awayFor = dialler?.awayFor ?? (listed || dialler?.hasLink ? undefined : 0)
       let cost = awayFor === undefined ? 0 : SUSPENDED
@@ -106,24 +107,24 @@ export class Pool implements WatchListener {
     return best
   }
 
-  rest(id: string, failure: KiteError): void {
+  backOff(id: string, failure: KiteError): void {
     this.#lastFailure = failure
-    const rest = this.#rest ?? { timer: undefined, count: 0, at: 0 }
-    this.#rest = rest
-    this.#resting.add(id)
-    if (rest.timer) return
-    if (performance.now() - rest.at > CALM) rest.count = 0
-    rest.at = performance.now()
-    rest.timer = after(backoff(rest.count++, MIN_REST, MAX_REST), () => {
-      rest.timer = undefined
-      this.#resting.clear()
+    const state = this.#backoff ?? { timer: undefined, count: 0, at: 0 }
+    this.#backoff = state
+    this.#inBackoff.add(id)
+    if (state.timer) return
+    if (performance.now() - state.at > CALM) state.count = 0
+    state.at = performance.now()
+    state.timer = after(backoff(state.count++, MIN_BACKOFF, MAX_BACKOFF), () => {
+      state.timer = undefined
+      this.#inBackoff.clear()
       this.backlog.offer()
     })
   }
 
   /** Whether any kite that may be chosen is in backoff. */
-  rests(only: ReadonlySet<string> | undefined): boolean {
-    return this.#candidates.some(({ listing: { id } }) => this.#resting.has(id) && only?.has(id) !== false)
+  anyInBackoff(only: ReadonlySet<string> | undefined): boolean {
+    return this.#candidates.some(({ listing: { id } }) => this.#inBackoff.has(id) && only?.has(id) !== false)
   }
 
   /** The error of a call for which there is no kite. */
@@ -170,7 +171,7 @@ export class Pool implements WatchListener {
   close(error: KiteError | undefined): void {
     this.#closed = true
     this.#watch.cancel()
-    clearTimeout(this.#rest?.timer)
+    clearTimeout(this.#backoff?.timer)
     if (error) this.backlog.reject(error)
   }
 

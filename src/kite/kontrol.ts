@@ -113,7 +113,7 @@ class Kontrol implements PublicKontrol {
     await uplink.whenOpen(settings.timeout).finally(() => {
       if (!this.#registration) uplink.on('open', again)
       this.#registration = () => {
-        if (uplink.linked) uplink.linked.hasStandingUse = true
+        if (uplink.linked) uplink.linked.hasSubscribedOrRegistered = true
         return uplink.call('register', [entry])
       }
     })

@@ -101,7 +101,7 @@ export class Registrar implements Extension {
       this.#holders.delete(connection.info.id)
     }
     if (this.#holders.get(connection.info.id) !== connection) await this.admit(connection)
-    connection.hasStandingUse = true
+    connection.hasSubscribedOrRegistered = true
     this.#addresses.set(connection, { ...address, bytes: namesWeight(address.methods ?? []) })
     this.linked(connection)
   }

@@ -7,9 +7,9 @@ export interface Slack {
 }
 
 const FIRST_WINDOW = 32 * 1024
-const GRAINS_PER_WINDOW = 8
-const LEAST_GRAIN = 2048
-export const FIRST_GRAIN = FIRST_WINDOW / GRAINS_PER_WINDOW
+const CHUNKS_PER_WINDOW = 8
+const MIN_CHUNK = 2048
+export const FIRST_CHUNK = FIRST_WINDOW / CHUNKS_PER_WINDOW
 /** Added to what the measurements give, so that a window which has been squeezed can always grow again. */
 const FLOOR = 4096
 /** Between two confirmations, up to this many bytes of a light flow may be presumed delivered without a mark. */
@@ -75,8 +75,8 @@ export class SendWindow {
   }
 
   /** The most that should go out in one piece. */
-  get grain(): number {
-    return Math.max(Math.floor(this.#size / GRAINS_PER_WINDOW), LEAST_GRAIN)
+  get chunkSize(): number {
+    return Math.max(Math.floor(this.#size / CHUNKS_PER_WINDOW), MIN_CHUNK)
   }
 
   get open(): boolean {
@@ -86,7 +86,7 @@ export class SendWindow {
   get due(): boolean {
     const unmarked = this.#sent - this.#marked
     // A flow whose marks are all answered is a light one, and needs few.
-    const worthAMark = this.#marks.length ? this.grain : this.#size / 2
+    const worthAMark = this.#marks.length ? this.chunkSize : this.#size / 2
     return (
       this.#state === 'empty' || unmarked >= worthAMark || (unmarked > 0 && this.#sent - this.#confirmed >= this.#size)
     )
@@ -98,7 +98,7 @@ export class SendWindow {
   }
 
   sent(bytes: number): void {
-    if (this.#sent - this.#marked >= LEAST_GRAIN && !this.#marks.length) this.#presume()
+    if (this.#sent - this.#marked >= MIN_CHUNK && !this.#marks.length) this.#presume()
     if (this.#sent === this.#marked) this.#startedAt = this.#now()
     this.#sent += bytes
   }

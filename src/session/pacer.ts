@@ -1,7 +1,7 @@
 import type { Link } from '../link/link.js'
 import { MAX_LINK_MESSAGE } from '../link/link.js'
 import type { Slack } from '../link/send-window.js'
-import { FIRST_GRAIN, SendWindow } from '../link/send-window.js'
+import { FIRST_CHUNK, SendWindow } from '../link/send-window.js'
 import { allocate, readUint32 } from '../util/bytes.js'
 import { now } from '../util/time.js'
 import { malformed } from '../wire/error.js'
@@ -59,8 +59,8 @@ export class Pacer {
   }
 
   /** The most that should be sent at a time, for others to get their turn. */
-  get grain(): number {
-    return this.#window?.grain ?? (this.#level ? FIRST_GRAIN : Infinity)
+  get chunkSize(): number {
+    return this.#window?.chunkSize ?? (this.#level ? FIRST_CHUNK : Infinity)
   }
 
   get heldBytes(): number {
@@ -75,7 +75,7 @@ export class Pacer {
       if (this.#lightBytes > LIGHT_BYTES) this.#window = new SendWindow(level, now)
       this.#mark()
     }
-    if (this.#hurried || message.length <= 2 * this.grain) this.#count(message)
+    if (this.#hurried || message.length <= 2 * this.chunkSize) this.#count(message)
     else {
       this.#outgoing = message
       this.#sent = 0
@@ -157,7 +157,7 @@ export class Pacer {
   #pump(): void {
     for (let whole = this.#outgoing; whole && this.#open; whole = this.#outgoing) {
       const at = this.#sent
-      this.#sent = Math.min(at + this.grain, whole.length)
+      this.#sent = Math.min(at + this.chunkSize, whole.length)
       if (this.#sent === whole.length) this.#outgoing = undefined
       this.#count(this.#frame(0, whole.length, at, whole.subarray(at, this.#sent)))
     }

@@ -1,5 +1,5 @@
 import type { Link, LinkFault, LinkReceiver } from '../link/link.js'
-import { FIRST_GRAIN } from '../link/send-window.js'
+import { FIRST_CHUNK } from '../link/send-window.js'
 import { concat, readUint32, writeUint32 } from '../util/bytes.js'
 import { after, soon, type Timer } from '../util/time.js'
 import { asRefusal, connectionLost, errorFromFields, type KiteError, malformed, toReason } from '../wire/error.js'
@@ -118,9 +118,9 @@ export class Session implements Watched {
   }
 
   /** The most that a stream should write at a time, so that little waits ahead of a call. */
-  get grain(): number {
+  get chunkSize(): number {
     const pacing = this.link instanceof Trunk ? this.link : this.#pacer
-    return this.#settings.paced ? (pacing?.grain ?? FIRST_GRAIN) : Infinity
+    return this.#settings.paced ? (pacing?.chunkSize ?? FIRST_CHUNK) : Infinity
   }
 
   /** Carries on over this link, sending again whatever is unacknowledged. `patience` stretches the heartbeat. */
@@ -293,7 +293,7 @@ export class Session implements Watched {
   #transmit(all: boolean): void {
     const { outbox } = this
     const pacer = this.#pacer
-    outbox.seal(4 * this.grain)
+    outbox.seal(4 * this.chunkSize)
     if (all) pacer?.hurry()
     while (pacer?.room) {
       const sequence = outbox.sequence

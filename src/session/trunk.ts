@@ -72,8 +72,8 @@ export class Trunk implements Link {
     return this.#lanes?.bytes ?? 0
   }
 
-  get grain(): number {
-    return this.#pacer.grain
+  get chunkSize(): number {
+    return this.#pacer.chunkSize
   }
 
   get heldBytes(): number {
@@ -155,7 +155,7 @@ export class Trunk implements Link {
   #add(frame: Uint8Array): void {
     this.#batch.push(frame)
     this.#batchBytes += frame.length
-    if (this.#batchBytes >= Math.min(MAX_BATCH, this.#pacer.grain)) this.#flush()
+    if (this.#batchBytes >= Math.min(MAX_BATCH, this.#pacer.chunkSize)) this.#flush()
   }
 
   #flush(): void {
@@ -194,7 +194,7 @@ export class Trunk implements Link {
     const [lanes, pacer] = [this.#lanes, this.#pacer]
     if (!lanes) return
     while (lanes.bytes && pacer.room) {
-      const next = lanes.next(Math.min(MAX_BATCH, pacer.grain))
+      const next = lanes.next(Math.min(MAX_BATCH, pacer.chunkSize))
       if (this.#batchBytes && (!isCircuitFrame(next) || next.length >= MAX_BATCH)) this.#flush()
       else if (isCircuitFrame(next)) this.#add(lanes.take())
       else pacer.send(lanes.take())

@@ -131,7 +131,7 @@ class TopicClient implements TopicHost, ConnectionFollower {
     const { topic, presence, reception } = entry
     const key = `${this.settings.instance}${id}`
     entry.connection = connection
-    connection.hasStandingUse = true
+    connection.hasSubscribedOrRegistered = true
     for (let tries = 0; connection === entry.connection && connection.state !== 'ended'; tries++)
       try {
         if (reception.inbox.ended) return

@@ -78,7 +78,7 @@ export class ConnectionTopics implements ConnectionFollower {
     const topic = this.#resolve(given)
     const { id, key, position, last = 0, credit = Infinity, times } = request
     const connection = this.#connection
-    connection.hasStandingUse = true
+    connection.hasSubscribedOrRegistered = true
     const fits = typeof key === 'string' && key.length <= 64 && typeof credit === 'number'
     if (typeof id !== 'number' || this.#subscriptions.has(id) || !fits)
       throw refusal('argumentError', 'This is no subscription')

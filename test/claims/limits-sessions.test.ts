@@ -21,7 +21,7 @@ import { rawSession, rawSocket } from '../support/raw.js'
 
 test('streams pause at half of replayBytes', () => {
   const freeAt = (size) =>
-    new StreamTurns({ session: { grain: 1000, outbox: { backlog: 0, size } }, limits: { replayBytes: 1000 } }).free
+    new StreamTurns({ session: { chunkSize: 1000, outbox: { backlog: 0, size } }, limits: { replayBytes: 1000 } }).free
   expect([499, 500].map(freeAt)).toEqual([true, false])
 })
 
