@@ -96,7 +96,7 @@ test.each([
   const connections = new Connections(() => {})
   const [started, told] = [performance.now(), []]
   const notify = () => told.push(performance.now() - started)
-  for (const _ of range(count)) connections.linked({ info: {}, progress: {}, notify }, 'new')
+  for (const _ of range(count)) connections.linked({ info: {}, log() {}, progress: {}, notify }, 'new')
   const drained = connections.drain(ms, () => false, true)
   await vi.advanceTimersByTimeAsync(ms)
   await drained

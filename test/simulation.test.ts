@@ -38,7 +38,7 @@ test('a seed replays', async () => {
 test.each([
   ['circuits that do not follow an id', 'kill a router', Registry.prototype, 'followLosers'],
   ['kites that stay on a draining router', 'drain a router', Dialler.prototype, 'replace'],
-  ['a store that forgets ids', 'kill a router', RecentIds.prototype, 'add'],
+  ['a store that forgets ids', 'freeze a router', RecentIds.prototype, 'add'],
   ['a router that does not read what it has missed', 'drop the bus', Tail.prototype, 'check'],
 ])('it finds out %s', async (_, fault, holder, method) => {
   vi.spyOn(holder, method).mockImplementation(() => ({}))

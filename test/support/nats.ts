@@ -7,8 +7,8 @@ import { scratchFolder, start } from './process.js'
 import { findProgram } from './programs.mjs'
 import { freePort, slowProxy } from './proxy.js'
 
-/** It has JetStream, with its data in `data`, unless that is false. */
-export async function natsServer(config = '', port = -1, data = scratchFolder()) {
+/** It has JetStream, with its data in `data`, unless that is false, as it is by default in a cluster. */
+export async function natsServer(config = '', port = -1, data = !config.includes('cluster {') && scratchFolder()) {
   const file = join(scratchFolder(), 'nats.conf')
   const jetstream = data ? `\njetstream { store_dir: ${JSON.stringify(data)} }` : ''
   writeFileSync(file, config + jetstream)
