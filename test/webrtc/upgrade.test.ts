@@ -80,7 +80,7 @@ describe.skipIf(!native)('the upgrade', () => {
     await b.connections[0].kite.tell('kite.ping')
     expect(wrtcs[0].made[0].getTransceivers()).toEqual([])
     for (const _ of range(300)) signal({ type: 'renegotiate', renegotiate: true })
-    await until(() => expect(lines).toContain('No direct connection to kite: it sent too many signals'))
+    await until(() => expect(lines.join()).toContain('No direct connection to kite: it sent too many signals'))
     expect(await a.peer('b').tell('kite.ping')).toBe('pong')
   })
 
