@@ -7,6 +7,8 @@ import { COMMON_FAULTS } from './simulation/faults.js'
 import { simulate } from './simulation/simulate.js'
 import { range } from './support/range.js'
 
+vi.setConfig({ testTimeout: 120_000 })
+
 async function problemsOf(seeds, options) {
   const found = []
   for (const seed of seeds) for (const problem of await simulate(seed, options)) found.push(`Seed ${seed}: ${problem}`)

@@ -29,6 +29,8 @@ const [MIN_LISTEN, MAX_LISTEN] = [100, 1000]
 /** Changes that follow others this closely share a message. Each costs every router a read and an answer. */
 const GATHER = 25
 const MAX_ROUTERS = 1024
+/** Milliseconds for which a drain waits for idle kites to reach another router. */
+const MOVE_WITHIN = 1000
 
 /** Makes routers act as one: each tells the others of its own kites, and circuits cross to the router of the callee. */
 export class Cluster implements BusListener, Replicas, Extension {
@@ -54,6 +56,7 @@ export class Cluster implements BusListener, Replicas, Extension {
   #tickedAt = performance.now()
   /** When a tick last found that this process had stood still. */
   #stalledAt = -Infinity
+  #drainedBy: number | undefined
   #publishing: Promise<void> | undefined
   #publishedAt = -Infinity
   #caughtUp = false
@@ -115,6 +118,13 @@ export class Cluster implements BusListener, Replicas, Extension {
 
   get handsOver(): boolean {
     return this.size > 1
+  }
+
+  /** A drain waits a moment for the kites that it has sent away last, so that they never leave the other routers' lists. */
+  busy(): boolean {
+    this.#drainedBy ??= performance.now() + MOVE_WITHIN
+    if (this.size < 2 || performance.now() > this.#drainedBy) return false
+    return [...this.router.registry.entries.values()].some(({ far, awayUntil }) => !far && !awayUntil)
   }
 
   claimed(id: string, entry: Entry | undefined): void {
