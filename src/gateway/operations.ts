@@ -13,7 +13,7 @@ const METRICS: [keyof RouterStats, string, string][] = [
   ['connections', 'connections', 'Sessions with this router'],
   ['watchers', 'watchers', 'Open watches of the registry'],
   ['circuits', 'circuits', 'Open circuits'],
-  ['topics', 'topics', 'Topics that have a subscriber or history on this router'],
+  ['topics', 'topics', 'Topics with a subscriber, or a publish in the last two minutes, on this router'],
   ['subscriptions', 'subscriptions', 'Subscriptions to them'],
   ['published', 'published_total', 'Messages published on this router'],
   ['routers', 'routers', 'Routers in the mesh, or 0 while NATS is away'],
