@@ -16,7 +16,7 @@ import { CASES } from './cases.js'
 import { type Measured, quantile } from './load.js'
 import { role } from './race.js'
 import { releaseFolder } from './release.js'
-import { machine, table, whole } from './report.js'
+import { machine, spread, table, whole } from './report.js'
 
 const PEERS = ['socket.io', 'birpc', 'capnweb', 'orpc']
 const { values } = parseArgs({
@@ -24,9 +24,12 @@ const { values } = parseArgs({
     only: { type: 'string', default: ['kitemesh', 'release', ...PEERS, 'bare'].join() },
     case: { type: 'string', default: 'direct' },
     rounds: { type: 'string', default: '5' },
+    /** Of the Node processes, as in main.ts. */
+    heap: { type: 'string' },
   },
 })
 const names = values.only.split(',')
+if (values.heap) process.env.APPLICATION_MB = values.heap
 
 const { outputFiles } = await build({
   entryPoints: ['bench/browser-page.ts'],
@@ -81,7 +84,7 @@ async function team(name: string, relayed: boolean) {
 }
 
 const cases = CASES.filter(({ name, sockets }) => sockets === 1 && new RegExp(values.case).test(name))
-const rows = [['calls/s from Chromium', ...names, 'to the best peer']]
+const rows = [['calls/s from Chromium (spread)', ...names, 'to the best peer']]
 const teams = new Map<boolean, Awaited<ReturnType<typeof team>>[]>()
 for (const { name: title, relayed, payload, inFlight } of cases) {
   const entrants = teams.get(relayed) ?? (await Promise.all(names.map((name) => team(name, relayed))))
@@ -95,7 +98,7 @@ for (const { name: title, relayed, payload, inFlight } of cases) {
   const median = (name: string): number => quantile(rounds.get(name) ?? [0], 0.5)
   rows.push([
     title,
-    ...names.map((name) => whole(median(name))),
+    ...names.map((name) => `${whole(median(name))} (${spread(rounds.get(name) ?? [])})`),
     (median('kitemesh') / Math.max(...PEERS.map(median))).toFixed(2),
   ])
 }

@@ -25,15 +25,13 @@ export function table(rows: string[][]): string {
   ].join('\n')
 }
 
+export const spread = (rounds: number[]): string => `${whole(Math.min(...rounds))}–${whole(Math.max(...rounds))}`
+
 /** The median and the spread of each contender's rounds. */
 export const spreadTable = (title: string, unit: string, rounds: Record<string, number[]>): string =>
   table([
     [title, unit, 'spread'],
-    ...Object.entries(rounds).map(([name, all]) => [
-      name,
-      whole(quantile(all, 0.5)),
-      `${whole(Math.min(...all))}–${whole(Math.max(...all))}`,
-    ]),
+    ...Object.entries(rounds).map(([name, all]) => [name, whole(quantile(all, 0.5)), spread(all)]),
   ])
 
 function verdictOf({ target, ofBare }: Case, results: Result[]): string {

@@ -4,7 +4,7 @@
 import { existsSync } from 'node:fs'
 import { quantile } from '../load.js'
 import { Child, usageOf } from '../process.js'
-import { table, verdict, whole } from '../report.js'
+import { spread, table, verdict, whole } from '../report.js'
 import { BUN } from './bun-server.js'
 import type { FanOutCommands, LibraryName } from './fan-out-role.js'
 
@@ -28,12 +28,16 @@ async function team(name: LibraryName) {
   return { name, url, pid, server, clients }
 }
 
-/** The teams take turns. Gives each one's median deliveries a second, and its server's microseconds for each. */
-async function race(
-  teams: Awaited<ReturnType<typeof team>>[],
-  burst: number,
-  roundMs: number,
-): Promise<{ rate: number; cpu: number }[]> {
+interface Outcome {
+  /** Deliveries a second: the median, and each round's. */
+  rate: number
+  rates: number[]
+  /** The server's microseconds for each. */
+  cpu: number
+}
+
+/** The teams take turns. */
+async function race(teams: Awaited<ReturnType<typeof team>>[], burst: number, roundMs: number): Promise<Outcome[]> {
   const rounds = teams.map(() => ({ rates: [] as number[], cpus: [] as number[] }))
   for (let round = -1; round < ROUNDS; round++)
     for (const [at, { clients, pid }] of teams.entries()) {
@@ -43,10 +47,10 @@ async function race(
       rounds[at]?.rates.push((1000 * deliveries) / ms)
       rounds[at]?.cpus.push((usageOf(pid).cpu - before) / deliveries)
     }
-  return rounds.map(({ rates, cpus }) => ({ rate: quantile(rates, 0.5), cpu: quantile(cpus, 0.5) }))
+  return rounds.map(({ rates, cpus }) => ({ rate: quantile(rates, 0.5), rates, cpu: quantile(cpus, 0.5) }))
 }
 
-const cell = ({ rate, cpu }: { rate: number; cpu: number }): string => `${whole(rate)} (${cpu.toFixed(2)})`
+const cell = ({ rate, rates, cpu }: Outcome): string => `${whole(rate)} (${spread(rates)}; ${cpu.toFixed(2)})`
 
 function installed(name: LibraryName): boolean {
   if (name !== 'bun' || existsSync(BUN)) return true
@@ -59,7 +63,7 @@ export async function fanOut(chosen: LibraryName[], most: number, roundMs: numbe
   const names = chosen.filter(installed)
   const teams = []
   for (const name of names) teams.push(await team(name))
-  const rows = [['Deliveries/s (server µs each)', ...names, 'To the best peer', 'To the release']]
+  const rows = [['Deliveries/s (spread; server µs each)', ...names, 'To the best peer', 'To the release']]
 
   for (const [name, burst, target] of CASES) {
     const results = await race(teams, burst, roundMs)
