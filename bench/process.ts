@@ -29,7 +29,10 @@ export class Child<Offered extends Commands> {
     const profiling = profile
       ? ['--cpu-prof', `--cpu-prof-dir=${profile}`, `--cpu-prof-name=${label.replace(/\W+/g, '-')}.cpuprofile`]
       : []
-    this.process = fork(fileURLToPath(module), [], { execArgv: ['--expose-gc', ...profiling, ...nodeOptions] })
+    // So that a run can give every process V8's flag for bulk traffic.
+    const inherited = process.execArgv.filter((flag) => flag.startsWith('--heap-growing-percent'))
+    const execArgv = ['--expose-gc', ...inherited, ...profiling, ...nodeOptions]
+    this.process = fork(fileURLToPath(module), [], { execArgv })
     this.process.on('message', ({ id, result, error }: { id: number; result: never; error?: string }) => {
       if (error) this.#waiting.get(id)?.reject(new Error(error))
       else this.#waiting.get(id)?.resolve(result)
