@@ -122,7 +122,6 @@ export class Incoming implements Responder {
   result(invocation: Invocation, value: unknown): void {
     if (!this.#settle(invocation)) {
       discard(value)
-      this.#dropAnswer(invocation)
       return
     }
     try {
@@ -146,7 +145,6 @@ export class Incoming implements Responder {
     if (this.#settle(invocation)) this.#tell(MessageType.error, invocation.id, invocation, thrown, mayHaveRun)
     else {
       discard(errorToFields(thrown, mayHaveRun))
-      this.#dropAnswer(invocation)
       if (invocation.state === 'open') this.dispatcher.oneWayFailed(invocation, thrown, mayHaveRun)
     }
     // A handler that ran may have kept a function. Its streams end with the call.
@@ -181,13 +179,10 @@ export class Incoming implements Responder {
     dispatcher.disclose(invocation, thrown, mayHaveRun, (told, whole) => {
       const unsendable = (error: unknown): void => this.#tell(type, id, invocation, error, mayHaveRun)
       this.sender.error(type, id, told, mayHaveRun, { cause: whole, stack: dispatcher.exposeStacks })?.catch(unsendable)
-      // Only now, so that the caller has the first error before those of the calls that depend on it.
-      if (type === MessageType.error) this.#dropAnswer(invocation)
+      // Only now, so that the caller has the first error before those of the calls that depend on it. For the same
+      // reason, the answer of a call whose time ran out here stays until the caller's `cancel` comes.
+      if (type === MessageType.error && invocation.kept) this.exports.release(-invocation.id)
     })
-  }
-
-  #dropAnswer({ kept, id }: Invocation): void {
-    if (kept) this.exports.release(-id)
   }
 
   #admit(invocation: Invocation): boolean {

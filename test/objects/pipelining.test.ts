@@ -1,3 +1,4 @@
+import { once } from 'node:events'
 import { setImmediate as turn } from 'node:timers/promises'
 import { Decimal } from 'decimal.js'
 import { KiteError, method, release, remoteObject, withOptions } from 'kitemesh'
@@ -161,6 +162,24 @@ describe('a chain', () => {
     expect(await failure(late)).toMatchObject({ type: 'timeout', method: 'wait' })
     await empty(caller, callee)
     await until(() => expect(events).toEqual(['released', 'released']))
+  })
+
+  test.each(['returns', 'throws'])("times out too if the callee's clock is faster, and it then %s", async (ends) => {
+    const { methods, live } = counters()
+    const wait = method(async (ctx) => {
+      // The first read of the signal sets its timer.
+      const clock = vi.spyOn(performance, 'now').mockReturnValue(performance.now() + 500)
+      const aborted = once(ctx.signal, 'abort')
+      clock.mockRestore()
+      await aborted
+      if (ends === 'throws') throw ctx.signal.reason
+      return methods.open()
+    })
+    const { to, caller, callee } = await direct({ methods: { wait } })
+    const late = to.tell('kite.echo', withOptions(to.pipelined, { timeout: 500 }).wait().add(1))
+    expect(await failure(late)).toMatchObject({ type: 'timeout', method: 'wait', mayHaveRun: true })
+    await empty(caller, callee)
+    expect(live.size).toBe(0)
   })
 
   test('may be thousands of calls long', async () => {
