@@ -113,6 +113,7 @@ test('past the attempts that run together, the oldest is given up', () => {
   const attempts = []
   const connect = () => attempts[attempts.push({ outcome: never(), abort: vi.fn() }) - 1]
   const dialler = new Dialler({ limits: DEFAULT_LIMITS }, { connect })
+  closeAfter({ close: () => dialler.stop(new Error('The test is over')) })
   dialler.start()
   for (const _ of range(8)) dialler.wake()
   expect(attempts.filter(({ abort }) => abort.mock.calls.length)).toEqual([attempts[0]])
